@@ -1,0 +1,1 @@
+"""Estimators to compare with: the oracles and BJ-ADMM."""

@@ -1,0 +1,56 @@
+"""Find constant and collinear columns, whatever their units and offsets."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from risa_torch.errors import InputError
+
+# The share of a column's variance that the others must leave unexplained. It lies above what
+# float32 rounding leaves of an exact relation.
+_UNEXPLAINED = 1e-11
+
+
+def check_rank(
+    columns: Tensor, names: Sequence[str], *, beside_constant: bool = False, among: str = ""
+) -> bool:
+    """Raise on a redundant column of ``(n, d)``; return whether the columns span a constant.
+
+    One constant (a column, or a full set of dummies) is allowed unless ``beside_constant`` says
+    that the model has its own. ``among`` names the rows when they are a subset.
+    """
+    size = columns.abs().amax(0).clamp(min=torch.finfo(columns.dtype).tiny)
+    columns = columns / size
+    mean = columns.mean(0)
+    centred = columns - mean
+    covariance, mean = (centred.T @ centred / len(columns)).cpu(), mean.cpu()
+    spread = covariance.diagonal().sqrt()
+    varies = spread > 1e-14
+    spread = torch.where(varies, spread, 1.0)
+    correlation = covariance / (spread[:, None] * spread)
+    factor, failed = torch.linalg.cholesky_ex(correlation)
+    if varies.all() and not failed and (factor.diagonal().square() > _UNEXPLAINED).all():
+        return False
+
+    where = f" among {among}, so its effect cannot be estimated" if among else ""
+    remedy = "Drop it, or merge a rare level with another." if among else "Drop it."
+    kept: list[int] = []
+    has_constant = beside_constant
+    for j, name in enumerate(names):
+        if varies[j]:
+            slopes = torch.linalg.solve(correlation[kept][:, kept], correlation[kept, j])
+            if 1 - slopes @ correlation[kept, j] > _UNEXPLAINED:
+                kept.append(j)
+                continue
+            parts = slopes * mean[kept] / spread[kept]
+            is_offset = (mean[j] / spread[j] - parts.sum()).abs() > 1e-5 * (1 + parts.abs().sum())
+            others = ", ".join(names[k] for k, slope in zip(kept, slopes, strict=True) if abs(slope) > 1e-5)
+            fault = f"is collinear with {others}{' and the intercept' if is_offset else ''}"
+        else:
+            is_offset = mean[j] != 0
+            fault = "is constant, like the intercept" if is_offset else "is constant at zero"
+        if has_constant or not is_offset:
+            raise InputError(f"{name} {fault}{where}. {remedy}")
+        has_constant = True
+    return has_constant
