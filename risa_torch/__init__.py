@@ -1,0 +1,30 @@
+"""Robust subgroup analysis of right-censored data (RISA) in PyTorch."""
+
+from typing import TYPE_CHECKING, Any
+
+from risa_torch.errors import ConvergenceWarning, InputError, NotFittedError, RISAWarning
+from risa_torch.mixture.loss import RISAMixtureLoss
+from risa_torch.model import RISAModel
+from risa_torch.objective import RISAObjective
+
+if TYPE_CHECKING:
+    from risa_torch.tables import RISAFitter
+
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "NotFittedError",
+    "RISAFitter",
+    "RISAMixtureLoss",
+    "RISAModel",
+    "RISAObjective",
+    "RISAWarning",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "RISAFitter":  # loaded on demand, since it brings pandas and formulaic
+        from risa_torch.tables import RISAFitter
+
+        return RISAFitter
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -19,7 +19,7 @@ Names = dict[str, list[str]]
 
 @dataclass(frozen=True)
 class SurvivalData:
-    """Checked float64 data on one device. The tensors may share memory with the caller's."""
+    """Checked float64 data on one device. The tensors are copies of the caller's."""
 
     z: Tensor  # (n, q)
     x: Tensor  # (n, p); p may be 0
@@ -129,7 +129,7 @@ def check_data(
     check_aligned({name: torch.atleast_1d(value) for name, value in given.items()})
     event, time = check_outcome(given["event"], given["time"])
     empty = time.new_empty(len(time), 0)
-    z, x, w = (check_columns(name, given.get(name, empty)).double() for name in "zxw")
+    z, x, w = (check_columns(name, given.get(name, empty)).to(torch.float64, copy=True) for name in "zxw")
     if z.shape[1] == 0:
         raise InputError("z has no columns. For subgroup intercepts, pass a column of ones.")
     labels = _column_names(names or {}, {"z": z, "x": x, "w": w})
@@ -144,7 +144,7 @@ def check_data(
     _check_event_count(n_events, design.shape[1] + intercept)
     check_rank(design[event], described, beside_constant=intercept, among="the subjects with an event")
     check_rank(w, [f"w column {name!r}" for name in labels["w"]], beside_constant=True)
-    time = time.double()
+    time = time.to(torch.float64, copy=True)
     if time.min() == time.max():
         raise InputError("time is the same for every subject, so there is nothing to explain. Check it.")
     return SurvivalData(z, x, w, event, time, labels, intercept)

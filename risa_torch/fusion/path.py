@@ -24,7 +24,7 @@ LIMIT_BYTES = 2**32  # the largest ν of a single problem: n = 32,768 at q = 1 i
 
 @dataclass(frozen=True)
 class FusionPath:
-    """One data set's solutions at L values of λ. Per-subject fields are None in a model saved without them."""
+    """One data set's solutions at L values of λ. A model saved without subjects has no alpha or labels."""
 
     lambdas: Tensor  # (L,)
     n_groups: Tensor  # (L,)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-import numpy as np
 from numpy.typing import NDArray
 
 

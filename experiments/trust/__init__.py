@@ -1,0 +1,1 @@
+"""How far the default fit can be trusted: ``python -m experiments.trust``."""

@@ -1,0 +1,61 @@
+"""One replication: fit, and compare with the truth."""
+
+import math
+import warnings
+import zlib
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import stats
+
+from experiments.trust.cells import Cell
+from risa_torch import RISAModel, RISAWarning
+from risa_torch.datasets import Design, Sample
+
+_LAWS = {
+    "normal": stats.norm,
+    "heteroscedastic": stats.norm,
+    "t3": stats.t(3),
+    "extreme_value": stats.gumbel_l,
+    "logistic": stats.logistic,
+}
+
+
+def ideal_labels(design: Design, sample: Sample) -> NDArray:
+    """The most probable group under the true parameters. Outliers and rounding are not allowed for."""
+    z, x, event, time = (value.numpy() for value in sample.inputs)
+    scale = design.scale * (stats.norm.cdf(x[:, :1]) if design.errors == "heteroscedastic" else 1)
+    r = (
+        (np.log(time) - design.intercept - x @ sample.beta.numpy())[:, None] - z @ sample.rho.numpy().T
+    ) / scale
+    law = _LAWS[design.errors]
+    with np.errstate(over="ignore"):
+        log_likelihood = np.where(event[:, None], law.logpdf(r), law.logsf(r))
+    return (log_likelihood + np.log(design.proportions or 1)).argmax(1)
+
+
+def measure(cell: Cell, seed: int, replication: int) -> dict[str, float]:
+    """Fits with a wrong K count too: each true group is compared with the nearest fitted one."""
+    sample = cell.design.sample([seed, zlib.crc32(cell.name.encode()), replication])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RISAWarning)
+        model = RISAModel().fit(*sample.inputs)
+    distance = torch.cdist(sample.rho, model.rho_)
+    nearest = distance.argmin(1)
+    error = model.rho_[nearest] - sample.rho
+    right = (distance.argmin(0)[model.labels_] == sample.labels).numpy()
+    ideal, event = ideal_labels(cell.design, sample) == sample.labels.numpy(), sample.event.numpy()
+    return {
+        "right_k": model.n_groups_ == len(sample.rho),
+        "too_many": model.n_groups_ > len(sample.rho),
+        "rmse": float(error.square().mean().sqrt()),
+        "rho_covered": float((error.abs() <= 1.96 * model.rho_se_[nearest]).double().mean()),
+        "beta_covered": float(((model.beta_ - sample.beta).abs() <= 1.96 * model.beta_se_).double().mean()),
+        "events": right[event].mean(),
+        "events_ideal": ideal[event].mean(),
+        "censored": right[~event].mean(),
+        "censored_ideal": ideal[~event].mean(),
+        "warned": bool(model.diagnostics_.warnings),
+        "rejected": model.test_homogeneity(n_bootstrap=99).p_value <= 0.05 if cell.test else math.nan,
+    }

@@ -1,0 +1,1 @@
+"""Standard errors, the homogeneity test and diagnostics."""

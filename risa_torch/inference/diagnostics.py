@@ -1,0 +1,120 @@
+"""What a user should know before trusting a fit."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+LEAST_SEPARATION = 0.4  # about what two equal groups 1.5 standard deviations apart have
+SPREAD_MARGIN = 6.0  # how far the groups must beat the spread model, in units of the criterion
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """A fit's warnings and the figures behind them."""
+
+    warnings: dict[str, str]  # a plain sentence for each code
+    label_certainty: float  # the mean largest group probability, over subjects with z ≠ 0
+    effective_sample_size: float  # (Σw)²/Σw² of the censoring weights
+    weight_mass: float  # Σw/n: the share of the failure distribution that follow-up reaches
+    n_uninformative: int  # subjects with z = 0, who carry no evidence on their group
+    time_resolution: float  # the unit to which times were taken to be rounded, or 0
+
+
+def diagnose(
+    membership: Tensor,
+    informative: Tensor,
+    weights: Tensor,
+    warnings: dict[str, str],
+    resolution: float = 0.0,
+) -> Diagnostics:
+    """Gather the figures that both selections report."""
+    certainty = float(membership[informative].amax(1).mean())
+    return Diagnostics(warnings, certainty, *_weight_figures(weights), int((~informative).sum()), resolution)
+
+
+def _weight_figures(weights: Tensor) -> tuple[float, float]:
+    return float(weights.sum().square() / weights.square().sum()), float(weights.mean())
+
+
+def weight_warnings(weights: Tensor) -> dict[str, str]:
+    """For a result that rests on the censoring weights."""
+    (effective, mass), events = _weight_figures(weights), int((weights > 0).sum())
+    found, remedy = {}, "selection='likelihood' does not rest on these weights."
+    if effective < events / 3:
+        found["few_effective"] = (
+            f"A few subjects carry most of the censoring weight: the {events} events have an effective "
+            f"sample size of {effective:.0f}. {remedy}"
+        )
+    if mass < 0.5:
+        found["little_mass"] = (
+            f"The censoring weights hold only {mass:.0%} of the mass, because follow-up ends before most "
+            f"subjects fail, so the fit describes early failures only. {remedy}"
+        )
+    return found
+
+
+def overlap_warning(membership: Tensor, event: Tensor) -> dict[str, str]:
+    """For informative subjects: how much of the variance of each group's indicator the data explain."""
+
+    def separation(tau: Tensor) -> Tensor:
+        share = tau.mean(0)
+        return (tau.square().mean(0) - share.square()) / (share * (1 - share)).clamp(min=1e-12)
+
+    if membership.shape[1] == 1:
+        return {}
+    # Events say most, except about a group that is nearly all censored.
+    least, group = torch.maximum(separation(membership[event]), separation(membership)).min(0)
+    if least >= LEAST_SEPARATION:
+        return {}
+    return {
+        "overlap": f"The groups overlap too much to label subjects: the data settle only {float(least):.0%} "
+        f"of who is in group {int(group)}. Use the membership probabilities, not the labels."
+    }
+
+
+def spread_warning(rival: float, chosen: float) -> dict[str, str]:
+    """Compare the criteria of the one-group spread model and of the chosen groups."""
+    if rival > chosen + SPREAD_MARGIN:
+        return {}
+    return {
+        "spread": "One group whose spread depends on z explains the data about as well as these groups, or "
+        f"better (criterion {rival - chosen:+.1f} against theirs; lower is better). Do not take the groups "
+        "as real without other evidence."
+    }
+
+
+def limit_warning(k: int, max_groups: int | None) -> dict[str, str]:
+    if k == 1 or k != max_groups:
+        return {}
+    return {
+        "max_groups": f"The search reached max_groups = {k}, so there may be more groups. Raise max_groups."
+    }
+
+
+def size_warning(events: Tensor, least: float) -> dict[str, str]:
+    """``events`` ``(K,)`` counts each group's informative events."""
+    count, group = events.min(0)
+    if len(events) == 1 or count >= least:
+        return {}
+    return {
+        "few_events": f"Group {int(group)} has only about {float(count):.0f} events, so its effect and "
+        "standard error are poorly determined. It may be outliers, or subjects who outlast the follow-up."
+    }
+
+
+def convergence_warning(converged: bool, solver: str) -> dict[str, str]:
+    if converged:
+        return {}
+    return {"not_converged": f"{solver} did not converge, so the result may be off. Raise max_iter or tol."}
+
+
+def grid_warning(lambdas: Tensor, n_groups: Tensor, best: int) -> dict[str, str]:
+    """The grid decided when it offered the modified BIC no finer partition to turn down."""
+    if len(lambdas) == 1 or ((lambdas < lambdas[best]) & (n_groups > n_groups[best])).any():
+        return {}
+    return {
+        "grid": f"The lower end of the lambda grid ({float(lambdas.min()):.3g}) decided the answer: no smaller "
+        "lambda gave more groups for the modified BIC to reject, and a grid that starts lower may choose more. "
+        "Try other lambdas, or selection='likelihood'."
+    }

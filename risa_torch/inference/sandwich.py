@@ -1,0 +1,55 @@
+"""Sandwich covariances: the paper's, which takes the groups as known, and the mixture's."""
+
+import torch
+from torch import Tensor
+
+from risa_torch.fusion.grouped import grouped_design
+from risa_torch.fusion.problem import FusionData
+from risa_torch.losses import Loss
+from risa_torch.mixture.families import Family
+from risa_torch.mixture.likelihood import posterior, row_blocks, subject_scores
+from risa_torch.mixture.newton import evaluate
+from risa_torch.mixture.problem import MixtureData, Params
+
+
+def sandwich(bread: Tensor, meat: Tensor) -> Tensor:
+    """bread⁻¹ · meat · bread⁻¹, with an infinite variance for each parameter that ``bread`` leaves open."""
+    size = bread.diagonal().abs().sqrt()
+    size = torch.where(size > 0, size, 1.0)
+    values, axes = torch.linalg.eigh((bread / size / size[:, None]).nan_to_num(0, 0, 0))
+    known = values > 100 * torch.finfo(bread.dtype).eps
+    inverse = (axes * torch.where(known, 1 / values, 0.0)) @ axes.T / size / size[:, None]
+    left_open = (axes.square() * ~known).sum(1) > 1e-6
+    return inverse @ meat @ inverse + torch.diag(torch.where(left_open, torch.inf, 0.0))
+
+
+def transform(jacobian: Tensor, covariance: Tensor) -> Tensor:
+    """J Σ Jᵀ, in which whatever depends on an infinite variance has one too."""
+    left_open = covariance.diagonal().isinf()
+    affected = (jacobian[:, left_open] != 0).any(1)
+    finite = jacobian @ covariance.nan_to_num(0, 0, 0) @ jacobian.T
+    return finite + torch.diag(torch.where(affected, torch.inf, 0.0))
+
+
+def known_group_covariance(data: FusionData, labels: Tensor, rho: Tensor, beta: Tensor, loss: Loss) -> Tensor:
+    """The paper's V⁻¹ΣV⁻¹ for (ρ, β) of one data set, with V = Σ w ρ″ UUᵀ and Σ = Σ w² ρ′² UUᵀ."""
+    design = grouped_design(data, labels[None], len(rho))[0]
+    residual = data.y[0] - torch.cat([rho.flatten(), beta]) @ design
+    scores = design * (data.weights[0] * loss.derivative(residual))
+    return sandwich(design * (data.weights[0] * loss.curvature(residual)) @ design.T, scores @ scores.T)
+
+
+def mixture_covariance(data: MixtureData, params: Params, family: Family) -> Tensor:
+    """The covariance of one fit's θ. The scores are the mixture's, so they allow for unknown groups.
+
+    A plain sandwich is too small in small samples, because each subject has drawn the fit towards
+    itself. Each score is enlarged by 1/(1 − h_i), with the leverage h_i = s_iᵀH⁻¹s_i, as in HC3.
+    """
+    bread, free = evaluate(data, params, [family]).information[0], params.free()[0]
+    inverse = torch.linalg.pinv(bread.nan_to_num(0, 0, 0), hermitian=True)
+    meat = torch.zeros_like(bread)
+    for block in row_blocks(data, params):
+        scores = subject_scores(block, posterior(block, params, [family]))[0] * free[:, None]
+        scores = scores / (1 - (inverse @ scores * scores).sum(0).clamp(0, 0.3))
+        meat += scores @ scores.T
+    return sandwich(bread, meat)

@@ -1,0 +1,176 @@
+"""Distributions of the standardised error ε in log T = location + σε."""
+
+import functools
+import math
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from risa_torch.errors import InputError
+
+AUTO = ("normal", "t20", "t10", "t6", "t4", "t3", "t2", "extreme_value", "contaminated")
+"""The families among which ``errors="auto"`` chooses."""
+
+
+class Density(NamedTuple):
+    log: Tensor  # log f(r)
+    score: Tensor  # ψ(r) = −(log f)′
+    curvature: Tensor  # ψ′(r)
+
+
+class ErrorLaw:
+    """What prediction needs of a distribution. Both functions are elementwise and differentiable."""
+
+    def log_density(self, r: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def log_survival(self, r: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def quantile(self, p: float) -> float:
+        """The r with P(ε ≤ r) = p, by repeated grid search on the asinh scale."""
+        low, high = -40.0, 40.0
+        for _ in range(7):
+            grid = torch.linspace(low, high, 257, dtype=torch.float64)
+            below = int((self.log_survival(grid.sinh()) > math.log1p(-p)).sum().clamp(1, 256))
+            low, high = float(grid[below - 1]), float(grid[below])
+        return math.sinh((low + high) / 2)
+
+
+class Family(ErrorLaw):
+    """A distribution that the mixture can be fitted with."""
+
+    def density(self, r: Tensor) -> Density:
+        raise NotImplementedError
+
+    def log_density(self, r: Tensor) -> Tensor:
+        return self.density(r).log
+
+    def hazard(self, r: Tensor, log_density: Tensor, log_survival: Tensor) -> Tensor:
+        return (log_density - log_survival).exp()
+
+    @functools.cached_property
+    def quartiles(self) -> tuple[float, float]:
+        """The median and the interquartile range, by which a fit moves between families."""
+        return self.quantile(0.5), self.quantile(0.75) - self.quantile(0.25)
+
+
+class Normal(Family):
+    """Log-normal times."""
+
+    def density(self, r: Tensor) -> Density:
+        return Density(r.square().mul(-0.5).sub(math.log(2 * math.pi) / 2), r, torch.ones_like(r))
+
+    def log_survival(self, r: Tensor) -> Tensor:
+        return torch.special.log_ndtr(-r)
+
+
+class ExtremeValue(Family):
+    """S(r) = exp(−eʳ): Weibull times."""
+
+    def _cumulative_hazard(self, r: Tensor) -> Tensor:
+        # Continued along its tangent before it can overflow, far beyond any fitted residual.
+        return r.clamp(max=25).exp() * (r - 24).clamp(min=1)
+
+    def density(self, r: Tensor) -> Density:
+        hazard = self._cumulative_hazard(r)
+        return Density(r - hazard, hazard - 1, hazard)
+
+    def log_survival(self, r: Tensor) -> Tensor:
+        return -self._cumulative_hazard(r)
+
+    def hazard(self, r: Tensor, log_density: Tensor, log_survival: Tensor) -> Tensor:
+        return -log_survival
+
+
+@dataclass(frozen=True)
+class StudentT(Family):
+    """Student's t with ``df`` degrees of freedom.
+
+    With x = |r|/√(df + r²), s = (1 − x)/2 and a = df/2, the tail is the incomplete beta function
+    I_s(a, a) = sᵃ P(x), which torch lacks. P is a polynomial with positive coefficients for even df,
+    and is matched by one to 1e-11 otherwise, so nothing cancels in the far tail.
+    """
+
+    df: int
+
+    @functools.cached_property
+    def _polynomial(self) -> list[float]:
+        a = self.df / 2
+
+        def exact(x: np.ndarray) -> np.ndarray:
+            s, k = (1 - x) / 2, np.arange(200)[:, None]
+            series = 1 + np.cumprod((2 * a + k) / (a + 1 + k) * s, axis=0).sum(0)  # ₂F₁(2a, 1; a + 1; s)
+            return (1 - s) ** a * series * math.exp(math.lgamma(2 * a) - 2 * math.lgamma(a)) / a
+
+        degree = self.df // 2 - 1 if self.df % 2 == 0 else max(13, self.df // 2 + 2)
+        fitted = np.polynomial.Chebyshev.interpolate(exact, degree, domain=[0, 1])
+        return fitted.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+
+    def density(self, r: Tensor) -> Density:
+        df = self.df
+        constant = (
+            math.lgamma((df + 1) / 2) - math.lgamma(df / 2) + (df * math.log(df) - math.log(math.pi)) / 2
+        )
+        size = r.square().add(df)
+        weight = (df + 1) / size
+        score = weight * r
+        curvature = torch.addcmul(weight, score, score, value=-2 / (df + 1))
+        return Density(size.log().mul(-(df + 1) / 2).add(constant), score, curvature)
+
+    def log_survival(self, r: Tensor) -> Tensor:
+        right = r > 0
+        root = r.square().add(self.df).rsqrt()
+        x = torch.where(right, r, -r) * root  # not abs(): its derivative at 0 must not vanish
+        factor = torch.full_like(x, self._polynomial[0])
+        for coefficient in x.new_tensor(self._polynomial[1:]):
+            factor = torch.addcmul(coefficient, factor, x)
+        s = root.square().mul(self.df / 2) / (1 + x)
+        log_tail = torch.add(factor.log(), s.log(), alpha=self.df / 2)
+        return torch.where(right, log_tail, log_tail.exp().neg().log1p())
+
+
+class Contaminated(Family):
+    """0.95 t(10) + 0.05 of a t(4) that is 15 times as wide: gross outliers, which need no group."""
+
+    _core, _wide, _share, _width = StudentT(10), StudentT(4), 0.05, 15.0
+
+    def density(self, r: Tensor) -> Density:
+        core, wide = self._core.density(r), self._wide.density(r / self._width)
+        log_wide = wide.log + math.log(self._share / self._width)
+        log = torch.logaddexp(core.log + math.log1p(-self._share), log_wide)
+        outlier, wide_score = (log_wide - log).exp(), wide.score / self._width
+        curvature = torch.lerp(core.curvature, wide.curvature / self._width**2, outlier)
+        curvature = curvature - outlier * (1 - outlier) * (core.score - wide_score).square()
+        return Density(log, torch.lerp(core.score, wide_score, outlier), curvature)
+
+    def log_survival(self, r: Tensor) -> Tensor:
+        core = self._core.log_survival(r) + math.log1p(-self._share)
+        return torch.logaddexp(core, self._wide.log_survival(r / self._width) + math.log(self._share))
+
+
+def get_family(name: str) -> Family:
+    """Resolve ``"normal"``, ``"extreme_value"`` (or ``"weibull"``), ``"contaminated"`` or ``"t1"`` to ``"t30"``."""
+    if isinstance(name, str) and (family := _named(name)):
+        return family
+    raise InputError(
+        f"errors is {name!r}: choose 'normal', 'extreme_value' (Weibull times), 'contaminated', or 't1' "
+        "to 't30' for Student's t. RISAModel also takes 'auto'."
+    )
+
+
+@functools.cache
+def _named(name: str) -> Family | None:
+    if re.fullmatch(r"t([1-9]|[12][0-9]|30)", name):
+        return StudentT(int(name[1:]))
+    kinds = {
+        "normal": Normal,
+        "extreme_value": ExtremeValue,
+        "weibull": ExtremeValue,
+        "contaminated": Contaminated,
+    }
+    return kinds[name]() if name in kinds else None

@@ -1,0 +1,53 @@
+"""The mixture's likelihood as a training loss."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from risa_torch.checks import number_above, whole_number
+from risa_torch.data import Array, as_tensor, check_aligned, check_columns, check_outcome
+from risa_torch.errors import InputError
+from risa_torch.mixture.families import get_family
+from risa_torch.mixture.predictive import Predictive
+
+
+class RISAMixtureLoss(nn.Module):
+    """The mean negative log-likelihood of log T = zᵀρ_k + common + σε, with group k hidden.
+
+    ``common`` is any differentiable common effect, such as a network's output. The parameters
+    ``rho`` ``(K, q)``, ``logits`` ``(K,)`` and ``log_sigma`` belong to the loss, so hand them to the
+    optimiser too. Give ``rho`` distinct start values: equal groups get equal gradients.
+    """
+
+    def __init__(self, rho: Array, *, sigma: float = 1.0, errors: str = "t4") -> None:
+        super().__init__()
+        start = check_columns("rho", as_tensor("rho", rho)).detach().to(torch.get_default_dtype())
+        whole_number("The number of rows of rho", len(start), 1)
+        self.errors = errors
+        self._law = get_family(errors)
+        self.rho = nn.Parameter(start.clone())
+        self.logits = nn.Parameter(start.new_zeros(len(start)))
+        self.log_sigma = nn.Parameter(start.new_tensor(math.log(number_above("sigma", sigma, 0))))
+
+    def forward(self, z: Tensor, common: Tensor, event: Tensor, time: Tensor) -> Tensor:
+        """``z`` is ``(n, q)`` or ``(n,)``; the others are ``(n,)`` or ``(n, 1)``. No event is needed."""
+        return -self._log_joint(z, common, event, time).logsumexp(1).mean()
+
+    def membership(self, z: Tensor, common: Tensor, event: Tensor, time: Tensor) -> Tensor:
+        """Each subject's group probabilities given the outcome, ``(n, K)``."""
+        return self._log_joint(z, common, event, time).softmax(1)
+
+    def _log_joint(self, z: Tensor, common: Tensor, event: Tensor, time: Tensor) -> Tensor:
+        z, common = check_columns("z", z), check_columns("common", common)
+        event, time = check_outcome(event, time)
+        check_aligned({"z": z, "common": common, "time": time})
+        if z.shape[1] != self.rho.shape[1] or common.shape[1] != 1:
+            raise InputError(
+                f"z has {z.shape[1]} columns and common has {common.shape[1]}: pass {self.rho.shape[1]} and 1."
+            )
+        location = z.to(self.rho.dtype) @ self.rho.T + common
+        predictive = Predictive(
+            location, self.log_sigma.expand(len(z), 1), self.logits.log_softmax(0), self._law
+        )
+        return predictive.log_joint(event, time if time.is_floating_point() else time.to(location.dtype))

@@ -1,0 +1,36 @@
+"""Coarsely rounded times, read as intervals.
+
+A density can grow without bound on a heap of tied times, by shrinking σ or by giving the heap a
+group. The probability of the heap's interval cannot.
+"""
+
+import torch
+from torch import Tensor
+
+
+def time_resolution(event: Tensor, time: Tensor) -> float:
+    """The unit to which event times were rounded, or 0 if ties are too light to matter.
+
+    They matter when two events tie with probability 3% or more, or when 3% of the events share
+    a time whose interval is wider than a quarter of that time.
+    """
+    values, counts = time[event].unique(return_counts=True)
+    tied, total = counts > 1, int(counts.sum())
+    if len(values) < 2 or not tied.any():
+        return 0.0
+    gaps = values.diff()
+    nearest = torch.minimum(torch.cat([gaps[:1], gaps]), torch.cat([gaps, gaps[-1:]]))
+    unit = float(nearest[tied].median())
+    chance = float((counts * (counts - 1)).sum()) / (total * (total - 1))
+    coarse = int(counts[tied & (values < 4.25 * unit)].sum())
+    return unit if chance >= 0.03 or coarse >= max(3, 0.03 * total) else 0.0
+
+
+def log_bounds(event: Tensor, time: Tensor, unit: float) -> tuple[Tensor, Tensor]:
+    """The log bounds of each time ± half a unit, in the form that ``interval_terms`` takes.
+
+    An event in the first unit has no lower bound, since shorter times are recorded there too.
+    """
+    high = time + unit / 2
+    low = torch.maximum(time - unit / 2, time / 2)
+    return torch.where(event & (time < 1.25 * unit), high, low).log(), high.log()

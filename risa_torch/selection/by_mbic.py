@@ -1,0 +1,135 @@
+"""The paper's choice: the λ with the least modified BIC."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from risa_torch.censoring import censoring_weights
+from risa_torch.data import SurvivalData
+from risa_torch.errors import InputError
+from risa_torch.fusion.adaptive import adaptive_path, in_robust_units, weighted_quantiles
+from risa_torch.fusion.grouped import group_means, one_hot
+from risa_torch.fusion.path import FusionPath, check_size, published_grid, solve_paths
+from risa_torch.fusion.problem import FusionData
+from risa_torch.fusion.start import published_start
+from risa_torch.inference import diagnostics as notes
+from risa_torch.inference.sandwich import known_group_covariance, transform
+from risa_torch.selection.result import Result, Tick, assemble
+from risa_torch.settings import Settings
+from risa_torch.standardize import Scaling, canonical_order, standardize
+
+_KNOTS = 128  # quantiles kept of the weighted residual distribution
+
+
+def restore_path(path: FusionPath, scaling: Scaling) -> FusionPath:
+    """Express a standardised path's coefficients in the user's units."""
+    alpha, beta = scaling.restore(path.alpha, path.beta)
+    return replace(path, alpha=alpha, beta=beta)
+
+
+def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result:
+    """Solve the whole path on all rows, and keep the best λ."""
+    (n, q), loss = data.z.shape, settings.loss
+    if data.w.shape[1]:
+        raise InputError("w (membership covariates) needs selection='likelihood': drop w, or use that.")
+    check_size(n, q, settings.dtype)
+    weights, design, y = (
+        censoring_weights(data.event, data.time),
+        torch.cat([data.z, data.common], 1),
+        data.time.log(),
+    )
+    order, scaling = torch.arange(n, device=y.device), Scaling.identity(design)
+    if settings.standardize:
+        design, y, scaling = standardize(design, y)
+        order = canonical_order(torch.cat([design, y[:, None], weights[:, None]], dim=1))
+    columns = (design[:, :q], design[:, q:], y, weights)
+    problem = FusionData.from_columns(*(value[order].to(settings.dtype) for value in columns))
+
+    options = {"tol": settings.tol, "max_iter": settings.max_iter, "tick": tick}
+    if settings.standardize:
+        problem, unit = in_robust_units(problem)
+        scaling = replace(scaling, scale=scaling.scale * unit)
+        path = adaptive_path(problem, settings.lambdas, loss, settings.penalty, **options)  # type: ignore[arg-type]
+    else:
+        grid = published_grid() if settings.lambdas is None else settings.lambdas
+        [path] = solve_paths(problem, published_start(problem, loss), grid, loss, settings.penalty, **options)  # type: ignore[arg-type]
+
+    best = _choose(path, settings)
+    k, beta = int(path.n_groups[best]), path.beta[best]
+    rho = group_means(path.alpha[best].T[None], path.labels[best][None], k)[0]
+    ranking = scaling.restore(rho, beta)[0][:, 0].argsort(stable=True)
+    rho, labels = rho[ranking], ranking.argsort()[path.labels[best]]
+    covariance = known_group_covariance(problem, labels, rho, beta, loss).double()
+    rho, beta = scaling.restore(rho, beta)
+
+    back = order.argsort()
+    labels, path = (
+        labels[back],
+        restore_path(replace(path, alpha=path.alpha[:, back], labels=path.labels[:, back]), scaling),
+    )
+    membership, informative = one_hot(labels[None], k)[0].T.double(), (data.z != 0).any(1)
+    warnings = {
+        **notes.convergence_warning(bool(path.converged[best]), "ADMM at the chosen lambda"),
+        **({} if settings.n_groups else notes.grid_warning(path.lambdas, path.n_groups, best)),
+        **notes.limit_warning(k, settings.max_groups),
+        **notes.size_warning(membership[informative & data.event].sum(0), q + 1),
+        **notes.weight_warnings(weights),
+    }
+    residual = data.time.log() - data.common @ beta - (data.z * rho[labels]).sum(1)
+    own = _own_part(residual, membership, weights, path, best)
+    diagnostics = notes.diagnose(membership, informative, weights, warnings)
+    covariance = transform(scaling.jacobian(k, q), covariance)
+    return assemble(data, rho, beta, covariance, membership, weights, path, diagnostics, own, settings.dtype)
+
+
+def _choose(path: FusionPath, settings: Settings) -> int:
+    solved = path.mbic < torch.inf
+    if not solved.any():
+        raise InputError(
+            "The fit broke down at every lambda: the loss gave too few subjects any weight. "
+            "Raise tau, or use loss='huber'."
+        )
+    if settings.n_groups:
+        allowed, wanted = path.n_groups == settings.n_groups, f"n_groups = {settings.n_groups}"
+    else:
+        allowed, wanted = (
+            path.n_groups <= (settings.max_groups or path.n_rows),
+            f"max_groups = {settings.max_groups}",
+        )
+    if not (allowed & solved).any():
+        raise InputError(
+            f"No lambda meets {wanted}: the grid gave {sorted(set(path.n_groups.tolist()))} groups. "
+            "Change lambdas (larger ones give fewer groups), or use selection='likelihood'."
+        )
+    return int(torch.where(allowed, path.mbic, torch.inf).argmin())
+
+
+def _own_part(residual: Tensor, membership: Tensor, weights: Tensor, path: FusionPath, best: int) -> Result:
+    """The weighted residual distribution and group shares, from which predictions are made."""
+    knots = weighted_quantiles(residual, weights, (torch.arange(_KNOTS) + 0.5) / _KNOTS)
+    sigma = ((knots[3 * _KNOTS // 4] - knots[_KNOTS // 4]) / 1.349).clamp(min=1e-6)
+    shares = membership.mean(0)
+    # Censored subjects have no weight, so their labels are no evidence on the groups' sizes.
+    gamma = (weights @ membership + 1e-9).log()[:, None]
+    tensors = {
+        "sigma_": sigma,
+        "proportions_": shares,
+        "proportions_se_": (shares * (1 - shares) / len(membership)).sqrt(),
+        "gamma_": gamma - gamma[0],
+        "gamma_se_": torch.full_like(gamma, torch.nan),
+    }
+    facts = {
+        "errors": None,
+        "lambda": float(path.lambdas[best]),
+        "converged": bool(path.converged[best]),
+        "knots": (knots / sigma).tolist(),
+        "bandwidth": 0.3 * int((weights > 0).sum()) ** -0.2,
+        "table": [
+            {"n_groups": k, "errors": None, "log_likelihood": None}
+            | {"n_parameters": k * path.alpha.shape[2] + path.beta.shape[1], "admissible": True}
+            | {"criterion": float(path.mbic[path.n_groups == k].min())}
+            for k in path.n_groups.unique().tolist()
+        ],
+    }
+    return Result(tensors, facts)
