@@ -31,6 +31,8 @@ class Coding:
     def from_dict(cls, saved: dict[str, Any]) -> Self:
         """The inverse of ``dataclasses.asdict``. The formulas are vetted again."""
         designs = {role: Design(**saved[role]) for role in ("varying", "common", "membership")}
+        for design in designs.values():
+            design.check_learned()
         return cls(
             saved["duration_col"], saved["event_col"], event_codes=dict(saved["event_codes"]), **designs
         )

@@ -73,6 +73,12 @@ class Design:
         self._limit_width(len(names) - 1, [])
         self.names = names if has_constant and allow_constant else names[1:]
 
+    def check_learned(self) -> None:
+        """Refuse a design read from a file that lacks what ``learn`` leaves, which would be learned anew."""
+        learned = (self.state.get(factor.text) for term in self._parse()[1] for factor in term)
+        if not all(isinstance(state, dict) for state in learned):
+            raise InputError(f"The {self.role} formula lacks its levels and constants.")
+
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """The ``(len(frame), len(names))`` covariates of a frame with no missing values."""
         _, terms = self._parse()
@@ -122,6 +128,12 @@ class Design:
                     "For no common intercept, pass fit_intercept=False."
                 )
             self._limit_width(len(written) - 1, [])
+            for f in (f for term in written for f in term.factors):
+                if f.expr in ("Intercept", "1") and f.eval_method is Factor.EvalMethod.LOOKUP:
+                    raise InputError(
+                        f"{f.expr!r} is the constant's name. Write 1 for a constant, "
+                        f"or I(`{f.expr}`) for a column."
+                    )
             terms = [
                 [Expression(f.expr, is_name=f.eval_method is Factor.EvalMethod.LOOKUP) for f in term.factors]
                 for term in written

@@ -181,7 +181,7 @@ def _convert_numbers(frame: pd.DataFrame, decimal: str | None, delimiter: str | 
         if i in in_doubt:
             # Between commas, a bare point is the decimal mark by convention.
             usual = {"."} if delimiter == "," and not any("," in text for text in texts) else set()
-            mark, *rivals = decimal or shown or usual or ".,"
+            mark, *rivals = {decimal} if decimal else shown or usual or {".", ","}
             if rivals or mark not in marks:
                 continue
         values = {text: cells.to_number(text, mark) for text in texts}

@@ -111,6 +111,7 @@ def test_c_declares_that_similar_spellings_and_mixed_cells_are_categories():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
+        ("Intercept + age", "Write 1 for a constant"),
         ("agee", "Did you mean 'age'"),
         ("dose mg", "backticks"),
         ("y ~ age", "right-hand side"),

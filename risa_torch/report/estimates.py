@@ -1,0 +1,104 @@
+"""Figures of what the model estimated: effects, the evidence for K, and the fusion path."""
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from risa_torch.errors import NotFittedError
+from risa_torch.report.style import GREY, colour, label_rows, legend_above, plain, prepare
+from risa_torch.tables import RISAFitter
+from risa_torch.tables.findings import LOWER, UPPER
+from risa_torch.tables.fitter import to_numpy
+from risa_torch.tables.names import find_name
+
+_MAX_LINES = 300
+
+
+def _log_scale(ax: Axes, low: float, high: float) -> None:
+    """A logarithmic x axis whose ticks are plain numbers, however narrow or wide the range."""
+    ax.set_xscale("log")
+    if high < 6 * low:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6))
+    elif high < 300 * low:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def plot_effects(fitter: RISAFitter, ax: Axes | None = None) -> Axes:
+    """Each group's effects, then the common ones, as time ratios with 95% intervals.
+
+    An intercept is a time and not a ratio, so subgroup intercepts are drawn divided by group 0's.
+    """
+    summary = fitter.summary
+    rows = {}
+    for (param, name), row in summary.iterrows():
+        if name != "Intercept" and (param == "common" or param.startswith("group ")):
+            rows[param, name if param == "common" or fitter.n_groups_ == 1 else f"{name}, {param}"] = row
+        elif param.startswith("group ") and param != "group 0":
+            contrast = fitter.model_.contrasts().loc[[(f"{param} - group 0", name)]].iloc[0]
+            rows[param, f"baseline, {param} / group 0"] = contrast
+
+    ax = prepare(ax)
+    ends = [1.0]
+    for height, ((param, _), row) in enumerate(rows.items()):
+        interval = np.clip([row[LOWER], row[UPPER]], 1e-12, 1e12)
+        ends.extend(interval[np.isfinite(interval)])
+        ax.plot(interval, [height, height], color=colour(param), linewidth=2)
+        ax.plot(row["exp(coef)"], height, "o", color=colour(param))
+    ax.axvline(1, color=GREY, linewidth=0.8, linestyle="--")
+    _log_scale(ax, min(ends), max(ends))
+    label_rows(ax, [label for _, label in rows])
+    ax.set_xlabel("Time ratio (above 1: a later event)")
+    return ax
+
+
+def plot_selection(fitter: RISAFitter, ax: Axes | None = None) -> Axes:
+    """The criterion at each number of groups, less that of the chosen number."""
+    table = fitter.model_.selection_
+    chosen, admissible = table["chosen"].to_numpy(bool), table["admissible"].to_numpy(bool)
+    counts, excess = table.index.to_numpy(), table["criterion"].to_numpy(float)
+    excess = excess - excess[chosen][0]
+
+    ax = prepare(ax)
+    ax.plot(counts[admissible], excess[admissible], "o-", color=GREY)
+    if np.isfinite(excess[~admissible]).any():
+        ax.plot(counts[~admissible], excess[~admissible], "x", color=GREY, label="not admissible")
+    ax.plot(counts[chosen], excess[chosen], "o", color="black", markersize=11, label="chosen")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set_xlim(counts.min() - 0.5, counts.max() + 0.5)
+    ax.set(xlabel="Number of groups", ylabel="Criterion minus the chosen one's\n(lower is better)")
+    legend_above(ax)
+    return ax
+
+
+def plot_path(fitter: RISAFitter, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
+    """Subjects' own effects of one varying covariate, by default the first, fusing as λ grows."""
+    model, names = fitter.model_, list(fitter.summary.xs("group 0").index)
+    column = 0 if covariate is None else find_name(covariate, names, "varying covariate")
+    if model.path_.alpha is None:
+        raise NotFittedError(
+            "A loaded model holds no subjects, so it has no fusion path to draw. Fit it again."
+        )
+    lambdas, alpha = to_numpy(model.path_.lambdas), to_numpy(model.path_.alpha)[:, :, column]
+    order = lambdas.argsort()
+    lines = alpha[order, :: -(-alpha.shape[1] // _MAX_LINES)]
+
+    ax = prepare(ax)
+    ax.plot(
+        lambdas[order],
+        lines,
+        color="#374151",
+        alpha=0.15,
+        linewidth=0.8,
+        marker="." if len(order) == 1 else "",
+    )
+    for k, effect in enumerate(to_numpy(model.rho_)[:, column]):
+        ax.axhline(effect, color=colour(f"group {k}"), linestyle="--", label=f"group {k}")
+    if model.lambda_ is not None:
+        ax.axvline(model.lambda_, color="black", linestyle=":", label="chosen λ")
+    if lambdas.min() > 0:
+        _log_scale(ax, lambdas.min(), lambdas.max())
+    ax.set(xlabel="Fusion penalty λ", ylabel=f"Effect on log time:\n{plain(names[column])}")
+    legend_above(ax)
+    return ax

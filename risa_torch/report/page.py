@@ -1,0 +1,94 @@
+"""One self-contained HTML page: no scripts, and nothing fetched."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from typing import Any
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from risa_torch.report import estimates, subjects
+from risa_torch.report.style import colour
+from risa_torch.tables import RISAFitter, findings
+
+_WIDTH = 8.0
+# Text stays text, so the browser's fonts serve any script, and the output is the same each time.
+_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "risa", "text.usetex": False, "text.parse_math": True}
+
+
+def render_report(
+    fitter: RISAFitter,
+    *,
+    title: str = "Subgroup analysis",
+    describe: Sequence[str] = (),
+    notes: Sequence[str] = (),
+) -> str:
+    """The report as HTML.
+
+    Args:
+        fitter: A fitter that still holds its subjects, so not a loaded one.
+        title: The page's title.
+        describe: Columns on which to compare the groups, besides those in the formulas.
+        notes: Sentences to show with the model's own warnings.
+    """
+    model, coding = fitter.model_, fitter._coding
+    columns = [*coding.covariate_columns, *describe]
+    profile = fitter.describe_groups(columns)
+    summary = fitter.summary
+    params = summary.index.get_level_values(0)
+    several = fitter.n_groups_ > 1
+
+    def draw(plot: Callable[..., Any], **options: Any) -> str:
+        return _as_data_uri(lambda ax: plot(fitter, ax, **options))
+
+    figures = {
+        "effects": draw(estimates.plot_effects) if several or coding.covariate_columns else None,
+        "selection": draw(estimates.plot_selection),
+        "paths": [draw(estimates.plot_path, covariate=name) for name in coding.varying.names[:4]],
+        "survival": draw(subjects.plot_survival),
+        "residuals": draw(subjects.plot_residuals),
+        "groups": draw(subjects.plot_groups, columns=columns) if several and columns else None,
+    }
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("risa_torch.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"figure": findings.figure, "colour": colour}
+    environment.tests["missing"] = pd.isna
+    return environment.get_template("report.html").render(
+        title=title,
+        model=model,
+        coding=coding,
+        several=several,
+        headline=findings.headline(model),
+        sample_size=findings.sample_size(model, fitter.dropped_),
+        sentences=findings.effects(model),
+        cautions=[*findings.cautions(model), *notes],
+        effects=summary[params.str.startswith("group ") | (params == "common")],
+        contrasts=model.contrasts() if several else None,
+        odds=summary[params.str.startswith("membership ")],
+        spread=summary[params == "spread"],
+        profile=profile,
+        figures=figures,
+        version=version("risa-torch"),
+    )
+
+
+def _as_data_uri(plot: Callable[..., Any]) -> str:
+    with matplotlib.rc_context(_SVG), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(_WIDTH, 3.3), layout="constrained")
+        ax = plot(figure.subplots())
+        if ax.yaxis_inverted():  # A figure of labelled rows grows with them.
+            figure.set_figheight(1.1 + 0.3 * len(ax.get_yticks()))
+        svg = io.BytesIO()
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

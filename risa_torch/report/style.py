@@ -1,0 +1,56 @@
+"""What the figures share: colours, axes, and users' text kept as text."""
+
+from matplotlib.axes import Axes
+
+GREY = "#6b7280"
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31", "#000000")
+_MAX_LABEL = 48
+
+
+def colour(name: str) -> str:
+    """The colour of "group k" in every figure; grey for anything else."""
+    number = name.removeprefix("group ")
+    return _COLOURS[int(number) % len(_COLOURS)] if number.isdigit() else GREY
+
+
+def plain(text: object) -> str:
+    """A label of bounded length that matplotlib will not read as mathematics."""
+    label = "".join(character if character.isprintable() else " " for character in str(text))
+    if len(label) > _MAX_LABEL:
+        label = f"{label[: _MAX_LABEL // 2]}…{label[-_MAX_LABEL // 2 :]}"
+    return label.replace("$", r"\$")
+
+
+def prepare(ax: Axes | None) -> Axes:
+    """The given axes, or new ones, in the report's style."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def label_rows(ax: Axes, labels: list[str]) -> None:
+    """Name the rows at heights 0, 1, …, from the top, and shade every other one."""
+    ax.set_yticks(range(len(labels)), [plain(label) for label in labels])
+    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    for row in range(0, len(labels), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0, zorder=0)
+
+
+def legend_above(ax: Axes) -> None:
+    """A legend where it can cover no data."""
+    longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
+    columns = 4 if longest < 20 else 3
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        borderaxespad=0.2,
+        columnspacing=1.2,
+    )

@@ -1,0 +1,248 @@
+"""RISAFitter: the model behind DataFrames and formulas, with lifelines' habits."""
+
+import copy
+import os
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from risa_torch.errors import InputError, NotFittedError
+from risa_torch.model import RISAModel
+from risa_torch.tables import findings, groups
+from risa_torch.tables.coding import DROP_REMEDY, Coding
+from risa_torch.tables.formulas import Design
+from risa_torch.tables.names import find_column
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FORMAT = 1
+
+
+def to_numpy(values: Tensor) -> np.ndarray:
+    """A copy on the CPU, outside any autograd graph."""
+    return values.detach().cpu().numpy().copy()
+
+
+class RISAFitter:
+    """Find hidden subgroups in a DataFrame of right-censored times. ``settings`` are ``RISAModel``'s.
+
+    Attributes:
+        model_: The fitted ``RISAModel``, with the estimates as tensors, the path and the diagnostics.
+        data_: A copy of the rows that were used.
+        dropped_: The index of the rows left out for missing values.
+        labels_, membership_, informative_: Each subject's likeliest group, its probabilities, and
+            whether its outcome bears on them at all (it does not where the varying covariates are 0).
+        durations, event_observed: The outcome as it was read.
+    """
+
+    model_: RISAModel
+    data_: pd.DataFrame
+    dropped_: pd.Index
+    labels_: pd.Series
+    membership_: pd.DataFrame
+    informative_: pd.Series
+    durations: pd.Series
+    event_observed: pd.Series
+    _coding: Coding
+    _horizon: float
+
+    def __init__(self, **settings: Any) -> None:
+        self._unfitted = RISAModel(**settings)
+
+    @classmethod
+    def published(cls, **settings: Any) -> Self:
+        """A fitter for the paper's estimator, ``RISAModel.published``."""
+        fitter = cls()
+        fitter._unfitted = RISAModel.published(**settings)
+        return fitter
+
+    def fit(
+        self,
+        df: pd.DataFrame,
+        duration_col: str,
+        event_col: str | None = None,
+        *,
+        varying: str,
+        common: str | None = None,
+        membership: str | None = None,
+        event_value: object = None,
+        drop_missing: bool = False,
+    ) -> Self:
+        """Fit the model. A fit that fails leaves an earlier one whole.
+
+        Args:
+            df: One row for each subject. It is not changed.
+            duration_col: The positive time to the event or to censoring.
+            event_col: 0/1, TRUE/FALSE or yes/no. Without it, every time is an event.
+            varying: The formula for effects that differ by group; ``"1"`` gives subgroup intercepts.
+            common: The formula for effects that all groups share.
+            membership: The formula for what predicts a subject's group.
+            event_value: The value, or list of values, that means an event under any other coding.
+            drop_missing: Leave out rows that lack a needed value, instead of refusing them.
+        """
+        formulas = {"varying": varying, "common": common or "", "membership": membership or ""}
+        designs: dict[str, Any] = {role: Design(role, formula) for role, formula in formulas.items()}
+        coding = Coding(duration_col, event_col, **designs)
+        complete = coding.complete_rows(df, outcome=True, remedy=None if drop_missing else DROP_REMEDY)
+        data = df[complete].copy()
+        coding.learn(
+            data, [] if event_value is None else list(np.atleast_1d(np.array(event_value, dtype=object)))
+        )
+        outcome = coding.outcome(data)
+        names = {key: design.names for key, design in coding.designs.items()}
+        model = copy.deepcopy(self._unfitted).fit(**coding.covariates(data), **outcome, names=names)
+
+        self.model_, self._coding = model, coding
+        self.data_, self.dropped_ = data, df.index[~complete]
+        self.durations = pd.Series(outcome["time"], index=data.index, name=duration_col)
+        self.event_observed = pd.Series(outcome["event"], index=data.index, name=event_col)
+        self.labels_ = pd.Series(to_numpy(model.labels_), index=data.index, name="group")
+        self.informative_ = pd.Series(to_numpy(model.informative_), index=data.index, name="informative")
+        self.membership_ = self._by_group(model.membership_, data)
+        # Rounded, because it is saved and the longest time is one subject's.
+        self._horizon = float(f"{outcome['time'].max():.2g}")
+        return self
+
+    @property
+    def n_groups_(self) -> int:
+        """The number of groups."""
+        return self.model_.n_groups_
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The estimates under lifelines' column names, indexed by parameter and covariate."""
+        return self.model_.summary
+
+    def print_summary(self, decimals: int = 3) -> None:
+        """Print the finding, its warnings and the coefficient table."""
+        print(findings.summary_text(self.model_, getattr(self, "dropped_", []), decimals))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the effects as time ratios with 95% intervals."""
+        from risa_torch.report import plot_effects
+
+        return plot_effects(self, ax=ax)
+
+    def describe_groups(self, columns: Sequence[str] | pd.DataFrame | None = None) -> pd.DataFrame:
+        """Compare the groups by means and shares, each subject weighted by its membership.
+
+        ``columns`` names columns of the fitted data, by default those in the formulas, or is a
+        frame of other columns on the same index. Subjects that are not informative stand apart,
+        under "no evidence".
+        """
+        weights = groups.group_weights(self.membership_, self.informative_)
+        return groups.describe(self._statistics(columns), weights)
+
+    def predict_survival_function(self, df: pd.DataFrame, times: Any = None) -> pd.DataFrame:
+        """The chance of no event yet: a row for each time, and a column for each subject.
+
+        ``times`` defaults to 101 even steps over the follow-up of the fitted data.
+        """
+        times = np.linspace(0, self._horizon, 101) if times is None else np.atleast_1d(times)
+        survival = self.model_.predict_survival(**self._inputs(df), times=times)
+        return pd.DataFrame(to_numpy(survival).T, index=times, columns=df.index)
+
+    def predict_percentile(self, df: pd.DataFrame, *, p: float = 0.5) -> pd.Series:
+        """The time at which each subject's survival falls to ``p``, as in lifelines."""
+        if not 0 < p < 1:
+            raise InputError(f"p is {p!r}: pass a survival probability between 0 and 1.")
+        return pd.Series(to_numpy(self.model_.predict_quantile(**self._inputs(df), p=1 - p)), index=df.index)
+
+    def predict_median(self, df: pd.DataFrame) -> pd.Series:
+        """Each subject's median time to the event."""
+        return self.predict_percentile(df, p=0.5)
+
+    def predict_membership(self, df: pd.DataFrame, *, use_outcome: bool = False) -> pd.DataFrame:
+        """Group probabilities from the covariates, and with ``use_outcome`` from the time and event too."""
+        return self._by_group(self.model_.predict_membership(**self._inputs(df, outcome=use_outcome)), df)
+
+    def score(self, df: pd.DataFrame, scoring_method: str = "log_likelihood") -> float:
+        """The mean ``"log_likelihood"`` or the ``"concordance_index"`` on ``df``. Higher is better."""
+        if scoring_method not in ("log_likelihood", "concordance_index"):
+            raise InputError(
+                f"scoring_method is {scoring_method!r}: use 'log_likelihood' or 'concordance_index'."
+            )
+        inputs = self._inputs(df, outcome=True)
+        if scoring_method == "log_likelihood":
+            return float(to_numpy(self.model_.log_likelihood(**inputs)).mean())
+        from lifelines.utils import concordance_index
+
+        try:
+            return float(concordance_index(inputs["time"], self.predict_median(df), inputs["event"]))
+        except ZeroDivisionError:
+            raise InputError(
+                "No two subjects can be ranked. Score data with an event before another time."
+            ) from None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model with its formulas and category levels, and with no subject's row."""
+        table = {"format": _FORMAT, "coding": asdict(self._coding), "horizon": self._horizon}
+        self.model_.save(path, metadata={"table": table})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read what ``save`` wrote, to summarise or predict. Nothing in the file is run."""
+        fitter, model = cls(), RISAModel.load(path)
+        table = (model.metadata_ or {}).get("table")
+        if not isinstance(table, dict):
+            raise InputError(
+                f"{os.fspath(path)!r} holds a model without formulas. Load it with RISAModel.load."
+            )
+        if table.get("format") != _FORMAT:
+            raise InputError(
+                f"The formulas in {os.fspath(path)!r} are in a newer format. Upgrade risa-torch."
+            )
+        try:
+            fitter._coding, fitter._horizon = Coding.from_dict(table["coding"]), float(table["horizon"])
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The formulas in {os.fspath(path)!r} are damaged; fit the model again. {error}"
+            ) from None
+        fitter.model_ = fitter._unfitted = model
+        return fitter
+
+    def _statistics(self, columns: Sequence[str] | pd.DataFrame | None) -> list[groups.Statistic]:
+        index = self.data_.index
+        if not isinstance(columns, pd.DataFrame):
+            names = self._coding.covariate_columns if columns is None else columns
+            frame = groups.select(self.data_, [names] if isinstance(names, str) else names)
+        elif columns.index.equals(index):
+            frame = columns
+        elif columns.index.is_unique and index.isin(columns.index).all():
+            frame = columns.loc[index]
+        else:
+            raise InputError("The frame to describe lacks the fitted rows. Give it the fitted data's index.")
+        factors = {find_column(self.data_, name).name for name in self._coding.categorical_columns}
+        return list(groups.statistics(frame, factors))
+
+    def _inputs(self, df: pd.DataFrame, *, outcome: bool = False) -> dict[str, Any]:
+        self._coding.complete_rows(df, outcome=outcome, remedy="Fill them in, or leave those rows out.")
+        return self._coding.covariates(df) | (self._coding.outcome(df) if outcome else {})
+
+    def _by_group(self, probabilities: Tensor, df: pd.DataFrame) -> pd.DataFrame:
+        names = [f"group {k}" for k in range(self.n_groups_)]
+        return pd.DataFrame(to_numpy(probabilities), index=df.index, columns=names)
+
+    def __repr__(self) -> str:
+        if not hasattr(self, "model_"):
+            return "<RISAFitter: not fitted>"
+        return f"<RISAFitter: {self.n_groups_} group(s) in {self.model_.n_subjects_} subjects>"
+
+    if not TYPE_CHECKING:  # Otherwise type checkers would accept any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in RISAFitter.__annotations__ and not isinstance(
+                getattr(RISAFitter, name, None), property
+            ):
+                raise AttributeError(f"RISAFitter has no attribute {name!r}")
+            if "model_" in self.__dict__:
+                raise NotFittedError(
+                    f"A loaded model holds no subjects, so it has no {name}. Use the predict methods, "
+                    "or fit again."
+                )
+            raise NotFittedError("This RISAFitter is not fitted yet. Call fit first.")
