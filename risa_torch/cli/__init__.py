@@ -1,0 +1,38 @@
+"""The ``risa`` command: arguments in, text out, no statistics."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from risa_torch.cli.commands import app
+from risa_torch.errors import InputError, RISAWarning
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status: 2, with one line on stderr, for bad input."""
+    arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a column name's letters.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RISAWarning)
+        try:
+            status = app(arguments, prog_name="risa", standalone_mode=False, obj=caught)
+        except typer.Abort:
+            return 130
+        except typer.TyperException as error:
+            message = f"{error.format_message()} See --help."
+        except (InputError, OSError) as error:
+            # A guessed encoding, for one, may be the cause.
+            notes = [f"Note: {note.message}" for note in caught if note.category is RISAWarning]
+            message = " ".join([str(error), *notes])
+        else:
+            for note in dict.fromkeys(str(note.message) for note in caught):
+                print(f"risa: warning: {note}", file=sys.stderr)
+            return status or 0
+    print("risa: error:", *message.split(), file=sys.stderr)
+    return 2

@@ -1,0 +1,200 @@
+"""The commands and their options. Heavy imports wait inside them, so that --help is quick."""
+
+import sys
+from importlib import metadata
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from risa_torch.errors import InputError, RISAWarning
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _option(name: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, show_default=False)
+
+
+Table = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet table, a row a subject.")
+]
+Id = Annotated[
+    str | None,
+    _option("--id", "COL", "The column that names subjects in the output. Default: id, if there is one."),
+]
+DropMissing = Annotated[
+    bool, _option("--drop-missing", None, "Leave out rows that lack a needed value, and count them.")
+]
+Sheet = Annotated[str | None, _option("--sheet", "NAME", "The worksheet, if a workbook has several tables.")]
+Encoding = Annotated[str | None, _option("--encoding", "NAME", "Such as cp1250. Default: detected.")]
+DecimalMark = Annotated[str | None, _option("--decimal", "MARK", "'.' or ',', if the numbers leave it open.")]
+Json = Annotated[bool, _option("--json", None, "Print one JSON object instead.")]
+Overwrite = Annotated[bool, _option("--overwrite", None, "Replace existing output.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"risa-torch {metadata.version('risa-torch')}")
+        raise typer.Exit
+
+
+@app.callback()
+def risa(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find hidden subgroups in right-censored data, and predict from them."""
+
+
+@app.command()
+def fit(
+    context: typer.Context,
+    file: Table,
+    time: Annotated[str, _option("--time", "COL", "The time to the event or to censoring.")],
+    event: Annotated[
+        str, _option("--event", "COL", "Whether the event happened: 0/1, TRUE/FALSE or yes/no.")
+    ],
+    varying: Annotated[
+        str, _option("--varying", "FORMULA", "Effects that differ by group; 1 for subgroup intercepts.")
+    ],
+    common: Annotated[str | None, _option("--common", "FORMULA", "Effects that all groups share.")] = None,
+    membership: Annotated[
+        str | None, _option("--membership", "FORMULA", "What predicts a subject's group.")
+    ] = None,
+    event_value: Annotated[
+        list[str] | None,
+        _option("--event-value", "VALUE", "What means an event under another coding. Repeatable."),
+    ] = None,
+    drop_missing: DropMissing = False,
+    groups: Annotated[
+        int | None, _option("--groups", "K", "Fix the number of groups. Default: the data decide.")
+    ] = None,
+    max_groups: Annotated[
+        int | None, _option("--max-groups", "K", "The most groups to try. Default: 8.")
+    ] = None,
+    selection: Annotated[
+        Literal["likelihood", "mbic"] | None,
+        _option("--selection", None, "How groups are chosen. Default: likelihood."),
+    ] = None,
+    published: Annotated[
+        bool, _option("--published", None, "The paper's estimator: modified BIC, raw scales, no intercept.")
+    ] = False,
+    lambdas: Annotated[
+        list[str] | None, _option("--lambdas", "L,L,...", "The fusion path's grid. Default: automatic.")
+    ] = None,
+    errors: Annotated[
+        str | None,
+        _option(
+            "--errors", "NAME", "auto (default), extreme_value, normal, contaminated, or t4 and the like."
+        ),
+    ] = None,
+    seed: Annotated[int | None, _option("--seed", "N", "The seed of the random starts. Default: 0.")] = None,
+    device: Annotated[str | None, _option("--device", "NAME", "Such as cuda. Default: cpu.")] = None,
+    out: Annotated[
+        Path | None, _option("--out", "DIR", "Write report.html, memberships.csv and model.safetensors.")
+    ] = None,
+    id_column: Id = None,
+    describe: Annotated[
+        list[str] | None,
+        _option("--describe", "COL", "Another column to compare by group in the report. Repeatable."),
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: DecimalMark = None,
+) -> None:
+    """Find the groups in a table and print their effects.
+
+    A formula is a sum of columns, such as "age + log(dose) + C(site)". Text columns are categories.
+    Put a name with spaces in `backticks`, or write an underscore for each space.
+
+    \b
+    Example:
+      risa fit trial.csv --time months --event died --varying treated \\
+          --common "age + site" --out results
+    """
+    from risa_torch.cli import output, rows
+    from risa_torch.tables import RISAFitter
+    from risa_torch.tables.groups import select, statistics
+
+    if out is not None:
+        output.check_targets([out / name for name in output.FIT_FILES], [file], overwrite=overwrite)
+    elif describe:
+        raise InputError("--describe adds columns to the report. Ask for the report with --out.")
+    frame, ids = rows.read(file, id_column, sheet=sheet, encoding=encoding, decimal=decimal)
+    list(statistics(select(frame, describe or []), set()))  # Refuse a bad column before the long part.
+
+    given: dict[str, Any] = {"n_groups": groups, "max_groups": max_groups, "selection": selection}
+    given |= {"errors": errors, "seed": seed, "device": device}
+    given["lambdas"] = rows.parse_numbers("--lambdas", lambdas) if lambdas else None
+    settings = {name: value for name, value in given.items() if value is not None}
+    fitter = (RISAFitter.published if published else RISAFitter)(**settings, progress=sys.stderr.isatty())
+    formulas = {"common": common, "membership": membership}
+    fitter.fit(
+        frame, time, event, varying=varying, **formulas, event_value=event_value, drop_missing=drop_missing
+    )
+
+    # The model's warnings are part of each output, so only those about the file go on to stderr.
+    own = set(fitter.model_.diagnostics_.warnings.values())
+    context.obj[:] = [note for note in context.obj if str(note.message) not in own]
+    notes = [str(note.message) for note in context.obj if issubclass(note.category, RISAWarning)]
+    if out is not None:
+        output.write_fit(out, fitter, rows.memberships(fitter, ids), file.name, describe or [], notes)
+    if as_json:
+        print(output.as_json(output.fit_record(fitter, notes)))
+    else:
+        fitter.print_summary()
+        if out is not None:
+            print(f"\nWrote {', '.join(output.FIT_FILES)} to {out}")
+
+
+@app.command()
+def predict(
+    model: Annotated[
+        Path, typer.Argument(metavar="MODEL", help="The folder that fit --out wrote, or its model file.")
+    ],
+    file: Table,
+    times: Annotated[
+        list[str] | None, _option("--times", "T,T,...", "Add the chance of no event by each of these times.")
+    ] = None,
+    use_outcome: Annotated[
+        bool, _option("--use-outcome", None, "Let the file's time and event inform the group.")
+    ] = False,
+    drop_missing: DropMissing = False,
+    out: Annotated[
+        Path | None, _option("--out", "FILE", "Write the CSV here instead of printing it.")
+    ] = None,
+    id_column: Id = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: DecimalMark = None,
+) -> None:
+    """Predict times and groups for new subjects, as CSV.
+
+    \b
+    Example:
+      risa predict results new.csv --times 12,24 --out predictions.csv
+    """
+    from risa_torch.cli import output, rows
+    from risa_torch.tables import RISAFitter
+
+    model = model / output.MODEL_FILE if model.is_dir() else model
+    if out is not None:
+        output.check_targets([out], [file, model], overwrite=overwrite)
+    horizons = rows.parse_numbers("--times", times or [])
+    fitter = RISAFitter.load(model)
+    frame, ids = rows.read(file, id_column, sheet=sheet, encoding=encoding, decimal=decimal)
+    table = rows.predictions(fitter, frame, ids, horizons, use_outcome=use_outcome, drop_missing=drop_missing)
+    if out is not None:
+        output.write_csv(out, table)
+    if as_json:
+        print(output.as_json(output.prediction_record(table)))
+    elif out is None:
+        print(output.as_csv(table), end="")
+    else:
+        print(f"Wrote {len(table):,} rows to {out}")

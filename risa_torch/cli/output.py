@@ -1,0 +1,107 @@
+"""What the commands write: JSON, CSV that a spreadsheet will not run, and the files of --out."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from risa_torch.errors import InputError
+from risa_torch.files import write_atomically
+from risa_torch.tables import RISAFitter, findings
+
+FIT_FILES = REPORT_FILE, MEMBERSHIP_FILE, MODEL_FILE = "report.html", "memberships.csv", "model.safetensors"
+_FORMULA = re.compile(r"\s*[=@＝＠]|\s*[-+－＋](?![\d.]+$)|[\t\r]")
+
+
+def check_targets(targets: Sequence[Path], inputs: Sequence[Path], *, overwrite: bool) -> None:
+    """Refuse, before any work, output that could not be written or that would destroy something."""
+    for target in targets:
+        folder = next(parent for parent in target.absolute().parents if parent.exists())
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise InputError(f"{str(folder)!r} is not a folder that can be written to. Choose another --out.")
+        if not target.exists():
+            continue
+        if not target.is_file():
+            raise InputError(f"{str(target)!r} is a folder or a device, not a file. Choose another --out.")
+        if any(source.exists() and target.samefile(source) for source in inputs):
+            raise InputError(f"{str(target)!r} is an input of this command. Choose another --out.")
+        if not overwrite:
+            raise InputError(f"{str(target)!r} exists. Choose another --out, or pass --overwrite.")
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """CSV in which text that a spreadsheet would take for a formula starts with an apostrophe."""
+
+    def defuse(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    texts = {name: table[name].map(defuse) for name in table.select_dtypes(["object", "string"])}
+    return table.assign(**texts).rename(columns=defuse).to_csv(index=False, lineterminator="\n")
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    """Write UTF-8, with the byte-order mark that Excel needs if there is more than ASCII."""
+    text = as_csv(table)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def write_fit(
+    folder: Path,
+    fitter: RISAFitter,
+    memberships: pd.DataFrame,
+    source: str,
+    describe: Sequence[str],
+    notes: Sequence[str],
+) -> None:
+    """Write the three files of a fit. The report is drawn first, so that a failure leaves no mixed set."""
+    from risa_torch.report import render_report
+
+    page = render_report(fitter, title=f"Subgroup analysis of {source}", describe=describe, notes=notes)
+    write_csv(folder / MEMBERSHIP_FILE, memberships)
+    fitter.save(folder / MODEL_FILE)
+    write_atomically(folder / REPORT_FILE, page.encode(errors="replace"))
+
+
+def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
+    """The object that ``risa fit --json`` prints."""
+    model = fitter.model_
+    estimates = ("rho", "rho_se", "beta", "beta_se", "intercept", "proportions")
+    return {
+        "n": model.n_subjects_,
+        "n_events": model.n_events_,
+        "n_dropped": len(fitter.dropped_),
+        "n_uninformative": model.diagnostics_.n_uninformative,
+        "n_groups": model.n_groups_,
+        "varying": fitter._coding.varying.names,
+        "common": fitter._coding.common.names,
+        **{name: getattr(model, f"{name}_").tolist() for name in estimates},
+        "errors": model.errors_,
+        "converged": bool(model.converged_),
+        "warnings": [*findings.cautions(model), *notes],
+        "summary": fitter.summary.reset_index().to_dict("records"),
+    }
+
+
+def prediction_record(table: pd.DataFrame) -> dict[str, Any]:
+    """The object that ``risa predict --json`` prints."""
+    n_dropped = int(table["dropped"].sum())
+    return {"n": len(table) - n_dropped, "n_dropped": n_dropped, "predictions": table.to_dict("records")}
+
+
+def as_json(record: dict[str, Any]) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [finite(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(finite(record), allow_nan=False)

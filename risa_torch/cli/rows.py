@@ -1,0 +1,87 @@
+"""The tables with one row for each row of the user's file: memberships and predictions."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from risa_torch.errors import InputError, RISAWarning, name_rows
+from risa_torch.tables import RISAFitter
+from risa_torch.tables.coding import DROP_REMEDY
+from risa_torch.tables.columns import as_texts
+from risa_torch.tables.names import find_column, fold
+from risa_torch.tables.reading import read_cells
+
+
+def read(path: Path, id_column: str | None, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table, and the columns that name its rows: the row number, and the id as it is written."""
+    written, frame = read_cells(path, **options)
+    ids = pd.DataFrame({"row": frame.index}, index=frame.index)
+    if id_column is not None or [fold(name) for name in frame.columns].count("id") == 1:
+        column = find_column(written, id_column or "id")
+        ids.insert(0, column.name, as_texts(column), allow_duplicates=True)
+    return frame, ids
+
+
+def parse_numbers(option: str, arguments: Sequence[str]) -> list[float]:
+    """The numbers in each use of a comma-separated option, without repeats."""
+    try:
+        numbers = [float(text) for argument in arguments for text in argument.split(",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(0 <= number < math.inf for number in numbers):
+        raise InputError(f"{option} is {','.join(arguments)!r}. Give numbers from 0 up, such as 6,12.5,24.")
+    return list(dict.fromkeys(numbers))
+
+
+def memberships(fitter: RISAFitter, ids: pd.DataFrame) -> pd.DataFrame:
+    """Each fitted subject's group, and how far the data support it."""
+    return _beside(ids, _group_columns(fitter.membership_, fitter.informative_))
+
+
+def predictions(
+    fitter: RISAFitter,
+    frame: pd.DataFrame,
+    ids: pd.DataFrame,
+    times: Sequence[float],
+    *,
+    use_outcome: bool,
+    drop_missing: bool,
+) -> pd.DataFrame:
+    """Each new subject's median time, survival at ``times`` and group probabilities."""
+    coding = fitter._coding
+    complete = coding.complete_rows(frame, outcome=use_outcome, remedy=None if drop_missing else DROP_REMEDY)
+    if not complete.all():
+        dropped = list(frame.index[~complete])
+        warnings.warn(
+            f"Dropped {len(dropped):,} with missing values: {name_rows(dropped)}.", RISAWarning, stacklevel=2
+        )
+    frame = frame[complete]
+    parts = [fitter.predict_median(frame).rename("median_time")]
+    if times:
+        survival = fitter.predict_survival_function(frame, times).T
+        parts.append(survival.rename(columns=lambda time: f"survival_at_{time:.15g}"))
+    informative = pd.Series(coding.varying.matrix(frame).any(1), index=frame.index) if use_outcome else None
+    parts.append(_group_columns(fitter.predict_membership(frame, use_outcome=use_outcome), informative))
+    return _beside(ids, pd.concat(parts, axis=1))
+
+
+def _group_columns(probabilities: pd.DataFrame, informative: pd.Series | None) -> pd.DataFrame:
+    """The probabilities, after the likeliest group where an outcome was there to inform it."""
+    table = probabilities.rename(columns=lambda name: f"probability_{name.replace(' ', '_')}")
+    if informative is not None:
+        table.insert(0, "group", pd.array(probabilities.to_numpy().argmax(1), dtype="Int64"))
+        table.insert(1, "informative", informative.astype("boolean"))
+    return table
+
+
+def _beside(ids: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """Keep every row of the file, in order, so that the result can be pasted beside it."""
+    table = results.reindex(ids.index).assign(dropped=~ids.index.isin(results.index))
+    table = pd.concat([ids, table], axis=1)
+    if not table.columns.is_unique:  # The user's id column has the name of one of these.
+        table.columns = ["id", *table.columns[1:]]
+    return table
