@@ -1,0 +1,2 @@
+defaults: [base_simulation, _self_]
+rho: [[4, 4], [-4, -4], [0, 0]]

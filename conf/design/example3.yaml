@@ -1,0 +1,3 @@
+defaults: [base_simulation, _self_]
+rho: [[2]]
+n: 100

@@ -1,0 +1,4 @@
+# @package _global_
+# One process for each core of this machine; hydra.launcher.n_jobs=4 limits them.
+defaults:
+  - override /hydra/launcher: joblib

@@ -1,0 +1,10 @@
+# @package _global_
+# One Slurm array task for each job. Add your site's settings, such as hydra.launcher.partition=NAME.
+defaults:
+  - override /hydra/launcher: submitit_slurm
+
+hydra:
+  launcher:
+    cpus_per_task: 2
+    mem_gb: 8
+    timeout_min: 120

@@ -1,0 +1,2 @@
+# BJ-ADMM, reconstructed from the paper's description.
+defaults: [base_bj, _self_]

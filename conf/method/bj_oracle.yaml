@@ -1,0 +1,2 @@
+# Buckley-James, told the true groups.
+defaults: [base_bj_oracle, _self_]

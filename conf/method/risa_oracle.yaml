@@ -1,0 +1,2 @@
+# RISA's weighted Huber fit, told the true groups.
+defaults: [base_risa_oracle, _self_]

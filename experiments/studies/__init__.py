@@ -1,0 +1,1 @@
+"""Studies: designs crossed with methods, replicated, stored and summarised."""

@@ -1,0 +1,89 @@
+"""The types of the configuration in conf/."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, make_dataclass
+from pathlib import Path
+from types import UnionType
+from typing import Any, get_args, get_origin
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING
+
+from experiments.studies import methods
+from experiments.studies.credit import GermanCredit
+from risa_torch.datasets import Design
+
+CONF = Path(__file__).resolve().parents[2] / "conf"
+
+# A YAML file takes on a type by listing its name under `defaults`.
+KINDS: dict[str, dict[str, type]] = {
+    "design": {"base_simulation": Design, "base_german_credit": GermanCredit},
+    "method": {
+        "base_risa": methods.PublishedRISA,
+        "base_bj": methods.BJADMM,
+        "base_risa_oracle": methods.RISAOracle,
+        "base_bj_oracle": methods.BJOracle,
+        "base_default": methods.Default,
+    },
+}
+
+
+@dataclass
+class Study:
+    """Every design is crossed with every method and with the levels of each axis in ``vary``.
+
+    An axis is either ``field: [values]`` or ``name: {label: {field: value, ...}, ...}``.
+    """
+
+    designs: list[str] = MISSING
+    methods: list[str] = MISSING
+    vary: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Device:
+    """``name`` is a torch device, such as ``cpu``, ``cuda`` or ``cuda:1``."""
+
+    name: str = "cpu"
+
+
+@dataclass
+class Config:
+    """The whole configuration. conf/config.yaml holds the defaults."""
+
+    study: Study = field(default_factory=Study)
+    design: Any = MISSING
+    method: Any = None
+    device: Device = field(default_factory=Device)
+    replications: int = MISSING
+    seed: int = MISSING
+    batch_size: int = MISSING
+    results: str = MISSING
+
+
+def _with_lists(annotation: Any) -> Any:
+    """OmegaConf knows ``list`` but not ``Sequence``, and in a nested list it takes no int for a float."""
+    if annotation == Sequence[Sequence[float]]:
+        return list[Any]
+    origin, inner = get_origin(annotation), tuple(map(_with_lists, get_args(annotation)))
+    if origin is UnionType:
+        return functools.reduce(operator.or_, inner)
+    return annotation if origin is None else (list if origin is Sequence else origin)[inner]
+
+
+def _schema(kind: type) -> type:
+    """The fields of the dataclass ``kind``, all unset, so that what a user has set can be told apart."""
+    target: Any = ("_target_", str, f"{kind.__module__}.{kind.__name__}")
+    unset = [(item.name, _with_lists(item.type), MISSING) for item in fields(kind)]
+    return make_dataclass(kind.__name__, [target, *unset])
+
+
+def register() -> None:
+    """Make the types known to Hydra."""
+    store = ConfigStore.instance()
+    store.store("base_config", Config)
+    for group, kinds in KINDS.items():
+        for name, kind in kinds.items():
+            store.store(name, _schema(kind), group=group)

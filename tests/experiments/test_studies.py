@@ -1,0 +1,161 @@
+"""The studies in conf/, their methods, the stored format and the statistics."""
+
+import json
+import math
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+
+from experiments.studies import store
+from experiments.studies.cells import Cell, expand
+from experiments.studies.config import CONF, register
+from experiments.studies.methods import Batch, PublishedRISA
+from experiments.studies.summary import Outcome, match, statistic
+from risa_torch import RISAModel
+from risa_torch.datasets import Design, example, load_german_credit
+from risa_torch.errors import InputError
+
+VERSION_1 = Path(__file__).with_name("results_v1.json")
+CPU = torch.device("cpu")
+
+
+def configured(*overrides, **options):
+    register()
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        config = compose("config", list(overrides), **options)
+        return config if options else expand(config)
+
+
+@pytest.mark.parametrize(
+    ("number", "cases", "sizes", "shares"),
+    [
+        (1, (1, 2, 3), (100, 200), (0.2, 0.4)),
+        (2, (3,), (100, 200), (0.2, 0.4)),
+        (3, (1, 2, 3), (100,), (0.2, 0.4)),
+        (5, (3,), (300,), (0.4,)),
+    ],
+)
+def test_a_study_holds_the_papers_designs(number, cases, sizes, shares):
+    expected = [example(number, case=k, n=n, censoring=c) for k in cases for n in sizes for c in shares]
+    assert [cell.design for cell in configured(f"study=example{number}", "method=bj")] == expected
+
+
+def test_tau_is_varied_only_for_methods_that_have_it_and_example_2_is_shared():
+    methods = "study.methods=[risa,bj]"
+    second, fourth = ([cell.settings for cell in configured(f"study=example{k}", methods)] for k in (2, 4))
+    assert len(fourth) == 4 * 3 + 4
+    assert {settings["method"].get("tau") for settings in fourth} == {0.6725, 1.345, 2.0175, None}
+    assert all(settings in fourth for settings in second)
+
+
+def test_a_field_set_by_hand_is_not_varied():
+    cells = configured("study=example4", "method=risa", "method.tau=1", "design.n=50")
+    assert [(c.design.n, c.design.censoring, c.method.tau) for c in cells] == [(50, 0.2, 1), (50, 0.4, 1)]
+
+
+def test_the_gpu_preset_asks_slurm_for_a_gpu_and_computes_on_it():
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    config = configured("launcher=slurm_gpu", return_hydra_config=True)
+    assert config.hydra.launcher._target_.endswith("SlurmLauncher")
+    assert (config.hydra.launcher.gpus_per_node, config.device.name) == (1, "cuda")
+
+
+@pytest.mark.filterwarnings("ignore::risa_torch.errors.RISAWarning")
+@pytest.mark.parametrize(("number", "settings"), [(1, {}), (2, {"tau": 0.6725, "fit_intercept": True})])
+def test_the_batched_method_equals_the_published_model(number, settings):
+    samples = [example(number, n=60).sample(seed) for seed in range(2)]
+    batch = Batch(**{**vars(Batch.stack(samples, CPU)), "real": True})
+    for sample, estimate in zip(samples, PublishedRISA(**settings)(batch), strict=True):
+        model, order = RISAModel.published(**settings).fit(*sample.inputs), estimate.rho[:, 0].argsort()
+        ours = [estimate.rho[order], estimate.rho_se[order], estimate.beta, estimate.beta_se]
+        torch.testing.assert_close(ours, [model.rho_, model.rho_se_, model.beta_, model.beta_se_])
+
+
+def test_a_floor_applied_to_a_stored_path_equals_a_fit_on_the_shorter_grid():
+    batch = Batch.stack([example(3, n=50).sample(seed) for seed in range(3)], CPU)
+    wide, short = (PublishedRISA(lambdas=grid)(batch) for grid in ([0.1, 0.8, 2.0], [0.8, 2.0]))
+    rows = [
+        {"error": None, "n_groups": len(e.rho), "path": {k: v.tolist() for k, v in e.path.items()}}
+        for e in wide
+    ]
+    outcome = Outcome(None, rows)
+    assert outcome.n_groups(0.8) == [len(estimate.rho) for estimate in short] != outcome.n_groups()
+    assert outcome.n_groups(0, 1000) == [1, 1, 1]
+
+
+@pytest.mark.skipif(not os.environ.get("RISA_DATA_DIR"), reason="set RISA_DATA_DIR to german.data's folder")
+def test_german_credit_is_coded_as_stated_and_each_coding_sees_the_same_draw():
+    whole = configured("study=german_credit", "method=risa", "design.n=1000")[0].design.sample(0)
+    loans = load_german_credit()
+    assert whole.z[:, 0].tolist() == (loans["checking_account"] != "A14").tolist()
+    np.testing.assert_allclose(
+        whole.x[:, 0], (loans["amount"] - loans["amount"].mean()) / loans["amount"].std()
+    )
+    designs = {cell.labels["reading"]: cell.design for cell in configured("study=german_credit_readings")}
+    ours, reversed_ = designs["ours"].sample(3), designs["x indicators reversed"].sample(3)
+    assert torch.equal(ours.time, reversed_.time)
+    assert torch.equal(ours.x[:, 3:], 1 - reversed_.x[:, 3:])
+
+
+def test_a_version_1_file_stays_readable_and_is_found_again(tmp_path):
+    folder = tmp_path / "risa_oracle" / "48d3f4932164d484"
+    folder.mkdir(parents=True)
+    shutil.copy(VERSION_1, folder / "000000.json")
+    cell = configured("study.methods=[risa_oracle]", "design.n=30")[0]
+    rows = Outcome.read(cell, tmp_path, 100).rows
+    assert [(row["replication"], row["n_groups"]) for row in rows] == [(0, 3), (1, 3)]
+    assert rows[1]["environment"]["risa-torch"] == "0.1.0"
+    again = cell.method(Batch.stack([cell.design.sample([cell.seed, 1])], CPU))[0]
+    np.testing.assert_allclose(rows[1]["rho"], again.rho, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text.replace('"version": 1', '"version": 2'), "format 2.*reads up to 1"),
+        (lambda text: text[:200], "damaged.*Delete it"),
+        (lambda text: text.replace('"n_groups": 3', '"n_groups": 4'), "damaged"),
+        (lambda text: "[]", "damaged"),
+    ],
+    ids=["newer", "cut", "edited", "foreign"],
+)
+def test_a_newer_or_damaged_file_is_refused(tmp_path, change, message):
+    (tmp_path / "000000.json").write_text(change(VERSION_1.read_text()))
+    with pytest.raises(InputError, match=message):
+        store.read_file(tmp_path / "000000.json")
+
+
+def test_a_file_in_the_folder_of_other_settings_is_refused(tmp_path):
+    shutil.copy(VERSION_1, tmp_path)
+    with pytest.raises(InputError, match="other settings"):
+        store.read_rows(tmp_path, {**json.loads(VERSION_1.read_text())["settings"], "seed": 1})
+
+
+def test_monte_carlo_errors_agree_with_normal_theory():
+    values = np.random.default_rng(0).normal(size=2000)
+    factors = [statistic(name, values).error * math.sqrt(2000) for name in ("mean", "median", "sd")]
+    assert factors == pytest.approx([1, math.sqrt(math.pi / 2), math.sqrt(0.5)], rel=0.25)
+
+
+def test_groups_are_matched_one_to_one_where_there_are_enough():
+    truth = np.array([[4.0], [0.0]])
+    assert match(np.array([[-9.0], [1.9], [20.0]]), truth).ravel().tolist() == [1.9, -9]
+    assert match(np.array([[1.0]]), truth).ravel().tolist() == [1, 1]
+
+
+def test_summaries_equal_a_hand_calculation():
+    fits = [([[-1.0], [4.0]], [3.0, 4.0]), ([[1.0]], [0.0, 0.0])]
+    rows = [
+        {"error": None, "n_groups": len(r), "rho": r, "beta": b, "converged": len(r) == 2} for r, b in fits
+    ]
+    outcome = Outcome(Cell({}, Design(rho=[[1], [-1]], beta=[0, 0]), None, 0), [*rows, {"error": "failed"}])
+    assert outcome.correct().value == pytest.approx(1 / 3)
+    assert outcome.rho_rmse().tolist() == pytest.approx([3 / math.sqrt(2)])
+    assert outcome.rho_rmse(any_size=True).tolist() == pytest.approx([3 / math.sqrt(2), math.sqrt(2)])
+    assert outcome.beta_rmse().tolist() == pytest.approx([5 / math.sqrt(2), 0])
+    assert outcome.runs == "3, 1 failed, 1 unconverged"
