@@ -8,8 +8,7 @@ from torch import Tensor
 
 from risa_torch.mixture.problem import MixtureData
 
-SMALL_SAMPLE = 1.0
-LEAST_GAIN = 0.001  # log-likelihood a subject that a group must add, since no error family is exact
+LEAST_GAIN = 0.001  # log-likelihood an event that a group must add, since no error family is exact
 
 
 @dataclass(frozen=True)
@@ -35,9 +34,9 @@ class Criterion:
         return self.common + k * self.per_group
 
     def value(self, log_likelihood: float, k: int) -> float:
-        """−2 log L + P log(n) · e/(e − P) + 2 · LEAST_GAIN · n (K − 1), for P parameters and e events."""
+        """−2 log L + P log(n) · e/(e − P) + 2 · LEAST_GAIN · e (K − 1), for P parameters and e events."""
         size = self.n_parameters(k)
-        factor = self.events / max(self.events - SMALL_SAMPLE * size, 0.5)
+        factor = self.events / max(self.events - size, 0.5)
         return (
             -2 * log_likelihood
             + size * math.log(self.n) * factor
