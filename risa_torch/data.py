@@ -49,7 +49,7 @@ def as_tensor(name: str, value: Array) -> Tensor:
             raise InputError(f"{name} is complex or sparse: pass a dense tensor of real numbers.")
         return value
     try:
-        if np.ma.isMaskedArray(value):
+        if isinstance(value, np.ma.MaskedArray):
             value = value.astype(float).filled(np.nan)
         if np.asarray(value).dtype.kind not in "biufO":
             raise TypeError(f"it holds {np.asarray(value).dtype} values")

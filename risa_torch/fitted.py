@@ -87,21 +87,20 @@ class FittedModule(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """The facts as bytes, so that a ``state_dict`` holds tensors only."""
-        return torch.frombuffer(bytearray(json.dumps(self._fit_facts).encode()), dtype=torch.uint8).clone()
+        text = json.dumps({"facts": self._fit_facts, "buffers": list(self._buffers)})
+        return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._fit_facts = json.loads(state.cpu().numpy().tobytes())
+        self._fit_facts = _decode(state)["facts"]
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        # The buffers' shapes depend on the fit, so they are made from the state before it is copied in.
-        if f"{prefix}_extra_state" in state_dict:
-            own = {
-                key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)
-            }
-            tensors = {
-                key: value.clone() for key, value in own.items() if key != "_extra_state" and "." not in key
-            }
-            self._hold(Result(tensors, {}))
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # The buffers depend on the fit, so they are made from the state before it is copied in.
+        # One that the state lacks gets a stand-in, which torch then reports as missing.
+        if (state := state_dict.get(f"{prefix}_extra_state")) is not None:
+            names = _decode(state)["buffers"]
+            self._hold(Result({name: state_dict.get(prefix + name, state).clone() for name in names}, {}))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _decode(state: Tensor) -> dict[str, Any]:
+    return json.loads(state.cpu().numpy().tobytes())

@@ -136,7 +136,9 @@ class RISAModel(Predictor):
             data = prepared.data
             if columns:
                 data = replace(data, v=torch.cat([data.v, prepared.features(self._data.x[:, columns])]))
-            return bootstrap_homogeneity(prepared, data, settings.families, count, generator, tick)
+            return bootstrap_homogeneity(
+                prepared, data, prepared.families(settings.families), count, generator, tick
+            )
 
     def save(
         self,

@@ -61,7 +61,7 @@ class Design:
         scheme: ``"log"`` is log C = min(c, U(0, c + 2)), and ``"time"`` is the same for C itself.
             ``"random"`` is log C = c + s·N(0, 1), with s the standard deviation of log T, and
             ``"by_x"`` is log C = c + s·(x₁ + N(0, 1))/√2.
-        rounding: if given, observed times are rounded up to a multiple of it.
+        rounding: if given, observed times are rounded to the nearest positive multiple of it.
     """
 
     rho: Sequence[Sequence[float]]
@@ -111,7 +111,7 @@ class Design:
         limit = self._limits(rng, x)(*_solve_constant(replace(self, n=1)))
         time = np.exp(np.minimum(y, limit))
         if self.rounding:
-            time = np.ceil(time / self.rounding) * self.rounding
+            time = np.maximum(1, np.round(time / self.rounding)) * self.rounding
         values = (z, x, y <= limit, time, labels, np.array(self.rho), np.array(self.beta))
         return Sample(*map(torch.from_numpy, values))
 

@@ -27,7 +27,7 @@ def in_robust_units(data: FusionData) -> tuple[FusionData, float]:
     """Divide one data set's y by the robust scale of its one-group residuals, and return that scale."""
     rho, beta = fit_groups(data, torch.zeros_like(data.y, dtype=torch.long), 1, Squared(), max_iter=0)
     residual = (data.y - data.fitted(rho.mT, beta))[0]
-    median = weighted_quantiles(residual.abs(), data.weights[0], torch.tensor([0.5]))
+    median = weighted_quantiles(residual.abs(), data.weights[0], residual.new_tensor([0.5]))
     scale = max(1.4826 * float(median), 1e-3)
     return replace(data, y=data.y / scale), scale
 

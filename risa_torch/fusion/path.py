@@ -59,7 +59,7 @@ class FusionPath:
 
 def published_grid() -> Tensor:
     """λ = 0.8, 1.0, …, 4. The paper gives no grid; this one suits the scale of its examples only."""
-    return torch.arange(4, 21, dtype=torch.float64) / 5
+    return torch.arange(4, 21, dtype=torch.float64, device="cpu") / 5
 
 
 def modified_bic(mean_loss: Tensor, n_groups: Tensor, n: int, q: int, p: int) -> Tensor:

@@ -78,9 +78,20 @@ def spread_warning(rival: float, chosen: float) -> dict[str, str]:
     if rival > chosen + SPREAD_MARGIN:
         return {}
     return {
-        "spread": "One group whose spread depends on z explains the data about as well as these groups, or "
-        f"better (criterion {rival - chosen:+.1f} against theirs; lower is better). Do not take the groups "
-        "as real without other evidence."
+        "spread": "One group whose spread depends on the varying covariates (z) explains the data about as "
+        f"well as these groups, or better (criterion {rival - chosen:+.1f} against theirs; lower is better). "
+        "Do not take the groups as real without other evidence."
+    }
+
+
+def coincidence_warning(coincident: Tensor) -> dict[str, str]:
+    """``coincident`` ``(K,)`` flags the groups whose effect equals another's."""
+    if not coincident.any():
+        return {}
+    groups = " and ".join(map(str, coincident.nonzero()[:, 0].tolist()))
+    return {
+        "coincident": f"Groups {groups} have the same effect, so the split between them is arbitrary and "
+        "has no standard error. The data support fewer groups than were asked for."
     }
 
 
@@ -114,7 +125,7 @@ def grid_warning(lambdas: Tensor, n_groups: Tensor, best: int) -> dict[str, str]
     if len(lambdas) == 1 or ((lambdas < lambdas[best]) & (n_groups > n_groups[best])).any():
         return {}
     return {
-        "grid": f"The lower end of the lambda grid ({float(lambdas.min()):.3g}) decided the answer: no smaller "
-        "lambda gave more groups for the modified BIC to reject, and a grid that starts lower may choose more. "
-        "Try other lambdas, or selection='likelihood'."
+        "grid": f"The lower end of the lambda grid ({float(lambdas.min()):.3g}) decided the answer: no "
+        "smaller lambda gave more groups for the modified BIC to reject, and a grid that starts lower may "
+        "choose more. Try other lambdas, or selection='likelihood'."
     }

@@ -46,13 +46,20 @@ def bootstrap_homogeneity(
     at_once, drawn = max(1, _ROWS_AT_ONCE // data.n), []
     for first in range(0, n_bootstrap, at_once):
         count = min(at_once, n_bootstrap - first)
-        uniform = torch.rand(2, count, data.n, generator=generator, dtype=torch.float64).to(time.device)
+        uniform = torch.rand(2, count, data.n, generator=generator, dtype=torch.float64, device="cpu").to(
+            time.device
+        )
         y = location + scaled[1][0, 0].exp() * inverse_survival(get_family(families[choice]), uniform[0])
         failure = (prepared.offset + prepared.scaling.scale * y).clamp(-700, 700).exp()
-        if unit := prepared.resolution:
-            failure = (failure / unit).round().clamp(min=1) * unit
         limit = censoring_times(event, time, uniform[1])
-        outcomes = prepared.with_outcomes(data, failure <= limit, torch.minimum(failure, limit))
+        observed = failure <= limit
+        if unit := prepared.resolution:
+            shortest = time[event].min()
+            phase = (
+                shortest - (shortest / unit - 0.25).ceil().clamp(min=1) * unit
+            )  # times need not be whole units
+            failure = ((failure - phase) / unit).round().clamp(min=1) * unit + phase
+        outcomes = prepared.with_outcomes(data, observed, torch.where(observed, failure, limit))
         drawn.append(_compare(outcomes, families)[0])
         tick(count)
     null_statistics = torch.cat(drawn)

@@ -39,17 +39,21 @@ def known_group_covariance(data: FusionData, labels: Tensor, rho: Tensor, beta: 
     return sandwich(design * (data.weights[0] * loss.curvature(residual)) @ design.T, scores @ scores.T)
 
 
-def mixture_covariance(data: MixtureData, params: Params, family: Family) -> Tensor:
+def mixture_covariance(data: MixtureData, params: Params, family: Family, coincident: Tensor) -> Tensor:
     """The covariance of one fit's θ. The scores are the mixture's, so they allow for unknown groups.
 
     A plain sandwich is too small in small samples, because each subject has drawn the fit towards
-    itself. Each score is enlarged by 1/(1 − h_i), with the leverage h_i = s_iᵀH⁻¹s_i, as in HC3.
+    itself. Each score is enlarged by 1/√(1 − h_i), with the leverage h_i = s_iᵀH⁻¹s_i, as in HC2.
+    The effects and logits of ``coincident`` ``(K,)`` groups are not identified: their variance is infinite.
     """
     bread, free = evaluate(data, params, [family]).information[0], params.free()[0]
     inverse = torch.linalg.pinv(bread.nan_to_num(0, 0, 0), hermitian=True)
     meat = torch.zeros_like(bread)
     for block in row_blocks(data, params):
         scores = subject_scores(block, posterior(block, params, [family]))[0] * free[:, None]
-        scores = scores / (1 - (inverse @ scores * scores).sum(0).clamp(0, 0.3))
+        scores = scores / (1 - (inverse @ scores * scores).sum(0).clamp(0, 0.5)).sqrt()
         meat += scores @ scores.T
-    return sandwich(bread, meat)
+    common = free.new_zeros(sum(params.sizes[1:3]))
+    by_group = [coincident.repeat_interleave(len(rows)) for rows in (data.z, data.w)]
+    flagged = torch.cat([by_group[0], common, by_group[1]]) & free
+    return sandwich(bread, meat) + torch.diag(torch.where(flagged, torch.inf, 0.0))

@@ -47,9 +47,18 @@ class Criterion:
     def least_events(self) -> float:
         return max(self.q + 3, min(0.03 * self.informative_events, 20))
 
-    def admissible(self, events: Tensor, members: Tensor, active: Tensor) -> Tensor:
-        """Whether every group of each fit has enough events or, if mostly censored, many subjects."""
-        enough = (events >= self.least_events) | (members >= max(20, 0.1 * self.informative))
+    def admissible(
+        self, events: Tensor, members: Tensor, active: Tensor, outliers: Tensor | None = None
+    ) -> Tensor:
+        """Whether every group of each fit has enough events or, if mostly censored, many subjects.
+
+        A fit whose errors allow for a share ``outliers`` ``(b,)`` of gross outliers needs groups with
+        more events than that, up to 50, since outliers that fall together look like a group.
+        """
+        enough = events >= self.least_events
+        if outliers is not None:
+            enough &= events >= (outliers[:, None] * self.informative_events).clamp(max=50)
+        enough |= members >= max(20, 0.1 * self.informative)
         return (enough | ~active).all(1) | (active.sum(1) == 1)
 
     def most_groups(self) -> int:

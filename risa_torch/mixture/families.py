@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,15 @@ from risa_torch.errors import InputError
 
 AUTO = ("normal", "t20", "t10", "t6", "t4", "t3", "t2", "extreme_value", "contaminated")
 """The families among which ``errors="auto"`` chooses."""
+
+# The heaviest tails overfit: they match a subset of the events closely and write off the rest.
+_EVENTS_PER_COEFFICIENT = {"t2": 15, "t3": 6}
+
+
+def affordable(names: Sequence[str], events: int, coefficients: int) -> list[str]:
+    """The families to choose among, given the size of the data. A single family is always kept."""
+    needs = _EVENTS_PER_COEFFICIENT if len(names) > 1 else {}
+    return [name for name in names if events >= needs.get(name, 0) * (coefficients + 2)]
 
 
 class Density(NamedTuple):
@@ -35,7 +45,7 @@ class ErrorLaw:
         """The r with P(ε ≤ r) = p, by repeated grid search on the asinh scale."""
         low, high = -40.0, 40.0
         for _ in range(7):
-            grid = torch.linspace(low, high, 257, dtype=torch.float64)
+            grid = torch.linspace(low, high, 257, dtype=torch.float64, device="cpu")
             below = int((self.log_survival(grid.sinh()) > math.log1p(-p)).sum().clamp(1, 256))
             low, high = float(grid[below - 1]), float(grid[below])
         return math.sinh((low + high) / 2)
@@ -43,6 +53,8 @@ class ErrorLaw:
 
 class Family(ErrorLaw):
     """A distribution that the mixture can be fitted with."""
+
+    outliers = 0.0  # the share of gross outliers that it allows for
 
     def density(self, r: Tensor) -> Density:
         raise NotImplementedError
@@ -137,24 +149,25 @@ class StudentT(Family):
 class Contaminated(Family):
     """0.95 t(10) + 0.05 of a t(4) that is 15 times as wide: gross outliers, which need no group."""
 
-    _core, _wide, _share, _width = StudentT(10), StudentT(4), 0.05, 15.0
+    outliers = 0.05
+    _core, _wide, _width = StudentT(10), StudentT(4), 15.0
 
     def density(self, r: Tensor) -> Density:
         core, wide = self._core.density(r), self._wide.density(r / self._width)
-        log_wide = wide.log + math.log(self._share / self._width)
-        log = torch.logaddexp(core.log + math.log1p(-self._share), log_wide)
+        log_wide = wide.log + math.log(self.outliers / self._width)
+        log = torch.logaddexp(core.log + math.log1p(-self.outliers), log_wide)
         outlier, wide_score = (log_wide - log).exp(), wide.score / self._width
         curvature = torch.lerp(core.curvature, wide.curvature / self._width**2, outlier)
         curvature = curvature - outlier * (1 - outlier) * (core.score - wide_score).square()
         return Density(log, torch.lerp(core.score, wide_score, outlier), curvature)
 
     def log_survival(self, r: Tensor) -> Tensor:
-        core = self._core.log_survival(r) + math.log1p(-self._share)
-        return torch.logaddexp(core, self._wide.log_survival(r / self._width) + math.log(self._share))
+        core = self._core.log_survival(r) + math.log1p(-self.outliers)
+        return torch.logaddexp(core, self._wide.log_survival(r / self._width) + math.log(self.outliers))
 
 
 def get_family(name: str) -> Family:
-    """Resolve ``"normal"``, ``"extreme_value"`` (or ``"weibull"``), ``"contaminated"`` or ``"t1"`` to ``"t30"``."""
+    """Resolve a family's name. ``"weibull"`` is another name for ``"extreme_value"``."""
     if isinstance(name, str) and (family := _named(name)):
         return family
     raise InputError(

@@ -72,11 +72,16 @@ def finish(
         families = [get_family(name) for _, name in batch]
         solution = maximise(data, params, families, tol=tol, max_iter=max_iter, rivals=params.n_groups)
         point = solution.point
-        admissible = criterion.admissible(point.events, point.members, params.active)
-        scores = (point.objective, point.log_likelihood.nan_to_num(-math.inf), admissible, solution.converged)
-        for j, row in enumerate(zip(*(score.tolist() for score in scores), strict=True)):
-            start, name = batch[j]
+        outliers = point.objective.new_tensor([family.outliers for family in families])
+        admissible = criterion.admissible(point.events, point.members, params.active, outliers)
+        objective, log_likelihood = (
+            point.objective.tolist(),
+            point.log_likelihood.nan_to_num(-math.inf).tolist(),
+        )
+        flags = torch.stack([admissible, solution.converged], dim=1).tolist()
+        for j, (start, name) in enumerate(batch):
+            fit, (enough, converged) = solution.params[j : j + 1].resized(start.k), flags[j]
             found.append(
-                Candidate(solution.params[j : j + 1].resized(start.k), name, *row, origin=start.origin)
-            )  # type: ignore[misc]
+                Candidate(fit, name, objective[j], log_likelihood[j], enough, converged, start.origin)
+            )
     return found

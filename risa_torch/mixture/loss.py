@@ -44,7 +44,8 @@ class RISAMixtureLoss(nn.Module):
         check_aligned({"z": z, "common": common, "time": time})
         if z.shape[1] != self.rho.shape[1] or common.shape[1] != 1:
             raise InputError(
-                f"z has {z.shape[1]} columns and common has {common.shape[1]}: pass {self.rho.shape[1]} and 1."
+                f"z has {z.shape[1]} columns and common has {common.shape[1]}: "
+                f"pass {self.rho.shape[1]} and 1."
             )
         location = z.to(self.rho.dtype) @ self.rho.T + common
         predictive = Predictive(

@@ -55,7 +55,7 @@ class Predictive:
         )
 
     def log_joint(self, event: Tensor, time: Tensor) -> Tensor:
-        """log π_ik plus the outcome's log-likelihood in group k, ``(n, K)``. Densities are of T, not log T."""
+        """log π_ik plus the outcome's log-likelihood in group k, ``(n, K)``. Densities are of T itself."""
         observed = event[:, None]
         if self.resolution:
             low, high = map(self._standardised, log_bounds(event, time, self.resolution))

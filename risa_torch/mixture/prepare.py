@@ -1,11 +1,13 @@
 """From checked data to the standardised, shuffled form in which the mixture is fitted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from risa_torch.data import SurvivalData, with_constant
+from risa_torch.mixture.families import affordable
 from risa_torch.mixture.problem import MixtureData
 from risa_torch.mixture.rounding import log_bounds, time_resolution
 from risa_torch.mixture.spread import centre_and_scale, spread_features
@@ -23,6 +25,10 @@ class Prepared:
     offset: Tensor  # (n,): log T = offset + scaling.scale · y
     gate_inverse: Tensor  # (m, m): maps standardised γ to the user's units
     resolution: float  # the unit to which times are rounded, or 0
+
+    def families(self, names: Sequence[str]) -> list[str]:
+        """Those of the error families that these data can afford."""
+        return affordable(names, int(self.source.event.sum()), len(self.data.z) + len(self.data.x))
 
     def features(self, columns: Tensor) -> Tensor:
         """Source columns ``(n, d)`` as candidates for the spread, ``(d, n)``."""
@@ -46,7 +52,7 @@ def prepare(source: SurvivalData, generator: torch.Generator, dtype: torch.dtype
     u, y, scaling = standardize(torch.cat([source.z, source.common], dim=1), log_time)
     w, gate_inverse = whiten(with_constant(source.w))
     order = canonical_order(torch.cat([u, w, y[:, None], source.event[:, None]], dim=1))
-    order = order[torch.randperm(len(y), generator=generator).to(order.device)]
+    order = order[torch.randperm(len(y), generator=generator, device="cpu").to(order.device)]
     u, w = (columns[order].T.contiguous().to(dtype) for columns in (u, w))
     event, time = source.event[order][None], source.time[order][None]
     data = MixtureData(

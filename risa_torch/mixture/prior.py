@@ -33,6 +33,8 @@ def prior_terms(data: MixtureData, params: Params) -> tuple[Tensor, Tensor, Tens
     )
     share, intercepts = log_share.exp(), slice(rho + beta + spread, None, len(data.w))
     value = value + PSEUDO_COUNT * (log_share[:, :, 0] * active).sum(1)
+    # Copies, since autograd, which checks these formulas, needs the old values.
+    gradient, information = gradient.clone(), information.clone()
     gradient[:, intercepts] += PSEUDO_COUNT * (active - k * share[:, :, 0])
     information[:, intercepts, intercepts] += PSEUDO_COUNT * k[:, :, None] * gate_information(centre, share)
     return value, gradient, information

@@ -29,8 +29,9 @@ def time_resolution(event: Tensor, time: Tensor) -> float:
 def log_bounds(event: Tensor, time: Tensor, unit: float) -> tuple[Tensor, Tensor]:
     """The log bounds of each time ± half a unit, in the form that ``interval_terms`` takes.
 
-    An event in the first unit has no lower bound, since shorter times are recorded there too.
+    A censored subject survived to the middle of its interval. The first unit also holds all shorter
+    times, so an event there has no lower bound, and a censoring there counts for half its time.
     """
     high = time + unit / 2
-    low = torch.maximum(time - unit / 2, time / 2)
-    return torch.where(event & (time < 1.25 * unit), high, low).log(), high.log()
+    first, later = torch.where(event, high, time / 2), torch.where(event, time - unit / 2, time)
+    return torch.where(time < 1.25 * unit, first, later).log(), high.log()

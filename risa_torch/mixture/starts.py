@@ -59,7 +59,7 @@ def random_starts(base: Params, axes: Tensor, k: int, count: int, generator: tor
 
     The first two are evenly spaced along the main axis; the others are random.
     """
-    draws = torch.randn(count, k, len(axes), generator=generator, dtype=torch.float64).to(axes)
+    draws = torch.randn(count, k, len(axes), generator=generator, dtype=torch.float64, device="cpu").to(axes)
     even = torch.linspace(-1, 1, k, dtype=axes.dtype, device=axes.device)
     draws[:2] = 0
     draws[0, :, -1], draws[1, :, -1] = even, 1.7 * even

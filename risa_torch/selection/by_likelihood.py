@@ -41,12 +41,12 @@ def select_by_likelihood(source: SurvivalData, settings: Settings, tick: Tick) -
         and criterion.n_parameters(settings.n_groups) > criterion.events
     ):
         raise InputError(
-            f"n_groups = {settings.n_groups} needs {criterion.n_parameters(settings.n_groups)} parameters, but "
-            f"there are only {criterion.events:.0f} events. Ask for fewer groups, or use fewer columns."
+            f"n_groups = {settings.n_groups} needs {criterion.n_parameters(settings.n_groups)} parameters, "
+            f"but there are only {criterion.events:.0f} events. Ask for fewer groups, or use fewer columns."
         )
     path, counted = _path(prepared, weights, settings, tick)
     plan = Search(
-        settings.families,
+        prepared.families(settings.families),
         settings.n_groups,
         settings.max_groups or len(weights),
         generator,
@@ -99,7 +99,8 @@ def _report(
         [posterior(block, params, [family]).membership[0].T for block in row_blocks(data, params)]
     )
     membership = torch.empty_like(shuffled).index_copy_(0, prepared.order, shuffled)
-    covariance = mixture_covariance(data, params, family).double()
+    coincident = _coincident(params)
+    covariance = mixture_covariance(data, params, family, coincident).double()
     d, c = sum(params.sizes[:2]), len(data.v)
     tensors = {
         **_spread_part(prepared, found.spread_columns, params, covariance[d : d + c, d : d + c]),
@@ -110,6 +111,7 @@ def _report(
     warnings = {
         **notes.convergence_warning(fit.converged, "The mixture fit"),
         **notes.limit_warning(found.k, settings.max_groups),
+        **notes.coincidence_warning(coincident),
         **_spread_warning(prepared, found),
         **notes.overlap_warning(membership[informative], source.event[informative]),
         **notes.size_warning(membership[informative & source.event].sum(0), criterion.least_events),
@@ -128,6 +130,12 @@ def _report(
     return assemble(
         source, rho, beta, covariance, membership, weights, path, diagnostics, own, settings.dtype
     )
+
+
+def _coincident(params: Params) -> Tensor:
+    """Which groups lie within σ/50 of another, as happens when too many are asked for."""
+    rho = params.rho[0] / params.spread[0, 0].exp()
+    return ((rho[:, None] - rho).norm(dim=2) < 0.02).sum(1) > 1
 
 
 def _spread_part(

@@ -32,7 +32,9 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
     """Solve the whole path on all rows, and keep the best λ."""
     (n, q), loss = data.z.shape, settings.loss
     if data.w.shape[1]:
-        raise InputError("w (membership covariates) needs selection='likelihood': drop w, or use that.")
+        raise InputError(
+            "The modified BIC cannot use membership covariates (w): drop them, or select by likelihood."
+        )
     check_size(n, q, settings.dtype)
     weights, design, y = (
         censoring_weights(data.event, data.time),
@@ -107,7 +109,9 @@ def _choose(path: FusionPath, settings: Settings) -> int:
 
 def _own_part(residual: Tensor, membership: Tensor, weights: Tensor, path: FusionPath, best: int) -> Result:
     """The weighted residual distribution and group shares, from which predictions are made."""
-    knots = weighted_quantiles(residual, weights, (torch.arange(_KNOTS) + 0.5) / _KNOTS)
+    knots = weighted_quantiles(
+        residual, weights, (torch.arange(_KNOTS, device=weights.device) + 0.5) / _KNOTS
+    )
     sigma = ((knots[3 * _KNOTS // 4] - knots[_KNOTS // 4]) / 1.349).clamp(min=1e-6)
     shares = membership.mean(0)
     # Censored subjects have no weight, so their labels are no evidence on the groups' sizes.

@@ -57,7 +57,7 @@ def assemble(
     """
     size, first = rho.numel(), int(data.intercept)
     errors, labels = standard_errors(covariance), membership.argmax(1)
-    kept = torch.cat([torch.arange(size), torch.arange(size + first, len(errors))]).to(rho.device)
+    kept = [*range(size), *range(size + first, len(errors))]
     tensors = {
         "rho_": rho,
         "rho_se_": errors[:size].view_as(rho),

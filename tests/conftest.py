@@ -1,0 +1,29 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+from risa_torch import RISAModel
+from risa_torch.datasets import example
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def sample():
+    return example(1).sample(11)
+
+
+@pytest.fixture(scope="session")
+def fitted(sample):
+    return RISAModel().fit(*sample.inputs)
+
+
+@pytest.fixture
+def rng():
+    """Seeded float64 standard normal draws that leave the global state alone."""
+    generator = torch.Generator().manual_seed(0)
+    return lambda *shape: torch.randn(shape, generator=generator, dtype=torch.float64)

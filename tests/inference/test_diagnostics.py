@@ -1,0 +1,93 @@
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from lifelines.datasets import load_lung, load_rossi
+
+from risa_torch import ConvergenceWarning, RISAModel, RISAWarning
+from risa_torch.datasets import example
+from risa_torch.inference.diagnostics import weight_warnings
+
+
+def codes(model, *inputs):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(*inputs)
+    assert [str(note.message) for note in caught] == list(model.diagnostics_.warnings.values())
+    assert all(issubclass(note.category, RISAWarning) for note in caught)
+    return set(model.diagnostics_.warnings)
+
+
+def test_clear_groups_raise_no_warning(sample):
+    assert codes(RISAModel(), *sample.inputs) == set()
+
+
+def test_overlapping_groups():
+    design = example(1, case=1, n=400, rho=((0.1,), (-0.1,)))
+    assert "overlap" in codes(RISAModel(n_groups=2), *design.sample(0).inputs)
+
+
+def test_a_spread_that_depends_on_z(rng):
+    z = (rng(1500) > 0).double()
+    time = ((0.4 + z) * rng(1500)).exp()
+    assert "spread" in codes(RISAModel(), z, None, torch.ones(1500), time)
+
+
+def test_reaching_max_groups(sample):
+    assert "max_groups" in codes(RISAModel(max_groups=3), *sample.inputs)
+
+
+@pytest.mark.parametrize("make", [RISAModel, RISAModel.published])
+@pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
+def test_no_convergence(make, sample):
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
+        assert not make(max_iter=1, tol=1e-6).fit(*sample.inputs).converged_
+
+
+def test_the_grid_decides_unless_a_finer_partition_was_rejected():
+    inputs = example(1, case=1).sample(0).inputs
+    assert "grid" in codes(RISAModel.published(lambdas=[5, 6]), *inputs)
+    wide = RISAModel.published(lambdas=[0.01, 0.8, 4])
+    assert "grid" not in codes(wide, *inputs) and wide.lambda_ == 0.8
+
+
+def test_little_mass_matters_only_where_the_result_rests_on_the_weights():
+    rossi = load_rossi()
+    inputs = rossi["fin"], rossi[["age", "prio"]], rossi["arrest"], rossi["week"]
+    model = RISAModel.published()
+    assert "little_mass" in codes(model, *inputs) - codes(RISAModel(), *inputs)
+    assert model.diagnostics_.weight_mass == pytest.approx(114 / 432)
+
+
+def test_one_dominant_weight():
+    assert set(weight_warnings(torch.tensor([1.0] * 50 + [0.0] * 49 + [50.0]))) == {"few_effective"}
+
+
+def test_a_group_that_outlasts_the_follow_up_is_found_and_flagged():
+    model = RISAModel()
+    design = example(
+        1, case=1, n=400, z="intercept", rho=((0,), (30,)), proportions=(0.7, 0.3), censoring=0.35
+    )
+    assert "few_events" in codes(model, *design.sample(0).inputs)
+    assert model.proportions_.tolist() == pytest.approx([0.7, 0.3], abs=0.06)
+
+
+def test_groups_forced_onto_one_effect_have_no_standard_error():
+    lung = load_lung().dropna(subset=["ph.ecog", "meal.cal"])
+    x = np.column_stack([lung["age"], lung["ph.ecog"], np.log(lung["meal.cal"])])
+    model = RISAModel(n_groups=3)
+    assert "coincident" in codes(model, lung["sex"], x, lung["status"], lung["time"])
+    assert model.proportions_se_.isinf().any() and model.beta_se_.isfinite().all()
+    assert model.contrasts()["p"].max() == 1
+
+
+def test_subjects_with_zero_z_keep_the_prior_and_are_marked():
+    sample = example(1, n=400, z="binary", scheme="random").sample(0)
+    model, untreated = RISAModel().fit(*sample.inputs), sample.z[:, 0] == 0
+    assert (
+        torch.equal(model.informative_, ~untreated) and model.diagnostics_.n_uninformative == untreated.sum()
+    )
+    torch.testing.assert_close(
+        model.membership_[untreated], model.proportions_.expand(int(untreated.sum()), 3)
+    )

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+import torch
+from lifelines import KaplanMeierFitter
+from scipy import stats
+
+from risa_torch import RISAModel
+from risa_torch.datasets import example
+from risa_torch.inference.homogeneity import censoring_times, inverse_survival
+from risa_torch.mixture.families import get_family
+
+
+def test_groups_are_rejected_at_the_least_p_value_and_reproducibly(fitted):
+    first, second = fitted.test_homogeneity(39), fitted.test_homogeneity(39)
+    assert first.p_value == 1 / 40 and first.statistic > 2 * first.null_statistics.max()
+    assert torch.equal(first.null_statistics, second.null_statistics)
+
+
+@pytest.mark.parametrize("changes", [{"z": "binary"}, {"intercept": 1.5, "rounding": 1, "scheme": "random"}])
+def test_p_values_of_one_group_are_spread_out(changes):
+    design = example(3, n=120, **changes)
+    p = [
+        RISAModel(n_groups=1).fit(*design.sample(seed).inputs).test_homogeneity(19).p_value
+        for seed in range(10)
+    ]
+    assert 0.3 < np.mean(p) < 0.85 and sum(value <= 0.05 for value in p) <= 2
+
+
+def test_errors_are_drawn_from_the_family():
+    uniform = torch.linspace(0.001, 0.999, 99, dtype=torch.float64)
+    np.testing.assert_allclose(
+        inverse_survival(get_family("t3"), uniform), stats.t(3).isf(uniform), atol=1e-4
+    )
+
+
+def test_redrawn_censoring_keeps_the_observed_pattern(sample):
+    event, time = sample.event, sample.time
+    uniform = torch.rand(2000, 200, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    limits = censoring_times(event, time, uniform)
+    assert (limits[:, ~event] == time[~event]).all() and (limits >= time).all()
+    curve = KaplanMeierFitter().fit(time, ~event)
+    for t in time[~event].quantile(torch.tensor([0.1, 0.3], dtype=torch.float64)).tolist():
+        assert (limits > t).double().mean().item() == pytest.approx(curve.predict(t), abs=0.003)

@@ -1,0 +1,179 @@
+import random
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from lifelines import LogNormalAFTFitter, WeibullAFTFitter
+from lifelines.datasets import load_gbsg2, load_rossi
+
+from experiments.trust.cells import CELLS
+from experiments.trust.measure import measure
+from risa_torch import InputError, RISAModel
+from risa_torch.datasets import example
+
+pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
+QUICK = [c for c in CELLS if c.part == "beyond" or "100, 40%" in c.name or "binary z, n = 3" in c.name]
+
+
+def replicate(cell, count):
+    return pd.DataFrame([measure(cell, 2, replication) for replication in range(count)]).mean()
+
+
+@pytest.mark.parametrize("cell", QUICK, ids=lambda cell: cell.name)
+def test_the_number_of_groups_is_right(cell):
+    assert replicate(cell, 4)["right_k"] >= 0.75
+
+
+def test_example_5_is_solved():
+    found = replicate(next(cell for cell in CELLS if "Example 5" in cell.name), 4)
+    assert found["right_k"] >= 0.75 and found["rmse"] < 0.561
+
+
+def test_intervals_cover_and_labels_are_near_the_ideal():
+    found = replicate(next(cell for cell in CELLS if cell.name == "Example 1, case 3, n = 200, 40%"), 40)
+    assert 0.9 <= found["rho_covered"] < 1 and found["beta_covered"] >= 0.9
+    assert (
+        found["events"] > found["events_ideal"] - 0.03 and found["censored"] > found["censored_ideal"] - 0.03
+    )
+
+
+def test_errors_of_contrasts_and_proportions_match_their_spread_over_replications():
+    models = [RISAModel(n_groups=3).fit(*example(1, case=1).sample(seed).inputs) for seed in range(30)]
+    for table in (
+        pd.concat(m.contrasts() for m in models),
+        pd.concat(m.summary.loc[["proportion"]] for m in models),
+    ):
+        rows = table.groupby(level=[0, 1])
+        assert (rows["se(coef)"].mean() / rows["coef"].std()).between(0.7, 1.45).all()
+
+
+def test_a_group_of_two_percent_is_found_among_100_000_in_any_row_order():
+    inputs = example(1, n=100_000, rho=((0,), (4,)), proportions=(0.98, 0.02)).sample(0).inputs
+    model, flipped = RISAModel().fit(*inputs), RISAModel().fit(*(value.flip(0) for value in inputs))
+    assert model.proportions_.tolist() == pytest.approx([0.98, 0.02], abs=0.003) and model.path_.n_rows < 600
+    torch.testing.assert_close(flipped.membership_.flip(0), model.membership_)
+
+
+def test_groups_are_found_when_events_are_rare():
+    design = example(1, n=30_000, rho=((-2,), (2,)), errors="extreme_value", scheme="random", censoring=0.97)
+    assert RISAModel().fit(*design.sample(0).inputs).rho_[:, 0].tolist() == pytest.approx([-2, 2], abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("errors", "peer"), [("extreme_value", WeibullAFTFitter), ("normal", LogNormalAFTFitter)]
+)
+@pytest.mark.parametrize(
+    ("load", "time", "event"), [(load_rossi, "week", "arrest"), (load_gbsg2, "time", "cens")]
+)
+def test_one_group_equals_lifelines(errors, peer, load, time, event):
+    frame = pd.get_dummies(load(), drop_first=True, dtype=float)
+    columns = frame.drop(columns=[time, event])
+    names = {"z": columns.columns[:1], "x": columns.columns[1:]}
+    model = RISAModel(n_groups=1, errors=errors)
+    model.fit(columns.iloc[:, 0], columns.iloc[:, 1:], frame[event], frame[time], names=names)
+    theirs = peer().fit(frame, time, event)
+    ours, expected = model.summary["coef"].droplevel(0), theirs.params_[theirs._primary_parameter_name]
+    np.testing.assert_allclose(ours, expected[ours.index], atol=5e-4)
+    assert model.selection_.loc[1, "log_likelihood"] == pytest.approx(theirs.log_likelihood_, abs=1e-4)
+
+
+@settings(max_examples=8)
+@given(
+    units=st.lists(st.floats(-6, 6), min_size=5, max_size=5),
+    shift=st.floats(-1000, 1000),
+    design=st.sampled_from([example(2), example(1, case=2, n=900), example(1, intercept=3, rounding=1)]),
+    selection=st.sampled_from(["likelihood", "likelihood", "mbic"]),
+)
+def test_units_shifts_and_row_order_change_only_what_they_must(units, shift, design, selection):
+    z, x, event, time = design.sample(3).inputs
+    units = 10 ** torch.tensor(units, dtype=torch.float64)
+    by_z, by_x, by_time = units[: z.shape[1]], units[2:4], units[4]
+    order = torch.randperm(len(z), generator=torch.Generator().manual_seed(1))
+    model = RISAModel(selection=selection).fit(z, x, event, time)
+    changed = z * by_z, (x + shift) * by_x, event, time * by_time
+    other = RISAModel(selection=selection).fit(*(value[order] for value in changed))
+    assert torch.equal(other.labels_, model.labels_[order])
+    found = other.rho_ * by_z, other.rho_se_ * by_z, other.beta_ * by_x, other.intercept_
+    intercept = model.intercept_ + by_time.log() - shift * model.beta_.sum()
+    torch.testing.assert_close(
+        found, (model.rho_, model.rho_se_, model.beta_, intercept), rtol=1e-5, atol=1e-5
+    )
+
+
+def test_a_seed_fixes_the_result_and_global_state_is_untouched(sample, fitted):
+    before = torch.get_rng_state(), np.random.get_state()[1], random.getstate(), torch.get_num_threads()
+    model = RISAModel().fit(*sample.inputs)
+    model.test_homogeneity(3)
+    assert torch.equal(model.membership_, fitted.membership_)
+    assert torch.equal(before[0], torch.get_rng_state()) and (before[1] == np.random.get_state()[1]).all()
+    assert before[2:] == (random.getstate(), torch.get_num_threads())
+
+
+def test_the_table_shows_the_choice_beside_the_modified_bics(fitted, sample):
+    table = fitted.selection_
+    assert (
+        table.index.tolist() == [1, 2, 3, 4] and table["criterion"].idxmin() == 3 == table["chosen"].idxmax()
+    )
+    assert table.index[table["mbic_choice"]].tolist() == [fitted.path_.mbic_n_groups]
+    assert table.loc[3, "log_likelihood"] == pytest.approx(fitted.log_likelihood(*sample.inputs).sum().item())
+
+
+@pytest.mark.parametrize("k", [1, 2, 5, 10])
+def test_n_groups_fixes_k(k, sample):
+    assert RISAModel(n_groups=k).fit(*sample.inputs).membership_.shape == (200, k)
+
+
+def test_more_groups_than_the_events_allow_is_an_error(sample):
+    with pytest.raises(InputError, match="Ask for fewer groups"):
+        RISAModel(n_groups=100).fit(*sample.inputs)
+
+
+@pytest.mark.parametrize(("level", "sigma"), [(0.8, 0.7), (2.5, 0.1)])
+def test_heaps_of_rounded_times_neither_collapse_sigma_nor_become_groups(level, sigma, rng):
+    time = (level + sigma * rng(1000)).exp().round().clamp(min=1)
+    model = RISAModel().fit(torch.ones(1000), None, torch.ones(1000), time)
+    assert model.n_groups_ == 1 and model.diagnostics_.time_resolution == 1
+    assert model.sigma_.item() == pytest.approx(sigma, rel=0.15)
+
+
+def test_a_few_outliers_are_not_a_group():
+    z, x, event, time = example(3, case=1, z="intercept", n=200, censoring=0.0).sample(0).inputs
+    time[:3] *= 1e4
+    model = RISAModel().fit(z, x, event, time)
+    assert model.n_groups_ == 1 and model.rho_.item() == pytest.approx(2, abs=0.05)
+
+
+def test_data_without_noise_give_the_exact_effects(rng):
+    z, x = rng(120), rng(120)
+    model = RISAModel().fit(z, x, torch.ones(120), (z * rng(120).sign() + x).exp())
+    assert model.rho_[:, 0].tolist() == pytest.approx([-1, 1], abs=1e-4)
+
+
+def test_a_spread_that_depends_on_x_is_modelled(rng):
+    z, x = rng(2000), rng(2000, 3)
+    model = RISAModel().fit(z, x, torch.ones(2000), (z + (0.4 * x[:, 1]).exp() * rng(2000)).exp())
+    assert model.n_groups_ == 1 and model.spread_.tolist() == pytest.approx([0, 0.4, 0], abs=0.05)
+    assert model.summary.loc["spread"].index.tolist() == ["x1"]
+
+
+@pytest.mark.parametrize("n", [8, 12, 30])
+def test_tiny_data_give_a_finite_fit(n):
+    for seed in range(3):
+        model = RISAModel().fit(*example(3, n=n, censoring=0.1).sample(seed).inputs)
+        assert model.n_groups_ == 1 and model.rho_.isfinite().all() and (model.rho_se_ > 0).all()
+
+
+def test_float32_arithmetic_agrees(sample, fitted):
+    model = RISAModel(dtype=torch.float32).fit(*sample.inputs)
+    assert model.converged_
+    torch.testing.assert_close(model.rho_, fitted.rho_.float(), atol=0.01, rtol=0)
+
+
+def test_progress_is_shown_only_when_asked(sample, capsys):
+    RISAModel().fit(*sample.inputs)
+    assert capsys.readouterr() == ("", "")
+    RISAModel(progress=True).fit(*sample.inputs)
+    assert "Fitting" in capsys.readouterr().err

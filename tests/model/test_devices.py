@@ -1,0 +1,71 @@
+"""Device neutrality. Meta tensors hold no values, so a step that runs on them never waits for the host."""
+
+import pytest
+import torch
+
+from risa_torch import RISAModel, RISAObjective
+from risa_torch.censoring import censoring_weights
+from risa_torch.datasets import example
+from risa_torch.fusion import admm, start
+from risa_torch.fusion.problem import FusionData
+from risa_torch.losses import Huber
+from risa_torch.mixture import em, newton, starts
+from risa_torch.mixture.families import AUTO, get_family
+from risa_torch.mixture.problem import MixtureData
+from risa_torch.ops import pair_step_torch
+from risa_torch.penalties import SCAD
+
+pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
+
+
+def meta(*shape):
+    return torch.empty(shape, dtype=torch.float64, device="meta")
+
+
+def test_the_fusion_steps_run_on_meta_tensors():
+    weights = censoring_weights(meta(3, 30) > 0, meta(3, 30))
+    data = FusionData.from_columns(meta(3, 30, 2), meta(3, 30, 4), meta(3, 30), weights)
+    state, nu = admm.admm_init(*start.clustered_start(data, Huber()), 1.0)
+    state, primal, dual = admm.admm_step(data, state, nu, meta(3), Huber(), SCAD(), 1e-3)
+    pull, _ = pair_step_torch(state.alpha, nu, state.slot, meta(3), "scad", 3.0, 1.0)
+    assert all(value.is_meta for value in (*vars(state).values(), primal, dual, pull))
+    assert pull.shape == state.alpha.shape == (3, 2, 30)
+
+
+@pytest.mark.parametrize("high", [None, meta(1, 1, 30)])
+def test_the_mixture_steps_run_on_meta_tensors(high):
+    data = MixtureData(
+        meta(2, 30), meta(3, 30), meta(2, 30), meta(2, 30), meta(1, 1, 30), meta(1, 1, 30) > 0, high
+    )
+    params = em.screen(data, starts.with_groups(starts.neutral(data), meta(len(AUTO), 3, 2)), 2).params
+    point = newton.evaluate(data, params, [get_family(name) for name in AUTO])
+    step, _ = newton.newton_step(data, params, point, meta(len(AUTO)))
+    assert step.is_meta and step.shape == (len(AUTO), 17)
+
+
+def test_the_objective_runs_on_meta_tensors(sample):
+    objective = RISAObjective(*sample.inputs).to("meta")
+    assert objective().is_meta and objective.gradients()[0].is_meta
+
+
+@pytest.mark.parametrize("make", [RISAModel, RISAModel.published, lambda: RISAModel(selection="mbic")])
+def test_a_whole_fit_follows_its_inputs_device_and_not_the_default_one(make):
+    sample = example(2, case=2, n=150).sample(0)
+    expected = make().fit(*sample.inputs)
+    with torch.device("meta"):
+        model = make().fit(*sample.inputs)
+        median, test = model(sample.z, sample.x), model.test_homogeneity(3)
+    assert torch.equal(median, expected(sample.z, sample.x))
+    assert test.statistic == expected.test_homogeneity(3).statistic
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("make", [RISAModel, RISAModel.published])
+@pytest.mark.parametrize("number", [1, 2])
+def test_cuda_agrees_with_the_cpu(make, number):
+    sample = example(number).sample(0)
+    cpu, cuda = make().fit(*sample.inputs), make(device="cuda").fit(*sample.inputs)
+    assert all(value.is_cuda for value in cuda.buffers())
+    for name in ("rho_", "rho_se_", "beta_", "membership_"):
+        torch.testing.assert_close(getattr(cuda, name).cpu(), getattr(cpu, name), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(cuda(sample.z, sample.x).cpu(), cpu(sample.z, sample.x), atol=1e-4, rtol=1e-4)

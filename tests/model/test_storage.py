@@ -1,0 +1,140 @@
+import copy
+import io
+import json
+import os
+import pickle
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import safetensors.torch
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from risa_torch import InputError, NotFittedError, RISAFitter, RISAModel, storage
+from risa_torch.datasets import example
+
+pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
+FIXTURES = Path(__file__).parent / "version1"
+
+
+@pytest.fixture(scope="module", params=[RISAModel, RISAModel.published])
+def model(request):
+    return request.param(lambdas=torch.tensor([0.8, 1.0, 2.0])).fit(
+        *example(1, case=2, n=211).sample(0).inputs
+    )
+
+
+def assert_same(first, second, sample):
+    assert torch.equal(first.log_likelihood(*sample.inputs), second.log_likelihood(*sample.inputs))
+    assert (first.diagnostics_, first.lambda_) == (second.diagnostics_, second.lambda_)
+    for table in (
+        lambda m: m.summary,
+        lambda m: m.selection_,
+        lambda m: m.path_.to_frame(),
+        RISAModel.contrasts,
+    ):
+        pd.testing.assert_frame_equal(table(first), table(second))
+
+
+def test_a_saved_model_comes_back_without_its_subjects(model, sample, tmp_path):
+    model.save(tmp_path / "m", metadata={"study": "α"})
+    loaded = RISAModel.load(tmp_path / "m")
+    assert_same(model, loaded, sample)
+    assert loaded.metadata_ == {"study": "α"} and loaded.selection == model.selection
+    assert not any(211 in value.shape for value in safetensors.torch.load_file(tmp_path / "m").values())
+    with pytest.raises(NotFittedError, match="subjects=True"):
+        _ = loaded.labels_
+    with pytest.raises(NotFittedError, match="Fit it again"):
+        loaded.test_homogeneity()
+    assert loaded.fit(*sample.inputs).n_subjects_ == 200
+
+
+def test_subjects_are_stored_when_asked(model, tmp_path):
+    model.save(tmp_path / "m", subjects=True)
+    assert torch.equal(RISAModel.load(tmp_path / "m").membership_, model.membership_)
+
+
+def test_pickle_deepcopy_and_state_dict_keep_the_fit(model, sample):
+    buffer, fresh = io.BytesIO(), torch.nn.ModuleDict({"head": RISAModel()})
+    torch.save(torch.nn.ModuleDict({"head": model}).state_dict(), buffer)
+    buffer.seek(0)
+    fresh.load_state_dict(torch.load(buffer, weights_only=True))
+    for other in (fresh["head"], copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert_same(model, other, sample)
+        assert torch.equal(other.labels_, model.labels_)
+
+
+def test_an_incomplete_state_dict_is_refused(model):
+    state = model.state_dict()
+    del state["rho_"]
+    with pytest.raises(RuntimeError, match="Missing key.*rho_"):
+        RISAModel().load_state_dict(state)
+
+
+def test_an_own_loss_is_not_stored_and_does_not_stop_loading(sample, tmp_path):
+    RISAModel.published(loss=lambda r: r.square()).fit(*sample.inputs).save(tmp_path / "m")
+    loaded = RISAModel.load(tmp_path / "m")
+    assert loaded(sample.z, sample.x).isfinite().all()
+    with pytest.raises(InputError, match="own loss"):
+        loaded.fit(*sample.inputs)
+
+
+@given(where=st.floats(0, 1, exclude_max=True), cut=st.booleans())
+def test_any_damaged_byte_or_truncation_is_a_clear_error(tmp_path_factory, where, cut):
+    content = bytearray((FIXTURES / "likelihood.safetensors").read_bytes())
+    content[position := int(where * len(content))] ^= 0x55
+    path = tmp_path_factory.mktemp("damaged") / "m"
+    path.write_bytes(content[:position] if cut else content)
+    with pytest.raises(InputError, match="damaged"):
+        RISAModel.load(path)
+
+
+def test_a_pickle_is_refused_without_being_run(tmp_path):
+    class Marker:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    (tmp_path / "m").write_bytes(pickle.dumps(Marker()))
+    with pytest.raises(InputError, match="not a RISA model"):
+        RISAModel.load(tmp_path / "m")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_newer_file_asks_for_an_upgrade(model, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "VERSION", 2)
+        model.save(tmp_path / "m")
+    with pytest.raises(InputError, match=r"version 2, newer .* Upgrade"):
+        RISAModel.load(tmp_path / "m")
+
+
+def test_a_failed_save_keeps_the_earlier_file(model, tmp_path, monkeypatch):
+    (tmp_path / "m").write_text("earlier")
+
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(InputError, match="No space left"):
+        model.save(tmp_path / "m")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize("name", ["likelihood", "published"])
+def test_version_1_files_predict_what_they_did_when_written(name):
+    """The files are a released format: never write them again."""
+    stored = json.loads((FIXTURES / "expected.json").read_text())
+    fitter = RISAFitter.load(FIXTURES / f"{name}.safetensors")
+    survival = fitter.predict_survival_function(pd.DataFrame(stored["rows"]), times=stored["times"])
+    assert survival.to_numpy().ravel().tolist() == pytest.approx(stored[name]["survival"], abs=1e-9)
+    assert fitter.summary["se(coef)"].tolist() == pytest.approx(stored[name]["se"])
+    assert fitter.model_.selection_["chosen"].idxmax() == fitter.n_groups_ == stored[name]["n_groups"]
+
+
+@pytest.mark.parametrize("name", ["rho_", "n_groups_", "summary", "path_", "diagnostics_", "selection_"])
+def test_an_unfitted_model_says_so(name):
+    assert not hasattr(RISAModel(), name)
+    with pytest.raises(NotFittedError, match="call fit first"):
+        getattr(RISAModel(), name)
