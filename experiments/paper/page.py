@@ -1,0 +1,95 @@
+"""Rewrite the generated blocks of a Markdown page, and its figures, from stored results.
+
+A block lies between the lines ``<!-- begin NAME -->`` and ``<!-- end NAME -->``. Its name starts with
+the study that it needs.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+from hydra import compose, initialize_config_dir
+from hydra.errors import HydraException
+from matplotlib.figure import Figure
+
+from experiments.paper import credit, figures, tables
+from experiments.studies.cells import expand
+from experiments.studies.config import CONF, register
+from experiments.studies.summary import Outcome
+from risa_torch.errors import InputError
+from risa_torch.files import write_atomically
+
+Outcomes = Sequence[Outcome]
+
+_TABLES: dict[str, Callable[[Outcomes], str]] = {
+    **{f"example{k}.groups": partial(tables.group_counts, f"example{k}") for k in (1, 2, 3, 4, 5)},
+    **{f"example{k}.effects": partial(tables.effects, f"example{k}") for k in (1, 3)},
+    **{f"example{k}.effects": partial(tables.effect_errors, f"example{k}") for k in (2, 4, 5)},
+    "grid_floor.table": tables.floors,
+    "example1_readings.table": tables.estimate_readings,
+    "example5_readings.table": partial(tables.count_readings, claimed=5),
+    "german_credit.coefficients": credit.coefficients,
+    "german_credit.groups": credit.stability,
+    "german_credit_readings.table": partial(tables.count_readings, claimed=2),
+}
+_FIGURES: dict[str, Callable[[Outcomes], Figure]] = {
+    **{f"example{k}": figures.beta_boxes for k in (1, 2, 4, 5)},
+    "grid_floor": figures.floor_curves,
+    "german_credit": figures.residual_densities,
+}
+_HEADLINE = ("example1", "example2", "example3", "example5")
+
+
+def read_studies(overrides: Sequence[str]) -> dict[str, list[Outcome]]:
+    """The stored outcomes of each study of the page, as conf/ and ``overrides`` now define it."""
+    register()
+    studies = {}
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        for study in dict.fromkeys(name.split(".")[0] for name in _TABLES):
+            try:
+                config = compose("config", [*overrides, f"study={study}"])
+            except HydraException as error:
+                raise InputError(f"{' '.join(overrides)} cannot be applied: {error}") from None
+            studies[study] = [
+                Outcome.read(cell, config.results, config.replications) for cell in expand(config)
+            ]
+    return studies
+
+
+def _environment(studies: dict[str, list[Outcome]]) -> str:
+    outcomes = [outcome for outcomes in studies.values() for outcome in outcomes]
+    used = [row["environment"] for outcome in outcomes for row in outcome.rows]
+    names = [name for name in used[0] if name != "source"]
+    parts = [f"{name} {' and '.join(sorted({entry.get(name, '?') for entry in used}))}" for name in names]
+    return f"Seed {outcomes[0].cell.seed}; {', '.join(parts)}."
+
+
+def update(page: Path, studies: dict[str, list[Outcome]]) -> list[str]:
+    """Rewrite what has results, leave the rest, and return the studies that have none."""
+    found = {study: outcomes for study, outcomes in studies.items() if any(o.rows for o in outcomes)}
+    if not found:
+        raise InputError(
+            "There are no results. Run python -m experiments.run study=example1, or set results=."
+        )
+    blocks = {
+        name: make(found[study]) for name, make in _TABLES.items() if (study := name.split(".")[0]) in found
+    }
+    blocks["environment"] = _environment(found)
+    if found.keys() >= set(_HEADLINE):
+        blocks["headline"] = tables.headline({study: found[study] for study in _HEADLINE})
+
+    text = page.read_text(encoding="utf-8")
+    for name, content in blocks.items():
+        begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
+        parts = re.split(f"{re.escape(begin)}.*?{re.escape(end)}", text, flags=re.DOTALL)
+        if len(parts) != 2:
+            raise InputError(f"{page} needs the lines {begin} and {end} once each: restore them.")
+        text = f"{begin}\n\n{content}\n\n{end}".join(parts)
+    images = page.with_name("images")
+    images.mkdir(exist_ok=True)
+    for study, draw in _FIGURES.items():
+        if study in found:
+            write_atomically(images / f"paper-{study.replace('_', '-')}.png", figures.png(draw(found[study])))
+    write_atomically(page, text.encode())
+    return [study for study in studies if study not in found]
