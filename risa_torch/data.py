@@ -50,7 +50,7 @@ def as_tensor(name: str, value: Array) -> Tensor:
         return value
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         if np.asarray(value).dtype.kind not in "biufO":
             raise TypeError(f"it holds {np.asarray(value).dtype} values")
         return torch.from_numpy(np.array(value, dtype=np.float64, order="C"))

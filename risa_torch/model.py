@@ -39,13 +39,15 @@ class RISAModel(Predictor):
         standardize: run the path on standardised scales, where ``tau`` and ``lambdas`` count robust
             standard deviations. False needs ``selection="mbic"``.
         tol, max_iter: ADMM stops at a primal residual of ``tol``, the mixture when a step promises
-            less than ``tol``²/1000 in log-likelihood, and either after ``max_iter`` iterations.
+            less than ``tol``²/10 in log-likelihood, and either after ``max_iter`` iterations.
         device, dtype: where and how to compute; by default on the inputs' device, in float64.
         seed: of the random starts and subsamples. The global random state is not used.
         progress: show a progress bar.
 
     docs/interface.md lists the fitted attributes.
     """
+
+    _data: SurvivalData | None  # the inputs, kept for test_homogeneity and never saved
 
     def __init__(
         self,
@@ -62,7 +64,7 @@ class RISAModel(Predictor):
         fit_intercept: bool = True,
         errors: str = "auto",
         standardize: bool = True,
-        tol: float = 1e-3,
+        tol: float = 1e-4,
         max_iter: int = 2000,
         device: str | torch.device | None = None,
         dtype: torch.dtype | None = None,
@@ -80,7 +82,7 @@ class RISAModel(Predictor):
     def published(cls, **settings: Any) -> Self:
         """The paper's estimator: the modified BIC on raw scales, with no intercept and no bound on K."""
         paper = {"selection": "mbic", "standardize": False, "fit_intercept": False, "max_groups": None}
-        return cls(**{**paper, **settings})  # type: ignore[arg-type]
+        return cls(**{**paper, **settings})
 
     def fit(
         self,
@@ -119,7 +121,7 @@ class RISAModel(Predictor):
 
     def _hold(self, result: Result) -> None:
         super()._hold(result)
-        self._data: SurvivalData | None = None
+        self._data = None
 
     def test_homogeneity(self, n_bootstrap: int = 199) -> HomogeneityTest:
         """Test "one group" against two by a bootstrap that keeps the censoring pattern."""

@@ -9,6 +9,7 @@ study:
     n: [200]
     reading:
       ours: {}
+      tolerance 1e-3: {tol: 1e-3}
       tolerance 1e-6: {tol: 1e-6, max_iter: 5000}
       warm starts: {start: warm}
       intercept: {fit_intercept: true}

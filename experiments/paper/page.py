@@ -1,10 +1,8 @@
 """Rewrite the generated blocks of a Markdown page, and its figures, from stored results.
 
-A block lies between the lines ``<!-- begin NAME -->`` and ``<!-- end NAME -->``. Its name starts with
-the study that it needs.
+A block's name starts with the study that it needs.
 """
 
-import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -13,6 +11,7 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 from matplotlib.figure import Figure
 
+from experiments.pages import fill_blocks
 from experiments.paper import credit, figures, tables
 from experiments.studies.cells import expand
 from experiments.studies.config import CONF, register
@@ -79,17 +78,10 @@ def update(page: Path, studies: dict[str, list[Outcome]]) -> list[str]:
     if found.keys() >= set(_HEADLINE):
         blocks["headline"] = tables.headline({study: found[study] for study in _HEADLINE})
 
-    text = page.read_text(encoding="utf-8")
-    for name, content in blocks.items():
-        begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
-        parts = re.split(f"{re.escape(begin)}.*?{re.escape(end)}", text, flags=re.DOTALL)
-        if len(parts) != 2:
-            raise InputError(f"{page} needs the lines {begin} and {end} once each: restore them.")
-        text = f"{begin}\n\n{content}\n\n{end}".join(parts)
+    fill_blocks(page, blocks)
     images = page.with_name("images")
     images.mkdir(exist_ok=True)
     for study, draw in _FIGURES.items():
         if study in found:
             write_atomically(images / f"paper-{study.replace('_', '-')}.png", figures.png(draw(found[study])))
-    write_atomically(page, text.encode())
     return [study for study in studies if study not in found]

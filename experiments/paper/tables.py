@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from numpy.typing import NDArray
 
+from experiments.pages import markdown
 from experiments.paper.printed import printed
-from experiments.studies.summary import Outcome, Statistic, markdown, statistic
+from experiments.studies.summary import Outcome, Statistic, statistic
 
 NAMES = {
     "risa": "RISA",

@@ -73,7 +73,7 @@ class _Fusion:
     penalty: str = "scad"
     a: float = 3.0
     vartheta: float = 1.0
-    tol: float = 1e-3
+    tol: float = 1e-4
     max_iter: int = 2000
 
     def __post_init__(self) -> None:

@@ -1,15 +1,15 @@
 """A cell's statistics, each with its Monte Carlo error."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
+from experiments.pages import markdown
 from experiments.studies import store
 from experiments.studies.cells import Cell
 
@@ -109,16 +109,6 @@ class Outcome:
         """‖β̂ − β‖/√p of each run."""
         beta = np.array(getattr(self.cell.design, "beta", ()))
         return np.array([np.sqrt(np.square(row["beta"] - beta).mean()) for row in self.fitted if len(beta)])
-
-
-def markdown(rows: Iterable[dict[str, Any]], *, aligned: bool = False) -> str:
-    """A table with a column for each key; a row that lacks one is left blank there."""
-    rows = list(rows)
-    names = list(dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row))
-    body = [[str(row.get(name, "")) for name in names] for row in rows]
-    widths = [max(map(len, column)) if aligned else 0 for column in zip(names, *body, strict=True)]
-    lines = [names, ["-" * max(width, 1) for width in widths], *body]
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
 
 
 def overview(outcomes: Sequence[Outcome]) -> str:

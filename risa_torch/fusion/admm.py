@@ -9,7 +9,7 @@ from torch import Tensor
 from risa_torch.fusion.iprls import iprls_step
 from risa_torch.fusion.problem import FusionData
 from risa_torch.losses import Loss
-from risa_torch.ops import n_pairs, threads
+from risa_torch.ops import threads, zero_duals
 from risa_torch.penalties import Penalty
 
 CHECK_EVERY = 16  # iterations between looks at the host, at which finished problems leave the batch
@@ -49,10 +49,9 @@ def _pair_sum(alpha: Tensor, vartheta: float) -> Tensor:
 
 def admm_init(alpha: Tensor, beta: Tensor, vartheta: float) -> tuple[ADMMState, Tensor]:
     """The state with η = Aα, and the zeroed buffer for ν."""
-    b, q, n = alpha.shape
-    slot = torch.arange(b, device=alpha.device)
+    slot = torch.arange(len(alpha), device=alpha.device)
     state = ADMMState(alpha, beta, _pair_sum(alpha, vartheta), torch.zeros_like(alpha), slot)
-    return state, alpha.new_zeros(b, q, n_pairs(n))
+    return state, zero_duals(alpha)
 
 
 def admm_step(

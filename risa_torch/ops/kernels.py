@@ -18,6 +18,7 @@ def _compiled(function: Callable[..., None]) -> Callable[..., None]:
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract", "nsz"},
         "no_cfunc_wrapper": True,
+        "_nrt": False,  # nothing is allocated, so spare each row's slices their atomic reference counts
     }
     try:
         return numba.njit(cache=True, **options)(function)

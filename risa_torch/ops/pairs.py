@@ -19,12 +19,20 @@ from risa_torch.ops import threads
 from risa_torch.ops.proximal import LIBRARY, dual_bound, prox
 
 _BLOCK = 2**21  # elements of ν that the torch version handles at once: about 200 MB of temporaries
-_PAIRS_PER_THREAD = 200_000  # with fewer, waking a thread costs more than it saves
+_PAIRS_PER_THREAD = 750_000  # with fewer, waking a thread costs more than it saves
 
 
 def n_pairs(n: int) -> int:
     """The number of pairs i < j."""
     return n * (n - 1) // 2
+
+
+def zero_duals(alpha: Tensor) -> Tensor:
+    """ν = 0 for a batch ``(b, q, n)``."""
+    b, q, n = alpha.shape
+    if alpha.is_cpu:  # numpy asks for huge pages, which makes the first pass much cheaper
+        return torch.from_numpy(np.zeros((b, q, n_pairs(n)), dtype=alpha.new_empty(0).numpy().dtype))
+    return alpha.new_zeros(b, q, n_pairs(n))
 
 
 def _check_shapes(alpha: Tensor, nu: Tensor, slot: Tensor, lam: Tensor) -> None:

@@ -50,7 +50,7 @@ def select_by_likelihood(source: SurvivalData, settings: Settings, tick: Tick) -
         settings.n_groups,
         settings.max_groups or len(weights),
         generator,
-        tol=1e-3 * settings.tol**2,
+        tol=settings.tol**2 / 10,
         max_iter=min(settings.max_iter, 500),
         tick=tick,
     )

@@ -69,7 +69,7 @@ def test_pickle_deepcopy_and_state_dict_keep_the_fit(model, sample):
 def test_an_incomplete_state_dict_is_refused(model):
     state = model.state_dict()
     del state["rho_"]
-    with pytest.raises(RuntimeError, match="Missing key.*rho_"):
+    with pytest.raises(RuntimeError, match=r"Missing key.*rho_"):
         RISAModel().load_state_dict(state)
 
 

@@ -63,10 +63,11 @@ def test_the_kernel_follows_torchs_thread_count(q, count, set_threads, monkeypat
         kernel(*arguments)
 
     monkeypatch.setattr(kernels, name, watched)
-    monkeypatch.setattr(pairs, "_BLOCK", 100_000)  # several blocks in the torch version too
+    monkeypatch.setattr(pairs, "_PAIRS_PER_THREAD", 1000)
+    monkeypatch.setattr(pairs, "_BLOCK", 5000)  # several blocks in the torch version too
     set_threads(count)
     with threads.lent_to_kernels():
-        assert_versions_agree(*problem(800, q), "scad", 3.0, 1.0)
+        assert_versions_agree(*problem(150, q), "scad", 3.0, 1.0)
     assert len(seen) == count == torch.get_num_threads()
 
 
@@ -85,8 +86,8 @@ def test_a_buffer_that_the_kernel_would_overrun_is_refused():
 
 def fit_on_two_threads(seed=0):
     torch.set_num_threads(2)
-    inputs = example(1, n=500).sample(seed).inputs
-    return RISAModel.published(lambdas=[0.8, 1, 2, 3]).fit(*inputs).rho_.tolist(), RISAModel().fit(
+    inputs = example(1, n=1000).sample(seed).inputs
+    return RISAModel.published(lambdas=[1, 2, 3, 4], max_iter=30).fit(*inputs).rho_.tolist(), RISAModel().fit(
         *inputs
     ).n_groups_
 
@@ -114,6 +115,6 @@ def test_ctrl_c_stops_a_fit_at_the_iteration_under_way(monkeypatch, set_threads)
     monkeypatch.setattr(threads, "run_parts", interrupted)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
-        RISAModel.published().fit(*example(1, n=500).sample(0).inputs)
+        RISAModel.published().fit(*example(1, n=1000).sample(0).inputs)
     signal.signal(signal.SIGINT, previous)
     assert calls == [2, 2, 2] and torch.get_num_threads() == 2

@@ -1,0 +1,119 @@
+"""Timings within this process. Each is the least of several runs, after one to warm up."""
+
+import statistics
+import timeit
+import warnings
+from collections.abc import Callable
+
+import pandas as pd
+import torch
+from lifelines import LogNormalAFTFitter
+
+from risa_torch import RISAModel
+from risa_torch.censoring import censoring_weights
+from risa_torch.datasets import Sample, example
+from risa_torch.fusion.admm import CHECK_EVERY, admm_init, solve_admm
+from risa_torch.fusion.path import published_grid, solve_paths
+from risa_torch.fusion.problem import FusionData
+from risa_torch.fusion.start import published_start
+from risa_torch.losses import Huber
+from risa_torch.ops import pair_step_torch, threads
+from risa_torch.penalties import SCAD
+from tests.reference.dense import Dense
+
+Pair = tuple[float, float]  # what is measured, and what it is compared with
+
+
+def seconds(task: Callable[[], object], repeats: int = 5) -> float:
+    task()
+    return min(timeit.repeat(task, number=1, repeat=repeats))
+
+
+def in_turn(first: Callable[[], object], second: Callable[[], object], repeats: int) -> Pair:
+    """Alternate two long tasks, so that a change in the machine's speed falls on both."""
+    runs = [[timeit.timeit(task, number=1) for task in (first, second)] for _ in range(repeats + 1)][1:]
+    return min(run[0] for run in runs), min(run[1] for run in runs)
+
+
+def _problem(n: int, q: int = 1) -> tuple[FusionData, torch.Tensor, torch.Tensor]:
+    sample = example(1, n=n, rho=[(value,) * q for value in (4, -4, 0)]).sample(0)
+    data = FusionData.from_columns(
+        sample.z, sample.x, sample.time.log(), censoring_weights(sample.event, sample.time)
+    )
+    return data, *published_start(data, Huber())
+
+
+def _pair_arguments(alpha: torch.Tensor, beta: torch.Tensor, lam: torch.Tensor) -> tuple:
+    state, nu = admm_init(alpha, beta, 1.0)
+    return alpha, nu, state.slot, lam, "scad", 3.0, 1.0
+
+
+def _pair_seconds(arguments: tuple) -> float:
+    with threads.lent_to_kernels():
+        return seconds(lambda: torch.ops.risa.pair_step(*arguments), 40)
+
+
+def eager_against_pass(n: int) -> Pair:
+    _, alpha, beta = _problem(n)
+    arguments = _pair_arguments(alpha, beta, alpha.new_ones(1))
+    return seconds(lambda: pair_step_torch(*arguments)), _pair_seconds(arguments)
+
+
+def pass_against_add(n: int, q: int) -> Pair:
+    _, alpha, beta = _problem(n, q)
+    arguments = _pair_arguments(alpha, beta, alpha.new_ones(1))
+    return _pair_seconds(arguments), seconds(lambda: arguments[1].add_(1.0), 40)
+
+
+def iteration_against_pass(n: int) -> Pair:
+    """For each problem of the published grid's batch, with none allowed to stop."""
+    data, alpha, beta = _problem(n)
+    lam, count = published_grid(), 4 * CHECK_EVERY
+    copies = torch.zeros(len(lam), dtype=torch.long)
+    data, alpha, beta = data.take(copies), alpha[copies], beta[copies]
+    arguments = _pair_arguments(alpha, beta, lam)
+
+    def whole() -> None:
+        solve_admm(data, alpha, beta, lam, Huber(), SCAD(), tol=-1, max_iter=count)
+
+    @threads.lent_to_kernels()
+    def passes() -> None:
+        for _ in range(count):
+            torch.ops.risa.pair_step(*arguments)
+
+    first, second = in_turn(whole, passes, 7)
+    return first / count / len(lam), second / count / len(lam)
+
+
+def dense_against_path(n: int) -> Pair:
+    data, alpha, beta = _problem(n)
+
+    def dense() -> None:
+        reference = Dense(data.z[0].T, data.x[0].T, data.y[0], data.weights[0])
+        for lam in published_grid().tolist():
+            for _ in reference.iterates(alpha[0].T, beta[0], lam, tol=1e-4):
+                pass
+
+    def fast() -> None:
+        solve_paths(data, (alpha, beta), published_grid(), Huber(), SCAD(), tol=1e-4, max_iter=2000)
+
+    return seconds(dense, 1), seconds(fast)
+
+
+def fit_against_lifelines(n: int, *, peer: bool = True) -> Pair:
+    """The search's cost varies with the data, so both are averaged over data sets."""
+    count, repeats = (10, 3) if n <= 5000 else (3, 1)
+
+    def one(sample: Sample) -> Pair:
+        frame = pd.DataFrame(
+            torch.column_stack(sample.inputs).numpy(), columns=["z", "a", "b", "event", "time"]
+        )
+        return in_turn(
+            lambda: RISAModel().fit(*sample.inputs),
+            lambda: peer and LogNormalAFTFitter().fit(frame, "time", "event"),
+            repeats,
+        )
+
+    with warnings.catch_warnings(action="ignore"):
+        ours, theirs = zip(*(one(example(1, n=n).sample(seed)) for seed in range(count)), strict=True)
+    return statistics.mean(ours), statistics.mean(theirs)
