@@ -145,8 +145,8 @@ def check_data(
     check_rank(design[event], described, beside_constant=intercept, among="the subjects with an event")
     check_rank(w, [f"w column {name!r}" for name in labels["w"]], beside_constant=True)
     time = time.to(torch.float64, copy=True)
-    if time.min() == time.max():
-        raise InputError("time is the same for every subject, so there is nothing to explain. Check it.")
+    if time[event].min() == time[event].max():
+        raise InputError("time is the same for every event, so no effect on it can be estimated. Check it.")
     return SurvivalData(z, x, w, event, time, labels, intercept)
 
 

@@ -192,7 +192,13 @@ class RISAModel(Predictor):
     @contextmanager
     def _solving(self, title: str, total: int | None) -> Iterator[Tick]:
         """Run the solvers without autograd, whatever mode the caller is in, and show their progress."""
-        with torch.inference_mode(False), torch.no_grad(), threads.lent_to_kernels():
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            torch.autocast("cpu", enabled=False),
+            torch.autocast("cuda", enabled=False),
+            threads.lent_to_kernels(),
+        ):
             if not self.progress:
                 yield lambda count: None
                 return

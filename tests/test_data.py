@@ -32,7 +32,7 @@ FAULTS = {
     "pandas NA": (lambda d: {"z": pd.array([pd.NA, *range(199)], dtype="Int64")}, "z is"),
     "zero time": (lambda d: {"time": put(d["time"], 5, 0)}, "time is zero or negative in row 5"),
     "log times": (lambda d: {"time": d["time"].log()}, "more. Pass times, not their logarithms"),
-    "one time": (lambda d: {"time": torch.ones(200)}, "time is the same for every subject"),
+    "one time": (lambda d: {"time": torch.ones(200)}, "time is the same for every event"),
     "codes 1/2": (lambda d: {"event": d["event"] + 1}, "event is neither 0 nor 1 in rows"),
     "swapped": (lambda d: {"event": d["time"], "time": d["event"]}, "event and time look swapped"),
     "lengths": (lambda d: {"x": d["x"][1:]}, "differ in length .*x has 199"),

@@ -8,6 +8,11 @@ from torch import Tensor
 LEAST_SEPARATION = 0.4  # about what two equal groups 1.5 standard deviations apart have
 SPREAD_MARGIN = 6.0  # how far the groups must beat the spread model, in units of the criterion
 
+COARSE = {
+    "coarse": "The event times take too few values to show hidden groups, or to fix the errors' scale well. "
+    "No further groups were looked for. Use more finely measured times."
+}
+
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -100,6 +105,33 @@ def limit_warning(k: int, max_groups: int | None) -> dict[str, str]:
         return {}
     return {
         "max_groups": f"The search reached max_groups = {k}, so there may be more groups. Raise max_groups."
+    }
+
+
+def scarcity_warning(k: int, events: float) -> dict[str, str]:
+    return {
+        "scarce": f"Only {events:.0f} events bear on the groups, too few to try more than {k}. "
+        "That says nothing against further groups: collect more events, or use fewer covariates."
+    }
+
+
+def rounding_warning(event_times: Tensor, unit: float) -> dict[str, str]:
+    """The direction of rounding matters when many events fall in the first few whole units."""
+    if not unit or (event_times < 3.25 * unit).double().mean() < 0.2 or event_times.min() < 0.75 * unit:
+        return {}
+    return {
+        "rounded": f"Many events fall within three units of {unit:g}, so the result depends on how times "
+        "were rounded. They were taken as rounded to the nearest unit; if they were rounded up, subtract "
+        f"{unit / 2:g} from them."
+    }
+
+
+def undetermined_warning(covariance: Tensor) -> dict[str, str]:
+    if covariance.diagonal().isfinite().all():
+        return {}
+    return {
+        "undetermined": "The data do not determine some coefficients, whose standard errors are infinite. "
+        "Use fewer groups or covariates."
     }
 
 

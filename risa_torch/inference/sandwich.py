@@ -1,5 +1,7 @@
 """Sandwich covariances: the paper's, which takes the groups as known, and the mixture's."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from risa_torch.fusion.grouped import grouped_design
 from risa_torch.fusion.problem import FusionData
 from risa_torch.losses import Loss
 from risa_torch.mixture.families import Family
-from risa_torch.mixture.likelihood import posterior, row_blocks, subject_scores
+from risa_torch.mixture.likelihood import location_information, posterior, row_blocks, subject_scores
 from risa_torch.mixture.newton import evaluate
 from risa_torch.mixture.problem import MixtureData, Params
 
@@ -39,18 +41,32 @@ def known_group_covariance(data: FusionData, labels: Tensor, rho: Tensor, beta: 
     return sandwich(design * (data.weights[0] * loss.curvature(residual)) @ design.T, scores @ scores.T)
 
 
+def _excess_leverage(data: MixtureData) -> Tensor:
+    """From 0 for an ordinary subject to 1 for an event that fixes a coefficient nearly alone, ``(n,)``."""
+    event = data.event[0, 0]
+    design = torch.cat([data.z, data.x]) * event
+    hat = (torch.linalg.pinv(design @ design.T, hermitian=True) @ design * design).sum(0)
+    return (2 * (hat - 3 * (hat.sum() - hat) / event.sum())).clamp(0, 1)
+
+
 def mixture_covariance(data: MixtureData, params: Params, family: Family, coincident: Tensor) -> Tensor:
     """The covariance of one fit's θ. The scores are the mixture's, so they allow for unknown groups.
 
     A plain sandwich is too small in small samples, because each subject has drawn the fit towards
     itself. Each score is enlarged by 1/√(1 − h_i), with the leverage h_i = s_iᵀH⁻¹s_i, as in HC2.
+    That cannot help where the fit passes through a subject, as for a rare level, and leaves no score.
+    Such subjects add their model-based information instead.
     The effects and logits of ``coincident`` ``(K,)`` groups are not identified: their variance is infinite.
     """
     bread, free = evaluate(data, params, [family]).information[0], params.free()[0]
     inverse = torch.linalg.pinv(bread.nan_to_num(0, 0, 0), hermitian=True)
     meat = torch.zeros_like(bread)
-    for block in row_blocks(data, params):
-        scores = subject_scores(block, posterior(block, params, [family]))[0] * free[:, None]
+    d, excess = sum(params.sizes[:2]), _excess_leverage(data)
+    for block in row_blocks(replace(data, weight=excess), params):
+        post = posterior(block, params, [family])
+        curvature = post.membership * post.terms.mm.clamp(min=0) * post.precision.square()
+        meat[:d, :d] += location_information(block, curvature * block.row_weight)[0]
+        scores = subject_scores(block, post)[0] * free[:, None]
         scores = scores / (1 - (inverse @ scores * scores).sum(0).clamp(0, 0.5)).sqrt()
         meat += scores @ scores.T
     common = free.new_zeros(sum(params.sizes[1:3]))

@@ -139,8 +139,8 @@ class StudentT(Family):
         root = r.square().add(self.df).rsqrt()
         x = torch.where(right, r, -r) * root  # not abs(): its derivative at 0 must not vanish
         factor = torch.full_like(x, self._polynomial[0])
-        for coefficient in x.new_tensor(self._polynomial[1:]):
-            factor = torch.addcmul(coefficient, factor, x)
+        for coefficient in self._polynomial[1:]:
+            factor = (factor * x).add_(coefficient)
         s = root.square().mul(self.df / 2) / (1 + x)
         log_tail = torch.add(factor.log(), s.log(), alpha=self.df / 2)
         return torch.where(right, log_tail, log_tail.exp().neg().log1p())

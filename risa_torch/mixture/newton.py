@@ -69,12 +69,13 @@ def newton_step(data: MixtureData, params: Params, point: Point, damping: Tensor
         spread=torch.ones_like(params.spread),
         gate=share.expand_as(params.gate),
     ).flat() * (data.event[:, 0] * data.row_weight).sum(1, keepdim=True)
-    ladder = damping[:, None] + damping.new_tensor(_DAMPING)
+    ladder = torch.stack([damping + more for more in _DAMPING], dim=1)
     systems = point.information[:, None] + torch.diag_embed(ladder[:, :, None] * metric[:, None])
     factors, failed = torch.linalg.cholesky_ex(systems)
     definite = failed == 0
     factor = factors[torch.arange(len(damping), device=damping.device), definite.to(torch.uint8).argmax(1)]
-    step = torch.cholesky_solve(point.gradient[:, :, None], factor)[:, :, 0]
+    half = torch.linalg.solve_triangular(factor, point.gradient[:, :, None], upper=False)
+    step = torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0]  # no check on the host
     step = torch.where(definite.any(1, keepdim=True), step, point.gradient / metric / (1 + damping[:, None]))
     gain = (step * point.gradient).sum(1) / 2
     # No step moves σ or a proportion by more than a factor e.

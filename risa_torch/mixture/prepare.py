@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from risa_torch.data import SurvivalData, with_constant
+from risa_torch.mixture.criterion import Criterion
 from risa_torch.mixture.families import affordable
 from risa_torch.mixture.problem import MixtureData
-from risa_torch.mixture.rounding import log_bounds, time_resolution
+from risa_torch.mixture.rounding import log_bounds, time_resolution, too_coarse
 from risa_torch.mixture.spread import centre_and_scale, spread_features
 from risa_torch.standardize import Scaling, canonical_order, standardize, whiten
 
@@ -25,6 +26,12 @@ class Prepared:
     offset: Tensor  # (n,): log T = offset + scaling.scale · y
     gate_inverse: Tensor  # (m, m): maps standardised γ to the user's units
     resolution: float  # the unit to which times are rounded, or 0
+    coarse: bool  # whether the event times take too few values to show groups
+
+    @property
+    def most_groups(self) -> int:
+        """The largest K that these data can support."""
+        return 1 if self.coarse else Criterion.of(self.data).most_groups()
 
     def families(self, names: Sequence[str]) -> list[str]:
         """Those of the error families that these data can afford."""
@@ -59,7 +66,7 @@ def prepare(source: SurvivalData, generator: torch.Generator, dtype: torch.dtype
         u[:q], u[q:], torch.ones_like(w[:1]), w, y[order][None, None].to(dtype), event[:, None]
     )
     offset = (log_time - scaling.scale * y)[order]
-    prepared = Prepared(
-        source, data, order, scaling, offset, gate_inverse, time_resolution(source.event, source.time)
-    )
+    unit = time_resolution(source.event, source.time)
+    coarse = bool(unit) and too_coarse(source.event, source.time)
+    prepared = Prepared(source, data, order, scaling, offset, gate_inverse, unit, coarse)
     return replace(prepared, data=prepared.with_outcomes(data, event, time))

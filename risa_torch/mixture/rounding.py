@@ -20,10 +20,21 @@ def time_resolution(event: Tensor, time: Tensor) -> float:
         return 0.0
     gaps = values.diff()
     nearest = torch.minimum(torch.cat([gaps[:1], gaps]), torch.cat([gaps, gaps[-1:]]))
-    unit = float(nearest[tied].median())
+    # A lone heap among finely measured times says nothing about their unit.
+    unit = min(float(nearest[tied].median()), float(nearest.kthvalue(len(values) // 4 + 1).values))
+    if unit < 1e-3 * float(time[event].median()) and unit < 0.5 * float(values[0]):
+        return 0.0
     chance = float((counts * (counts - 1)).sum()) / (total * (total - 1))
     coarse = int(counts[tied & (values < 4.25 * unit)].sum())
     return unit if chance >= 0.03 or coarse >= max(3, 0.03 * total) else 0.0
+
+
+def too_coarse(event: Tensor, time: Tensor) -> bool:
+    """Whether event times take too few values to show the shape on which groups are told apart."""
+    counts = time[event].unique(return_counts=True)[1]
+    return int(counts.sum()) > 2 * len(counts) and (
+        len(counts) < 4 or bool(counts.max() > 0.8 * counts.sum())
+    )
 
 
 def log_bounds(event: Tensor, time: Tensor, unit: float) -> tuple[Tensor, Tensor]:

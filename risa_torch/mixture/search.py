@@ -24,7 +24,7 @@ class Search:
 
     families: Sequence[str]
     n_groups: int | None
-    max_groups: int
+    limit: int  # the largest K to try
     generator: torch.Generator
     tol: float
     max_iter: int
@@ -52,7 +52,7 @@ def search(
     ``partitions`` turns the one-group fit and the largest K into the fusion path's starts, by index
     of λ. ``features`` ``(p, n)`` are the covariates on which σ may depend.
     """
-    limit = plan.n_groups or min(plan.max_groups, Criterion.of(data).most_groups())
+    limit = plan.limit
     explorer = Explorer(plan.n_groups, limit, plan.generator)
     events = max(SCREEN_EVENTS, 12 * (len(data.z) + len(data.x)), 25 * (plan.n_groups or 0))
     first, sample = data.subsample(events), data.subsample(events := events * GROWTH)

@@ -48,7 +48,7 @@ def select_by_likelihood(source: SurvivalData, settings: Settings, tick: Tick) -
     plan = Search(
         prepared.families(settings.families),
         settings.n_groups,
-        settings.max_groups or len(weights),
+        settings.n_groups or min(settings.max_groups or len(weights), prepared.most_groups),
         generator,
         tol=settings.tol**2 / 10,
         max_iter=min(settings.max_iter, 500),
@@ -112,6 +112,8 @@ def _report(
         **notes.convergence_warning(fit.converged, "The mixture fit"),
         **notes.limit_warning(found.k, settings.max_groups),
         **notes.coincidence_warning(coincident),
+        **_data_warning(prepared, found.k, settings),
+        **notes.rounding_warning(source.time[source.event], prepared.resolution),
         **_spread_warning(prepared, found),
         **notes.overlap_warning(membership[informative], source.event[informative]),
         **notes.size_warning(membership[informative & source.event].sum(0), criterion.least_events),
@@ -124,12 +126,22 @@ def _report(
         "spread_columns": found.spread_columns,
         "table": _table(prepared, found, criterion),
     }
-    diagnostics = notes.diagnose(membership, informative, weights, warnings, prepared.resolution)
     covariance = transform(scaling.jacobian(found.k, len(data.z)), covariance[:d, :d])
+    warnings |= {} if coincident.any() else notes.undetermined_warning(covariance)
+    diagnostics = notes.diagnose(membership, informative, weights, warnings, prepared.resolution)
     own = Result(tensors, facts)
     return assemble(
         source, rho, beta, covariance, membership, weights, path, diagnostics, own, settings.dtype
     )
+
+
+def _data_warning(prepared: Prepared, k: int, settings: Settings) -> dict[str, str]:
+    """Say when the data, and not the criterion, ended the search."""
+    if prepared.coarse:
+        return notes.COARSE
+    if settings.n_groups or k == settings.max_groups or k < prepared.most_groups:
+        return {}
+    return notes.scarcity_warning(k, Criterion.of(prepared.data).informative_events)
 
 
 def _coincident(params: Params) -> Tensor:

@@ -76,6 +76,7 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
         **({} if settings.n_groups else notes.grid_warning(path.lambdas, path.n_groups, best)),
         **notes.limit_warning(k, settings.max_groups),
         **notes.size_warning(membership[informative & data.event].sum(0), q + 1),
+        **notes.undetermined_warning(covariance),
         **notes.weight_warnings(weights),
     }
     residual = data.time.log() - data.common @ beta - (data.z * rho[labels]).sum(1)

@@ -91,3 +91,22 @@ def test_subjects_with_zero_z_keep_the_prior_and_are_marked():
     torch.testing.assert_close(
         model.membership_[untreated], model.proportions_.expand(int(untreated.sum()), 3)
     )
+
+
+def test_too_few_informative_events_to_try_a_second_group(rng):
+    z = (torch.arange(200) < 5).double()
+    assert codes(RISAModel(), z, None, torch.ones(200), rng(200).exp()) == {"scarce"}
+
+
+def test_two_distinct_event_times_give_one_group_and_a_warning(rng):
+    model, z = RISAModel(), rng(300) > 0
+    assert "coarse" in codes(model, z, rng(300) > 0, torch.ones(300), 1 + (z + rng(300) > 2))
+    assert model.n_groups_ == 1
+
+
+def test_times_rounded_up_are_flagged_and_the_remedy_removes_the_bias(rng):
+    z, model = rng(4000), RISAModel()
+    time = (1 + z / 2 + rng(4000) / 2).exp().ceil()
+    assert codes(model, z, None, torch.ones(4000), time) == {"rounded"} and model.rho_ < 0.46
+    assert codes(model, z, None, torch.ones(4000), time - 0.5) == set()
+    assert model.rho_.item() == pytest.approx(0.5, abs=0.025)

@@ -177,3 +177,26 @@ def test_progress_is_shown_only_when_asked(sample, capsys):
     assert capsys.readouterr() == ("", "")
     RISAModel(progress=True).fit(*sample.inputs)
     assert "Fitting" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("members", [1, 2, 4])
+def test_a_rare_level_has_about_the_standard_error_of_its_few_subjects(members, rng):
+    z, rare = rng(200), torch.arange(200) < members
+    model = RISAModel(errors="normal", n_groups=1)
+    errors = torch.cat([model.fit(z, rare, torch.ones(200), (z + rng(200)).exp()).beta_se_ for _ in range(9)])
+    assert 0.8 < errors.median() * members**0.5 < 1.4
+
+
+@pytest.mark.parametrize(("heap", "count"), [(1, 12), (200, 90)])
+def test_a_lone_heap_does_not_make_fine_times_count_as_rounded(heap, count, rng):
+    time = (4 + rng(400).sign() / 4 + 0.08 * rng(400)).exp()
+    time[:count] = heap
+    model = RISAModel().fit(torch.ones(400), None, torch.ones(400), time)
+    assert model.diagnostics_.time_resolution < 0.1
+    assert ((model.rho_ - torch.tensor([3.75, 4.25])).abs().amin(0) < 0.05).all()
+
+
+def test_autocast_does_not_reach_the_solvers(sample):
+    expected = RISAModel(dtype=torch.float32).fit(*sample.inputs).rho_
+    with torch.autocast("cpu"):
+        assert torch.equal(RISAModel(dtype=torch.float32).fit(*sample.inputs).rho_, expected)
