@@ -76,7 +76,8 @@ def _hardware() -> str:
         (line.split(": ")[1] for line in lines if line.startswith("model name")), platform.processor()
     )
     versions = ", ".join(f"{package} {version(package)}" for package in ("torch", "numba", "lifelines"))
-    return f"{name}, {os.cpu_count()} cores, {torch.get_num_threads()} threads; Python {platform.python_version()}, {versions}."
+    machine = f"{name}, {os.cpu_count()} cores, {torch.get_num_threads()} threads"
+    return f"{machine}; Python {platform.python_version()}, {versions}."
 
 
 def scaling_plot(ours: Times, theirs: Times) -> bytes:
