@@ -66,9 +66,9 @@ def pass_against_add(n: int, q: int) -> Pair:
 
 
 def iteration_against_pass(n: int) -> Pair:
-    """For each problem of the published grid's batch, with none allowed to stop."""
+    """For each problem of the published grid's batch, with none allowed to stop. Set-up counts too."""
     data, alpha, beta = _problem(n)
-    lam, count = published_grid(), 4 * CHECK_EVERY
+    lam, count = published_grid(), 8 * CHECK_EVERY
     copies = torch.zeros(len(lam), dtype=torch.long)
     data, alpha, beta = data.take(copies), alpha[copies], beta[copies]
     arguments = _pair_arguments(alpha, beta, lam)
@@ -81,7 +81,7 @@ def iteration_against_pass(n: int) -> Pair:
         for _ in range(count):
             torch.ops.risa.pair_step(*arguments)
 
-    first, second = in_turn(whole, passes, 7)
+    first, second = in_turn(whole, passes, 5)
     return first / count / len(lam), second / count / len(lam)
 
 

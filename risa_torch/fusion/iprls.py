@@ -18,13 +18,13 @@ def iprls_step(data: FusionData, y: Tensor, pi: Tensor, v: Tensor, vartheta: flo
     """
     c = vartheta * y.shape[-1]
     omega = pi / (pi * data.z_norm2).div_(c).add_(1)
-    target = torch.sub(y, (data.z * v).sum(1), alpha=1 / c)[:, None]
+    target = data.add_z(y, v, -1 / c)[:, None]
     weighted = data.design * omega[:, None]
     gram = weighted @ data.design.mT
     if data.jitter:
         gram.diagonal(dim1=1, dim2=2).add_(data.jitter)
     # solve_ex does not synchronise with the host; a singular system shows as non-finite values.
-    solution = torch.linalg.solve_ex(gram, (weighted * target).sum(2, keepdim=True)).result
-    residual = target - (data.design * solution).sum(1, keepdim=True)
+    solution = torch.linalg.solve_ex(gram, (target @ weighted.mT).mT).result
+    residual = torch.baddbmm(target, solution.mT, data.design, alpha=-1)
     spread = torch.addcmul(v, weighted[:, : data.q], residual)
     return torch.add(solution[:, : data.q], spread, alpha=1 / c), solution[:, data.q :, 0]

@@ -48,4 +48,10 @@ class FusionData:
 
     def fitted(self, alpha: Tensor, beta: Tensor) -> Tensor:
         """z_iᵀα_i + x_iᵀβ, ``(b, n)``."""
-        return (self.z * alpha).sum(1) + (self.x * beta[:, :, None]).sum(1)
+        return self.add_z((beta[:, None] @ self.x)[:, 0], alpha)
+
+    def add_z(self, base: Tensor, alpha: Tensor, factor: float = 1.0) -> Tensor:
+        """base_i + factor · z_iᵀα_i, ``(b, n)``, with no temporary of α's size."""
+        for z, effect in zip(self.z.unbind(1), alpha.unbind(1), strict=True):
+            base = torch.addcmul(base, z, effect, value=factor)
+        return base

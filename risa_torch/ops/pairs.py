@@ -95,7 +95,9 @@ def _pair_step_cpu(
 
     threads.run_parts(sweep, parts)
     primal = np.sqrt(moved.sum(0)) / vartheta
-    return torch.from_numpy(pull.sum(0)).to(alpha.dtype), torch.from_numpy(primal).to(alpha.dtype)
+    for part in pull[1:]:
+        pull[0] += part
+    return torch.from_numpy(pull[0]).to(alpha.dtype), torch.from_numpy(primal).to(alpha.dtype)
 
 
 def _pair_step_fake(alpha: Tensor, *others: object) -> tuple[Tensor, Tensor]:
