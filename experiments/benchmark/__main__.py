@@ -11,6 +11,7 @@ from typing import Annotated
 import torch
 import typer
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from experiments.benchmark import fresh, timing
 from experiments.pages import DOCS, fill_blocks, markdown
@@ -86,6 +87,10 @@ def scaling_plot(ours: Times, theirs: Times) -> bytes:
     ax.loglog(list(ours), list(ours.values()), "o-", label="RISAModel().fit: the whole search")
     ax.loglog(list(theirs), list(theirs.values()), "s--", label="lifelines: one log-normal AFT fit")
     ax.set(xlabel="Rows", ylabel="Seconds")
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("")
+    ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.grid(alpha=0.3)
     ax.legend()
     figure.savefig(buffer := io.BytesIO(), format="png")

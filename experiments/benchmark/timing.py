@@ -62,7 +62,8 @@ def eager_against_pass(n: int) -> Pair:
 def pass_against_add(n: int, q: int) -> Pair:
     _, alpha, beta = _problem(n, q)
     arguments = _pair_arguments(alpha, beta, alpha.new_ones(1))
-    return _pair_seconds(arguments), seconds(lambda: arguments[1].add_(1.0), 40)
+    rounds = [(_pair_seconds(arguments), seconds(lambda: arguments[1].add_(1.0), 40)) for _ in range(5)]
+    return min(kernel for kernel, _ in rounds), min(add for _, add in rounds)
 
 
 def iteration_against_pass(n: int) -> Pair:
