@@ -2,10 +2,12 @@ import re
 import shlex
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
 from risa_torch.cli import main
+from risa_torch.datasets import example
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,20 +19,33 @@ def blocks(page, language):
     )
 
 
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("risa ")]
+
+
+def write_the_readers_files():
+    """The files that the command-line page takes its reader to have."""
+    z, x, event, time = example(3, z="binary").sample(0).inputs
+    columns = {"months": time, "died": event, "treated": z[:, 0], "age": x[:, 0], "site": ["a", "b"] * 50}
+    for name in ("trial.csv", "new.csv"):
+        pd.DataFrame(columns).to_csv(name, index=False)
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=lambda page: page.name
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     """Python blocks run in order and carry their own assertions; the page's `risa` commands follow."""
     monkeypatch.chdir(tmp_path)
+    write_the_readers_files()
     namespace = {}
     with torch.random.fork_rng():
         for code in blocks(page, "python"):
             exec(compile(code, page.name, "exec"), namespace)
-    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
-        if line.startswith("risa "):
-            assert main(shlex.split(line, comments=True)[1:]) == 0
+    for arguments in commands(page):
+        assert main(arguments) == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

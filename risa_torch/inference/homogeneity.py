@@ -41,23 +41,22 @@ def bootstrap_homogeneity(
 ) -> HomogeneityTest:
     """Redraw the failure times from the one-group fit, and repeat the whole comparison on each draw."""
     [statistic], null, [choice] = _compare(data, families)
-    location = data.y[0, 0] - (scaled := residuals(data, null))[0][0, 0] * scaled[1][0, 0].exp()
+    r, log_sigma = residuals(data, null)
+    sigma = log_sigma[0, 0].exp()
+    location = data.y[0, 0] - sigma * r[0, 0]
     event, time = (value[prepared.order] for value in (prepared.source.event, prepared.source.time))
     at_once, drawn = max(1, _ROWS_AT_ONCE // data.n), []
     for first in range(0, n_bootstrap, at_once):
         count = min(at_once, n_bootstrap - first)
-        uniform = torch.rand(2, count, data.n, generator=generator, dtype=torch.float64, device="cpu").to(
-            time.device
-        )
-        y = location + scaled[1][0, 0].exp() * inverse_survival(get_family(families[choice]), uniform[0])
+        uniform = torch.rand(2, count, data.n, generator=generator, dtype=torch.float64, device="cpu")
+        uniform = uniform.to(time.device)
+        y = location + sigma * inverse_survival(get_family(families[choice]), uniform[0])
         failure = (prepared.offset + prepared.scaling.scale * y).clamp(-700, 700).exp()
         limit = censoring_times(event, time, uniform[1])
         observed = failure <= limit
         if unit := prepared.resolution:
-            shortest = time[event].min()
-            phase = (
-                shortest - (shortest / unit - 0.25).ceil().clamp(min=1) * unit
-            )  # times need not be whole units
+            shortest = time[event].min()  # fixes the grid's phase: times need not be whole units
+            phase = shortest - (shortest / unit - 0.25).ceil().clamp(min=1) * unit
             failure = ((failure - phase) / unit).round().clamp(min=1) * unit + phase
         outcomes = prepared.with_outcomes(data, observed, torch.where(observed, failure, limit))
         drawn.append(_compare(outcomes, families)[0])

@@ -16,6 +16,7 @@ def test_groups_are_rejected_at_the_least_p_value_and_reproducibly(fitted):
     assert torch.equal(first.null_statistics, second.null_statistics)
 
 
+@pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 @pytest.mark.parametrize("changes", [{"z": "binary"}, {"intercept": 1.5, "rounding": 1, "scheme": "random"}])
 def test_p_values_of_one_group_are_spread_out(changes):
     design = example(3, n=120, **changes)
