@@ -30,6 +30,11 @@ class SurvivalData:
     intercept: bool  # whether the model adds a common intercept
 
     @property
+    def informative(self) -> Tensor:
+        """Whether z_i ≠ 0, so that the subject's outcome bears on its group, ``(n,)``."""
+        return (self.z != 0).any(1)
+
+    @property
     def common(self) -> Tensor:
         """The columns with a common effect: the intercept, if any, then ``x``."""
         return with_constant(self.x) if self.intercept else self.x

@@ -13,6 +13,7 @@ from risa_torch import storage
 from risa_torch.checks import whole_number
 from risa_torch.data import Array, SurvivalData, check_data
 from risa_torch.errors import ConvergenceWarning, NotFittedError, RISAWarning
+from risa_torch.fusion.admm import MAX_ITER, TOL
 from risa_torch.inference.homogeneity import HomogeneityTest, bootstrap_homogeneity
 from risa_torch.mixture.prepare import prepare
 from risa_torch.ops import threads
@@ -64,8 +65,8 @@ class RISAModel(Predictor):
         fit_intercept: bool = True,
         errors: str = "auto",
         standardize: bool = True,
-        tol: float = 1e-4,
-        max_iter: int = 2000,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
         device: str | torch.device | None = None,
         dtype: torch.dtype | None = None,
         seed: int = 0,

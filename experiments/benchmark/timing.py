@@ -12,7 +12,7 @@ from lifelines import LogNormalAFTFitter
 from risa_torch import RISAModel
 from risa_torch.censoring import censoring_weights
 from risa_torch.datasets import Sample, example
-from risa_torch.fusion.admm import CHECK_EVERY, admm_init, solve_admm
+from risa_torch.fusion.admm import CHECK_EVERY, MAX_ITER, TOL, admm_init, solve_admm
 from risa_torch.fusion.path import published_grid, solve_paths
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import published_start
@@ -92,11 +92,11 @@ def dense_against_path(n: int) -> Pair:
     def dense() -> None:
         reference = Dense(data.z[0].T, data.x[0].T, data.y[0], data.weights[0])
         for lam in published_grid().tolist():
-            for _ in reference.iterates(alpha[0].T, beta[0], lam, tol=1e-4):
+            for _ in reference.iterates(alpha[0].T, beta[0], lam, tol=TOL, max_iter=MAX_ITER):
                 pass
 
     def fast() -> None:
-        solve_paths(data, (alpha, beta), published_grid(), Huber(), SCAD(), tol=1e-4, max_iter=2000)
+        solve_paths(data, (alpha, beta), published_grid(), Huber(), SCAD(), tol=TOL, max_iter=MAX_ITER)
 
     return seconds(dense, 1), seconds(fast)
 

@@ -19,6 +19,7 @@ from risa_torch.censoring import censoring_weights
 from risa_torch.checks import number_above, one_of, whole_number
 from risa_torch.datasets import Sample
 from risa_torch.errors import InputError, RISAWarning
+from risa_torch.fusion.admm import MAX_ITER, TOL
 from risa_torch.fusion.grouped import fit_groups, group_means, subject_effects
 from risa_torch.fusion.path import published_grid, solve_paths
 from risa_torch.fusion.problem import FusionData
@@ -73,8 +74,8 @@ class _Fusion:
     penalty: str = "scad"
     a: float = 3.0
     vartheta: float = 1.0
-    tol: float = 1e-4
-    max_iter: int = 2000
+    tol: float = TOL
+    max_iter: int = MAX_ITER
 
     def __post_init__(self) -> None:
         if self.lambdas is None:

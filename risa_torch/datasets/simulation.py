@@ -99,11 +99,6 @@ class Design:
         if not self.beta and (self.errors == "heteroscedastic" or self.scheme == "by_x"):
             raise InputError("beta is empty, but the errors or the censoring depend on x: give a beta.")
 
-    @property
-    def censoring_constant(self) -> float:
-        """The c that gives the design's censored share."""
-        return _solve_constant(replace(self, n=1))[0]
-
     def sample(self, seed: int | Sequence[int] = 0) -> Sample:
         """Draw a data set that depends on the design and ``seed`` alone."""
         rng = np.random.default_rng(seed)

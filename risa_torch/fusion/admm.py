@@ -12,6 +12,7 @@ from risa_torch.losses import Loss
 from risa_torch.ops import threads, zero_duals
 from risa_torch.penalties import Penalty
 
+TOL, MAX_ITER = 1e-4, 2000  # the defaults of the model, the studies and the benchmark
 CHECK_EVERY = 16  # iterations between looks at the host, at which finished problems leave the batch
 
 

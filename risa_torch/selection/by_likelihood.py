@@ -107,7 +107,7 @@ def _report(
         **_gate_part(prepared, params, covariance[d + c :, d + c :]),
     }
 
-    criterion, informative = Criterion.of(data), (source.z != 0).any(1)
+    criterion, informative = Criterion.of(data), source.informative
     warnings = {
         **notes.convergence_warning(fit.converged, "The mixture fit"),
         **notes.limit_warning(found.k, settings.max_groups),

@@ -1,6 +1,7 @@
 """The paper's choice: the λ with the least modified BIC."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,11 +37,8 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
             "The modified BIC cannot use membership covariates (w): drop them, or select by likelihood."
         )
     check_size(n, q, settings.dtype)
-    weights, design, y = (
-        censoring_weights(data.event, data.time),
-        torch.cat([data.z, data.common], 1),
-        data.time.log(),
-    )
+    weights = censoring_weights(data.event, data.time)
+    design, y = torch.cat([data.z, data.common], 1), data.time.log()
     order, scaling = torch.arange(n, device=y.device), Scaling.identity(design)
     if settings.standardize:
         design, y, scaling = standardize(design, y)
@@ -48,14 +46,14 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
     columns = (design[:, :q], design[:, q:], y, weights)
     problem = FusionData.from_columns(*(value[order].to(settings.dtype) for value in columns))
 
-    options = {"tol": settings.tol, "max_iter": settings.max_iter, "tick": tick}
+    options: dict[str, Any] = {"tol": settings.tol, "max_iter": settings.max_iter, "tick": tick}
     if settings.standardize:
         problem, unit = in_robust_units(problem)
         scaling = replace(scaling, scale=scaling.scale * unit)
-        path = adaptive_path(problem, settings.lambdas, loss, settings.penalty, **options)  # type: ignore[arg-type]
+        path = adaptive_path(problem, settings.lambdas, loss, settings.penalty, **options)
     else:
         grid = published_grid() if settings.lambdas is None else settings.lambdas
-        [path] = solve_paths(problem, published_start(problem, loss), grid, loss, settings.penalty, **options)  # type: ignore[arg-type]
+        [path] = solve_paths(problem, published_start(problem, loss), grid, loss, settings.penalty, **options)
 
     best = _choose(path, settings)
     k, beta = int(path.n_groups[best]), path.beta[best]
@@ -66,11 +64,9 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
     rho, beta = scaling.restore(rho, beta)
 
     back = order.argsort()
-    labels, path = (
-        labels[back],
-        restore_path(replace(path, alpha=path.alpha[:, back], labels=path.labels[:, back]), scaling),
-    )
-    membership, informative = one_hot(labels[None], k)[0].T.double(), (data.z != 0).any(1)
+    labels = labels[back]
+    path = restore_path(replace(path, alpha=path.alpha[:, back], labels=path.labels[:, back]), scaling)
+    membership, informative = one_hot(labels[None], k)[0].T.double(), data.informative
     warnings = {
         **notes.convergence_warning(bool(path.converged[best]), "ADMM at the chosen lambda"),
         **({} if settings.n_groups else notes.grid_warning(path.lambdas, path.n_groups, best)),

@@ -70,7 +70,7 @@ def assemble(
         "alpha_": rho[labels],
         "membership_": membership,
         "weights_": weights,
-        "informative_": (data.z != 0).any(1),
+        "informative_": data.informative,
         "residuals_": (data.time.log() - data.common @ common)[:, None] - data.z @ rho.T,
         **dict.fromkeys(("spread_", "spread_se_", "_spread_centre", "_spread_reach"), common[first:] * 0),
         **{
