@@ -1,3 +1,4 @@
+import ast
 import json
 import os
 import shutil
@@ -44,3 +45,31 @@ def test_an_installed_wheel_runs_outside_the_checkout_with_nowhere_to_cache(tmp_
         str(site / "bin" / "risa"), "fit", "d.csv", *arguments, "--out", "out", cwd=tmp_path, env=environment
     )
     assert json.loads(output)["n_groups"] == 3 and list((tmp_path / "out").glob("*.html"))
+
+
+LAYERS = [
+    *("errors", "files", "inputs", "datasets", "ops", "fusion", "baselines", "mixture", "search"),
+    *("inference", "selection", "model", "reading", "formulas", "report", "tables", "cli"),
+]
+
+
+def imported_layers(source):
+    """The layers that any import statement names, at any depth of the syntax tree."""
+    for node in ast.walk(ast.parse(source)):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "write imports in full"
+            names = [f"{node.module}.{name}" for name in names]
+        yield from (name.split(".")[1] for name in names if name.startswith("risa_torch."))
+
+
+def test_imports_point_down_the_layers_only():
+    assert list(imported_layers("def f():\n    from risa_torch import cli")) == ["cli"]
+    package = ROOT / "risa_torch"
+    assert len(list(package.glob("*.py"))) <= 5
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        layer = path.relative_to(package).parts[0].removesuffix(".py")
+        upward = set(imported_layers(path.read_text(encoding="utf-8"))) - set(
+            LAYERS[: LAYERS.index(layer) + 1]
+        )
+        assert not upward, f"{path} imports {upward}"

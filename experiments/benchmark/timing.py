@@ -10,15 +10,15 @@ import torch
 from lifelines import LogNormalAFTFitter
 
 from risa_torch import RISAModel
-from risa_torch.censoring import censoring_weights
 from risa_torch.datasets import Sample, example
 from risa_torch.fusion.admm import CHECK_EVERY, MAX_ITER, TOL, admm_init, solve_admm
+from risa_torch.fusion.censoring import censoring_weights
+from risa_torch.fusion.losses import Huber
 from risa_torch.fusion.path import published_grid, solve_paths
+from risa_torch.fusion.penalties import SCAD
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import published_start
-from risa_torch.losses import Huber
 from risa_torch.ops import pair_step_torch, threads
-from risa_torch.penalties import SCAD
 from tests.reference.dense import Dense
 
 Pair = tuple[float, float]  # what is measured, and what it is compared with

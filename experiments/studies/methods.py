@@ -15,18 +15,18 @@ from risa_torch import RISAModel
 from risa_torch.baselines.bj_admm import bj_start, solve_bj_paths
 from risa_torch.baselines.buckley_james import add_intercept, bj_data, bj_oracle, bj_standard_errors
 from risa_torch.baselines.oracle import risa_oracle
-from risa_torch.censoring import censoring_weights
-from risa_torch.checks import number_above, one_of, whole_number
 from risa_torch.datasets import Sample
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.fusion.admm import MAX_ITER, TOL
+from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.grouped import fit_groups, group_means, subject_effects
+from risa_torch.fusion.losses import make_loss
 from risa_torch.fusion.path import published_grid, solve_paths
+from risa_torch.fusion.penalties import Penalty, make_penalty
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import published_start
 from risa_torch.inference.sandwich import known_group_covariance
-from risa_torch.losses import make_loss
-from risa_torch.penalties import Penalty, make_penalty
+from risa_torch.inputs.checks import number_above, one_of, whole_number
 
 _PATH_FIELDS = ("n_groups", "loss", "mbic", "converged", "beta", "alpha", "labels")
 

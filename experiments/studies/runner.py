@@ -19,9 +19,9 @@ from experiments.studies.cells import Cell, expand
 from experiments.studies.config import Config, Device, Study
 from experiments.studies.methods import Batch
 from experiments.studies.summary import Outcome, overview
-from risa_torch.checks import whole_number
 from risa_torch.datasets import Sample
 from risa_torch.errors import InputError
+from risa_torch.inputs.checks import whole_number
 
 log = logging.getLogger("study")
 

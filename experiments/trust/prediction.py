@@ -11,7 +11,7 @@ from lifelines.utils import concordance_index
 from numpy.typing import NDArray
 
 from risa_torch import RISAModel
-from risa_torch.censoring import censoring_weights
+from risa_torch.fusion.censoring import censoring_weights
 
 PEERS = (WeibullAFTFitter, LogNormalAFTFitter, LogLogisticAFTFitter)
 Split = tuple[pd.DataFrame, pd.DataFrame]

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from risa_torch.baselines.buckley_james import WINDOW, cycle_mean, impute, settle
 from risa_torch.fusion.admm import admm_init, admm_step
+from risa_torch.fusion.losses import Squared
 from risa_torch.fusion.path import BATCH_BYTES, check_size, modified_bic
+from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import PAPER_RIDGE, published_start, ridge_fusion
-from risa_torch.losses import Squared
 from risa_torch.ops import fused_labels, threads
-from risa_torch.penalties import Penalty
 
 
 @dataclass(frozen=True)

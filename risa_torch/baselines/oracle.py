@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from risa_torch.censoring import censoring_weights
+from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.grouped import fit_groups
+from risa_torch.fusion.losses import Huber, Loss
 from risa_torch.fusion.problem import FusionData
-from risa_torch.losses import Huber, Loss
 
 
 def risa_oracle(

@@ -117,8 +117,8 @@ def fit(
           --common "age + site" --out results
     """
     from risa_torch.cli import output, rows
+    from risa_torch.report.groups import select, statistics
     from risa_torch.tables import RISAFitter
-    from risa_torch.tables.groups import select, statistics
 
     if out is not None:
         output.check_targets([out / name for name in output.FIT_FILES], [file], overwrite=overwrite)

@@ -12,7 +12,8 @@ import pandas as pd
 
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
-from risa_torch.tables import RISAFitter, findings
+from risa_torch.report import findings
+from risa_torch.tables import RISAFitter
 
 FIT_FILES = REPORT_FILE, MEMBERSHIP_FILE, MODEL_FILE = "report.html", "memberships.csv", "model.safetensors"
 _FORMULA = re.compile(r"\s*[=@＝＠]|\s*[-+－＋](?![\d.]+$)|[\t\r]")

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning, name_rows
+from risa_torch.formulas.coding import DROP_REMEDY
+from risa_torch.formulas.columns import as_texts
+from risa_torch.reading.names import find_column, fold
+from risa_torch.reading.table import read_cells
 from risa_torch.tables import RISAFitter
-from risa_torch.tables.coding import DROP_REMEDY
-from risa_torch.tables.columns import as_texts
-from risa_torch.tables.names import find_column, fold
-from risa_torch.tables.reading import read_cells
 
 
 def read(path: Path, id_column: str | None, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:

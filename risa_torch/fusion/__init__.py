@@ -1,1 +1,1 @@
-"""The paper's fusion path: start values, IPRLS, ADMM, groups and the modified BIC."""
+"""The paper's estimator: weights, losses, penalties, the objective, IPRLS, ADMM and the path."""

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from risa_torch.fusion.grouped import fit_groups
+from risa_torch.fusion.losses import Loss, Squared
 from risa_torch.fusion.path import FusionPath, solve_paths
+from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import clustered_start
-from risa_torch.losses import Loss, Squared
-from risa_torch.penalties import Penalty
 
 GRID_SIZE = 8
 

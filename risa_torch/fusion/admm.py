@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from risa_torch.fusion.iprls import iprls_step
+from risa_torch.fusion.losses import Loss
+from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
-from risa_torch.losses import Loss
 from risa_torch.ops import threads, zero_duals
-from risa_torch.penalties import Penalty
 
 TOL, MAX_ITER = 1e-4, 2000  # the defaults of the model, the studies and the benchmark
 CHECK_EVERY = 16  # iterations between looks at the host, at which finished problems leave the batch

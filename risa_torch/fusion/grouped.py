@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
-from risa_torch.losses import Loss
 
 
 def one_hot(labels: Tensor, n_groups: int) -> Tensor:

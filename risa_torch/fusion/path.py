@@ -10,10 +10,10 @@ from torch import Tensor
 
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import solve_admm
+from risa_torch.fusion.losses import Loss
+from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
-from risa_torch.losses import Loss
 from risa_torch.ops import fused_labels, n_pairs
-from risa_torch.penalties import Penalty
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from risa_torch.fusion.grouped import fit_groups, group_means, one_hot, subject_effects
 from risa_torch.fusion.iprls import iprls_step
+from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
-from risa_torch.losses import Loss
 
 PAPER_RIDGE = 0.001  # λ*
 

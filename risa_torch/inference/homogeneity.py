@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risa_torch.censoring import censoring_weights
-from risa_torch.mixture import starts
+from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.mixture.em import WORKING, screen
 from risa_torch.mixture.families import Family, get_family
-from risa_torch.mixture.finish import convert
 from risa_torch.mixture.likelihood import residuals
 from risa_torch.mixture.newton import maximise
-from risa_torch.mixture.prepare import Prepared
 from risa_torch.mixture.prior import PSEUDO_COUNT
 from risa_torch.mixture.problem import MixtureData, Params
+from risa_torch.search import starts
+from risa_torch.search.finish import convert
+from risa_torch.search.prepare import Prepared
 
 _ROWS_AT_ONCE = 50_000  # draws × subjects
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from risa_torch.fusion.grouped import grouped_design
+from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
-from risa_torch.losses import Loss
 from risa_torch.mixture.families import Family
 from risa_torch.mixture.likelihood import location_information, posterior, row_blocks, subject_scores
 from risa_torch.mixture.newton import evaluate

@@ -1,1 +1,1 @@
-"""The censored mixture: error families, its likelihood, two solvers and the search over K."""
+"""One mixture: its parameters, error laws and likelihood, and the EM and Newton steps."""

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from risa_torch.checks import number_above, whole_number
-from risa_torch.data import Array, as_tensor, check_aligned, check_columns, check_outcome
 from risa_torch.errors import InputError
+from risa_torch.inputs.checks import number_above, whole_number
+from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_columns, check_outcome
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import Predictive
 

@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risa_torch.checks import number_above, one_of
 from risa_torch.errors import InputError
+from risa_torch.inputs.checks import number_above, one_of
 
 # The low-level registration API is used throughout: `torch.library.custom_op` imports the
 # compiler stack at the first call, which takes longer than a whole fit.

@@ -1,8 +1,12 @@
-"""Figures of a fitted ``RISAFitter``, and the HTML report that gathers them."""
+"""A fitted ``RISAFitter`` in words and figures, and the HTML report that gathers them."""
 
-from risa_torch.report.estimates import plot_effects, plot_path, plot_selection
-from risa_torch.report.page import render_report
-from risa_torch.report.subjects import plot_groups, plot_residuals, plot_survival
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from risa_torch.report.estimates import plot_effects, plot_path, plot_selection
+    from risa_torch.report.page import render_report
+    from risa_torch.report.subjects import plot_groups, plot_residuals, plot_survival
 
 __all__ = [
     "plot_effects",
@@ -13,3 +17,12 @@ __all__ = [
     "plot_survival",
     "render_report",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Load the figures on demand, so that a finding in words does not wait for matplotlib."""
+    if name in __all__:
+        for module in ("estimates", "subjects", "page"):
+            if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
+                return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

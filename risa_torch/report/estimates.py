@@ -5,11 +5,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from risa_torch.errors import NotFittedError
+from risa_torch.reading.names import find_name
+from risa_torch.report.analysis import Analysis, to_numpy
+from risa_torch.report.findings import LOWER, UPPER
 from risa_torch.report.style import GREY, colour, label_rows, legend_above, plain, prepare
-from risa_torch.tables import RISAFitter
-from risa_torch.tables.findings import LOWER, UPPER
-from risa_torch.tables.fitter import to_numpy
-from risa_torch.tables.names import find_name
 
 _MAX_LINES = 300
 
@@ -25,7 +24,7 @@ def _log_scale(ax: Axes, low: float, high: float) -> None:
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def plot_effects(fitter: RISAFitter, ax: Axes | None = None) -> Axes:
+def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
     """Each group's effects, then the common ones, as time ratios with 95% intervals.
 
     An intercept is a time and not a ratio, so subgroup intercepts are drawn divided by group 0's.
@@ -53,7 +52,7 @@ def plot_effects(fitter: RISAFitter, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_selection(fitter: RISAFitter, ax: Axes | None = None) -> Axes:
+def plot_selection(fitter: Analysis, ax: Axes | None = None) -> Axes:
     """The criterion at each number of groups, less that of the chosen number."""
     table = fitter.model_.selection_
     chosen, admissible = table["chosen"].to_numpy(bool), table["admissible"].to_numpy(bool)
@@ -72,7 +71,7 @@ def plot_selection(fitter: RISAFitter, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_path(fitter: RISAFitter, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
+def plot_path(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
     """Subjects' own effects of one varying covariate, by default the first, fusing as λ grows."""
     model, names = fitter.model_, list(fitter.summary.xs("group 0").index)
     column = 0 if covariate is None else find_name(covariate, names, "varying covariate")

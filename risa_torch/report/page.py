@@ -12,9 +12,9 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from risa_torch.report import estimates, subjects
+from risa_torch.report import estimates, findings, subjects
+from risa_torch.report.analysis import Analysis
 from risa_torch.report.style import colour
-from risa_torch.tables import RISAFitter, findings
 
 _WIDTH = 8.0
 # Text stays text, so the browser's fonts serve any script, and the output is the same each time.
@@ -22,7 +22,7 @@ _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "risa", "text.usetex": Fals
 
 
 def render_report(
-    fitter: RISAFitter,
+    fitter: Analysis,
     *,
     title: str = "Subgroup analysis",
     describe: Sequence[str] = (),

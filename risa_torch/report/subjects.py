@@ -9,10 +9,9 @@ from lifelines import KaplanMeierFitter
 from lifelines.exceptions import StatisticalWarning
 from matplotlib.axes import Axes
 
+from risa_torch.report.analysis import Analysis, to_numpy
+from risa_torch.report.groups import NO_EVIDENCE, describe, group_weights
 from risa_torch.report.style import GREY, colour, label_rows, legend_above, plain, prepare
-from risa_torch.tables import RISAFitter
-from risa_torch.tables.fitter import to_numpy
-from risa_torch.tables.groups import NO_EVIDENCE, describe, group_weights
 
 
 def _kaplan_meier(times: np.ndarray, events: np.ndarray, weights: np.ndarray) -> pd.Series:
@@ -28,7 +27,7 @@ def _line_style(name: str) -> dict:
     return {"color": colour(name), "linestyle": "--" if name == NO_EVIDENCE else "-"}
 
 
-def plot_survival(fitter: RISAFitter, ax: Axes | None = None) -> Axes:
+def plot_survival(fitter: Analysis, ax: Axes | None = None) -> Axes:
     """Kaplan–Meier curves by likeliest group, with the subjects that are not informative apart.
 
     The groups were formed from the outcome, so the curves have no bands and are no test.
@@ -53,7 +52,7 @@ def plot_survival(fitter: RISAFitter, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_residuals(fitter: RISAFitter, ax: Axes | None = None) -> Axes:
+def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
     """The density of each group's residual log times.
 
     A censored residual is only a lower bound. Each density therefore smooths the jumps of the
@@ -84,7 +83,7 @@ def plot_residuals(fitter: RISAFitter, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_groups(fitter: RISAFitter, ax: Axes | None = None, *, columns: Sequence[str] | None = None) -> Axes:
+def plot_groups(fitter: Analysis, ax: Axes | None = None, *, columns: Sequence[str] | None = None) -> Axes:
     """The means and shares of ``describe_groups``, in standard deviations from those of all subjects."""
     weights = group_weights(fitter.membership_, fitter.informative_)
     found = [row for row in fitter._statistics(columns) if np.nanstd(row[1]) > 0]

@@ -6,25 +6,25 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risa_torch.censoring import censoring_weights
-from risa_torch.data import SurvivalData, with_constant
 from risa_torch.errors import InputError
 from risa_torch.fusion.adaptive import adaptive_path, in_robust_units
+from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.path import FusionPath
 from risa_torch.fusion.problem import FusionData
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.sandwich import mixture_covariance, transform
-from risa_torch.mixture.criterion import Criterion
+from risa_torch.inputs.data import SurvivalData, with_constant
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.likelihood import posterior, row_blocks
-from risa_torch.mixture.prepare import Prepared, prepare
 from risa_torch.mixture.problem import Params
-from risa_torch.mixture.search import Found, Search, search
-from risa_torch.mixture.spread import REACH, centre_and_scale, spread_rival
-from risa_torch.mixture.starts import partition_starts
+from risa_torch.search.criterion import Criterion
+from risa_torch.search.prepare import Prepared, prepare
+from risa_torch.search.search import Found, Search, search
+from risa_torch.search.spread import REACH, centre_and_scale, spread_rival
+from risa_torch.search.starts import partition_starts
 from risa_torch.selection.by_mbic import restore_path
 from risa_torch.selection.result import Result, Tick, assemble, standard_errors
-from risa_torch.settings import Settings
+from risa_torch.selection.settings import Settings
 
 PATH_EVENTS = 120  # the path only proposes starts, so it runs on a subsample with about this many events
 PATH_ITERATIONS = 48  # and stops after this many iterations

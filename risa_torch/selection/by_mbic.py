@@ -6,19 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risa_torch.censoring import censoring_weights
-from risa_torch.data import SurvivalData
 from risa_torch.errors import InputError
 from risa_torch.fusion.adaptive import adaptive_path, in_robust_units, weighted_quantiles
+from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.grouped import group_means, one_hot
 from risa_torch.fusion.path import FusionPath, check_size, published_grid, solve_paths
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import published_start
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.sandwich import known_group_covariance, transform
+from risa_torch.inputs.data import SurvivalData
+from risa_torch.inputs.standardize import Scaling, canonical_order, standardize
 from risa_torch.selection.result import Result, Tick, assemble
-from risa_torch.settings import Settings
-from risa_torch.standardize import Scaling, canonical_order, standardize
+from risa_torch.selection.settings import Settings
 
 _KNOTS = 128  # quantiles kept of the weighted residual distribution
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risa_torch.data import SurvivalData
 from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.diagnostics import Diagnostics
+from risa_torch.inputs.data import SurvivalData
 
 Tick = Callable[[int], object]
 

@@ -1,6 +1,6 @@
-"""Tables: reading files, formulas, and a fitter with lifelines' habits."""
+"""A fitter for DataFrames, with lifelines' habits."""
 
+from risa_torch.reading.table import read_table
 from risa_torch.tables.fitter import RISAFitter
-from risa_torch.tables.reading import read_table
 
 __all__ = ["RISAFitter", "read_table"]

@@ -11,21 +11,17 @@ import pandas as pd
 from torch import Tensor
 
 from risa_torch.errors import InputError, NotFittedError
+from risa_torch.formulas.coding import DROP_REMEDY, Coding
+from risa_torch.formulas.design import Design
 from risa_torch.model import RISAModel
-from risa_torch.tables import findings, groups
-from risa_torch.tables.coding import DROP_REMEDY, Coding
-from risa_torch.tables.formulas import Design
-from risa_torch.tables.names import find_column
+from risa_torch.reading.names import find_column
+from risa_torch.report import findings, groups
+from risa_torch.report.analysis import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FORMAT = 1
-
-
-def to_numpy(values: Tensor) -> np.ndarray:
-    """A copy on the CPU, outside any autograd graph."""
-    return values.detach().cpu().numpy().copy()
 
 
 class RISAFitter:

@@ -9,7 +9,7 @@ from risa_torch.baselines.bj_admm import bj_start, solve_bj_paths
 from risa_torch.baselines.buckley_james import bj_data, bj_oracle, bj_standard_errors, cycle_mean, impute
 from risa_torch.datasets import Design, example
 from risa_torch.fusion.grouped import group_means
-from risa_torch.penalties import SCAD
+from risa_torch.fusion.penalties import SCAD
 
 # R's rms 6.5.0. It reports convergence for k = 1, and cycles of period 3 and 6 for k = 11 and 13.
 #   i <- 1:60; z <- sin(k * i); x <- cos(3 * i) + 1

@@ -4,16 +4,17 @@ import pytest
 import torch
 
 from risa_torch import RISAModel, RISAObjective
-from risa_torch.censoring import censoring_weights
 from risa_torch.datasets import example
 from risa_torch.fusion import admm, start
+from risa_torch.fusion.censoring import censoring_weights
+from risa_torch.fusion.losses import Huber
+from risa_torch.fusion.penalties import SCAD
 from risa_torch.fusion.problem import FusionData
-from risa_torch.losses import Huber
-from risa_torch.mixture import em, newton, starts
+from risa_torch.mixture import em, newton
 from risa_torch.mixture.families import AUTO, get_family
 from risa_torch.mixture.problem import MixtureData
 from risa_torch.ops import pair_step_torch
-from risa_torch.penalties import SCAD
+from risa_torch.search import starts
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 

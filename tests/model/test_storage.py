@@ -12,8 +12,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from risa_torch import InputError, NotFittedError, RISAFitter, RISAModel, storage
+from risa_torch import InputError, NotFittedError, RISAFitter, RISAModel
 from risa_torch.datasets import example
+from risa_torch.model import storage
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 FIXTURES = Path(__file__).parent / "version1"

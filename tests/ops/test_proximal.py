@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from risa_torch import InputError
-from risa_torch.penalties import make_penalty
+from risa_torch.fusion.penalties import make_penalty
 from tests.reference.dense import scad_update
 
 OPS = {

@@ -1,0 +1,1 @@
+"""The formula language, and the coding of columns and outcomes."""

@@ -1,0 +1,199 @@
+"""A formula and what it has learned from the data: from a frame to a matrix of covariates.
+
+formulaic parses the formula and codes categories and interactions. The factors reach it already
+evaluated (see ``expressions``), so it only looks values up.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula, model_matrix
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term
+
+from risa_torch.errors import InputError
+from risa_torch.formulas.expressions import MAX_COLUMNS, Expression, require_finite
+
+_MAX_PRODUCTS = 20_000
+_CONSTANT = Term([Factor("1", eval_method="literal")])
+
+
+@dataclass
+class Design:
+    """One formula. Its fields hold only JSON's types, so that a saved model can carry them.
+
+    Attributes:
+        role: "varying", "common" or "membership".
+        formula: The right-hand side. It has a constant column only if it includes the term ``1``.
+        state: For each factor, its category levels or the constants of its transforms.
+        names: The matrix's columns, known after ``learn``.
+    """
+
+    role: str
+    formula: str
+    state: dict[str, dict[str, Any]] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._parse()
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the formula reads, as it spells them."""
+        _, terms = self._parse()
+        return list(dict.fromkeys(name for term in terms for factor in term for name in factor.columns))
+
+    @property
+    def categorical_columns(self) -> list[str]:
+        """The columns that stand in the formula as categories, once learned."""
+        factors = [factor for term in self._parse()[1] for factor in term]
+        return [f.columns[0] for f in factors if f.is_column and "levels" in self.state[f.text]]
+
+    def learn(self, frame: pd.DataFrame, *, allow_constant: bool = True) -> None:
+        """Fix the levels, the transforms and the columns from a frame with no missing values."""
+        has_constant, terms = self._parse()
+        values = self._evaluate(frame, terms, learn=True)
+        for text, factor in values.items():
+            if isinstance(factor, pd.Categorical) and len(factor.categories) == 1:
+                raise InputError(
+                    f"{text!r} is {factor[0]!r} in every row. Remove it from the {self.role} formula."
+                )
+        for term in terms:
+            self._limit_width(math.prod(_width(values[factor.text]) for factor in term) - 1, term)
+        for text, factor in values.items():
+            if isinstance(factor, pd.Categorical) and len(factor.categories) == len(frame):
+                raise InputError(
+                    f"{text!r} differs in every row, like an id. Remove it from the {self.role} formula."
+                )
+        names = list(_encode(terms, values, len(frame)).columns)
+        self._limit_width(len(names) - 1, [])
+        self.names = names if has_constant and allow_constant else names[1:]
+
+    def check_learned(self) -> None:
+        """Refuse a design read from a file that lacks what ``learn`` leaves, which would be learned anew."""
+        learned = (self.state.get(factor.text) for term in self._parse()[1] for factor in term)
+        if not all(isinstance(state, dict) for state in learned):
+            raise InputError(f"The {self.role} formula lacks its levels and constants.")
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """The ``(len(frame), len(names))`` covariates of a frame with no missing values."""
+        _, terms = self._parse()
+        encoded = _encode(terms, self._evaluate(frame, terms, learn=False), len(frame))
+        matrix = encoded[self.names].to_numpy(dtype=float, copy=True)
+        for name, column in zip(self.names, matrix.T, strict=True):
+            require_finite(column, name, frame)
+        return matrix
+
+    def _limit_width(self, width: int, term: list[Expression]) -> None:
+        if width > MAX_COLUMNS:
+            culprit = f"The term {':'.join(factor.text for factor in term)!r} of the" if term else "The"
+            raise InputError(
+                f"{culprit} {self.role} formula expands to {width} columns, and the limit is {MAX_COLUMNS}. "
+                "Leave out id columns, merge rare categories or use fewer interactions."
+            )
+
+    def _evaluate(self, frame: pd.DataFrame, terms: list[list[Expression]], *, learn: bool) -> dict[str, Any]:
+        values = {}
+        for text, factor in {factor.text: factor for term in terms for factor in term}.items():
+            try:
+                with np.errstate(all="ignore"):
+                    values[text] = factor.evaluate(frame, self.state.setdefault(text, {}), learn=learn)
+            except InputError:
+                raise
+            except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
+                raise InputError(f"The term {text!r} of the {self.role} formula failed: {error}") from None
+        return values
+
+    def _parse(self) -> tuple[bool, list[list[Expression]]]:
+        """Whether the formula includes ``1``, and the factors of its other terms."""
+        if not isinstance(self.formula, str):
+            raise InputError(
+                f'The {self.role} formula must be text such as "age + site", not {self.formula!r}.'
+            )
+        try:
+            if _count_products(_parser(intercept=False).get_ast(self.formula)) > _MAX_PRODUCTS:
+                raise InputError(
+                    f"The {self.role} formula expands past {MAX_COLUMNS} columns. Use fewer interactions."
+                )
+            written, implied = (
+                list(_parser(intercept=on).get_terms(self.formula).root) for on in (False, True)
+            )
+            if _CONSTANT not in implied and self.role != "varying":
+                raise InputError(
+                    f"The {self.role} formula cannot remove the intercept: leave out '0' or '- 1'. "
+                    "For no common intercept, pass fit_intercept=False."
+                )
+            self._limit_width(len(written) - 1, [])
+            for f in (f for term in written for f in term.factors):
+                if f.expr in ("Intercept", "1") and f.eval_method is Factor.EvalMethod.LOOKUP:
+                    raise InputError(
+                        f"{f.expr!r} is the constant's name. Write 1 for a constant, "
+                        f"or I(`{f.expr}`) for a column."
+                    )
+            terms = [
+                [Expression(f.expr, is_name=f.eval_method is Factor.EvalMethod.LOOKUP) for f in term.factors]
+                for term in written
+                if term != _CONSTANT
+            ]
+        except InputError:
+            raise
+        except (
+            FormulaicError,
+            SyntaxError,
+            ValueError,
+            LookupError,
+            TypeError,
+            StopIteration,
+            RecursionError,
+        ) as error:
+            cause = str(error).partition("\n")[0].rstrip(".")
+            raise InputError(
+                f"The {self.role} formula {self.formula!r} cannot be read: {cause}. Write a right-hand side "
+                "such as 'age + site', with `backticks` round a name that has spaces or signs."
+            ) from None
+        return _CONSTANT in written, terms
+
+
+def _parser(*, intercept: bool) -> DefaultFormulaParser:
+    return DefaultFormulaParser(
+        include_intercept=intercept, feature_flags=DefaultFormulaParser.FeatureFlags.NONE
+    )
+
+
+def _count_products(node: Any) -> int:
+    """A bound on the terms that parsing would form, since ``(a + b + c)**30`` would never finish."""
+    if not isinstance(node, ASTNode):
+        return 1
+    if node.operator.symbol == ".":
+        raise ValueError("'.' does not stand for the other columns here")
+    counts = [_count_products(argument) for argument in node.args]
+    if node.operator.symbol in ("**", "^"):
+        power = str(list(node.args)[1])
+        if not power.isdigit():
+            raise ValueError("a power must be a whole number; for arithmetic write I(x**0.5)")
+        if counts[0] == 1:
+            raise ValueError("a power of one term is that term itself; for arithmetic write I(x**2)")
+        count = counts[0] ** min(int(power), 64)
+    else:
+        products = 0 if node.operator.symbol in ("+", "-") else math.prod(counts)
+        count = products + (0 if node.operator.symbol == ":" else sum(counts))
+    return min(count, _MAX_PRODUCTS + 1)
+
+
+def _width(values: Any) -> int:
+    if isinstance(values, pd.Categorical):
+        return len(values.categories)
+    return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
+
+
+def _encode(terms: list[list[Expression]], values: dict[str, Any], n_rows: int) -> pd.DataFrame:
+    """The matrix with a constant first, whose presence gives each category a reference level."""
+    lookups = [Term([Factor(factor.text, eval_method="lookup") for factor in term]) for term in terms]
+    context = {text: pd.Series(v) if isinstance(v, pd.Categorical) else v for text, v in values.items()}
+    formula = SimpleFormula([_CONSTANT, *lookups])
+    encoded = model_matrix(formula, pd.DataFrame(index=range(n_rows)), context=context, na_action="ignore")
+    return encoded.__wrapped__

@@ -1,0 +1,126 @@
+"""Losses ρ(r) on residuals, with the derivatives that IPRLS and the sandwich need."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risa_torch.errors import InputError
+from risa_torch.inputs.checks import number_above, one_of
+
+
+class Loss:
+    """An elementwise loss. A subclass must give ``value``; autograd supplies what it leaves out."""
+
+    def value(self, r: Tensor) -> Tensor:
+        """ρ(r)."""
+        raise NotImplementedError
+
+    def derivative(self, r: Tensor) -> Tensor:
+        """ρ′(r)."""
+        return torch.func.grad(lambda r: self.value(r).sum())(r)
+
+    def curvature(self, r: Tensor) -> Tensor:
+        """ρ″(r)."""
+        return torch.func.grad(lambda r: self.derivative(r).sum())(r)
+
+    def weight(self, r: Tensor) -> Tensor:
+        """The IPRLS weight π = ρ′(r)/r, continued to r = 0."""
+        r = torch.where(r.abs() < 1e-6, 1e-6, r)
+        return self.derivative(r) / r
+
+
+@dataclass(frozen=True)
+class Squared(Loss):
+    """ρ(r) = r²/2."""
+
+    def value(self, r: Tensor) -> Tensor:
+        return r.square() / 2
+
+    def derivative(self, r: Tensor) -> Tensor:
+        return r
+
+    def curvature(self, r: Tensor) -> Tensor:
+        return torch.ones_like(r)
+
+    def weight(self, r: Tensor) -> Tensor:
+        return torch.ones_like(r)
+
+
+@dataclass(frozen=True)
+class Huber(Loss):
+    """ρ(r) = r²/2 for |r| ≤ τ, and τ|r| − τ²/2 beyond."""
+
+    tau: float = 1.345
+
+    def __post_init__(self) -> None:
+        number_above("tau", self.tau, 0)
+
+    def value(self, r: Tensor) -> Tensor:
+        inner = self.derivative(r)
+        return inner * (r - inner / 2)
+
+    def derivative(self, r: Tensor) -> Tensor:
+        return r.clamp(-self.tau, self.tau)
+
+    def curvature(self, r: Tensor) -> Tensor:
+        return (r.abs() <= self.tau).to(r.dtype)
+
+    def weight(self, r: Tensor) -> Tensor:
+        return self.tau / r.abs().clamp(min=self.tau)
+
+
+@dataclass(frozen=True)
+class Tukey(Loss):
+    """The bisquare: ρ(r) = τ²/6 · (1 − (1 − r²/τ²)³) for |r| ≤ τ, and τ²/6 beyond."""
+
+    tau: float = 4.685
+
+    def __post_init__(self) -> None:
+        number_above("tau", self.tau, 0)
+
+    def _room(self, r: Tensor) -> Tensor:
+        return (1 - (r / self.tau).square()).clamp(min=0)
+
+    def value(self, r: Tensor) -> Tensor:
+        return self.tau**2 / 6 * (1 - self._room(r) ** 3)
+
+    def derivative(self, r: Tensor) -> Tensor:
+        return r * self.weight(r)
+
+    def curvature(self, r: Tensor) -> Tensor:
+        room = self._room(r)
+        return room * (5 * room - 4)
+
+    def weight(self, r: Tensor) -> Tensor:
+        return self._room(r).square()
+
+
+@dataclass(frozen=True)
+class _OwnLoss(Loss):
+    function: Callable[[Tensor], Tensor]
+
+    def value(self, r: Tensor) -> Tensor:
+        return self.function(r)
+
+
+def make_loss(loss: Any, tau: float) -> Loss:
+    """Resolve a name, a ``Loss``, an object with a ``value`` method, or an elementwise function."""
+    if isinstance(loss, str):
+        named = {"huber": Huber(tau), "tukey": Tukey(tau), "squared": Squared()}
+        return named[one_of("loss", loss, named)]
+    function = getattr(loss, "value", loss)
+    probe = torch.tensor([-0.5, 0.5], dtype=torch.float64)
+    try:
+        own = loss if isinstance(loss, Loss) else _OwnLoss(function)
+        usable = own.value(probe).shape == probe.shape and bool((own.weight(probe) >= 0).all())
+    except (TypeError, AttributeError, RuntimeError):
+        usable = False
+    if not usable:
+        raise InputError(
+            f"loss is {loss!r}: pass 'huber', 'tukey', 'squared', or a differentiable torch function (or an "
+            "object with a value method) that maps residuals to losses elementwise and grows with |r|."
+        )
+    return own

@@ -1,0 +1,1 @@
+"""The checked input: arrays as tensors, their rank, and standardised scales."""

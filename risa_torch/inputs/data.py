@@ -1,0 +1,175 @@
+"""The checked input: one place where arrays become tensors that the solvers can trust."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from risa_torch.errors import InputError, name_rows
+from risa_torch.inputs.rank import check_rank
+
+Array = Any
+"""A tensor, or anything that ``numpy.asarray`` turns into numbers."""
+
+Names = dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class SurvivalData:
+    """Checked float64 data on one device. The tensors are copies of the caller's."""
+
+    z: Tensor  # (n, q)
+    x: Tensor  # (n, p); p may be 0
+    w: Tensor  # (n, m), the membership covariates; m may be 0
+    event: Tensor  # (n,) bool
+    time: Tensor  # (n,)
+    names: Names
+    intercept: bool  # whether the model adds a common intercept
+
+    @property
+    def informative(self) -> Tensor:
+        """Whether z_i ≠ 0, so that the subject's outcome bears on its group, ``(n,)``."""
+        return (self.z != 0).any(1)
+
+    @property
+    def common(self) -> Tensor:
+        """The columns with a common effect: the intercept, if any, then ``x``."""
+        return with_constant(self.x) if self.intercept else self.x
+
+
+def with_constant(columns: Tensor) -> Tensor:
+    """Put a column of ones before ``(n, d)`` columns."""
+    return torch.cat([columns.new_ones(len(columns), 1), columns], dim=1)
+
+
+def as_tensor(name: str, value: Array) -> Tensor:
+    """Return real numbers as a tensor, keeping a tensor's device and autograd graph."""
+    if value is None:
+        raise InputError(f"{name} is missing: pass one value for each subject.")
+    if isinstance(value, Tensor):
+        if value.is_complex() or value.layout != torch.strided:
+            raise InputError(f"{name} is complex or sparse: pass a dense tensor of real numbers.")
+        return value
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.ma.filled(value.astype(float), np.nan)
+        if np.asarray(value).dtype.kind not in "biufO":
+            raise TypeError(f"it holds {np.asarray(value).dtype} values")
+        return torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
+    except (TypeError, ValueError) as cause:
+        raise InputError(
+            f"{name} is not an array of numbers ({cause}). Convert it, and fill or drop missing values; "
+            "RISAFitter codes categorical columns for you."
+        ) from None
+
+
+def refuse_rows(bad: Tensor, problem: str, remedy: str) -> None:
+    """Raise if any row is flagged, naming the rows (counted from 0)."""
+    if bad.any():
+        raise InputError(f"{problem} in {name_rows(bad.nonzero()[:, 0].tolist())}. {remedy}")
+
+
+def check_columns(name: str, value: Array) -> Tensor:
+    """Return covariates as a finite ``(n, d)`` tensor."""
+    columns = as_tensor(name, value)
+    if columns.ndim not in (1, 2):
+        raise InputError(f"{name} has shape {tuple(columns.shape)}: pass (n,) or (n, columns).")
+    columns = columns[:, None] if columns.ndim == 1 else columns
+    if not columns.is_meta:
+        refuse_rows(~columns.isfinite().all(1), f"{name} is NaN or infinite", "Drop or impute them.")
+    return columns
+
+
+def check_outcome(event: Array, time: Array) -> tuple[Tensor, Tensor]:
+    """Return ``event`` as bool and ``time`` as positive numbers, each ``(n,)``."""
+    given = {"event": check_columns("event", event), "time": check_columns("time", time)}
+    for name, value in given.items():
+        if value.shape[1] != 1:
+            raise InputError(f"{name} has shape {tuple(value.shape)}: pass one value for each subject.")
+    check_aligned(given)
+    event, time = given["event"][:, 0], given["time"][:, 0]
+    miscoded = (event != 0) & (event != 1)
+    if miscoded.any() and ((time == 0) | (time == 1)).all():
+        raise InputError("event and time look swapped: time holds only 0 and 1. Pass event before time.")
+    refuse_rows(
+        miscoded, "event is neither 0 nor 1", "Code 1 or True for an event, and 0 or False for censoring."
+    )
+    refuse_rows(
+        time <= 0,
+        "time is zero or negative",
+        "Pass times, not their logarithms; drop those rows or give them the shortest time that can be seen.",
+    )
+    return event != 0, time
+
+
+def check_aligned(tensors: Mapping[str, Tensor]) -> None:
+    """Require one length and one device."""
+    if len({value.device for value in tensors.values()}) > 1:
+        found = ", ".join(f"{name} on {value.device}" for name, value in tensors.items())
+        raise InputError(f"The inputs are on different devices ({found}). Move them to one with .to().")
+    if len({len(value) for value in tensors.values()}) > 1:
+        found = ", ".join(f"{name} has {len(value)}" for name, value in tensors.items())
+        raise InputError(f"The inputs differ in length ({found} rows). Pass one row for each subject.")
+
+
+def check_data(
+    z: Array,
+    x: Array | None,
+    event: Array,
+    time: Array,
+    w: Array | None = None,
+    *,
+    names: Mapping[str, Sequence[str]] | None = None,
+    fit_intercept: bool = False,
+    device: torch.device | None = None,
+) -> SurvivalData:
+    """Check all that a fit needs of its data, and raise ``InputError`` at the first fault."""
+    given = {"z": z, "x": x, "w": w, "event": event, "time": time}
+    given = {k: as_tensor(k, v).detach() for k, v in given.items() if v is not None or k not in "xw"}
+    if device is not None:
+        given = {name: value.to(device) for name, value in given.items()}
+    check_aligned({name: torch.atleast_1d(value) for name, value in given.items()})
+    event, time = check_outcome(given["event"], given["time"])
+    empty = time.new_empty(len(time), 0)
+    z, x, w = (check_columns(name, given.get(name, empty)).to(torch.float64, copy=True) for name in "zxw")
+    if z.shape[1] == 0:
+        raise InputError("z has no columns. For subgroup intercepts, pass a column of ones.")
+    labels = _column_names(names or {}, {"z": z, "x": x, "w": w})
+
+    n_events = int(event.sum())
+    if n_events == 0:
+        raise InputError("event has no events: no subject is coded 1. Code 1 for an event, 0 for censoring.")
+    design = torch.cat([z, x], dim=1)
+    _check_event_count(n_events, design.shape[1])
+    described = [f"{block} column {name!r}" for block in "zx" for name in labels[block]]
+    intercept = not check_rank(design, described) and fit_intercept
+    _check_event_count(n_events, design.shape[1] + intercept)
+    check_rank(design[event], described, beside_constant=intercept, among="the subjects with an event")
+    check_rank(w, [f"w column {name!r}" for name in labels["w"]], beside_constant=True)
+    time = time.to(torch.float64, copy=True)
+    if time[event].min() == time[event].max():
+        raise InputError("time is the same for every event, so no effect on it can be estimated. Check it.")
+    return SurvivalData(z, x, w, event, time, labels, intercept)
+
+
+def _check_event_count(n_events: int, n_coefficients: int) -> None:
+    if n_events <= n_coefficients:
+        raise InputError(
+            f"event has {n_events} events, too few for {n_coefficients} coefficients and an error scale: "
+            "there are fewer events than parameters. Use fewer columns in z and x, or more data."
+        )
+
+
+def _column_names(names: Mapping[str, Sequence[str]], blocks: Mapping[str, Tensor]) -> Names:
+    if unknown := set(names) - set(blocks):
+        raise InputError(f"names has the keys {sorted(unknown)}: use 'z', 'x' and 'w'.")
+    labels = {}
+    for block, columns in blocks.items():
+        width = columns.shape[1]
+        labels[block] = [str(name) for name in names.get(block, [f"{block}{j}" for j in range(width)])]
+        if len(labels[block]) != width:
+            raise InputError(f"names[{block!r}] has {len(labels[block])} names: give {width}, one a column.")
+    return labels

@@ -1,0 +1,209 @@
+"""``RISAModel``: wires the pipeline and holds the result."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+
+from risa_torch.errors import ConvergenceWarning, NotFittedError, RISAWarning
+from risa_torch.fusion.admm import MAX_ITER, TOL
+from risa_torch.inference.homogeneity import HomogeneityTest, bootstrap_homogeneity
+from risa_torch.inputs.checks import whole_number
+from risa_torch.inputs.data import Array, SurvivalData, check_data
+from risa_torch.model import storage
+from risa_torch.model.prediction import Predictor
+from risa_torch.model.settings import ARGUMENTS, check_settings, storable_arguments
+from risa_torch.ops import threads
+from risa_torch.search.prepare import prepare
+from risa_torch.selection.by_likelihood import select_by_likelihood
+from risa_torch.selection.by_mbic import select_by_mbic
+from risa_torch.selection.result import PER_SUBJECT, Result, Tick
+
+
+class RISAModel(Predictor):
+    """Find hidden subgroups in log T_i = z_iᵀα_i + x_iᵀβ + ε_i, from right-censored times.
+
+    Args:
+        selection: ``"likelihood"`` chooses the groups by a censored mixture that the fusion path
+            starts; ``"mbic"`` by the paper's modified BIC over the path.
+        loss, tau: the path's loss, ``"huber"``, ``"tukey"``, ``"squared"`` or your own, and its threshold.
+        penalty, a, vartheta: ``"scad"``, ``"mcp"`` or ``"l1"``, its concavity, and ADMM's ϑ.
+        lambdas: the grid; None derives it from the data (0.8 to 4 on raw scales).
+        n_groups, max_groups: fix K, or bound the search.
+        fit_intercept: add a common intercept, unless ``z`` or ``x`` already spans a constant.
+        errors: the mixture's error family: ``"auto"``, ``"normal"``, ``"extreme_value"`` (Weibull
+            times), ``"t1"`` to ``"t30"`` or ``"contaminated"``. Only ``"auto"`` lets σ depend on x.
+        standardize: run the path on standardised scales, where ``tau`` and ``lambdas`` count robust
+            standard deviations. False needs ``selection="mbic"``.
+        tol, max_iter: ADMM stops at a primal residual of ``tol``, the mixture when a step promises
+            less than ``tol``²/10 in log-likelihood, and either after ``max_iter`` iterations.
+        device, dtype: where and how to compute; by default on the inputs' device, in float64.
+        seed: of the random starts and subsamples. The global random state is not used.
+        progress: show a progress bar.
+
+    docs/interface.md lists the fitted attributes.
+    """
+
+    _data: SurvivalData | None  # the inputs, kept for test_homogeneity and never saved
+
+    def __init__(
+        self,
+        *,
+        selection: str = "likelihood",
+        loss: Any = "huber",
+        tau: float = 1.345,
+        penalty: str = "scad",
+        a: float = 3.0,
+        vartheta: float = 1.0,
+        lambdas: Array | None = None,
+        n_groups: int | None = None,
+        max_groups: int | None = 8,
+        fit_intercept: bool = True,
+        errors: str = "auto",
+        standardize: bool = True,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+        device: str | torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        seed: int = 0,
+        progress: bool = False,
+    ) -> None:
+        given = locals()
+        super().__init__()
+        for name in ARGUMENTS:
+            setattr(self, name, given[name])
+        check_settings(self)
+        self.metadata_: dict[str, Any] = {}
+
+    @classmethod
+    def published(cls, **settings: Any) -> Self:
+        """The paper's estimator: the modified BIC on raw scales, with no intercept and no bound on K."""
+        paper = {"selection": "mbic", "standardize": False, "fit_intercept": False, "max_groups": None}
+        return cls(**{**paper, **settings})
+
+    def fit(
+        self,
+        z: Array,
+        x: Array | None,
+        event: Array,
+        time: Array,
+        *,
+        w: Array | None = None,
+        names: Mapping[str, Sequence[str]] | None = None,
+    ) -> Self:
+        """Fit, and warn of anything in ``diagnostics_``. A failed fit leaves an earlier one whole.
+
+        Args:
+            z: ``(n, q)`` or ``(n,)``, the covariates whose effect differs by subgroup.
+            x: ``(n, p)`` or None, those with a common effect.
+            event: ``(n,)``, bool or 0/1.
+            time: ``(n,)``, positive.
+            w: ``(n, m)``, covariates that predict membership, without a constant.
+            names: column names for the tables and messages, under the keys "z", "x" and "w".
+        """
+        settings = check_settings(self)
+        select = select_by_mbic if settings.selection == "mbic" else select_by_likelihood
+        with self._solving("Fitting", None) as tick:
+            options: dict[str, Any] = {"fit_intercept": settings.fit_intercept, "device": settings.device}
+            data = check_data(z, x, event, time, w, names=names, **options)
+            result = select(data, settings, tick)
+        # Warn first: where warnings are errors, the fit has failed and must change nothing.
+        for code, message in result.facts["diagnostics"]["warnings"].items():
+            warnings.warn(
+                message, ConvergenceWarning if code == "not_converged" else RISAWarning, stacklevel=2
+            )
+        self._hold(result)
+        self._data = data
+        return self
+
+    def _hold(self, result: Result) -> None:
+        super()._hold(result)
+        self._data = None
+
+    def test_homogeneity(self, n_bootstrap: int = 199) -> HomogeneityTest:
+        """Test "one group" against two by a bootstrap that keeps the censoring pattern."""
+        count, settings, columns = (
+            whole_number("n_bootstrap", n_bootstrap, 1),
+            check_settings(self),
+            self._facts.get("spread_columns"),
+        )
+        if self._data is None:
+            raise NotFittedError("A loaded model does not hold its data, which the test needs. Fit it again.")
+        with self._solving("Bootstrap", count) as tick:
+            generator = settings.generator()
+            prepared = prepare(self._data, generator, settings.dtype)
+            data = prepared.data
+            if columns:
+                data = replace(data, v=torch.cat([data.v, prepared.features(self._data.x[:, columns])]))
+            return bootstrap_homogeneity(
+                prepared, data, prepared.families(settings.families), count, generator, tick
+            )
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        subjects: bool = False,
+        metadata: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the model atomically, without pickle.
+
+        Per-subject results such as ``labels_`` are stored only if ``subjects`` is True, and the
+        inputs never. ``metadata`` is any JSON data; it comes back as ``metadata_``.
+        """
+        tensors = {
+            name: value
+            for name, value in self.named_buffers(recurse=False)
+            if subjects or name not in PER_SUBJECT
+        }
+        notes = dict(self.metadata_ if metadata is None else metadata)
+        storage.write_model(
+            path, tensors, {"facts": self._facts, "arguments": storable_arguments(self), "metadata": notes}
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a model that ``save`` wrote, onto the CPU."""
+        tensors, document = storage.read_model(path)
+        model = cls()
+        try:
+            arguments = document["arguments"]
+            for name in set(ARGUMENTS) & set(arguments):
+                setattr(model, name, arguments[name])
+            model.dtype = {"torch.float32": torch.float32, "torch.float64": torch.float64}.get(
+                arguments["dtype"]
+            )  # type: ignore[assignment]
+            model._hold(Result(tensors, document["facts"]))
+            model.metadata_ = document["metadata"]
+            model._predictive(*(torch.ones(1, len(model._facts["names"][name])) for name in "zxw"))
+        except (KeyError, TypeError, ValueError, AttributeError, RuntimeError):
+            raise storage.damaged(path) from None
+        return model
+
+    def extra_repr(self) -> str:
+        fitted = (
+            f"n_groups_={self.n_groups_}, n_subjects_={self.n_subjects_}" if self._fit_facts else "not fitted"
+        )
+        return f"selection={self.selection!r}, {fitted}"
+
+    @contextmanager
+    def _solving(self, title: str, total: int | None) -> Iterator[Tick]:
+        """Run the solvers without autograd, whatever mode the caller is in, and show their progress."""
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            torch.autocast("cpu", enabled=False),
+            torch.autocast("cuda", enabled=False),
+            threads.lent_to_kernels(),
+        ):
+            if not self.progress:
+                yield lambda count: None
+                return
+            from tqdm import tqdm
+
+            with tqdm(desc=title, total=total, unit=" fits", leave=False, miniters=0) as bar:
+                yield bar.update

@@ -1,0 +1,89 @@
+"""``RISAModel``'s arguments, checked."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risa_torch.errors import InputError
+from risa_torch.fusion.losses import make_loss
+from risa_torch.fusion.penalties import make_penalty
+from risa_torch.inputs.checks import number_above, one_of, whole_number
+from risa_torch.inputs.data import as_tensor
+from risa_torch.mixture.families import AUTO, get_family
+from risa_torch.selection.settings import Settings
+
+ARGUMENTS = (
+    *("selection", "loss", "tau", "penalty", "a", "vartheta", "lambdas", "n_groups", "max_groups"),
+    *("fit_intercept", "errors", "standardize", "tol", "max_iter", "device", "dtype", "seed", "progress"),
+)
+
+
+def check_settings(given: Any) -> Settings:
+    """Check the ``ARGUMENTS`` that are attributes of ``given``."""
+    selection = one_of("selection", given.selection, ("likelihood", "mbic"))
+    for name in ("fit_intercept", "standardize", "progress"):
+        if getattr(given, name) not in (True, False):
+            raise InputError(f"{name} is {getattr(given, name)!r}: pass True or False.")
+    if selection == "likelihood" and not given.standardize:
+        raise InputError(
+            "standardize=False needs selection='mbic': the mixture is always fitted standardised."
+        )
+    if given.errors != "auto":
+        get_family(given.errors)
+        if selection == "mbic":
+            raise InputError("errors applies to selection='likelihood' only: leave it at 'auto' with 'mbic'.")
+    if given.dtype not in (None, torch.float32, torch.float64):
+        raise InputError(f"dtype is {given.dtype!r}: pass torch.float64 or torch.float32.")
+    n_groups, max_groups = (
+        None if getattr(given, name) is None else whole_number(name, getattr(given, name), 1)
+        for name in ("n_groups", "max_groups")
+    )
+    return Settings(
+        selection=selection,
+        loss=make_loss(given.loss, given.tau),
+        penalty=make_penalty(given.penalty, given.a, given.vartheta),
+        lambdas=None if given.lambdas is None else _check_lambdas(given.lambdas),
+        n_groups=n_groups,
+        max_groups=None if n_groups else max_groups,
+        fit_intercept=bool(given.fit_intercept),
+        families=AUTO if given.errors == "auto" else (given.errors.replace("weibull", "extreme_value"),),
+        standardize=bool(given.standardize),
+        tol=number_above("tol", given.tol, 0),
+        max_iter=whole_number("max_iter", given.max_iter, 1),
+        device=None if given.device is None else _check_device(given.device),
+        dtype=given.dtype or torch.float64,
+        seed=whole_number("seed", given.seed, 0),
+    )
+
+
+def _check_lambdas(given: Any) -> Tensor:
+    lambdas = torch.atleast_1d(as_tensor("lambdas", given).detach()).double().cpu()
+    if lambdas.ndim > 1 or len(lambdas) == 0 or not (lambdas.isfinite() & (lambdas > 0)).all():
+        raise InputError(
+            "lambdas is empty, nested, or not all positive and finite: pass a list of positive numbers."
+        )
+    return lambdas
+
+
+def _check_device(given: Any) -> torch.device:
+    try:
+        device = torch.device(given)
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as cause:
+        reason = str(cause).splitlines()[0]
+        raise InputError(
+            f"device is {given!r}, which cannot be used here ({reason}). Pass device='cpu'."
+        ) from None
+    return device
+
+
+def storable_arguments(given: Any) -> dict[str, Any]:
+    """The ``ARGUMENTS`` as JSON values. A user's own loss is code, so only its name is kept."""
+    arguments = {name: getattr(given, name) for name in ARGUMENTS if name != "device"}
+    arguments["dtype"] = str(given.dtype)
+    if not isinstance(given.loss, str):
+        arguments["loss"] = f"own loss {type(given.loss).__name__}"
+    if given.lambdas is not None:
+        arguments["lambdas"] = _check_lambdas(given.lambdas)
+    return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in arguments.items()}

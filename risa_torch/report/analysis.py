@@ -1,0 +1,41 @@
+"""What a report reads of a fit. ``RISAFitter`` provides it."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from risa_torch.formulas.coding import Coding
+from risa_torch.model import RISAModel
+from risa_torch.report.groups import Statistic
+
+
+class Analysis(Protocol):
+    """A fitted model beside the rows that it was fitted to."""
+
+    model_: RISAModel
+    data_: pd.DataFrame
+    dropped_: pd.Index
+    labels_: pd.Series
+    membership_: pd.DataFrame
+    informative_: pd.Series
+    durations: pd.Series
+    event_observed: pd.Series
+    _coding: Coding
+
+    @property
+    def n_groups_(self) -> int: ...
+
+    @property
+    def summary(self) -> pd.DataFrame: ...
+
+    def describe_groups(self, columns: Sequence[str] | pd.DataFrame | None = None) -> pd.DataFrame: ...
+
+    def _statistics(self, columns: Sequence[str] | pd.DataFrame | None) -> list[Statistic]: ...
+
+
+def to_numpy(values: Tensor) -> np.ndarray:
+    """A copy on the CPU, outside any autograd graph."""
+    return values.detach().cpu().numpy().copy()

@@ -1,0 +1,1 @@
+"""Which mixtures are tried: starts, moves, subsamples and the criterion."""

@@ -1,0 +1,33 @@
+"""What the two estimators are told."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from risa_torch.fusion.losses import Loss
+from risa_torch.fusion.penalties import Penalty
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments in the form that the solvers take."""
+
+    selection: str
+    loss: Loss
+    penalty: Penalty
+    lambdas: Tensor | None
+    n_groups: int | None
+    max_groups: int | None
+    fit_intercept: bool
+    families: tuple[str, ...]
+    standardize: bool
+    tol: float
+    max_iter: int
+    device: torch.device | None
+    dtype: torch.dtype
+    seed: int
+
+    def generator(self) -> torch.Generator:
+        """A private CPU generator: the global state is untouched, and every device sees the same draws."""
+        return torch.Generator().manual_seed(self.seed)

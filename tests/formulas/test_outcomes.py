@@ -1,0 +1,49 @@
+import pandas as pd
+import pytest
+
+from risa_torch.errors import InputError, RISAWarning
+from risa_torch.formulas.outcomes import as_durations, as_events, learn_event_codes
+
+
+def events(cells, *values):
+    column = pd.Series(cells, name="status")
+    return as_events(column, learn_event_codes(column, values)).tolist()
+
+
+@pytest.mark.parametrize(
+    "cells", [[1, 0], [1.0, 0.0], [True, False], ["TRUE", "false"], [" Yes", "NO"], ["1,0", "0"]]
+)
+def test_the_usual_codings_need_no_option(cells):
+    assert events(cells) == [True, False]
+
+
+@pytest.mark.parametrize(("cells", "value"), [([2.0, 1.0], "2"), (["Dead", "alive"], "dead"), ([0, 1], 0)])
+def test_a_named_value_marks_the_events(cells, value):
+    assert events(cells, value) == [True, False]
+
+
+@pytest.mark.parametrize("cells", [[1, 2], ["dead", "alive"], [0, 1, 2]])
+def test_other_codings_ask_for_the_option(cells):
+    with pytest.raises(InputError, match="--event-value"):
+        events(cells)
+
+
+def test_a_value_that_never_occurs_is_refused():
+    with pytest.raises(InputError, match=r"'died' is not in.*'alive', 'dead'"):
+        events(["dead", "alive"], "died")
+
+
+def test_several_values_taken_for_censoring_are_announced():
+    with pytest.warns(RISAWarning, match="'alive', 'ded' all count as censored"):
+        assert events(["dead", "ded", "alive"], "dead") == [True, False, False]
+
+
+def test_new_data_in_another_coding_are_not_taken_for_censored():
+    with pytest.raises(InputError, match="'1' in row 0"):
+        as_events(pd.Series([1]), {"dead": True, "alive": False})
+
+
+@pytest.mark.parametrize(("cells", "message"), [([3, 0, -1], "rows b, c"), ([0, 1, 1], "swapped")])
+def test_bad_times_are_named_by_the_index(cells, message):
+    with pytest.raises(InputError, match=message):
+        as_durations(pd.Series(cells, index=list("abc")))
