@@ -5,28 +5,13 @@ form that LLVM vectorises. The kernels release the GIL and start no threads of t
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba
 from numpy.typing import NDArray
 
-
-def _compiled(function: Callable[..., None]) -> Callable[..., None]:
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"reassoc", "contract", "nsz"},
-        "no_cfunc_wrapper": True,
-        "_nrt": False,  # nothing is allocated, so spare each row's slices their atomic reference counts
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return numba.njit(**options)(function)
+from risa_torch.ops.compiling import compiled
 
 
-@_compiled
+@compiled
 def scalar_pairs(
     alpha: NDArray,  # (b, 1, n), already multiplied by ϑ
     nu: NDArray,  # (slots, 1, pairs), updated in place
@@ -68,7 +53,7 @@ def scalar_pairs(
         moved[b] += total
 
 
-@_compiled
+@compiled
 def vector_pairs(
     alpha: NDArray,
     nu: NDArray,
@@ -119,7 +104,7 @@ def vector_pairs(
         moved[b] += total
 
 
-@_compiled
+@compiled
 def join_fused(alpha: NDArray, nu: NDArray, lam: float, root: NDArray) -> None:
     """Union-find over the pairs with ‖ϑ(α_i − α_j) + ν‖ ≤ λ, for one problem.
 
