@@ -12,12 +12,30 @@ from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import Predictive
 
 
+def _checked(**given: Array) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return ``z`` and ``common`` as columns, ``event`` as bool and ``time``, with no host sync."""
+    given = {name: as_tensor(name, value) for name, value in given.items()}
+    check_aligned({name: torch.atleast_1d(value) for name, value in given.items()})
+    z, common, event, time = given.values()
+    if z.is_cpu:
+        return check_columns("z", z), check_columns("common", common), *check_outcome(event, time)
+    one = torch.ones((), device="cpu")
+    _checked(**{name: one.expand(value.shape) for name, value in given.items()})  # for the shapes' errors
+    z, common, event, time = (value if value.ndim == 2 else value[:, None] for value in given.values())
+    finite = torch.cat([z, common, time], 1).isfinite().all(1, keepdim=True)
+    valid = finite & (time > 0) & ((event == 0) | (event == 1))
+    return z, torch.where(valid, common, math.nan), event[:, 0] != 0, time[:, 0]
+
+
 class RISAMixtureLoss(nn.Module):
     """The mean negative log-likelihood of log T = zᵀρ_k + common + σε, with group k hidden.
 
     ``common`` is any differentiable common effect, such as a network's output. The parameters
     ``rho`` ``(K, q)``, ``logits`` ``(K,)`` and ``log_sigma`` belong to the loss, so hand them to the
     optimiser too. Give ``rho`` distinct start values: equal groups get equal gradients.
+
+    On the CPU a bad value raises ``InputError``. On another device, where looking at a value would
+    make the host wait, it gives NaN instead.
     """
 
     def __init__(self, rho: Array, *, sigma: float = 1.0, errors: str = "t4") -> None:
@@ -39,9 +57,7 @@ class RISAMixtureLoss(nn.Module):
         return self._log_joint(z, common, event, time).softmax(1)
 
     def _log_joint(self, z: Tensor, common: Tensor, event: Tensor, time: Tensor) -> Tensor:
-        z, common = check_columns("z", z), check_columns("common", common)
-        event, time = check_outcome(event, time)
-        check_aligned({"z": z, "common": common, "time": time})
+        z, common, event, time = _checked(z=z, common=common, event=event, time=time)
         if z.shape[1] != self.rho.shape[1] or common.shape[1] != 1:
             raise InputError(
                 f"z has {z.shape[1]} columns and common has {common.shape[1]}: "
