@@ -1,0 +1,129 @@
+"""A device that needs no hardware: its tensors hold CPU values, and refuse what a GPU's refuse.
+
+    with standin() as device:
+        RISAModel(device=device).fit(...)
+
+Mixed devices, CPU generators and ``.numpy()`` raise as on CUDA. torch cannot forget a backend, and
+takes this one for the process's accelerator, so use it in a process of its own.
+"""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+NAME = "standin"
+aten = torch.ops.aten
+
+INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+"""The ops whose second argument is a list of index tensors, which may be on the CPU."""
+
+
+class _Held(Tensor):
+    """A tensor on the stand-in."""
+
+    held: Tensor
+    __torch_function__: Any = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, held: Tensor) -> "_Held":
+        layout: dict[str, Any] = {"strides": held.stride(), "storage_offset": held.storage_offset()}
+        self = Tensor._make_wrapper_subclass(
+            cls, held.shape, dtype=held.dtype, device=torch.device(NAME, 0), **layout
+        )
+        self.held = held
+        return self
+
+    @classmethod
+    def __torch_dispatch__(cls, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return _run(op, args, kwargs or {})
+
+    def tolist(self) -> Any:
+        return self.cpu().tolist()
+
+    def numpy(self, *, force: bool = False) -> Any:
+        if not force:
+            raise TypeError(f"can't convert {self.device} device type tensor to numpy. Use Tensor.cpu().")
+        return self.detach().cpu().numpy()
+
+    def __format__(self, spec: str) -> str:
+        return format(self.item(), spec) if self.ndim == 0 else repr(self)
+
+    def __repr__(self, **options: Any) -> str:
+        return f"{NAME}({self.held!r})"
+
+
+def _check_devices(op: Any, args: Any, kwargs: Any) -> None:
+    """Beside device tensors, CUDA takes from the CPU only scalars, indices and either side of a copy."""
+    if op.overloadpacket is aten.copy_:
+        return
+    if op.overloadpacket in INDEXING and isinstance(args[0], _Held):
+        args = (args[0], *args[2:])
+    written = args[0] if op._schema.is_mutable and args else None
+    for value in tree_leaves((args, kwargs)):
+        if isinstance(value, torch.Generator):
+            raise RuntimeError(f"{op}: expected a {NAME!r} device type for generator but found 'cpu'")
+        if isinstance(value, Tensor) and not isinstance(value, _Held) and (value.ndim or value is written):
+            raise RuntimeError(f"{op}: expected all tensors to be on the same device, found {NAME} and cpu")
+
+
+def _run(op: Any, args: Any, kwargs: Any) -> Any:
+    """Run an op on the held values, and put its results where a device would."""
+    tensors = [value for value in tree_leaves((args, kwargs)) if isinstance(value, Tensor)]
+    arrives = any(isinstance(value, _Held) for value in tensors)
+    target = kwargs.get("device")
+    stays = arrives if target is None else target.type == NAME
+    if not (arrives or stays):
+        return op(*args, **kwargs)
+    if arrives or kwargs.get("generator") is not None:
+        _check_devices(op, args, kwargs)
+    if stays and target is not None:
+        kwargs = {**kwargs, "device": torch.device("cpu")}
+    inner_args, inner_kwargs = tree_map_only(_Held, lambda value: value.held, (args, kwargs))
+    result = op(*inner_args, **inner_kwargs)
+    given = {id(getattr(value, "held", value)): value for value in tensors if op._schema.is_mutable}
+
+    def place(value: Tensor) -> Tensor:
+        if id(value) not in given:
+            return _Held(value) if stays else value
+        outer = given[id(value)]
+        if (outer.shape, outer.stride()) != (value.shape, value.stride()):  # squeeze_, or a resized out=
+            outer.data = _Held(value)
+        return outer
+
+    return tree_map_only(Tensor, place, result)
+
+
+class _Factories(TorchDispatchMode):
+    """Sees the ops that name the device but take no tensor on it."""
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return _run(op, args, kwargs or {})
+
+
+@functools.cache
+def _register() -> None:
+    torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
+
+
+def is_supported() -> bool:
+    """Whether this torch has Python backends."""
+    return hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend")
+
+
+@contextmanager
+def standin() -> Iterator[torch.device]:
+    """The device, which can be used on this thread until the block ends."""
+    _register()
+    before = torch._C._only_lift_cpu_tensors()
+    torch._C._set_only_lift_cpu_tensors(True)  # torch.tensor(..., device=) then copies where a mode sees it
+    try:
+        with _Factories(), torch.autograd.set_multithreading_enabled(False):
+            yield torch.device(NAME, 0)
+    finally:
+        torch._C._set_only_lift_cpu_tensors(before)
