@@ -25,6 +25,7 @@ import risa_torch
 from experiments.benchmark import standin
 from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAWarning
 from risa_torch.datasets import example
+from risa_torch.ops.pairs import triton_works
 
 aten = torch.ops.aten
 
@@ -138,9 +139,10 @@ def table(device: str = standin.NAME, n: int = 200, by_function: int = 0) -> str
         raise InputError(f"torch {torch.__version__} has no stand-in device: upgrade it, or pass a GPU.")
     lines = [f"| n = {n:,} on {device} | Device calls | Host syncs | Seconds |", "|---" * 4 + "|"]
     with nullcontext(_usable(device)) if real else standin.standin() as place, warnings.catch_warnings():
+        fused = not real or (place.type == "cuda" and triton_works(place, torch.float64, 1))
         warnings.simplefilter("ignore", RISAWarning)
         for name, task in _tasks(place, n).items():
-            counts = count(task)
+            counts = count(task, fused)
             seconds = f"{min(_seconds(task, place) for _ in range(3)):.3g}" if real else "not timed"
             totals = [f"{counter.total():,}" for counter in vars(counts).values()]
             lines.append(f"| {name} | {' | '.join(totals)} | {seconds} |")
