@@ -8,22 +8,24 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
 
-_pool = ThreadPoolExecutor(thread_name_prefix="risa")
 _lent = threading.local()
+_pool: ThreadPoolExecutor
+_lending: threading.Lock
 
 
-def _replace_pool() -> None:
-    """A forked child has the pool's books but none of its threads."""
-    global _pool
-    _pool = ThreadPoolExecutor(thread_name_prefix="risa")
+def _start_afresh() -> None:
+    """A forked child has the pool's books and the lock's state, but none of the threads behind them."""
+    global _pool, _lending
+    _pool, _lending = ThreadPoolExecutor(thread_name_prefix="risa"), threading.Lock()
 
 
+_start_afresh()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_replace_pool)
+    os.register_at_fork(after_in_child=_start_afresh)
 
 
 def available() -> int:
@@ -38,21 +40,41 @@ def lent_to_kernels() -> Iterator[None]:
     The solvers' tensors are too small to gain from OpenMP, its idle workers spin on the cores that
     the kernels need, and it hangs in a child that was forked after its first use.
     """
-    before, outer = torch.get_num_threads(), getattr(_lent, "count", 0)
-    _lent.count = outer or before
-    torch.set_num_threads(1)
+    with _lending:
+        count = torch.get_num_threads()
+    if count == 1:  # nothing to lend, or it is lent already
+        yield
+        return
+    outer, _lent.count = getattr(_lent, "count", 0), count
     try:
+        _keep_one_thread(count)
         yield
     finally:
-        torch.set_num_threads(before)
+        torch.set_num_threads(count)
         _lent.count = outer
+
+
+def _keep_one_thread(count: int) -> None:
+    """Limit this Python thread alone.
+
+    ``torch.set_num_threads`` sets the caller's count, and also the count with which every later thread
+    starts. A call from a passing thread puts the second back and leaves the first.
+    """
+    with _lending:
+        torch.set_num_threads(1)
+        passing = threading.Thread(target=torch.set_num_threads, args=(count,))
+        with suppress(RuntimeError):  # no thread can start, so none can inherit the limit
+            passing.start()
+            passing.join()
 
 
 def run_parts(task: Callable[[int], None], parts: int) -> None:
     """Call ``task(0)``, …, ``task(parts − 1)`` at once; the first runs on this thread."""
-    others = [_pool.submit(task, part) for part in range(1, parts)]
+    pooled = parts if threading.main_thread().is_alive() else 1  # the pool closes with the main thread
+    others = [_pool.submit(task, part) for part in range(1, pooled)]
     try:
-        task(0)
+        for part in (0, *range(pooled, parts)):
+            task(part)
     finally:
         wait(others)
     for other in others:
