@@ -6,15 +6,20 @@
 is updated in place; η is never stored. ``slot`` ``(b,)`` gives each problem's row of ``nu``, so that
 problems can leave a batch without a copy; a problem whose slot is written as ``~slot`` (negative) is
 skipped and gets zeros. ``pull`` is Aᵀν after the update, and ``primal`` is ‖Aα − η‖.
+
+The CPU runs a numba kernel, CUDA a Triton kernel, and any other device the torch version.
 """
 
+import functools
 import math
+import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from risa_torch.errors import InputError
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.ops import threads
 from risa_torch.ops.proximal import LIBRARY, dual_bound, prox
 
@@ -35,6 +40,19 @@ def zero_duals(alpha: Tensor) -> Tensor:
     return alpha.new_zeros(b, q, n_pairs(n))
 
 
+def row_blocks(b: int, q: int, n: int) -> Iterator[tuple[int, int]]:
+    """Cut the rows i of the pairs into ranges ``first ≤ i < last`` whose temporaries stay small."""
+    first = 0
+    while first < n - 1:
+        last = min(n - 1, first + max(1, _BLOCK // (b * q * (n - first))))
+        yield first, last
+        first = last
+
+
+def _suits_kernels(nu: Tensor) -> bool:
+    return nu.is_contiguous() and nu.dtype in (torch.float32, torch.float64)
+
+
 def _check_shapes(alpha: Tensor, nu: Tensor, slot: Tensor, lam: Tensor) -> None:
     b, q, n = alpha.shape
     if nu.shape[1:] != (q, n_pairs(n)) or slot.shape != (b,) or lam.shape != (b,) or nu.dtype != alpha.dtype:
@@ -53,9 +71,7 @@ def pair_step_torch(
     live = (slot >= 0)[:, None, None]
     slot = torch.where(slot >= 0, slot, ~slot)
     pull, moved = alpha.new_zeros(b, q, n), alpha.new_zeros(b)
-    first = 0
-    while first < n - 1:
-        last = min(n - 1, first + max(1, _BLOCK // (b * q * (n - first))))
+    for first, last in row_blocks(b, q, n):
         i, j = torch.triu_indices(last - first, n - first, 1, device=alpha.device) + first
         block = nu[:, :, n_pairs(n) - n_pairs(n - first) : n_pairs(n) - n_pairs(n - last)]
         old = block.index_select(0, slot)
@@ -65,14 +81,13 @@ def pair_step_torch(
         block.index_copy_(0, slot, new)
         pull.index_add_(2, i, new).index_add_(2, j, new, alpha=-1)
         moved += (new - old).square().sum((1, 2))
-        first = last
     return pull * live, moved.sqrt() / vartheta
 
 
 def _pair_step_cpu(
     alpha: Tensor, nu: Tensor, slot: Tensor, lam: Tensor, penalty: str, a: float, vartheta: float
 ) -> tuple[Tensor, Tensor]:
-    if not nu.is_contiguous() or nu.dtype not in (torch.float32, torch.float64):
+    if not _suits_kernels(nu):
         return pair_step_torch(alpha, nu, slot, lam, penalty, a, vartheta)
     from risa_torch.ops import kernels  # numba loads at the first fit, not with the package
 
@@ -100,25 +115,48 @@ def _pair_step_cpu(
     return torch.from_numpy(pull[0]).to(alpha.dtype), torch.from_numpy(primal).to(alpha.dtype)
 
 
+@functools.cache
+def triton_works(device: torch.device, dtype: torch.dtype, q: int) -> bool:
+    """Whether the Triton kernel, as compiled for these, matches the torch version. If not, warn."""
+    n, generator = 70, torch.Generator().manual_seed(0)  # whole and partial tiles, and each piece of SCAD
+    alpha, nu = (
+        (torch.randn(3, q, size, generator=generator, dtype=dtype, device="cpu") / math.sqrt(q)).to(device)
+        for size in (n, n_pairs(n))
+    )
+    slot, lam, expected_nu = torch.tensor([2, ~1, 0], device=device), alpha.new_full((3,), 0.9), nu.clone()
+    expected = *pair_step_torch(alpha, expected_nu, slot, lam, "scad", 3.7, 1.1), expected_nu
+    try:
+        from risa_torch.ops import triton_kernels
+
+        found = *triton_kernels.pair_step(alpha, nu, slot, lam, *dual_bound("scad", 3.7, 1.1), 1.1), nu
+        gap = torch.cat([(one - other).flatten() for one, other in zip(found, expected, strict=True)])
+        if gap.abs().max() <= math.sqrt(torch.finfo(dtype).eps):
+            return True
+        cause = "its result differs from the torch version's"
+    except Exception as error:  # Triton is absent, or lacks a C compiler, or does not know this GPU
+        cause = f"{type(error).__name__}: {error}"
+    warnings.warn(
+        f"The fused pair step cannot be used on {device} ({cause}). The slower torch version is used, with "
+        "the same results. For the fused one, install a C compiler and the Triton that your torch requires.",
+        RISAWarning,
+        stacklevel=2,
+    )
+    return False
+
+
+def _pair_step_cuda(
+    alpha: Tensor, nu: Tensor, slot: Tensor, lam: Tensor, penalty: str, a: float, vartheta: float
+) -> tuple[Tensor, Tensor]:
+    _check_shapes(alpha, nu, slot, lam)
+    if not (_suits_kernels(nu) and triton_works(alpha.device, alpha.dtype, alpha.shape[1])):
+        return pair_step_torch(alpha, nu, slot, lam, penalty, a, vartheta)
+    from risa_torch.ops import triton_kernels
+
+    return triton_kernels.pair_step(alpha, nu, slot, lam, *dual_bound(penalty, a, vartheta), vartheta)
+
+
 def _pair_step_fake(alpha: Tensor, *others: object) -> tuple[Tensor, Tensor]:
     return alpha.new_empty(alpha.shape), alpha.new_empty(alpha.shape[0])
-
-
-def fused_labels(alpha: Tensor, nu: Tensor, lam: Tensor, vartheta: float) -> Tensor:
-    """Label ``(b, n)`` the connected sets of fused pairs, numbered in order of first subject.
-
-    A pair is fused when the prox sends it to η = 0, that is ‖ϑ(α_i − α_j) + ν_ij‖ ≤ λ. This runs
-    once a problem, on the CPU for every device.
-    """
-    from risa_torch.ops import kernels
-
-    b, _, n = alpha.shape
-    scaled = (vartheta * alpha).cpu().double().contiguous().numpy()
-    roots = np.tile(np.arange(n), (b, 1))
-    for k, top in enumerate(lam.tolist()):
-        kernels.join_fused(scaled[k], nu[k].cpu().numpy(), top, roots[k])
-    ranks = (roots == np.arange(n)).cumsum(1) - 1
-    return torch.from_numpy(np.take_along_axis(ranks, roots, 1)).to(alpha.device)
 
 
 torch.library.define(
@@ -129,4 +167,5 @@ torch.library.define(
 )
 torch.library.impl("risa::pair_step", "default", pair_step_torch, lib=LIBRARY)
 torch.library.impl("risa::pair_step", "cpu", _pair_step_cpu, lib=LIBRARY)
+torch.library.impl("risa::pair_step", "cuda", _pair_step_cuda, lib=LIBRARY)
 torch.library.register_fake("risa::pair_step", _pair_step_fake, lib=LIBRARY)

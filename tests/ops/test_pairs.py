@@ -1,8 +1,10 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 
+import cloudpickle
 import joblib
 import pytest
 import torch
@@ -99,6 +101,7 @@ def test_fits_work_in_forked_and_joblib_workers_after_the_parent_used_threads(se
     torch.ones(10**6).exp().sum()  # starts OpenMP in the parent
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert pool.apply_async(fit_on_two_threads).get(60) == expected
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])  # a worker cannot import this file
     assert joblib.Parallel(2, timeout=120)([joblib.delayed(fit_on_two_threads)()]) == [expected]
 
 
