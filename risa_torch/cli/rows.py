@@ -10,19 +10,18 @@ import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning, name_rows
 from risa_torch.formulas.coding import DROP_REMEDY
-from risa_torch.formulas.columns import as_texts
-from risa_torch.reading.names import find_column, fold
+from risa_torch.reading.names import find_name, fold
 from risa_torch.reading.table import read_cells
 from risa_torch.tables import RISAFitter
 
 
 def read(path: Path, id_column: str | None, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table, and the columns that name its rows: the row number, and the id as it is written."""
-    written, frame = read_cells(path, **options)
+    frame, written = read_cells(path, **options)
     ids = pd.DataFrame({"row": frame.index}, index=frame.index)
     if id_column is not None or [fold(name) for name in frame.columns].count("id") == 1:
-        column = find_column(written, id_column or "id")
-        ids.insert(0, column.name, as_texts(column), allow_duplicates=True)
+        position = find_name(id_column or "id", list(frame.columns))
+        ids.insert(0, frame.columns[position], written(position), allow_duplicates=True)
     return frame, ids
 
 

@@ -1,55 +1,68 @@
-"""A column as numbers or as categories. Errors name rows by the frame's index."""
+"""What a column holds, and its values as numbers. Errors name rows by the frame's index."""
 
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from decimal import Decimal
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from risa_torch.errors import InputError, name_rows
 from risa_torch.reading import cells
-from risa_torch.reading.names import fold, quote, tidy
+from risa_torch.reading.cells import cell_text
+from risa_torch.reading.names import quote
+from risa_torch.reading.typed import LABEL_CODES
 
 _DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}\b.*|\d+:\d\d(:\d\d)?")
 _AMOUNT = re.compile(r"[-+(]?[$€£¥] ?-?[\d.,' ]+\)?|[-+]?[\d.,' ]+[%$€£¥]")
 _MEASUREMENT = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+")
 # Up to this many values such as "10 mg" are taken for doses, and more for a measurement.
-_MAX_DOSES = 10
+MAX_DOSES = 10
 
 
-def cell_text(cell: Any) -> str:
-    """One spelling for a cell of any type: 2, 2.0 and " 2" all give "2"."""
-    if isinstance(cell, str):
-        return tidy(cell)
-    if isinstance(cell, float | np.floating):
-        return "" if np.isnan(cell) else str(cell + 0.0).removesuffix(".0")
-    return "" if pd.isna(cell) is True else str(cell)
+def _distinct(column: pd.Series) -> tuple[np.ndarray, Any]:
+    """Each row's position among the distinct cells, and those cells."""
+    try:
+        return pd.factorize(column, use_na_sentinel=False)
+    except TypeError:  # Lists and the like cannot be hashed.
+        return pd.factorize(column.map(cell_text))
 
 
-def as_texts(column: pd.Series) -> pd.Series:
-    """Each cell as ``cell_text`` spells it."""
-    return pd.Series([cell_text(cell) for cell in column], index=column.index, name=column.name, dtype=object)
+def as_texts(column: pd.Series, spell: Callable[[Any], str] = cell_text) -> pd.Series:
+    """Each cell as ``spell`` gives it, in a categorical whose categories are the distinct texts."""
+    codes, distinct = _distinct(column)
+    merged, texts = pd.factorize(np.array([spell(cell) for cell in distinct], dtype=object))
+    return pd.Series(pd.Categorical.from_codes(merged[codes], texts), index=column.index, name=column.name)
+
+
+def distinct_texts(column: pd.Series) -> set[str]:
+    """The column's values as ``cell_text`` spells them."""
+    return set(map(cell_text, _distinct(column)[1]))
+
+
+def label_codes(column: pd.Series) -> dict[str, str]:
+    """The code behind each value label, for a column that ``read_table`` labelled."""
+    return column.attrs.get(LABEL_CODES, {}).get(column.name, {}) if is_declared_categorical(column) else {}
 
 
 def rows_where(column: pd.Series, mask: Any) -> str:
     """Word the rows of ``column`` that ``mask`` picks."""
-    return name_rows(list(column.index[np.asarray(mask)]))
+    return name_rows(column.index[np.asarray(mask)])
 
 
-def _is_declared_categorical(column: pd.Series) -> bool:
+def is_declared_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
 def find_missing(column: pd.Series) -> np.ndarray:
     """Which cells hold no value. The levels of a pandas categorical always count as values."""
-    if pd.api.types.is_numeric_dtype(column) or _is_declared_categorical(column):
+    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM" or is_declared_categorical(column):
         return column.isna().to_numpy()
     texts = as_texts(column)
-    return texts.isin(cells.missing_texts(set(texts))).to_numpy()
+    return texts.isin(cells.missing_texts(texts.cat.categories)).to_numpy()
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -57,16 +70,24 @@ def holds_numbers(column: pd.Series) -> bool:
 
     One number among the cells is enough: a stray word must not turn ages into categories.
     """
-    if _is_declared_categorical(column):
+    if is_declared_categorical(column):
         return False
     if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
         return True
-    texts = set(as_texts(column))
+    texts = distinct_texts(column)
     return (
         any(cells.is_number(text) or text.casefold() in cells.TRUE_FALSE for text in texts)
         or all(_DATE.fullmatch(text) or _AMOUNT.fullmatch(text) for text in texts)
-        or (len(texts) > _MAX_DOSES and all(map(_MEASUREMENT.fullmatch, texts)))
+        or (len(texts) > MAX_DOSES and all(map(_MEASUREMENT.fullmatch, texts)))
     )
+
+
+def holds_codes(column: pd.Series) -> bool:
+    """Whether a complete column is text such as 001, 002, 010, whose digits name and do not count."""
+    if not pd.api.types.is_string_dtype(column.dtype):
+        return False
+    texts = distinct_texts(column)
+    return all(map(str.isdecimal, texts)) and any(re.fullmatch(cells.CODE, text) for text in texts)
 
 
 def as_numbers(column: pd.Series, remedy: str = "") -> np.ndarray:
@@ -76,6 +97,8 @@ def as_numbers(column: pd.Series, remedy: str = "") -> np.ndarray:
             f"Column {column.name!r} holds {column.dtype} values. Convert them to plain numbers, "
             "such as days."
         )
+    if codes := label_codes(column):
+        column = as_texts(column, lambda label: codes.get(label, label))
     is_numeric = pd.api.types.is_numeric_dtype(column)
     values = column.to_numpy(dtype=float, copy=True) if is_numeric else _parse_numbers(column, remedy)
     infinite = ~np.isfinite(values)
@@ -88,91 +111,33 @@ def as_numbers(column: pd.Series, remedy: str = "") -> np.ndarray:
 
 
 def _parse_numbers(column: pd.Series, remedy: str) -> np.ndarray:
-    texts = as_texts(column)
-    truth = texts.str.casefold().map(cells.TRUTH)
-    is_truth = truth.notna().to_numpy()
-    if 2 * is_truth.sum() > len(texts):
-        typed, known = is_truth, truth[is_truth]
-    else:
-        typed = np.array([isinstance(cell, numbers.Real | Decimal) for cell in column], dtype=bool)
-        known = column[typed]
-    values = np.empty(len(column))
-    values[typed] = known.to_numpy(dtype=float)
-    texts = texts[~typed]
+    codes, distinct = _distinct(column)
+    texts = pd.Series([cell_text(cell) for cell in distinct], dtype=object)
+    known = texts.str.casefold().map(cells.TRUTH).to_numpy(dtype=float)
+    typed = ~np.isnan(known)
+    if 2 * typed[codes].sum() <= len(codes):
+        typed = np.array([isinstance(cell, numbers.Real | Decimal) for cell in distinct], dtype=bool)
+        known[typed] = np.asarray(distinct, dtype=object)[typed]
+    found = cells.Numerals(pa.array(texts.mask(typed, ""), pa.large_string()))
 
-    stray = ~texts.map(cells.is_number).to_numpy(dtype=bool)
+    stray = ~typed & ~found.valid
     if stray.any():
         raise InputError(
             f"Column {column.name!r} should hold numbers, but has {quote(texts[stray].unique(), 3)} in "
-            f"{rows_where(texts, stray)}. Write plain numbers there, without units, "
+            f"{rows_where(column, stray[codes])}. Write plain numbers there, without units, "
             f"or leave the cells empty{remedy}."
         )
-    marks = cells.decimal_marks(set(texts))
-    if not marks:
-        odd = min(
-            (texts.map(lambda text, m=mark: np.isnan(cells.to_number(text, m))) for mark in ".,"), key=sum
-        )
+    if not found.marks:
+        odd = min((~typed & ~fits for fits in found.fits.values()), key=lambda mask: mask[codes].sum())
         raise InputError(
             f"Column {column.name!r} mixes decimal points and decimal commas: see {texts[odd].iloc[0]!r} in "
-            f"{rows_where(texts, odd)}. Use one of them throughout."
+            f"{rows_where(column, odd[codes])}. Use one of them throughout."
         )
-    marked = texts[texts.isin(cells.doubtful(set(texts)))]
-    if len(marked):
+    doubtful = found.doubtful()
+    if doubtful.any():
         raise InputError(
-            f"Column {column.name!r} is ambiguous: {marked.iloc[0]!r} in row {marked.index[0]} may have a "
-            "decimal mark or a thousands separator. Name the decimal mark with --decimal (decimal= in "
-            "read_table)."
+            f"Column {column.name!r} is ambiguous: {texts[doubtful].iloc[0]!r} in row "
+            f"{column.index[doubtful[codes].argmax()]} may have a decimal mark or a thousands separator. "
+            "Name the decimal mark with --decimal (decimal= in read_table)."
         )
-    values[~typed] = [cells.to_number(text, marks[0]) for text in texts]
-    return values
-
-
-def find_levels(column: pd.Series, *, declared: bool = False) -> list[str]:
-    """The categories of a complete column, the reference first.
-
-    Values that differ only in case or accents may be slips, or genotypes such as Aa and AA. They
-    are refused unless the user has ``declared`` the column categorical.
-    """
-    if _is_declared_categorical(column):
-        return list(dict.fromkeys(map(cell_text, column.cat.remove_unused_categories().cat.categories)))
-    texts = as_texts(column)
-    distinct = set(texts)
-    if {text.casefold() for text in distinct} <= {"yes", "no"}:
-        return sorted({text.casefold() for text in distinct})
-    if "." in cells.decimal_marks(distinct):
-        return sorted(distinct, key=lambda text: (cells.to_number(text, "."), text))
-    levels = sorted(distinct, key=lambda text: (fold(text), text))
-    for pair in pairwise(levels):
-        if not declared and fold(pair[0]) == fold(pair[1]):
-            rare, usual = sorted(pair, key=lambda level: texts.eq(level).sum())
-            raise InputError(
-                f"Column {column.name!r} has {rare!r} in {rows_where(column, texts.eq(rare))} and {usual!r} "
-                f"elsewhere. Spell them alike, or write {as_factor(column.name)} if they are different "
-                "categories."
-            )
-    return levels
-
-
-def as_factor(name: object) -> str:
-    """The formula term that declares a column categorical."""
-    return f"C({name})" if str(name).isidentifier() else f"C(`{name}`)"
-
-
-def as_categories(column: pd.Series, levels: Sequence[str]) -> pd.Categorical:
-    """A complete column coded by ``levels``. A value outside them is an error."""
-    texts = as_texts(column)
-    exact = {level: code for code, level in enumerate(levels)}
-    folded: dict[str, int] = {}
-    for code, level in enumerate(levels):
-        folded[fold(level)] = -1 if fold(level) in folded else code
-    codes = texts.map({text: exact.get(text, folded.get(fold(text), -1)) for text in set(texts)}).to_numpy(
-        int
-    )
-    unseen = codes < 0
-    if unseen.any():
-        raise InputError(
-            f"Column {column.name!r} has {quote(texts[unseen].unique(), 3)} in {rows_where(column, unseen)}, "
-            f"but the model knows only the levels {quote(levels)}. Correct those rows, "
-            "or fit the model with that level."
-        )
-    return pd.Categorical.from_codes(codes, categories=list(levels))
+    return np.where(typed, known, found.values(found.marks[0]))[codes]

@@ -17,6 +17,8 @@ from formulaic import transforms
 
 from risa_torch.errors import InputError
 from risa_torch.formulas import columns
+from risa_torch.formulas.levels import as_categories, as_factor, find_levels, warn_of_codes, warn_of_slips
+from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import find_column, find_name
 
 MAX_COLUMNS = 100
@@ -96,13 +98,15 @@ class Expression:
             column = pd.Series(values, index=frame.index, name=self.text)
         else:
             column = find_column(frame, name)
-        if learn and (declared or not columns.holds_numbers(column)):
-            state["levels"] = self._order(columns.find_levels(column, declared=declared))
+        if learn and (declared or not columns.holds_numbers(column) or columns.holds_codes(column)):
+            state["levels"] = self._order(find_levels(column, declared=declared))
+            if not declared:
+                warn_of_codes(column)
+            if not declared and len(state["levels"]) <= MAX_COLUMNS + 1:
+                warn_of_slips(column)
         if "levels" in state:
-            return columns.as_categories(column, state["levels"])
-        return columns.as_numbers(
-            column, f"; for categories write {columns.as_factor(name)}" if learn else ""
-        )
+            return as_categories(column, state["levels"])
+        return columns.as_numbers(column, f"; for categories write {as_factor(name)}" if learn else "")
 
     def _alias(self, name: str) -> str:
         alias = f"_quoted_{len(self._quoted)}_"
@@ -184,10 +188,10 @@ class Expression:
             *((k.arg, k.value) for k in node.keywords),
         ]:
             if key == "levels" and isinstance(value, ast.List | ast.Tuple):
-                self._levels = list(dict.fromkeys(map(columns.cell_text, self._literal(value))))
+                self._levels = list(dict.fromkeys(map(cell_text, self._literal(value))))
             elif key == "contrasts" and self._function(value) in ("contr.treatment", "Treatment"):
                 for setting in [*value.args, *(keyword.value for keyword in value.keywords)]:
-                    self._reference = columns.cell_text(self._literal(setting))
+                    self._reference = cell_text(self._literal(setting))
             else:
                 raise self._refusal()
 
@@ -207,8 +211,8 @@ class Expression:
             case ast.Compare(left=left, ops=[test], comparators=[ast.Constant(value=str() as level)]):
                 column = find_column(frame, self._name(left))
                 key = f"levels of {ast.unparse(left)}"
-                levels = state[key] = state.get(key) or columns.find_levels(column)
-                codes = columns.as_categories(column, levels).codes
+                levels = state[key] = state.get(key) or find_levels(column)
+                codes = as_categories(column, levels).codes
                 return _OPERATORS[type(test)](codes, find_name(level, levels, "level")).astype(float)
             case ast.Call() if function in _STATEFUL:
                 return self._transform(_STATEFUL[function], node, frame, state)

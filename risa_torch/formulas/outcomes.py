@@ -1,5 +1,6 @@
 """The two outcome columns: durations, and events under the user's coding."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -7,17 +8,23 @@ import numpy as np
 import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.columns import as_numbers, as_texts, cell_text, rows_where
+from risa_torch.formulas.columns import as_numbers, as_texts, label_codes, rows_where
 from risa_torch.reading import cells
+from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import fold, quote
 
 _USUAL_CODES = cells.TRUTH | {"1": True, "0": False}
+# Names, and value labels, that say "no event". A bare "cens" marks events as often as not.
+_NO_EVENT = re.compile(
+    r"(?<!un)(?<!non)(?<!not)(?<!no)(?<!li)(cnsr|cens[ou]r|zensiert)|^(is|still)?(alive|surviv(ed|or)$)"
+    r"|eventfree$|^noevent"
+)
 
 
 def as_durations(column: pd.Series) -> np.ndarray:
     """A complete column as positive times."""
     values = as_numbers(column)
-    if set(values) == {0, 1}:
+    if values.min() == 0 and values.max() == 1 and np.isin(values, (0, 1)).all():
         raise InputError(f"The time column {column.name!r} holds only 0 and 1. Are time and event swapped?")
     if (values <= 0).any():
         raise InputError(
@@ -28,32 +35,51 @@ def as_durations(column: pd.Series) -> np.ndarray:
     return values
 
 
-def _code(text: str) -> str:
+def _code(cell: object) -> str:
     """The form in which event codes are compared: 1.0 is 1, and Dead is dead."""
-    marks = cells.decimal_marks([text])
-    return cell_text(cells.to_number(text, marks[0])) if marks else fold(text)
+    text = cell_text(cell)
+    return cell_text(cells.to_number(text)) if cells.is_number(text) else fold(text)
 
 
-def _codes(column: pd.Series) -> pd.Series:
-    texts = as_texts(column)
-    return texts.map({text: _code(text) for text in set(texts)})
+def _says_no_event(name: object) -> bool:
+    return bool(_NO_EVENT.search(re.sub(r"\W", "", fold(name))))
+
+
+def _warn_if_upside_down(name: object, known: Mapping[str, bool], present: Sequence[str]) -> None:
+    event, censored = (
+        next((code for code in present if known[code] is side), None) for side in (True, False)
+    )
+    if _says_no_event(event) or (_says_no_event(name) and event in _USUAL_CODES):
+        other = censored or "0"
+        warnings.warn(
+            f"In column {name!r}, {event!r} was taken for an event, but it seems to mean censored. If so, "
+            f"the fit is upside down: pass event_value={other if other.isdigit() else repr(other)} "
+            f"(--event-value {other}). If not, name {event!r} there to confirm it.",
+            RISAWarning,
+            stacklevel=5,
+        )
 
 
 def learn_event_codes(column: pd.Series, event_values: Sequence[object]) -> dict[str, bool]:
     """Whether each value in a complete column is an event, given the values that the user named."""
-    codes = _codes(column)
-    present = sorted(set(codes))
+    codes = as_texts(column, _code)
+    present = sorted(codes.cat.categories)
+    labels = {_code(code): _code(label) for label, code in label_codes(column).items()}
     if not event_values:
-        unusual = ~codes.isin(_USUAL_CODES)
+        known = dict(_USUAL_CODES)
+        if set(labels) <= {"0", "1"}:
+            known = {label: code == "1" for code, label in labels.items()} | known
+        unusual = ~codes.isin(known)
         if unusual.any():
             raise InputError(
                 f"The event column {column.name!r} holds {quote(present)}, which is not 0/1, TRUE/FALSE or "
                 f"yes/no (see {rows_where(column, unusual)}). Name the value that means the event happened "
                 "with --event-value (event_value= in Python)."
             )
-        return dict(_USUAL_CODES)
+        _warn_if_upside_down(column.name, known, present)
+        return known
 
-    events = {_code(cell_text(value)) for value in event_values}
+    events = {code if code in present else labels.get(code, code) for code in map(_code, event_values)}
     absent = sorted(events - set(present))
     if absent:
         raise InputError(
@@ -72,7 +98,7 @@ def learn_event_codes(column: pd.Series, event_values: Sequence[object]) -> dict
 
 def as_events(column: pd.Series, known: Mapping[str, bool]) -> np.ndarray:
     """A complete column as booleans. A code that the fit did not meet is not assumed to be censoring."""
-    codes = _codes(column)
+    codes = as_texts(column, _code)
     unknown = ~codes.isin(known)
     if unknown.any():
         raise InputError(
@@ -80,4 +106,4 @@ def as_events(column: pd.Series, known: Mapping[str, bool]) -> np.ndarray:
             f"{rows_where(column, unknown)}, but the model knows only {quote(list(known), 10)}. "
             "Use those codes."
         )
-    return codes.map(known).to_numpy(dtype=bool)
+    return codes.isin([code for code, is_event in known.items() if is_event]).to_numpy()

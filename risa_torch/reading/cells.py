@@ -3,26 +3,46 @@
 import math
 import re
 from collections.abc import Collection
+from typing import Any
 
-MISSING = frozenset(
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from risa_torch.reading.names import tidy
+
+# What a spreadsheet shows, and exports, for a formula that failed. #N/A is written on purpose.
+ERRORS = frozenset({"#ref!", "#value!", "#div/0!", "#name?", "#num!", "#null!", "#spill!", "#calc!"})
+MISSING = ERRORS | (
     {"", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "nat", "null", "(null)", "\\n", "missing"}
-    | {".", "?", "-", "--", "–", "—", "#n/a", "#na", "#nv", "#null!"}
+    | {".", "?", "-", "--", "–", "—", "#n/a", "#na", "#nv"}
 )
 TRUE_FALSE = {"true": True, "false": False}
 TRUTH = TRUE_FALSE | {"yes": True, "no": False, "y": True, "n": False, "t": True, "f": False}
+# A leading zero, or more digits than a float holds, marks a code that conversion would alter.
+CODE = r"0\d+|\d{16,}"
+
+_SEPARATORS = {".": ", '’", ",": ". '’"}
 
 
-def _number_pattern(decimal: str, other: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{other} '’])(?:\d{{3}}(?P=mark))*\d{{3}}"
+def _number_pattern(decimal: str) -> re.Pattern[str]:
+    grouped = "|".join(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in _SEPARATORS[decimal])
     digits = rf"(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)"
     return re.compile(rf"[-+−]?{digits}(?:[eE][-+]?\d+)?", re.ASCII)
 
 
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_PLAIN = {
-    ".": str.maketrans({"−": "-"} | dict.fromkeys(", '’")),
-    ",": str.maketrans({"−": "-", ",": "."} | dict.fromkeys(". '’")),
-}
+_NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
+_PLAIN = {mark: dict.fromkeys(_SEPARATORS[mark], "") | {"−": "-", mark: "."} for mark in ".,"}
+
+
+def cell_text(cell: Any) -> str:
+    """One spelling for a cell of any type: 2, 2.0 and " 2" all give "2"."""
+    if isinstance(cell, str):
+        return tidy(cell)
+    if isinstance(cell, float | np.floating):
+        return "" if np.isnan(cell) else str(cell + 0.0).removesuffix(".0")
+    return "" if pd.isna(cell) is True else str(cell)
 
 
 def is_number(text: str) -> bool:
@@ -30,28 +50,58 @@ def is_number(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
 
 
-def to_number(text: str, decimal: str) -> float:
-    """The value of ``text`` under the given decimal mark, or NaN if it has none."""
-    return float(text.translate(_PLAIN[decimal])) if _NUMBER[decimal].fullmatch(text) else math.nan
+def to_number(text: str) -> float:
+    """The value of one text, with a decimal point where both marks would do; NaN if it has none."""
+    marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+    return float(text.translate(str.maketrans(_PLAIN[marks[0]]))) if marks else math.nan
 
 
-def decimal_marks(texts: Collection[str]) -> list[str]:
-    """The decimal marks under which every text is a number. ``1,234`` allows both; ``1,23`` one."""
-    return [mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, texts))]
+def matches(texts: pa.Array, pattern: str) -> np.ndarray:
+    """Which texts match ``pattern`` from end to end."""
+    return np.asarray(pc.match_substring_regex(texts, f"^(?:{pattern})$"), dtype=bool)
 
 
-def doubtful(texts: Collection[str]) -> set[str]:
-    """Those of a column's numbers, such as ``1.234``, that the rest of the column does not settle.
+def among(texts: pa.Array, words: Collection[str]) -> np.ndarray:
+    """Which texts are one of the lower-case ``words``, in any case."""
+    return np.asarray(pc.is_in(pc.ascii_lower(texts), pa.array(list(words), texts.type)), dtype=bool)
 
-    A lone ``1,5`` among many like ``1.234`` may be a slip, so it does not make thousands of them.
+
+class Numerals:
+    """A column's distinct texts, read as numbers.
+
+    Attributes:
+        fits: For each decimal mark, which texts are numbers under it. ``1,234`` fits both; ``1,23`` one.
+        valid: Which texts are numbers under either mark.
+        marks: The decimal marks that fit every valid text.
     """
-    marked = {text for text in texts if "." in text or "," in text}
-    twofold = {text for text in marked if len(decimal_marks([text])) > 1}
-    marks = decimal_marks(marked)
-    if len(marks) != 1:
-        return twofold
-    grouped = {text for text in twofold if marks[0] not in text}
-    return grouped if len(grouped) > len(marked - twofold) else set()
+
+    def __init__(self, texts: pa.Array) -> None:
+        self._texts = texts
+        self.fits = {mark: matches(texts, pattern.pattern) for mark, pattern in _NUMBER.items()}
+        self.valid = self.fits["."] | self.fits[","]
+        self.marks = [mark for mark, fits in self.fits.items() if np.array_equal(fits, self.valid)]
+
+    def doubtful(self) -> np.ndarray:
+        """Which numbers, such as ``1.234``, the rest of the column does not settle.
+
+        A lone ``1,5`` among many like ``1.234`` may be a slip, so it does not make thousands of them.
+        """
+        both = self.fits["."] & self.fits[","]
+        other = "".join(set(".,") - set(self.marks)) if len(self.marks) == 1 else ".,"
+        grouped = both.copy()
+        grouped[both] = matches(self._texts.filter(both), f".*[{other}].*")
+        settled = len(self.marks) == 1 and grouped.sum() <= (self.valid & ~both).sum()
+        return grouped & (not settled)
+
+    def values(self, mark: str) -> np.ndarray:
+        """The value of each text under ``mark``, or NaN if it has none."""
+        texts = self._texts.filter(self.fits[mark])
+        for old, new in _PLAIN[mark].items():
+            if old != new and len(texts) and old.encode() in texts.buffers()[-1].to_pybytes():
+                texts = pc.replace_substring(texts, old, new)
+        values = np.full(len(self._texts), np.nan)
+        values[self.fits[mark]] = texts.cast(pa.float64())
+        return values
 
 
 def missing_texts(texts: Collection[str]) -> set[str]:

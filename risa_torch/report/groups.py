@@ -8,6 +8,7 @@ import pandas as pd
 from risa_torch.errors import InputError
 from risa_torch.formulas import columns
 from risa_torch.formulas.expressions import MAX_COLUMNS
+from risa_torch.formulas.levels import as_categories, find_levels
 from risa_torch.reading.names import find_name
 
 NO_EVIDENCE = "no evidence"
@@ -36,16 +37,17 @@ def statistics(frame: pd.DataFrame, categorical: set[str]) -> Iterator[Statistic
         missing = columns.find_missing(frame.iloc[:, position])
         column = frame.iloc[~missing, position]
         found = {}
-        if len(column) and name not in categorical and columns.holds_numbers(column):
+        is_coded = columns.holds_codes(column) and column.nunique() <= MAX_COLUMNS
+        if len(column) and name not in categorical and not is_coded and columns.holds_numbers(column):
             found["mean"] = columns.as_numbers(column)
         elif len(column):
-            levels = columns.find_levels(column, declared=True)
+            levels = find_levels(column, declared=True)
             if len(levels) > MAX_COLUMNS:
                 raise InputError(
                     f"Column {name!r} has {len(levels)} categories, and at most {MAX_COLUMNS} can be "
                     "described. Leave it out or merge them."
                 )
-            codes = columns.as_categories(column, levels).codes
+            codes = as_categories(column, levels).codes
             found = {f"share {level}": codes == code for code, level in enumerate(levels)}
         for label, present in found.items():
             values = np.full(len(frame), np.nan)

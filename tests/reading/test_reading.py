@@ -2,10 +2,11 @@
 
 import codecs
 import csv
+import gzip
 import io
+from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas.columns import as_numbers, find_missing
-from risa_torch.tables import read_table
+from tests.reading.books import workbook
 
 CLEAN = "time,died,âge,site\n12.5,1,61,Zürich\n3.25,0,47,São Paulo\n1040.0,1,-5,Zürich\n"
 TABLE = pd.DataFrame(
@@ -26,27 +27,6 @@ TABLE = pd.DataFrame(
 )
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 SEEDED = settings(derandomize=True, deadline=None, max_examples=80, database=None)
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("files") / "table"
-
-    def read(content, **options):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
-
-    return read
-
-
-def workbook(**sheets):
-    book, content = openpyxl.Workbook(), io.BytesIO()
-    for name, rows in sheets.items():
-        page = book.create_sheet(name)
-        for row in rows:
-            page.append(row)
-    book.save(content)
-    return content.getvalue()
 
 
 ROWS = [list(TABLE.columns), *TABLE.to_numpy().tolist()]
@@ -69,6 +49,11 @@ FORMS = {
     "decomposed accents": CLEAN.replace("ü", "u\u0308").replace("â", "a\u0302"),
     "minus sign": CLEAN.replace("-", "−"),
     "xlsx": workbook(notes=[["Read me"]], data=[["Trial 7"], [], *ROWS]),
+    "xls": (Path(__file__).parent / "clean.xls").read_bytes(),
+    "gzip": gzip.compress(EUROPEAN.encode("utf-16")),
+    "gzip of a workbook": gzip.compress(workbook(data=ROWS)),
+    "one row with a closing delimiter": CLEAN.replace("Paulo", "Paulo,"),
+    "a line break in a cell": CLEAN.replace("São Paulo", '"São\nPaulo"'),
     "parquet": TABLE.to_parquet(),
     "parquet with an index": TABLE.set_index("time").to_parquet(),
 }
@@ -95,6 +80,7 @@ def test_a_named_encoding_is_obeyed(read):
 
 def test_the_index_holds_the_files_row_numbers(read):
     assert list(read("Title\n\na,b\n1,2\n\n3,4\n").index) == [4, 6]
+    assert list(read('a,b\n1,"x\ny"\n\n2,z,\n3,z\n').index) == [2, 4, 5]
 
 
 def test_a_footnote_is_left_out_aloud(read):
@@ -151,10 +137,12 @@ def test_a_sheet_is_chosen_by_name(read):
         (CLEAN.encode() + b"1,1,1,\xff\n", "not utf-8 text in line 5"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(256)), "not text"),
         (b"\xd0\xcf\x11\xe0", "xls"),
+        (FORMS["gzip"][:30], "gzip file is damaged"),
+        (b"$FL2@(#) SPSS\x00", "SPSS file is damaged"),
         (FORMS["xlsx"][:200], "xlsx"),
         (FORMS["parquet"][:200], "Parquet file is damaged"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_broken_file_is_refused_with_the_cause(read, content, message):
     with pytest.raises(InputError, match=message):

@@ -1,0 +1,52 @@
+"""Which of a file's columns are numbers, and under which decimal mark."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow.compute as pc
+
+from risa_torch.reading import cells
+from risa_torch.reading.layout import Column
+
+
+def convert(
+    columns: Mapping[int, Column], decimal: str | None, delimiter: str | None
+) -> dict[int, np.ndarray]:
+    """Each column as floats if its numbers have one reading, else as it is written.
+
+    ``1,234`` is settled by its own column, then by ``decimal``, then by the other columns.
+    """
+    numeric = {i: found for i, column in columns.items() if (found := _numerals(column))}
+    in_doubt = {i for i, found in numeric.items() if found.doubtful().any()}
+    shown = {found.marks[0] for i, found in numeric.items() if len(found.marks) == 1 and i not in in_doubt}
+
+    values = {}
+    for i, column in columns.items():
+        marks = set(numeric[i].marks[:1]) if i in numeric else set()
+        if i in in_doubt:
+            # Between commas, a bare point is the decimal mark by convention.
+            usual = {"."} if delimiter == "," and not cells.matches(column.texts, ".*,.*").any() else set()
+            marks = {decimal} if decimal else shown or usual
+        if len(marks) == 1 and marks <= set(numeric[i].marks):
+            distinct = numeric[i].values(*marks)
+        else:
+            distinct = column.texts.to_numpy(zero_copy_only=False)
+            distinct[cells.among(column.texts, cells.ERRORS)] = np.nan
+        stored = ~np.isnan(column.numbers)
+        distinct[stored] = column.numbers[stored]
+        values[i] = distinct[column.codes]
+    return values
+
+
+def _numerals(column: Column) -> cells.Numerals | None:
+    """The column's texts as numbers, unless it has words, codes, both decimal marks or no number at all."""
+    stored = ~np.isnan(column.numbers)
+    texts = pc.if_else(stored, "", column.texts) if stored.any() else column.texts
+    found = cells.Numerals(texts)
+    is_numeric = (
+        found.marks
+        and (found.valid.any() or stored.any())
+        and cells.among(texts.filter(~found.valid), cells.MISSING | {"none"}).all()
+        and not cells.matches(texts, cells.CODE).any()
+    )
+    return found if is_numeric else None

@@ -1,0 +1,97 @@
+"""Files that record their columns' types: Parquet, and those of SAS, SPSS and Stata."""
+
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from risa_torch.errors import InputError, RISAWarning
+from risa_torch.reading.cells import cell_text
+from risa_torch.reading.names import quote
+
+# The key of ``frame.attrs`` that holds, for each labelled column, the code behind each label.
+LABEL_CODES = "label_codes"
+
+# Each format's opening bytes, and pyreadstat's reader.
+_FORMATS = {
+    "Parquet": (rb"PAR1", None),
+    "SPSS": (rb"\$FL[23]", "read_sav"),
+    "Stata": (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "read_dta"),
+    "SAS": (rb"\x00{12}\xc2\xea\x81\x60", "read_sas7bdat"),
+    "SAS transport": (rb"HEADER RECORD\*{7}LIB", "read_xport"),
+}
+
+
+def find_format(content: bytes) -> str | None:
+    """The name of the format that ``content`` is in, if it is one of these."""
+    found = (name for name, (mark, _) in _FORMATS.items() if re.match(mark, content) and b"\x00" in content)
+    return next(found, None)
+
+
+def read_typed(content: bytes, kind: str, path: Path, encoding: str | None) -> pd.DataFrame:
+    """The table, with rows numbered from 1. Values that the file declares missing are NaN."""
+    try:
+        frame = _read_parquet(content) if kind == "Parquet" else _read_labelled(content, kind, path, encoding)
+    except Exception as error:  # A damaged file fails in many ways inside the library.
+        if isinstance(error, Warning):
+            raise
+        hint = "" if kind == "Parquet" else ", or name the encoding of its text with --encoding"
+        raise InputError(f"The {kind} file is damaged ({error}). Export it again{hint}.") from None
+    frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
+    return frame
+
+
+def _read_parquet(content: bytes) -> pd.DataFrame:
+    frame = pd.read_parquet(io.BytesIO(content))
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(named) if named else frame
+
+
+def _read_labelled(content: bytes, kind: str, path: Path, encoding: str | None) -> pd.DataFrame:
+    import pyreadstat
+
+    frame, about = getattr(pyreadstat, str(_FORMATS[kind][1]))(io.BytesIO(content), encoding=encoding)
+    labels = about.variable_value_labels
+    if kind.startswith("SAS"):
+        # SAS keeps value labels apart from the data, in a catalogue of formats.
+        stem = Path(path.name.removesuffix(".gz")).stem
+        catalogues = [path.with_name(f"{name}.sas7bcat") for name in (stem, "formats")]
+        if catalogue := next(filter(Path.is_file, catalogues), None):
+            formats = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
+            used = {
+                name: (form or "").rstrip("0123456789.") for name, form in about.variable_to_label.items()
+            }
+            labels = {name: formats[form] for name, form in used.items() if form in formats}
+    for name, meanings in labels.items():
+        _apply_labels(frame, name, meanings)
+    return frame
+
+
+def _apply_labels(frame: pd.DataFrame, name: str, meanings: Mapping[Any, str]) -> None:
+    """Make categories, in the order of their codes, of a column in which every value has a label.
+
+    Labels on a few values, such as 90 for "90 or older", annotate a number.
+    """
+    codes = sorted(code for code in frame[name].dropna().unique() if code != "")
+    bare = [cell_text(code) for code in codes if code not in meanings]
+    if bare and 2 * len(bare) < len(codes):
+        warnings.warn(
+            f"Column {name!r} has value labels, but none for {quote(bare)}, so it keeps its codes. "
+            f"Label them, or write C({name}) for categories.",
+            RISAWarning,
+            stacklevel=6,
+        )
+    if bare or not codes:
+        return
+    labels = {code: cell_text(meanings[code]) or cell_text(code) for code in codes}
+    uses = Counter(labels.values())
+    labels = {
+        code: f"{text} ({cell_text(code)})" if uses[text] > 1 else text for code, text in labels.items()
+    }
+    frame[name] = pd.Categorical(frame[name].map(labels), categories=list(labels.values()))
+    frame.attrs.setdefault(LABEL_CODES, {})[name] = {text: cell_text(code) for code, text in labels.items()}

@@ -1,0 +1,85 @@
+"""SAS, SPSS and Stata files keep their value labels and their declared missing values."""
+
+import gzip
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+from risa_torch.errors import RISAWarning
+from risa_torch.formulas.columns import as_numbers, find_missing
+from risa_torch.formulas.outcomes import as_events, learn_event_codes
+from risa_torch.tables import read_table
+
+FRAME = pd.DataFrame({"age": [61.0, 90, 47, 52], "stage": [2, 1, 9, 2], "died": [1, 0, 0, 1]})
+LABELS = {
+    "age": {90: "90 or older"},
+    "stage": {1: "mild", 2: "grave", 9: "refused"},
+    "died": {0: "alive", 1: "dead"},
+}
+pytestmark = pytest.mark.filterwarnings("error::risa_torch.errors.RISAWarning")
+
+
+@pytest.fixture
+def spss(tmp_path):
+    def write(**labels):
+        path = tmp_path / "trial.sav"
+        pyreadstat.write_sav(
+            FRAME, path, variable_value_labels=LABELS | labels, missing_ranges={"stage": [9]}
+        )
+        return path
+
+    return write
+
+
+def check_labels(table):
+    assert list(table.index) == [1, 2, 3, 4] and list(table["age"]) == [61, 90, 47, 52]
+    assert list(table["stage"].cat.categories) == ["mild", "grave"]
+    assert list(find_missing(table["stage"])) == [False, False, True, False]
+    assert list(table["died"]) == ["dead", "alive", "alive", "dead"]
+
+
+def test_spss_plain_and_gzipped(spss, read):
+    check_labels(read_table(spss()))
+    check_labels(read(gzip.compress(spss().read_bytes())))
+
+
+@pytest.mark.parametrize("version", [10, 15])
+def test_stata_with_an_extended_missing_value(tmp_path, version):
+    options = {"variable_value_labels": LABELS, "missing_user_values": {"stage": ["a"]}, "version": version}
+    pyreadstat.write_dta(FRAME.assign(stage=[2, 1, "a", 2]), tmp_path / "trial", **options)
+    check_labels(read_table(tmp_path / "trial"))
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_sas_transport_takes_labels_from_the_catalogue_beside_it(tmp_path, monkeypatch, version):
+    frame, path = FRAME.assign(stage=[2, 1, np.nan, 2]), tmp_path / "trial.xpt"
+    formats = {"stage": "STAGE8.", "died": "DIED."}
+    pyreadstat.write_xport(frame, path, file_format_version=version, variable_format=formats)
+    np.testing.assert_array_equal(read_table(path), frame)
+    # Only SAS writes catalogues.
+    catalogue = SimpleNamespace(value_labels={name.upper(): labels for name, labels in LABELS.items()})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda path, encoding: (None, catalogue))
+    (tmp_path / "formats.sas7bcat").touch()
+    check_labels(read_table(path))
+
+
+@pytest.mark.parametrize("values", [[], [1], ["Dead"]])
+def test_a_labelled_event_is_known_by_its_code_or_its_label(spss, values):
+    column = read_table(spss())["died"]
+    assert list(as_events(column, learn_event_codes(column, values))) == [True, False, False, True]
+    assert list(as_numbers(column)) == [1, 0, 0, 1]
+
+
+def test_a_1_that_is_labelled_censored_is_questioned(spss):
+    column = read_table(spss(died={0: "relapse", 1: "Censored"}))["died"]
+    with pytest.warns(RISAWarning, match="event_value='relapse'"):
+        learn_event_codes(column, [])
+
+
+def test_labels_with_a_gap_leave_the_codes_aloud_and_repeated_ones_stay_apart(spss):
+    with pytest.warns(RISAWarning, match=r"'age' has value labels, but none for '47'.*C\(age\)"):
+        table = read_table(spss(age={52: "a", 61: "b", 90: "c"}, stage={1: "other", 2: "other"}))
+    assert list(table["stage"].cat.categories) == ["other (1)", "other (2)"]
