@@ -21,7 +21,7 @@ from risa_torch.fusion.admm import MAX_ITER, TOL
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.grouped import fit_groups, group_means, subject_effects
 from risa_torch.fusion.losses import make_loss
-from risa_torch.fusion.path import published_grid, solve_paths
+from risa_torch.fusion.path import FusionPath, published_grid, solve_paths
 from risa_torch.fusion.penalties import Penalty, make_penalty
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import published_start
@@ -60,6 +60,10 @@ class Estimate:
     rho_se: Tensor | None = None
     beta_se: Tensor | None = None
     residuals: Tensor | None = None  # (n,): observed log time minus fitted
+
+
+def _stacked(paths: Sequence[FusionPath]) -> dict[str, Tensor]:
+    return {name: torch.stack([getattr(path, name) for path in paths]) for name in _PATH_FIELDS}
 
 
 def _slopes(beta: Tensor, batch: Batch) -> Tensor:
@@ -146,7 +150,7 @@ class PublishedRISA(_Fusion):
         parts = []
         for lambdas in grid.split(1 if self.start == "warm" else len(grid)):
             paths = solve_paths(data, start, lambdas, loss, penalty, tol=self.tol, max_iter=self.max_iter)
-            parts.append({name: torch.stack([getattr(p, name) for p in paths]) for name in _PATH_FIELDS})
+            parts.append(_stacked(paths))
             start = parts[-1]["alpha"][:, -1].mT.contiguous(), parts[-1]["beta"][:, -1]
         joined = {name: torch.cat([part[name] for part in parts], dim=1) for name in _PATH_FIELDS}
         return self._choose(batch, data, joined)
@@ -167,7 +171,7 @@ class BJADMM(_Fusion):
         data = bj_data(batch.z, batch.x, batch.time)
         start = bj_start(data, batch.event)
         paths = solve_bj_paths(data, batch.event, start, *self._parts(), tol=self.tol, max_iter=self.max_iter)
-        return self._choose(batch, data, {name: getattr(paths, name) for name in _PATH_FIELDS})
+        return self._choose(batch, data, _stacked(paths))
 
     def _standard_errors(
         self, data: FusionData, event: Tensor, labels: Tensor, rho: Tensor, beta: Tensor

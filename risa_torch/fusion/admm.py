@@ -1,7 +1,8 @@
 """Algorithm 1 (RISA-ADMM) for a batch of problems, each of which stops by itself."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +15,25 @@ from risa_torch.ops import threads, zero_duals
 
 TOL, MAX_ITER = 1e-4, 2000  # the defaults of the model, the studies and the benchmark
 CHECK_EVERY = 16  # iterations between looks at the host, at which finished problems leave the batch
+
+
+class Responses(Protocol):
+    """Responses that follow the fit, as imputed ones do. They travel with a batch of problems."""
+
+    every: ClassVar[int]  # iterations between calls of ``after``
+
+    @property
+    def y(self) -> Tensor:
+        """The latest responses ``(b, n)``, against which a solution is scored."""
+
+    def __call__(self, fitted: Tensor) -> Tensor:
+        """The responses ``(b, n)`` for the next iteration."""
+
+    def after(self, recent: Tensor, live: Tensor) -> Self:
+        """Take note of the ``recent`` responses ``(b, steps, n)``; ``live`` problems go on."""
+
+    def take(self, index: Tensor) -> Self:
+        """The problems at ``index``, with repeats."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +56,7 @@ class ADMMSolution:
 
     alpha: Tensor  # (b, q, n)
     beta: Tensor  # (b, p)
+    y: Tensor  # (b, n): the data's, or the last that the ``Responses`` gave
     nu: Tensor  # (b, q, pairs)
     iterations: Tensor  # (b,)
     converged: Tensor  # (b,)
@@ -87,29 +108,37 @@ def solve_admm(
     tol: float,
     max_iter: int,
     tick: Callable[[int], object] | None = None,
+    responses: Responses | None = None,
 ) -> ADMMSolution:
     """Iterate from (α, β) until ‖Aα − η‖ ≤ ``tol``. ``tick`` is told how many problems just ended."""
     state, nu = admm_init(alpha, beta, penalty.vartheta)
-    rows, alpha, beta = state.slot, alpha.clone(), beta.clone()
-    history = []
-    for done in range(0, max_iter, CHECK_EVERY):
-        recent = []
-        for _ in range(min(CHECK_EVERY, max_iter - done)):
+    rows, alpha, beta, y = state.slot, alpha.clone(), beta.clone(), data.y.clone()
+    history, every = [], responses.every if responses else CHECK_EVERY
+    for done in range(0, max_iter, every):
+        recent, used = [], []
+        for _ in range(min(every, max_iter - done)):
+            if responses:
+                data = replace(data, y=responses(data.fitted(state.alpha, state.beta)))
+                used.append(data.y)
             state, primal, dual = admm_step(data, state, nu, lam, loss, penalty, tol)
             recent += [primal, dual]
         history.append(alpha.new_full((len(alpha), len(recent)), torch.nan))
         history[-1][rows] = torch.stack(recent, dim=1)
         alpha[rows], beta[rows] = state.alpha, state.beta
+        if responses:
+            responses = responses.after(torch.stack(used, dim=1), state.slot >= 0)
+            y[rows] = responses.y
         keep = (state.slot >= 0).nonzero()[:, 0]
         if tick:
-            tick(len(rows) - (len(keep) if done + CHECK_EVERY < max_iter else 0))
+            tick(len(rows) - (len(keep) if done + every < max_iter else 0))
         if len(keep) == 0:
             break
         if len(keep) < len(rows):
             data, state, lam, rows = data.take(keep), state.take(keep), lam[keep], rows[keep]
+            responses = responses and responses.take(keep)
 
     primal, dual = torch.cat(history, dim=1).unflatten(1, (-1, 2)).unbind(2)
     iterations = (~primal.isnan()).sum(1)
     converged = (primal <= tol).any(1) & alpha.isfinite().all(2).all(1)
     longest = int(iterations.max())
-    return ADMMSolution(alpha, beta, nu, iterations, converged, primal[:, :longest], dual[:, :longest])
+    return ADMMSolution(alpha, beta, y, nu, iterations, converged, primal[:, :longest], dual[:, :longest])

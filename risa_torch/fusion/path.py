@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError
-from risa_torch.fusion.admm import solve_admm
+from risa_torch.fusion.admm import Responses, solve_admm
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
@@ -90,8 +90,12 @@ def solve_paths(
     tol: float,
     max_iter: int,
     tick: Callable[[int], object] | None = None,
+    responses: Responses | None = None,
 ) -> list[FusionPath]:
-    """Solve each data set at every λ, each from the data set's own start, within ``BATCH_BYTES``."""
+    """Solve each data set at every λ, each from the data set's own start, within ``BATCH_BYTES``.
+
+    ``responses``, one row a data set, replace ``data.y`` before each iteration.
+    """
     (n_sets, d, n), q, count = data.design.shape, data.q, len(lambdas)
     at_once = max(1, BATCH_BYTES // check_size(n, q, data.y.dtype))
     lambdas = lambdas.to(data.y)
@@ -99,10 +103,13 @@ def solve_paths(
     def solve(problems: Tensor) -> list[Tensor]:
         source, lam = problems // count, lambdas[problems % count]
         part, alpha, beta = data.take(source), start[0][source], start[1][source]
-        found = solve_admm(part, alpha, beta, lam, loss, penalty, tol=tol, max_iter=max_iter, tick=tick)
+        own = responses and responses.take(source)
+        found = solve_admm(
+            part, alpha, beta, lam, loss, penalty, tol=tol, max_iter=max_iter, tick=tick, responses=own
+        )
         labels = fused_labels(found.alpha, found.nu, lam, penalty.vartheta)
         n_groups = labels.amax(1) + 1
-        mean_loss = (part.weights * loss.value(part.y - part.fitted(found.alpha, found.beta))).mean(1)
+        mean_loss = (part.weights * loss.value(found.y - part.fitted(found.alpha, found.beta))).mean(1)
         mbic = modified_bic(mean_loss, n_groups, n, q, d - q).nan_to_num(torch.inf, torch.inf, -torch.inf)
         summary = [lam, n_groups, mean_loss, mbic, found.iterations, found.converged]
         return [*summary, found.primal, found.dual, found.beta, found.alpha.mT, labels]

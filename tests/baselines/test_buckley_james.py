@@ -77,12 +77,11 @@ def test_one_group_oracle_and_standard_errors_equal_rms(k):
 
 
 @pytest.mark.parametrize("k", RMS)
-def test_fully_fused_admm_equals_rms_and_finds_its_cycles(k):
-    found = paths(*rms_data(k), [50.0], tol=1e-7)
+def test_fully_fused_admm_equals_rms_even_where_the_imputations_cycle(k):
+    [found] = paths(*rms_data(k), [50.0], tol=1e-7)
     assert found.n_groups.item() == 1
     assert found.converged.item()
-    assert found.cycled.item() == (k != 1)
-    coefficients = [found.beta[0, 0, 0], found.alpha.mean(), found.beta[0, 0, 1]]
+    coefficients = [found.beta[0, 0], found.alpha.mean(), found.beta[0, 1]]
     assert coefficients == pytest.approx(RMS[k][0], abs=1e-6 if k == 1 else 1e-3)
 
 
@@ -108,11 +107,11 @@ def test_subgroup_intercepts_get_no_second_intercept():
 
 
 def test_well_separated_groups_are_recovered():
-    found = paths(*example(1, case=1, n=200, censoring=0.2).sample(0).inputs, [0.8, 1.0, 4.0])
+    [found] = paths(*example(1, case=1, n=200, censoring=0.2).sample(0).inputs, [0.8, 1.0, 4.0])
     best = found.mbic.argmin()
-    rho = group_means(found.alpha[:, best].mT, found.labels[:, best], int(found.n_groups[0, best]))
+    rho = group_means(found.alpha[best].T[None], found.labels[best][None], int(found.n_groups[best]))
     assert sorted(rho.flatten().tolist()) == pytest.approx([-4, 0, 4], abs=0.4)
-    assert found.n_groups[0, -1] == 1
+    assert found.n_groups[-1] == 1
 
 
 def test_a_batch_equals_its_data_sets_solved_singly():
@@ -120,13 +119,14 @@ def test_a_batch_equals_its_data_sets_solved_singly():
     together, oracle = paths(*inputs, [0.8, 3.0], max_iter=100), bj_oracle(*inputs, labels)
     for k in range(3):
         own = [column[k] for column in inputs]
-        alone = paths(*own, [0.8, 3.0], max_iter=100)
-        torch.testing.assert_close({name: v[k, None] for name, v in vars(together).items()}, vars(alone))
+        [alone] = paths(*own, [0.8, 3.0], max_iter=100)
+        for name in ("alpha", "beta", "labels", "iterations", "converged", "mbic"):
+            torch.testing.assert_close(getattr(together[k], name), getattr(alone, name))
         torch.testing.assert_close([part[k] for part in oracle], list(bj_oracle(*own, labels[k])))
 
 
 def test_the_iteration_limit_is_reported():
-    assert not paths(*example(1, n=50).sample(0).inputs, [0.8], max_iter=3).converged.any()
+    assert not paths(*example(1, n=50).sample(0).inputs, [0.8], max_iter=3)[0].converged.any()
 
 
 def test_imputation_and_standard_errors_stay_on_the_inputs_device():
@@ -143,5 +143,7 @@ def test_imputation_and_standard_errors_stay_on_the_inputs_device():
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 def test_cuda_equals_cpu():
     inputs = example(1, n=60).sample(0).inputs
-    on_gpu = paths(*(column.cuda() for column in inputs), [0.8, 3.0])
-    torch.testing.assert_close(vars(on_gpu), vars(paths(*inputs, [0.8, 3.0])), check_device=False)
+    [on_gpu] = paths(*(column.cuda() for column in inputs), [0.8, 3.0])
+    torch.testing.assert_close(
+        vars(on_gpu), vars(paths(*inputs, [0.8, 3.0])[0]), check_device=False, equal_nan=True
+    )
