@@ -1,7 +1,9 @@
 """Run a study: ``python -m experiments.run study=example1``. Add ``-m`` to sweep; see docs/paper.md."""
 
+import argparse
 import importlib.util
 import sys
+from unittest import mock
 
 import hydra
 from hydra.errors import CompactHydraException
@@ -33,7 +35,14 @@ def check_launcher(arguments: list[str]) -> None:
             sys.exit(f"launcher={name} starts the jobs of a sweep, and this is a single run: add -m.")
 
 
-if __name__ == "__main__":
+def command() -> None:
+    """Run the study that the command line describes."""
     check_launcher(sys.argv[1:])
     register()
-    main()
+    # From Python 3.14 argparse checks that each help is a string, and one of Hydra 1.3's is lazy.
+    with mock.patch.object(argparse.ArgumentParser, "_check_help", create=True):
+        main()
+
+
+if __name__ == "__main__":
+    command()

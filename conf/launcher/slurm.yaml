@@ -8,3 +8,6 @@ hydra:
     cpus_per_task: 2
     mem_gb: 8
     timeout_min: 120
+    max_num_timeout: 20 # a job that runs out of time is requeued this often, and resumes
+    additional_parameters:
+      requeue: true # some sites forbid requeueing unless the job asks for it

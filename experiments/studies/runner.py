@@ -3,11 +3,12 @@
 import logging
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from filelock import FileLock
 from hydra.core.hydra_config import HydraConfig
@@ -17,13 +18,16 @@ from tqdm import tqdm
 from experiments.studies import store
 from experiments.studies.cells import Cell, expand
 from experiments.studies.config import Config, Device, Study
-from experiments.studies.methods import Batch
+from experiments.studies.methods import Batch, Estimate
 from experiments.studies.summary import Outcome, overview
 from risa_torch.datasets import Sample
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import whole_number
 
 log = logging.getLogger("study")
+
+# The failures that are results: they come from a replication's data, and would come again.
+_NUMERICAL = (ArithmeticError, torch.linalg.LinAlgError, np.linalg.LinAlgError, InputError)
 
 
 def run_study(config: DictConfig) -> None:
@@ -76,25 +80,46 @@ def run_cell(
         for first in range(0, len(missing), batch_size):
             numbers = missing[first : first + batch_size]
             samples = [cell.design.sample([cell.seed, number]) for number in numbers]
-            solved = _solve(cell.method, samples, device)
-            rows = [{"replication": number, **row} for number, row in zip(numbers, solved, strict=True)]
-            store.write_rows(folder, cell.settings, str(device), rows)
-            tick(len(rows))
+            for rows in _solve(cell.method, dict(zip(numbers, samples, strict=True)), device):
+                store.write_rows(folder, cell.settings, str(device), rows)
+                tick(len(rows))
 
 
-def _solve(method: Any, samples: list[Sample], device: torch.device) -> list[store.Row]:
-    """One row a sample. A batch that fails is solved singly, so that only the culprit is marked."""
+def _solve(method: Any, samples: dict[int, Sample], device: torch.device) -> Iterator[list[store.Row]]:
+    """Yield one row a replication, in parts.
+
+    A batch that fails on its numbers or fills the memory is halved, so that only the culprit is marked.
+    Any other error, such as a time-out, says nothing of the data: it stops the run and is not stored.
+    """
+    numbers = list(samples)
     try:
+        estimates = method(Batch.stack(list(samples.values()), device))
+        rows = [_row(number, estimate) for number, estimate in zip(numbers, estimates, strict=True)]
+    except _NUMERICAL as error:
+        failed = {"replication": numbers[0], "error": f"{type(error).__name__}: {error}"}
+        rows = [failed] if len(numbers) == 1 else []
+    except (MemoryError, RuntimeError) as error:
+        if not store.FULL_MEMORY.match(f"{type(error).__name__}: {error}"):
+            raise
+        if len(numbers) == 1:
+            raise InputError(
+                f"Replication {numbers[0]} alone does not fit in memory on {device}. The finished ones are "
+                "stored: run the same command with more memory, or fewer jobs at once, to resume."
+            ) from None
+        log.warning("A batch of %d does not fit in memory, and is halved.", len(numbers))
         rows = []
-        for _, estimate in zip(samples, method(Batch.stack(samples, device)), strict=True):
-            if not (estimate.rho.isfinite().all() and estimate.beta.isfinite().all()):
-                raise FloatingPointError("the estimate is not finite")
-            rows.append({"error": None, "n_groups": len(estimate.rho), **_plain(vars(estimate))})
-    except Exception as error:
-        if len(samples) == 1:
-            return [{"error": f"{type(error).__name__}: {error}"}]
-        return [row for sample in samples for row in _solve(method, [sample], device)]
-    return rows
+    if rows:
+        yield rows
+        return
+    # Outside the handlers, whose traceback would keep the failed batch's tensors alive.
+    for half in (numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]):
+        yield from _solve(method, {number: samples[number] for number in half}, device)
+
+
+def _row(number: int, estimate: Estimate) -> store.Row:
+    if not (estimate.rho.isfinite().all() and estimate.beta.isfinite().all()):
+        raise FloatingPointError("the estimate is not finite")
+    return {"replication": number, "error": None, "n_groups": len(estimate.rho), **_plain(vars(estimate))}
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Stored results: ``<results>/<method>/<digest of the settings>/<first replication>.json``.
 
-A file is one batch. Version 1 is a JSON object with these keys:
+A file is one batch, and is never replaced: a replication that is redone adds ``_1`` to the name.
+Version 1 is a JSON object with these keys:
 
     format, version   "risa-results" and 1
     settings          the design's and the method's fields, and the seed
@@ -13,8 +14,10 @@ Rows made with other settings lie in another folder, so they are never mixed.
 
 import functools
 import hashlib
+import itertools
 import json
 import platform
+import re
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -27,6 +30,11 @@ FORMAT, VERSION = "risa-results", 1
 _CONTENT = ("settings", "environment", "rows")
 
 Row = dict[str, Any]
+
+FULL_MEMORY = re.compile(
+    r"\w*MemoryError|(Runtime|Accelerator)Error: .*(out of memory|CPUAllocator|_alloc\b|ALLOC_FAILED)"
+)
+"""Matches ``Type: message`` of an exhausted memory, for which torch has no single exception."""
 
 
 def _digest(value: Any) -> str:
@@ -51,7 +59,9 @@ def write_rows(folder: Path, settings: dict[str, Any], device: str, rows: list[R
     """Add a batch. It appears whole or not at all."""
     content = {"settings": settings, "environment": environment(device), "rows": rows}
     document = {"format": FORMAT, "version": VERSION, **content, "sha256": _digest(content)}
-    file = folder / f"{rows[0]['replication']:06}.json"
+    stem = f"{rows[0]['replication']:06}"
+    names = (f"{stem}_{attempt}.json" if attempt else f"{stem}.json" for attempt in itertools.count())
+    file = next(folder / name for name in names if not (folder / name).exists())
     write_atomically(file, json.dumps(document, allow_nan=False).encode())
 
 
@@ -78,11 +88,13 @@ def read_file(file: Path) -> list[Row]:
 
 
 def read_rows(folder: Path, settings: dict[str, Any]) -> dict[int, Row]:
-    """A cell's rows by replication."""
+    """A cell's rows by replication, less those in which an older runner stored a time-out or full memory."""
     rows = {}
     for file in sorted(folder.glob("[!.]*.json")):
         for row in read_file(file):
             if row["settings"] != settings:
                 raise InputError(f"{file} was made with other settings than its folder's. Move it out.")
-            rows[row["replication"]] = row
+            error = row["error"] or ""
+            if not (FULL_MEMORY.match(error) or error.startswith("UncompletedJobError")):
+                rows[row["replication"]] = row
     return dict(sorted(rows.items()))

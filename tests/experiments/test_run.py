@@ -1,5 +1,6 @@
 """The command as a user runs it: configuration, launchers, resuming and failures."""
 
+import argparse
 import os
 import re
 import subprocess
@@ -10,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import torch
+from omegaconf import OmegaConf
 
 from experiments import run
 from experiments.studies import store
-from experiments.studies.config import CONF, register
+from experiments.studies.config import CONF
 from experiments.studies.methods import Estimate
 from risa_torch.datasets import example
 
@@ -31,12 +33,11 @@ def command(tmp_path, monkeypatch, capsys):
         quiet = ["hydra/job_logging=none", "hydra/hydra_logging=none", f"results='{tmp_path / results}'"]
         monkeypatch.setattr(sys, "argv", ["run", "--config-dir", str(tmp_path / "conf"), *arguments, *quiet])
         monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
-        register()
         if not fails:
-            run.main()
+            run.command()
             return capsys.readouterr().out
         with pytest.raises(SystemExit):
-            run.main()
+            run.command()
         return capsys.readouterr().err
 
     return call
@@ -69,7 +70,7 @@ class Brittle:
     def __call__(self, batch):
         bad = batch.z[:, 0, 0] > 0
         if self.how == "raise" and bad.any():
-            raise RuntimeError("singular")
+            raise torch.linalg.LinAlgError("singular")
         return [Estimate(torch.full((3, 1), torch.nan if flag else 0.0), torch.zeros(2)) for flag in bad]
 
 
@@ -102,6 +103,32 @@ def test_a_faulty_setting_stops_before_any_work(command, tmp_path, monkeypatch, 
     assert re.search(message, error)
     assert "Traceback" not in error
     assert not stored(tmp_path / "results")
+
+
+def test_hydras_lazy_help_passes_the_check_that_python_3_14_adds(command, monkeypatch):
+    add = argparse.ArgumentParser.add_argument
+
+    def check_help(parser, action):
+        if action.help:
+            parser._get_formatter()._expand_help(action)
+
+    def add_and_check(parser, *names, **options):
+        parser._check_help(add(parser, *names, **options))
+
+    monkeypatch.setattr(argparse.ArgumentParser, "_check_help", check_help, raising=False)
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", add_and_check)
+    with pytest.raises((TypeError, ValueError)):
+        run.main()
+    assert "risa_oracle" in command("method=risa_oracle", "replications=1")
+
+
+@pytest.mark.parametrize("launcher", ["slurm", "slurm_gpu"])
+def test_the_slurm_presets_requeue(command, launcher):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    chosen = OmegaConf.create(
+        command("--cfg", "hydra", "--package", "hydra.launcher", f"launcher={launcher}")
+    )
+    assert chosen.max_num_timeout > 0 and chosen.additional_parameters.requeue
 
 
 def test_a_launcher_needs_a_sweep_and_its_plugin(monkeypatch):
