@@ -51,7 +51,7 @@ def fit_groups(
         step = _ridge_step(design, data.weights * loss.weight(residual), target, ridge) - shift
         shift = shift + step * moving
         moving = moving & ((step[:, None] @ design).abs().amax(2) > max(tol, tiny))
-        if iteration % 4 == 0 and iteration < max_iter and not moving.any():
+        if iteration % 8 == 0 and iteration < max_iter and not moving.any():
             break
     coef = centre + shift
     return coef[:, : n_groups * q].unflatten(1, (n_groups, q)), coef[:, n_groups * q :]

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, one_of
@@ -69,7 +70,7 @@ class Huber(Loss):
         return (r.abs() <= self.tau).to(r.dtype)
 
     def weight(self, r: Tensor) -> Tensor:
-        return self.tau / r.abs().clamp(min=self.tau)
+        return torch.div(self.tau, r.abs().clamp(min=self.tau))  # one op, where `/` takes two
 
 
 @dataclass(frozen=True)
@@ -106,16 +107,29 @@ class _OwnLoss(Loss):
         return self.function(r)
 
 
+class _OnTheHost(TorchFunctionMode):
+    """Copy each operand to the CPU, so that a loss can be tried wherever its own tensors lie."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def moved(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(moved, value))
+            return value.cpu() if isinstance(value, Tensor) else value
+
+        return func(*moved(args), **{name: moved(value) for name, value in (kwargs or {}).items()})
+
+
 def make_loss(loss: Any, tau: float) -> Loss:
     """Resolve a name, a ``Loss``, an object with a ``value`` method, or an elementwise function."""
     if isinstance(loss, str):
         named = {"huber": Huber(tau), "tukey": Tukey(tau), "squared": Squared()}
         return named[one_of("loss", loss, named)]
     function = getattr(loss, "value", loss)
-    probe = torch.tensor([-0.5, 0.5], dtype=torch.float64)
+    own = loss if isinstance(loss, Loss) else _OwnLoss(function)
+    probe = torch.tensor([-0.5, 0.5], dtype=torch.float64, device="cpu")
     try:
-        own = loss if isinstance(loss, Loss) else _OwnLoss(function)
-        usable = own.value(probe).shape == probe.shape and bool((own.weight(probe) >= 0).all())
+        with _OnTheHost():
+            usable = own.value(probe).shape == probe.shape and bool((own.weight(probe) >= 0).all())
     except (TypeError, AttributeError, RuntimeError):
         usable = False
     if not usable:

@@ -39,8 +39,17 @@ class FusionData:
 
     @cached_property
     def z_norm2(self) -> Tensor:
-        """‖z_i‖², ``(b, n)``."""
-        return self.z.square().sum(1)
+        """‖z_i‖², ``(b, 1, n)``."""
+        return self.z.square().sum(1, keepdim=True)
+
+    @cached_property
+    def inverse_weights(self) -> Tensor:
+        """1/w_i, ``(b, 1, n)``: infinite for a censored subject."""
+        return self.weights[:, None].reciprocal()
+
+    @cached_property
+    def _z_rows(self) -> tuple[Tensor, ...]:
+        return self.z.split(1, dim=1)
 
     def take(self, index: Tensor) -> "FusionData":
         """The data sets at ``index``, with repeats."""
@@ -48,10 +57,10 @@ class FusionData:
 
     def fitted(self, alpha: Tensor, beta: Tensor) -> Tensor:
         """z_iᵀα_i + x_iᵀβ, ``(b, n)``."""
-        return self.add_z((beta[:, None] @ self.x)[:, 0], alpha)
+        return self.add_z(beta[:, None] @ self.x, alpha)[:, 0]
 
     def add_z(self, base: Tensor, alpha: Tensor, factor: float = 1.0) -> Tensor:
-        """base_i + factor · z_iᵀα_i, ``(b, n)``, with no temporary of α's size."""
-        for z, effect in zip(self.z.unbind(1), alpha.unbind(1), strict=True):
+        """base_i + factor · z_iᵀα_i, ``(b, 1, n)``, with no temporary of α's size."""
+        for z, effect in zip(self._z_rows, alpha.split(1, dim=1) if self.q > 1 else [alpha], strict=True):
             base = torch.addcmul(base, z, effect, value=factor)
         return base

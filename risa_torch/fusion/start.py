@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.fusion.grouped import fit_groups, group_means, one_hot, subject_effects
-from risa_torch.fusion.iprls import iprls_step
+from risa_torch.fusion.iprls import coefficients, iprls_step
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
 
@@ -15,7 +15,9 @@ PAPER_RIDGE = 0.001  # λ*
 
 def ridge_fusion(data: FusionData, strength: float) -> tuple[Tensor, Tensor]:
     """The paper's γ_R(λ*): the IPRLS solve with ϑ = λ* and no pull from the pairs."""
-    return iprls_step(data, data.y, data.weights, torch.zeros_like(data.z), strength)
+    y = data.y[:, None]
+    step = iprls_step(data, y, torch.ones_like(y), torch.zeros_like(data.z), strength)
+    return coefficients(step.deviation, step.common)
 
 
 def published_start(data: FusionData, loss: Loss) -> tuple[Tensor, Tensor]:
@@ -54,7 +56,7 @@ def _fit_within(
     # Censored subjects, and those with z = 0, share one α_R and so fill whole groups. A group with
     # too few events to fit is drawn to the pooled fit, or it would start far off and never fuse.
     n_groups = math.isqrt(labels.shape[1])
-    informative = (data.weights > 0) & (data.z_norm2 > 0)
+    informative = (data.weights > 0) & (data.z_norm2[:, 0] > 0)
     events = (one_hot(labels, n_groups) & informative[:, None]).sum(2)
     shrinkage = (events < data.q + 2).to(data.y.dtype)
     rho, beta = fit_groups(data, labels, n_groups, loss, shrinkage=shrinkage, tol=tol, max_iter=max_iter)

@@ -11,7 +11,7 @@ from risa_torch.baselines.oracle import risa_oracle
 from risa_torch.datasets import example
 from risa_torch.fusion import admm, path
 from risa_torch.fusion.censoring import censoring_weights
-from risa_torch.fusion.iprls import iprls_step
+from risa_torch.fusion.iprls import coefficients, iprls_step
 from risa_torch.fusion.losses import Huber, Squared
 from risa_torch.fusion.penalties import SCAD
 from risa_torch.fusion.problem import FusionData
@@ -70,10 +70,13 @@ def test_the_ridge_start_equals_the_dense_formula():
 def test_the_iprls_step_is_stationary_by_autograd(rng):
     data, vartheta = fusion_data(example(2, n=20).sample(0)), 1.3
     a = torch.from_numpy(dense_of(data).a[:, :40])
-    eta, nu, pi = rng(len(a)), rng(len(a)), data.weights * rng(1, 20).abs()
+    eta, nu, pi = rng(len(a)), rng(len(a)), rng(1, 1, 20).abs()
     v = (a.T @ (vartheta * eta - nu)).view(1, 20, 2).mT
-    alpha, beta = (value.clone().requires_grad_() for value in iprls_step(data, data.y, pi, v, vartheta))
-    fit = (pi * (data.y - data.fitted(alpha, beta)).square()).sum() / 2
+    step = iprls_step(data, data.y[:, None], pi, v / (vartheta * 20), vartheta)
+    alpha, beta = (value.clone().requires_grad_() for value in coefficients(step.deviation, step.common))
+    residual = data.y - data.fitted(alpha, beta)
+    torch.testing.assert_close(step.residual[:, 0], residual)
+    fit = (data.weights * pi * residual.square()).sum() / 2
     pull = vartheta / 2 * (a @ alpha[0].T.flatten() - eta + nu / vartheta).square().sum()
     assert max(g.abs().max() for g in torch.autograd.grad(fit + pull, (alpha, beta))) < 1e-9
 
@@ -107,7 +110,7 @@ def test_finished_problems_leave_the_batch_and_its_buffer_keeps_to_the_budget(mo
     monkeypatch.setattr(admm, "admm_step", lambda *a: (seen.append((len(a[3]), a[2].nbytes)), step(*a))[1])
     monkeypatch.setattr(path, "BATCH_BYTES", 400_000)
     path.solve_paths(data, published_start(data, Huber()), path.published_grid(), Huber(), SCAD(), **STOP)
-    assert seen[0] == (10, 396_000) and 0 < seen[admm.CHECK_EVERY][0] < 10
+    assert seen[0] == (10, 396_000) and 0 < seen[1][0] < 10
 
 
 def test_the_modified_bic_is_the_printed_formula():
