@@ -28,8 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             message = f"{error.format_message()} See --help."
         except (InputError, OSError) as error:
             # A guessed encoding, for one, may be the cause.
-            notes = [f"Note: {note.message}" for note in caught if note.category is RISAWarning]
-            message = " ".join([str(error), *notes])
+            notes = dict.fromkeys(str(note.message) for note in caught if note.category is RISAWarning)
+            message = " ".join([str(error), *(f"Note: {note}" for note in notes if note not in str(error))])
         else:
             for note in dict.fromkeys(str(note.message) for note in caught):
                 print(f"risa: warning: {note}", file=sys.stderr)

@@ -17,7 +17,7 @@ def _option(name: str, metavar: str | None, text: str) -> Any:
 
 
 Table = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet table, a row a subject.")
+    Path, typer.Argument(metavar="FILE", help="A row a subject: CSV, Excel, Parquet, SAS, SPSS or Stata.")
 ]
 Id = Annotated[
     str | None,
@@ -66,6 +66,12 @@ def fit(
     event_value: Annotated[
         list[str] | None,
         _option("--event-value", "VALUE", "What means an event under another coding. Repeatable."),
+    ] = None,
+    origin: Annotated[
+        str | None, _option("--origin", "COL", "The dates from which time counts, if --time holds dates.")
+    ] = None,
+    date_format: Annotated[
+        str | None, _option("--date-format", "FORMAT", "Such as %d/%m/%Y, if the dates leave it open.")
     ] = None,
     drop_missing: DropMissing = False,
     groups: Annotated[
@@ -117,6 +123,7 @@ def fit(
           --common "age + site" --out results
     """
     from risa_torch.cli import output, rows
+    from risa_torch.report.findings import cautions
     from risa_torch.report.groups import select, statistics
     from risa_torch.tables import RISAFitter
 
@@ -132,14 +139,16 @@ def fit(
     given["lambdas"] = rows.parse_numbers("--lambdas", lambdas) if lambdas else None
     settings = {name: value for name, value in given.items() if value is not None}
     fitter = (RISAFitter.published if published else RISAFitter)(**settings, progress=sys.stderr.isatty())
-    formulas = {"common": common, "membership": membership}
-    fitter.fit(
-        frame, time, event, varying=varying, **formulas, event_value=event_value, drop_missing=drop_missing
-    )
+    options: dict[str, Any] = {"common": common, "membership": membership, "event_value": event_value}
+    options |= {"origin_col": origin, "date_format": date_format, "drop_missing": drop_missing}
+    fitter.fit(frame, time, event, varying=varying, **options)
+    rows.warn_of_repeated_ids(ids.drop(fitter.dropped_))
 
-    # The model's warnings are part of each output, so only those about the file go on to stderr.
-    own = set(fitter.model_.diagnostics_.warnings.values())
-    context.obj[:] = [note for note in context.obj if str(note.message) not in own]
+    # The fit's warnings are part of each output, so only those about the file go on to stderr.
+    own = set(cautions(fitter.model_, fitter._coding))
+    context.obj[:] = {
+        str(note.message): note for note in context.obj if str(note.message) not in own
+    }.values()
     notes = [str(note.message) for note in context.obj if issubclass(note.category, RISAWarning)]
     if out is not None:
         output.write_fit(out, fitter, rows.memberships(fitter, ids), file.name, describe or [], notes)
@@ -195,6 +204,6 @@ def predict(
     if as_json:
         print(output.as_json(output.prediction_record(table)))
     elif out is None:
-        print(output.as_csv(table), end="")
+        output.print_csv(table)
     else:
         print(f"Wrote {len(table):,} rows to {out}")

@@ -1,9 +1,11 @@
 """What the commands write: JSON, CSV that a spreadsheet will not run, and the files of --out."""
 
+import io
 import json
 import math
 import os
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -45,6 +47,13 @@ def as_csv(table: pd.DataFrame) -> str:
     return table.assign(**texts).rename(columns=defuse).to_csv(index=False, lineterminator="\n")
 
 
+def print_csv(table: pd.DataFrame) -> None:
+    """Print UTF-8 to a pipe or a file, whatever the locale, so that no id is altered."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors=sys.stdout.errors)
+    print(as_csv(table), end="")
+
+
 def write_csv(path: Path, table: pd.DataFrame) -> None:
     """Write UTF-8, with the byte-order mark that Excel needs if there is more than ASCII."""
     text = as_csv(table)
@@ -60,13 +69,20 @@ def write_fit(
     describe: Sequence[str],
     notes: Sequence[str],
 ) -> None:
-    """Write the three files of a fit. The report is drawn first, so that a failure leaves no mixed set."""
-    from risa_torch.report import render_report
-
-    page = render_report(fitter, title=f"Subgroup analysis of {source}", describe=describe, notes=notes)
+    """Write the three files of a fit, the report last, so that its failure costs nothing else."""
     write_csv(folder / MEMBERSHIP_FILE, memberships)
     fitter.save(folder / MODEL_FILE)
-    write_atomically(folder / REPORT_FILE, page.encode(errors="replace"))
+    try:
+        from risa_torch.report import render_report
+
+        page = render_report(fitter, title=f"Subgroup analysis of {source}", describe=describe, notes=notes)
+        write_atomically(folder / REPORT_FILE, page.encode(errors="replace"))
+    except Exception as error:  # Whatever the cause, say what was kept.
+        (folder / REPORT_FILE).unlink(missing_ok=True)  # An earlier fit's would pass for this one's.
+        raise InputError(
+            f"Wrote {MODEL_FILE} and {MEMBERSHIP_FILE} to {folder}, but the report failed ({error!r}). "
+            "RISAFitter.load reads the model, and its print_summary gives the finding."
+        ) from None
 
 
 def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
@@ -84,7 +100,7 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
         **{name: getattr(model, f"{name}_").tolist() for name in estimates},
         "errors": model.errors_,
         "converged": bool(model.converged_),
-        "warnings": [*findings.cautions(model), *notes],
+        "warnings": [*findings.cautions(model, fitter._coding), *notes],
         "summary": fitter.summary.reset_index().to_dict("records"),
     }
 

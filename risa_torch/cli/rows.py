@@ -1,6 +1,7 @@
 """The tables with one row for each row of the user's file: memberships and predictions."""
 
 import math
+import shlex
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning, name_rows
 from risa_torch.formulas.coding import DROP_REMEDY
+from risa_torch.formulas.columns import find_missing
 from risa_torch.reading.names import find_name, fold
 from risa_torch.reading.table import read_cells
 from risa_torch.tables import RISAFitter
@@ -23,6 +25,24 @@ def read(path: Path, id_column: str | None, **options: Any) -> tuple[pd.DataFram
         position = find_name(id_column or "id", list(frame.columns))
         ids.insert(0, frame.columns[position], written(position), allow_duplicates=True)
     return frame, ids
+
+
+def warn_of_repeated_ids(ids: pd.DataFrame) -> None:
+    """Rows of one subject are not independent, and counting them as such narrows every interval."""
+    if ids.shape[1] == 1:
+        return
+    column = ids.iloc[:, 0]
+    repeats = column[column.duplicated()]
+    repeats = repeats[~find_missing(repeats)]
+    if len(repeats):
+        warnings.warn(
+            f"Column {column.name!r} repeats an earlier id, such as {repeats.iloc[0]!r}, in "
+            f"{name_rows(repeats.index)}. Each row counts as an independent subject, so the intervals may "
+            "be too narrow and the groups false. Remove the copies, or pass "
+            f"--cluster {shlex.quote(str(column.name))}.",
+            RISAWarning,
+            stacklevel=2,
+        )
 
 
 def parse_numbers(option: str, arguments: Sequence[str]) -> list[float]:

@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -16,7 +16,8 @@ from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import quote
 from risa_torch.reading.typed import LABEL_CODES
 
-_DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}\b.*|\d+:\d\d(:\d\d)?")
+_DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}(T|\b).*")
+_CLOCK = re.compile(r"\d+:\d\d(:\d\d)?")
 _AMOUNT = re.compile(r"[-+(]?[$€£¥] ?-?[\d.,' ]+\)?|[-+]?[\d.,' ]+[%$€£¥]")
 _MEASUREMENT = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+")
 # Up to this many values such as "10 mg" are taken for doses, and more for a measurement.
@@ -57,12 +58,12 @@ def is_declared_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def find_missing(column: pd.Series) -> np.ndarray:
-    """Which cells hold no value. The levels of a pandas categorical always count as values."""
+def find_missing(column: pd.Series, levels: Sequence[str] = ()) -> np.ndarray:
+    """Which cells hold no value. Known ``levels``, and those of a pandas categorical, count as values."""
     if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM" or is_declared_categorical(column):
         return column.isna().to_numpy()
     texts = as_texts(column)
-    return texts.isin(cells.missing_texts(texts.cat.categories)).to_numpy()
+    return texts.isin(cells.missing_texts(texts.cat.categories) - set(filter(None, levels))).to_numpy()
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -77,9 +78,14 @@ def holds_numbers(column: pd.Series) -> bool:
     texts = distinct_texts(column)
     return (
         any(cells.is_number(text) or text.casefold() in cells.TRUE_FALSE for text in texts)
-        or all(_DATE.fullmatch(text) or _AMOUNT.fullmatch(text) for text in texts)
+        or all(any(form.fullmatch(text) for form in (_DATE, _CLOCK, _AMOUNT)) for text in texts)
         or (len(texts) > MAX_DOSES and all(map(_MEASUREMENT.fullmatch, texts)))
     )
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a complete column is of dates, typed or written."""
+    return column.dtype.kind == "M" or all(_DATE.fullmatch(cell_text(cell)) for cell in column)
 
 
 def holds_codes(column: pd.Series) -> bool:

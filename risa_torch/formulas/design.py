@@ -5,6 +5,7 @@ evaluated (see ``expressions``), so it only looks values up.
 """
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term
 
-from risa_torch.errors import InputError
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas.expressions import MAX_COLUMNS, Expression, require_finite
 
 _MAX_PRODUCTS = 20_000
@@ -48,10 +49,11 @@ class Design:
         return list(dict.fromkeys(name for term in terms for factor in term for name in factor.columns))
 
     @property
-    def categorical_columns(self) -> list[str]:
-        """The columns that stand in the formula as categories, once learned."""
-        factors = [factor for term in self._parse()[1] for factor in term]
-        return [f.columns[0] for f in factors if f.is_column and "levels" in self.state[f.text]]
+    def levels(self) -> dict[str, list[str]]:
+        """The columns that stand in the formula as categories, with their levels. Empty until learned."""
+        factors = [factor for term in self._parse()[1] for factor in term if factor.is_column]
+        learned = ((f.columns[0], self.state.get(f.text, {})) for f in factors)
+        return {name: state["levels"] for name, state in learned if "levels" in state}
 
     def learn(self, frame: pd.DataFrame, *, allow_constant: bool = True) -> None:
         """Fix the levels, the transforms and the columns from a frame with no missing values."""
@@ -72,6 +74,28 @@ class Design:
         names = list(_encode(terms, values, len(frame)).columns)
         self._limit_width(len(names) - 1, [])
         self.names = names if has_constant and allow_constant else names[1:]
+        for text in sorted(_self_products(_parser(intercept=False).get_ast(self.formula))[1]):
+            if isinstance(factor := values.get(text), np.ndarray) and len(np.unique(factor)) > 2:
+                square = f"I({f'`{text}`' if text in self.columns and not text.isidentifier() else text}**2)"
+                warnings.warn(
+                    f"In the {self.role} formula, {text!r} times itself is just {text!r}: * and : form "
+                    f"interactions. For its square, write {square}.",
+                    RISAWarning,
+                    stacklevel=4,
+                )
+
+    def find_eventless(self, frame: pd.DataFrame, event: np.ndarray) -> str | None:
+        """The first level, or cell of an interaction of categories, in which no row has an event."""
+        _, terms = self._parse()
+        values = self._evaluate(frame, terms, learn=False)
+        for term in terms:
+            factors = [f for f in term if isinstance(values[f.text], pd.Categorical)]
+            if factors:
+                counts = pd.Series(event).groupby([values[f.text] for f in factors], observed=False).sum()
+                if not counts.all():
+                    levels = zip(factors, np.atleast_1d(counts.idxmin()).tolist(), strict=True)
+                    return " with ".join(f"level {level!r} of {f.text!r}" for f, level in levels)
+        return None
 
     def check_learned(self) -> None:
         """Refuse a design read from a file that lacks what ``learn`` leaves, which would be learned anew."""
@@ -182,6 +206,17 @@ def _count_products(node: Any) -> int:
         products = 0 if node.operator.symbol in ("+", "-") else math.prod(counts)
         count = products + (0 if node.operator.symbol == ":" else sum(counts))
     return min(count, _MAX_PRODUCTS + 1)
+
+
+def _self_products(node: Any) -> tuple[set[str], set[str]]:
+    """The factors under ``node``, and those of them that are multiplied by themselves."""
+    if not isinstance(node, ASTNode):
+        return {str(node)}, set()
+    parts = [_self_products(argument) for argument in node.args]
+    factors, repeated = (set().union(*side) for side in zip(*parts, strict=True))
+    if node.operator.symbol in ("*", ":"):
+        repeated |= parts[0][0] & parts[1][0]
+    return factors, repeated
 
 
 def _width(values: Any) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.columns import as_numbers, as_texts, label_codes, rows_where
+from risa_torch.formulas import dates
+from risa_torch.formulas.columns import as_numbers, as_texts, holds_dates, label_codes, rows_where
 from risa_torch.reading import cells
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import fold, quote
@@ -21,9 +22,26 @@ _NO_EVENT = re.compile(
 )
 
 
-def as_durations(column: pd.Series) -> np.ndarray:
-    """A complete column as positive times."""
-    values = as_numbers(column)
+def as_durations(
+    column: pd.Series, origin: pd.Series | None = None, date_format: str | None = None
+) -> np.ndarray:
+    """A complete column as positive times. Timedeltas, and dates after their ``origin``, give days."""
+    if origin is not None:
+        days = dates.days_between(origin, column, date_format)
+        if (days <= 0).any():
+            raise InputError(
+                f"The date in {column.name!r} is not after that in {origin.name!r} in "
+                f"{rows_where(column, days <= 0)}. The model takes logarithms of the time between: correct "
+                "or remove those rows, or give an event on the first day a later hour."
+            )
+        return days
+    if holds_dates(column):
+        raise InputError(
+            f"The time column {column.name!r} holds dates. Name the column of dates from which they count "
+            "with --origin (origin_col= in Python)."
+        )
+    values = dates.span_in_days(column)
+    values = as_numbers(column) if values is None else values
     if values.min() == 0 and values.max() == 1 and np.isin(values, (0, 1)).all():
         raise InputError(f"The time column {column.name!r} holds only 0 and 1. Are time and event swapped?")
     if (values <= 0).any():

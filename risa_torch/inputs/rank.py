@@ -10,6 +10,36 @@ from risa_torch.errors import InputError
 # The share of a column's variance that the others must leave unexplained. It lies above what
 # float32 rounding leaves of an exact relation.
 _UNEXPLAINED = 1e-11
+_CONSTANT = 1e-14  # the standard deviation, relative to the column's size, that rounding can leave
+
+
+class SubsetRankError(InputError):
+    """A column is redundant among some of the rows. A caller that knows the coding may say why."""
+
+
+def _moments(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each column's largest size, and the means and covariance in those units, on the CPU."""
+    size = columns.abs().amax(0).clamp(min=torch.finfo(columns.dtype).tiny)
+    columns = columns / size
+    mean = columns.mean(0)
+    centred = columns - mean
+    return size.cpu(), mean.cpu(), (centred.T @ centred / len(columns)).cpu()
+
+
+def constant_weights(columns: Tensor) -> Tensor:
+    """The weights c with ``columns @ c`` = 1 in every row, ``(d,)``; zeros if there are none.
+
+    The columns must have passed ``check_rank``, so that at most one combination is constant.
+    """
+    size, mean, covariance = _moments(columns)
+    spread = covariance.diagonal().sqrt()
+    if (fixed := spread <= _CONSTANT).any():
+        return torch.where(fixed, 1 / (mean * size), 0.0)
+    variances, directions = torch.linalg.eigh(covariance / (spread[:, None] * spread))
+    if variances[0] > _UNEXPLAINED:
+        return torch.zeros_like(mean)
+    weights = torch.where(directions[:, 0].abs() > 1e-5, directions[:, 0], 0.0) / spread
+    return weights / (weights @ mean) / size
 
 
 def check_rank(
@@ -20,13 +50,9 @@ def check_rank(
     One constant (a column, or a full set of dummies) is allowed unless ``beside_constant`` says
     that the model has its own. ``among`` names the rows when they are a subset.
     """
-    size = columns.abs().amax(0).clamp(min=torch.finfo(columns.dtype).tiny)
-    columns = columns / size
-    mean = columns.mean(0)
-    centred = columns - mean
-    covariance, mean = (centred.T @ centred / len(columns)).cpu(), mean.cpu()
+    _, mean, covariance = _moments(columns)
     spread = covariance.diagonal().sqrt()
-    varies = spread > 1e-14
+    varies = spread > _CONSTANT
     spread = torch.where(varies, spread, 1.0)
     correlation = covariance / (spread[:, None] * spread)
     factor, failed = torch.linalg.cholesky_ex(correlation)
@@ -51,6 +77,6 @@ def check_rank(
             is_offset = mean[j] != 0
             fault = "is constant, like the intercept" if is_offset else "is constant at zero"
         if has_constant or not is_offset:
-            raise InputError(f"{name} {fault}{where}. {remedy}")
+            raise (SubsetRankError if among else InputError)(f"{name} {fault}{where}. {remedy}")
         has_constant = True
     return has_constant

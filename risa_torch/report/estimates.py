@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from risa_torch.errors import NotFittedError
 from risa_torch.reading.names import find_name
 from risa_torch.report.analysis import Analysis, to_numpy
-from risa_torch.report.findings import LOWER, UPPER
+from risa_torch.report.findings import LOWER, UPPER, stated
 from risa_torch.report.style import GREY, colour, label_rows, legend_above, plain, prepare
 
 _MAX_LINES = 300
@@ -29,14 +29,15 @@ def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
 
     An intercept is a time and not a ratio, so subgroup intercepts are drawn divided by group 0's.
     """
-    summary = fitter.summary
     rows = {}
-    for (param, name), row in summary.iterrows():
-        if name != "Intercept" and (param == "common" or param.startswith("group ")):
-            rows[param, name if param == "common" or fitter.n_groups_ == 1 else f"{name}, {param}"] = row
+    for (param, name), row in stated(fitter.summary, fitter._coding).iterrows():
+        if not row["is_baseline"] and (param == "common" or param.startswith("group ")):
+            label = row["label"]
+            rows[param, label if param == "common" or fitter.n_groups_ == 1 else f"{label}, {param}"] = row
         elif param.startswith("group ") and param != "group 0":
-            contrast = fitter.model_.contrasts().loc[[(f"{param} - group 0", name)]].iloc[0]
-            rows[param, f"baseline, {param} / group 0"] = contrast
+            contrasts = stated(fitter.model_.contrasts(), fitter._coding)
+            label = "baseline" if name == "Intercept" else row["label"]
+            rows[param, f"{label}, {param} / group 0"] = contrasts.loc[[(f"{param} - group 0", name)]].iloc[0]
 
     ax = prepare(ax)
     ends = [1.0]

@@ -12,6 +12,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from risa_torch.errors import RISAWarning
 from risa_torch.report import estimates, findings, subjects
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.style import colour
@@ -28,7 +29,7 @@ def render_report(
     describe: Sequence[str] = (),
     notes: Sequence[str] = (),
 ) -> str:
-    """The report as HTML.
+    """The report as HTML. A figure that cannot be drawn is left out, with a warning.
 
     Args:
         fitter: A fitter that still holds its subjects, so not a loaded one.
@@ -39,12 +40,18 @@ def render_report(
     model, coding = fitter.model_, fitter._coding
     columns = [*coding.covariate_columns, *describe]
     profile = fitter.describe_groups(columns)
-    summary = fitter.summary
+    summary = findings.stated(fitter.summary, coding)
     params = summary.index.get_level_values(0)
     several = fitter.n_groups_ > 1
+    failures = []
 
-    def draw(plot: Callable[..., Any], **options: Any) -> str:
-        return _as_data_uri(lambda ax: plot(fitter, ax, **options))
+    def draw(plot: Callable[..., Any], **options: Any) -> str | None:
+        try:
+            return _as_data_uri(lambda ax: plot(fitter, ax, **options))
+        except Exception as error:  # Whatever the cause, one figure must not cost the rest of the page.
+            failures.append(f"The figure {plot.__name__} could not be drawn and is left out ({error!r}).")
+            warnings.warn(failures[-1], RISAWarning, stacklevel=3)
+            return None
 
     figures = {
         "effects": draw(estimates.plot_effects) if several or coding.covariate_columns else None,
@@ -69,11 +76,11 @@ def render_report(
         coding=coding,
         several=several,
         headline=findings.headline(model),
-        sample_size=findings.sample_size(model, fitter.dropped_),
-        sentences=findings.effects(model),
-        cautions=[*findings.cautions(model), *notes],
+        sample_size=findings.sample_size(model, coding, fitter.dropped_),
+        sentences=findings.effects(model, coding),
+        cautions=[*findings.cautions(model, coding), *notes, *failures],
         effects=summary[params.str.startswith("group ") | (params == "common")],
-        contrasts=model.contrasts() if several else None,
+        contrasts=findings.stated(model.contrasts(), coding) if several else None,
         odds=summary[params.str.startswith("membership ")],
         spread=summary[params == "spread"],
         profile=profile,

@@ -1,26 +1,36 @@
 """Figures of the subjects in each group: survival, residuals and characteristics."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from lifelines import KaplanMeierFitter
-from lifelines.exceptions import StatisticalWarning
 from matplotlib.axes import Axes
 
 from risa_torch.report.analysis import Analysis, to_numpy
 from risa_torch.report.groups import NO_EVIDENCE, describe, group_weights
 from risa_torch.report.style import GREY, colour, label_rows, legend_above, plain, prepare
 
+_MAX_STEPS = 2000  # more than a figure can show
+
 
 def _kaplan_meier(times: np.ndarray, events: np.ndarray, weights: np.ndarray) -> pd.Series:
+    """Π (1 − d/r) from time 0, with d the weight of the events at a time and r the weight at risk.
+
+    lifelines' fitter also computes a variance, which rounding in fractional weights can break.
+    """
     used = weights > 1e-9
-    # Fractional weights upset only the confidence bands, which are not drawn.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", StatisticalWarning)
-        curve = KaplanMeierFitter().fit(times[used], events[used], weights=weights[used])
-    return curve.survival_function_.iloc[:, 0]
+    points, place = np.unique(times[used], return_inverse=True)
+    at_risk = np.bincount(place, weights[used])[::-1].cumsum()[::-1]
+    survival = np.cumprod(1 - np.bincount(place, (weights * events)[used]) / at_risk)
+    return pd.Series(np.append(1.0, survival), index=np.append(0.0, points))
+
+
+def _thinned(curve: pd.Series) -> pd.Series:
+    """The curve's ends, and the first step past each of ``_MAX_STEPS`` even heights."""
+    if len(curve) <= _MAX_STEPS:
+        return curve
+    heights = np.ceil((1 - curve.to_numpy()) * _MAX_STEPS)
+    return curve.iloc[np.union1d(np.unique(heights, return_index=True)[1], len(curve) - 1)]
 
 
 def _line_style(name: str) -> dict:
@@ -38,7 +48,7 @@ def plot_survival(fitter: Analysis, ax: Axes | None = None) -> Axes:
     ax = prepare(ax)
     for name, members in group_weights(assigned, fitter.informative_).items():
         if members.any():
-            curve = _kaplan_meier(times, events, members.to_numpy())
+            curve = _thinned(_kaplan_meier(times, events, members.to_numpy()))
             label = f"{name} ({members.sum():,.0f})"
             ax.plot(curve.index, curve, drawstyle="steps-post", label=label, **_line_style(name))
     if times.max() > 30 * np.median(times):
@@ -46,8 +56,11 @@ def plot_survival(fitter: Analysis, ax: Axes | None = None) -> Axes:
         ax.set_xlim(left=times.min())
     else:
         ax.set_xlim(left=0)
+    unit = " (days)" if fitter._coding.in_days else ""
     note = "\n(groups were formed from this outcome)" if fitter.n_groups_ > 1 else ""
-    ax.set(xlabel=plain(fitter.durations.name) + note, ylabel="Share with no event yet", ylim=(0, 1.02))
+    ax.set(
+        xlabel=plain(fitter.durations.name) + unit + note, ylabel="Share with no event yet", ylim=(0, 1.02)
+    )
     legend_above(ax)
     return ax
 
@@ -72,7 +85,7 @@ def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
             continue
         # Subjects that are not informative have the same residual under every group.
         values = residuals[:, 0 if name == NO_EVIDENCE else k]
-        curve = _kaplan_meier(values - values.min() + 1, events, weight.to_numpy())
+        curve = _thinned(_kaplan_meier(values - values.min() + 1, events, weight.to_numpy()))
         points, jumps = curve.index.to_numpy()[1:] + values.min() - 1, -np.diff(curve)
         bandwidth = 1.06 * spread * n_events**-0.2  # Silverman's rule
         sums = np.array([jumps @ np.exp(-0.5 * ((at - points) / bandwidth) ** 2) for at in grid])

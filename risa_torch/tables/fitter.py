@@ -2,21 +2,24 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
-from risa_torch.errors import InputError, NotFittedError
+from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.formulas.coding import DROP_REMEDY, Coding
 from risa_torch.formulas.design import Design
+from risa_torch.inputs.rank import SubsetRankError
 from risa_torch.model import RISAModel
 from risa_torch.reading.names import find_column
 from risa_torch.report import findings, groups
 from risa_torch.report.analysis import to_numpy
+from risa_torch.tables.frames import Table, as_frame, is_polars, on_index
+from risa_torch.tables.prediction import TablePredictor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +27,7 @@ if TYPE_CHECKING:
 _FORMAT = 1
 
 
-class RISAFitter:
+class RISAFitter(TablePredictor):
     """Find hidden subgroups in a DataFrame of right-censored times. ``settings`` are ``RISAModel``'s.
 
     Attributes:
@@ -59,7 +62,7 @@ class RISAFitter:
 
     def fit(
         self,
-        df: pd.DataFrame,
+        df: Table,
         duration_col: str,
         event_col: str | None = None,
         *,
@@ -68,22 +71,27 @@ class RISAFitter:
         membership: str | None = None,
         event_value: object = None,
         drop_missing: bool = False,
+        origin_col: str | None = None,
+        date_format: str | None = None,
     ) -> Self:
         """Fit the model. A fit that fails leaves an earlier one whole.
 
         Args:
-            df: One row for each subject. It is not changed.
-            duration_col: The positive time to the event or to censoring.
+            df: A pandas or polars frame, with one row for each subject. It is not changed.
+            duration_col: The positive time to the event or to censoring. Timedeltas count in days.
             event_col: 0/1, TRUE/FALSE or yes/no. Without it, every time is an event.
             varying: The formula for effects that differ by group; ``"1"`` gives subgroup intercepts.
             common: The formula for effects that all groups share.
             membership: The formula for what predicts a subject's group.
             event_value: The value, or list of values, that means an event under any other coding.
             drop_missing: Leave out rows that lack a needed value, instead of refusing them.
+            origin_col: The dates from which time counts, in days. ``duration_col`` then holds dates too.
+            date_format: Such as ``"%d/%m/%Y"``, for dates whose text leaves the order open.
         """
         formulas = {"varying": varying, "common": common or "", "membership": membership or ""}
         designs: dict[str, Any] = {role: Design(role, formula) for role, formula in formulas.items()}
-        coding = Coding(duration_col, event_col, **designs)
+        coding = Coding(duration_col, event_col, **designs, origin_col=origin_col, date_format=date_format)
+        df = as_frame(df)
         complete = coding.complete_rows(df, outcome=True, remedy=None if drop_missing else DROP_REMEDY)
         data = df[complete].copy()
         coding.learn(
@@ -91,7 +99,15 @@ class RISAFitter:
         )
         outcome = coding.outcome(data)
         names = {key: design.names for key, design in coding.designs.items()}
-        model = copy.deepcopy(self._unfitted).fit(**coding.covariates(data), **outcome, names=names)
+        covariates = coding.covariates(data)
+        try:
+            model = copy.deepcopy(self._unfitted).fit(**covariates, **outcome, names=names)
+        except SubsetRankError:
+            coding.refuse_eventless(data, outcome["event"])
+            raise
+        coding.learn_meaning(covariates)
+        for note in findings.baseline_notes(coding):
+            warnings.warn(note, RISAWarning, stacklevel=2)
 
         self.model_, self._coding = model, coding
         self.data_, self.dropped_ = data, df.index[~complete]
@@ -116,7 +132,7 @@ class RISAFitter:
 
     def print_summary(self, decimals: int = 3) -> None:
         """Print the finding, its warnings and the coefficient table."""
-        print(findings.summary_text(self.model_, getattr(self, "dropped_", []), decimals))
+        print(findings.summary_text(self.model_, self._coding, getattr(self, "dropped_", []), decimals))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the effects as time ratios with 95% intervals."""
@@ -133,47 +149,6 @@ class RISAFitter:
         """
         weights = groups.group_weights(self.membership_, self.informative_)
         return groups.describe(self._statistics(columns), weights)
-
-    def predict_survival_function(self, df: pd.DataFrame, times: Any = None) -> pd.DataFrame:
-        """The chance of no event yet: a row for each time, and a column for each subject.
-
-        ``times`` defaults to 101 even steps over the follow-up of the fitted data.
-        """
-        times = np.linspace(0, self._horizon, 101) if times is None else np.atleast_1d(times)
-        survival = self.model_.predict_survival(**self._inputs(df), times=times)
-        return pd.DataFrame(to_numpy(survival).T, index=times, columns=df.index)
-
-    def predict_percentile(self, df: pd.DataFrame, *, p: float = 0.5) -> pd.Series:
-        """The time at which each subject's survival falls to ``p``, as in lifelines."""
-        if not 0 < p < 1:
-            raise InputError(f"p is {p!r}: pass a survival probability between 0 and 1.")
-        return pd.Series(to_numpy(self.model_.predict_quantile(**self._inputs(df), p=1 - p)), index=df.index)
-
-    def predict_median(self, df: pd.DataFrame) -> pd.Series:
-        """Each subject's median time to the event."""
-        return self.predict_percentile(df, p=0.5)
-
-    def predict_membership(self, df: pd.DataFrame, *, use_outcome: bool = False) -> pd.DataFrame:
-        """Group probabilities from the covariates, and with ``use_outcome`` from the time and event too."""
-        return self._by_group(self.model_.predict_membership(**self._inputs(df, outcome=use_outcome)), df)
-
-    def score(self, df: pd.DataFrame, scoring_method: str = "log_likelihood") -> float:
-        """The mean ``"log_likelihood"`` or the ``"concordance_index"`` on ``df``. Higher is better."""
-        if scoring_method not in ("log_likelihood", "concordance_index"):
-            raise InputError(
-                f"scoring_method is {scoring_method!r}: use 'log_likelihood' or 'concordance_index'."
-            )
-        inputs = self._inputs(df, outcome=True)
-        if scoring_method == "log_likelihood":
-            return float(to_numpy(self.model_.log_likelihood(**inputs)).mean())
-        from lifelines.utils import concordance_index
-
-        try:
-            return float(concordance_index(inputs["time"], self.predict_median(df), inputs["event"]))
-        except ZeroDivisionError:
-            raise InputError(
-                "No two subjects can be ranked. Score data with an event before another time."
-            ) from None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model with its formulas and category levels, and with no subject's row."""
@@ -203,26 +178,13 @@ class RISAFitter:
         return fitter
 
     def _statistics(self, columns: Sequence[str] | pd.DataFrame | None) -> list[groups.Statistic]:
-        index = self.data_.index
-        if not isinstance(columns, pd.DataFrame):
+        if isinstance(columns, pd.DataFrame) or is_polars(columns):
+            frame = on_index(as_frame(columns), self.data_.index, "The frame to describe")
+        else:
             names = self._coding.covariate_columns if columns is None else columns
             frame = groups.select(self.data_, [names] if isinstance(names, str) else names)
-        elif columns.index.equals(index):
-            frame = columns
-        elif columns.index.is_unique and index.isin(columns.index).all():
-            frame = columns.loc[index]
-        else:
-            raise InputError("The frame to describe lacks the fitted rows. Give it the fitted data's index.")
-        factors = {find_column(self.data_, name).name for name in self._coding.categorical_columns}
+        factors = {find_column(self.data_, name).name for name in self._coding.levels}
         return list(groups.statistics(frame, factors))
-
-    def _inputs(self, df: pd.DataFrame, *, outcome: bool = False) -> dict[str, Any]:
-        self._coding.complete_rows(df, outcome=outcome, remedy="Fill them in, or leave those rows out.")
-        return self._coding.covariates(df) | (self._coding.outcome(df) if outcome else {})
-
-    def _by_group(self, probabilities: Tensor, df: pd.DataFrame) -> pd.DataFrame:
-        names = [f"group {k}" for k in range(self.n_groups_)]
-        return pd.DataFrame(to_numpy(probabilities), index=df.index, columns=names)
 
     def __repr__(self) -> str:
         if not hasattr(self, "model_"):

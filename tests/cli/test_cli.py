@@ -1,5 +1,7 @@
 import io
 import json
+import os
+import stat
 import subprocess
 import sys
 from contextlib import redirect_stderr, redirect_stdout
@@ -10,6 +12,8 @@ import pandas as pd
 import pytest
 
 from risa_torch.cli import main
+from risa_torch.report import page
+from risa_torch.tables import RISAFitter
 from tests.tables.trial import fitted, trial
 
 COLUMNS = ["--time", "months", "--event", "died", "--varying", "treated", "--common", "age + site"]
@@ -148,6 +152,61 @@ def test_files_that_are_absent_or_not_models_are_refused(run, file):
     assert "absent.csv" in refusal("fit", "absent.csv", *COLUMNS)
     assert "small.csv" in refusal("predict", file, file)
     assert "--times" in refusal("predict", run.out, file, "--times", "soon")
+
+
+def test_dates_give_the_fit_of_the_days_between_them(tmp_path):
+    frame = trial(80).assign(
+        months=lambda d: np.ceil(d.months).clip(upper=9000), start=pd.Timestamp("2020-01-02")
+    )
+    frame["end"] = frame["start"] + pd.to_timedelta(frame["months"], "D")
+    frame.to_csv(tmp_path / "d.csv", date_format="%d.%m.%y")
+    fit = ["fit", tmp_path / "d.csv", *ONE_GROUP, "--json"]
+    assert "--origin" in refusal(*fit, "--time", "end")
+    dated = [*fit, "--time", "end", "--origin", "start"]
+    assert "--date-format" in refusal(*dated)
+    assert risa(*dated, "--date-format", "%d.%m.%y").out == risa(*fit).out != ""
+
+
+def test_repeated_ids_draw_a_warning_and_blank_ones_do_not(file):
+    pd.concat([trial(80)] * 2).to_csv(file)
+    result = risa("fit", file, *ONE_GROUP, "--json")
+    assert "rows 82, 83" in result.err and "--cluster id" in json.loads(result.out)["warnings"][-1]
+    trial(80).rename(lambda name: name if name > "0005" else "").to_csv(file)
+    assert risa("fit", file, *ONE_GROUP).err == ""
+
+
+def test_a_cause_or_a_warning_is_given_once(file):
+    trial(80).assign(site=lambda d: d.site.mask(d.index == "0080", "#REF!"), treated=1).to_csv(file)
+    assert refusal("fit", file, *ONE_GROUP).count("error cells") == 1
+    result = risa("fit", file, *ONE_GROUP, "--drop-missing")
+    assert result.err.count("\n") == result.err.count("error cells in row 2") == 1
+    assert result.out.count("for every subject") == 1
+
+
+def test_piped_predictions_keep_their_ids_under_any_locale(run, file):
+    trial(80).rename(lambda name: f"Łódź-{name}").to_csv(file)
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding="cp1252")) as pipe:
+        assert main(["predict", str(run.out), str(file)]) == 0
+    pipe.flush()
+    assert pipe.buffer.getvalue().decode().splitlines()[1].startswith("Łódź-0080,")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_replaced_file_keeps_its_mode(run, file, tmp_path, mode):
+    target = tmp_path / "old.csv"
+    target.touch()
+    target.chmod(mode)
+    assert risa("predict", run.out, file, "--out", target, "--overwrite").status == 0
+    assert target.stat().st_size and stat.S_IMODE(target.stat().st_mode) == mode
+
+
+def test_a_failed_report_costs_neither_the_model_nor_the_memberships(file, tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "render_report", lambda *_, **__: 1 / 0)
+    (tmp_path / "report.html").write_text("of an earlier fit")
+    assert "report failed" in refusal("fit", file, *ONE_GROUP, "--out", tmp_path, "--overwrite")
+    assert RISAFitter.load(tmp_path / "model.safetensors").model_.n_subjects_ == 80
+    assert len(pd.read_csv(tmp_path / "memberships.csv")) == 80 and not (tmp_path / "report.html").exists()
 
 
 def test_help_loads_no_heavy_library():

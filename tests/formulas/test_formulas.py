@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from risa_torch.errors import InputError
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas.design import Design
 
 RNG = np.random.default_rng(0)
@@ -101,6 +101,49 @@ def test_an_unseen_level_is_named_with_its_row(formula):
 def test_a_doubtful_column_never_becomes_a_category(cells, message):
     with pytest.raises(InputError, match=message):
         learned("v", pd.DataFrame({"v": cells}))
+
+
+def test_codes_are_categories_however_new_data_spell_them():
+    design = learned("centre", pd.DataFrame({"centre": ["001", "002", "010"] * 2}))
+    assert design.names == ["centre[T.002]", "centre[T.010]"]
+    assert design.matrix(pd.DataFrame({"centre": [10.0, 2]})).tolist() == [[0, 1], [1, 0]]
+    with pytest.raises(InputError, match="'999' in row 0"):
+        design.matrix(pd.DataFrame({"centre": [999]}))
+
+
+def test_many_codes_may_be_a_padded_number():
+    frame = pd.DataFrame({"age": [f"{age:03}" for age in range(40, 60)] * 2})
+    with pytest.warns(RISAWarning, match=r"20 categories.*I\(age\)"):
+        learned("age", frame)
+    assert learned("I(age)", frame).matrix(frame)[0] == 40
+
+
+@pytest.mark.parametrize("formula", ["age*age", "age:age", "age * (arm + age)", "age:arm:age"])
+def test_a_number_times_itself_is_offered_its_square(formula):
+    with pytest.warns(RISAWarning, match=r"write I\(age\*\*2\)"):
+        learned(formula)
+
+
+@pytest.mark.parametrize("formula", ["age + age:arm", "(age + arm)**2", "site*site", "age + I(age*age)"])
+def test_other_repeats_are_not(formula, recwarn):
+    assert learned(formula).names and not recwarn
+
+
+@pytest.mark.parametrize(
+    ("usual", "slip"), [("b", "b."), ("north", "nroth"), ("St Ann", "St. Ann"), ("01", "1")]
+)
+def test_a_level_that_nearly_spells_another_is_questioned_unless_declared(usual, slip, recwarn):
+    frame = pd.DataFrame({"v": [slip] + [usual] * 40})
+    assert len(learned("C(v)", frame).names) == 1 and not recwarn
+    with pytest.warns(RISAWarning, match=f"'{slip}' in row 0 as a level apart from '{usual}'"):
+        learned("v", frame)
+
+
+@pytest.mark.parametrize(
+    "pair", [("A+", "A-"), ("a", "b"), ("site 1", "site 2"), ("female", "male"), ("<5", ">5")]
+)
+def test_a_rare_level_that_truly_differs_is_not(pair, recwarn):
+    assert learned("v", pd.DataFrame({"v": [pair[0]] * 40 + [pair[1]]})).names and not recwarn
 
 
 def test_c_declares_that_similar_spellings_and_mixed_cells_are_categories():

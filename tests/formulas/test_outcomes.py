@@ -38,6 +38,22 @@ def test_several_values_taken_for_censoring_are_announced():
         assert events(["dead", "ded", "alive"], "dead") == [True, False, False]
 
 
+@pytest.mark.parametrize("name", ["CNSR", "censored", "os_censor", "Is Censored", "PFS.CNSR", "alive"])
+def test_a_column_named_for_censoring_is_questioned_until_a_value_is_named(name, recwarn):
+    column = pd.Series([1, 0], name=name)
+    assert learn_event_codes(column, [0]) == {"0": True, "1": False}
+    assert learn_event_codes(column, [1])["1"] and not recwarn
+    with pytest.warns(RISAWarning, match="event_value=0"):
+        assert learn_event_codes(column, [])["1"]
+
+
+@pytest.mark.parametrize(
+    "name", ["cens", "uncensored", "not_censored", "licensor_left", "survival_status", 3]
+)
+def test_other_names_are_not_questioned(name, recwarn):
+    assert learn_event_codes(pd.Series([1, 0], name=name), [])["1"] and not recwarn
+
+
 def test_new_data_in_another_coding_are_not_taken_for_censored():
     with pytest.raises(InputError, match="'1' in row 0"):
         as_events(pd.Series([1]), {"dead": True, "alive": False})

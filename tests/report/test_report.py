@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from risa_torch import report
+from risa_torch.errors import RISAWarning
+from risa_torch.report import subjects
 from tests.tables.trial import fit, fitted, trial
 
 
@@ -40,6 +42,32 @@ def test_survival_curves_keep_the_uninformative_subjects_apart():
     expected = KaplanMeierFitter().fit(untreated["months"], untreated["died"]).survival_function_
     np.testing.assert_allclose(line(ax, f"no evidence ({len(untreated)})").get_ydata(), expected.iloc[:, 0])
     assert "formed from this outcome" in ax.get_xlabel()
+
+
+@pytest.mark.filterwarnings("ignore:It looks like your weights")
+def test_a_long_weighted_curve_is_lifelines_and_is_drawn_in_few_steps():
+    rng = np.random.default_rng(0)
+    times, events, weights = rng.exponential(size=9000).round(4) + 1, rng.random(9000) < 0.7, rng.random(9000)
+    expected = KaplanMeierFitter().fit(times, events, weights=weights).survival_function_.iloc[:, 0]
+    curve = subjects._kaplan_meier(times, events, weights)
+    np.testing.assert_allclose(curve, expected, atol=1e-9)
+    drawn = subjects._thinned(curve)
+    assert len(drawn) < 2003 and (drawn.reindex(curve.index, method="ffill") - curve).abs().max() < 1e-3
+
+
+def test_weights_of_very_different_sizes_give_a_falling_curve():
+    weights = np.tile([1 - 1e-9, 2e-9], 100_000)
+    curve = subjects._kaplan_meier(np.arange(1.0, 200_001), np.ones(200_000, bool), weights)
+    assert curve.is_monotonic_decreasing and curve.iloc[[0, 100_000, -1]].tolist() == pytest.approx(
+        [1, 0.5, 0]
+    )
+
+
+def test_a_figure_that_fails_is_left_out_aloud(monkeypatch):
+    monkeypatch.setattr(subjects, "_kaplan_meier", lambda *_: 1 / 0)
+    with pytest.warns(RISAWarning, match="could not be drawn"):
+        page = report.render_report(fitted())
+    assert "plot_survival could not be drawn" in page and page.count("<img") == 4
 
 
 def test_residual_densities_match_the_simulated_errors_despite_censoring():

@@ -1,0 +1,107 @@
+"""Spans of time in days: timedeltas, and the distance between two columns of dates."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from risa_torch.errors import InputError
+from risa_torch.formulas.columns import as_texts, rows_where
+from risa_torch.reading.cells import cell_text
+from risa_torch.reading.names import quote
+
+DAY = pd.Timedelta(days=1)
+
+_CLOCK = r"(?:[ T]\d\d?:\d\d.*)?"
+_YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_CLOCK}|\d{{8}}")
+_NAMED_MONTH = re.compile(
+    rf"(?:\d\d?[-/. ]*[A-Za-z]{{3,9}}[-/., ]*|[A-Za-z]{{3,9}}\.? \d\d?,? )\d{{4}}{_CLOCK}"
+)
+_YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]\d{{4}}{_CLOCK}")
+_SPAN = re.compile(r"-?\d+ days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?")  # as pandas and Python write one
+_FORMAT_REMEDY = (
+    "Write dates as 2024-01-31, or fit with their format in --date-format (date_format= in Python), "
+    "such as %d/%m/%Y."
+)
+
+
+def span_in_days(column: pd.Series) -> np.ndarray | None:
+    """A complete column of timedeltas, or of their text such as "12 days", in days. None for any other."""
+    if pd.api.types.is_numeric_dtype(column):
+        return None
+    if column.dtype.kind != "m" and pd.api.types.infer_dtype(column) != "timedelta":
+        if not all(_SPAN.fullmatch(cell_text(cell)) for cell in column):
+            return None
+        column = as_texts(column).astype(object)
+    return (pd.to_timedelta(column) / DAY).to_numpy(dtype=float)
+
+
+def days_between(start: pd.Series, end: pd.Series, date_format: str | None) -> np.ndarray:
+    """The days from one complete column of dates to another."""
+    if start.dtype.kind == end.dtype.kind == "M" and (start.dt.tz is None) != (end.dt.tz is None):
+        raise InputError(
+            f"Only one of {start.name!r} and {end.name!r} has a time zone. Give both one, or neither."
+        )
+    pair = [column if column.dtype.kind == "M" else as_texts(column) for column in (start, end)]
+    day_first = date_format is None and _is_day_first([column for column in pair if column.dtype.kind != "M"])
+    first, last = (_as_dates(column, date_format, day_first=day_first) for column in pair)
+    return ((last - first) / DAY).to_numpy(dtype=float)
+
+
+def _is_day_first(columns: Sequence[pd.Series]) -> bool:
+    """The order of dates such as 01/02/2024, which only a number above 12 in one of the places can show."""
+    found = [m for column in columns for text in column.cat.categories if (m := _YEAR_LAST.fullmatch(text))]
+    day_first, month_first = (next((m[0] for m in found if int(m[place]) > 12), None) for place in (1, 2))
+    names = quote([column.name for column in columns])
+    if day_first and month_first:
+        raise InputError(
+            f"The dates in {names} have the day first in {day_first!r} and the month first in "
+            f"{month_first!r}. Write them all alike, best as 2024-01-31."
+        )
+    twofold = next((m[0] for m in found if int(m[1]) != int(m[2])), None)
+    if twofold and not day_first and not month_first:
+        raise InputError(
+            f"The dates in {names}, such as {twofold!r}, may have day or month first. {_FORMAT_REMEDY}"
+        )
+    return bool(day_first)
+
+
+def _as_dates(column: pd.Series, date_format: str | None, *, day_first: bool) -> pd.DatetimeIndex:
+    if column.dtype.kind == "M":
+        return pd.DatetimeIndex(pd.to_datetime(column, utc=True))
+    texts, codes = column.cat.categories, column.cat.codes.to_numpy()
+    year_first, named, year_last = (
+        np.array([bool(form.fullmatch(text)) for text in texts])
+        for form in (_YEAR_FIRST, _NAMED_MONTH, _YEAR_LAST)
+    )
+    if year_first.any() and year_last.any():
+        raise InputError(
+            f"Column {column.name!r} mixes dates such as {texts[year_first][0]!r} and "
+            f"{texts[year_last][0]!r}. A spreadsheet does that when it swaps day and month where it can. "
+            "Check them, and write them all alike."
+        )
+    options = {"errors": "coerce", "utc": True}
+    if date_format is None:
+        is_iso = year_first.all()
+        dates = pd.to_datetime(
+            texts.where(year_first | named | year_last),
+            format="ISO8601" if is_iso else "mixed",
+            dayfirst=day_first and not year_first.any(),
+            **options,
+        )
+    else:
+        try:
+            dates = pd.to_datetime(texts, format=date_format, **options)
+        except (ValueError, TypeError, re.error) as error:
+            raise InputError(
+                f"The date format {date_format!r} is unusable ({error}). Try %d/%m/%Y."
+            ) from None
+        if dates.isna().all() and year_first.all():  # The format is for the other column, or another file.
+            return _as_dates(column, None, day_first=False)
+    if dates.isna().any():
+        raise InputError(
+            f"Column {column.name!r} should hold dates{f' as {date_format}' if date_format else ''}, but has "
+            f"{quote(texts[dates.isna()], 3)} in {rows_where(column, dates.isna()[codes])}. {_FORMAT_REMEDY}"
+        )
+    return dates[codes]

@@ -1,0 +1,34 @@
+"""How to read the coefficient of each coded column: as a baseline, or as a ratio for some step."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from risa_torch.inputs.rank import constant_weights
+
+# Between these standard deviations, a ratio for one unit is neither 1.00 nor astronomical.
+_USUAL_SPREADS = 0.02, 100
+
+
+def find_baselines(matrix: np.ndarray, names: Sequence[str]) -> dict[str, float]:
+    """The columns that stand in for the intercept, each with the value at which it alone does so.
+
+    A constant column is one, and so is each of a full set of dummies.
+    """
+    if "Intercept" in names:
+        return {}
+    weights = constant_weights(torch.from_numpy(matrix)).tolist()
+    return {name: float(f"{1 / weight:.9g}") for name, weight in zip(names, weights, strict=True) if weight}
+
+
+def find_steps(matrix: np.ndarray, names: Sequence[str]) -> dict[str, float]:
+    """A power of ten near the standard deviation, for each column whose unit is far from it."""
+    steps = {}
+    for name, column in zip(names, matrix.T, strict=True):
+        spread = column.std()
+        is_unusual = 0 < spread < math.inf and not _USUAL_SPREADS[0] <= spread < _USUAL_SPREADS[1]
+        if is_unusual and np.ptp(column) not in (0, 1):  # An indicator has only the one step.
+            steps[name] = 10.0 ** math.floor(math.log10(spread))
+    return steps

@@ -1,0 +1,143 @@
+"""RISAEstimator: the fitter under scikit-learn's conventions, with scikit-survival's outcome."""
+
+import inspect
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from risa_torch.errors import InputError
+from risa_torch.formulas.design import Design
+from risa_torch.model import RISAModel
+from risa_torch.reading.names import find_name
+from risa_torch.tables.fitter import RISAFitter
+from risa_torch.tables.frames import Table, as_frame, is_polars
+
+try:
+    from sklearn.base import BaseEstimator
+    from sklearn.utils.validation import check_is_fitted
+except ImportError as error:
+    raise ImportError("RISAEstimator needs scikit-learn: pip install 'risa-torch[sklearn]'.") from error
+
+_SETTINGS = {name: given.default for name, given in inspect.signature(RISAModel).parameters.items()}
+_EVENT, _TIME = "y (event)", "y (time)"
+
+
+class RISAEstimator(BaseEstimator):
+    """``RISAFitter`` for pipelines and searches. Each of ``RISAModel``'s settings is a parameter too.
+
+    ``X`` is a frame, or an array whose columns are then called x0, x1, …. ``y`` is a structured
+    array of the event and then the time, as ``sksurv.util.Surv`` makes.
+
+    Args:
+        varying, membership: Formulas, as in ``RISAFitter.fit``.
+        common: A formula. By default every column that the other two leave out; ``""`` for none.
+
+    Attributes:
+        fitter_: The fitted ``RISAFitter``, for the summary, the figures and saving.
+        unique_times_: The distinct times of the fitted data.
+    """
+
+    def __init__(
+        self, varying: str = "1", *, common: str | None = None, membership: str | None = None, **settings: Any
+    ) -> None:
+        if unknown := sorted(set(settings) - set(_SETTINGS)):
+            raise TypeError(f"RISAEstimator got an unexpected keyword argument {unknown[0]!r}")
+        self.varying, self.common, self.membership = varying, common, membership
+        self.__dict__.update(_SETTINGS | settings)
+
+    @classmethod
+    def _get_param_names(cls) -> list[str]:
+        return sorted([*super()._get_param_names(), *_SETTINGS])
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.input_tags.categorical = True
+        return tags
+
+    def fit(self, X: Table, y: np.ndarray) -> Self:
+        """Fit the model. A fit that fails leaves an earlier one whole."""
+        frame = _as_table(X)
+        common = self._other_columns(frame) if self.common is None else self.common
+        formulas: dict[str, Any] = {"common": common, "membership": self.membership}
+        fitter = RISAFitter(**{name: getattr(self, name) for name in _SETTINGS})
+        self.fitter_ = fitter.fit(_with_outcome(frame, y), _TIME, _EVENT, varying=self.varying, **formulas)
+        self.n_features_in_, self._columns = frame.shape[1], frame.columns
+        self.unique_times_ = np.unique(fitter.durations)
+        self.__dict__.pop("feature_names_in_", None)
+        if _has_names(X):
+            self.feature_names_in_ = frame.columns.to_numpy(dtype=object)
+        return self
+
+    def predict(self, X: Table) -> np.ndarray:
+        """The risk, minus the median log time: higher means earlier, as scikit-survival's metrics expect."""
+        frame = self._subjects(X)
+        return -np.log(self.fitter_.predict_median(frame).to_numpy())
+
+    def predict_survival_function(self, X: Table, return_array: bool = False) -> np.ndarray:
+        """Survival at ``unique_times_``: scikit-survival's step functions, or an ``(n, times)`` array."""
+        frame = self._subjects(X)
+        curves = self.fitter_.predict_survival_function(frame, self.unique_times_).to_numpy().T
+        if return_array:
+            return curves
+        from sksurv.functions import StepFunction
+
+        return np.array([StepFunction(self.unique_times_, curve) for curve in curves], dtype=object)
+
+    def score(self, X: Table, y: np.ndarray) -> float:
+        """Harrell's concordance index."""
+        frame = _with_outcome(self._subjects(X), y)
+        return self.fitter_.score(frame, "concordance_index")
+
+    def log_likelihood(self, X: Table, y: np.ndarray) -> float:
+        """The mean log-likelihood. As a ``scoring``, it sees groups that leave the ranking unchanged."""
+        frame = _with_outcome(self._subjects(X), y)
+        return self.fitter_.score(frame)
+
+    def _other_columns(self, frame: pd.DataFrame) -> str:
+        names = list(frame.columns)
+        designs = Design("varying", self.varying), Design("membership", self.membership or "")
+        used = {find_name(name, names) for design in designs for name in design.columns}
+        return " + ".join(f"`{name}`" for i, name in enumerate(names) if i not in used)
+
+    def _subjects(self, X: Table) -> pd.DataFrame:
+        """Named columns are matched by name, and others by position."""
+        check_is_fitted(self)
+        frame = _as_table(X)
+        if _has_names(X) and hasattr(self, "feature_names_in_"):
+            return frame
+        if frame.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"X has {frame.shape[1]} columns, but the fit had {self.n_features_in_}. Pass the same."
+            )
+        return frame.set_axis(self._columns, axis=1)
+
+
+def _has_names(X: Table) -> bool:
+    return is_polars(X) or (isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns))
+
+
+def _as_table(X: Table) -> pd.DataFrame:
+    if _has_names(X):
+        return as_frame(X)
+    values = X.toarray() if hasattr(X, "toarray") else X  # OneHotEncoder's output is sparse.
+    if np.ndim(values) != 2:
+        raise InputError(
+            f"X has shape {np.shape(values)}. Pass a row for each subject, and a column or more."
+        )
+    frame = pd.DataFrame(values).infer_objects()
+    return frame.set_axis([f"x{i}" for i in range(frame.shape[1])], axis=1)
+
+
+def _with_outcome(frame: pd.DataFrame, y: np.ndarray) -> pd.DataFrame:
+    fields: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
+    if len(fields) != 2 or y.dtype[0].kind != "b":
+        raise InputError(
+            "y must be a structured array of a boolean event and then a time. "
+            "Make one with sksurv.util.Surv.from_arrays(event, time)."
+        )
+    if y.shape != (len(frame),):
+        raise InputError(
+            f"X has {len(frame)} rows, but y has shape {y.shape}. Pass one outcome for each row."
+        )
+    return frame.assign(**{_EVENT: y[fields[0]], _TIME: y[fields[1]]})
