@@ -17,9 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import risa_torch
 from experiments.benchmark import standin
@@ -58,10 +56,6 @@ def _caller() -> str:
     return f"{frame.f_code.co_filename[len(_PACKAGE) + 1 :]}:{frame.f_code.co_name}" if frame else "caller"
 
 
-def _tensors(values: Any) -> list[Tensor]:
-    return [value for value in tree_leaves(values) if isinstance(value, Tensor)]
-
-
 class _Counting(TorchDispatchMode):
     def __init__(self, fused: bool) -> None:
         super().__init__()
@@ -69,7 +63,7 @@ class _Counting(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, kind = kwargs or {}, op.overloadpacket
-        inputs = _tensors((args, kwargs))
+        inputs = standin.tensors_in(args, kwargs)
         arrives = not all(value.is_cpu for value in inputs)
         if op.namespace == "risa" and arrives:
             if self.fused and kind is torch.ops.risa.pair_step:
@@ -78,10 +72,10 @@ class _Counting(TorchDispatchMode):
             with self:  # count the ops of its torch version
                 return op._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args, **kwargs)
         result = op(*args, **kwargs)
-        outputs = _tensors(result)
+        outputs = standin.tensors_in(result)
         if op.is_view or kind in _FREE or not (arrives or any(not value.is_cpu for value in outputs)):
             return result
-        indices = _tensors(args[1]) if kind in standin.INDEXING else []
+        indices = standin.tensors_in(args[1]) if kind in standin.INDEXING else []
         fills = kind is not aten.index and indices and args[2].is_cpu and args[2].ndim == 0  # masked_fill_
         masks = any(index.dtype == torch.bool and not index.is_cpu for index in indices) and not fills
         sized = op is aten.repeat_interleave.Tensor and kwargs.get("output_size") is None

@@ -8,14 +8,13 @@ takes this one for the process's accelerator, so use it in a process of its own.
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 NAME = "standin"
 aten = torch.ops.aten
@@ -58,35 +57,55 @@ class _Held(Tensor):
         return f"{NAME}({self.held!r})"
 
 
-def _check_devices(op: Any, args: Any, kwargs: Any) -> None:
+def _unwrapped(value: Tensor) -> Tensor:
+    return value.held if isinstance(value, _Held) else value
+
+
+def _mapped(change: Callable[[Tensor], Any], value: Any) -> Any:
+    """Change the tensors among an op's arguments or results. Faster than torch's pytrees."""
+    if isinstance(value, Tensor):
+        return change(value)
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(change, item) for item in value])
+    return {name: _mapped(change, item) for name, item in value.items()} if isinstance(value, dict) else value
+
+
+def tensors_in(*values: Any) -> list[Tensor]:
+    """The tensors among an op's arguments or results."""
+    found: list[Tensor] = []
+    _mapped(found.append, values)
+    return found
+
+
+def _check_devices(op: Any, tensors: list[Tensor], args: Any) -> None:
     """Beside device tensors, CUDA takes from the CPU only scalars, indices and either side of a copy."""
     if op.overloadpacket is aten.copy_:
         return
     if op.overloadpacket in INDEXING and isinstance(args[0], _Held):
-        args = (args[0], *args[2:])
+        tensors = tensors_in(args[0], args[2:])
     written = args[0] if op._schema.is_mutable and args else None
-    for value in tree_leaves((args, kwargs)):
-        if isinstance(value, torch.Generator):
-            raise RuntimeError(f"{op}: expected a {NAME!r} device type for generator but found 'cpu'")
-        if isinstance(value, Tensor) and not isinstance(value, _Held) and (value.ndim or value is written):
+    for value in tensors:
+        if not isinstance(value, _Held) and (value.ndim or value is written):
             raise RuntimeError(f"{op}: expected all tensors to be on the same device, found {NAME} and cpu")
 
 
 def _run(op: Any, args: Any, kwargs: Any) -> Any:
     """Run an op on the held values, and put its results where a device would."""
-    tensors = [value for value in tree_leaves((args, kwargs)) if isinstance(value, Tensor)]
+    tensors = tensors_in(args, kwargs)
     arrives = any(isinstance(value, _Held) for value in tensors)
     target = kwargs.get("device")
     stays = arrives if target is None else target.type == NAME
     if not (arrives or stays):
         return op(*args, **kwargs)
-    if arrives or kwargs.get("generator") is not None:
-        _check_devices(op, args, kwargs)
+    if kwargs.get("generator") is not None:
+        raise RuntimeError(f"{op}: expected a {NAME!r} device type for generator but found 'cpu'")
+    if arrives:
+        _check_devices(op, tensors, args)
     if stays and target is not None:
         kwargs = {**kwargs, "device": torch.device("cpu")}
-    inner_args, inner_kwargs = tree_map_only(_Held, lambda value: value.held, (args, kwargs))
+    inner_args, inner_kwargs = _mapped(_unwrapped, (args, kwargs))
     result = op(*inner_args, **inner_kwargs)
-    given = {id(getattr(value, "held", value)): value for value in tensors if op._schema.is_mutable}
+    given = {id(_unwrapped(value)): value for value in tensors} if op._schema.is_mutable else {}
 
     def place(value: Tensor) -> Tensor:
         if id(value) not in given:
@@ -96,7 +115,7 @@ def _run(op: Any, args: Any, kwargs: Any) -> Any:
             outer.data = _Held(value)
         return outer
 
-    return tree_map_only(Tensor, place, result)
+    return _mapped(place, result)
 
 
 class _Factories(TorchDispatchMode):

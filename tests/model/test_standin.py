@@ -1,0 +1,153 @@
+"""Whole fits on a stand-in device, which refuses what CUDA refuses. Each must match the CPU's."""
+
+import sys
+import warnings
+
+import cloudpickle
+import pytest
+import torch
+from joblib.externals.loky import ProcessPoolExecutor
+
+from experiments.benchmark import devices, standin
+from experiments.studies import methods
+from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAWarning
+from risa_torch.datasets import example
+
+pytestmark = pytest.mark.skipif(not standin.is_supported(), reason="needs torch's Python backends")
+
+ESTIMATES = ("rho_", "rho_se_", "beta_", "beta_se_", "proportions_", "membership_", "labels_")
+MODELS = {  # small searches, since each op on the stand-in goes through Python
+    "default": lambda: RISAModel(max_groups=3, max_iter=100),
+    "published": lambda: RISAModel.published(lambdas=[1.0, 2.0], max_iter=100, max_groups=3),
+    "mbic": lambda: RISAModel(selection="mbic", max_iter=100, max_groups=3),
+}
+
+
+@pytest.fixture(scope="module")
+def on_device():
+    """Call ``check(device, ...)`` in one worker, because a process cannot forget a backend."""
+
+    def call(check, *arguments):
+        with standin.standin() as device, warnings.catch_warnings(action="ignore", category=RISAWarning):
+            check(device, *arguments)
+
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])  # a worker cannot import this file
+    with ProcessPoolExecutor(1) as pool:
+        yield lambda *arguments: pool.submit(call, *arguments).result()
+
+
+def assert_matches(found, expected, device):
+    assert found.device == device
+    torch.testing.assert_close(found.cpu(), expected, atol=1e-4, rtol=1e-4)
+
+
+def predictions(model, z, x, event, time, **w):
+    return [
+        model(z, x, **w),
+        model.predict_quantile(z, x, 0.25, **w),
+        model.predict_survival(z, x, [0.5, 1.0], **w),
+        model.predict_membership(z, x, event, time, **w),
+        model.log_likelihood(z, x, event, time, **w),
+    ]
+
+
+def test_the_standin_refuses_what_cuda_refuses(on_device):
+    def check(device):
+        here, there = torch.ones(3), torch.ones(3, device=device)
+        for mixed in (lambda: here + there, lambda: here[there.long()], lambda: here.sum().add_(there[0])):
+            with pytest.raises(RuntimeError, match="same device"):
+                mixed()
+        with pytest.raises(RuntimeError, match="generator"):
+            torch.randn(3, device=device, generator=torch.Generator())
+        with pytest.raises(TypeError, match="numpy"):
+            there.numpy()
+        there[1:].mul_(here.sum())
+        assert there[here.cumsum(0).long() - 1].unsqueeze_(0).tolist() == [[1, 3, 3]]
+
+    on_device(check)
+
+
+def test_the_counter_agrees_with_a_count_by_hand(on_device):
+    def check(device):
+        def task():
+            values = torch.ones(4).exp().to(device)  # a call and a sync; the CPU's work is free
+            kept = values[values > 0]  # two calls and a sync
+            return kept[None].mT.sum().item()  # two calls and a sync; views are free
+
+        counts = devices.count(task)
+        assert (counts.calls.total(), counts.syncs.total()) == (5, 3)
+
+    on_device(check)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_fit_predicts_tests_and_saves_as_on_the_cpu(on_device, name, tmp_path):
+    def check(device):
+        inputs = example(2, case=2, n=120).sample(0).inputs
+        moved = [value.to(device) for value in inputs]
+        expected, model = MODELS[name]().fit(*inputs), MODELS[name]().fit(*moved)
+        for estimate in ESTIMATES:
+            assert_matches(getattr(model, estimate), getattr(expected, estimate), device)
+        for found, wanted in zip(predictions(model, *moved), predictions(expected, *inputs), strict=True):
+            assert_matches(found, wanted, device)
+        assert model.summary.index.equals(expected.summary.index)
+        assert model.contrasts().shape == expected.contrasts().shape
+
+        found, wanted = model.test_homogeneity(1), expected.test_homogeneity(1)
+        assert (
+            found.statistic == pytest.approx(wanted.statistic, abs=1e-3) and found.p_value == wanted.p_value
+        )
+
+        model.save(tmp_path / "model.safetensors")
+        loaded = RISAModel.load(tmp_path / "model.safetensors")
+        assert_matches(model(*moved[:2]), loaded(*inputs[:2]), device)
+        assert_matches(loaded.to(device)(*moved[:2]), expected(*inputs[:2]), device)
+
+    on_device(check)
+
+
+def test_the_device_argument_moves_arrays_with_membership_covariates(on_device):
+    def check(device):
+        z, x, event, time = (value.numpy() for value in example(1, n=120).sample(0).inputs)
+        inputs, w, settings = (z, x, event, time), x[:, :1], {"n_groups": 3, "errors": "t4"}
+        expected = RISAModel(**settings).fit(*inputs, w=w)
+        model = RISAModel(**settings, device=device).fit(*inputs, w=w)
+        assert_matches(model.gamma_, expected.gamma_, device)
+        for pair in zip(predictions(model, *inputs, w=w), predictions(expected, *inputs, w=w), strict=True):
+            assert_matches(*pair, device)
+
+    on_device(check)
+
+
+def test_the_loss_trains_on_a_device_without_a_sync(on_device):
+    def check(device):
+        z, x, event, time = example(1).sample(0).inputs
+        inputs = z, x[:, 0], event, time
+        moved = [value.to(device) for value in inputs]
+        expected, loss = RISAMixtureLoss([-1.0, 1.0]), RISAMixtureLoss([-1.0, 1.0]).to(device)
+        assert not devices.count(lambda: loss(*moved).backward()).syncs
+        expected(*inputs).backward()
+        assert_matches(loss.rho.grad, expected.rho.grad, device)
+
+        for position, bad in ((0, torch.inf), (1, torch.nan), (2, 2), (3, 0)):
+            spoilt = [value.double().clone() for value in moved]
+            spoilt[position][5] = bad
+            assert loss(*spoilt).isnan()
+        with pytest.raises(InputError, match="differ in length"):
+            loss(moved[0][1:], *moved[1:])
+        with pytest.raises(InputError, match="time has shape"):
+            loss(*moved[:3], x.to(device))
+
+    on_device(check)
+
+
+@pytest.mark.parametrize("name", ["PublishedRISA", "BJADMM", "RISAOracle", "BJOracle"])
+def test_a_studys_method_solves_a_batch_as_on_the_cpu(on_device, name):
+    def check(device):
+        settings = {} if "Oracle" in name else {"lambdas": [1.0, 2.0], "max_iter": 20}
+        method, samples = getattr(methods, name)(**settings), [example(1, n=60).sample(k) for k in (0, 1)]
+        both = (method(methods.Batch.stack(samples, place)) for place in (device, "cpu"))
+        for found, expected in zip(*both, strict=True):
+            assert_matches(found.rho, expected.rho, device)
+
+    on_device(check)
