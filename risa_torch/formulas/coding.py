@@ -89,16 +89,13 @@ class Coding:
         levels = {find_column(frame, name).name: known for name, known in self.levels.items()}
         gaps = {column.name: find_missing(column, levels.get(column.name, ())) for column in needed}
         complete = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
-        causes = [
-            cause
-            for column in needed
-            if gaps[column.name].any()
-            for cause in _causes(column, gaps[column.name])
-        ]
+        found = [_causes(column, gaps[column.name]) for column in needed if gaps[column.name].any()]
+        causes = list(dict.fromkeys(cause for column in found for cause in column))
         if not complete.any() or (remedy and not complete.all()):
             places = [f"{name!r} in {rows_where(frame, gap)}" for name, gap in gaps.items() if gap.any()]
             advice = remedy if complete.any() else "No row is complete: fill them in or use other columns."
-            raise InputError(f"Values are missing: {'; '.join(places)}. {' '.join(causes) or advice}")
+            remedies = causes if all(found) else [*causes, str(advice)]
+            raise InputError(f"Values are missing: {'; '.join(places)}. {' '.join(remedies)}")
         for cause in causes:
             warnings.warn(cause, RISAWarning, stacklevel=3)
         return complete

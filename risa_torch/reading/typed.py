@@ -37,9 +37,9 @@ def read_typed(content: bytes, kind: str, path: Path, encoding: str | None) -> p
     """The table, with rows numbered from 1. Values that the file declares missing are NaN."""
     try:
         frame = _read_parquet(content) if kind == "Parquet" else _read_labelled(content, kind, path, encoding)
+    except (InputError, Warning):
+        raise
     except Exception as error:  # A damaged file fails in many ways inside the library.
-        if isinstance(error, Warning):
-            raise
         hint = "" if kind == "Parquet" else ", or name the encoding of its text with --encoding"
         raise InputError(f"The {kind} file is damaged ({error}). Export it again{hint}.") from None
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
@@ -58,18 +58,35 @@ def _read_labelled(content: bytes, kind: str, path: Path, encoding: str | None) 
     frame, about = getattr(pyreadstat, str(_FORMATS[kind][1]))(io.BytesIO(content), encoding=encoding)
     labels = about.variable_value_labels
     if kind.startswith("SAS"):
-        # SAS keeps value labels apart from the data, in a catalogue of formats.
-        stem = Path(path.name.removesuffix(".gz")).stem
-        catalogues = [path.with_name(f"{name}.sas7bcat") for name in (stem, "formats")]
-        if catalogue := next(filter(Path.is_file, catalogues), None):
-            formats = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
-            used = {
-                name: (form or "").rstrip("0123456789.") for name, form in about.variable_to_label.items()
-            }
-            labels = {name: formats[form] for name, form in used.items() if form in formats}
+        formats = _read_catalogue(path, encoding)
+        used = {name: _format_name(form or "") for name, form in about.variable_to_label.items()}
+        labels = {name: formats[form] for name, form in used.items() if form in formats}
     for name, meanings in labels.items():
         _apply_labels(frame, name, meanings)
     return frame
+
+
+def _read_catalogue(path: Path, encoding: str | None) -> dict[str, Mapping[Any, str]]:
+    """SAS keeps value labels apart from the data, in a catalogue of formats."""
+    import pyreadstat
+
+    stem = Path(path.name.removesuffix(".gz")).stem
+    for catalogue in (path.with_name(f"{name}.sas7bcat") for name in (stem, "formats")):
+        if catalogue.is_file():
+            try:
+                formats = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
+            except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+                raise InputError(
+                    f"The value labels in {catalogue.name!r} cannot be read ({error}). Export them again, or "
+                    "move that file away to use the codes."
+                ) from None
+            return {_format_name(name): labels for name, labels in formats.items()}
+    return {}
+
+
+def _format_name(written: str) -> str:
+    """A SAS format without its width: STAGE for stage8."""
+    return written.rstrip("0123456789.").upper()
 
 
 def _apply_labels(frame: pd.DataFrame, name: str, meanings: Mapping[Any, str]) -> None:

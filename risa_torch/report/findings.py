@@ -140,7 +140,7 @@ def summary_text(model: RISAModel, coding: Coding, dropped: Sequence[object], de
 
     def number(value: float) -> str:
         """Significant digits, where the decimals would show nothing or too much."""
-        is_extreme = 0 < abs(value) < least or abs(value) >= 1e9
+        is_extreme = 0 < abs(value) < least / 2 or abs(value) >= 1e9
         return f"{value:.1e}" if is_extreme else f"{value:.{decimals}f}"
 
     formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}

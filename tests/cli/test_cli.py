@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 from risa_torch.cli import main
@@ -165,6 +166,13 @@ def test_dates_give_the_fit_of_the_days_between_them(tmp_path):
     dated = [*fit, "--time", "end", "--origin", "start"]
     assert "--date-format" in refusal(*dated)
     assert risa(*dated, "--date-format", "%d.%m.%y").out == risa(*fit).out != ""
+
+
+def test_a_labelled_spss_file_prints_what_the_csv_does(file, tmp_path):
+    frame = trial(80).assign(site=lambda d: d.site.map({"north": 1, "south": 2}))
+    labels = {"site": {1: "north", 2: "south"}, "died": {0: "alive", 1: "dead"}}
+    pyreadstat.write_sav(frame, tmp_path / "trial.sav", variable_value_labels=labels)
+    assert risa("fit", tmp_path / "trial.sav", *ONE_GROUP) == risa("fit", file, *ONE_GROUP)
 
 
 def test_repeated_ids_draw_a_warning_and_blank_ones_do_not(file):

@@ -1,14 +1,14 @@
 """SAS, SPSS and Stata files keep their value labels and their declared missing values."""
 
 import gzip
-from types import SimpleNamespace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
 
-from risa_torch.errors import RISAWarning
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas.columns import as_numbers, find_missing
 from risa_torch.formulas.outcomes import as_events, learn_event_codes
 from risa_torch.tables import read_table
@@ -53,17 +53,21 @@ def test_stata_with_an_extended_missing_value(tmp_path, version):
     check_labels(read_table(tmp_path / "trial"))
 
 
-@pytest.mark.parametrize("version", [5, 8])
-def test_sas_transport_takes_labels_from_the_catalogue_beside_it(tmp_path, monkeypatch, version):
-    frame, path = FRAME.assign(stage=[2, 1, np.nan, 2]), tmp_path / "trial.xpt"
-    formats = {"stage": "STAGE8.", "died": "DIED."}
-    pyreadstat.write_xport(frame, path, file_format_version=version, variable_format=formats)
+@pytest.mark.parametrize("version", [5, 8, "sas7bdat"])
+def test_sas_takes_labels_from_the_catalogue_beside_it(tmp_path, version):
+    """pyreadstat writes neither sas7bdat nor catalogues, so ReadStat's C library wrote these from FRAME."""
+    frame, path, here = FRAME.assign(stage=[2, 1, np.nan, 2]), tmp_path / "trial", Path(__file__).parent
+    if version == "sas7bdat":
+        path.write_bytes((here / "trial.sas7bdat.gz").read_bytes())
+    else:
+        formats = {"stage": "STAGE8.", "died": "DIED."}
+        pyreadstat.write_xport(frame, path, file_format_version=version, variable_format=formats)
     np.testing.assert_array_equal(read_table(path), frame)
-    # Only SAS writes catalogues.
-    catalogue = SimpleNamespace(value_labels={name.upper(): labels for name, labels in LABELS.items()})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda path, encoding: (None, catalogue))
-    (tmp_path / "formats.sas7bcat").touch()
+    (tmp_path / "formats.sas7bcat").write_bytes(gzip.decompress((here / "formats.sas7bcat.gz").read_bytes()))
     check_labels(read_table(path))
+    (tmp_path / "trial.sas7bcat").write_text("damaged")
+    with pytest.raises(InputError, match=r"'trial\.sas7bcat' cannot be read"):
+        read_table(path)
 
 
 @pytest.mark.parametrize("values", [[], [1], ["Dead"]])
