@@ -32,6 +32,16 @@ def in_robust_units(data: FusionData) -> tuple[FusionData, float]:
     return replace(data, y=data.y / scale), scale
 
 
+def geometric_grid(top: Tensor) -> Tensor:
+    """From an eighth of ``top`` up to it."""
+    return top * torch.logspace(-3, 0, GRID_SIZE, base=2, dtype=top.dtype, device=top.device)
+
+
+def start_grid(alpha: Tensor) -> Tensor:
+    """The grid that ends about where the groups of the start ``alpha`` ``(1, q, n)`` all fuse."""
+    return geometric_grid((alpha - alpha.mean(2, keepdim=True)).square().sum(1).sqrt().max().clamp(1, 4))
+
+
 def adaptive_path(
     data: FusionData,
     lambdas: Tensor | None,
@@ -44,11 +54,8 @@ def adaptive_path(
 ) -> FusionPath:
     """Solve the path of one data set ``in_robust_units``, so that τ, λ and ``tol`` count that scale.
 
-    Without ``lambdas``, the grid runs geometrically from about where the start's groups all fuse
-    down to an eighth of that.
+    Without ``lambdas``, the grid follows the start's range.
     """
     alpha, beta = clustered_start(data, loss)
-    if lambdas is None:
-        reach = (alpha - alpha.mean(2, keepdim=True)).square().sum(1).sqrt().max().clamp(1, 4)
-        lambdas = reach * torch.logspace(-3, 0, GRID_SIZE, base=2, dtype=reach.dtype, device=reach.device)
+    lambdas = start_grid(alpha) if lambdas is None else lambdas
     return solve_paths(data, (alpha, beta), lambdas, loss, penalty, tol=tol, max_iter=max_iter, tick=tick)[0]

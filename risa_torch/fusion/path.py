@@ -1,7 +1,7 @@
 """The λ path as one batch, its groups, and the modified BIC."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
 
@@ -57,6 +57,23 @@ class FusionPath:
         return pd.DataFrame(columns).rename(columns={"lambdas": "lambda"}).set_index("lambda")
 
 
+_COLUMNS = [field.name for field in fields(FusionPath) if field.name != "n_rows"]
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """What a solver found for a batch of problems. The fields are as in ``ADMMSolution``."""
+
+    alpha: Tensor
+    beta: Tensor
+    y: Tensor
+    labels: Tensor  # (b, n)
+    iterations: Tensor
+    converged: Tensor
+    primal: Tensor
+    dual: Tensor
+
+
 def published_grid() -> Tensor:
     """λ = 0.8, 1.0, …, 4. The paper gives no grid; this one suits the scale of its examples only."""
     return torch.arange(4, 21, dtype=torch.float64, device="cpu") / 5
@@ -80,6 +97,55 @@ def check_size(n: int, q: int, dtype: torch.dtype) -> int:
     return size
 
 
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    """Concatenate along the first axis. Records of unequal length are padded with NaN."""
+    if parts[0].ndim == 2 and parts[0].is_floating_point():
+        longest = max(part.shape[1] for part in parts)
+        parts = [
+            torch.nn.functional.pad(part, (0, longest - part.shape[1]), value=math.nan) for part in parts
+        ]
+    return torch.cat(list(parts))
+
+
+def trace_paths(
+    data: FusionData, lambdas: Tensor, loss: Loss, solve: Callable[[FusionData, Tensor, Tensor], Solutions]
+) -> list[FusionPath]:
+    """Solve and score each data set at every λ, in batches within ``BATCH_BYTES``.
+
+    ``solve`` takes a batch's data, the index of each problem's data set, and its λ.
+    """
+    (n_sets, d, n), q, count = data.design.shape, data.q, len(lambdas)
+    at_once = max(1, BATCH_BYTES // check_size(n, q, data.y.dtype))
+    lambdas = lambdas.to(data.y)
+
+    def score(problems: Tensor) -> list[Tensor]:
+        source, lam = problems // count, lambdas[problems % count]
+        part = data.take(source)
+        found = solve(part, source, lam)
+        n_groups = found.labels.amax(1) + 1
+        mean_loss = (part.weights * loss.value(found.y - part.fitted(found.alpha, found.beta))).mean(1)
+        mbic = modified_bic(mean_loss, n_groups, n, q, d - q).nan_to_num(torch.inf, torch.inf, -torch.inf)
+        summary = [lam, n_groups, mean_loss, mbic, found.iterations, found.converged]
+        return [*summary, found.primal, found.dual, found.beta, found.alpha.mT, found.labels]
+
+    parts = [score(some) for some in torch.arange(n_sets * count, device=lambdas.device).split(at_once)]
+    columns = [_joined(column).unflatten(0, (n_sets, count)) for column in zip(*parts, strict=True)]
+    return [_path_of([column[k] for column in columns], n) for k in range(n_sets)]
+
+
+def _path_of(columns: Sequence[Tensor], n_rows: int) -> FusionPath:
+    return FusionPath(**dict(zip(_COLUMNS, columns, strict=True)), n_rows=n_rows)
+
+
+def best_of(paths: Sequence[FusionPath], scores: Tensor) -> FusionPath:
+    """Of S ``paths`` on one grid, take at each λ the solution with the least of ``scores`` ``(S, L)``."""
+    count = scores.shape[1]
+    rows = scores.argmin(0) * count + torch.arange(count, device=scores.device)
+    return _path_of(
+        [_joined([getattr(path, name) for path in paths])[rows] for name in _COLUMNS], paths[0].n_rows
+    )
+
+
 def solve_paths(
     data: FusionData,
     start: tuple[Tensor, Tensor],
@@ -92,35 +158,19 @@ def solve_paths(
     tick: Callable[[int], object] | None = None,
     responses: Responses | None = None,
 ) -> list[FusionPath]:
-    """Solve each data set at every λ, each from the data set's own start, within ``BATCH_BYTES``.
+    """Solve each data set at every λ, each from the data set's own start, by Algorithm 1.
 
     ``responses``, one row a data set, replace ``data.y`` before each iteration.
     """
-    (n_sets, d, n), q, count = data.design.shape, data.q, len(lambdas)
-    at_once = max(1, BATCH_BYTES // check_size(n, q, data.y.dtype))
-    lambdas = lambdas.to(data.y)
 
-    def solve(problems: Tensor) -> list[Tensor]:
-        source, lam = problems // count, lambdas[problems % count]
-        part, alpha, beta = data.take(source), start[0][source], start[1][source]
-        own = responses and responses.take(source)
+    def solve(part: FusionData, source: Tensor, lam: Tensor) -> Solutions:
+        alpha, beta, own = start[0][source], start[1][source], responses and responses.take(source)
         found = solve_admm(
             part, alpha, beta, lam, loss, penalty, tol=tol, max_iter=max_iter, tick=tick, responses=own
         )
         labels = fused_labels(found.alpha, found.nu, lam, penalty.vartheta)
-        n_groups = labels.amax(1) + 1
-        mean_loss = (part.weights * loss.value(found.y - part.fitted(found.alpha, found.beta))).mean(1)
-        mbic = modified_bic(mean_loss, n_groups, n, q, d - q).nan_to_num(torch.inf, torch.inf, -torch.inf)
-        summary = [lam, n_groups, mean_loss, mbic, found.iterations, found.converged]
-        return [*summary, found.primal, found.dual, found.beta, found.alpha.mT, labels]
+        return Solutions(
+            labels=labels, **{name: value for name, value in vars(found).items() if name != "nu"}
+        )
 
-    parts = [solve(some) for some in torch.arange(n_sets * count, device=lambdas.device).split(at_once)]
-    longest = max(part[6].shape[1] for part in parts)
-    for part in parts:
-        part[6:8] = [torch.nn.functional.pad(r, (0, longest - r.shape[1]), value=math.nan) for r in part[6:8]]
-    columns = [torch.cat(column).unflatten(0, (n_sets, count)) for column in zip(*parts, strict=True)]
-    names = [field.name for field in fields(FusionPath)]
-    return [
-        FusionPath(**{name: column[k] for name, column in zip(names, columns, strict=False)}, n_rows=n)
-        for k in range(n_sets)
-    ]
+    return trace_paths(data, lambdas, loss, solve)

@@ -45,6 +45,12 @@ def clustered_start(data: FusionData, loss: Loss) -> tuple[Tensor, Tensor]:
     return _fit_within(data, labels, loss, tol=1e-3, max_iter=4)
 
 
+def partition_start(data: FusionData, labels: Tensor, loss: Loss) -> tuple[Tensor, Tensor]:
+    """The weighted fit within the given ``labels`` ``(b, n)``."""
+    rho, beta = fit_groups(data, labels, int(labels.max()) + 1, loss, tol=1e-3, max_iter=8)
+    return subject_effects(rho, labels), beta
+
+
 def _cut_by_rank(score: Tensor) -> Tensor:
     n = score.shape[1]
     return score.argsort(dim=1, stable=True).argsort(dim=1) * math.isqrt(n) // n
