@@ -151,3 +151,17 @@ def test_a_studys_method_solves_a_batch_as_on_the_cpu(on_device, name):
             assert_matches(found.rho, expected.rho, device)
 
     on_device(check)
+
+
+def test_the_table_times_only_a_real_device(on_device):
+    def check(device):
+        tasks = devices._tasks
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(devices, "_tasks", lambda *given: dict([tasks(*given).popitem()]))  # the loss
+            patch.setattr(torch.accelerator, "synchronize", lambda device: None)
+            counted, timed = (devices.table(name).split(" | ") for name in ("standin", str(device)))
+        assert counted[-3:] == [timed[-3], "0", "not timed |"] and float(timed[-1].strip("|")) > 0
+        with pytest.raises(InputError, match="Pass a GPU"):
+            devices.table("cpu")
+
+    on_device(check)
