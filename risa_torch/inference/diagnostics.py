@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 LEAST_SEPARATION = 0.4  # about what two equal groups 1.5 standard deviations apart have
+LEAST_CLUSTERS = 30  # below this, a cluster-robust standard error is known to run short
 SPREAD_MARGIN = 6.0  # how far the groups must beat the spread model, in units of the criterion
 
 COARSE = {
@@ -141,8 +142,39 @@ def size_warning(events: Tensor, least: float) -> dict[str, str]:
     if len(events) == 1 or count >= least:
         return {}
     return {
-        "few_events": f"Group {int(group)} has only about {float(count):.0f} events, so its effect and "
-        "standard error are poorly determined. It may be outliers, or subjects who outlast the follow-up."
+        "few_events": f"Group {int(group)} has only about {float(count):.0f} events, too few to "
+        "determine its effect. It may be outliers, or subjects who outlast the follow-up."
+    }
+
+
+def follow_up_warning(beyond: Tensor) -> dict[str, str]:
+    """``beyond`` ``(K,)`` flags the groups that mostly outlast the follow-up."""
+    if not beyond.any():
+        return {}
+    groups = " and ".join(map(str, beyond.nonzero()[:, 0].tolist()))
+    return {
+        "beyond_follow_up": f"Most of group {groups} outlasts the follow-up, so the data show that its time is "
+        "long but not how long. Its effect has an infinite standard error. It may be a cured share."
+    }
+
+
+def visit_warning(stopped: bool) -> dict[str, str]:
+    outcome = (
+        "No groups were looked for, and the effects may be off" if stopped else "They can pass for groups"
+    )
+    return {
+        "visits": f"The event times cluster, as they do when events are found at visits. {outcome}. Give each "
+        "event as an interval from the previous visit: lower= in RISAModel.fit, fit_interval_censoring in "
+        "RISAFitter, or --lower."
+    }
+
+
+def cluster_warning(count: int) -> dict[str, str]:
+    if count >= LEAST_CLUSTERS:
+        return {}
+    return {
+        "few_clusters": f"There are only {count} clusters, so standard errors and tests may be too confident. "
+        "With few clusters, consider giving them a common effect each instead."
     }
 
 

@@ -1,120 +1,130 @@
-"""A bootstrap likelihood-ratio test of one group against two."""
+"""A bootstrap likelihood-ratio test that the effect of z is the same for all."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from risa_torch.fusion.censoring import censoring_weights
-from risa_torch.mixture.em import WORKING, screen
-from risa_torch.mixture.families import Family, get_family
-from risa_torch.mixture.likelihood import residuals
+from risa_torch.inference.redraw import redraw
+from risa_torch.mixture.blocks import PSEUDO_COUNT
+from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.em import screen
+from risa_torch.mixture.laws import Family, FixedFamily
 from risa_torch.mixture.newton import maximise
-from risa_torch.mixture.prior import PSEUDO_COUNT
-from risa_torch.mixture.problem import MixtureData, Params
-from risa_torch.search import starts
-from risa_torch.search.finish import convert
+from risa_torch.mixture.params import Params
+from risa_torch.search import moves, starts
+from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
+from risa_torch.search.search import Found
+from risa_torch.search.variants import in_family
+from risa_torch.search.views import View
 
 _ROWS_AT_ONCE = 50_000  # draws × subjects
+_DRAWN_EVENTS = 1200  # beyond this, the statistic's null distribution hardly depends on the sample's size
 
 
 @dataclass(frozen=True)
 class HomogeneityTest:
-    """A small ``p_value`` speaks against one group with errors from the fitted family."""
+    """A small ``p_value`` speaks against one effect of z for all subjects."""
 
-    statistic: float  # twice the gain in penalised log-likelihood from a second group
+    statistic: float  # twice the gain in penalised log-likelihood of two groups over the null
     p_value: float
-    errors: str  # the family of the one-group fit from which the data were redrawn
+    errors: str  # the family of the null fit from which the data were redrawn
     null_statistics: Tensor  # (n_bootstrap,)
 
 
+class _Fits(NamedTuple):
+    objective: Tensor  # (b,)
+    params: Params
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """The models that are fitted to the real outcomes and to each draw."""
+
+    whole: View
+    baseline: View | None  # if groups that differ in baseline alone belong to the null
+    families: Sequence[Family]  # to choose among anew; empty to keep the form of ``start``
+    start: Params
+
+    def __call__(self, data: MixtureData) -> tuple[Tensor, _Fits, _Fits | None]:
+        """For each outcome: the statistic, the one-group fit and the baseline groups."""
+        b, working = len(data.y), None
+        if self.families:
+            working = screen(data, starts.neutral(data), 8).params
+            one = _best(
+                data, Params.join([in_family(data, working, family) for family in self.families]), 0.005, 20
+            )
+        else:
+            one = _best(data, self.start[[0] * b], 0.005, 20)
+        # Two equal groups reproduce one group at a cost of 2 log ½ in the prior.
+        null = one.objective - 2 * PSEUDO_COUNT * math.log(2)
+        two = self._two(data, self.whole, one.params, working).objective
+        if self.baseline is None:
+            return 2 * (two - null).clamp(min=0), one, None
+        rival = self._two(self.baseline.of(data), self.baseline, one.params, working)
+        return 2 * (torch.maximum(two, null) - torch.maximum(rival.objective, null)), one, rival
+
+    def _two(self, data: MixtureData, view: View, one: Params, working: Params | None) -> _Fits:
+        base = view.adopt(one if working is None else working, self.whole)
+        halves = starts.halves(base, starts.variation(data, base)[:, 0, :, -1])
+        if working is None:
+            return _best(data, halves, 0.01, 12)
+        b, each = len(one), torch.arange(len(one), device=data.z.device)
+        screened = screen(data.problems(each.repeat(3)), halves, 8)
+        pair = screened.params[(screened.objective.view(-1, b).argmax(0) * b + each).tolist()]
+        parts, order = [], []
+        for family in dict.fromkeys(form.family for form in one.forms):
+            order += (rows := [j for j, form in enumerate(one.forms) if form.family is family])
+            parts.append(in_family(data.problems(each[rows]), pair[rows], family))
+        return _best(data, Params.join(parts)[sorted(range(b), key=order.__getitem__)], 0.01, 10)
+
+
+def _best(data: MixtureData, trials: Params, tol: float, max_iter: int) -> _Fits:
+    """Race the ``trials``, which go through the b outcomes several times, and keep each outcome's best."""
+    b, each = len(data.y), torch.arange(len(data.y), device=data.z.device)
+    owner = each.repeat(len(trials) // b)
+    found = maximise(data.problems(owner), trials, tol=tol, max_iter=max_iter, rivals=owner)
+    objective, choice = found.point.objective.view(-1, b).max(0)
+    return _Fits(objective, found.params[(choice * b + each).tolist()])
+
+
 def bootstrap_homogeneity(
-    prepared: Prepared,
-    data: MixtureData,
-    families: Sequence[str],
-    n_bootstrap: int,
-    generator: torch.Generator,
-    tick: Callable[[int], object],
+    prepared: Prepared, plan: Plan, one: Found, n_bootstrap: int, tick: Callable[[int], object]
 ) -> HomogeneityTest:
-    """Redraw the failure times from the one-group fit, and repeat the whole comparison on each draw."""
-    [statistic], null, [choice] = _compare(data, families)
-    r, log_sigma = residuals(data, null)
-    sigma = log_sigma[0, 0].exp()
-    location = data.y[0, 0] - sigma * r[0, 0]
-    event, time = (value[prepared.order] for value in (prepared.source.event, prepared.source.time))
+    """Redraw the failure times from the better null fit, and repeat the whole comparison on each draw."""
+    data, fit = one.stage.data, one.fit
+    families = [f for f in plan.families if isinstance(f, FixedFamily)] if moves.is_plain(fit) else []
+    baseline = plan.views.baseline() if plan.rivals and not plan.whole.baseline else None
+    compare = _Comparison(plan.whole, baseline, families, fit.params)
+    [statistic], alike, rival = compare(data)
+    view, null = plan.whole, alike.params
+    if baseline and rival and rival.objective - alike.objective > math.log(data.size):
+        view, null = baseline, rival.params
+
+    rows = _drawn_rows(data, plan.generator)
+    data = replace(data.rows(rows), weight=None)
     at_once, drawn = max(1, _ROWS_AT_ONCE // data.n), []
     for first in range(0, n_bootstrap, at_once):
         count = min(at_once, n_bootstrap - first)
-        uniform = torch.rand(2, count, data.n, generator=generator, dtype=torch.float64, device="cpu")
-        uniform = uniform.to(time.device)
-        y = location + sigma * inverse_survival(get_family(families[choice]), uniform[0])
-        failure = (prepared.offset + prepared.scaling.scale * y).clamp(-700, 700).exp()
-        limit = censoring_times(event, time, uniform[1])
-        observed = failure <= limit
-        if unit := prepared.resolution:
-            shortest = time[event].min()  # fixes the grid's phase: times need not be whole units
-            phase = shortest - (shortest / unit - 0.25).ceil().clamp(min=1) * unit
-            failure = ((failure - phase) / unit).round().clamp(min=1) * unit + phase
-        outcomes = prepared.with_outcomes(data, observed, torch.where(observed, failure, limit))
-        drawn.append(_compare(outcomes, families)[0])
+        uniform = torch.rand(2, count, data.n, generator=plan.generator, dtype=torch.float64, device="cpu")
+        observed = redraw(prepared, rows, view.of(data), null, uniform.to(data.z.device))
+        drawn.append(compare(replace(data, observed=observed))[0])
         tick(count)
     null_statistics = torch.cat(drawn)
     p_value = (1 + int((~(null_statistics < statistic)).sum())) / (1 + n_bootstrap)
-    return HomogeneityTest(float(statistic), p_value, families[choice], null_statistics)
+    return HomogeneityTest(float(statistic), p_value, null.forms[0].family.name, null_statistics)
 
 
-def inverse_survival(family: Family, uniform: Tensor) -> Tensor:
-    """The r with S(r) = ``uniform``, read from a fine table."""
-    grid = torch.linspace(-12, 12, 24_001, dtype=uniform.dtype, device=uniform.device).sinh()
-    hazard, target = -family.log_survival(grid), -uniform.log()
-    above = torch.searchsorted(hazard, target.contiguous()).clamp(1, len(grid) - 1)
-    share = ((target - hazard[above - 1]) / (hazard[above] - hazard[above - 1])).nan_to_num(0).clamp(0, 1)
-    return torch.lerp(grid[above - 1], grid[above], share)
-
-
-def censoring_times(event: Tensor, time: Tensor, uniform: Tensor) -> Tensor:
-    """Censoring times ``(b, n)`` that keep the observed pattern.
-
-    A censored subject keeps its own. A subject with an event draws one from the censoring curve Ĝ
-    beyond its own time, and is never censored if the draw passes the curve's end.
-    """
-    if event.all():
-        return torch.full_like(uniform, torch.inf)
-    limits = time[~event].sort().values
-    weights = censoring_weights(event, time)  # 1/Ĝ(T−) for an event
-    later_events = event.sum() - torch.searchsorted(time[event].sort().values, limits, right=True)
-    at_risk = later_events + torch.arange(len(limits), 0, -1, dtype=time.dtype, device=time.device)
-    curve = (1 - 1 / at_risk).cumprod(0)
-    reached = torch.searchsorted(-curve, -uniform / weights.clamp(min=1))
-    return torch.where(event, torch.cat([limits, limits.new_tensor([torch.inf])])[reached], time)
-
-
-def _compare(data: MixtureData, families: Sequence[str]) -> tuple[Tensor, Params, Tensor]:
-    """For each outcome: the statistic, the best one-group fit, and the index of its family."""
-    b, each = len(data.y), torch.arange(len(data.y), device=data.y.device)
-    working = screen(data, starts.neutral(data), 8).params
-    trials = Params.join([convert(data, working, WORKING, name) for name in families])
-    owner, laws = each.repeat(len(families)), [get_family(name) for name in families for _ in range(b)]
-    one = maximise(data.problems(owner), trials, laws, tol=0.005, max_iter=20, rivals=owner)
-    null_objective, choice = one.point.objective.view(-1, b).max(0)
-
-    axis = starts.variation(data, working)[:, 0, :, -1]
-    halves = []
-    for offsets, shares in (((-0.8, 0.8), (0.5, 0.5)), ((-0.3, 2), (0.87, 0.13)), ((0.3, -2), (0.87, 0.13))):
-        rho = working.rho + axis.new_tensor(offsets)[:, None] * axis[:, None]
-        halves.append(starts.with_groups(working, rho, axis.new_tensor(shares), shrink=0.75))
-    screened = screen(data.problems(each.repeat(len(halves))), Params.join(halves), 8)
-    pair = screened.params[screened.objective.view(-1, b).argmax(0) * b + each]
-
-    objective = torch.full_like(null_objective, -torch.inf)
-    for index in choice.unique().tolist():
-        rows, name = (choice == index).nonzero()[:, 0], families[index]
-        start = convert(part := data.problems(rows), pair[rows], WORKING, name)
-        two = maximise(part, start, [get_family(name)] * len(rows), tol=0.01, max_iter=10)
-        objective[rows] = two.point.objective
-    # Two equal groups reproduce one group at a cost of 2 log ½ in the prior.
-    statistic = 2 * (objective - null_objective + 2 * PSEUDO_COUNT * math.log(2)).clamp(min=0)
-    return statistic, one.params[choice * b + each], choice
+def _drawn_rows(data: MixtureData, generator: torch.Generator) -> Tensor:
+    """The rows whose outcomes are redrawn: as many independent subjects as the data are worth, within a limit."""
+    events = float(data.event[0, 0].to(data.counted) @ data.counted)
+    count = round(data.size * min(1, 1.5 * _DRAWN_EVENTS / events))
+    if data.weight is None:
+        return torch.arange(count, device=data.z.device)
+    return torch.multinomial(data.weight.cpu(), max(count, 2), replacement=True, generator=generator).to(
+        data.z.device
+    )

@@ -1,17 +1,19 @@
 """Sandwich covariances: the paper's, which takes the groups as known, and the mixture's."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from risa_torch.fusion.grouped import grouped_design
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
-from risa_torch.mixture.families import Family
-from risa_torch.mixture.likelihood import location_information, posterior, row_blocks, subject_scores
+from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.em import location_information
+from risa_torch.mixture.likelihood import by_parameter, rowwise
 from risa_torch.mixture.newton import evaluate
-from risa_torch.mixture.problem import MixtureData, Params
+from risa_torch.mixture.params import Params, like
+from risa_torch.mixture.reference import group_terms
+
+_ROWS = 2**15  # whose scores are held at once
 
 
 def sandwich(bread: Tensor, meat: Tensor) -> Tensor:
@@ -49,27 +51,43 @@ def _excess_leverage(data: MixtureData) -> Tensor:
     return (2 * (hat - 3 * (hat.sum() - hat) / event.sum())).clamp(0, 1)
 
 
-def mixture_covariance(data: MixtureData, params: Params, family: Family, coincident: Tensor) -> Tensor:
-    """The covariance of one fit's θ. The scores are the mixture's, so they allow for unknown groups.
+def mixture_covariance(
+    data: MixtureData, params: Params, cluster: Tensor | None, coincident: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The covariance of one fit's θ, and the memberships ``(K, n)`` that come with the scores.
 
+    The scores are the mixture's, so they allow for unknown groups, and are added within each cluster.
     A plain sandwich is too small in small samples, because each subject has drawn the fit towards
     itself. Each score is enlarged by 1/√(1 − h_i), with the leverage h_i = s_iᵀH⁻¹s_i, as in HC2.
     That cannot help where the fit passes through a subject, as for a rare level, and leaves no score.
     Such subjects add their model-based information instead.
-    The effects and logits of ``coincident`` ``(K,)`` groups are not identified: their variance is infinite.
+    The logits of ``coincident`` ``(K,)`` groups are not identified: their variance is infinite.
     """
-    bread, free = evaluate(data, params, [family]).information[0], params.free()[0]
-    inverse = torch.linalg.pinv(bread.nan_to_num(0, 0, 0), hermitian=True)
-    meat = torch.zeros_like(bread)
-    d, excess = sum(params.sizes[:2]), _excess_leverage(data)
-    for block in row_blocks(replace(data, weight=excess), params):
-        post = posterior(block, params, [family])
-        curvature = post.membership * post.terms.mm.clamp(min=0) * post.precision.square()
-        meat[:d, :d] += location_information(block, curvature * block.row_weight)[0]
-        scores = subject_scores(block, post)[0] * free[:, None]
+    bread = evaluate(data, params).information[0]
+    inverse, meat = torch.linalg.pinv(bread.nan_to_num(0, 0, 0), hermitian=True), torch.zeros_like(bread)
+
+    def enlarged(scores: Tensor) -> Tensor:
         scores = scores / (1 - (inverse @ scores * scores).sum(0).clamp(0, 0.5)).sqrt()
-        meat += scores @ scores.T
-    common = free.new_zeros(sum(params.sizes[1:3]))
-    by_group = [coincident.repeat_interleave(len(rows)) for rows in (data.z, data.w)]
-    flagged = torch.cat([by_group[0], common, by_group[1]]) & free
-    return sandwich(bread, meat) + torch.diag(torch.where(flagged, torch.inf, 0.0))
+        return scores @ scores.T
+
+    memberships, sums = [], None if cluster is None else bread.new_zeros(len(bread), int(cluster.max()) + 1)
+    for first in range(0, data.n, _ROWS):
+        block = data if data.n <= _ROWS else data.rows(slice(first, first + _ROWS))
+        rows = rowwise(block, params)
+        scores = by_parameter(block, params, rows.score[0] * block.row_weight)
+        memberships.append(rows.membership[0].clone())
+        if sums is None or cluster is None:
+            meat += enlarged(scores)
+        else:
+            sums.index_add_(1, cluster[first : first + _ROWS], scores)
+    meat += 0 if sums is None else enlarged(sums)
+    membership, excess = torch.cat(memberships, dim=1), _excess_leverage(data)
+    if len(alone := excess.nonzero()[:, 0]):
+        block, located = data.rows(alone), like(params.layout.in_time_units, bread)
+        curvature = group_terms(block, params).curvature[0, 0].clamp(min=0) * membership[:, alone]
+        information = location_information(block, curvature * excess[alone] * block.row_weight.square())
+        meat[located[:, None] & located] += information.flatten()
+    flagged = params.at(torch.zeros_like(params.theta)).set(gate=coincident[:, None]).theta[0] * like(
+        params.free[0], bread
+    )
+    return sandwich(bread, meat) + torch.diag(torch.where(flagged > 0, torch.inf, 0.0)), membership

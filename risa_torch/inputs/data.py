@@ -1,7 +1,7 @@
 """The checked input: one place where arrays become tensors that the solvers can trust."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,15 @@ class SurvivalData:
     time: Tensor  # (n,)
     names: Names
     intercept: bool  # whether the model adds a common intercept
+    entry: Tensor | None = None  # (n,)
+    lower: Tensor | None = None  # (n,): at least entry, and equal to time for a censored row
+    case_weights: Tensor | None = None  # (n,)
+    cluster: Tensor | None = None  # (n,): numbers from 0
+
+    def rows(self, index: Tensor) -> "SurvivalData":
+        """Some of the subjects, unchecked."""
+        picked: dict[str, Any] = {k: v[index] for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return replace(self, **picked)
 
     @property
     def informative(self) -> Tensor:

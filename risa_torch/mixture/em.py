@@ -1,21 +1,25 @@
-"""Cheap EM steps under Student-t(4) errors, which screen many starts at once."""
+"""Cheap EM steps under Student-t(4) errors, which screen many starts at once.
 
-from dataclasses import dataclass
+They fit the plain mixture: no cure, and one spread. On the CPU ``ops.em_kernels`` takes the same steps.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from risa_torch.mixture import compiled
+from risa_torch.mixture.blocks import LEAST_LOG_SIGMA, PSEUDO_COUNT
+from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.families import get_family
-from risa_torch.mixture.likelihood import group_sizes, location_information, log_prior, posterior, residuals
-from risa_torch.mixture.prior import LEAST_LOG_SIGMA, PSEUDO_COUNT
-from risa_torch.mixture.problem import MixtureData, Params
+from risa_torch.mixture.params import Params
+from risa_torch.mixture.reference import gram, log_prior, residuals
 
-WORKING = "t4"  # heavy enough in the tails that no start is caught by an outlier
-_BLOCK = 2**17  # problems × groups × rows handled at once
+WORKING = get_family("t4")  # heavy enough in the tails that no start is caught by an outlier
+_BLOCK = 2**23  # problems × groups × rows handled at once in torch
 
 
-@dataclass(frozen=True)
-class Screened:
+class Screened(NamedTuple):
     """Starts after some EM steps."""
 
     params: Params
@@ -24,8 +28,7 @@ class Screened:
     members: Tensor  # (b, K)
 
 
-@dataclass(frozen=True)
-class EStep:
+class EStep(NamedTuple):
     """Shapes are ``(b, K, n)`` unless stated."""
 
     likelihood: Tensor  # (b, 1, n): L_i, times σ_i for an exact event
@@ -42,70 +45,90 @@ def e_step(data: MixtureData, params: Params) -> EStep:
 
     With x = r/√(4 + r²) and s = (1 − x)/2, f = 12 (4 + r²)^(−5/2) and S = s²(3 − 2s).
     """
-    r, log_sigma = residuals(data, params)
+    (r, log_sigma), seen = residuals(data, params), data.observed
     root = r.square().add_(4).rsqrt_()
     weight = root.square().mul_(5)
-    if data.high is not None:
-        post = posterior(data, params, [get_family(WORKING)] * len(params))
-        t = post.terms
-        weight = torch.minimum(weight, torch.maximum(t.by_m.abs(), t.mm))
-        likelihood = post.log_likelihood[:, None].exp().clamp(min=torch.finfo(r.dtype).tiny)
-        return EStep(likelihood, post.membership, r, log_sigma, t.by_m, t.by_s, weight)
-
-    event = data.event.to(r.dtype)
-    censored = 1 - event
     density = weight.square().mul_(root).mul_(12 / 25)
     s = root.mul_(r).mul_(-0.5).add_(0.5).clamp_(min=torch.finfo(r.dtype).eps)
     survival = s.square().mul_(s.mul_(-2).add_(3))
     hazard = density / survival
-    score = (weight * r).mul_(event).addcmul_(hazard, censored)
-    joint = density.mul_(event).addcmul_(survival, censored).mul_(log_prior(data, params).exp())
-    likelihood = joint.sum(1, keepdim=True).clamp_(min=torch.finfo(r.dtype).tiny)
+    probability, score = (
+        torch.where(seen.exact, density, survival),
+        torch.where(seen.exact, weight * r, hazard),
+    )
     # A censored subject far below its location says nothing, and so gets no weight.
-    weight = torch.minimum(weight, hazard.add_(event, alpha=2))
-    return EStep(likelihood, joint.div_(likelihood), r, log_sigma, score, score * r, weight)
+    by_spread, most = score * r, torch.where(seen.exact, weight, hazard)
+    if seen.high is not None:
+        scaled, interval = (
+            seen.rescaled(lambda y: (y - seen.low) * (-log_sigma).exp()),
+            seen.event & ~seen.exact,
+        )
+        log, gradient, curvature = scaled.terms(WORKING, r[:0], -r, r.new_zeros(()))
+        found = log.exp(), *gradient, torch.maximum(gradient[0].abs(), curvature[0, 0])
+        pairs = zip(found, (probability, score, by_spread, most), strict=True)
+        probability, score, by_spread, most = (torch.where(interval, new, old) for new, old in pairs)
+    joint = probability * log_prior(data, params).exp()
+    likelihood = joint.sum(1, keepdim=True).clamp_(min=torch.finfo(r.dtype).tiny)
+    return EStep(
+        likelihood, joint.div_(likelihood), r, log_sigma, score, by_spread, torch.minimum(weight, most)
+    )
 
 
-def log_likelihoods(data: MixtureData, step: EStep) -> Tensor:
-    """log L_i, ``(b, n)``."""
-    return (step.likelihood.log() - (step.log_sigma * data.event if data.high is None else 0))[:, 0]
+def location_information(data: MixtureData, weight: Tensor) -> Tensor:
+    """Σ_ik weight_ik U_ik U_ikᵀ, with U_ik the derivative of subject i's location in (ρ, β)."""
+    own, cross = gram(weight, data.z, data.z), gram(weight, data.z, data.x).flatten(1, 2)
+    own = torch.diag_embed(own.permute(0, 2, 3, 1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
+    lower = torch.cat([cross.mT, gram(weight.sum(1), data.x, data.x)], dim=2)
+    return torch.cat([torch.cat([own, cross], dim=2), lower], dim=1)
 
 
 def em_step(data: MixtureData, params: Params) -> Params:
-    """An E-step, then one scoring step on each of (ρ, β), the level of σ and the proportions."""
-    step = e_step(data, params)
-    mass = step.membership if data.weight is None else step.membership * data.weight
-    precision = (-step.log_sigma).exp()
-    scaled = mass * precision
-    score = scaled * step.score
+    """An E-step, then one scoring step on each of (ρ, β), the level of σ and the proportions.
+
+    Rows of negative weight (``MixtureData.signed``) count in the score and not in the information.
+    """
+    step, weight = e_step(data, params), data.row_weight
+    mass, precision = step.membership * weight, (-step.log_sigma).exp()
+    score = mass * precision * step.score
     gradient = torch.cat([(score @ data.z.T).flatten(1), score.sum(1) @ data.x.T], dim=1)
-    information = location_information(data, scaled.mul_(step.weight).mul_(precision))
+    information = location_information(data, mass.clamp(min=0) * step.weight * precision.square())
     information.diagonal(dim1=1, dim2=2).add_(0.05 * precision.mean(2).square())
     move = torch.linalg.solve_ex(information, gradient).result.nan_to_num(0, 0, 0)
-    rho, beta = move.split(params.sizes[:2], dim=1)
+    rho, beta = move.split([params.rho[0].numel(), len(data.x)], dim=1)
 
-    events = (data.event[:, 0] * data.row_weight).sum(1).clamp(min=1)
-    slope = (mass * step.by_spread).sum((1, 2)) / events - int(data.high is None)
-    spread = params.spread.clone()
-    spread[:, 0] = (spread[:, 0] + (1.4 * slope).clamp(-0.75, 3).log1p() / 2).clamp(min=LEAST_LOG_SIGMA)
-    expected = (log_prior(data, params).exp() * data.row_weight).sum(2) if len(data.w) > 1 else None
-    gate, counts = params.gate.clone(), (mass.sum(2) + PSEUDO_COUNT).log()
-    gate[:, :, 0] = counts if expected is None else gate[:, :, 0] + counts - (expected + 1e-9).log()
-    return Params(params.rho + rho.view_as(params.rho), params.beta + beta, spread, gate, params.active)
+    events, exact = (
+        (data.event[:, 0] * weight).sum(1).clamp(min=1),
+        (data.observed.exact[:, 0] * weight).sum(1),
+    )
+    slope = ((mass * step.by_spread).sum((1, 2)) - exact) / events
+    pi = log_prior(data, params).exp()
+    expected, unseen = (pi * weight.clamp(min=0)).sum(2), (pi * weight.clamp(max=0)).sum(2)
+    counts = (mass.sum(2) - unseen).clamp(min=0) + PSEUDO_COUNT
+    moved = params.set(rho=params.rho + rho.view_as(params.rho), beta=params.beta + beta)
+    moved.spread[:, 0].add_((1.4 * slope).clamp(-0.75, 3).log1p() / 2).clamp_(min=LEAST_LOG_SIGMA)
+    moved.gate[:, :, 0] += (counts / (expected + 1e-9)).log() * params.active
+    return moved
 
 
-def screen(data: MixtureData, params: Params, steps: int) -> Screened:
-    """Take ``steps`` EM steps from each start."""
-    at_once = max(1, (_BLOCK if data.z.is_cpu else 64 * _BLOCK) // (params.rho.shape[1] * data.n))
-    found, sums = [], []
+def screen_in_torch(data: MixtureData, params: Params, steps: int) -> Screened:
+    """``screen`` for any device."""
+    at_once, found = max(1, _BLOCK // (params.layout.sizes.k * data.n)), []
     for first in range(0, len(params), at_once):
         some = slice(first, first + at_once)
         part, current = data.problems(some), params[some]
         for _ in range(steps):
             current = em_step(part, current)
         step = e_step(part, current)
+        log_likelihoods = (step.likelihood.log() - step.log_sigma * part.observed.exact)[:, 0]
         prior = PSEUDO_COUNT * (log_prior(part, current).mean(2) * current.active).sum(1)
-        objective = (log_likelihoods(part, step) @ data.row_weight + prior).nan_to_num(-torch.inf)
-        found.append(current)
-        sums.append((objective, *group_sizes(part, step.membership)))
-    return Screened(Params.join(found), *map(torch.cat, zip(*sums, strict=True)))
+        sizes = (step.membership * part.event) @ part.counted, step.membership @ part.counted
+        found.append((current.theta, log_likelihoods @ data.row_weight + prior, *sizes))
+    theta, *sums = map(torch.cat, zip(*found, strict=True))
+    return Screened(params.at(theta), *sums)
+
+
+def screen(data: MixtureData, params: Params, steps: int) -> Screened:
+    """Take ``steps`` EM steps from each start."""
+    run = compiled.em_steps if compiled.can_run(params.theta) else screen_in_torch
+    params, objective, events, members = run(data.signed, params, steps)
+    return Screened(params, objective.nan_to_num(-torch.inf), events, members)

@@ -1,19 +1,20 @@
-"""Distributions of the standardised error ε in log T = location + σε."""
+"""The named error families."""
 
 import functools
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from risa_torch.errors import InputError
+from risa_torch.mixture.laws import Density, Family, FixedFamily
+from risa_torch.mixture.shaped import Skewed, bounded_exp
 
-AUTO = ("normal", "t20", "t10", "t6", "t4", "t3", "t2", "extreme_value", "contaminated")
+AUTO = ("normal", "t20", "t10", "t6", "t4", "t3", "t2", "extreme_value", "contaminated", "logistic", "skewed")
 """The families among which ``errors="auto"`` chooses."""
 
 # The heaviest tails overfit: they match a subset of the events closely and write off the rest.
@@ -26,53 +27,11 @@ def affordable(names: Sequence[str], events: int, coefficients: int) -> list[str
     return [name for name in names if events >= needs.get(name, 0) * (coefficients + 2)]
 
 
-class Density(NamedTuple):
-    log: Tensor  # log f(r)
-    score: Tensor  # ψ(r) = −(log f)′
-    curvature: Tensor  # ψ′(r)
-
-
-class ErrorLaw:
-    """What prediction needs of a distribution. Both functions are elementwise and differentiable."""
-
-    def log_density(self, r: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def log_survival(self, r: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def quantile(self, p: float) -> float:
-        """The r with P(ε ≤ r) = p, by repeated grid search on the asinh scale."""
-        low, high = -40.0, 40.0
-        for _ in range(7):
-            grid = torch.linspace(low, high, 257, dtype=torch.float64, device="cpu")
-            below = int((self.log_survival(grid.sinh()) > math.log1p(-p)).sum().clamp(1, 256))
-            low, high = float(grid[below - 1]), float(grid[below])
-        return math.sinh((low + high) / 2)
-
-
-class Family(ErrorLaw):
-    """A distribution that the mixture can be fitted with."""
-
-    outliers = 0.0  # the share of gross outliers that it allows for
-
-    def density(self, r: Tensor) -> Density:
-        raise NotImplementedError
-
-    def log_density(self, r: Tensor) -> Tensor:
-        return self.density(r).log
-
-    def hazard(self, r: Tensor, log_density: Tensor, log_survival: Tensor) -> Tensor:
-        return (log_density - log_survival).exp()
-
-    @functools.cached_property
-    def quartiles(self) -> tuple[float, float]:
-        """The median and the interquartile range, by which a fit moves between families."""
-        return self.quantile(0.5), self.quantile(0.75) - self.quantile(0.25)
-
-
-class Normal(Family):
+class Normal(FixedFamily):
     """Log-normal times."""
+
+    name = "normal"
+    compiled = "normal", []
 
     def density(self, r: Tensor) -> Density:
         return Density(r.square().mul(-0.5).sub(math.log(2 * math.pi) / 2), r, torch.ones_like(r))
@@ -81,26 +40,41 @@ class Normal(Family):
         return torch.special.log_ndtr(-r)
 
 
-class ExtremeValue(Family):
+class ExtremeValue(FixedFamily):
     """S(r) = exp(−eʳ): Weibull times."""
 
-    def _cumulative_hazard(self, r: Tensor) -> Tensor:
-        # Continued along its tangent before it can overflow, far beyond any fitted residual.
-        return r.clamp(max=25).exp() * (r - 24).clamp(min=1)
+    name = "extreme_value"
+    compiled = "extreme_value", []
 
     def density(self, r: Tensor) -> Density:
-        hazard = self._cumulative_hazard(r)
+        hazard = bounded_exp(r)
         return Density(r - hazard, hazard - 1, hazard)
 
     def log_survival(self, r: Tensor) -> Tensor:
-        return -self._cumulative_hazard(r)
+        return -bounded_exp(r)
 
     def hazard(self, r: Tensor, log_density: Tensor, log_survival: Tensor) -> Tensor:
         return -log_survival
 
 
-@dataclass(frozen=True)
-class StudentT(Family):
+class Logistic(FixedFamily):
+    """S(r) = 1/(1 + eʳ): log-logistic times."""
+
+    name = "logistic"
+    compiled = "burr", []
+
+    def density(self, r: Tensor) -> Density:
+        p = r.sigmoid()
+        return Density(logsigmoid(r) + logsigmoid(-r), 2 * p - 1, 2 * p * (1 - p))
+
+    def log_survival(self, r: Tensor) -> Tensor:
+        return logsigmoid(-r)
+
+    def tail_rate(self) -> float:
+        return 1.0
+
+
+class StudentT(FixedFamily):
     """Student's t with ``df`` degrees of freedom.
 
     With x = |r|/√(df + r²), s = (1 − x)/2 and a = df/2, the tail is the incomplete beta function
@@ -108,7 +82,22 @@ class StudentT(Family):
     and is matched by one to 1e-11 otherwise, so nothing cancels in the far tail.
     """
 
-    df: int
+    def __init__(self, df: int) -> None:
+        self.df, self.name = df, f"t{df}"
+        self._log_constant = (
+            math.lgamma((df + 1) / 2) - math.lgamma(df / 2) + (df * math.log(df) - math.log(math.pi)) / 2
+        )
+
+    def tail_rate(self) -> float:
+        return 0.0
+
+    def as_part(self, share: float = 1.0, width: float = 1.0) -> list[float]:
+        """The constants of one term in a compiled mixture of t laws."""
+        return [share, width, self.df, math.exp(self._log_constant), len(self._polynomial), *self._polynomial]
+
+    @property
+    def compiled(self) -> tuple[str, list[float]]:
+        return "t_mixture", [1, *self.as_part()]
 
     @functools.cached_property
     def _polynomial(self) -> list[float]:
@@ -125,14 +114,11 @@ class StudentT(Family):
 
     def density(self, r: Tensor) -> Density:
         df = self.df
-        constant = (
-            math.lgamma((df + 1) / 2) - math.lgamma(df / 2) + (df * math.log(df) - math.log(math.pi)) / 2
-        )
         size = r.square().add(df)
         weight = (df + 1) / size
         score = weight * r
         curvature = torch.addcmul(weight, score, score, value=-2 / (df + 1))
-        return Density(size.log().mul(-(df + 1) / 2).add(constant), score, curvature)
+        return Density(size.log().mul(-(df + 1) / 2).add(self._log_constant), score, curvature)
 
     def log_survival(self, r: Tensor) -> Tensor:
         right = r > 0
@@ -146,11 +132,20 @@ class StudentT(Family):
         return torch.where(right, log_tail, log_tail.exp().neg().log1p())
 
 
-class Contaminated(Family):
+class Contaminated(FixedFamily):
     """0.95 t(10) + 0.05 of a t(4) that is 15 times as wide: gross outliers, which need no group."""
 
+    name = "contaminated"
     outliers = 0.05
     _core, _wide, _width = StudentT(10), StudentT(4), 15.0
+
+    def tail_rate(self) -> float:
+        return 0.0
+
+    @property
+    def compiled(self) -> tuple[str, list[float]]:
+        wide = self._wide.as_part(self.outliers, self._width)
+        return "t_mixture", [2, *self._core.as_part(1 - self.outliers), *wide]
 
     def density(self, r: Tensor) -> Density:
         core, wide = self._core.density(r), self._wide.density(r / self._width)
@@ -167,23 +162,22 @@ class Contaminated(Family):
 
 
 def get_family(name: str) -> Family:
-    """Resolve a family's name. ``"weibull"`` is another name for ``"extreme_value"``."""
-    if isinstance(name, str) and (family := _named(name)):
+    """Resolve a family's name, or its times' (``"weibull"``, ``"log_logistic"``)."""
+    if isinstance(name, str) and (family := _named(_ALIASES.get(name, name))):
         return family
     raise InputError(
-        f"errors is {name!r}: choose 'normal', 'extreme_value' (Weibull times), 'contaminated', or 't1' "
-        "to 't30' for Student's t. RISAModel also takes 'auto'."
+        f"errors is {name!r}: choose 'normal', 'extreme_value' (Weibull times), 'logistic' (log-logistic "
+        "times), 'skewed', 'contaminated', or 't1' to 't30' for Student's t. RISAModel also takes 'auto' "
+        "and 'flexible'."
     )
+
+
+_ALIASES = {"weibull": "extreme_value", "log_logistic": "logistic", "loglogistic": "logistic"}
 
 
 @functools.cache
 def _named(name: str) -> Family | None:
     if re.fullmatch(r"t([1-9]|[12][0-9]|30)", name):
         return StudentT(int(name[1:]))
-    kinds = {
-        "normal": Normal,
-        "extreme_value": ExtremeValue,
-        "weibull": ExtremeValue,
-        "contaminated": Contaminated,
-    }
+    kinds = {kind.name: kind for kind in (Normal, ExtremeValue, Logistic, Contaminated, Skewed)}
     return kinds[name]() if name in kinds else None

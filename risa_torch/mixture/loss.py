@@ -43,7 +43,9 @@ class RISAMixtureLoss(nn.Module):
         start = check_columns("rho", as_tensor("rho", rho)).detach().to(torch.get_default_dtype())
         whole_number("The number of rows of rho", len(start), 1)
         self.errors = errors
-        self._law = get_family(errors)
+        self._family = get_family(errors)
+        if self._family.n_shape:  # only then, so that other families' state_dicts keep their keys
+            self.shape = nn.Parameter(start.new_zeros(self._family.n_shape))
         self.rho = nn.Parameter(start.clone())
         self.logits = nn.Parameter(start.new_zeros(len(start)))
         self.log_sigma = nn.Parameter(start.new_tensor(math.log(number_above("sigma", sigma, 0))))
@@ -65,6 +67,9 @@ class RISAMixtureLoss(nn.Module):
             )
         location = z.to(self.rho.dtype) @ self.rho.T + common
         predictive = Predictive(
-            location, self.log_sigma.expand(len(z), 1), self.logits.log_softmax(0), self._law
+            location,
+            self.log_sigma.expand(len(z), 1),
+            self.logits.log_softmax(0),
+            self._family.at(self.shape if self._family.n_shape else self.logits[:0]),
         )
         return predictive.log_joint(event, time if time.is_floating_point() else time.to(location.dtype))

@@ -1,15 +1,17 @@
 """The distribution of a subject's time under a fitted model. All of it is differentiable."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from risa_torch.mixture.families import ErrorLaw
-from risa_torch.mixture.rounding import log_bounds
-from risa_torch.mixture.terms import interval_log_probability
+from risa_torch.mixture.laws import ErrorLaw
+from risa_torch.mixture.rounding import as_observed
+
+_NODES = 24  # in each panel of the quadrature for a restricted mean
 
 
 @dataclass(frozen=True)
@@ -34,51 +36,100 @@ class SmoothedResiduals(ErrorLaw):
     def log_survival(self, r: Tensor) -> Tensor:
         return self._mix(r, density=False).clamp(max=0)
 
+    def tail_rate(self) -> float:
+        return 1 / self.bandwidth
+
 
 @dataclass(frozen=True)
 class Predictive:
-    """log T_i = location_ik + σ_i ε with probability π_ik."""
+    """log T_i = location_ik + σ_ik ε with probability π_ik, unless the subject is cured."""
 
     location: Tensor  # (n, K)
-    log_sigma: Tensor  # (n, 1)
+    log_sigma: Tensor  # (n, K) or (n, 1)
     log_prior: Tensor  # (n, K)
     law: ErrorLaw
     resolution: float = 0.0  # if not 0, observed times stand for intervals of this width
+    cure_logit: Tensor | None = None  # (n,)
 
     def _standardised(self, log_time: Tensor) -> Tensor:
         return (log_time[..., None] - self.location) * (-self.log_sigma).exp()
 
-    def survival(self, log_time: Tensor) -> Tensor:
-        """P(log T_i > log_time) for ``log_time`` of shape ``(..., n)`` or ``(..., 1)``."""
+    def _with_cure(self, uncured: Tensor, possible: Tensor | None = None) -> Tensor:
+        """From log probabilities ``(..., n, K)`` of the uncured to those of all, where cure is ``possible``."""
+        if self.cure_logit is None:
+            return uncured
+        logit = self.cure_logit[:, None]
+        cured = logsigmoid(logit) if possible is None else torch.where(possible, logsigmoid(logit), -1e30)
+        return torch.logaddexp(uncured + logsigmoid(-logit), cured)
+
+    def log_survival(self, log_time: Tensor) -> Tensor:
+        """log P(log T_i > log_time) for finite ``log_time`` of shape ``(..., n)`` or ``(..., 1)``."""
+        each = self._with_cure(self.law.log_survival(self._standardised(log_time)))
+        return (each + self.log_prior).logsumexp(-1).clamp(max=0)
+
+    def log_survival_to(self, time: Tensor) -> Tensor:
+        """``log_survival`` at times that may be 0 or infinite."""
+        inner = (time > 0) & time.isfinite()
+        never = -torch.inf if self.cure_logit is None else logsigmoid(self.cure_logit)
+        found = self.log_survival(torch.where(inner, time, 1.0).log())
+        return torch.where(inner, found, torch.where(time == 0, torch.zeros_like(found), never))
+
+    def log_joint(
+        self, event: Tensor, time: Tensor, lower: Tensor | None = None, entry: Tensor | None = None
+    ) -> Tensor:
+        """log π_ik plus the outcome's log-likelihood in group k, ``(n, K)``. Densities are of T itself."""
+        seen = as_observed(event, time, self.resolution, lower, entry).select(lambda part: part[:, None])
+        log = self._with_cure(seen.log_probability(self.law, self.location, self.log_sigma), ~seen.event)
+        stated_exactly = event if lower is None else event & (lower >= time)
+        scale = torch.where(stated_exactly, self.resolution or time, 1.0).to(log.dtype).log()
         return (
-            (self.law.log_survival(self._standardised(log_time)) + self.log_prior).exp().sum(-1).clamp(max=1)
+            self.log_prior + log - (scale if entry is None else scale + self.log_survival_to(entry))[:, None]
         )
 
-    def log_joint(self, event: Tensor, time: Tensor) -> Tensor:
-        """log π_ik plus the outcome's log-likelihood in group k, ``(n, K)``. Densities are of T itself."""
-        observed = event[:, None]
-        if self.resolution:
-            low, high = map(self._standardised, log_bounds(event, time, self.resolution))
-            log = interval_log_probability(self.law, low, high, observed)
-            return self.log_prior + torch.where(observed, log - math.log(self.resolution), log)
-        r = self._standardised(time.log())
-        density = self.law.log_density(r) - self.log_sigma - time.log()[:, None]
-        return self.log_prior + torch.where(observed, density, self.law.log_survival(r))
-
-    def log_quantile(self, p: float) -> Tensor:
-        """The log of the time by which a share ``p`` has failed, ``(n,)``."""
-        each = self.location + self.log_sigma.exp() * self.law.quantile(p)
-        if each.shape[1] == 1:
-            return each[:, 0]
+    def log_quantile(self, log_survival: Tensor) -> Tensor:
+        """The log time ``(n,)`` at which survival falls to the given level; infinite if it never does."""
+        if self.cure_logit is not None:
+            left = (log_survival.exp() - self.cure_logit.sigmoid()) / (-self.cure_logit).sigmoid()
+            found = replace(self, cure_logit=None).log_quantile(torch.where(left > 0, left, 0.5).log())
+            return torch.where(left > 0, found, torch.inf)
         with torch.no_grad():
+            each = (
+                self.location
+                + self.log_sigma.exp() * self.law.inverse_survival(log_survival.exp())[..., None]
+            )
             low, high = each.aminmax(dim=1)
-            for _ in range(48):
+            for _ in range(48 if each.shape[1] > 1 else 0):
                 middle = (low + high) / 2
-                early = self.survival(middle) > 1 - p
+                early = self.log_survival(middle) > log_survival
                 low, high = torch.where(early, middle, low), torch.where(early, high, middle)
             root = (low + high) / 2
             log_density = self.law.log_density(self._standardised(root)) - self.log_sigma + self.log_prior
-            density = log_density.exp().sum(1).clamp(min=1e-30)
-        # The implicit function theorem: d root = dS / f. The value stays the root.
-        survival = self.survival(root)
-        return root + (survival - survival.detach()) / density
+            hazard = (log_density.logsumexp(1) - log_survival).exp().clamp(min=1e-30)
+        if not torch.is_grad_enabled():
+            return root
+        # The implicit function theorem: d root = d log S / hazard. The value stays the root.
+        excess = self.log_survival(root) - log_survival
+        return root + (excess - excess.detach()) / hazard
+
+    def restricted_mean(self, horizon: Tensor, after: Tensor) -> Tensor:
+        """E[min(T − after, horizon) | T > after], ``(n,)``, by Gauss–Legendre between each group's quantiles."""
+        start, total = self.log_survival_to(after), torch.zeros_like(after)
+        with torch.no_grad():
+            marks = self.law.inverse_survival(after.new_tensor([1 - 1e-6, 0.98, 0.7, 0.3, 0.02, 1e-6, 1e-14]))
+            marks = (
+                (self.location[:, :, None] + self.log_sigma.exp()[:, :, None] * marks)
+                .flatten(1)
+                .sort(1)
+                .values
+            )
+        last = (after + horizon).log()
+        last = torch.where(last.isfinite(), last, marks[:, -1] + 40)
+        first = torch.maximum(after.log(), torch.minimum(marks[:, 0], last) - 3).detach()
+        edges = torch.stack([first, *marks.T, last]).clamp(first, last)
+        nodes, weights = map(after.new_tensor, np.polynomial.legendre.leggauss(_NODES))
+        for low, high in zip(edges[:-1], edges[1:], strict=True):  # noqa: RUF007
+            log_time = torch.lerp(low, high, (nodes[:, None] + 1) / 2)
+            total = total + (high - low) / 2 * (
+                weights @ (log_time + self.log_survival(log_time) - start).exp()
+            )
+        return total + (first.exp() - after)

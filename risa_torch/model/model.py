@@ -8,23 +8,29 @@ from dataclasses import replace
 from typing import Any, Self
 
 import torch
+from torch import Tensor
 
 from risa_torch.errors import ConvergenceWarning, NotFittedError, RISAWarning
 from risa_torch.fusion.admm import MAX_ITER, TOL
+from risa_torch.inference.bound import effect_bounds
 from risa_torch.inference.homogeneity import HomogeneityTest, bootstrap_homogeneity
 from risa_torch.inputs.checks import whole_number
 from risa_torch.inputs.data import Array, SurvivalData, check_data
-from risa_torch.model import storage
-from risa_torch.model.prediction import Predictor
+from risa_torch.inputs.study import check_study
+from risa_torch.model import storage, stored
+from risa_torch.model.module import ResultModule
+from risa_torch.model.prediction import Predictions
 from risa_torch.model.settings import ARGUMENTS, check_settings, storable_arguments
 from risa_torch.ops import threads
-from risa_torch.search.prepare import prepare
+from risa_torch.search.sampling import without_repeats
 from risa_torch.selection.by_likelihood import select_by_likelihood
 from risa_torch.selection.by_mbic import select_by_mbic
-from risa_torch.selection.result import PER_SUBJECT, Result, Tick
+from risa_torch.selection.planning import one_group
+from risa_torch.selection.result import Result, Tick
+from risa_torch.selection.settings import Settings
 
 
-class RISAModel(Predictor):
+class RISAModel(Predictions, ResultModule):
     """Find hidden subgroups in log T_i = z_iᵀα_i + x_iᵀβ + ε_i, from right-censored times.
 
     Args:
@@ -35,8 +41,14 @@ class RISAModel(Predictor):
         lambdas: the grid; None derives it from the data (0.8 to 4 on raw scales).
         n_groups, max_groups: fix K, or bound the search.
         fit_intercept: add a common intercept, unless ``z`` or ``x`` already spans a constant.
-        errors: the mixture's error family: ``"auto"``, ``"normal"``, ``"extreme_value"`` (Weibull
-            times), ``"t1"`` to ``"t30"`` or ``"contaminated"``. Only ``"auto"`` lets σ depend on x.
+        errors: the mixture's error law: ``"auto"``, ``"flexible"``, ``"normal"``, ``"extreme_value"``
+            (Weibull times), ``"logistic"``, ``"skewed"``, ``"t1"`` to ``"t30"`` or ``"contaminated"``.
+            Only ``"auto"`` lets σ depend on x.
+        cure: whether a share never has the event: ``"auto"``, True or False.
+        spread: ``"auto"``, ``"common"`` or ``"by_group"``: whether each group has its own σ. With any
+            ``errors`` but ``"auto"``, this and ``cure`` are off unless asked for.
+        start: under ``"mbic"``, ``"ridge"`` (the paper's) or ``"search"`` (the mixture's partitions too).
+            None is ``"search"`` on standardised scales, and ``"ridge"`` on raw ones.
         standardize: run the path on standardised scales, where ``tau`` and ``lambdas`` count robust
             standard deviations. False needs ``selection="mbic"``.
         tol, max_iter: ADMM stops at a primal residual of ``tol``, the mixture when a step promises
@@ -48,7 +60,8 @@ class RISAModel(Predictor):
     docs/interface.md lists the fitted attributes.
     """
 
-    _data: SurvivalData | None  # the inputs, kept for test_homogeneity and never saved
+    _data: SurvivalData | None  # the inputs, kept for the tests and never saved
+    _settings: Settings  # as they were at the fit
 
     def __init__(
         self,
@@ -64,6 +77,9 @@ class RISAModel(Predictor):
         max_groups: int | None = 8,
         fit_intercept: bool = True,
         errors: str = "auto",
+        cure: bool | str = "auto",
+        spread: str = "auto",
+        start: str | None = None,
         standardize: bool = True,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
@@ -78,6 +94,7 @@ class RISAModel(Predictor):
             setattr(self, name, given[name])
         check_settings(self)
         self.metadata_: dict[str, Any] = {}
+        self._data = None
 
     @classmethod
     def published(cls, **settings: Any) -> Self:
@@ -94,6 +111,10 @@ class RISAModel(Predictor):
         *,
         w: Array | None = None,
         names: Mapping[str, Sequence[str]] | None = None,
+        entry: Array | None = None,
+        lower: Array | None = None,
+        case_weights: Array | None = None,
+        cluster: Array | None = None,
     ) -> Self:
         """Fit, and warn of anything in ``diagnostics_``. A failed fit leaves an earlier one whole.
 
@@ -104,44 +125,75 @@ class RISAModel(Predictor):
             time: ``(n,)``, positive.
             w: ``(n, m)``, covariates that predict membership, without a constant.
             names: column names for the tables and messages, under the keys "z", "x" and "w".
+            entry: ``(n,)``, the time at which each subject came under observation; 0 for none.
+            lower: ``(n,)``, for an event the last time at which it had not happened: 0 if it is
+                left-censored, and ``time`` if it is exact. Censored rows ignore it.
+            case_weights: ``(n,)``, positive sampling weights. Their scale does not matter.
+            cluster: ``(n,)``, equal labels for rows that are not independent.
         """
         settings = check_settings(self)
         select = select_by_mbic if settings.selection == "mbic" else select_by_likelihood
         with self._solving("Fitting", None) as tick:
             options: dict[str, Any] = {"fit_intercept": settings.fit_intercept, "device": settings.device}
             data = check_data(z, x, event, time, w, names=names, **options)
+            data = check_study(data, entry=entry, lower=lower, case_weights=case_weights, cluster=cluster)
             result = select(data, settings, tick)
         # Warn first: where warnings are errors, the fit has failed and must change nothing.
-        for code, message in result.facts["diagnostics"]["warnings"].items():
+        for code, message in result.diagnostics.warnings.items():
             warnings.warn(
                 message, ConvergenceWarning if code == "not_converged" else RISAWarning, stacklevel=2
             )
         self._hold(result)
         self._data = data
+        self._settings = settings
         return self
 
     def _hold(self, result: Result) -> None:
         super()._hold(result)
         self._data = None
 
-    def test_homogeneity(self, n_bootstrap: int = 199) -> HomogeneityTest:
-        """Test "one group" against two by a bootstrap that keeps the censoring pattern."""
-        count, settings, columns = (
-            whole_number("n_bootstrap", n_bootstrap, 1),
-            check_settings(self),
-            self._facts.get("spread_columns"),
-        )
-        if self._data is None:
-            raise NotFittedError("A loaded model does not hold its data, which the test needs. Fit it again.")
-        with self._solving("Bootstrap", count) as tick:
-            generator = settings.generator()
-            prepared = prepare(self._data, generator, settings.dtype)
-            data = prepared.data
-            if columns:
-                data = replace(data, v=torch.cat([data.v, prepared.features(self._data.x[:, columns])]))
-            return bootstrap_homogeneity(
-                prepared, data, prepared.families(settings.families), count, generator, tick
+    def _fitted_data(self, purpose: str) -> SurvivalData:
+        if self._fit and self._data is None:
+            raise NotFittedError(
+                f"A loaded model does not hold its data, which {purpose} needs. Fit it again."
             )
+        assert self._data is not None
+        return self._data
+
+    def test_homogeneity(self, n_bootstrap: int = 199) -> HomogeneityTest:
+        """Test that the effect of z is the same for all, by a bootstrap that keeps the censoring pattern."""
+        count, settings = whole_number("n_bootstrap", n_bootstrap, 1), check_settings(self)
+        data = self._fitted_data("the test")
+        with self._solving("Bootstrap", count) as tick:
+            return bootstrap_homogeneity(*one_group(without_repeats(data)[0], settings), count, tick)
+
+    @property
+    def effect_bound_(self) -> Tensor | None:
+        """How much one group rules out, ``(q,)``: a 95% bound on the ratio of two equal groups' time ratios.
+
+        It is made on first use. It is None with several groups, under the modified BIC, where the
+        times are too coarse to show groups, and in files of version 1.
+        """
+        fit = self._fit
+        wanted = fit.n_groups == 1 and fit.errors and not {"coarse", "visits"} & set(fit.diagnostics.warnings)
+        if wanted and fit.effect_bound is None and self._data is not None:
+            with self._solving("Bound", None):
+                bounds = effect_bounds(*one_group(without_repeats(self._data)[0], self._settings))
+            self._result = fit = replace(fit, effect_bound=bounds)
+        return None if fit.effect_bound is None else fit.estimate.rho.new_tensor(fit.effect_bound).exp()
+
+    def _stored_facts(self) -> stored.Facts:
+        if self._result is not None:
+            _ = self.effect_bound_  # it cannot be made once the data are gone
+        return super()._stored_facts()
+
+    def _place(self) -> Tensor | None:
+        settings = vars(self)
+        if (place := super()._place()) is None and (settings["device"] or settings["dtype"]):
+            return torch.empty(
+                0, dtype=settings["dtype"] or torch.float64, device=settings["device"] or "cpu"
+            )
+        return place
 
     def save(
         self,
@@ -157,12 +209,14 @@ class RISAModel(Predictor):
         """
         tensors = {
             name: value
-            for name, value in self.named_buffers(recurse=False)
-            if subjects or name not in PER_SUBJECT
+            for name, value in stored.tensors_of(self._fit).items()
+            if subjects or name not in stored.PER_SUBJECT
         }
         notes = dict(self.metadata_ if metadata is None else metadata)
         storage.write_model(
-            path, tensors, {"facts": self._facts, "arguments": storable_arguments(self), "metadata": notes}
+            path,
+            tensors,
+            {"facts": self._stored_facts(), "arguments": storable_arguments(self), "metadata": notes},
         )
 
     @classmethod
@@ -177,16 +231,16 @@ class RISAModel(Predictor):
             model.dtype = {"torch.float32": torch.float32, "torch.float64": torch.float64}.get(
                 arguments["dtype"]
             )  # type: ignore[assignment]
-            model._hold(Result(tensors, document["facts"]))
+            model._hold(stored.result_of(tensors, document["facts"]))
             model.metadata_ = document["metadata"]
-            model._predictive(*(torch.ones(1, len(model._facts["names"][name])) for name in "zxw"))
+            model._predictive(*(torch.ones(1, len(model._fit.names[name])) for name in "zxw"))
         except (KeyError, TypeError, ValueError, AttributeError, RuntimeError):
             raise storage.damaged(path) from None
         return model
 
     def extra_repr(self) -> str:
         fitted = (
-            f"n_groups_={self.n_groups_}, n_subjects_={self.n_subjects_}" if self._fit_facts else "not fitted"
+            f"n_groups_={self.n_groups_}, n_subjects_={self.n_subjects_}" if self._result else "not fitted"
         )
         return f"selection={self.selection!r}, {fitted}"
 

@@ -1,65 +1,106 @@
-"""Predictions for new subjects from a fitted module."""
+"""Predictions for new subjects from a fitted model."""
+
+import math
 
 import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above
-from risa_torch.inputs.data import (
-    Array,
-    as_tensor,
-    check_aligned,
-    check_columns,
-    check_outcome,
-    refuse_rows,
-    with_constant,
-)
-from risa_torch.mixture.families import ErrorLaw, get_family
-from risa_torch.mixture.predictive import Predictive, SmoothedResiduals
-from risa_torch.model.fitted import FittedModule
+from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_outcome, refuse_rows
+from risa_torch.inputs.study import check_window
+from risa_torch.mixture.predictive import Predictive
+from risa_torch.model.attributes import Attributes
+from risa_torch.model.predictive import covariates, predictive
+from risa_torch.ops.threads import lent_to_kernels
 
 _AT_ONCE = 2**20  # subjects × groups × times
 
 
-class Predictor(FittedModule):
-    """``z``, ``x`` and ``w`` are as in ``fit``. Results have the model's dtype and device."""
+class Predictions(Attributes):
+    """``z``, ``x`` and ``w`` are as in ``fit``. Results have the model's dtype and device.
 
+    ``after`` is one time, or one for each subject, that has already been survived. Times then count from there.
+    """
+
+    @lent_to_kernels()
     def forward(self, z: Array, x: Array | None = None, *, w: Array | None = None) -> Tensor:
-        """The median log time, ``(n,)``, differentiable in the inputs."""
-        return self._predictive(z, x, w).log_quantile(0.5)
+        """The median log time, ``(n,)``, differentiable in the inputs.
+
+        With a cured share a median may be infinite. So beyond the time by which nearly all events were
+        seen, the value grows with the log odds of surviving to that time, and stays finite and ordered.
+        """
+        found = self._predictive(z, x, w)
+        half = found.location.new_tensor(math.log(0.5))
+        if found.cure_logit is None or self._fit.horizon is None:
+            return found.log_quantile(half)
+        horizon = half.new_tensor([self._fit.horizon]).log()
+        left = found.log_survival(horizon).clamp(max=-torch.finfo(half.dtype).tiny)
+        early = left < half
+        median = found.log_quantile(torch.where(early, half, left / 2))
+        return torch.where(early, median, horizon + left - left.expm1().neg().log())
 
     def predict_risk(self, z: Array, x: Array | None = None, *, w: Array | None = None) -> Tensor:
-        """Minus the median log time, ``(n,)``: higher means earlier, as a concordance index expects."""
+        """Minus the forward pass, ``(n,)``: higher means earlier, as a concordance index expects."""
         return -self.forward(z, x, w=w)
 
     def predict_median(self, z: Array, x: Array | None = None, *, w: Array | None = None) -> Tensor:
-        """The median time, ``(n,)``."""
-        return self.forward(z, x, w=w).exp()
+        """The median time, ``(n,)``; infinite where half or more are cured."""
+        return self.predict_quantile(z, x, 0.5, w=w)
 
-    def predict_quantile(self, z: Array, x: Array | None, p: float, *, w: Array | None = None) -> Tensor:
-        """The time by which a share ``p`` of subjects like these has failed, ``(n,)``."""
+    @lent_to_kernels()
+    def predict_quantile(
+        self, z: Array, x: Array | None, p: float, *, w: Array | None = None, after: Array | None = None
+    ) -> Tensor:
+        """The time by which a share ``p`` of subjects like these has failed, ``(n,)``; infinite if it never does."""
         if number_above("p", p, 0) >= 1:
             raise InputError(f"p is {p!r}: pass a share between 0 and 1.")
-        return self._predictive(z, x, w).log_quantile(p).exp()
+        found = self._predictive(z, x, w)
+        if after is None:
+            return found.log_quantile(found.location.new_tensor(math.log1p(-p))).exp()
+        start = _after(after, found)
+        return found.log_quantile(math.log1p(-p) + found.log_survival_to(start)).exp() - start
 
-    def predict_survival(self, z: Array, x: Array | None, times: Array, *, w: Array | None = None) -> Tensor:
+    @lent_to_kernels()
+    def predict_survival(
+        self, z: Array, x: Array | None, times: Array, *, w: Array | None = None, after: Array | None = None
+    ) -> Tensor:
         """P(T > t), ``(n, len(times))``."""
-        predictive = self._predictive(z, x, w)
+        found = self._predictive(z, x, w)
         times = torch.atleast_1d(as_tensor("times", times)).to(self.rho_)
         if times.ndim > 1:
             raise InputError(
                 f"times has shape {tuple(times.shape)}: pass one list of times for all subjects."
             )
         refuse_rows(~(times >= 0), "times is negative or NaN", "Pass times of 0 or more.")
-        inner = (times > 0) & times.isfinite()
-        parts = (
-            torch.where(inner, times, 1.0)
-            .log()
-            .split(max(1, _AT_ONCE // max(1, predictive.location.numel())))
-        )
-        curves = torch.cat([predictive.survival(part[:, None]) for part in parts]).T
-        return torch.where(inner, curves, (times == 0).to(curves.dtype))
+        start = 0 if after is None else _after(after, found)
+        parts = times.split(max(1, _AT_ONCE // max(1, found.location.numel())))
+        curves = torch.cat([found.log_survival_to(part[:, None] + start) for part in parts])
+        return (curves - (found.log_survival_to(start) if isinstance(start, Tensor) else 0)).exp().T
 
+    @lent_to_kernels()
+    def predict_mean(
+        self,
+        z: Array,
+        x: Array | None = None,
+        *,
+        w: Array | None = None,
+        horizon: float | None = None,
+        after: Array | None = None,
+    ) -> Tensor:
+        """The mean time ``(n,)``, restricted to ``horizon`` if one is given.
+
+        Without one it is infinite under a cured share, and under errors with a heavy tail.
+        """
+        found = self._predictive(z, x, w)
+        start = _after(0.0 if after is None else after, found)
+        mean = found.restricted_mean(
+            start.new_tensor(math.inf if horizon is None else number_above("horizon", horizon, 0)), start
+        )
+        finite = (found.log_sigma.amax(1).exp() < found.law.tail_rate()) & (found.cure_logit is None)
+        return mean if horizon is not None else torch.where(finite, mean, torch.inf)
+
+    @lent_to_kernels()
     def predict_membership(
         self,
         z: Array,
@@ -68,44 +109,51 @@ class Predictor(FittedModule):
         time: Array | None = None,
         *,
         w: Array | None = None,
+        entry: Array | None = None,
+        lower: Array | None = None,
     ) -> Tensor:
         """Group probabilities ``(n, K)``: from ``w`` alone, or updated by an observed outcome."""
         if event is None and time is None:
             return self._predictive(z, x, w).log_prior.exp()
-        return self._log_joint(z, x, event, time, w).softmax(1)
+        return _log_joint(self._predictive(z, x, w), event, time, entry, lower).softmax(1)
 
+    @lent_to_kernels()
     def log_likelihood(
-        self, z: Array, x: Array | None, event: Array, time: Array, *, w: Array | None = None
+        self,
+        z: Array,
+        x: Array | None,
+        event: Array,
+        time: Array,
+        *,
+        w: Array | None = None,
+        entry: Array | None = None,
+        lower: Array | None = None,
     ) -> Tensor:
-        """Each subject's log density of the time (an event) or log survival (censored), ``(n,)``."""
-        return self._log_joint(z, x, event, time, w).logsumexp(1)
-
-    def _log_joint(self, z: Array, x: Array | None, event: Array, time: Array, w: Array | None) -> Tensor:
-        predictive = self._predictive(z, x, w)
-        event, time = check_outcome(event, time)
-        event, time = event.to(self.rho_.device), time.to(self.rho_)
-        check_aligned({"z": predictive.location, "time": time})
-        return predictive.log_joint(event, time)
+        """Each subject's log density of an exact time, or log probability of any other outcome, ``(n,)``."""
+        return _log_joint(self._predictive(z, x, w), event, time, entry, lower).logsumexp(1)
 
     def _predictive(self, z: Array, x: Array | None, w: Array | None) -> Predictive:
-        facts, given = self._facts, {"z": z, "x": x, "w": w}
-        blocks = {k: check_columns(k, v).to(self.rho_) for k, v in given.items() if v is not None or k == "z"}
-        check_aligned(blocks)
-        for name, columns in facts["names"].items():
-            width = blocks.setdefault(name, blocks["z"][:, :0]).shape[1]
-            if width != len(columns):
-                raise InputError(
-                    f"{name} has {width} columns, but the model was fitted with {len(columns)} {columns}. "
-                    f"Pass {name} as in fit, with one row for each subject."
-                )
-        z, x, w = (blocks[name] for name in "zxw")
-        location = z @ self.rho_.T + (x @ self.beta_ + self.intercept_)[:, None]
-        features = (x - self._spread_centre).clamp(-self._spread_reach, self._spread_reach)
-        log_sigma = (self.sigma_.log() + features @ self.spread_)[:, None]
-        law: ErrorLaw = (
-            get_family(facts["errors"])
-            if facts["errors"]
-            else SmoothedResiduals(facts["knots"], facts["bandwidth"])
-        )
-        log_prior = (with_constant(w) @ self.gamma_.T).log_softmax(1)
-        return Predictive(location, log_sigma, log_prior, law, facts["diagnostics"]["time_resolution"])
+        return predictive(self._fit, *covariates(self._fit, {"z": z, "x": x, "w": w}))
+
+
+def _after(after: Array, found: Predictive) -> Tensor:
+    start = as_tensor("after", after).to(found.location)
+    if start.shape not in ((), found.location.shape[:1]):
+        raise InputError(f"after has shape {tuple(start.shape)}: pass one time, or one for each subject.")
+    start = start.expand(len(found.location))
+    refuse_rows(
+        ~((start >= 0) & start.isfinite()),
+        "after is negative, infinite or NaN",
+        "Pass the time already survived.",
+    )
+    return start
+
+
+def _log_joint(
+    found: Predictive, event: Array, time: Array, entry: Array | None, lower: Array | None
+) -> Tensor:
+    event, time = check_outcome(event, time)
+    event, time = event.to(found.location.device), time.to(found.location)
+    check_aligned({"z": found.location, "time": time})
+    entry, lower = check_window(event, time, entry, lower)
+    return found.log_joint(event, time, lower, entry)

@@ -16,6 +16,7 @@ from risa_torch.selection.settings import Settings
 ARGUMENTS = (
     *("selection", "loss", "tau", "penalty", "a", "vartheta", "lambdas", "n_groups", "max_groups"),
     *("fit_intercept", "errors", "standardize", "tol", "max_iter", "device", "dtype", "seed", "progress"),
+    *("cure", "spread", "start"),
 )
 
 
@@ -29,10 +30,20 @@ def check_settings(given: Any) -> Settings:
         raise InputError(
             "standardize=False needs selection='mbic': the mixture is always fitted standardised."
         )
-    if given.errors != "auto":
-        get_family(given.errors)
-        if selection == "mbic":
-            raise InputError("errors applies to selection='likelihood' only: leave it at 'auto' with 'mbic'.")
+    named = () if given.errors in ("auto", "flexible") else (get_family(given.errors).name,)
+    if not (isinstance(given.cure, str) and given.cure == "auto") and given.cure not in (True, False):
+        raise InputError(f"cure is {given.cure!r}: pass 'auto', True or False.")
+    one_of("spread", given.spread, ("auto", "common", "by_group"))
+    for name, neutral in {"errors": "auto", "cure": False, "spread": "common"}.items():
+        if selection == "mbic" and getattr(given, name) not in ("auto", neutral):
+            raise InputError(
+                f"{name} applies to selection='likelihood' only: leave it at 'auto' with 'mbic'."
+            )
+    if given.start is not None:
+        one_of("start", given.start, ("ridge", "search"))
+        if selection != "mbic":
+            raise InputError("start applies to selection='mbic' only: the default always searches.")
+    either = (False, True) if given.errors == "auto" else (False,)
     if given.dtype not in (None, torch.float32, torch.float64):
         raise InputError(f"dtype is {given.dtype!r}: pass torch.float64 or torch.float32.")
     n_groups, max_groups = (
@@ -47,7 +58,11 @@ def check_settings(given: Any) -> Settings:
         n_groups=n_groups,
         max_groups=None if n_groups else max_groups,
         fit_intercept=bool(given.fit_intercept),
-        families=AUTO if given.errors == "auto" else (given.errors.replace("weibull", "extreme_value"),),
+        families=AUTO if given.errors == "auto" else named,
+        cure=either if given.cure == "auto" else (bool(given.cure),),
+        own_spread=either if given.spread == "auto" else (given.spread == "by_group",),
+        rivals=not named,
+        start=given.start or ("search" if given.standardize else "ridge"),
         standardize=bool(given.standardize),
         tol=number_above("tol", given.tol, 0),
         max_iter=whole_number("max_iter", given.max_iter, 1),

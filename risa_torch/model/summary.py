@@ -1,10 +1,13 @@
 """A fitted model's tables, with lifelines' column names."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from dataclasses import fields
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+
+from risa_torch.selection.result import Compared, Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,25 +44,24 @@ def _block(param: str, names: list[str], estimates: Tensor, errors: Tensor) -> l
     return [(param, *row) for row in zip(names, estimates, errors, strict=True)]
 
 
-def coefficient_table(model: Any, facts: dict[str, Any]) -> "pd.DataFrame":
-    """Effects, proportions, and any membership and spread coefficients."""
-    names, groups = facts["names"], [f"group {k}" for k in range(facts["n_groups"])]
+def coefficient_table(fit: Result) -> "pd.DataFrame":
+    """Effects, proportions, and any membership, spread and cure coefficients."""
+    names, groups, value, se = fit.names, [f"group {k}" for k in range(fit.n_groups)], fit.estimate, fit.se
     rows = [
-        row
-        for k, group in enumerate(groups)
-        for row in _block(group, names["z"], model.rho_[k], model.rho_se_[k])
+        row for k, group in enumerate(groups) for row in _block(group, names["z"], value.rho[k], se.rho[k])
     ]
-    if facts["has_intercept"]:
-        rows.append(("common", "Intercept", model.intercept_, model.intercept_se_))
-    rows += _block("common", names["x"], model.beta_, model.beta_se_)
+    if fit.has_intercept:
+        rows.append(("common", "Intercept", value.intercept, se.intercept))
+    rows += _block("common", names["x"], value.beta, se.beta)
     if len(groups) > 1:
-        rows += _block("proportion", groups, model.proportions_, model.proportions_se_)
+        rows += _block("proportion", groups, fit.proportions, fit.proportions_se)
     for k in range(1, len(groups) if names["w"] else 0):
-        rows += _block(f"membership {k}", ["Intercept", *names["w"]], model.gamma_[k], model.gamma_se_[k])
-    rows += [
-        ("spread", names["x"][j], model.spread_[j], model.spread_se_[j])
-        for j in facts.get("spread_columns", [])
-    ]
+        rows += _block(f"membership {k}", ["Intercept", *names["w"]], value.gamma[k], se.gamma[k])
+    rows += [("spread", names["x"][j], value.spread[j], se.spread[j]) for j in fit.spread_columns]
+    if fit.own_spread:
+        rows += _block("spread", groups, value.group_spread, se.group_spread)
+    terms = ["Intercept", *names["z"], *names["x"]]
+    rows += [("cure", terms[j], value.cure[j], se.cure[j]) for j in fit.cure_columns]
 
     table = _wald_table(rows, ["param", "covariate"])
     # A share has no time ratio, and 0 is not a value that a Wald test can test it against.
@@ -70,22 +72,43 @@ def coefficient_table(model: Any, facts: dict[str, Any]) -> "pd.DataFrame":
     return table
 
 
-def contrast_table(rho: Tensor, covariance: Tensor, names: list[str]) -> "pd.DataFrame":
-    """ρ_k − ρ_j for each pair of groups j < k."""
+def contrast_table(fit: Result) -> "pd.DataFrame":
+    """ρ_k − ρ_j for each pair of groups j < k, in the columns that vary."""
     rows: list[Row] = []
+    rho, covariance, varies = fit.estimate.rho, fit.covariance, fit.varies
+    names = [name for name, flag in zip(fit.names["z"], varies.tolist(), strict=True) if flag]
     k, q = rho.shape
     blocks = covariance[: k * q, : k * q].reshape(k, q, k, q).diagonal(dim1=1, dim2=3)
     for low in range(k):
         for high in range(low + 1, k):
             errors = (blocks[high, high] + blocks[low, low] - 2 * blocks[low, high]).clamp(min=0).sqrt()
-            rows += _block(f"group {high} - group {low}", names, rho[high] - rho[low], errors)
+            rows += _block(
+                f"group {high} - group {low}", names, (rho[high] - rho[low])[varies], errors[varies]
+            )
     return _wald_table(rows, ["contrast", "covariate"])
 
 
-def selection_table(facts: dict[str, Any], mbic_n_groups: int) -> "pd.DataFrame":
-    """Each K that was fitted, against the criterion."""
+def _compared(rows: list[Compared], names: list[str]) -> "pd.DataFrame":
     import pandas as pd
 
-    columns = ["errors", "log_likelihood", "n_parameters", "criterion", "admissible"]
-    table = pd.DataFrame(facts["table"]).set_index("n_groups")[columns].astype({"log_likelihood": float})
-    return table.assign(chosen=table.index == facts["n_groups"], mbic_choice=table.index == mbic_n_groups)
+    table = pd.DataFrame([vars(row) for row in rows], columns=[field.name for field in fields(Compared)])
+    varying = [
+        ", ".join(name for j, name in enumerate(names) if row.varies is None or row.varies[j]) or "baseline"
+        for row in rows
+    ]
+    table["varies"] = [text if row.n_groups > 1 else "" for row, text in zip(rows, varying, strict=True)]
+    return table.astype({"log_likelihood": float})
+
+
+def rival_table(fit: Result) -> "pd.DataFrame":
+    """The best fit of each kind of rival."""
+    return _compared(fit.rivals, fit.names["z"]).set_index("rival").drop(columns="varies")
+
+
+def selection_table(fit: Result) -> "pd.DataFrame":
+    """Each K that was fitted, against the criterion."""
+    table = _compared(fit.table, fit.names["z"]).set_index("n_groups")
+    table.insert(5, "chosen", table.index == fit.n_groups)
+    table.insert(6, "mbic_choice", table.index == fit.path.mbic_n_groups)
+    criteria = {row.rival: row.criterion for row in fit.rivals}
+    return table.assign(rival_criterion=[criteria.get(row.rival, math.nan) for row in fit.table])

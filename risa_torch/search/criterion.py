@@ -1,14 +1,20 @@
-"""The criterion that chooses K, and the rule that a group must be more than a few outliers."""
+"""The criterion that compares models, and the rule that a group must be more than a few outliers."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
-from risa_torch.mixture.problem import MixtureData
+from risa_torch.mixture.blocks import Form
+from risa_torch.mixture.data import MixtureData
 
 LEAST_GAIN = 0.001  # log-likelihood an event that a group must add, since no error family is exact
+EVENTS_PER_PARAMETER = 10  # in a group with its own spread, which could otherwise close on a few points
+
+SPREAD_RATIO = (
+    20.0  # the most by which groups' spreads may differ: on tied times a σ would shrink without end
+)
 
 
 @dataclass(frozen=True)
@@ -25,41 +31,43 @@ class Criterion:
 
     @classmethod
     def of(cls, data: MixtureData) -> "Criterion":
-        event, informative = data.event[0, 0] * data.row_weight, data.informative.to(data.z.dtype)
-        counts = torch.stack([event.sum(), event @ informative, data.row_weight @ informative]).tolist()
+        event = data.event[0, 0]
+        counts = torch.stack([event * data.row_weight, event * data.counted, data.counted]).sum(1).tolist()
         q, m = len(data.z), len(data.w)
         return cls(data.size, *counts, q, q + m, len(data.x) + len(data.v) - m)  # type: ignore[call-arg]
 
     def n_parameters(self, k: int) -> int:
+        """Of the plain mixture."""
         return self.common + k * self.per_group
 
-    def value(self, log_likelihood: float, k: int) -> float:
-        """−2 log L + P log(n) · e/(e − P) + 2 · LEAST_GAIN · e (K − 1), for P parameters and e events."""
-        size = self.n_parameters(k)
+    def price(self, size: int, k: int) -> float:
+        """P log(n) · e/(e − P) + 2 · LEAST_GAIN · e (K − 1), for P parameters and e events.
+
+        The criterion is the price less twice the log-likelihood.
+        """
         factor = self.events / max(self.events - size, 0.5)
-        return (
-            -2 * log_likelihood
-            + size * math.log(self.n) * factor
-            + 2 * LEAST_GAIN * self.informative_events * (k - 1)
-        )
+        return size * math.log(max(self.n, 2)) * factor + 2 * LEAST_GAIN * self.informative_events * (k - 1)
 
     @property
     def least_events(self) -> float:
         return max(self.q + 3, min(0.03 * self.informative_events, 20))
 
     def admissible(
-        self, events: Tensor, members: Tensor, active: Tensor, outliers: Tensor | None = None
-    ) -> Tensor:
-        """Whether every group of each fit has enough events or, if mostly censored, many subjects.
+        self, form: Form, events: Sequence[float], members: Sequence[float], log_sigmas: Sequence[float] = ()
+    ) -> bool:
+        """Whether every group has enough events or, if mostly censored, many subjects.
 
-        A fit whose errors allow for a share ``outliers`` ``(b,)`` of gross outliers needs groups with
-        more events than that, up to 50, since outliers that fall together look like a group.
+        A fit whose errors allow for a share of gross outliers needs groups with more events than
+        that, up to 50, since outliers that fall together look like a group.
         """
-        enough = events >= self.least_events
-        if outliers is not None:
-            enough &= events >= (outliers[:, None] * self.informative_events).clamp(max=50)
-        enough |= members >= max(20, 0.1 * self.informative)
-        return (enough | ~active).all(1) | (active.sum(1) == 1)
+        if form.k == 1:
+            return True
+        least = max(self.least_events, min(form.family.outliers * self.informative_events, 50))
+        if form.own_spread:
+            collapsed = max(log_sigmas[: form.k]) - min(log_sigmas[: form.k]) > math.log(SPREAD_RATIO)
+            return not collapsed and min(events[: form.k]) >= max(least, EVENTS_PER_PARAMETER * (self.q + 1))
+        many = max(20, 0.1 * self.informative)
+        return all(events[k] >= least or members[k] >= many for k in range(form.k))
 
     def most_groups(self) -> int:
         """The largest K worth trying."""

@@ -8,11 +8,16 @@ from torch import Tensor
 
 from risa_torch.inputs.data import SurvivalData, with_constant
 from risa_torch.inputs.standardize import Scaling, canonical_order, standardize, whiten
-from risa_torch.mixture.families import affordable
-from risa_torch.mixture.problem import MixtureData
-from risa_torch.mixture.rounding import log_bounds, time_resolution, too_coarse
+from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.families import affordable, get_family
+from risa_torch.mixture.laws import Family
+from risa_torch.mixture.observed import Observed
+from risa_torch.mixture.rounding import as_observed, time_resolution, too_coarse
+from risa_torch.search.covariates import standardised
 from risa_torch.search.criterion import Criterion
-from risa_torch.search.spread import centre_and_scale, spread_features
+from risa_torch.search.sampling import effective_weights
+from risa_torch.search.views import Views
+from risa_torch.search.visits import cluster_at_visits
 
 
 @dataclass(frozen=True)
@@ -23,50 +28,73 @@ class Prepared:
     data: MixtureData
     order: Tensor  # (n,): the source row of each row of data
     scaling: Scaling
+    views: Views
     offset: Tensor  # (n,): log T = offset + scaling.scale · y
     gate_inverse: Tensor  # (m, m): maps standardised γ to the user's units
+    cure_z: list[int]  # the columns of z that follow the constant in u
     resolution: float  # the unit to which times are rounded, or 0
     coarse: bool  # whether the event times take too few values to show groups
+    at_visits: bool  # whether they cluster at visits, whose clusters would pass for groups
 
     @property
-    def most_groups(self) -> int:
-        """The largest K that these data can support."""
-        return 1 if self.coarse else Criterion.of(self.data).most_groups()
+    def cluster(self) -> Tensor | None:
+        return None if self.source.cluster is None else self.source.cluster[self.order]
 
-    def families(self, names: Sequence[str]) -> list[str]:
+    def families(self, names: Sequence[str]) -> list[Family]:
         """Those of the error families that these data can afford."""
-        return affordable(names, int(self.source.event.sum()), len(self.data.z) + len(self.data.x))
+        events, coefficients = Criterion.of(self.data).events, len(self.data.z) + len(self.data.x)
+        return [get_family(name) for name in affordable(names, round(events), coefficients)]
 
-    def features(self, columns: Tensor) -> Tensor:
-        """Source columns ``(n, d)`` as candidates for the spread, ``(d, n)``."""
-        return spread_features(columns, *centre_and_scale(columns))[self.order].T.to(self.data.z.dtype)
+    def standardised(self, log_time: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        """Log times of some rows, on the last axis, on the mixture's scale."""
+        return ((log_time - self.offset[rows]) / self.scaling.scale).to(self.data.z.dtype)
 
-    def with_outcomes(self, data: MixtureData, event: Tensor, time: Tensor) -> MixtureData:
-        """``data`` with the outcomes ``(b, n)`` in place of its own."""
+    def observed(
+        self, event: Tensor, time: Tensor, lower: Tensor | None, rows: Tensor | slice = slice(None)
+    ) -> Observed:
+        """Outcomes ``(b, n)`` of some rows, as the mixture takes them."""
+        entry = None if self.source.entry is None else self.source.entry[self.order[rows]]
+        seen = as_observed(event, time, self.resolution, lower, entry)
+        return seen.rescaled(lambda log_time: self.standardised(log_time, rows)).select(
+            lambda part: part[:, None]
+        )
 
-        def standardised(log_time: Tensor) -> Tensor:
-            return ((log_time - self.offset) / self.scaling.scale)[:, None].to(data.z.dtype)
 
-        if not self.resolution:
-            return replace(data, event=event[:, None], y=standardised(time.log()))
-        low, high = log_bounds(event, time, self.resolution)
-        return replace(data, event=event[:, None], y=standardised(low), high=standardised(high))
+def prepare(
+    source: SurvivalData, generator: torch.Generator, dtype: torch.dtype, *, read_ties: bool = True
+) -> Prepared:
+    """Standardise, then put the rows in a random order that does not depend on the order given.
 
-
-def prepare(source: SurvivalData, generator: torch.Generator, dtype: torch.dtype) -> Prepared:
-    """Standardise, then put the rows in a random order that does not depend on the order given."""
+    With ``read_ties``, heavily tied times are taken to be rounded.
+    """
     q, log_time = source.z.shape[1], source.time.log()
     u, y, scaling = standardize(torch.cat([source.z, source.common], dim=1), log_time)
+    views = Views.of(u, scaling.inverse, q)
     w, gate_inverse = whiten(with_constant(source.w))
     order = canonical_order(torch.cat([u, w, y[:, None], source.event[:, None]], dim=1))
     order = order[torch.randperm(len(y), generator=generator, device="cpu").to(order.device)]
-    u, w = (columns[order].T.contiguous().to(dtype) for columns in (u, w))
-    event, time = source.event[order][None], source.time[order][None]
-    data = MixtureData(
-        u[:q], u[q:], torch.ones_like(w[:1]), w, y[order][None, None].to(dtype), event[:, None]
-    )
+
+    # A cured share has its own intercept, so one column of z is left out if they span a constant.
+    baseline = views.baseline()
+    redundant = max((j for j in range(q) if baseline is not None and baseline.varies[j]), default=None)
+    cure_z = [j for j in range(q) if j != redundant]
+    cure = with_constant(standardised(source.z[:, cure_z]))
+    u, w, cure = (columns[order].T.contiguous().to(dtype) for columns in (u, w, cure))
+    event, time = source.event[order], source.time[order]
+    lower = None if source.lower is None else source.lower[order]
+    exact = event if lower is None else event & (lower >= time)
+    unit = time_resolution(exact, time) if read_ties else 0.0
+    coarse = bool(unit) and too_coarse(event, time)
+    at_visits = bool(exact.sum() > event.sum() / 2) and cluster_at_visits(time[exact], unit)
+    data = MixtureData(u[:q], u[q:], torch.ones_like(w[:1]), w, cure, Observed.of(event, time))
     offset = (log_time - scaling.scale * y)[order]
-    unit = time_resolution(source.event, source.time)
-    coarse = bool(unit) and too_coarse(source.event, source.time)
-    prepared = Prepared(source, data, order, scaling, offset, gate_inverse, unit, coarse)
-    return replace(prepared, data=prepared.with_outcomes(data, event, time))
+    prepared = Prepared(
+        source, data, order, scaling, views, offset, gate_inverse, cure_z, unit, coarse, at_visits
+    )
+    entry = None if source.entry is None else prepared.standardised(source.entry[order].log())
+    observed = prepared.observed(event[None], time[None], None if lower is None else lower[None])
+    data, weights = replace(data, observed=observed, entry=entry), source.case_weights
+    if source.cluster is not None or (weights is not None and weights.min() < weights.max()):
+        weights = torch.ones_like(time) if weights is None else weights[order]
+        data = replace(data, weight=effective_weights(data, weights, prepared.cluster))
+    return replace(prepared, data=data)

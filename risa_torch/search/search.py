@@ -1,17 +1,24 @@
-"""The search over K, on growing subsamples so that few fits ever see all the rows."""
+"""The search over models, on growing subsamples so that few fits ever see all the rows."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.em import WORKING
-from risa_torch.mixture.problem import MixtureData, Params
-from risa_torch.search.criterion import Criterion
-from risa_torch.search.explore import Explorer, Fits, carry_over, one_group, screen_starts
-from risa_torch.search.finish import Candidate, finish
-from risa_torch.search.spread import spread_columns
+from risa_torch.mixture.laws import FixedFamily
+from risa_torch.mixture.params import Params
+from risa_torch.ops import codes
+from risa_torch.search import moves
+from risa_torch.search.covariates import needed_columns, spread_features, standardised
+from risa_torch.search.explore import Explorer, Fits
+from risa_torch.search.moves import Pool
+from risa_torch.search.plan import Plan, best_of, claims_effects
+from risa_torch.search.stage import Candidate, Stage
 
 SCREEN_EVENTS = 300  # events in the first subsample
 GROWTH_ROWS = 80_000  # up to this size, each subsample is searched for one more group
@@ -19,97 +26,237 @@ GROWTH = 8  # each subsample has this many times the events of the last
 
 
 @dataclass(frozen=True)
-class Search:
-    """What to search for."""
-
-    families: Sequence[str]
-    n_groups: int | None
-    limit: int  # the largest K to try
-    generator: torch.Generator
-    tol: float
-    max_iter: int
-    tick: Callable[[int], object]
-
-
-@dataclass(frozen=True)
 class Found:
     """The search's result on all rows."""
 
-    data: MixtureData  # with the spread covariates in v
-    fits: Fits
-    k: int
+    stage: Stage  # with the chosen columns of x in v and u
+    pool: Pool
+    fit: Candidate
     spread_columns: list[int]
+    cure_columns: list[int]
+
+
+@dataclass
+class _Search:
+    """The state of one search: the rows now in use, and every fit scored on them."""
+
+    plan: Plan
+    data: MixtureData
+    x: Tensor | None  # (n, p): the user's columns on which σ and the cured share may depend
+    events: int
+    pool: Pool = field(default_factory=list)
+    spread_columns: list[int] = field(default_factory=list)
+    cure_columns: list[int] = field(default_factory=list)
+    challenged: bool = False
+
+    def __post_init__(self) -> None:
+        plan = self.plan
+        self.explorer = Explorer(plan.whole, plan.n_groups, plan.limit, plan.generator)
+        self.first = self.stage = self._stage(self.events)
+
+    def _stage(self, events: int | None) -> Stage:
+        data = self.data if events is None else self.data.subsample(events)
+        return Stage(data, self.plan.max_iter, needs_plateau=False in self.plan.cure)
+
+    def _add_rows(self, design: str, features: Tensor) -> None:
+        wider: dict[str, Any] = {design: torch.cat([getattr(self.data, design), features])}
+        self.data = replace(self.data, **wider)
+        self.first, self.stage = self._stage(self.events // GROWTH), self._stage(self.events)
+
+    def _needed(self, features: Tensor, fit: Candidate, channel: int) -> list[int]:
+        rows = self.data.subsample_rows(self.events)[0]
+        return needed_columns(self.stage.seen(fit.view), features[:, rows], fit.params, channel)
+
+    def screen(self, partitions: Callable[[Params, int], dict[int, Params]]) -> Fits:
+        """The best plain start for each K, with the spread's covariates chosen."""
+        explorer, first = self.explorer, self.first
+        fits = explorer.one_group(first)
+        from_path = partitions(fits[1].params, explorer.limit)
+        fits = explorer.screen(first, fits, [(params, index) for index, params in from_path.items()])
+        fits = explorer.explore(first, fits, thorough=True)
+        self.plan.tick(len(fits))
+        self.events *= GROWTH
+        if first.data.n < self.data.n:
+            self.stage = self._stage(self.events)
+            fits = explorer.explore(self.stage, explorer.carry_over(self.stage, fits), thorough=False)
+        # A family fixed by the user means identically distributed errors of that family.
+        if self.x is not None and len(self.plan.families) > 1:
+            features = spread_features(self.x).T.to(self.data.z.dtype)
+            self.spread_columns = self._needed(features, fits[explorer.choose(fits)], codes.SCALE)
+            if self.spread_columns:
+                self._add_rows("v", features[self.spread_columns])
+                widened = [f.restarted(f.params.widened(v=len(self.data.v))) for f in fits.values()]
+                fits = explorer.explore(
+                    self.stage, {f.k: f for f in self.stage.finish(widened)}, thorough=False
+                )
+        return fits
+
+    def _plain(self) -> Fits:
+        """Each K's best fit among those that EM's starts led to."""
+        fits = [
+            f for f in self.pool if f.view == self.plan.whole and not f.form.cure and not f.form.own_spread
+        ]
+        named = [fit for fit in fits if not fit.form.family.sets_scale]
+        return {fit.k: fit for fit in sorted(named, key=lambda fit: fit.merit)}
+
+    def _finish_plain(self, starts: Sequence[Candidate]) -> None:
+        families = (
+            [f for f in self.plan.families if isinstance(f, FixedFamily)] or self.plan.families or [WORKING]
+        )
+        self.pool += self.stage.finish(
+            [s for fit in starts for s in moves.in_families(self.stage, fit, families)]
+        )
+
+    def finish(self, fits: Fits) -> None:
+        """Every plain model up to one K beyond the best, then the richer forms of those."""
+        plan, stage, explorer = self.plan, self.stage, self.explorer
+        self._finish_plain([fit for fit in fits.values() if fit.k <= explorer.choose(fits) + 1])
+        while (k := explorer.choose(plain := self._plain())) < plan.limit and k + 1 not in plain:
+            self._finish_plain([fits.get(k + 1) or explorer.grown(stage, plain[k])])
+        forced = False not in plan.cure or False not in plan.flexible
+        wanted = [
+            fit for fit in plain.values() if fit.k <= k + forced and (not plan.n_groups or fit.k in (1, k))
+        ]
+        self.pool += moves.enrich(stage, plan, wanted, plain[k].merit[1])
+        leader = best_of(f for f in self.pool if not plan.n_groups or f.k == plan.n_groups)
+        if True in plan.cure and not plan.n_groups and leader.k > 1 and not leader.form.cure:
+            self.pool += moves.as_cured(stage, leader)
+        if False not in plan.own_spread and plan.limit > 1:
+            allowed = [f for f in self.pool if replace(plan, own_spread=(False,)).reportable(f)]
+            self.pool += moves.own_spreads(
+                stage, plan, best_of(f for f in allowed if f.k == max(k, 2)), allowed
+            )
+        self._choose_cure_columns()
+        visited = set()
+        while (
+            not plan.n_groups and not moves.is_plain(fit := plan.winner(self.pool)) and fit.k not in visited
+        ):
+            visited.add(fit.k)
+            self.pool += moves.neighbours(self.stage, plan, fit)
+
+    def _choose_cure_columns(self) -> None:
+        """Let a cured share that comes near the winner depend on x, and spare it the spread's covariates."""
+        plan, winner = self.plan, self.plan.winner(self.pool)
+        cured = [f for f in self.pool if f.form.cure and f.k == winner.k and plan.reportable(f)]
+        if (
+            self.x is None
+            or not cured
+            or (fit := best_of(cured)).criterion > winner.criterion + 2 * math.log(self.data.size)
+        ):
+            return
+        features, known = standardised(self.x).T.to(self.data.z.dtype), len(self.data.u)
+        self.cure_columns, forms = self._needed(features, fit, codes.CURE), [fit.form.cure]
+        if self.cure_columns:
+            self._add_rows("u", features[self.cure_columns])
+            added = range(known, len(self.data.u))
+            forms += dict.fromkeys([(0, *added), (*range(known), *added)])
+        due = [fit.params.with_form(cure=rows) for rows in forms]
+        due += [start.with_form(spread_varies=False) for start in due] if self.spread_columns else []
+        self.pool += self.stage.finish([fit.restarted(start.cleared()) for start in due[1:]])
+
+    def challenge(self) -> None:
+        """Make the leading groups earn each varying column and beat the rivals, then try their own spreads."""
+        plan, stage = self.plan, self.stage
+        grouped = [f for f in self.pool if f.k > 1 and plan.reportable(f) and f.k == (plan.n_groups or f.k)]
+        if not grouped or self.challenged:
+            return
+        if plan.rivals:
+            fit, winner = best_of(grouped), plan.winner(self.pool)
+            refund = (fit.view.q - 1) * (fit.k - 1) * math.log(stage.data.size)
+            if fit.criterion - 2 * refund <= winner.criterion:
+                self.pool += moves.fewer_columns(stage, plan, fit)
+            view, claim = (
+                plan.views.baseline(),
+                best_of(f for f in self.pool if f.k > 1 and plan.reportable(f)),
+            )
+            asked = (
+                view is not None and any(view.varies) and view != plan.whole
+            )  # baseline groups can be reported
+            if view is not None and not plan.n_groups and (asked or claims_effects(plan.winner(self.pool))):
+                self.pool += moves.baseline_rivals(self.first, stage, plan, view, claim)
+                self.challenged = True
+        if (winner := plan.winner(self.pool)).k > 1:
+            self.challenged = True
+            if len(plan.own_spread) > 1:
+                self.pool += moves.own_spreads(stage, plan, winner, self.pool)
+
+    def enlarge(self) -> None:
+        """Move the contenders to more rows."""
+        plan, winner = self.plan, self.plan.winner(self.pool)
+        self.events *= GROWTH
+        whole = self.events >= int((self.data.event[0, 0] & self.data.informative).sum())
+        self.stage = stage = self._stage(None if whole else self.events)
+        due = _contenders(plan, self.pool, winner)
+        explorer = replace(self.explorer, view=winner.view)
+        if winner.k < plan.limit and stage.data.n <= GROWTH_ROWS:  # a small group may first show at this size
+            due += self._like(explorer.grown(stage, winner), winner)
+        self.pool = stage.finish(
+            due, race=lambda f: (f.k, plan.reportable(f), bool(f.form.cure), f.form.family.sets_scale)
+        )
+
+    def _like(self, start: Candidate, fit: Candidate) -> Pool:
+        """A plain start as a model of the form of ``fit``."""
+        if moves.is_plain(fit):
+            return moves.in_families(self.stage, start, [fit.form.family])
+        params = fit.params.with_form(k=start.k).set(
+            rho=start.params.rho, gate=start.params.gate, beta=start.params.beta
+        )
+        return [start.restarted(params)]
+
+    def look_beyond(self) -> None:
+        """The table must show a K beyond the winner, unless the limit is reached."""
+        plan = self.plan
+        while (fit := plan.winner(self.pool)).k < plan.limit and fit.k + 1 not in plan.by_size(self.pool):
+            start = replace(self.explorer, view=fit.view).grown(self.stage, fit)
+            due = [*self._like(start, fit), *moves.in_families(self.stage, start, plan.families)]
+            forced = [
+                s.restarted(s.params.with_form(own_spread=True)) for s in due if False not in plan.own_spread
+            ]
+            self.pool += self.stage.finish(forced or due)
 
 
 def search(
     data: MixtureData,
-    plan: Search,
+    plan: Plan,
     partitions: Callable[[Params, int], dict[int, Params]],
-    features: Tensor | None = None,
+    x: Tensor | None = None,
 ) -> Found:
-    """Search shuffled rows for the best fit of each K up to one beyond the best.
+    """Search shuffled rows for the best model of each K up to one beyond the best.
 
     ``partitions`` turns the one-group fit and the largest K into the fusion path's starts, by index
-    of λ. ``features`` ``(p, n)`` are the covariates on which σ may depend.
+    of λ. ``x`` ``(n, p)`` holds the covariates on which σ and a cured share may depend.
     """
-    limit = plan.limit
-    explorer = Explorer(plan.n_groups, limit, plan.generator)
-    events = max(SCREEN_EVENTS, 12 * (len(data.z) + len(data.x)), 25 * (plan.n_groups or 0))
-    first, sample = data.subsample(events), data.subsample(events := events * GROWTH)
-    fits = one_group(first)
-    from_path = partitions(fits[1].params, limit)
-    fits = screen_starts(first, fits, [(params, index) for index, params in from_path.items()])
-    fits = explorer.explore(first, fits, thorough=True)
-    plan.tick(len(fits))
-    if sample.n > first.n:
-        fits = explorer.explore(sample, carry_over(sample, fits), thorough=False)
-
-    columns: list[int] = []
-    if features is not None:
-        rows = data.subsample_rows(events)[0]
-        columns = spread_columns(sample, features[:, rows], fits[explorer.choose(sample, fits)])
-    if features is not None and columns:
-        data = replace(data, v=torch.cat([data.v, features[columns]]))
-        sample = data.subsample(events)
-        widened = [(replace(f, params=f.params.with_spread(len(data.v))), WORKING) for f in fits.values()]
-        fits = explorer.explore(sample, _best(_finish(sample, plan, widened)), thorough=False)
-
-    chosen = explorer.choose(sample, fits)
-    due = [(fit, name) for fit in fits.values() if fit.k <= chosen + 1 for name in plan.families]
+    state = _Search(
+        plan, data, x, max(SCREEN_EVENTS, 12 * (len(data.z) + len(data.x)), 25 * (plan.n_groups or 0))
+    )
+    state.finish(state.screen(partitions))
     while True:
-        finished = _finish(sample, plan, due)
-        # The table must show a K beyond the winner, unless the limit is reached.
-        while (chosen := explorer.choose(sample, best := _best(finished))) < limit and chosen + 1 not in best:
-            start = fits.get(chosen + 1) or explorer.grown(sample, best[chosen])
-            finished += _finish(sample, plan, [(start, name) for name in plan.families])
-        plan.tick(len(finished))
-        if sample is data:
+        state.look_beyond()
+        state.challenge()
+        state.look_beyond()
+        plan.tick(len(state.pool))
+        if state.stage.data.n == data.n:
             break
-        due, fits = [(fit, fit.errors) for fit in _contenders(finished, chosen)], {}
-        events *= GROWTH
-        sample = data.subsample(events) if events < Criterion.of(data).informative_events else data
-        if chosen < limit and sample.n <= GROWTH_ROWS:
-            # A small group may first show at this size.
-            due.append((explorer.grown(sample, best[chosen]), best[chosen].errors))
-
-    [best[chosen]] = finish(data, [(best[chosen], best[chosen].errors)], tol=plan.tol, max_iter=plan.max_iter)
-    return Found(data, dict(sorted(best.items())), chosen, columns)
-
-
-def _finish(data: MixtureData, plan: Search, due: Sequence[tuple[Candidate, str]]) -> list[Candidate]:
-    """Close enough to the optimum to compare; only the winner is finished exactly."""
-    return finish(data, due, tol=max(0.02, 1e-5 * data.size), max_iter=min(plan.max_iter, 15))
+        state.enlarge()
+    winner = plan.winner(state.pool)
+    [fit] = state.stage.finish([winner], tol=plan.tol)
+    pool = [fit, *(other for other in state.pool if other is not winner)]
+    return Found(
+        state.stage,
+        pool,
+        replace(fit, admissible=winner.admissible),
+        state.spread_columns,
+        state.cure_columns,
+    )
 
 
-def _best(candidates: Sequence[Candidate]) -> Fits:
-    return {fit.k: fit for fit in sorted(candidates, key=lambda fit: fit.merit)}
-
-
-def _contenders(finished: Sequence[Candidate], chosen: int) -> list[Candidate]:
-    """The best fit of each K, and near the best K the families that more rows could put ahead."""
-    kept = []
-    for k in sorted({fit.k for fit in finished if fit.k <= chosen + 1}):
-        ranked = sorted((fit for fit in finished if fit.k == k), key=lambda fit: fit.merit, reverse=True)
-        rivals = ranked[1:3] if k == chosen else []
-        kept += [ranked[0], *(fit for fit in rivals if fit.objective > ranked[0].objective - 6)]
-    return kept
+def _contenders(plan: Plan, pool: Pool, winner: Candidate) -> Pool:
+    """The best fit of each K, the rivals, and at the best K the models that more rows could put ahead."""
+    kept = [fit for k, (fit, _) in plan.by_size(pool).items() if k <= winner.k + 1]
+    peers = [f for f in pool if f.k == winner.k and plan.reportable(f) and f is not winner]
+    peers.sort(key=lambda fit: fit.merit, reverse=True)
+    kept += [fit for fit in peers[:2] if fit.objective > winner.objective - 6 and fit.price <= winner.price]
+    kept += sorted((f for f in peers if f.objective > winner.objective + 2), key=lambda f: -f.objective)[:1]
+    rivals = (lambda f: f.k == 1 and f.form.family.sets_scale), (lambda f: f.k > 1 and f.view.baseline)
+    kept += [best_of(fits) for kind in rivals if plan.rivals and (fits := list(filter(kind, pool)))]
+    return list({id(fit): fit for fit in kept}.values())

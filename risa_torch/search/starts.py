@@ -1,37 +1,40 @@
 """Starts for the mixture: random, from the fusion path, and by moves from a fit already found."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from risa_torch.fusion.grouped import group_means, one_hot
 from risa_torch.fusion.path import FusionPath
-from risa_torch.mixture.em import e_step
-from risa_torch.mixture.problem import MixtureData, Params
+from risa_torch.mixture.blocks import Form
+from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.em import WORKING, e_step
+from risa_torch.mixture.params import Params
 
 
 def neutral(data: MixtureData) -> Params:
     """One group at the least-squares fit, which is zero on the standardised scale."""
-    b, new = len(data.y), data.z.new_zeros
-    active = torch.ones(b, 1, dtype=torch.bool, device=data.z.device)
-    return Params(
-        new(b, 1, len(data.z)), new(b, len(data.x)), new(b, len(data.v)), new(b, 1, len(data.w)), active
-    )
+    return Params.zeros(data, [Form(WORKING)] * len(data.y))
 
 
 def with_groups(base: Params, rho: Tensor, shares: Tensor | None = None, shrink: float = 1.0) -> Params:
     """Starts with effects ``rho`` ``(b, K, q)``, the common part of ``base``, and σ times ``shrink``."""
-    b, k, _ = rho.shape
-    gate = rho.new_zeros(b, k, base.gate.shape[2])
+    starts = (base if len(base) == len(rho) else base[[0] * len(rho)]).with_form(k=rho.shape[1])
+    starts.rho.copy_(rho)
+    starts.gate.zero_()
     if shares is not None:
-        gate[:, :, 0] = shares.log()
-    spread = base.spread.expand(b, -1).clone()
-    spread[:, 0] += math.log(shrink)
-    return Params(
-        rho, base.beta.expand(b, -1), spread, gate, torch.ones_like(gate[:, :, 0], dtype=torch.bool)
-    )
+        starts.gate[:, :, 0] = shares.log()
+    starts.spread[:, 0] += math.log(shrink)
+    return starts
+
+
+def halves(one: Params, axis: Tensor) -> Params:
+    """Three ways to cut each one-group fit along its ``axis`` ``(b, q)``: evenly, and either tail."""
+    cuts = ((-0.8, 0.8), (0.5, 0.5)), ((-0.3, 2), (0.87, 0.13)), ((0.3, -2), (0.87, 0.13))
+    effects = (one.rho + axis.new_tensor(offsets)[:, None] * axis[:, None] for offsets, _ in cuts)
+    pairs = zip(effects, cuts, strict=True)
+    return Params.join([with_groups(one, rho, axis.new_tensor(shares), 0.75) for rho, (_, shares) in pairs])
 
 
 def variation(data: MixtureData, params: Params) -> Tensor:
@@ -87,8 +90,8 @@ def partition_starts(base: Params, path: FusionPath, counted: Tensor, most: int)
 
 def _adding(fit: Params, rho: Tensor, gate: Tensor) -> Params:
     """Copies of one fit, each with one more group."""
-    grown = fit[[0] * len(rho)].resized(fit.rho.shape[1] + 1)
-    grown.rho[:, -1], grown.gate[:, -1], grown.active[:, -1] = rho, gate, True
+    grown = fit[[0] * len(rho)].with_form(k=fit.rho.shape[1] + 1)
+    grown.rho[:, -1], grown.gate[:, -1] = rho, gate
     return grown
 
 
@@ -112,9 +115,20 @@ def merges(fit: Params) -> Params:
     starts = fit[[0] * k]
     starts.rho[each, nearest] = torch.lerp(rho[nearest], rho, (gate[:, :1] - gate[nearest, :1]).sigmoid())
     starts.gate[each, nearest, 0] = torch.logaddexp(gate[:, 0], gate[nearest, 0])
-    others = (each[:, None] + each[1:]) % k
-    rho, gate = starts.rho[each[:, None], others], starts.gate[each[:, None], others]
-    return replace(starts, rho=rho, gate=gate, active=starts.active[:, 1:])
+    return _without_own_group(starts)
+
+
+def deaths(fit: Params) -> Params:
+    """For each group of one fit, a start without it."""
+    return _without_own_group(fit[[0] * fit.forms[0].k])
+
+
+def _without_own_group(copies: Params) -> Params:
+    """Take group k out of copy k."""
+    k = len(copies)
+    each = torch.arange(k, device=copies.theta.device)
+    kept = each[:, None], (each[:, None] + each[1:]) % k
+    return copies.with_form(k=k - 1, own_spread=False).set(rho=copies.rho[kept], gate=copies.gate[kept])
 
 
 def births(

@@ -1,75 +1,98 @@
 """The default choice: the path's partitions start a censored mixture, and its criterion chooses."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from risa_torch.errors import InputError
 from risa_torch.fusion.adaptive import adaptive_path, in_robust_units
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.path import FusionPath
 from risa_torch.fusion.problem import FusionData
 from risa_torch.inference import diagnostics as notes
-from risa_torch.inference.sandwich import mixture_covariance, transform
-from risa_torch.inputs.data import SurvivalData, with_constant
-from risa_torch.mixture.families import get_family
-from risa_torch.mixture.likelihood import posterior, row_blocks
-from risa_torch.mixture.problem import Params
-from risa_torch.search.criterion import Criterion
-from risa_torch.search.prepare import Prepared, prepare
-from risa_torch.search.search import Found, Search, search
-from risa_torch.search.spread import REACH, centre_and_scale, spread_rival
+from risa_torch.inference.sandwich import mixture_covariance
+from risa_torch.inputs.data import SurvivalData
+from risa_torch.inputs.standardize import Scaling
+from risa_torch.mixture.likelihood import rowwise
+from risa_torch.search.plan import Plan, best_of, claims_effects
+from risa_torch.search.prepare import Prepared
+from risa_torch.search.sampling import without_repeats
+from risa_torch.search.search import Found
+from risa_torch.search.stage import Candidate
 from risa_torch.search.starts import partition_starts
-from risa_torch.selection.by_mbic import restore_path
-from risa_torch.selection.result import Result, Tick, assemble, standard_errors
+from risa_torch.selection import cautions
+from risa_torch.selection.planning import planned, run
+from risa_torch.selection.restore import Units, mean_shares, part_of
+from risa_torch.selection.result import Compared, Result, Subjects, Tick, standard_errors
 from risa_torch.selection.settings import Settings
 
 PATH_EVENTS = 120  # the path only proposes starts, so it runs on a subsample with about this many events
 PATH_ITERATIONS = 48  # and stops after this many iterations
+FLEXIBLE_RIVAL, BASELINE_RIVAL = "one group with a flexible error law", "groups that differ in baseline alone"
 
 
-def select_by_likelihood(source: SurvivalData, settings: Settings, tick: Tick) -> Result:
-    """Search over K, and report the winner in the user's units."""
-    generator, weights = settings.generator(), censoring_weights(source.event, source.time)
-    prepared = prepare(source, generator, settings.dtype)
-    criterion = Criterion.of(prepared.data)
-    if (
-        settings.n_groups
-        and settings.n_groups > 1
-        and criterion.n_parameters(settings.n_groups) > criterion.events
-    ):
-        raise InputError(
-            f"n_groups = {settings.n_groups} needs {criterion.n_parameters(settings.n_groups)} parameters, "
-            f"but there are only {criterion.events:.0f} events. Ask for fewer groups, or use fewer columns."
-        )
+def select_by_likelihood(given: SurvivalData, settings: Settings, tick: Tick) -> Result:
+    """Search over the models, and report the winner in the user's units."""
+    source, place = without_repeats(given)
+    prepared, plan = planned(source, settings, tick)
+    weights = censoring_weights(source.event, source.time)
     path, counted = _path(prepared, weights, settings, tick)
-    plan = Search(
-        prepared.families(settings.families),
-        settings.n_groups,
-        settings.n_groups or min(settings.max_groups or len(weights), prepared.most_groups),
-        generator,
-        tol=settings.tol**2 / 10,
-        max_iter=min(settings.max_iter, 500),
-        tick=tick,
-    )
-    # A family fixed by the user means identically distributed errors of that family.
-    features = prepared.features(source.x) if len(settings.families) > 1 and source.x.shape[1] else None
-    found = search(
-        prepared.data, plan, lambda one, most: partition_starts(one, path, counted, most), features
-    )
-    return _report(prepared, found, restore_path(path, prepared.scaling), weights, settings)
+    found = run(prepared, plan, lambda one, most: partition_starts(one, path, counted, most))
+    result = _report(prepared, plan, found, _restored(path, prepared.scaling), weights, settings)
+    if place is not None and result.subjects is not None:
+        subjects = Subjects(*(values[place] for values in vars(result.subjects).values()))
+        diagnostics = replace(result.diagnostics, n_uninformative=int((~subjects.informative).sum()))
+        counts = {"n_subjects": len(place), "n_events": int(given.event.sum())}
+        result = replace(result, subjects=subjects, diagnostics=diagnostics, **counts)  # type: ignore[arg-type]
+    return result.to(settings.dtype)
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The plain mixture's best fit with some K, in the user's units."""
+
+    rho: Tensor  # (K, q)
+    common: Tensor  # the intercept, if any, then β
+    labels: Tensor  # (n,)
+    scale: float  # the errors' interquartile range, over a normal law's 1.349
+
+
+@dataclass(frozen=True)
+class Partitions:
+    by_size: dict[int, Partition]
+    chosen: int
+
+
+def partitions(source: SurvivalData, settings: Settings) -> Partitions:
+    """Each K's partition under the named error families, with no cure and one spread, to start other solvers."""
+    plain = replace(settings, cure=(False,), own_spread=(False,), rivals=False)
+    prepared, plan = planned(source, plain)
+    plan = replace(plan, flexible=(False,), flexible_rival=False)
+    found, fits, back = run(prepared, plan), {}, prepared.order.argsort()
+    for k, (fit, _) in plan.by_size(found.pool).items():
+        params, law = fit.params, fit.params.law
+        labels = rowwise(found.stage.data, params).membership[0].argmax(0)[back]
+        scale = (
+            prepared.scaling.scale * math.exp(params.spread[0, 0]) * (law.quantile(0.75) - law.quantile(0.25))
+        )
+        fits[k] = Partition(*prepared.scaling.restore(params.rho[0], params.beta[0]), labels, scale / 1.349)
+    return Partitions(fits, found.fit.k)
+
+
+def _restored(path: FusionPath, scaling: Scaling) -> FusionPath:
+    alpha, beta = scaling.restore(path.alpha, path.beta)
+    return replace(path, alpha=alpha, beta=beta)
 
 
 def _path(prepared: Prepared, weights: Tensor, settings: Settings, tick: Tick) -> tuple[FusionPath, Tensor]:
     """The path in the mixture's units, and which of its rows are informative events."""
     data = prepared.data
     index, stands_for = data.subsample_rows(max(PATH_EVENTS, 6 * (len(data.z) + len(data.x))))
-    data, rows = data.rows(index), prepared.order[index]
-    y = (prepared.source.time[rows].log() - prepared.offset[index]) / prepared.scaling.scale
-    weights = weights[rows] if stands_for is None else weights[rows] * stands_for / stands_for.mean()
-    problem = FusionData.from_columns(data.z.T, data.x.T, y.to(settings.dtype), weights.to(settings.dtype))
+    data, rows = data.sampled(index, stands_for), prepared.order[index]
+    y = prepared.standardised(prepared.source.time[rows].log(), index)
+    weights = weights[rows] * data.row_weight / data.row_weight.mean()
+    problem = FusionData.from_columns(data.z.T, data.x.T, y, weights.to(settings.dtype))
     problem, unit = in_robust_units(replace(problem, jitter=1e-4))
     max_iter = min(settings.max_iter, PATH_ITERATIONS)
     path = adaptive_path(
@@ -85,137 +108,119 @@ def _path(prepared: Prepared, weights: Tensor, settings: Settings, tick: Tick) -
 
 
 def _report(
-    prepared: Prepared, found: Found, path: FusionPath, weights: Tensor, settings: Settings
+    prepared: Prepared, plan: Plan, found: Found, path: FusionPath, weights: Tensor, settings: Settings
 ) -> Result:
-    source, data, scaling, fit = prepared.source, found.data, prepared.scaling, found.fits[found.k]
-    params, family = fit.params, get_family(fit.errors)
-    ranking = scaling.restore(params.rho[0], params.beta[0])[0][:, 0].argsort(stable=True)
-    params = replace(
-        params, rho=params.rho[:, ranking], gate=params.gate[:, ranking] - params.gate[:, ranking[:1]]
-    )
-    rho, beta = scaling.restore(params.rho[0], params.beta[0])
+    source, fit, units = prepared.source, found.fit, Units(prepared, found)
+    data, params = found.stage.seen(fit.view), units.in_order(fit.params)
+    estimate, coincident = units.estimate(params), cautions.coincident(params)
+    of_theta, shuffled = mixture_covariance(data, params, prepared.cluster, coincident)
+    membership = torch.empty_like(shuffled.T).index_copy_(0, prepared.order, shuffled.T)
+    joint = units.covariance(params, estimate, of_theta)
+    warnings = {} if coincident.any() else notes.undetermined_warning(joint)
 
-    shuffled = torch.cat(
-        [posterior(block, params, [family]).membership[0].T for block in row_blocks(data, params)]
+    varies = torch.tensor(fit.view.varies, device=joint.device)
+    last = prepared.standardised(source.time[source.informative].max().log())
+    unseen, said = cautions.unseen_groups(data, params, shuffled, found.stage.criterion(fit.view), last)
+    open_ = replace(
+        estimate.with_flat(torch.zeros_like(joint[0])), rho=((coincident | unseen)[:, None] & varies).double()
     )
-    membership = torch.empty_like(shuffled).index_copy_(0, prepared.order, shuffled)
-    coincident = _coincident(params)
-    covariance = mixture_covariance(data, params, family, coincident).double()
-    d, c = sum(params.sizes[:2]), len(data.v)
-    tensors = {
-        **_spread_part(prepared, found.spread_columns, params, covariance[d : d + c, d : d + c]),
-        **_gate_part(prepared, params, covariance[d + c :, d + c :]),
-    }
+    joint = joint + torch.diag(torch.where(open_.flat() > 0, torch.inf, 0.0))
 
-    criterion, informative = Criterion.of(data), source.informative
+    case_weights = torch.ones_like(source.time) if source.case_weights is None else source.case_weights
+    parts: dict[str, object] = dict(zip(("spread_centre", "spread_reach"), units.spread_range(), strict=True))
+    shares = mean_shares(estimate.gamma, source.w, case_weights, part_of(joint, estimate, "gamma"))
+    if fit.form.cure:
+        logits, covariance = torch.stack([0 * estimate.cure, estimate.cure]), part_of(joint, estimate, "cure")
+        covariance = torch.block_diag(torch.zeros_like(covariance), covariance)
+        cured, cured_se = mean_shares(logits, torch.cat([source.z, source.x], 1), case_weights, covariance)
+        parts |= {
+            "cured": cured[1],
+            "cured_se": cured_se[1],
+            "cure_columns": [units.cure_positions[j] for j in fit.form.cure],
+        }
+
+    informative = (source.z[:, varies] != 0).any(1)
     warnings = {
         **notes.convergence_warning(fit.converged, "The mixture fit"),
-        **notes.limit_warning(found.k, settings.max_groups),
+        **notes.limit_warning(fit.k, settings.max_groups),
         **notes.coincidence_warning(coincident),
-        **_data_warning(prepared, found.k, settings),
-        **notes.rounding_warning(source.time[source.event], prepared.resolution),
-        **_spread_warning(prepared, found),
+        **cautions.about_the_data(prepared, plan, fit.k, settings),
+        **cautions.about_the_spread(prepared, plan, found),
         **notes.overlap_warning(membership[informative], source.event[informative]),
-        **notes.size_warning(membership[informative & source.event].sum(0), criterion.least_events),
+        **said,
+        **warnings,
     }
-    one_group = path.lambdas[path.n_groups == 1].tolist() if found.k == 1 else []
-    facts = {
-        "errors": fit.errors,
-        "lambda": min(one_group, default=None) if fit.origin is None else float(path.lambdas[fit.origin]),
-        "converged": fit.converged,
-        "spread_columns": found.spread_columns,
-        "table": _table(prepared, found, criterion),
-    }
-    covariance = transform(scaling.jacobian(found.k, len(data.z)), covariance[:d, :d])
-    warnings |= {} if coincident.any() else notes.undetermined_warning(covariance)
-    diagnostics = notes.diagnose(membership, informative, weights, warnings, prepared.resolution)
-    own = Result(tensors, facts)
-    return assemble(
-        source, rho, beta, covariance, membership, weights, path, diagnostics, own, settings.dtype
+    one_group = path.lambdas[path.n_groups == 1].tolist() if fit.k == 1 else []
+    table, rivals = _tables(prepared, plan, found)
+    event_times = source.time[source.event].sort().values
+    return Result.plain(
+        source,
+        estimate,
+        se=estimate.with_flat(standard_errors(joint)),
+        covariance=part_of(joint, estimate, "rho", "beta"),
+        joint_covariance=joint,
+        proportions=shares[0],
+        proportions_se=shares[1],
+        varies=varies,
+        law=fit.form.family,
+        subjects=Subjects.of(source, estimate, membership, weights, informative),
+        path=path,
+        diagnostics=notes.diagnose(membership, informative, weights, warnings, prepared.resolution),
+        table=table,
+        rivals=rivals,
+        lam=min(one_group, default=None) if fit.origin is None else float(path.lambdas[fit.origin]),
+        converged=fit.converged,
+        spread_columns=found.spread_columns if fit.form.spread_varies else [],
+        own_spread=fit.form.own_spread,
+        horizon=float(f"{float(event_times[int(0.95 * len(event_times))]):.2g}"),
+        **parts,
     )
 
 
-def _data_warning(prepared: Prepared, k: int, settings: Settings) -> dict[str, str]:
-    """Say when the data, and not the criterion, ended the search."""
-    if prepared.coarse:
-        return notes.COARSE
-    if settings.n_groups or k == settings.max_groups or k < prepared.most_groups:
-        return {}
-    return notes.scarcity_warning(k, Criterion.of(prepared.data).informative_events)
+def _tables(prepared: Prepared, plan: Plan, found: Found) -> tuple[list[Compared], list[Compared]]:
+    """Each K's best fit, and the rivals, with the likelihood as a density of T in the user's units."""
+    source, data, order = prepared.source, prepared.data, prepared.order
+    stated = (source.event if source.lower is None else source.event & (source.lower >= source.time))[order]
+    each = (
+        math.log(prepared.resolution)
+        if prepared.resolution
+        else (source.time[order] * prepared.scaling.scale).log()
+    )
+    jacobian = float((each * stated.double()) @ data.row_weight.double())
+    as_given = 1.0 if source.case_weights is None else float(source.case_weights.sum()) / data.size
 
+    def row(fit: Candidate, admissible: bool = True, rival: str | None = None) -> Compared:
+        form, log_likelihood = fit.form, fit.log_likelihood - jacobian
+        figures = as_given * log_likelihood, int(fit.params.free.sum()), fit.price - 2 * log_likelihood
+        return Compared(
+            fit.k,
+            form.family.name,
+            *figures,
+            admissible,
+            bool(form.cure),
+            form.own_spread,
+            list(fit.view.varies),
+            rival,
+        )
 
-def _coincident(params: Params) -> Tensor:
-    """Which groups lie within σ/50 of another, as happens when too many are asked for."""
-    rho = params.rho[0] / params.spread[0, 0].exp()
-    return ((rho[:, None] - rho).norm(dim=2) < 0.02).sum(1) > 1
-
-
-def _spread_part(
-    prepared: Prepared, columns: list[int], params: Params, covariance: Tensor
-) -> dict[str, Tensor]:
-    """σ at the mean of x, and the change in log σ for each unit of x."""
-    x, spread = prepared.source.x, params.spread[0].double()
-    centre, scale = centre_and_scale(x[:, columns])
-    values = {
-        "spread_": spread[1:] / scale,
-        "spread_se_": standard_errors(covariance)[1:] / scale,
-        "_spread_centre": centre,
-        "_spread_reach": REACH * scale,
+    kinds = {
+        FLEXIBLE_RIVAL: [
+            fit for fit in found.pool if fit.k == 1 and fit.form.family.sets_scale and plan.flexible_rival
+        ],
+        BASELINE_RIVAL: [
+            fit for fit in found.pool if fit.k > 1 and fit.view.baseline and not plan.whole.baseline
+        ],
     }
-    index = torch.tensor(columns, dtype=torch.long, device=x.device)
-    tensors = {name: x.new_zeros(x.shape[1]).index_copy(0, index, value) for name, value in values.items()}
-    return {"sigma_": prepared.scaling.scale * spread[0].exp(), **tensors}
-
-
-def _gate_part(prepared: Prepared, params: Params, covariance: Tensor) -> dict[str, Tensor]:
-    """The membership logits, and the proportions as the mean of π_i with delta-method errors."""
-    k, inverse = params.gate.shape[1], prepared.gate_inverse
-    gamma = params.gate[0].double() @ inverse.T
-    covariance = transform(torch.block_diag(*[inverse] * k), covariance)
-    w = with_constant(prepared.source.w if len(inverse) > 1 else prepared.source.w[:1])
-    prior = (w @ gamma.T).softmax(1)
-    lifted = (prior[:, :, None] * w[:, None]).flatten(1)
-    jacobian = (torch.block_diag(*lifted.sum(0).view(k, 1, -1)) - prior.T @ lifted) / len(w)
-    variance = transform(jacobian, covariance).diagonal() + prior.var(0, correction=0) / len(w)
-    return {
-        "gamma_": gamma,
-        "gamma_se_": standard_errors(covariance).view_as(gamma),
-        "proportions_": prior.mean(0),
-        "proportions_se_": variance.clamp(min=0).sqrt(),
-    }
-
-
-def _spread_warning(prepared: Prepared, found: Found) -> dict[str, str]:
-    """Groups with different effects spread log T most where z is large; so can one group's errors."""
-    z = prepared.source.z
-    z = z[:, z.amin(0) < z.amax(0)]
-    if found.k == 1 or z.shape[1] == 0:
-        return {}
-    two_valued = ((z == z.amin(0)) | (z == z.amax(0))).all(0)
-    two_sided = (z.amin(0) < 0) & ~two_valued
-    # log σ may be linear in z, or grow with the distance from 0 as a random effect would make it.
-    sizes = (z[:, two_sided].square() / z[:, two_sided].square().mean(0) + 0.25).log()
-    one, fit = found.fits[1], found.fits[found.k]
-    names = sorted({one.errors, fit.errors, "normal"})
-    rival = spread_rival(found.data, prepared.features(torch.cat([z, sizes], dim=1)), one, names)
-    return notes.spread_warning(rival, Criterion.of(found.data).value(fit.log_likelihood, found.k))
-
-
-def _table(prepared: Prepared, found: Found, criterion: Criterion) -> list[dict[str, object]]:
-    """Each K's best fit, with the likelihood as a density of T in the user's units."""
-    log_times = prepared.source.time[prepared.source.event].log()
-    if prepared.resolution:
-        jacobian = len(log_times) * math.log(prepared.resolution)
-    else:
-        jacobian = float(log_times.sum()) + len(log_times) * math.log(prepared.scaling.scale)
-    return [
-        {
-            "n_groups": k,
-            "errors": fit.errors,
-            "log_likelihood": fit.log_likelihood - jacobian,
-            "n_parameters": criterion.n_parameters(k),
-            "criterion": criterion.value(fit.log_likelihood - jacobian, k),
-            "admissible": fit.admissible,
-        }
-        for k, fit in found.fits.items()
+    best = {name: best_of(fits) for name, fits in kinds.items() if fits}
+    strongest = min(
+        (name for name in best if best[name].admissible), key=lambda name: best[name].criterion, default=None
+    )
+    table = [
+        row(
+            fit,
+            fit.admissible and (stands or fit.criterion > found.fit.criterion),
+            strongest if claims_effects(fit) else None,
+        )
+        for fit, stands in plan.by_size(found.pool).values()
     ]
+    return table, [row(fit, fit.admissible, name) for name, fit in best.items()]

@@ -17,7 +17,8 @@ from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.sandwich import known_group_covariance, transform
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.inputs.standardize import Scaling, canonical_order, standardize
-from risa_torch.selection.result import Result, Tick, assemble
+from risa_torch.mixture.predictive import SmoothedResiduals
+from risa_torch.selection.result import Coefficients, Compared, Result, Subjects, Tick, standard_errors
 from risa_torch.selection.settings import Settings
 
 _KNOTS = 128  # quantiles kept of the weighted residual distribution
@@ -36,6 +37,17 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
         raise InputError(
             "The modified BIC cannot use membership covariates (w): drop them, or select by likelihood."
         )
+    designs = {
+        "entry": "delayed entry",
+        "lower": "intervals",
+        "case_weights": "case weights",
+        "cluster": "clusters",
+    }
+    for name, words in designs.items():
+        if getattr(data, name) is not None:
+            raise InputError(
+                f"The modified BIC cannot use {words} ({name}): select by likelihood, the default."
+            )
     check_size(n, q, settings.dtype)
     weights = censoring_weights(data.event, data.time)
     design, y = torch.cat([data.z, data.common], 1), data.time.log()
@@ -75,11 +87,11 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
         **notes.undetermined_warning(covariance),
         **notes.weight_warnings(weights),
     }
-    residual = data.time.log() - data.common @ beta - (data.z * rho[labels]).sum(1)
-    own = _own_part(residual, membership, weights, path, best)
     diagnostics = notes.diagnose(membership, informative, weights, warnings)
     covariance = transform(scaling.jacobian(k, q), covariance)
-    return assemble(data, rho, beta, covariance, membership, weights, path, diagnostics, own, settings.dtype)
+    return _result(data, rho, beta, covariance, membership, weights, path, best, diagnostics).to(
+        settings.dtype
+    )
 
 
 def _choose(path: FusionPath, settings: Settings) -> int:
@@ -104,33 +116,55 @@ def _choose(path: FusionPath, settings: Settings) -> int:
     return int(torch.where(allowed, path.mbic, torch.inf).argmin())
 
 
-def _own_part(residual: Tensor, membership: Tensor, weights: Tensor, path: FusionPath, best: int) -> Result:
-    """The weighted residual distribution and group shares, from which predictions are made."""
+def _result(
+    data: SurvivalData,
+    rho: Tensor,
+    common: Tensor,
+    covariance: Tensor,
+    membership: Tensor,
+    weights: Tensor,
+    path: FusionPath,
+    best: int,
+    diagnostics: notes.Diagnostics,
+) -> Result:
+    """Add the weighted residual distribution and group shares, from which predictions are made.
+
+    ``common`` holds the intercept, if any, then β; ``covariance`` is that of ρ and ``common``.
+    """
+    residual = data.time.log() - data.common @ common - (data.z * rho[membership.argmax(1)]).sum(1)
     knots = weighted_quantiles(
         residual, weights, (torch.arange(_KNOTS, device=weights.device) + 0.5) / _KNOTS
     )
     sigma = ((knots[3 * _KNOTS // 4] - knots[_KNOTS // 4]) / 1.349).clamp(min=1e-6)
-    shares = membership.mean(0)
+    shares, size, first = membership.mean(0), rho.numel(), int(data.intercept)
     # Censored subjects have no weight, so their labels are no evidence on the groups' sizes.
     gamma = (weights @ membership + 1e-9).log()[:, None]
-    tensors = {
-        "sigma_": sigma,
-        "proportions_": shares,
-        "proportions_se_": (shares * (1 - shares) / len(membership)).sqrt(),
-        "gamma_": gamma - gamma[0],
-        "gamma_se_": torch.full_like(gamma, torch.nan),
-    }
-    facts = {
-        "errors": None,
-        "lambda": float(path.lambdas[best]),
-        "converged": bool(path.converged[best]),
-        "knots": (knots / sigma).tolist(),
-        "bandwidth": 0.3 * int((weights > 0).sum()) ** -0.2,
-        "table": [
-            {"n_groups": k, "errors": None, "log_likelihood": None}
-            | {"n_parameters": k * path.alpha.shape[2] + path.beta.shape[1], "admissible": True}
-            | {"criterion": float(path.mbic[path.n_groups == k].min())}
+    estimate = Coefficients.plain(rho, common[:first].sum(), common[first:], sigma, gamma - gamma[0])
+    rho_se, common_se = standard_errors(covariance).split([size, len(common)])
+    kept = [*range(size), *range(size + first, len(covariance))]
+    return Result.plain(
+        data,
+        estimate,
+        se=Coefficients.plain(
+            rho_se.view_as(rho),
+            common_se[:first].sum(),
+            common_se[first:],
+            sigma * torch.nan,
+            gamma * torch.nan,
+        ),
+        covariance=covariance[kept][:, kept],
+        proportions=shares,
+        proportions_se=(shares * (1 - shares) / len(membership)).sqrt(),
+        law=SmoothedResiduals((knots / sigma).tolist(), 0.3 * int((weights > 0).sum()) ** -0.2),
+        subjects=Subjects.of(data, estimate, membership, weights, data.informative),
+        path=path,
+        diagnostics=diagnostics,
+        table=[
+            Compared(
+                k, None, None, k * rho.shape[1] + len(common), float(path.mbic[path.n_groups == k].min())
+            )
             for k in path.n_groups.unique().tolist()
         ],
-    }
-    return Result(tensors, facts)
+        lam=float(path.lambdas[best]),
+        converged=bool(path.converged[best]),
+    )

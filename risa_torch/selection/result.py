@@ -1,95 +1,170 @@
-"""What a fit leaves behind, in a form that a module can hold and a file can store."""
+"""What a fit leaves behind, in the user's units."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.diagnostics import Diagnostics
-from risa_torch.inputs.data import SurvivalData
+from risa_torch.inputs.data import Names, SurvivalData
+from risa_torch.mixture.laws import Family
+from risa_torch.mixture.predictive import SmoothedResiduals
 
 Tick = Callable[[int], object]
+Part = TypeVar("Part")
 
-PER_SUBJECT = frozenset(
-    {
-        "labels_",
-        "alpha_",
-        "membership_",
-        "weights_",
-        "informative_",
-        "residuals_",
-        "_path_alpha",
-        "_path_labels",
-    }
-)
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Every parameter on which a prediction rests, or the standard error of each."""
+
+    rho: Tensor  # (K, q)
+    intercept: Tensor  # ()
+    beta: Tensor  # (p,)
+    sigma: Tensor  # (): at the mean of x, and the geometric mean over the groups
+    spread: Tensor  # (p,): the change in log σ for each unit of x
+    group_spread: Tensor  # (K,): log σ_k − log σ
+    gamma: Tensor  # (K, 1 + m)
+    cure: Tensor  # (1 + q + p,): the cured share's logit in 1, z and x; empty without cure
+    shape: Tensor  # (J,): the error law's parameters
+
+    @classmethod
+    def plain(
+        cls, rho: Tensor, intercept: Tensor, beta: Tensor, sigma: Tensor, gamma: Tensor
+    ) -> "Coefficients":
+        """With one constant spread, no cure and no shape."""
+        none = rho.new_zeros
+        return cls(rho, intercept, beta, sigma, none(len(beta)), none(len(rho)), gamma, none(0), none(0))
+
+    def flat(self) -> Tensor:
+        return torch.cat([value.flatten() for value in vars(self).values()])
+
+    def with_flat(self, values: Tensor) -> "Coefficients":
+        """The inverse of ``flat``."""
+        old = vars(self).values()
+        parts = values.split([value.numel() for value in old])
+        return Coefficients(*(part.view_as(value) for part, value in zip(parts, old, strict=True)))
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """The results with a row for each subject, which a saved model may lack."""
+
+    labels: Tensor
+    alpha: Tensor
+    membership: Tensor
+    weights: Tensor
+    informative: Tensor
+    residuals: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        data: SurvivalData,
+        estimate: Coefficients,
+        membership: Tensor,
+        weights: Tensor,
+        informative: Tensor,
+    ) -> "Subjects":
+        labels, common = membership.argmax(1), estimate.intercept + data.x @ estimate.beta
+        residuals = (data.time.log() - common)[:, None] - data.z @ estimate.rho.T
+        return cls(labels, estimate.rho[labels], membership, weights, informative, residuals)
+
+
+@dataclass(frozen=True)
+class Compared:
+    """One model that was fitted: a row of ``selection_`` or of ``rivals_``."""
+
+    n_groups: int
+    errors: str | None
+    log_likelihood: float | None
+    n_parameters: int
+    criterion: float
+    admissible: bool = True
+    cure: bool = False
+    own_spread: bool = False
+    varies: list[bool] | None = None  # by column of z; None for all
+    rival: str | None = None  # of a rival, its kind; of groups, the best rival that they must beat
 
 
 @dataclass(frozen=True)
 class Result:
-    """Tensors, which become the model's buffers, and facts, which are plain JSON values."""
+    """One fit. ``RISAModel``'s attributes document the fields."""
 
-    tensors: dict[str, Tensor]
-    facts: dict[str, Any]
+    estimate: Coefficients
+    se: Coefficients
+    covariance: Tensor  # of rho and beta
+    proportions: Tensor
+    proportions_se: Tensor
+    cured: Tensor
+    cured_se: Tensor
+    varies: Tensor
+    spread_centre: Tensor  # (p,): x enters log σ as x − centre, clamped to ± reach
+    spread_reach: Tensor
+    law: Family | SmoothedResiduals
+    subjects: Subjects | None
+    path: FusionPath
+    diagnostics: Diagnostics
+    table: list[Compared]
+    n_subjects: int
+    n_events: int
+    names: Names
+    has_intercept: bool
+    lam: float | None
+    converged: bool
+    joint_covariance: Tensor | None = None  # of ``estimate.flat()``; only the mixture has one
+    rivals: list[Compared] = field(default_factory=list)
+    spread_columns: list[int] = field(default_factory=list)
+    cure_columns: list[int] = field(default_factory=list)  # positions in ``estimate.cure``
+    own_spread: bool = False
+    horizon: float | None = None  # the time by which 95% of the events had happened, to two digits
+    effect_bound: list[float] | None = None  # made when it is first asked for
+
+    @classmethod
+    def plain(cls, data: SurvivalData, estimate: Coefficients, **parts: Any) -> "Result":
+        """A result in which all of z varies, and no one is cured, unless ``parts`` say otherwise."""
+        zero, centre = estimate.sigma * 0, estimate.beta * 0
+        usual: dict[str, Any] = {
+            "cured": zero,
+            "cured_se": zero,
+            "spread_centre": centre,
+            "spread_reach": centre,
+        }
+        usual |= {"varies": torch.ones_like(estimate.rho[0], dtype=torch.bool), "names": data.names}
+        usual |= {
+            "n_subjects": len(data.time),
+            "n_events": int(data.event.sum()),
+            "has_intercept": data.intercept,
+        }
+        return cls(estimate, **(usual | parts))
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.estimate.rho)
+
+    @property
+    def errors(self) -> str | None:
+        return self.law.name if isinstance(self.law, Family) else None
+
+    def to(self, dtype: torch.dtype) -> "Result":
+        """A copy that shares no memory, with its real numbers in ``dtype``."""
+        return map_tensors(
+            self, lambda t: t.to(dtype if t.is_floating_point() else t.dtype, copy=True).contiguous()
+        )
+
+
+def map_tensors(part: Part, change: Callable[[Tensor], Tensor]) -> Part:
+    """Change every tensor in nested dataclasses."""
+    value: Any = part
+    if isinstance(value, Tensor):
+        value = change(value)
+    elif is_dataclass(value) and not isinstance(value, type):
+        value = replace(value, **{f.name: map_tensors(getattr(value, f.name), change) for f in fields(value)})
+    return value
 
 
 def standard_errors(covariance: Tensor) -> Tensor:
     return covariance.diagonal().clamp(min=0).sqrt()
-
-
-def assemble(
-    data: SurvivalData,
-    rho: Tensor,
-    common: Tensor,
-    covariance: Tensor,
-    membership: Tensor,
-    weights: Tensor,
-    path: FusionPath,
-    diagnostics: Diagnostics,
-    own: Result,
-    dtype: torch.dtype,
-) -> Result:
-    """Add what both selections report to the ``own`` part of one.
-
-    ``common`` holds the intercept, if any, then β; ``covariance`` is that of ρ and ``common``.
-    """
-    size, first = rho.numel(), int(data.intercept)
-    errors, labels = standard_errors(covariance), membership.argmax(1)
-    kept = [*range(size), *range(size + first, len(errors))]
-    tensors = {
-        "rho_": rho,
-        "rho_se_": errors[:size].view_as(rho),
-        "beta_": common[first:],
-        "beta_se_": errors[size + first :],
-        "intercept_": common[:first].sum(),
-        "intercept_se_": errors[size : size + first].sum(),
-        "covariance_": covariance[kept][:, kept],
-        "labels_": labels,
-        "alpha_": rho[labels],
-        "membership_": membership,
-        "weights_": weights,
-        "informative_": data.informative,
-        "residuals_": (data.time.log() - data.common @ common)[:, None] - data.z @ rho.T,
-        **dict.fromkeys(("spread_", "spread_se_", "_spread_centre", "_spread_reach"), common[first:] * 0),
-        **{
-            f"_path_{field.name}": getattr(path, field.name)
-            for field in fields(path)
-            if field.name != "n_rows"
-        },
-        **own.tensors,
-    }
-    facts = {
-        "n_groups": len(rho),
-        "n_subjects": len(labels),
-        "n_events": int(data.event.sum()),
-        "names": data.names,
-        "has_intercept": data.intercept,
-        "path_rows": path.n_rows,
-        "diagnostics": asdict(diagnostics),
-        **own.facts,
-    }
-    kinds = {name: dtype if value.is_floating_point() else value.dtype for name, value in tensors.items()}
-    copies = {name: value.to(kinds[name], copy=True).contiguous() for name, value in tensors.items()}
-    return Result(copies, facts)

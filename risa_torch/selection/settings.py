@@ -20,7 +20,11 @@ class Settings:
     n_groups: int | None
     max_groups: int | None
     fit_intercept: bool
-    families: tuple[str, ...]
+    families: tuple[str, ...]  # the named ones to choose among; none for a flexible law alone
+    cure: tuple[bool, ...]  # the answers that are allowed
+    own_spread: tuple[bool, ...]
+    rivals: bool  # whether groups must beat other explanations
+    start: str  # of the modified BIC's path: "ridge" or "search"
     standardize: bool
     tol: float
     max_iter: int

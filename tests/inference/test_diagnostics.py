@@ -65,12 +65,13 @@ def test_one_dominant_weight():
 
 
 def test_a_group_that_outlasts_the_follow_up_is_found_and_flagged():
-    model = RISAModel()
+    model = RISAModel(cure=False)
     design = example(
         1, case=1, n=400, z="intercept", rho=((0,), (30,)), proportions=(0.7, 0.3), censoring=0.35
     )
     assert "few_events" in codes(model, *design.sample(0).inputs)
     assert model.proportions_.tolist() == pytest.approx([0.7, 0.3], abs=0.06)
+    assert model.rho_se_[:, 0].isinf().tolist() == [False, True]
 
 
 def test_groups_forced_onto_one_effect_have_no_standard_error():

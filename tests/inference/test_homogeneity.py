@@ -6,7 +6,7 @@ from scipy import stats
 
 from risa_torch import RISAModel
 from risa_torch.datasets import example
-from risa_torch.inference.homogeneity import censoring_times, inverse_survival
+from risa_torch.inference.redraw import censoring_times
 from risa_torch.mixture.families import get_family
 
 
@@ -29,9 +29,7 @@ def test_p_values_of_one_group_are_spread_out(changes):
 
 def test_errors_are_drawn_from_the_family():
     uniform = torch.linspace(0.001, 0.999, 99, dtype=torch.float64)
-    np.testing.assert_allclose(
-        inverse_survival(get_family("t3"), uniform), stats.t(3).isf(uniform), atol=1e-4
-    )
+    np.testing.assert_allclose(get_family("t3").inverse_survival(uniform), stats.t(3).isf(uniform), atol=1e-4)
 
 
 def test_redrawn_censoring_keeps_the_observed_pattern(sample):

@@ -105,9 +105,9 @@ def test_a_pickle_is_refused_without_being_run(tmp_path):
 
 def test_a_newer_file_asks_for_an_upgrade(model, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "VERSION", 2)
+        patch.setattr(storage, "VERSION", 3)
         model.save(tmp_path / "m")
-    with pytest.raises(InputError, match=r"version 2, newer .* Upgrade"):
+    with pytest.raises(InputError, match=r"version 3, newer .* Upgrade"):
         RISAModel.load(tmp_path / "m")
 
 

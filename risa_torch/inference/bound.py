@@ -1,0 +1,68 @@
+"""How much "one group" rules out: a profile-likelihood bound on the gap between two equal groups."""
+
+import math
+from dataclasses import replace
+from statistics import NormalDist
+
+import torch
+
+from risa_torch.mixture.newton import maximise
+from risa_torch.mixture.params import Params
+from risa_torch.search import moves
+from risa_torch.search.plan import Plan
+from risa_torch.search.prepare import Prepared
+from risa_torch.search.search import Found
+
+_EVENTS = 20_000  # a larger study is bounded on a subsample, which can only loosen the bound
+_GAPS = [2 ** (step / 2 - 2) for step in range(13)]  # in standard deviations of log time
+_NORMAL = NormalDist()
+
+
+def effect_bounds(prepared: Prepared, plan: Plan, one: Found) -> list[float]:
+    """For each column of z, the 95% upper bound on |ρ₁ − ρ₀| between two groups of equal size.
+
+    At each gap, all else is estimated again, the error family too, since one group's errors may have
+    absorbed the groups. The bound is infinite where even groups 16 standard deviations apart would fit.
+    """
+    index, stands_for = one.stage.data.subsample_rows(_EVENTS)
+    data, fit = one.stage.data.sampled(index, stands_for), one.fit
+    families = [
+        f for f in moves.likely_families(plan, fit) if f is not fit.form.family and f in plan.families
+    ]
+    starts = Params.join([start.params for start in (fit, *moves.in_families(one.stage, fit, families))])
+    design = torch.cat([data.z, data.x])
+    starts = starts.widened(z=1, x=len(design), w=1).set(beta=torch.cat([starts.rho[:, 0], starts.beta], 1))
+    gaps = design.new_tensor([0.0, *_GAPS])
+    starts = starts[[j for _ in gaps for j in range(len(starts))]].with_form(k=2, held=("rho", "gate"))
+    each = torch.arange(len(gaps), device=gaps.device).repeat_interleave(len(starts) // len(gaps))
+    starts = starts.set(rho=gaps[each, None, None] * gaps.new_tensor([[-0.5], [0.5]]), gate=gaps[0])
+    bounds = []
+    for column in prepared.source.z[prepared.order[index]].T:
+        size = float(column[column != 0].square().mean().sqrt()) if column.any() else 1.0
+        pair = replace(data, z=(column / size)[None].to(design), x=design, w=data.w[:1])
+        found = maximise(pair, starts, tol=0.01, max_iter=30, rivals=each).point.objective
+        profile = found.view(len(gaps), -1).amax(1).tolist()
+        needed = 2 * math.log(max(data.size, 2))
+        bounds.append(upper_limit(gaps.tolist(), profile, needed) * prepared.scaling.scale / size)
+    return bounds
+
+
+def upper_limit(gaps: list[float], profile: list[float], needed: float) -> float:
+    """The largest gap that the ``profile`` log-likelihood does not reject.
+
+    The bound is shown only if twice the gain from two groups fell short of ``needed``, which makes a
+    small estimate less surprising. So with the signed roots Z at a gap of 0 and R at the gap in
+    question, a gap is rejected if R > 1.96 and Φ(−R)/Φ(√needed − Z − R) < 5%.
+    """
+    peak = max(profile)
+    room = max(math.sqrt(needed) - math.sqrt(2 * (peak - profile[0])), 0.7)
+    limit = 1.96
+    while _NORMAL.cdf(-limit) > 0.05 * _NORMAL.cdf(room - limit) and limit < 6:
+        limit += 0.02
+    roots = [math.sqrt(2 * (peak - value)) for value in profile]
+    last = max(j for j, root in enumerate(roots) if root <= limit)
+    if last == len(gaps) - 1:
+        return math.inf
+    # Near 0 the root grows with the gap's square or faster, so a line in the gap would fall short.
+    share = (limit - roots[last]) / (roots[last + 1] - roots[last])
+    return math.sqrt(gaps[last] ** 2 + share * (gaps[last + 1] ** 2 - gaps[last] ** 2))

@@ -1,0 +1,92 @@
+"""How the study was run: delayed entry, intervals, case weights and clusters."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from risa_torch.errors import InputError, name_rows
+from risa_torch.inputs.data import Array, SurvivalData, as_tensor, refuse_rows
+
+
+def _one_each(name: str, values: Tensor, time: Tensor) -> Tensor:
+    if values.shape not in (time.shape, (len(time), 1)):
+        raise InputError(
+            f"{name} has shape {tuple(values.shape)}: pass one value for each of the {len(time)} subjects."
+        )
+    return values.reshape(-1).to(time.device)
+
+
+def per_subject(name: str, value: Array, time: Tensor) -> Tensor:
+    """Numbers with the shape, device and dtype of ``time``."""
+    return _one_each(name, as_tensor(name, value).detach(), time).to(time.dtype, copy=True)
+
+
+def check_window(
+    event: Tensor, time: Tensor, entry: Array | None, lower: Array | None
+) -> tuple[Tensor | None, Tensor | None]:
+    """Return ``entry``, and ``lower`` as at least that, and as ``time`` for a censored row."""
+    if entry is not None:
+        entry = per_subject("entry", entry, time)
+        refuse_rows(
+            ~(entry >= 0), "entry is negative or NaN", "Give 0 for a subject observed from the start."
+        )
+        remedy = (
+            "Count both from the same origin, and drop subjects who were never at risk under observation."
+        )
+        refuse_rows((entry > time) | ((entry == time) & event), "entry is not before time", remedy)
+    if lower is not None:
+        lower = torch.where(event, per_subject("lower", lower, time), time)
+        remedy = "Give the last time at which the event had not happened: 0 if there is none, or time if it is exact."
+        refuse_rows(~((lower >= 0) & (lower <= time)), "lower is NaN, negative or after time", remedy)
+        lower = lower if entry is None else torch.maximum(lower, entry)
+    return entry, lower
+
+
+def check_weights(value: Array, time: Tensor) -> Tensor:
+    weights = per_subject("case_weights", value, time)
+    refuse_rows(
+        ~((weights > 0) & weights.isfinite()),
+        "case_weights is not a positive number",
+        "Drop rows that should not count.",
+    )
+    return weights
+
+
+def _cluster_numbers(value: Array, time: Tensor) -> Tensor:
+    """Labels of any kind as 0, 1, …"""
+    labels = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+    if labels.dtype.kind == "O":  # None, NaN and pandas' NA, which has no truth value
+        missing = np.array([label is None or repr(label) in ("nan", "<NA>", "NaT") for label in labels.flat])
+        labels = labels.astype(str)
+    else:
+        missing = labels != labels
+    if missing.any():
+        rows = name_rows(np.flatnonzero(missing).tolist())
+        raise InputError(f"cluster is missing in {rows}. Give such a row a label of its own, or drop it.")
+    numbers = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
+    if numbers.size and numbers.max() == 0:
+        raise InputError(
+            "cluster has one label only, which leaves no independent replicate. Check it, or leave it out."
+        )
+    return _one_each("cluster", torch.as_tensor(numbers, device="cpu"), time)
+
+
+def check_study(
+    data: SurvivalData,
+    *,
+    entry: Array | None,
+    lower: Array | None,
+    case_weights: Array | None,
+    cluster: Array | None,
+) -> SurvivalData:
+    """Add the study's design to checked data."""
+    entry, lower = check_window(data.event, data.time, entry, lower)
+    return replace(
+        data,
+        entry=entry if entry is not None and entry.any() else None,
+        lower=lower,
+        case_weights=None if case_weights is None else check_weights(case_weights, data.time),
+        cluster=None if cluster is None else _cluster_numbers(cluster, data.time),
+    )

@@ -1,0 +1,114 @@
+"""Error families whose shape is estimated: one skewed and unimodal, and one free of any form."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from risa_torch.mixture.laws import Family, Jet
+
+ROUGHNESS = 1.0  # the prior precision of the step between the logs of two neighbouring slopes
+
+
+class Skewed(Family):
+    """S(r) = (1 + ξeʳ)^(−1/ξ) with ξ = exp(φ): Burr XII times.
+
+    It is the logistic law at ξ = 1, tends to the extreme-value law as ξ → 0, and is skewed to the
+    right for ξ > 1. The density is log-concave, so it never has a second peak.
+    """
+
+    name = "skewed"
+    n_shape = 1
+    compiled = "burr", []
+
+    def jet(self, r: Tensor, exact: Tensor, shape: Tensor) -> Jet:
+        e, rate, t = exact.to(r.dtype), (-shape[0]).exp(), r + shape[0]
+        soft, p, power = -logsigmoid(-t), t.sigmoid(), e + rate
+        bend = power * p * (1 - p)
+        return Jet(
+            e * r - power * soft,
+            power * p - e,
+            bend,
+            (rate * soft - power * p)[None],
+            (rate * p - bend)[None],
+            (bend + rate * (soft - 2 * p))[None, None],
+        )
+
+    def tail_rate_at(self, shape: Tensor) -> float:
+        return math.exp(-float(shape[0]))
+
+    def shape_precision(self) -> NDArray:
+        return np.full((1, 1), 0.25)  # holds ξ off its two limits, where the likelihood is flat
+
+
+class Flexible(Family):
+    """log H(r) = g(r) = level + Σ_j exp(φ_j) B_j(r), for the cumulative hazard H = −log S.
+
+    B_j is the integral from 0 of a quadratic B-spline on the J + 1 ``knots``. So g is an increasing
+    natural cubic spline: exp(φ_j) is about its slope between knots j and j + 1, and its tails are
+    straight, like those of Weibull times.
+    """
+
+    name = "flexible"
+    sets_scale = True
+
+    def __init__(self, knots: Sequence[float], level: float) -> None:
+        self.knots, self.level, self.n_shape = list(knots), level, len(knots) - 1
+
+    @functools.cached_property
+    def _cubics(self) -> NDArray:
+        """B_j on each piece, in powers of the distance from the piece's first knot: ``(J + 2, J, 4)``."""
+        count, widths = self.n_shape, np.diff(self.knots)
+        table, padded = np.zeros((count + 2, count, 4)), np.pad(widths, 1)
+        table[0, 0, 1] = table[-1, -1, 1] = 1
+        for i, h in enumerate(widths):
+            falling = np.array([0, h * h, -h, 1 / 3]) / (h * (padded[i] + h))
+            rising = np.array([0, 0, 0, 1 / 3]) / (h * (h + padded[i + 2]))
+            table[i + 1, max(i - 1, 0)] += falling
+            table[i + 1, i] += [0, 1, 0, 0] - falling - rising
+            table[i + 1, min(i + 1, count - 1)] += rising
+            table[i + 2, :, 0] = table[i + 1] @ h ** np.arange(4)
+        piece = int(np.searchsorted(self.knots, 0.0))
+        table[:, :, 0] -= table[piece] @ (-self.knots[max(piece - 1, 0)]) ** np.arange(4)
+        return table
+
+    def jet(self, r: Tensor, exact: Tensor, shape: Tensor) -> Jet:
+        knots = r.new_tensor(self.knots)
+        piece = (r[..., None] > knots).sum(-1)
+        u = r - knots[(piece - 1).clamp(min=0)]
+        c0, c1, c2, c3 = r.new_tensor(self._cubics).permute(2, 1, 0)[:, :, piece] * shape.exp()
+        # Each term of g, and its first two derivatives in r.
+        b0, b1, b2 = c0 + u * (c1 + u * (c2 + u * c3)), c1 + u * (2 * c2 + 3 * u * c3), 2 * c2 + 6 * u * c3
+        g, slope, bend, jerk = self.level + b0.sum(0), b1.sum(0), b2.sum(0), 6 * c3.sum(0)
+        e, hazard, ratio, part = exact.to(r.dtype), bounded_exp(g), bend / slope, b1 / slope
+        by_shape = (e - hazard) * b0 + e * part
+        identity = torch.eye(self.n_shape, dtype=r.dtype, device=r.device).view(-1, len(b0), *[1] * r.ndim)
+        return Jet(
+            e * (g + slope.log()) - hazard,
+            (hazard - e) * slope - e * ratio,
+            hazard * (slope.square() + bend) - e * (bend + jerk / slope - ratio.square()),
+            by_shape,
+            (e - hazard) * b1 - hazard * slope * b0 + e * (b2 / slope - part * ratio),
+            hazard * b0[:, None] * b0 + e * part[:, None] * part - identity * by_shape,
+        )
+
+    def tail_rate_at(self, shape: Tensor) -> float:
+        return math.inf
+
+    def shape_precision(self) -> NDArray:
+        steps = np.diff(np.eye(self.n_shape), axis=0)
+        return ROUGHNESS * steps.T @ steps
+
+    @property
+    def compiled(self) -> tuple[str, list[float]]:
+        return "spline", [self.level, *self.knots, *self._cubics.ravel()]
+
+
+def bounded_exp(g: Tensor) -> Tensor:
+    """eᵍ, continued along its tangent before it can overflow, far beyond any fitted value."""
+    return g.clamp(max=25).exp() * (g - 24).clamp(min=1)

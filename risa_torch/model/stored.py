@@ -1,0 +1,102 @@
+"""A result as it is stored, in a file or a ``state_dict``: named tensors, and facts that JSON can hold.
+
+Version 2 only adds names, so a mapping of version 1 is read by filling in what it lacks.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risa_torch.fusion.path import FusionPath
+from risa_torch.inference.diagnostics import Diagnostics
+from risa_torch.mixture.families import get_family
+from risa_torch.mixture.predictive import SmoothedResiduals
+from risa_torch.mixture.shaped import Flexible
+from risa_torch.selection.result import Coefficients, Compared, Result, Subjects
+
+Facts = dict[str, Any]
+
+_COEFFICIENTS = [field.name for field in fields(Coefficients)]
+_SUBJECTS = {f"{field.name}_": field.name for field in fields(Subjects)}
+_PATH = {f"_path_{field.name}": field.name for field in fields(FusionPath) if field.name != "n_rows"}
+_TENSORS = {
+    **{
+        f"{name}_": name
+        for name in ("covariance", "proportions", "proportions_se", "cured", "cured_se", "varies")
+    },
+    **{f"_{name}": name for name in ("spread_centre", "spread_reach", "joint_covariance")},
+}
+_FACTS = {
+    **{
+        name: name
+        for name in ("n_subjects", "n_events", "names", "has_intercept", "converged", "spread_columns")
+    },
+    **{name: name for name in ("cure_columns", "own_spread", "horizon", "effect_bound")},
+    "lambda": "lam",
+}
+PER_SUBJECT = frozenset({*_SUBJECTS, "_path_alpha", "_path_labels"})
+
+
+def tensors_of(result: Result) -> dict[str, Tensor]:
+    named = {f"{name}_": value for name, value in vars(result.estimate).items()}
+    named |= {f"{name}_se_": value for name, value in vars(result.se).items()}
+    for part, keys in ((result, _TENSORS), (result.subjects, _SUBJECTS), (result.path, _PATH)):
+        named |= {
+            key: value for key, name in keys.items() if (value := getattr(part, name, None)) is not None
+        }
+    return named
+
+
+def facts_of(result: Result) -> Facts:
+    law = result.law
+    return {
+        **{key: getattr(result, name) for key, name in _FACTS.items()},
+        **({"knots": law.knots, "bandwidth": law.bandwidth} if isinstance(law, SmoothedResiduals) else {}),
+        **({"knots": law.knots, "level": law.level} if isinstance(law, Flexible) else {}),
+        "errors": result.errors,
+        "n_groups": result.n_groups,
+        "path_rows": result.path.n_rows,
+        "diagnostics": asdict(result.diagnostics),
+        "table": [asdict(row) for row in result.table],
+        "rivals": [asdict(row) for row in result.rivals],
+    }
+
+
+def result_of(tensors: Mapping[str, Tensor], facts: Facts) -> Result:
+    """The inverse of ``tensors_of`` and ``facts_of``, for any version."""
+    tensors = {**_since_version_1(tensors["rho_"]), **tensors}
+    if facts["errors"] is None:
+        law: Any = SmoothedResiduals(facts["knots"], facts["bandwidth"])
+    else:
+        law = (
+            Flexible(facts["knots"], facts["level"])
+            if facts["errors"] == "flexible"
+            else get_family(facts["errors"])
+        )
+    path: dict[str, Any] = {name: tensors.get(key) for key, name in _PATH.items()}
+    plain: dict[str, Any] = {name: tensors[key] for key, name in _TENSORS.items() if key in tensors}
+    plain |= {name: facts[key] for key, name in _FACTS.items() if key in facts}
+    return Result(
+        estimate=Coefficients(*(tensors[f"{name}_"] for name in _COEFFICIENTS)),
+        se=Coefficients(*(tensors[f"{name}_se_"] for name in _COEFFICIENTS)),
+        law=law,
+        subjects=Subjects(*(tensors[key] for key in _SUBJECTS)) if "labels_" in tensors else None,
+        path=FusionPath(**path, n_rows=facts["path_rows"]),
+        diagnostics=Diagnostics(**facts["diagnostics"]),
+        table=[Compared(**row) for row in facts["table"]],
+        rivals=[Compared(**row) for row in facts.get("rivals", [])],
+        **plain,
+    )
+
+
+def _since_version_1(rho: Tensor) -> dict[str, Tensor]:
+    """What a model of version 1 has for the tensors that came later: no cure, no shape, one spread."""
+    shapes = {"group_spread": rho.shape[:1], "cure": (0,), "shape": (0,), "cured": ()}
+    added = {f"{name}{end}": rho.new_zeros(shape) for name, shape in shapes.items() for end in ("_", "_se_")}
+    return added | {
+        "sigma_se_": rho.new_full((), torch.nan),
+        "varies_": torch.ones_like(rho[0], dtype=torch.bool),
+    }

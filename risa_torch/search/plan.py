@@ -1,0 +1,81 @@
+"""What a search may try, and the rule by which one of its fits wins."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import torch
+
+from risa_torch.mixture.laws import Family
+from risa_torch.mixture.shaped import Flexible
+from risa_torch.search.stage import Candidate
+from risa_torch.search.views import View, Views
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Each choice lists what may be reported: ``(False,)``, ``(True,)`` or both."""
+
+    views: Views
+    whole: View  # all of z varies
+    families: Sequence[Family]  # named ones
+    flexible: tuple[bool, ...]
+    cure: tuple[bool, ...]
+    own_spread: tuple[bool, ...]
+    rivals: bool  # whether groups must beat other explanations, and each column earn its varying
+    flexible_rival: bool  # whether a flexible law is one of those
+    n_groups: int | None
+    limit: int  # the largest K to try
+    generator: torch.Generator
+    tol: float
+    max_iter: int
+    tick: Callable[[int], object]
+
+    def reportable(self, fit: Candidate) -> bool:
+        """Whether the user's settings allow this model; the others are only starts or rivals."""
+        form = fit.form
+        return (
+            (form.k == 1 or any(fit.view.varies))
+            and form.k <= self.limit
+            and isinstance(form.family, Flexible) in self.flexible
+            and bool(form.cure) in self.cure
+            and (form.k == 1 or form.own_spread in self.own_spread)
+        )
+
+    def rival(self, pool: Iterable[Candidate]) -> Candidate | None:
+        """The best model in which the effect of z is the same for all."""
+        fits = [fit for fit in pool if fit.admissible and not claims_effects(fit)]
+        return min(fits, key=lambda fit: fit.criterion, default=None) if self.rivals else None
+
+    def by_size(self, pool: Sequence[Candidate]) -> dict[int, tuple[Candidate, bool]]:
+        """Each K's best reportable fit, and whether it may be chosen.
+
+        It may not if it is inadmissible, or if it claims that an effect differs and a rival does as
+        well. Nor may a group that hardly fails, where the data support a cured share in its place.
+        """
+        rival, fits = self.rival(pool), sorted(filter(self.reportable, pool), key=lambda fit: fit.merit)
+        best = {fit.k: fit for fit in fits}
+
+        def stands(fit: Candidate) -> bool:
+            beaten = rival is not None and claims_effects(fit) and rival.criterion <= fit.criterion
+            is_cure = fit.thin and fit.k - 1 in best and bool(best[fit.k - 1].form.cure)
+            return fit.admissible and (bool(self.n_groups) or not (beaten or is_cure))
+
+        found = {fit.k: (fit, False) for fit in fits} | {fit.k: (fit, True) for fit in fits if stands(fit)}
+        return dict(sorted(found.items()))
+
+    def winner(self, pool: Sequence[Candidate]) -> Candidate:
+        """The best fit with the fixed K, or the one with the least criterion of those that may be chosen."""
+        table = self.by_size(pool)
+        if self.n_groups:
+            return table[self.n_groups][0]
+        return min(table.values(), key=lambda row: (not row[1], row[0].criterion))[0]
+
+
+def claims_effects(fit: Candidate) -> bool:
+    """Whether the fit says that an effect of z, and not just the baseline, differs between groups."""
+    return fit.k > 1 and not fit.view.baseline
+
+
+def best_of(fits: Iterable[Candidate]) -> Candidate:
+    """The admissible fit of the highest merit, or failing that any."""
+    return max(fits, key=lambda fit: fit.merit)

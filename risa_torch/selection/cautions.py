@@ -1,0 +1,83 @@
+"""What a finished mixture leaves uncertain."""
+
+import torch
+from torch import Tensor
+
+from risa_torch.inference import diagnostics as notes
+from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.families import get_family
+from risa_torch.mixture.params import Params
+from risa_torch.mixture.reference import location_and_scale
+from risa_torch.search import moves
+from risa_torch.search.covariates import spread_features
+from risa_torch.search.criterion import Criterion
+from risa_torch.search.plan import Plan, claims_effects
+from risa_torch.search.prepare import Prepared
+from risa_torch.search.search import Found
+from risa_torch.selection.settings import Settings
+
+_ROWS = 4000  # of the shuffled data: enough to judge a share
+
+
+def coincident(params: Params) -> Tensor:
+    """Which groups lie within σ/50 of another, as happens when too many are asked for."""
+    rho = params.rho[0] / params.spread[0, 0].exp()
+    return ((rho[:, None] - rho).norm(dim=2) < 0.02).sum(1) > 1
+
+
+def unseen_groups(
+    data: MixtureData, params: Params, membership: Tensor, criterion: Criterion, last: Tensor
+) -> tuple[Tensor, dict[str, str]]:
+    """The groups ``(K,)`` whose effects the data cannot show, and a warning about them.
+
+    A group may have too few events, by its ``membership`` ``(K, n)``. Or it lies beyond follow-up, which ends at ``last`` ``(n,)``, if under half
+    of it fails by then, and under half as much of it as of the others.
+    """
+    if len(membership) == 1:
+        return torch.zeros_like(membership[:, 0], dtype=torch.bool), {}
+    events = (membership * data.event[0]) @ data.counted
+    some = data.rows(slice(_ROWS))
+    location, log_sigma = location_and_scale(some, params)
+    fails = -params.law.log_survival((last[:_ROWS] - location) * (-log_sigma).exp())[0].expm1()
+    mass = membership[:, :_ROWS].mean(1, keepdim=True) * some.counted
+    failed, size = (fails * mass).sum(1), mass.sum(1)
+    beyond = failed / size < 0.5 * ((failed.sum() - failed) / (size.sum() - size)).clamp(max=1)
+    said = notes.size_warning(events, criterion.least_events) | notes.follow_up_warning(beyond)
+    return beyond | (events < criterion.least_events), said
+
+
+def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: Settings) -> dict[str, str]:
+    """Say when the data, and not the criterion, ended the search, and what else they leave open."""
+    source = prepared.source
+    said = (
+        notes.rounding_warning(source.time[source.event], prepared.resolution) if source.lower is None else {}
+    )
+    said |= {} if source.cluster is None else notes.cluster_warning(int(source.cluster.max()) + 1)
+    if prepared.coarse or prepared.at_visits:
+        return (notes.COARSE if prepared.coarse else notes.visit_warning(plan.limit == 1)) | said
+    if settings.n_groups or k == settings.max_groups or k < plan.limit:
+        return said
+    return notes.scarcity_warning(k, Criterion.of(prepared.data).informative_events) | said
+
+
+def about_the_spread(prepared: Prepared, plan: Plan, found: Found) -> dict[str, str]:
+    """Groups with different effects spread log T most where z is large; so can one group's errors."""
+    z, fit = prepared.source.z, found.fit
+    z = z[:, z.amin(0) < z.amax(0)][prepared.order]
+    if not claims_effects(fit) or z.shape[1] == 0:
+        return {}
+    two_valued = ((z == z.amin(0)) | (z == z.amax(0))).all(0)
+    two_sided = (z.amin(0) < 0) & ~two_valued
+    # log σ may be linear in z, or grow with the distance from 0 as a random effect would make it.
+    sizes = (z[:, two_sided].square() / z[:, two_sided].square().mean(0) + 0.25).log()
+    data, one = found.stage.data, plan.by_size(found.pool)[1][0]
+    stage = found.stage.with_data(
+        v=torch.cat([data.v, spread_features(torch.cat([z, sizes], dim=1)).T.to(data.v)])
+    )
+    start = one.restarted(one.params.widened(v=len(stage.data.v)).with_form(spread_varies=True))
+    named = [
+        family for family in (one.form.family, fit.form.family, get_family("normal")) if not family.n_shape
+    ]
+    due = moves.in_families(stage, start, named) + [start] * bool(one.form.family.n_shape)
+    fits = stage.finish(due, to_beat=lambda _: -(fit.criterion + notes.SPREAD_MARGIN) / 2)
+    return notes.spread_warning(min(rival.criterion for rival in fits), fit.criterion)

@@ -1,0 +1,69 @@
+"""From the user's settings and data to a search of the mixtures."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from risa_torch.errors import InputError
+from risa_torch.inputs.data import SurvivalData
+from risa_torch.mixture.params import Params
+from risa_torch.search.criterion import Criterion
+from risa_torch.search.plan import Plan
+from risa_torch.search.prepare import Prepared, prepare
+from risa_torch.search.search import Found, search
+from risa_torch.selection.result import Tick
+from risa_torch.selection.settings import Settings
+
+SHAPE_EVENTS = 40  # with fewer, "auto" does not try a flexible law
+
+
+def planned(
+    source: SurvivalData, settings: Settings, tick: Tick = lambda count: None
+) -> tuple[Prepared, Plan]:
+    """Standardise the data, and decide what the search may try on them."""
+    generator, chooses = settings.generator(), len(settings.families) > 1
+    # Whoever gives intervals and names a family has said which times are exact.
+    prepared = prepare(source, generator, settings.dtype, read_ties=source.lower is None or settings.rivals)
+    criterion, fixed, views = Criterion.of(prepared.data), settings.n_groups, prepared.views
+    if fixed and fixed > 1 and criterion.n_parameters(fixed) > criterion.events:
+        raise InputError(
+            f"n_groups = {fixed} needs {criterion.n_parameters(fixed)} parameters, "
+            f"but there are only {criterion.events:.0f} events. Ask for fewer groups, or use fewer columns."
+        )
+    most = 1 if prepared.coarse or (prepared.at_visits and settings.rivals) else criterion.most_groups()
+    has_shape = chooses and criterion.events >= SHAPE_EVENTS and not (prepared.coarse or prepared.at_visits)
+    whole = views.whole
+    # A flexible law and subgroup intercepts cannot be told apart.
+    reports_shape = has_shape and (fixed == 1 or not views.spans_constant(whole.varies))
+    plan = Plan(
+        views,
+        whole,
+        prepared.families(settings.families),
+        flexible=(False, True) if reports_shape else (not settings.families,),
+        cure=settings.cure,
+        own_spread=settings.own_spread,
+        rivals=settings.rivals,
+        flexible_rival=has_shape and not whole.baseline,
+        n_groups=fixed,
+        limit=fixed or min(settings.max_groups or most, most),
+        generator=generator,
+        tol=settings.tol**2 / 10,
+        max_iter=min(settings.max_iter, 500),
+        tick=tick,
+    )
+    return prepared, plan
+
+
+def run(
+    prepared: Prepared, plan: Plan, partitions: Callable[[Params, int], dict[int, Params]] = lambda *_: {}
+) -> Found:
+    """Search the prepared data."""
+    x = prepared.source.x
+    return search(prepared.data, plan, partitions, x[prepared.order] if x.shape[1] else None)
+
+
+def one_group(source: SurvivalData, settings: Settings) -> tuple[Prepared, Plan, Found]:
+    """The best model in which all subjects are alike, from which the tests and the bound start."""
+    prepared, plan = planned(source, replace(settings, n_groups=1))
+    if plan.whole.baseline and len(plan.flexible) > 1:
+        plan = replace(plan, flexible=(False,))
+    return prepared, plan, run(prepared, plan)
