@@ -1,46 +1,84 @@
 """RISAFitter's predictions for new subjects, under lifelines' names."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from risa_torch.errors import InputError
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas import dates
 from risa_torch.formulas.coding import UNIT_REMEDY, Coding
+from risa_torch.formulas.columns import rows_where
 from risa_torch.model import RISAModel
 from risa_torch.report.analysis import to_numpy
-from risa_torch.tables.frames import Table, as_frame
+from risa_torch.tables.frames import Table, as_frame, on_index
 
 
 class TablePredictor:
-    """``df`` is a pandas or polars frame with the formulas' columns, or one subject as a Series."""
+    """``df`` is a pandas or polars frame with the formulas' columns, or one subject as a Series.
+
+    ``conditional_after`` is the time that each subject has already survived, or one time for all.
+    Results, ``times`` and ``horizon`` then count from that time, as in lifelines.
+    """
 
     model_: RISAModel
     _coding: Coding
     _horizon: float
 
-    def predict_survival_function(self, df: Table, times: Any = None) -> pd.DataFrame:
+    def predict_survival_function(
+        self, df: Table, times: Any = None, conditional_after: Any = None
+    ) -> pd.DataFrame:
         """The chance of no event yet: a row for each time, and a column for each subject.
 
         ``times`` defaults to 101 even steps over the follow-up of the fitted data.
         """
         df = as_frame(df)
         times = np.linspace(0, self._horizon, 101) if times is None else self._times("times", times)
-        survival = self.model_.predict_survival(**self._inputs(df), times=times)
+        survival = self.model_.predict_survival(
+            **self._inputs(df), times=times, after=self._after(df, conditional_after)
+        )
         return pd.DataFrame(to_numpy(survival).T, index=times, columns=df.index)
 
-    def predict_percentile(self, df: Table, *, p: float = 0.5) -> pd.Series:
+    def predict_percentile(self, df: Table, *, p: float = 0.5, conditional_after: Any = None) -> pd.Series:
         """The time at which each subject's survival falls to ``p``, as in lifelines."""
         if not 0 < p < 1:
             raise InputError(f"p is {p!r}: pass a survival probability between 0 and 1.")
         df = as_frame(df)
-        return pd.Series(to_numpy(self.model_.predict_quantile(**self._inputs(df), p=1 - p)), index=df.index)
+        after = self._after(df, conditional_after)
+        quantiles = self.model_.predict_quantile(**self._inputs(df), p=1 - p, after=after)
+        return pd.Series(to_numpy(quantiles), index=df.index)
 
-    def predict_median(self, df: Table) -> pd.Series:
+    def predict_median(self, df: Table, *, conditional_after: Any = None) -> pd.Series:
         """Each subject's median time to the event."""
-        return self.predict_percentile(df, p=0.5)
+        return self.predict_percentile(df, p=0.5, conditional_after=conditional_after)
+
+    def predict_expectation(
+        self, df: Table, *, horizon: Any = None, conditional_after: Any = None
+    ) -> pd.Series:
+        """Each subject's mean time to the event, or with ``horizon`` the mean time without it up to then.
+
+        Where the mean is infinite, as under t errors or a cured share, the horizon defaults to the
+        follow-up of the fitted data, with a warning.
+        """
+        df = as_frame(df)
+        inputs = self._inputs(df) | {"after": self._after(df, conditional_after)}
+        if horizon is not None:
+            if np.ndim(horizon):
+                raise InputError("horizon holds several times. Pass one time for all subjects.")
+            horizon = self._times("horizon", horizon).tolist()[0]
+        means = self.model_.predict_mean(**inputs, horizon=horizon)
+        if horizon is None and means.isinf().any():
+            warnings.warn(
+                "The fitted model has no finite mean, so these means are restricted to "
+                f"horizon={self._horizon:g}, about the longest follow-up. Pass horizon to choose another, "
+                "or use predict_median.",
+                RISAWarning,
+                stacklevel=2,
+            )
+            means = self.model_.predict_mean(**inputs, horizon=self._horizon)
+        return pd.Series(to_numpy(means), index=df.index)
 
     def predict_membership(self, df: Table, *, use_outcome: bool = False) -> pd.DataFrame:
         """Group probabilities from the covariates, and with ``use_outcome`` from the time and event too."""
@@ -72,6 +110,21 @@ class TablePredictor:
     def _by_group(self, probabilities: Tensor, df: pd.DataFrame) -> pd.DataFrame:
         names = [f"group {k}" for k in range(self.model_.n_groups_)]
         return pd.DataFrame(to_numpy(probabilities), index=df.index, columns=names)
+
+    def _after(self, df: pd.DataFrame, given: Any) -> np.ndarray | None:
+        """``conditional_after`` as one time for each subject. A Series is matched by its index."""
+        if given is None:
+            return None
+        name = "conditional_after"
+        after = self._times(name, on_index(given, df.index, name) if isinstance(given, pd.Series) else given)
+        if after.shape not in ((1,), (len(df),)) or after.dtype.kind not in "iuf":
+            raise InputError(f"{name} must be one time, or one for each of the {len(df)} subjects.")
+        after = np.broadcast_to(after, len(df)).astype(float)
+        if (bad := ~(np.isfinite(after) & (after >= 0))).any():
+            raise InputError(
+                f"{name} is missing, negative or infinite in {rows_where(df, bad)}. Pass 0 for a new subject."
+            )
+        return after
 
     def _times(self, name: str, values: Any) -> np.ndarray:
         """One or more times in the model's unit. Timedeltas serve if that is known to be days."""

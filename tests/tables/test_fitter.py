@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 from lifelines import LogNormalAFTFitter
 from lifelines.datasets import load_rossi
+from scipy.integrate import trapezoid
 
-from risa_torch.errors import InputError, NotFittedError
+from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.model import RISAModel
 from risa_torch.tables import RISAFitter
 from tests.tables.trial import BETA, RHO, fit, fitted, trial
@@ -44,6 +45,49 @@ def test_one_normal_group_predicts_and_scores_as_lifelines_log_normal_model():
     )
     for method in ("log_likelihood", "concordance_index"):
         assert ours.score(rossi, method) == pytest.approx(theirs.score(rossi, method), abs=0.002)
+
+
+def test_means_and_remaining_times_are_those_of_lifelines_log_normal_model():
+    rossi, times, after = load_rossi(), [10.0, 30.0], pd.Series([0.0, 20, 45], index=[5, 2, 9])
+    ours = RISAFitter(**ONE_GROUP).fit(rossi, "week", "arrest", varying="fin", common="age")
+    theirs = LogNormalAFTFitter().fit(rossi, "week", "arrest", formula="fin + age")
+    new, given = rossi.loc[after.index], after.to_numpy()
+    np.testing.assert_allclose(ours.predict_expectation(new), theirs.predict_expectation(new), rtol=0.01)
+    np.testing.assert_allclose(
+        ours.predict_survival_function(new, times, conditional_after=after.iloc[::-1]),
+        theirs.predict_survival_function(new, times=times, conditional_after=given),
+        rtol=0.01,
+    )
+    remaining = ours.predict_median(new, conditional_after=after)
+    for row in after.index:
+        then, later = theirs.predict_survival_function(new, times=after[row] + np.array([0, remaining[row]]))[
+            row
+        ]
+        assert later / then == pytest.approx(0.5, abs=0.005)
+
+
+def test_a_restricted_mean_is_the_area_under_the_remaining_survival():
+    new, times = trial().iloc[:3], np.linspace(0, 30, 3001)
+    curves = fitted().predict_survival_function(new, times, conditional_after=2)
+    means = fitted().predict_expectation(new, horizon=30, conditional_after=2)
+    np.testing.assert_allclose(means, trapezoid(curves, times, axis=0), rtol=1e-3)
+
+
+def test_an_infinite_mean_is_restricted_to_the_follow_up_aloud():
+    fitter, new = fit(trial(), {"n_groups": 1, "errors": "t4"}), trial().iloc[0]
+    horizon = float(f"{trial()['months'].max():.2g}")
+    with pytest.warns(RISAWarning, match=f"restricted to horizon={horizon:g}"):
+        mean = fitter.predict_expectation(new).item()
+    assert mean == fitter.predict_expectation(new, horizon=horizon).item() < horizon
+
+
+@pytest.mark.parametrize(
+    ("after", "message"),
+    [([1, 2], "each of the 3"), ([1, -1, np.nan], "rows 0239, 0238"), (pd.Series([1, 2, 3]), "index")],
+)
+def test_times_already_survived_must_fit_the_subjects(after, message):
+    with pytest.raises(InputError, match=f"conditional_after.*{message}"):
+        fitted().predict_median(trial().iloc[:3], conditional_after=after)
 
 
 def test_prediction_needs_neither_every_level_nor_the_column_order():
