@@ -153,8 +153,9 @@ def follow_up_warning(beyond: Tensor) -> dict[str, str]:
         return {}
     groups = " and ".join(map(str, beyond.nonzero()[:, 0].tolist()))
     return {
-        "beyond_follow_up": f"Most of group {groups} outlasts the follow-up, so the data show that its time is "
-        "long but not how long. Its effect has an infinite standard error. It may be a cured share."
+        "beyond_follow_up": f"Most of group {groups} outlasts the follow-up, so the data show that "
+        "its time is long but not how long. Its effect has an infinite standard error. It may be a cured "
+        "share."
     }
 
 
@@ -163,9 +164,9 @@ def visit_warning(stopped: bool) -> dict[str, str]:
         "No groups were looked for, and the effects may be off" if stopped else "They can pass for groups"
     )
     return {
-        "visits": f"The event times cluster, as they do when events are found at visits. {outcome}. Give each "
-        "event as an interval from the previous visit: lower= in RISAModel.fit, fit_interval_censoring in "
-        "RISAFitter, or --lower."
+        "visits": f"The event times cluster, as they do when events are found at visits. {outcome}. Give "
+        "each event as an interval from the previous visit: lower= in RISAModel.fit, "
+        "fit_interval_censoring in RISAFitter, or --lower."
     }
 
 
@@ -173,8 +174,8 @@ def cluster_warning(count: int) -> dict[str, str]:
     if count >= LEAST_CLUSTERS:
         return {}
     return {
-        "few_clusters": f"There are only {count} clusters, so standard errors and tests may be too confident. "
-        "With few clusters, consider giving them a common effect each instead."
+        "few_clusters": f"There are only {count} clusters, so standard errors and tests may be too "
+        "confident. With few clusters, consider giving them a common effect each instead."
     }
 
 

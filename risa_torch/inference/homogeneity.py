@@ -120,7 +120,7 @@ def bootstrap_homogeneity(
 
 
 def _drawn_rows(data: MixtureData, generator: torch.Generator) -> Tensor:
-    """The rows whose outcomes are redrawn: as many independent subjects as the data are worth, within a limit."""
+    """The rows to redraw: as many independent subjects as the data are worth, within a limit."""
     events = float(data.event[0, 0].to(data.counted) @ data.counted)
     count = round(data.size * min(1, 1.5 * _DRAWN_EVENTS / events))
     if data.weight is None:

@@ -38,7 +38,7 @@ def check_window(
         refuse_rows((entry > time) | ((entry == time) & event), "entry is not before time", remedy)
     if lower is not None:
         lower = torch.where(event, per_subject("lower", lower, time), time)
-        remedy = "Give the last time at which the event had not happened: 0 if there is none, or time if it is exact."
+        remedy = "Give the last time without the event: 0 if there is none, or time if it is exact."
         refuse_rows(~((lower >= 0) & (lower <= time)), "lower is NaN, negative or after time", remedy)
         lower = lower if entry is None else torch.maximum(lower, entry)
     return entry, lower

@@ -55,7 +55,7 @@ class Predictive:
         return (log_time[..., None] - self.location) * (-self.log_sigma).exp()
 
     def _with_cure(self, uncured: Tensor, possible: Tensor | None = None) -> Tensor:
-        """From log probabilities ``(..., n, K)`` of the uncured to those of all, where cure is ``possible``."""
+        """From the uncured's log probabilities ``(..., n, K)`` to everyone's, if cure is ``possible``."""
         if self.cure_logit is None:
             return uncured
         logit = self.cure_logit[:, None]
@@ -112,7 +112,7 @@ class Predictive:
         return root + (excess - excess.detach()) / hazard
 
     def restricted_mean(self, horizon: Tensor, after: Tensor) -> Tensor:
-        """E[min(T − after, horizon) | T > after], ``(n,)``, by Gauss–Legendre between each group's quantiles."""
+        """E[min(T − after, horizon) | T > after], ``(n,)``, by Gauss–Legendre between quantiles."""
         start, total = self.log_survival_to(after), torch.zeros_like(after)
         with torch.no_grad():
             marks = self.law.inverse_survival(after.new_tensor([1 - 1e-6, 0.98, 0.7, 0.3, 0.02, 1e-6, 1e-14]))

@@ -176,7 +176,7 @@ class Attributes:
 
     @property
     def informative_(self) -> Tensor:
-        """``(n,)`` bool: False where the varying columns of z are 0, so that the outcome says nothing of the group."""
+        """``(n,)`` bool: False where all that varies is 0, so the outcome says nothing of the group."""
         return self._subjects("informative_").informative
 
     @property
@@ -196,7 +196,7 @@ class Attributes:
 
     @property
     def selection_(self) -> "pd.DataFrame":
-        """Each K against the criterion (lower is better) and its best rival, beside the modified BIC's choice."""
+        """Each K's criterion (lower is better) and best rival, beside the modified BIC's choice."""
         return summary.selection_table(self._fit)
 
     @property

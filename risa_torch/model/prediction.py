@@ -20,7 +20,7 @@ _AT_ONCE = 2**20  # subjects × groups × times
 class Predictions(Attributes):
     """``z``, ``x`` and ``w`` are as in ``fit``. Results have the model's dtype and device.
 
-    ``after`` is one time, or one for each subject, that has already been survived. Times then count from there.
+    ``after`` is one time, or one for each subject, already survived. Times then count from there.
     """
 
     @lent_to_kernels()
@@ -52,7 +52,7 @@ class Predictions(Attributes):
     def predict_quantile(
         self, z: Array, x: Array | None, p: float, *, w: Array | None = None, after: Array | None = None
     ) -> Tensor:
-        """The time by which a share ``p`` of subjects like these has failed, ``(n,)``; infinite if it never does."""
+        """The time by which a share ``p`` of such subjects has failed, ``(n,)``; infinite if never."""
         if number_above("p", p, 0) >= 1:
             raise InputError(f"p is {p!r}: pass a share between 0 and 1.")
         found = self._predictive(z, x, w)

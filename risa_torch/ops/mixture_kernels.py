@@ -15,9 +15,18 @@ from risa_torch.ops.vectors import add_product, add_scaled, dot, fill, multiply
 
 @compiled
 def _edge(
-    code: int, constants: NDArray, shape: NDArray, r: NDArray, e: NDArray, precision: NDArray, count: int,
-    log: NDArray, slope: NDArray, bend: NDArray, work: NDArray,
-) -> None:  # fmt: skip
+    code: int,
+    constants: NDArray,
+    shape: NDArray,
+    r: NDArray,
+    e: NDArray,
+    precision: NDArray,
+    count: int,
+    log: NDArray,
+    slope: NDArray,
+    bend: NDArray,
+    work: NDArray,
+) -> None:
     """One bound's terms in the location, log σ and φ. ``code`` is a position in ``codes.LAWS``."""
     if code == 0:
         laws.normal(r, e, count, log, slope, bend)
@@ -45,7 +54,7 @@ def _edge(
 def _intervals(
     kind: NDArray, count: int, size: int, k: int, log: NDArray, slope: NDArray, bend: NDArray
 ) -> None:
-    """Turn group k's terms at the lower bound, and those at the upper in the last slot, into an interval's."""
+    """Make an interval's terms from group k's at its lower bound and the last slot's at its upper."""
     top = len(log) - 1
     for i in range(count):
         if kind[i] < BETWEEN:
@@ -119,9 +128,22 @@ def _posterior(
 
 @compiled
 def _louis(
-    groups: int, room: int, first: int, count: int, used: NDArray, listed: NDArray, slope: NDArray, bend: NDArray,
-    pi: NDArray, tau: NDArray, own: NDArray, score: NDArray, information: NDArray, part: NDArray, weighted: NDArray,
-) -> None:  # fmt: skip
+    groups: int,
+    room: int,
+    first: int,
+    count: int,
+    used: NDArray,
+    listed: NDArray,
+    slope: NDArray,
+    bend: NDArray,
+    pi: NDArray,
+    tau: NDArray,
+    own: NDArray,
+    score: NDArray,
+    information: NDArray,
+    part: NDArray,
+    weighted: NDArray,
+) -> None:
     """The score and the upper triangle of the information, in the ``used`` channels.
 
     ``first`` is the channel of group 0's location, and ``room`` the K for which channels are laid out.
@@ -173,9 +195,19 @@ def _louis(
 
 @compiled
 def _contract(
-    design: NDArray, start: int, count: int, weight: NDArray, entries: NDArray, channel: NDArray, row: NDArray,
-    score: NDArray, information: NDArray, left: NDArray, both: NDArray, out: NDArray,
-) -> None:  # fmt: skip
+    design: NDArray,
+    start: int,
+    count: int,
+    weight: NDArray,
+    entries: NDArray,
+    channel: NDArray,
+    row: NDArray,
+    score: NDArray,
+    information: NDArray,
+    left: NDArray,
+    both: NDArray,
+    out: NDArray,
+) -> None:
     """Add the block's gradient and information in the free ``entries`` of θ to ``out``."""
     size = len(channel)
     for position in range(len(entries)):

@@ -100,7 +100,7 @@ class Explorer:
     def screen(
         self, stage: Stage, fits: Fits, new: Sequence[tuple[Params, int | None]], survivors: int = 2
     ) -> Fits:
-        """A few steps from every start, then more from the best of each K. Each batch comes with its origin."""
+        """A few steps from every start, then more from the best of each K. A batch has an origin."""
         if not new:
             return fits
         origins, data = [origin for params, origin in new for _ in range(len(params))], stage.seen(self.view)

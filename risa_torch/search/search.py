@@ -155,7 +155,7 @@ class _Search:
         self.pool += self.stage.finish([fit.restarted(start.cleared()) for start in due[1:]])
 
     def challenge(self) -> None:
-        """Make the leading groups earn each varying column and beat the rivals, then try their own spreads."""
+        """Make the leading groups earn each varying column and beat the rivals; then try own spreads."""
         plan, stage = self.plan, self.stage
         grouped = [f for f in self.pool if f.k > 1 and plan.reportable(f) and f.k == (plan.n_groups or f.k)]
         if not grouped or self.challenged:

@@ -65,7 +65,7 @@ class Partitions:
 
 
 def partitions(source: SurvivalData, settings: Settings) -> Partitions:
-    """Each K's partition under the named error families, with no cure and one spread, to start other solvers."""
+    """Each K's partition under the named families, with no cure and one spread, as starts for others."""
     plain = replace(settings, cure=(False,), own_spread=(False,), rivals=False)
     prepared, plan = planned(source, plain)
     plan = replace(plan, flexible=(False,), flexible_rival=False)

@@ -30,8 +30,8 @@ def unseen_groups(
 ) -> tuple[Tensor, dict[str, str]]:
     """The groups ``(K,)`` whose effects the data cannot show, and a warning about them.
 
-    A group may have too few events, by its ``membership`` ``(K, n)``. Or it lies beyond follow-up, which ends at ``last`` ``(n,)``, if under half
-    of it fails by then, and under half as much of it as of the others.
+    A group may have too few events, by its ``membership`` ``(K, n)``. Or it lies beyond follow-up, which
+    ends at ``last`` ``(n,)``: by then, its chance of failing is under half that of the other groups.
     """
     if len(membership) == 1:
         return torch.zeros_like(membership[:, 0], dtype=torch.bool), {}
