@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -13,6 +13,7 @@ from risa_torch.fusion.admm import Responses, solve_admm
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
+from risa_torch.inputs.standardize import Scaling
 from risa_torch.ops import fused_labels, n_pairs
 
 if TYPE_CHECKING:
@@ -72,6 +73,12 @@ class Solutions:
     converged: Tensor
     primal: Tensor
     dual: Tensor
+
+
+def restore_path(path: FusionPath, scaling: Scaling) -> FusionPath:
+    """Express a standardised path's coefficients in the user's units."""
+    alpha, beta = scaling.restore(path.alpha, path.beta)
+    return replace(path, alpha=alpha, beta=beta)
 
 
 def published_grid() -> Tensor:

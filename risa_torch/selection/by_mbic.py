@@ -1,33 +1,44 @@
 """The paper's choice: the λ with the least modified BIC."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError
-from risa_torch.fusion.adaptive import adaptive_path, in_robust_units, weighted_quantiles
+from risa_torch.fusion.adaptive import in_robust_units, weighted_quantiles
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.grouped import group_means, one_hot
-from risa_torch.fusion.path import FusionPath, check_size, published_grid, solve_paths
+from risa_torch.fusion.path import FusionPath, check_size, restore_path
 from risa_torch.fusion.problem import FusionData
-from risa_torch.fusion.start import published_start
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.sandwich import known_group_covariance, transform
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.inputs.standardize import Scaling, canonical_order, standardize
 from risa_torch.mixture.predictive import SmoothedResiduals
+from risa_torch.selection.by_likelihood import partitions
+from risa_torch.selection.mbic_path import allowed, ridge_path, searched_path
 from risa_torch.selection.result import Coefficients, Compared, Result, Subjects, Tick, standard_errors
 from risa_torch.selection.settings import Settings
 
 _KNOTS = 128  # quantiles kept of the weighted residual distribution
 
 
-def restore_path(path: FusionPath, scaling: Scaling) -> FusionPath:
-    """Express a standardised path's coefficients in the user's units."""
-    alpha, beta = scaling.restore(path.alpha, path.beta)
-    return replace(path, alpha=alpha, beta=beta)
+@dataclass(frozen=True)
+class _Scores:
+    """The columns of a path that the host reads, fetched from the device in one copy."""
+
+    lambdas: Tensor
+    n_groups: Tensor
+    mbic: Tensor
+    converged: Tensor
+
+    @classmethod
+    def of(cls, path: FusionPath) -> "_Scores":
+        lambdas, n_groups, mbic, converged = torch.stack(
+            [path.lambdas, path.n_groups, path.mbic, path.converged]
+        ).cpu()
+        return cls(lambdas, n_groups.long(), mbic, converged.bool())
 
 
 def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result:
@@ -58,17 +69,20 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
     columns = (design[:, :q], design[:, q:], y, weights)
     problem = FusionData.from_columns(*(value[order].to(settings.dtype) for value in columns))
 
-    options: dict[str, Any] = {"tol": settings.tol, "max_iter": settings.max_iter, "tick": tick}
     if settings.standardize:
         problem, unit = in_robust_units(problem)
         scaling = replace(scaling, scale=scaling.scale * unit)
-        path = adaptive_path(problem, settings.lambdas, loss, settings.penalty, **options)
+    found = partitions(data, settings) if settings.start == "search" else None
+    if found:
+        path = searched_path(problem, found, order, scaling.scale, settings, tick)
     else:
-        grid = published_grid() if settings.lambdas is None else settings.lambdas
-        [path] = solve_paths(problem, published_start(problem, loss), grid, loss, settings.penalty, **options)
+        path = ridge_path(problem, settings, tick)
 
-    best = _choose(path, settings)
-    k, beta = int(path.n_groups[best]), path.beta[best]
+    scores = _Scores.of(path)
+    best = _choose(scores, settings)
+    k, beta = int(scores.n_groups[best]), path.beta[best]
+    # The grid has not decided a count that the user fixed, or that the mixture's criterion chose too.
+    settled = settings.n_groups or (found and found.chosen == k)
     rho = group_means(path.alpha[best].T[None], path.labels[best][None], k)[0]
     ranking = scaling.restore(rho, beta)[0][:, 0].argsort(stable=True)
     rho, labels = rho[ranking], ranking.argsort()[path.labels[best]]
@@ -80,8 +94,8 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
     path = restore_path(replace(path, alpha=path.alpha[:, back], labels=path.labels[:, back]), scaling)
     membership, informative = one_hot(labels[None], k)[0].T.double(), data.informative
     warnings = {
-        **notes.convergence_warning(bool(path.converged[best]), "ADMM at the chosen lambda"),
-        **({} if settings.n_groups else notes.grid_warning(path.lambdas, path.n_groups, best)),
+        **notes.convergence_warning(bool(scores.converged[best]), "ADMM at the chosen lambda"),
+        **({} if settled else notes.grid_warning(scores.lambdas, scores.n_groups, best)),
         **notes.limit_warning(k, settings.max_groups),
         **notes.size_warning(membership[informative & data.event].sum(0), q + 1),
         **notes.undetermined_warning(covariance),
@@ -89,31 +103,27 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
     }
     diagnostics = notes.diagnose(membership, informative, weights, warnings)
     covariance = transform(scaling.jacobian(k, q), covariance)
-    return _result(data, rho, beta, covariance, membership, weights, path, best, diagnostics).to(
+    return _result(data, rho, beta, covariance, membership, weights, path, scores, best, diagnostics).to(
         settings.dtype
     )
 
 
-def _choose(path: FusionPath, settings: Settings) -> int:
-    solved = path.mbic < torch.inf
+def _choose(scores: _Scores, settings: Settings) -> int:
+    solved = scores.mbic < torch.inf
     if not solved.any():
         raise InputError(
             "The fit broke down at every lambda: the loss gave too few subjects any weight. "
             "Raise tau, or use loss='huber'."
         )
-    if settings.n_groups:
-        allowed, wanted = path.n_groups == settings.n_groups, f"n_groups = {settings.n_groups}"
-    else:
-        allowed, wanted = (
-            path.n_groups <= (settings.max_groups or path.n_rows),
-            f"max_groups = {settings.max_groups}",
-        )
-    if not (allowed & solved).any():
+    usable = allowed(scores.n_groups, settings) & solved
+    if not usable.any():
+        wanted = "n_groups" if settings.n_groups else "max_groups"
         raise InputError(
-            f"No lambda meets {wanted}: the grid gave {sorted(set(path.n_groups.tolist()))} groups. "
+            f"No lambda meets {wanted} = {getattr(settings, wanted)}: the grid gave "
+            f"{sorted(set(scores.n_groups.tolist()))} groups. "
             "Change lambdas (larger ones give fewer groups), or use selection='likelihood'."
         )
-    return int(torch.where(allowed, path.mbic, torch.inf).argmin())
+    return int(scores.mbic.where(usable, torch.inf).argmin())
 
 
 def _result(
@@ -124,6 +134,7 @@ def _result(
     membership: Tensor,
     weights: Tensor,
     path: FusionPath,
+    scores: _Scores,
     best: int,
     diagnostics: notes.Diagnostics,
 ) -> Result:
@@ -141,7 +152,8 @@ def _result(
     gamma = (weights @ membership + 1e-9).log()[:, None]
     estimate = Coefficients.plain(rho, common[:first].sum(), common[first:], sigma, gamma - gamma[0])
     rho_se, common_se = standard_errors(covariance).split([size, len(common)])
-    kept = [*range(size), *range(size + first, len(covariance))]
+    index = torch.arange(len(covariance), device=covariance.device)
+    kept = torch.cat([index[:size], index[size + first :]])
     return Result.plain(
         data,
         estimate,
@@ -161,10 +173,10 @@ def _result(
         diagnostics=diagnostics,
         table=[
             Compared(
-                k, None, None, k * rho.shape[1] + len(common), float(path.mbic[path.n_groups == k].min())
+                k, None, None, k * rho.shape[1] + len(common), float(scores.mbic[scores.n_groups == k].min())
             )
-            for k in path.n_groups.unique().tolist()
+            for k in scores.n_groups.unique().tolist()
         ],
-        lam=float(path.lambdas[best]),
-        converged=bool(path.converged[best]),
+        lam=float(scores.lambdas[best]),
+        converged=bool(scores.converged[best]),
     )

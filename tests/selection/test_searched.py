@@ -1,0 +1,87 @@
+"""The modified BIC with the mixture's partitions among its starts."""
+
+import pytest
+import torch
+
+from risa_torch import RISAModel
+from risa_torch.baselines.oracle import risa_oracle
+from risa_torch.datasets import example
+
+pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
+
+
+def standardised(**settings):
+    return RISAModel(selection="mbic", **settings)
+
+
+def searched(**settings):
+    return RISAModel.published(start="search", **settings)
+
+
+def test_it_finds_the_five_groups_of_example_5():
+    sample = example(5).sample(0)
+    model = searched().fit(*sample.inputs)
+    assert model.converged_ and not model.diagnostics_.warnings
+    torch.testing.assert_close(model.rho_, sample.rho.flip(0), atol=0.7, rtol=0)
+
+
+@pytest.mark.parametrize("design", [example(3, n=200), example(2, rho=((2, -2), (-2, 2)))])
+def test_the_standardised_fit_neither_splits_noise_nor_misses_crossed_groups(design):
+    found = [standardised().fit(*design.sample(seed).inputs).n_groups_ for seed in range(5)]
+    assert found.count(len(design.rho)) >= 4
+
+
+@pytest.mark.parametrize("number", [2, 3])
+def test_units_and_row_order_change_only_the_coefficients_units(number):
+    z, x, event, time = example(number).sample(0).inputs
+    units = torch.tensor([1000.0, 0.01], dtype=torch.float64)[: z.shape[1]]
+    plain = standardised().fit(z, x, event, time)
+    other = standardised().fit(*(value.flip(0) for value in (z * units, x + 5, event, 365 * time**0.1)))
+    assert torch.equal(other.labels_.flip(0), plain.labels_)
+    torch.testing.assert_close(other.rho_ * units * 10, plain.rho_, atol=1e-4, rtol=0)
+
+
+def test_the_effects_are_the_weighted_fit_within_the_groups_found(sample):
+    model = searched().fit(*sample.inputs)
+    expected = risa_oracle(*sample.inputs, model.labels_)
+    assert model.converged_ and model.n_groups_ == 3
+    torch.testing.assert_close((model.rho_, model.beta_), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("settings", "count"),
+    [
+        ({"n_groups": 2}, 2),
+        ({"n_groups": 4}, 4),
+        ({"max_groups": 2}, 2),
+        ({"dtype": torch.float32}, 3),
+        ({"loss": "tukey", "tau": 4.685, "penalty": "mcp"}, 3),
+        ({"loss": lambda r: (1 + r.square()).sqrt() - 1}, 3),
+        ({"lambdas": [50]}, 1),
+    ],
+)
+def test_other_settings_converge_to_the_count_that_they_allow(settings, count, sample):
+    model = standardised(**settings).fit(*sample.inputs)
+    assert model.n_groups_ == count and model.converged_
+
+
+def test_the_ridge_start_is_finished_exactly_on_standardised_scales(sample):
+    model = standardised(start="ridge").fit(*sample.inputs)
+    assert model.path_.converged.all() and model.path_.iterations.min() > 0
+    torch.testing.assert_close(model.path_.alpha[model.path_.best], model.alpha_)
+
+
+def test_a_grid_that_fuses_the_mixtures_groups_is_warned_of():
+    inputs = example(1, rho=[[1], [-1]], case=1).sample(0).inputs
+    coarse, scaled = searched().fit(*inputs), standardised().fit(*inputs)
+    assert coarse.n_groups_ == 1 and "grid" in coarse.diagnostics_.warnings
+    assert scaled.n_groups_ == 2 and "grid" not in scaled.diagnostics_.warnings
+
+
+def test_a_path_without_admm_iterations_is_saved_and_loaded(tmp_path):
+    sample = example(1, case=1).sample(0)
+    model = searched(lambdas=[0.8]).fit(*sample.inputs)
+    model.save(tmp_path / "model.safetensors")
+    loaded = RISAModel.load(tmp_path / "model.safetensors")
+    assert loaded.path_.iterations.tolist() == [0] and loaded.start == "search"
+    assert torch.equal(loaded(sample.z, sample.x), model(sample.z, sample.x))
