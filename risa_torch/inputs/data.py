@@ -44,6 +44,11 @@ class SurvivalData:
         return (self.z != 0).any(1)
 
     @property
+    def row_weight(self) -> Tensor:
+        """The case weights, or ones."""
+        return torch.ones_like(self.time) if self.case_weights is None else self.case_weights
+
+    @property
     def common(self) -> Tensor:
         """The columns with a common effect: the intercept, if any, then ``x``."""
         return with_constant(self.x) if self.intercept else self.x

@@ -106,13 +106,21 @@ class Attributes:
 
     @property
     def gamma_(self) -> Tensor:
-        """``(K, 1 + m)``: the membership logits against group 0."""
+        """``(K, 1 + m)``: the membership logits against group 0; of a curved gate, the nearest line."""
         return self._fit.estimate.gamma
 
     @property
     def gamma_se_(self) -> Tensor:
         """Their standard errors; NaN under the modified BIC."""
         return self._fit.se.gamma
+
+    @property
+    def in_gate_(self) -> Tensor:
+        """``(m,)`` bool: the columns of w on which membership depends. The others' logits are 0."""
+        columns, m = self._fit.gate_columns, len(self._fit.names["w"])
+        return self.varies_.new_tensor(
+            [self.n_groups_ > 1 and (columns is None or j in columns) for j in range(m)]
+        )
 
     @property
     def cured_(self) -> Tensor:

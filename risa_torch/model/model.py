@@ -2,35 +2,32 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from risa_torch.errors import ConvergenceWarning, NotFittedError, RISAWarning
+from risa_torch.errors import ConvergenceWarning, RISAWarning
 from risa_torch.fusion.admm import MAX_ITER, TOL
 from risa_torch.inference.bound import effect_bounds
-from risa_torch.inference.homogeneity import HomogeneityTest, bootstrap_homogeneity
-from risa_torch.inputs.checks import whole_number
-from risa_torch.inputs.data import Array, SurvivalData, check_data
+from risa_torch.inputs.data import Array, check_data
+from risa_torch.inputs.labels import check_row_order, column_labels
 from risa_torch.inputs.study import check_study
 from risa_torch.model import storage, stored
+from risa_torch.model.analyses import Analyses
 from risa_torch.model.module import ResultModule
 from risa_torch.model.prediction import Predictions
 from risa_torch.model.settings import ARGUMENTS, check_settings, storable_arguments
-from risa_torch.ops import threads
 from risa_torch.search.sampling import without_repeats
 from risa_torch.selection.by_likelihood import select_by_likelihood
 from risa_torch.selection.by_mbic import select_by_mbic
 from risa_torch.selection.planning import one_group
-from risa_torch.selection.result import Result, Tick
-from risa_torch.selection.settings import Settings
+from risa_torch.selection.result import Result
 
 
-class RISAModel(Predictions, ResultModule):
+class RISAModel(Predictions, Analyses, ResultModule):
     """Find hidden subgroups in log T_i = z_iᵀα_i + x_iᵀβ + ε_i, from right-censored times.
 
     Args:
@@ -47,6 +44,8 @@ class RISAModel(Predictions, ResultModule):
         cure: whether a share never has the event: ``"auto"``, True or False.
         spread: ``"auto"``, ``"common"`` or ``"by_group"``: whether each group has its own σ. With any
             ``errors`` but ``"auto"``, this and ``cure`` are off unless asked for.
+        gate: ``"sparse"`` chooses the few columns of ``w`` that predict the group, and their shape;
+            ``"all"`` keeps linear logits in every one. ``"auto"`` is ``"all"`` with a named error family.
         start: under ``"mbic"``, ``"ridge"`` (the paper's) or ``"search"`` (the mixture's partitions too).
             None is ``"search"`` on standardised scales, and ``"ridge"`` on raw ones.
         standardize: run the path on standardised scales, where ``tau`` and ``lambdas`` count robust
@@ -59,9 +58,6 @@ class RISAModel(Predictions, ResultModule):
 
     docs/interface.md lists the fitted attributes.
     """
-
-    _data: SurvivalData | None  # the inputs, kept for the tests and never saved
-    _settings: Settings  # as they were at the fit
 
     def __init__(
         self,
@@ -79,6 +75,7 @@ class RISAModel(Predictions, ResultModule):
         errors: str = "auto",
         cure: bool | str = "auto",
         spread: str = "auto",
+        gate: str = "auto",
         start: str | None = None,
         standardize: bool = True,
         tol: float = TOL,
@@ -123,7 +120,7 @@ class RISAModel(Predictions, ResultModule):
             x: ``(n, p)`` or None, those with a common effect.
             event: ``(n,)``, bool or 0/1.
             time: ``(n,)``, positive.
-            w: ``(n, m)``, covariates that predict membership, without a constant.
+            w: ``(n, m)``, covariates that may predict membership, without a constant.
             names: column names for the tables and messages, under the keys "z", "x" and "w".
             entry: ``(n,)``, the time at which each subject came under observation; 0 for none.
             lower: ``(n,)``, for an event the last time at which it had not happened: 0 if it is
@@ -133,11 +130,14 @@ class RISAModel(Predictions, ResultModule):
         """
         settings = check_settings(self)
         select = select_by_mbic if settings.selection == "mbic" else select_by_likelihood
+        study = {"entry": entry, "lower": lower, "case_weights": case_weights, "cluster": cluster}
+        check_row_order({"z": z, "x": x, "event": event, "time": time, "w": w, **study})
         with self._solving("Fitting", None) as tick:
             options: dict[str, Any] = {"fit_intercept": settings.fit_intercept, "device": settings.device}
             data = check_data(z, x, event, time, w, names=names, **options)
-            data = check_study(data, entry=entry, lower=lower, case_weights=case_weights, cluster=cluster)
-            result = select(data, settings, tick)
+            data = check_study(data, **study)
+            labels = {name: column_labels(value) for name, value in {"z": z, "x": x, "w": w}.items()}
+            result = replace(select(data, settings, tick), column_labels=labels)
         # Warn first: where warnings are errors, the fit has failed and must change nothing.
         for code, message in result.diagnostics.warnings.items():
             warnings.warn(
@@ -151,21 +151,6 @@ class RISAModel(Predictions, ResultModule):
     def _hold(self, result: Result) -> None:
         super()._hold(result)
         self._data = None
-
-    def _fitted_data(self, purpose: str) -> SurvivalData:
-        if self._fit and self._data is None:
-            raise NotFittedError(
-                f"A loaded model does not hold its data, which {purpose} needs. Fit it again."
-            )
-        assert self._data is not None
-        return self._data
-
-    def test_homogeneity(self, n_bootstrap: int = 199) -> HomogeneityTest:
-        """Test that the effect of z is the same for all, by a bootstrap that keeps the censoring pattern."""
-        count, settings = whole_number("n_bootstrap", n_bootstrap, 1), check_settings(self)
-        data = self._fitted_data("the test")
-        with self._solving("Bootstrap", count) as tick:
-            return bootstrap_homogeneity(*one_group(without_repeats(data)[0], settings), count, tick)
 
     @property
     def effect_bound_(self) -> Tensor | None:
@@ -243,21 +228,3 @@ class RISAModel(Predictions, ResultModule):
             f"n_groups_={self.n_groups_}, n_subjects_={self.n_subjects_}" if self._result else "not fitted"
         )
         return f"selection={self.selection!r}, {fitted}"
-
-    @contextmanager
-    def _solving(self, title: str, total: int | None) -> Iterator[Tick]:
-        """Run the solvers without autograd, whatever mode the caller is in, and show their progress."""
-        with (
-            torch.inference_mode(False),
-            torch.no_grad(),
-            torch.autocast("cpu", enabled=False),
-            torch.autocast("cuda", enabled=False),
-            threads.lent_to_kernels(),
-        ):
-            if not self.progress:
-                yield lambda count: None
-                return
-            from tqdm import tqdm
-
-            with tqdm(desc=title, total=total, unit=" fits", leave=False, miniters=0) as bar:
-                yield bar.update

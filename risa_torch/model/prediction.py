@@ -8,10 +8,12 @@ from torch import Tensor
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above
 from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_outcome, refuse_rows
+from risa_torch.inputs.labels import check_row_order, column_labels
 from risa_torch.inputs.study import check_window
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
-from risa_torch.model.predictive import covariates, predictive
+from risa_torch.model.effects import Interval, Scale, linearised, standard_error
+from risa_torch.model.predictive import as_fitted, covariates, predictive
 from risa_torch.ops.threads import lent_to_kernels
 
 _AT_ONCE = 2**20  # subjects × groups × times
@@ -55,7 +57,7 @@ class Predictions(Attributes):
         """The time by which a share ``p`` of such subjects has failed, ``(n,)``; infinite if never."""
         if number_above("p", p, 0) >= 1:
             raise InputError(f"p is {p!r}: pass a share between 0 and 1.")
-        found = self._predictive(z, x, w)
+        found = self._predictive(z, x, w, after=after)
         if after is None:
             return found.log_quantile(found.location.new_tensor(math.log1p(-p))).exp()
         start = _after(after, found)
@@ -66,7 +68,7 @@ class Predictions(Attributes):
         self, z: Array, x: Array | None, times: Array, *, w: Array | None = None, after: Array | None = None
     ) -> Tensor:
         """P(T > t), ``(n, len(times))``."""
-        found = self._predictive(z, x, w)
+        found = self._predictive(z, x, w, after=after)
         times = torch.atleast_1d(as_tensor("times", times)).to(self.rho_)
         if times.ndim > 1:
             raise InputError(
@@ -92,7 +94,7 @@ class Predictions(Attributes):
 
         Without one it is infinite under a cured share, and under errors with a heavy tail.
         """
-        found = self._predictive(z, x, w)
+        found = self._predictive(z, x, w, after=after)
         start = _after(0.0 if after is None else after, found)
         mean = found.restricted_mean(
             start.new_tensor(math.inf if horizon is None else number_above("horizon", horizon, 0)), start
@@ -115,7 +117,7 @@ class Predictions(Attributes):
         """Group probabilities ``(n, K)``: from ``w`` alone, or updated by an observed outcome."""
         if event is None and time is None:
             return self._predictive(z, x, w).log_prior.exp()
-        return _log_joint(self._predictive(z, x, w), event, time, entry, lower).softmax(1)
+        return self._log_joint(z, x, w, event=event, time=time, entry=entry, lower=lower).softmax(1)
 
     @lent_to_kernels()
     def log_likelihood(
@@ -130,9 +132,72 @@ class Predictions(Attributes):
         lower: Array | None = None,
     ) -> Tensor:
         """Each subject's log density of an exact time, or log probability of any other outcome, ``(n,)``."""
-        return _log_joint(self._predictive(z, x, w), event, time, entry, lower).logsumexp(1)
+        return self._log_joint(z, x, w, event=event, time=time, entry=entry, lower=lower).logsumexp(1)
 
-    def _predictive(self, z: Array, x: Array | None, w: Array | None) -> Predictive:
+    @lent_to_kernels()
+    def predict_effect(
+        self,
+        z1: Array,
+        z0: Array,
+        x: Array | None = None,
+        *,
+        w: Array | None = None,
+        scale: str = "log_time",
+        horizon: float | None = None,
+    ) -> Tensor:
+        """The expected change from ``z0`` to ``z1``, ``(n,)``, differentiable in the inputs.
+
+        Either may be one number or one row for all subjects. ``scale`` is ``"log_time"``, the log time
+        ratio among the uncured; ``"survival"`` at ``horizon``; or ``"rmst"``, the mean time up to it.
+        """
+        measure, (*both, x, w) = Scale.of(scale, horizon), self._contrast(z1, z0, x, w)
+        return measure.change(*(predictive(self._fit, z, x, w) for z in both))
+
+    @lent_to_kernels()
+    def predict_effect_interval(
+        self,
+        z1: Array,
+        z0: Array,
+        x: Array | None = None,
+        *,
+        w: Array | None = None,
+        scale: str = "log_time",
+        horizon: float | None = None,
+    ) -> Interval:
+        """``predict_effect`` with standard errors and 95% limits, which take the chosen model as given.
+
+        Those are NaN under the modified BIC and from files of version 1, which lack the covariance.
+        """
+        measure = Scale.of(scale, horizon)
+        change, slopes = linearised(self._fit, measure, *self._contrast(z1, z0, x, w))
+        return measure.interval(change.to(self.rho_), standard_error(self._fit, slopes).to(self.rho_))
+
+    def _contrast(self, z1: Array, z0: Array, x: Array | None, w: Array | None) -> tuple[Tensor, ...]:
+        """The four blocks, checked, with a row for each subject."""
+        given = {"z1": z1, "z0": z0, "x": x, "w": w}
+        check_row_order(given)
+        rows = {
+            k: torch.atleast_1d(as_tensor(k, v)) for k, v in given.items() if v is not None or k[0] == "z"
+        }
+        count, found = next((len(v) for v in rows.values() if len(v) != 1), 1), []
+        for name in ("z1", "z0"):
+            z = as_fitted(
+                self._fit, "z", given[name] if len(column_labels(given[name])) else rows[name], name
+            )
+            found.append(z.expand(count, -1) if len(z) == 1 else z)
+        check_aligned(dict(zip(("z1", "z0"), found, strict=True)))
+        return found[0], *covariates(self._fit, {"z": found[1], "x": x, "w": w})
+
+    def _log_joint(self, z: Array, x: Array | None, w: Array | None, **outcome: Array | None) -> Tensor:
+        found = self._predictive(z, x, w, **outcome)
+        event, time = check_outcome(outcome["event"], outcome["time"])
+        event, time = event.to(found.location.device), time.to(found.location)
+        check_aligned({"z": found.location, "time": time})
+        entry, lower = check_window(event, time, outcome["entry"], outcome["lower"])
+        return found.log_joint(event, time, lower, entry)
+
+    def _predictive(self, z: Array, x: Array | None, w: Array | None, **others: Array | None) -> Predictive:
+        check_row_order({"z": z, "x": x, "w": w, **others})
         return predictive(self._fit, *covariates(self._fit, {"z": z, "x": x, "w": w}))
 
 
@@ -147,13 +212,3 @@ def _after(after: Array, found: Predictive) -> Tensor:
         "Pass the time already survived.",
     )
     return start
-
-
-def _log_joint(
-    found: Predictive, event: Array, time: Array, entry: Array | None, lower: Array | None
-) -> Tensor:
-    event, time = check_outcome(event, time)
-    event, time = event.to(found.location.device), time.to(found.location)
-    check_aligned({"z": found.location, "time": time})
-    entry, lower = check_window(event, time, entry, lower)
-    return found.log_joint(event, time, lower, entry)

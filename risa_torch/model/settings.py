@@ -16,7 +16,7 @@ from risa_torch.selection.settings import Settings
 ARGUMENTS = (
     *("selection", "loss", "tau", "penalty", "a", "vartheta", "lambdas", "n_groups", "max_groups"),
     *("fit_intercept", "errors", "standardize", "tol", "max_iter", "device", "dtype", "seed", "progress"),
-    *("cure", "spread", "start"),
+    *("cure", "spread", "start", "gate"),
 )
 
 
@@ -34,7 +34,8 @@ def check_settings(given: Any) -> Settings:
     if not (isinstance(given.cure, str) and given.cure == "auto") and given.cure not in (True, False):
         raise InputError(f"cure is {given.cure!r}: pass 'auto', True or False.")
     one_of("spread", given.spread, ("auto", "common", "by_group"))
-    for name, neutral in {"errors": "auto", "cure": False, "spread": "common"}.items():
+    one_of("gate", given.gate, ("auto", "sparse", "all"))
+    for name, neutral in {"errors": "auto", "cure": False, "spread": "common", "gate": "auto"}.items():
         if selection == "mbic" and getattr(given, name) not in ("auto", neutral):
             raise InputError(
                 f"{name} applies to selection='likelihood' only: leave it at 'auto' with 'mbic'."
@@ -62,6 +63,7 @@ def check_settings(given: Any) -> Settings:
         cure=either if given.cure == "auto" else (bool(given.cure),),
         own_spread=either if given.spread == "auto" else (given.spread == "by_group",),
         rivals=not named,
+        sparse_gate=not named if given.gate == "auto" else given.gate == "sparse",
         start=given.start or ("search" if given.standardize else "ridge"),
         standardize=bool(given.standardize),
         tol=number_above("tol", given.tol, 0),

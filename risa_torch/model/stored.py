@@ -12,6 +12,8 @@ from torch import Tensor
 
 from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.diagnostics import Diagnostics
+from risa_torch.inference.marker import Marker
+from risa_torch.inference.modifiers import Modifier, ModifierTest
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import SmoothedResiduals
 from risa_torch.mixture.shaped import Flexible
@@ -34,7 +36,10 @@ _FACTS = {
         name: name
         for name in ("n_subjects", "n_events", "names", "has_intercept", "converged", "spread_columns")
     },
-    **{name: name for name in ("cure_columns", "own_spread", "horizon", "effect_bound")},
+    **{
+        name: name
+        for name in ("cure_columns", "own_spread", "horizon", "effect_bound", "gate_columns", "column_labels")
+    },
     "lambda": "lam",
 }
 PER_SUBJECT = frozenset({*_SUBJECTS, "_path_alpha", "_path_labels"})
@@ -47,7 +52,23 @@ def tensors_of(result: Result) -> dict[str, Tensor]:
         named |= {
             key: value for key, name in keys.items() if (value := getattr(part, name, None)) is not None
         }
-    return named
+    return named | ({} if result.marker is None else _flattened("_marker", result.marker))
+
+
+def _flattened(prefix: str, part: Any) -> dict[str, Tensor]:
+    """The tensors of nested dataclasses, named by their paths."""
+    if isinstance(part, Tensor):
+        return {prefix: part}
+    return {
+        k: v for name, inner in vars(part).items() for k, v in _flattened(f"{prefix}_{name}", inner).items()
+    }
+
+
+def _nested(prefix: str, kind: Any, tensors: Mapping[str, Tensor]) -> Any:
+    """The inverse of ``_flattened``."""
+    if kind is Tensor:
+        return tensors[prefix]
+    return kind(*(_nested(f"{prefix}_{field.name}", field.type, tensors) for field in fields(kind)))
 
 
 def facts_of(result: Result) -> Facts:
@@ -62,6 +83,7 @@ def facts_of(result: Result) -> Facts:
         "diagnostics": asdict(result.diagnostics),
         "table": [asdict(row) for row in result.table],
         "rivals": [asdict(row) for row in result.rivals],
+        "modifier_test": result.modifier_test and asdict(result.modifier_test),
     }
 
 
@@ -79,6 +101,11 @@ def result_of(tensors: Mapping[str, Tensor], facts: Facts) -> Result:
     path: dict[str, Any] = {name: tensors.get(key) for key, name in _PATH.items()}
     plain: dict[str, Any] = {name: tensors[key] for key, name in _TENSORS.items() if key in tensors}
     plain |= {name: facts[key] for key, name in _FACTS.items() if key in facts}
+    if test := facts.get("modifier_test"):
+        plain["modifier_test"] = ModifierTest(
+            **test | {"modifiers": [Modifier(**row) for row in test["modifiers"]]}
+        )
+        plain["marker"] = _nested("_marker", Marker, tensors)
     return Result(
         estimate=Coefficients(*(tensors[f"{name}_"] for name in _COEFFICIENTS)),
         se=Coefficients(*(tensors[f"{name}_se_"] for name in _COEFFICIENTS)),
@@ -93,8 +120,9 @@ def result_of(tensors: Mapping[str, Tensor], facts: Facts) -> Result:
 
 
 def _since_version_1(rho: Tensor) -> dict[str, Tensor]:
-    """What a model of version 1 has for the tensors that came later: no cure, no shape, one spread."""
+    """What a model of version 1 has for the tensors that came later: no cure, shape or marker."""
     shapes = {"group_spread": rho.shape[:1], "cure": (0,), "shape": (0,), "cured": ()}
+    shapes |= dict.fromkeys(("shift", "bend", "tilt"), (0,))
     added = {f"{name}{end}": rho.new_zeros(shape) for name, shape in shapes.items() for end in ("_", "_se_")}
     return added | {
         "sigma_se_": rho.new_full((), torch.nan),

@@ -12,7 +12,7 @@ from risa_torch.selection.result import Compared, Result
 if TYPE_CHECKING:
     import pandas as pd
 
-_Z95 = 1.959963984540054
+Z95 = 1.959963984540054
 
 Row = tuple[str, str, Tensor, Tensor]  # param, covariate, estimate, standard error
 
@@ -21,7 +21,7 @@ def _wald_table(rows: list[Row], index: list[str]) -> "pd.DataFrame":
     import pandas as pd
 
     coef, se = (torch.tensor([float(row[j]) for row in rows], dtype=torch.float64) for j in (2, 3))
-    low, high, z = coef - _Z95 * se, coef + _Z95 * se, coef / se
+    low, high, z = coef - Z95 * se, coef + Z95 * se, coef / se
     log_p = torch.special.log_ndtr(-z.abs()) + math.log(2)
     columns = {
         "coef": coef,
@@ -57,6 +57,9 @@ def coefficient_table(fit: Result) -> "pd.DataFrame":
         rows += _block("proportion", groups, fit.proportions, fit.proportions_se)
     for k in range(1, len(groups) if names["w"] else 0):
         rows += _block(f"membership {k}", ["Intercept", *names["w"]], value.gamma[k], se.gamma[k])
+    if fit.gate_columns:
+        shifts = _block("adjustment", [*names["w"], "marker"], value.shift, se.shift)
+        rows += [row for row in shifts if row[3] > 0]
     rows += [("spread", names["x"][j], value.spread[j], se.spread[j]) for j in fit.spread_columns]
     if fit.own_spread:
         rows += _block("spread", groups, value.group_spread, se.group_spread)
@@ -102,7 +105,7 @@ def _compared(rows: list[Compared], names: list[str]) -> "pd.DataFrame":
 
 def rival_table(fit: Result) -> "pd.DataFrame":
     """The best fit of each kind of rival."""
-    return _compared(fit.rivals, fit.names["z"]).set_index("rival").drop(columns="varies")
+    return _compared(fit.rivals, fit.names["z"]).set_index("rival").drop(columns=["varies", "by_test"])
 
 
 def selection_table(fit: Result) -> "pd.DataFrame":

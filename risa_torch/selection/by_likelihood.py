@@ -15,31 +15,35 @@ from risa_torch.inference.sandwich import mixture_covariance
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.inputs.standardize import Scaling
 from risa_torch.mixture.likelihood import rowwise
-from risa_torch.search.plan import Plan, best_of, claims_effects
+from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sampling import without_repeats
 from risa_torch.search.search import Found
-from risa_torch.search.stage import Candidate
 from risa_torch.search.starts import partition_starts
 from risa_torch.selection import cautions
+from risa_torch.selection.compared import compared
+from risa_torch.selection.membership import Membership, choose_membership, without_gate
 from risa_torch.selection.planning import planned, run
-from risa_torch.selection.restore import Units, mean_shares, part_of
-from risa_torch.selection.result import Compared, Result, Subjects, Tick, standard_errors
+from risa_torch.selection.restore import Units, mean_shares, part_of, positions_in
+from risa_torch.selection.result import Result, Subjects, Tick, gate_design, standard_errors
 from risa_torch.selection.settings import Settings
 
 PATH_EVENTS = 120  # the path only proposes starts, so it runs on a subsample with about this many events
 PATH_ITERATIONS = 48  # and stops after this many iterations
-FLEXIBLE_RIVAL, BASELINE_RIVAL = "one group with a flexible error law", "groups that differ in baseline alone"
 
 
 def select_by_likelihood(given: SurvivalData, settings: Settings, tick: Tick) -> Result:
     """Search over the models, and report the winner in the user's units."""
     source, place = without_repeats(given)
-    prepared, plan = planned(source, settings, tick)
+    sparse = (
+        settings.sparse_gate and source.w.shape[1] > 0 and 1 not in (settings.n_groups, settings.max_groups)
+    )
+    prepared, plan = planned(without_gate(source) if sparse else source, settings, tick)
     weights = censoring_weights(source.event, source.time)
     path, counted = _path(prepared, weights, settings, tick)
     found = run(prepared, plan, lambda one, most: partition_starts(one, path, counted, most))
-    result = _report(prepared, plan, found, _restored(path, prepared.scaling), weights, settings)
+    gate = choose_membership(source, prepared, plan, found, settings) if sparse else None
+    result = _report(prepared, plan, found, gate, _restored(path, prepared.scaling), weights, settings)
     if place is not None and result.subjects is not None:
         subjects = Subjects(*(values[place] for values in vars(result.subjects).values()))
         diagnostics = replace(result.diagnostics, n_uninformative=int((~subjects.informative).sum()))
@@ -108,8 +112,20 @@ def _path(prepared: Prepared, weights: Tensor, settings: Settings, tick: Tick) -
 
 
 def _report(
-    prepared: Prepared, plan: Plan, found: Found, path: FusionPath, weights: Tensor, settings: Settings
+    prepared: Prepared,
+    plan: Plan,
+    found: Found,
+    gate: Membership | None,
+    path: FusionPath,
+    weights: Tensor,
+    settings: Settings,
 ) -> Result:
+    table, rivals = compared(prepared, plan, found, gate)
+    # A spread that grows with z cannot mimic groups that a covariate marks.
+    about_spread = {} if gate and gate.columns else cautions.about_the_spread(prepared, plan, found)
+    prepared, found, marker = (
+        (gate.prepared, gate.found, gate.scan.marker) if gate else (prepared, found, None)
+    )
     source, fit, units = prepared.source, found.fit, Units(prepared, found)
     data, params = found.stage.seen(fit.view), units.in_order(fit.params)
     estimate, coincident = units.estimate(params), cautions.coincident(params)
@@ -126,11 +142,19 @@ def _report(
     )
     joint = joint + torch.diag(torch.where(open_.flat() > 0, torch.inf, 0.0))
 
-    case_weights = torch.ones_like(source.time) if source.case_weights is None else source.case_weights
+    case_weights, place, se = (
+        source.row_weight,
+        positions_in(estimate),
+        estimate.with_flat(standard_errors(joint)),
+    )
     parts: dict[str, object] = dict(zip(("spread_centre", "spread_reach"), units.spread_range(), strict=True))
-    shares = mean_shares(estimate.gamma, source.w, case_weights, part_of(joint, estimate, "gamma"))
+    if gate:
+        estimate, se, joint = gate.completed(estimate, se, joint)
+        parts |= {"marker": marker, "gate_columns": gate.columns, "modifier_test": gate.scan.test}
+    design = gate_design(source.w, marker)
+    shares = mean_shares(estimate.logits(), design, case_weights, part_of(joint, place.logits()))
     if fit.form.cure:
-        logits, covariance = torch.stack([0 * estimate.cure, estimate.cure]), part_of(joint, estimate, "cure")
+        logits, covariance = torch.stack([0 * estimate.cure, estimate.cure]), part_of(joint, place.cure)
         covariance = torch.block_diag(torch.zeros_like(covariance), covariance)
         cured, cured_se = mean_shares(logits, torch.cat([source.z, source.x], 1), case_weights, covariance)
         parts |= {
@@ -145,25 +169,24 @@ def _report(
         **notes.limit_warning(fit.k, settings.max_groups),
         **notes.coincidence_warning(coincident),
         **cautions.about_the_data(prepared, plan, fit.k, settings),
-        **cautions.about_the_spread(prepared, plan, found),
+        **about_spread,
         **notes.overlap_warning(membership[informative], source.event[informative]),
         **said,
         **warnings,
     }
     one_group = path.lambdas[path.n_groups == 1].tolist() if fit.k == 1 else []
-    table, rivals = _tables(prepared, plan, found)
     event_times = source.time[source.event].sort().values
     return Result.plain(
         source,
         estimate,
-        se=estimate.with_flat(standard_errors(joint)),
-        covariance=part_of(joint, estimate, "rho", "beta"),
+        se=se,
+        covariance=part_of(joint, place.rho, place.beta),
         joint_covariance=joint,
         proportions=shares[0],
         proportions_se=shares[1],
         varies=varies,
         law=fit.form.family,
-        subjects=Subjects.of(source, estimate, membership, weights, informative),
+        subjects=Subjects.of(source, estimate, membership, weights, informative, marker),
         path=path,
         diagnostics=notes.diagnose(membership, informative, weights, warnings, prepared.resolution),
         table=table,
@@ -175,52 +198,3 @@ def _report(
         horizon=float(f"{float(event_times[int(0.95 * len(event_times))]):.2g}"),
         **parts,
     )
-
-
-def _tables(prepared: Prepared, plan: Plan, found: Found) -> tuple[list[Compared], list[Compared]]:
-    """Each K's best fit, and the rivals, with the likelihood as a density of T in the user's units."""
-    source, data, order = prepared.source, prepared.data, prepared.order
-    stated = (source.event if source.lower is None else source.event & (source.lower >= source.time))[order]
-    each = (
-        math.log(prepared.resolution)
-        if prepared.resolution
-        else (source.time[order] * prepared.scaling.scale).log()
-    )
-    jacobian = float((each * stated.double()) @ data.row_weight.double())
-    as_given = 1.0 if source.case_weights is None else float(source.case_weights.sum()) / data.size
-
-    def row(fit: Candidate, admissible: bool = True, rival: str | None = None) -> Compared:
-        form, log_likelihood = fit.form, fit.log_likelihood - jacobian
-        figures = as_given * log_likelihood, int(fit.params.free.sum()), fit.price - 2 * log_likelihood
-        return Compared(
-            fit.k,
-            form.family.name,
-            *figures,
-            admissible,
-            bool(form.cure),
-            form.own_spread,
-            list(fit.view.varies),
-            rival,
-        )
-
-    kinds = {
-        FLEXIBLE_RIVAL: [
-            fit for fit in found.pool if fit.k == 1 and fit.form.family.sets_scale and plan.flexible_rival
-        ],
-        BASELINE_RIVAL: [
-            fit for fit in found.pool if fit.k > 1 and fit.view.baseline and not plan.whole.baseline
-        ],
-    }
-    best = {name: best_of(fits) for name, fits in kinds.items() if fits}
-    strongest = min(
-        (name for name in best if best[name].admissible), key=lambda name: best[name].criterion, default=None
-    )
-    table = [
-        row(
-            fit,
-            fit.admissible and (stands or fit.criterion > found.fit.criterion),
-            strongest if claims_effects(fit) else None,
-        )
-        for fit, stands in plan.by_size(found.pool).values()
-    ]
-    return table, [row(fit, fit.admissible, name) for name, fit in best.items()]

@@ -38,7 +38,11 @@ class Units:
         source, scaling, view = self.prepared.source, self.prepared.scaling, self.found.fit.view
         (q, p), first, form = (source.z.shape[1], source.x.shape[1]), int(source.intercept), params.forms[0]
         effects = scaling.scale * view.coefficients(params) @ scaling.inverse.T
-        rho, common = effects[:, :, :q], effects[:, 0, q:]
+        rho, common, shift = (
+            effects[:, :, :q],
+            effects[:, 0, q : q + first + p],
+            effects[:, 0, q + first + p :],
+        )
         rho = torch.where(rho.new_tensor(view.varies) > 0, rho, rho[:, :1])
         own = params.block("group_spread")[:, :, 0] if form.own_spread else torch.zeros_like(rho[:, :, 0])
         scale = centre_and_scale(source.x[:, self.found.spread_columns])[1]
@@ -55,7 +59,20 @@ class Units:
             )
         level, gamma = params.spread[:, 0] + own.mean(1), params.gate @ self.prepared.gate_inverse.T
         own, shape = own - own.mean(1, keepdim=True), params.block("shape")[:, :, 0]
-        return [rho, common[:, :first].sum(1), common[:, first:], level, spread, own, gamma, cure, shape]
+        gamma, bend = gamma[:, :, : 1 + source.w.shape[1]], gamma[:, :, 1 + source.w.shape[1] :].flatten(1)
+        marked = shift, bend, rho.new_zeros(len(rho), q if shift.shape[1] else 0)
+        return [
+            rho,
+            common[:, :first].sum(1),
+            common[:, first:],
+            level,
+            spread,
+            own,
+            gamma,
+            cure,
+            shape,
+            *marked,
+        ]
 
     def estimate(self, params: Params) -> Coefficients:
         found = Coefficients(*(part[0] for part in self._linear(params.at(params.theta.double()))))
@@ -98,10 +115,14 @@ def _placed(values: Tensor, positions: list[int], size: int) -> Tensor:
     return placed
 
 
-def part_of(covariance: Tensor, estimate: Coefficients, *names: str) -> Tensor:
-    """The covariance of some fields of ``estimate``, from that of all."""
-    positions = estimate.with_flat(torch.arange(len(covariance), device=covariance.device))
-    index = torch.cat([getattr(positions, name).flatten() for name in names])
+def positions_in(estimate: Coefficients) -> Coefficients:
+    """Where each coefficient stands in ``estimate.flat()``."""
+    return estimate.with_flat(torch.arange(len(estimate.flat()), device=estimate.rho.device))
+
+
+def part_of(covariance: Tensor, *positions: Tensor) -> Tensor:
+    """The covariance of some coefficients, from that of all."""
+    index = torch.cat([part.flatten() for part in positions])
     return covariance[index][:, index]
 
 

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.diagnostics import Diagnostics
+from risa_torch.inference.marker import Marker
+from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.inputs.data import Names, SurvivalData
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.predictive import SmoothedResiduals
@@ -30,14 +32,33 @@ class Coefficients:
     gamma: Tensor  # (K, 1 + m)
     cure: Tensor  # (1 + q + p,): the cured share's logit in 1, z and x; empty without cure
     shape: Tensor  # (J,): the error law's parameters
+    # These three are empty without a marker s(w).
+    shift: Tensor  # (m + 1,): the common effects of the centred w and of s, for those in the gate
+    bend: Tensor  # (K,): the logits' slopes in what the marker's line leaves of it
+    tilt: Tensor  # (q,): the change in every group's effects for each unit of s
 
     @classmethod
     def plain(
         cls, rho: Tensor, intercept: Tensor, beta: Tensor, sigma: Tensor, gamma: Tensor
     ) -> "Coefficients":
-        """With one constant spread, no cure and no shape."""
+        """With one constant spread, no cure, no shape and no marker."""
         none = rho.new_zeros
-        return cls(rho, intercept, beta, sigma, none(len(beta)), none(len(rho)), gamma, none(0), none(0))
+        return cls(
+            rho, intercept, beta, sigma, none(len(beta)), none(len(rho)), gamma, *(none(0) for _ in range(5))
+        )
+
+    def location(self, z: Tensor, x: Tensor, w: Tensor, marker: Marker | None) -> Tensor:
+        """Each subject's location in each group, ``(n, K)``."""
+        common = x @ self.beta + self.intercept
+        if marker is not None:
+            common = (
+                common + (w - marker.means) @ self.shift[:-1] + marker(w) * (self.shift[-1] + z @ self.tilt)
+            )
+        return z @ self.rho.T + common[:, None]
+
+    def logits(self) -> Tensor:
+        """Of membership, in the columns of ``gate_design``."""
+        return torch.cat([self.gamma, self.bend[:, None]], 1) if len(self.bend) else self.gamma
 
     def flat(self) -> Tensor:
         return torch.cat([value.flatten() for value in vars(self).values()])
@@ -47,6 +68,11 @@ class Coefficients:
         old = vars(self).values()
         parts = values.split([value.numel() for value in old])
         return Coefficients(*(part.view_as(value) for part, value in zip(parts, old, strict=True)))
+
+
+def gate_design(w: Tensor, marker: Marker | None) -> Tensor:
+    """The columns, beside a constant, in which the membership logits are linear."""
+    return w if marker is None else torch.cat([w, marker.remainder(w)[:, None]], 1)
 
 
 @dataclass(frozen=True)
@@ -68,9 +94,10 @@ class Subjects:
         membership: Tensor,
         weights: Tensor,
         informative: Tensor,
+        marker: Marker | None = None,
     ) -> "Subjects":
-        labels, common = membership.argmax(1), estimate.intercept + data.x @ estimate.beta
-        residuals = (data.time.log() - common)[:, None] - data.z @ estimate.rho.T
+        labels = membership.argmax(1)
+        residuals = data.time.log()[:, None] - estimate.location(data.z, data.x, data.w, marker)
         return cls(labels, estimate.rho[labels], membership, weights, informative, residuals)
 
 
@@ -88,6 +115,7 @@ class Compared:
     own_spread: bool = False
     varies: list[bool] | None = None  # by column of z; None for all
     rival: str | None = None  # of a rival, its kind; of groups, the best rival that they must beat
+    by_test: bool = False  # whether the test of modifiers, and not the criterion, earned its gate
 
 
 @dataclass(frozen=True)
@@ -122,6 +150,10 @@ class Result:
     own_spread: bool = False
     horizon: float | None = None  # the time by which 95% of the events had happened, to two digits
     effect_bound: list[float] | None = None  # made when it is first asked for
+    column_labels: Names = field(default_factory=dict)  # of the blocks that came as data frames
+    marker: Marker | None = None  # these three come from the sparse membership model
+    gate_columns: list[int] | None = None  # None for all of w
+    modifier_test: ModifierTest | None = None
 
     @classmethod
     def plain(cls, data: SurvivalData, estimate: Coefficients, **parts: Any) -> "Result":

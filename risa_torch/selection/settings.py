@@ -24,6 +24,7 @@ class Settings:
     cure: tuple[bool, ...]  # the answers that are allowed
     own_spread: tuple[bool, ...]
     rivals: bool  # whether groups must beat other explanations
+    sparse_gate: bool  # whether the columns of w must earn their place in the gate
     start: str  # of the modified BIC's path: "ridge" or "search"
     standardize: bool
     tol: float

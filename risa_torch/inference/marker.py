@@ -1,0 +1,127 @@
+"""The shapes by which covariates may mark a group, and the score that averages some of them.
+
+A shape depends on a covariate through its rank, so neither its units nor its outliers matter.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from risa_torch.inputs.data import with_constant
+
+MOST_PAIRED = 100  # with more columns, a pair's share of the prior is too small to repay its cost
+_KNOTS = 20
+_RISING, _FALLING, _ONE = (0.0, 1.0), (1.0, 0.0), (-2.0, -1.0)
+_HIGH, _LOW = (0.3, 0.7), (0.7, 0.3)
+# Each shape: the ranks at which its first ramp is 0 and 1, the same for its second, whether the two are
+# added rather than multiplied, and its prior probability.
+_SINGLE = [
+    (*_RISING, *_ONE, 0, 0.2),
+    *((c / 10 - 0.05, c / 10 + 0.05, *_ONE, 0, 0.3 / 9) for c in range(1, 10)),
+]
+_PAIRED = [
+    *((*first, *second, 0, 0.3 / 4) for first in (_HIGH, _LOW) for second in (_HIGH, _LOW)),
+    *((*_RISING, *second, 1, 0.2 / 2) for second in (_RISING, _FALLING)),
+]
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """A piecewise linear map from each of m columns to its rank, from 0 to 1."""
+
+    knots: Tensor  # (m, J), not decreasing
+    levels: Tensor  # (m, J)
+
+    @classmethod
+    def of(cls, columns: Tensor) -> "Ranks":
+        """The knots are the means of equal slices of each sorted column of ``(n, m)``."""
+        values = columns.T.contiguous().sort(1).values
+        middle = (torch.searchsorted(values, values) + torch.searchsorted(values, values, right=True)).to(
+            values
+        )
+        both = torch.stack([values, middle]).tensor_split(min(_KNOTS, len(columns)), dim=2)
+        # Measured from the slice's first value, so that tied values give exactly tied knots.
+        knots, levels = torch.stack([part[..., 0] + (part - part[..., :1]).mean(2) for part in both], dim=2)
+        levels = levels - levels[:, :1]
+        return cls(knots.contiguous(), levels / levels[:, -1:].clamp(min=1e-9))
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        """``(m, n)``, differentiable in ``columns`` ``(n, m)``."""
+        values = columns.T.contiguous()
+        above = torch.searchsorted(self.knots, values.detach()).clamp(1, self.knots.shape[1] - 1)
+        low, high = self.knots.gather(1, above - 1), self.knots.gather(1, above)
+        share = ((values - low) / torch.where(high > low, high - low, 1.0)).clamp(0, 1)
+        return torch.lerp(self.levels.gather(1, above - 1), self.levels.gather(1, above), share)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """T functions of the ranks: trends, thresholds, and the corners, sums and contrasts of pairs."""
+
+    columns: Tensor  # (T, 2); a term in one column names it twice
+    shapes: Tensor  # (T, 5), as in ``_SINGLE``
+
+    @classmethod
+    def among(cls, m: int, like: Tensor) -> tuple["Terms", Tensor]:
+        """Every term in m columns, and their prior probabilities."""
+        each = torch.arange(m, device="cpu")
+        kinds = [(torch.stack([each, each], 1), _SINGLE)]
+        kinds += [(torch.combinations(each), _PAIRED)] if 1 < m <= MOST_PAIRED else []
+        columns = torch.cat([sets.repeat_interleave(len(shapes), 0) for sets, shapes in kinds])
+        table = torch.cat([like.new_tensor(shapes).repeat(len(sets), 1) for sets, shapes in kinds])
+        prior = torch.cat(
+            [like.new_tensor(shapes)[:, 5].repeat(len(sets)) / len(sets) for sets, shapes in kinds]
+        )
+        return cls(columns.to(like.device), table[:, :5]), prior / prior.sum()
+
+    @property
+    def trends(self) -> Tensor:
+        """Which terms are a column's rank itself, ``(T,)``."""
+        return (self.shapes[:, :4] == self.shapes.new_tensor([*_RISING, *_ONE])).all(1)
+
+    def __getitem__(self, index: slice | Tensor) -> "Terms":
+        return Terms(self.columns[index], self.shapes[index])
+
+    def __call__(self, ranks: Tensor) -> Tensor:
+        """``(T, n)``, from the ranks ``(m, n)``."""
+        start, end, added = self.shapes[:, 0:4:2, None], self.shapes[:, 1:4:2, None], self.shapes[:, 4:]
+        first, second = (
+            ranks[self.columns[:, j]].sub_(start[:, j]).mul_(1 / (end - start)[:, j]).clamp(0, 1)
+            for j in (0, 1)
+        )
+        return torch.where(added > 0, first + second, first * second)
+
+
+@dataclass(frozen=True)
+class Marker:
+    """s(w) = Σ_t weight_t · term_t(w) − centre, on a few columns, with mean 0 and variance 1."""
+
+    columns: Tensor  # (c,): of w
+    ranks: Ranks  # of those
+    terms: Terms
+    weights: Tensor  # (T,)
+    centre: Tensor  # ()
+    linear: Tensor  # (1 + m,): the least-squares line of s on 1 and its columns
+    means: Tensor  # (m,): of w
+
+    @classmethod
+    def of(cls, w: Tensor, columns: Tensor, terms: Terms, weights: Tensor) -> tuple["Marker", Tensor]:
+        """Standardise a sum of terms in ``w[:, columns]``; also return its standard deviation."""
+        own, means = w[:, columns], w.mean(0)
+        ranks = Ranks.of(own)
+        score = weights @ terms(ranks(own))
+        centre, size, scale = score.mean(), score.std().clamp(min=1e-100), own.std(0).clamp(min=1e-100)
+        own = (own - means[columns]) / scale
+        slopes = torch.linalg.pinv(own.T @ own, hermitian=True) @ ((score - centre) @ own) / size / scale
+        slopes = torch.zeros_like(means).index_copy(0, columns, slopes)
+        linear = torch.cat([-(slopes @ means)[None], slopes])
+        return cls(columns, ranks, terms, weights / size, centre / size, linear, means), size
+
+    def __call__(self, w: Tensor) -> Tensor:
+        """``(n,)``, differentiable in ``w`` ``(n, m)``."""
+        return self.weights @ self.terms(self.ranks(w[:, self.columns])) - self.centre
+
+    def remainder(self, w: Tensor) -> Tensor:
+        """What the line leaves of the score."""
+        return self(w) - with_constant(w) @ self.linear

@@ -1,0 +1,190 @@
+"""A score test that no covariate changes the effect of z, and the marker that its terms suggest.
+
+Each term f is tested by Σ_i z̃_i f(w_i) ∂ log L_i/∂ location, with the fitted parameters' scores projected
+out. The statistic is the log of the terms' average Bayes factor. Random signs on the independent
+units give its null distribution, so that it holds whatever the error law.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from risa_torch.inference.adjusted import Adjusted
+from risa_torch.inference.marker import Marker, Ranks, Terms
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LEVEL = 0.05  # at which the test earns a second group
+DRAWS = 999
+MOST_MARKERS = 3  # the columns that a marker may rest on
+_LEAST_SHARE = 0.2  # of the leading column's posterior probability, which another needs to join it
+_SIGNAL = 9.0  # the prior variance of a real term's standardised statistic
+_PRIOR_ODDS = 0.02  # that some covariate modifies the effect: a tilt stays slight unless the test rejects
+_UNITS = 2048  # more subjects or clusters are pooled at random into this many
+_AT_ONCE = 2**18  # terms × subjects
+
+
+@dataclass(frozen=True)
+class Modifier:
+    """One column of w."""
+
+    covariate: str
+    p: float  # adjusted for the whole search, and never below the global p-value
+    statistic: float  # the log of its part of the average Bayes factor
+    trend: float  # the standardised statistic of its rank: positive if z lengthens time more where it is high
+    effect_of: str  # the column of z that it modifies most
+
+
+@dataclass(frozen=True)
+class ModifierTest:
+    """A small ``p_value`` says that some column of w changes the effect of z."""
+
+    statistic: float
+    p_value: float
+    n_terms: int
+    modifiers: list[Modifier]  # the strongest first
+
+    @property
+    def rejects(self) -> bool:
+        return self.p_value <= LEVEL
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """The ``modifiers``, by covariate."""
+        import pandas as pd
+
+        return pd.DataFrame([vars(row) for row in self.modifiers]).set_index("covariate")
+
+
+class Scan(NamedTuple):
+    """The test, and the model-averaged change in the effect of one column of z along the marker."""
+
+    test: ModifierTest
+    marker: Marker
+    column: int  # of z
+    slope: float  # for each unit of the marker, if there is a modifier
+    slope_se: float
+    probability: float  # that there is one
+
+    @property
+    def tilt_variance(self) -> float:
+        """The posterior variance of the slope, which is 0 if there is no modifier."""
+        return self.probability * (self.slope_se**2 + (1 - self.probability) * self.slope**2)
+
+
+def scan(
+    null: Adjusted, w: Tensor, cluster: Tensor | None, names: dict[str, list[str]], generator: torch.Generator
+) -> Scan:
+    """Try every term in ``w`` ``(n, m)`` on every column of z. The rows are in the order of ``null``."""
+    m, (terms, prior) = w.shape[1], Terms.among(w.shape[1], w)
+    tested = null.z.any(1).nonzero()[:, 0].tolist() or [0]
+    log_prior, unit = (prior / len(tested)).log(), _units(cluster, w)
+    signs = torch.randint(
+        2, (int(unit.max()) + 1, DRAWS), generator=generator, dtype=torch.int8, device="cpu"
+    )
+    signs, ranks = (2 * signs - 1).to(w.device, torch.float32), Ranks.of(w)(w)
+
+    figures, drawn = [], []
+    for j in tested:
+        for some, statistic, step, influence in _statistics(null, null.z[j], terms, ranks, unit):
+            figures.append(torch.stack([statistic, step]))
+            draws = _log_bayes_factor(influence.float() @ signs) + log_prior[some, None].float()
+            drawn.append(draws.logsumexp(0))
+    statistic, step = torch.cat(figures, 1).view(2, len(tested), -1)
+    null_statistics = torch.stack(drawn).logsumexp(0).double()
+    log_weight = _log_bayes_factor(statistic) + log_prior
+    total, by_column = log_weight.flatten().logsumexp(0), _by_column(log_weight, terms, m)
+
+    evidence = by_column.logsumexp(0)
+    observed = torch.cat([evidence.clamp(max=total), total[None]])
+    *p, p_value = ((1 + (null_statistics >= observed[:, None]).sum(1).double()) / (1 + DRAWS)).tolist()
+    strongest = by_column.argmax(0)
+    trends = statistic[:, terms.trends].gather(0, strongest[None])[0].tolist()
+    effects = [names["z"][tested[j]] for j in strongest.tolist()]
+    rows = [Modifier(*row) for row in zip(names["w"], p, evidence.tolist(), trends, effects, strict=True)]
+    order = evidence.argsort(descending=True, stable=True).tolist()
+    test = ModifierTest(float(total), p_value, statistic.numel(), [rows[j] for j in order])
+
+    lead = int(log_weight.logsumexp(1).argmax())
+    posterior = log_weight[lead].softmax(0)
+    marker, slope = _averaged(w, terms, posterior, step[lead])
+    slope_se = slope / (posterior @ statistic[lead].square()).sqrt().clamp(min=1e-9)
+    probability = (total + math.log(_PRIOR_ODDS)).sigmoid()
+    return Scan(test, marker, tested[lead], float(slope), float(slope_se), float(probability))
+
+
+def _units(cluster: Tensor | None, w: Tensor) -> Tensor:
+    """Which of the independent units each shuffled row is in, whatever the clusters' labels."""
+    rows = torch.arange(len(w), device=w.device)
+    if cluster is None:
+        return rows % _UNITS
+    first = torch.full_like(rows, len(rows)).scatter_reduce(0, cluster, rows, "amin")
+    return ((first[cluster] == rows).cumsum(0) - 1)[first[cluster]] % _UNITS
+
+
+def _statistics(
+    null: Adjusted, z: Tensor, terms: Terms, ranks: Tensor, unit: Tensor
+) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+    """For some terms at a time: their statistics, one-step estimates, and each unit's part in the former.
+
+    The variance is the larger of the observed and the model's. The observed one is too small where
+    a term picks out subjects of whom none happened to fail.
+    """
+    count, size = int(unit.max()) + 1, max(1, _AT_ONCE // len(z))
+
+    def by_unit(values: Tensor) -> Tensor:
+        return values if count == len(z) else values.new_zeros(len(values), count).index_add_(1, unit, values)
+
+    nuisance, cross, score = by_unit(null.nuisance), (null.cross * z).T, null.score * z
+    squares = z.square() * null.curvature.clamp(min=0)
+    squares = torch.stack([z.square() * null.curvature, squares, squares * null.weight], 1)
+    for first in range(0, len(terms.columns), size):
+        values = terms[some := slice(first, first + size)](ranks)
+        values -= values.mean(1, keepdim=True)
+        shared = values @ cross
+        slopes, (whole, plain, weighted) = shared @ null.inverse, (values.square() @ squares).T
+        influence = torch.addmm(by_unit(values * score), slopes, nuisance, alpha=-1)
+        information = whole - (slopes * shared).sum(1)
+        variance = torch.maximum(influence.square().sum(1), information * weighted / plain)
+        usable = (information.abs() > 1e-6 * plain) & (variance > 1e-12)  # else the model spans the term
+        influence *= (precision := torch.where(usable, variance.rsqrt(), 0.0))[:, None]
+        statistic = influence.sum(1)
+        yield some, statistic, statistic * precision * torch.where(usable, weighted / plain, 0.0), influence
+
+
+def _log_bayes_factor(statistic: Tensor) -> Tensor:
+    """Of N(0, 1 + signal) against N(0, 1)."""
+    return statistic.square() * (_SIGNAL / (1 + _SIGNAL) / 2) - math.log1p(_SIGNAL) / 2
+
+
+def _by_column(log_weight: Tensor, terms: Terms, m: int) -> Tensor:
+    """Share out the terms' weights ``(q, T)`` among the columns, on the log scale, ``(q, m)``.
+
+    A pair's weight is split in proportion to its columns' own, so that a useless column gains nothing
+    from its partner.
+    """
+    alone = terms.columns[:, 0] == terms.columns[:, 1]
+    own = log_weight[:, alone].view(len(log_weight), m, -1).logsumexp(2)
+    parts = (log_weight[:, :, None] + own[:, terms.columns].log_softmax(2)).flatten(1)
+    index = terms.columns.flatten().expand_as(parts)
+    top = own.scatter_reduce(1, index, parts, "amax")
+    return torch.zeros_like(own).scatter_add(1, index, (parts - top.gather(1, index)).exp()).log() + top
+
+
+def _averaged(w: Tensor, terms: Terms, posterior: Tensor, step: Tensor) -> tuple[Marker, Tensor]:
+    """The posterior mean of the change in the effect, over the terms in the few columns that matter."""
+    inclusion = torch.zeros_like(w[0]).index_add(0, terms.columns.flatten(), posterior.repeat_interleave(2))
+    alone = terms.columns[:, 0] == terms.columns[:, 1]
+    inclusion = inclusion.index_add(0, terms.columns[:, 0], -posterior * alone)
+    top, columns = inclusion.topk(min(MOST_MARKERS, w.shape[1]))
+    columns = columns[top > _LEAST_SHARE * top[0]].sort().values
+    place = torch.full_like(inclusion, -1, dtype=torch.long)
+    place[columns] = torch.arange(len(columns), device=w.device)
+    kept = (place[terms.columns] >= 0).all(1)
+    weights = posterior[kept] / posterior[kept].sum() * step[kept] * _SIGNAL / (1 + _SIGNAL)
+    return Marker.of(w, columns, Terms(place[terms.columns[kept]], terms.shapes[kept]), weights)

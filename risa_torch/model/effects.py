@@ -1,0 +1,110 @@
+"""The change in a subject's distribution of time when z changes, and its uncertainty."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risa_torch.errors import InputError
+from risa_torch.inputs.checks import number_above, one_of
+from risa_torch.mixture.predictive import Predictive
+from risa_torch.model.predictive import predictive
+from risa_torch.model.summary import Z95
+from risa_torch.selection.restore import positions_in
+from risa_torch.selection.result import Result
+
+SCALES = ("log_time", "survival", "rmst")
+_CHANNELS = ("location", "log_sigma", "log_prior", "cure_logit")
+_ROWS = 2048  # whose graph is held at once
+_STEP = 1e-5  # of a finite difference, in standard errors
+
+
+class Interval(NamedTuple):
+    """Estimates with their standard errors and 95% limits."""
+
+    estimate: Tensor
+    se: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What is compared: the mean log time of the uncured, or the survival or restricted mean at a horizon."""
+
+    name: str
+    horizon: float = torch.inf
+
+    @classmethod
+    def of(cls, name: str, horizon: float | None) -> "Scale":
+        if one_of("scale", name, SCALES) == "log_time":
+            return cls(name)
+        if horizon is None:
+            raise InputError(f"scale={name!r} needs horizon: pass the time at which to compare.")
+        return cls(name, number_above("horizon", horizon, 0))
+
+    def change(self, to: Predictive, start: Predictive) -> Tensor:
+        """``(n,)``. z moves neither the groups' probabilities nor σ, so the errors' mean cancels."""
+        if self.name == "log_time":
+            return (to.log_prior.exp() * (to.location - start.location)).sum(1)
+        horizon, zero = to.location.new_tensor([self.horizon]), torch.zeros_like(to.location[:, 0])
+        if self.name == "survival":
+            return to.log_survival(horizon.log()).exp() - start.log_survival(horizon.log()).exp()
+        return to.restricted_mean(horizon, zero) - start.restricted_mean(horizon, zero)
+
+    def interval(self, estimate: Tensor, se: Tensor) -> Interval:
+        """Wald's, within the values that a change can take."""
+        most = 1.0 if self.name == "survival" else self.horizon
+        return Interval(
+            estimate, se, (estimate - Z95 * se).clamp(min=-most), (estimate + Z95 * se).clamp(max=most)
+        )
+
+
+def linearised(
+    fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each subject's change ``(n,)``, and its derivative ``(n, P)`` in the coefficients."""
+    with torch.inference_mode(False), torch.no_grad():
+        fit = replace(fit, subjects=None).to(torch.float64)
+        parts = zip(*(columns.double().clone().split(_ROWS) for columns in (z1, z0, x, w)), strict=True)
+        changes, slopes = zip(*(_linearised(fit, scale, *part) for part in parts), strict=True)
+        return torch.cat(changes), torch.cat(slopes)
+
+
+def _linearised(
+    fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor
+) -> tuple[Tensor, Tensor]:
+    """One backward pass gives the derivatives in each subject's own channels, which are cheap to move."""
+
+    def channels(pair: list[Predictive]) -> list[Tensor]:
+        return [part for found in pair for name in _CHANNELS if (part := getattr(found, name)) is not None]
+
+    here, flat = [predictive(fit, z, x, w) for z in (z1, z0)], fit.estimate.flat()
+    with torch.enable_grad():
+        leaves = [part.requires_grad_() for part in channels(here)]
+        change = scale.change(*here)
+        gradients = torch.autograd.grad(change.sum(), leaves, materialize_grads=True)
+    slopes, shapes = change.new_zeros(len(flat), len(change)), positions_in(fit.estimate).shape.tolist()
+    variances = [] if fit.joint_covariance is None else fit.joint_covariance.diagonal().tolist()
+    for j, variance in enumerate(variances):
+        if variance > 0:
+            moved, step = flat.clone(), _STEP * min(variance, 1.0) ** 0.5
+            moved[j] += step
+            there = [predictive(fit, z, x, w, fit.estimate.with_flat(moved)) for z in (z1, z0)]
+            if j in shapes:
+                slopes[j] = (scale.change(*there) - change) / step
+                continue
+            for gradient, new, old in zip(gradients, channels(there), leaves, strict=True):
+                slopes[j] += (gradient * (new - old)).reshape(len(new), new.shape[1:].numel()).sum(1) / step
+    return change.detach(), slopes.T
+
+
+def standard_error(fit: Result, slopes: Tensor) -> Tensor:
+    """By the delta method: infinite if an undetermined coefficient matters, and NaN if unknown."""
+    if fit.joint_covariance is None:
+        return torch.full_like(slopes[:, 0], torch.nan)
+    covariance = fit.joint_covariance.double()
+    variance = (slopes @ covariance.nan_to_num(0, 0, 0) * slopes).sum(1).clamp(min=0)
+    left_open = ((slopes.abs() > 1e-8) & covariance.diagonal().isinf()).any(1)
+    return torch.where(left_open, torch.inf, variance.sqrt())

@@ -1,0 +1,122 @@
+"""Modifiers as a reader takes them in: the effect against one covariate, and a rule for who gains."""
+
+import itertools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from risa_torch.errors import InputError
+from risa_torch.inference.sandwich import transform
+from risa_torch.inputs.data import SurvivalData
+from risa_torch.model.effects import Interval, Scale
+from risa_torch.model.predictive import predictive
+from risa_torch.selection.exposure import by_strata, fit_strata
+from risa_torch.selection.result import Result, standard_errors
+from risa_torch.selection.settings import Settings
+
+_POINTS = 41  # of a curve
+_EVENTS_PER_KNOT = 100
+_ROWS = 20_000  # on which a rule is chosen
+_WORTH = 1.15  # the factor by which a second condition must raise the variance that a rule explains
+
+
+@dataclass(frozen=True)
+class EffectCurve:
+    """The log time ratio for one unit of a column of z, at some values of one covariate."""
+
+    covariate: str
+    effect_of: str
+    values: Tensor  # (G,)
+    effect: Interval  # each (G,); the band holds at each value, not at all together
+
+
+@dataclass(frozen=True)
+class Condition:
+    covariate: str
+    above: bool  # whether it reads "covariate > threshold", rather than "≤"
+    threshold: float
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Those who meet all the ``conditions`` are the likeliest to be in ``group``."""
+
+    effect_of: str
+    group: int  # the one in which that column of z lengthens time most
+    conditions: list[Condition]  # one or two
+    share: float  # of the subjects, who meet them
+    inside: float  # their mean probability of being in the group
+    outside: float  # the others'
+
+
+def effect_curve(source: SurvivalData, column: int, modifier: int, settings: Settings) -> EffectCurve:
+    """Fit z times a broken line in the modifier, with knots at quantiles of the events' values.
+
+    The fit ignores the marker and the groups, so the band owes nothing to the shape that was chosen.
+    """
+    own, name = source.w[:, modifier], source.names["w"][modifier]
+    seen = own[source.event].sort().values
+    for count in range(min(3 + len(seen) // (2 * _EVENTS_PER_KNOT), 5), 1, -1):
+        knots = seen[[int((0.05 + 0.9 * j / (count - 1)) * len(seen)) for j in range(count)]].unique()
+        knots = knots if len(knots) > 1 else torch.stack([own.min(), own.max()])
+        if (data := by_strata(source, column, _tents(own, knots))) is not None:
+            break
+    else:
+        raise InputError(
+            f"Too few events differ in {name!r} and in z to draw the effect. Choose another covariate."
+        )
+    fit, values = fit_strata(data, settings), own[(own >= knots[0]) & (own <= knots[-1])].unique()
+    if len(values) > _POINTS:
+        values = torch.lerp(
+            knots[0], knots[-1], torch.linspace(0, 1, _POINTS, dtype=own.dtype, device=own.device)
+        )
+    tents, count = _tents(values, knots), len(knots)
+    se = standard_errors(transform(tents, fit.covariance[:count, :count]))
+    effect = Scale("log_time").interval(tents @ fit.estimate.rho[0], se)
+    return EffectCurve(name, source.names["z"][column], values, effect)
+
+
+def _tents(values: Tensor, knots: Tensor) -> Tensor:
+    """The weights ``(n, J)`` of linear interpolation between the knots, level beyond them."""
+    passed = ((values[:, None] - knots[:-1]) / knots.diff()).clamp(0, 1)
+    return -torch.cat([torch.ones_like(passed[:, :1]), passed, torch.zeros_like(passed[:, :1])], 1).diff(
+        dim=1
+    )
+
+
+def membership_rule(source: SurvivalData, column: int, fit: Result) -> Rule | None:
+    """The threshold, or pair of them, that best explains the model's probability of the group that gains."""
+    columns = range(source.w.shape[1]) if fit.gate_columns is None else fit.gate_columns
+    if fit.n_groups == 1 or not columns or not fit.varies[column]:
+        return None
+    data = source.rows(
+        torch.arange(0, len(source.time), 1 + len(source.time) // _ROWS, device=source.w.device)
+    )
+    group, like = int(fit.estimate.rho[:, column].argmax()), fit.estimate.rho
+    log_prior = predictive(fit, data.z.to(like), data.x.to(like), data.w.to(like)).log_prior
+    chance, weight = log_prior[:, group].exp().to(data.w), data.row_weight / data.row_weight.sum()
+    cuts = [(j, above, cut) for j in columns for cut in _cuts(data.w[:, j]) for above in (True, False)]
+    if not cuts:
+        return None
+    meets = torch.stack([(data.w[:, j] > cut) == above for j, above, cut in cuts]).double()
+    # Entry (a, b) is for both conditions, so the diagonal is for one.
+    share, mass, mean = meets * weight @ meets.T, meets * (weight * chance) @ meets.T, weight @ chance
+    explained = (mass - share * mean).clamp(min=0).square() / (share * (1 - share)).clamp(min=1e-9)
+    a, b = divmod(int((explained + (_WORTH - 1) * explained.diagonal().diag()).triu().argmax()), len(cuts))
+    conditions = [Condition(source.names["w"][cuts[j][0]], *cuts[j][1:]) for j in sorted({a, b})]
+    figures = share[a, b], mass[a, b] / share[a, b], (mean - mass[a, b]) / (1 - share[a, b])
+    return Rule(source.names["z"][column], group, conditions, *map(float, figures))
+
+
+def _cuts(values: Tensor) -> list[float]:
+    """The least value and the deciles, in the fewest digits that move under 2% of the subjects across."""
+    ordered, found = values.sort().values.cpu(), set()
+    for decile in range(10):
+        exact = float(ordered[decile * len(ordered) // 10])
+        for digits in itertools.count(1):
+            moved = ((ordered > (cut := float(f"{exact:.{digits}g}"))) != (ordered > exact)).double().mean()
+            if moved < 0.02 and (cut >= ordered[0]) and (cut < ordered[-1] or cut == exact):
+                break
+        found |= {cut} if cut < ordered[-1] else set()
+    return sorted(found)

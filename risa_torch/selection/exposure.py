@@ -1,0 +1,89 @@
+"""One column of z as the exposure: groups assigned from other subjects, and its effect by stratum."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from risa_torch.errors import InputError
+from risa_torch.inputs.data import SurvivalData, with_constant
+from risa_torch.inputs.standardize import canonical_order
+from risa_torch.search.covariates import standardised
+from risa_torch.search.stepwise import independent
+from risa_torch.selection.by_likelihood import select_by_likelihood
+from risa_torch.selection.membership import scanned
+from risa_torch.selection.result import Result, Tick
+from risa_torch.selection.settings import Settings
+
+_EVENTS_PER_COLUMN = 3  # in a part of the data; x is cut short to leave this many
+
+
+def exposure(source: SurvivalData, name: str | None) -> int:
+    """The position of a column of z by its name; by default of the first that is not constant."""
+    varies = (source.z.amin(0) < source.z.amax(0)).tolist()
+    names = [label for label, flag in zip(source.names["z"], varies, strict=True) if flag]
+    if not names:
+        raise InputError(
+            "z is constant, so it has no effect to compare between subjects. Put a treatment in z."
+        )
+    if name not in (None, *names):
+        raise InputError(f"effect_of is {name!r}: choose a column of z that is not constant, from {names}.")
+    return source.names["z"].index(name or names[0])
+
+
+def by_strata(source: SurvivalData, column: int, strata: Tensor) -> SurvivalData | None:
+    """Data whose z is one column times each of the ``strata`` ``(n, S)``, which sum to 1 in each row.
+
+    The strata and the other columns of z join x, less what the events cannot estimate. There are no
+    such data if they cannot estimate z.
+    """
+    z, others = source.z[:, column, None] * strata, [j for j in range(source.z.shape[1]) if j != column]
+    x, count = torch.cat([strata[:, 1:], source.z[:, others], source.x], 1), strata.shape[1]
+    times = source.time[source.event]
+    if len(times) < _EVENTS_PER_COLUMN * 2 * count or times.min() == times.max():
+        return None
+    kept = independent(with_constant(standardised(torch.cat([z, x], 1)[source.event])).T)
+    if kept[: 2 * count] != list(range(2 * count)):
+        return None
+    x = x[:, [j - 1 - count for j in kept[1 + count : len(times) // _EVENTS_PER_COLUMN]]]
+    names = {"z": [source.names["z"][column]] * count, "x": [""] * x.shape[1], "w": source.names["w"]}
+    # The clusters that remain are numbered from 0 again.
+    cluster = None if source.cluster is None else source.cluster.unique(return_inverse=True)[1]
+    return replace(source, z=z, x=x, names=names, intercept=True, cluster=cluster)
+
+
+def fit_strata(data: SurvivalData, settings: Settings) -> Result:
+    """One group without cure, so that a time ratio is the whole effect of z in its stratum."""
+    plain = replace(settings, n_groups=1, cure=(False,), dtype=torch.float64)
+    return select_by_likelihood(
+        replace(data, w=data.w[:, :0], names=data.names | {"w": []}), plain, lambda _: None
+    )
+
+
+def assigned(source: SurvivalData, column: int, folds: int, settings: Settings, tick: Tick) -> Tensor:
+    """Each subject's group ``(n,)``: 1 if z should lengthen its time more than most, 0 if less, or −1.
+
+    A fold is assigned by the marker of the folds before it. Were later folds used too, each fold's
+    outcomes would move the others' groups, and the pooled intervals would be too short.
+    """
+    fold, groups = (
+        _folds(source, folds, settings.generator()),
+        torch.full_like(source.time, -1, dtype=torch.long),
+    )
+    for k in range(1, folds):
+        earlier, due = source.rows(fold < k), fold == k
+        if (data := by_strata(earlier, column, torch.ones_like(earlier.z[:, :1]))) is not None:
+            groups[due] = (scanned(data, settings).marker(source.w[due]) > 0).long()
+        tick(1)
+    return groups
+
+
+def _folds(source: SurvivalData, folds: int, generator: torch.Generator) -> Tensor:
+    """Random folds of whole clusters, which depend on neither the rows' order nor the clusters' labels."""
+    columns = torch.cat([source.z, source.x, source.w, source.time.log()[:, None], source.event[:, None]], 1)
+    place = canonical_order(standardised(columns)).argsort()
+    if source.cluster is not None:
+        first = torch.full_like(place, len(place)).scatter_reduce(0, source.cluster, place, "amin")
+        place = first[source.cluster].unique(return_inverse=True)[1]
+    shuffled = torch.randperm(int(place.max()) + 1, generator=generator, device="cpu")
+    return shuffled.to(place.device)[place] % folds

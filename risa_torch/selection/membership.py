@@ -1,0 +1,135 @@
+"""The sparse membership model: which columns of w enter the gate, and in what shape.
+
+The groups are searched for without a gate. One is added if the test of modifiers rejects, which also
+earns a second group, or if a column pays for its logits. Otherwise the effect only tilts along the marker.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from risa_torch.inference.adjusted import adjusted
+from risa_torch.inference.modifiers import Scan, scan
+from risa_torch.inputs.data import SurvivalData
+from risa_torch.search.gates import Gate, Gated
+from risa_torch.search.plan import Plan
+from risa_torch.search.prepare import Prepared
+from risa_torch.search.search import Found
+from risa_torch.selection.planning import one_group
+from risa_torch.selection.restore import positions_in
+from risa_torch.selection.result import Coefficients
+from risa_torch.selection.settings import Settings
+
+
+@dataclass(frozen=True)
+class Membership:
+    """A search's result with w put back. Its ``prepared`` maps θ to the marker's coefficients too."""
+
+    prepared: Prepared
+    found: Found
+    scan: Scan
+    columns: list[int]  # of w, on which the gate rests
+    by_test: bool  # whether the test earned the gate
+    direction: Tensor  # (1 + q,): of the tilt, in 1 and z; 0 with a gate
+    omitted_se: Tensor  # (K, m): what a column's logits would have if it were in the gate
+
+    def completed(
+        self, estimate: Coefficients, se: Coefficients, joint: Tensor
+    ) -> tuple[Coefficients, Coefficients, Tensor]:
+        """Add what θ does not hold: the tilt, and standard errors for the logits that were left at 0."""
+        place, along = positions_in(estimate), torch.zeros_like(joint[0])
+        along[torch.cat([place.shift[-1:], place.tilt])] = self.direction
+        estimate = estimate.with_flat(estimate.flat() + self.scan.probability * self.scan.slope * along)
+        gamma = se.gamma.clone()
+        gamma[1:, 1:] = torch.where(gamma[1:, 1:] > 0, gamma[1:, 1:], self.omitted_se[1:])
+        return estimate, replace(se, gamma=gamma), joint + self.scan.tilt_variance * along[:, None] * along
+
+
+def without_gate(source: SurvivalData) -> SurvivalData:
+    return replace(source, w=source.w[:, :0])
+
+
+def scanned(source: SurvivalData, settings: Settings, search: tuple[Prepared, Found] | None = None) -> Scan:
+    """Look for modifiers, from a ``search`` without a gate or else from a new fit of one group."""
+    prepared, found = search or one_group(without_gate(source), settings)[::2]
+    w = source.w[prepared.order]
+    return scan(adjusted(prepared, found, w), w, prepared.cluster, source.names, settings.generator())
+
+
+def choose_membership(
+    source: SurvivalData, prepared: Prepared, plan: Plan, found: Found, settings: Settings
+) -> Membership:
+    """Add ``source.w`` to a search that did not see it."""
+    seen, m = scanned(source, settings, (prepared, found)), source.w.shape[1]
+    prepared, w = replace(prepared, source=source), source.w[prepared.order]
+    features = torch.cat([(w - seen.marker.means).T, seen.marker(w)[None]])
+    gated = _best_gate(prepared, plan, found, seen, features)
+    gate, q = gated.gate, source.z.shape[1]
+
+    picks = torch.eye(m + 1, dtype=w.dtype, device=w.device)[:, gate.chosen]
+    inverse, d = prepared.scaling.inverse, len(prepared.scaling.inverse)
+    rows = [torch.cat([inverse, inverse @ gate.added[:, :d].T], 1), pad(picks @ gate.added[:, d:].T, (d, 0))]
+    # Each feature as a combination of 1, w and the marker's remainder.
+    lines = torch.cat([-seen.marker.means[None], picks.new_ones(m).diag()])
+    lines = torch.cat([pad(lines, (0, 0, 0, 1)), pad(seen.marker.linear, (0, 1), value=1.0)[:, None]], 1)
+    logits = torch.cat([pad(w.new_ones(1, 1), (0, 0, 0, m + 1)), lines @ picks], 1) @ gate.inverse
+    scaling = replace(prepared.scaling, inverse=torch.cat(rows))
+    prepared, stage = replace(prepared, scaling=scaling, gate_inverse=logits), gate.stage
+
+    direction, fit = w.new_zeros(1 + q), gated.fit
+    if gate.chosen:
+        [fit] = stage.finish([fit], tol=plan.tol)
+    elif not plan.whole.baseline:
+        z = source.z[prepared.order, seen.column]
+        centre = z @ stage.data.row_weight.double() / stage.data.size
+        direction[0], direction[1 + seen.column] = -centre, 1.0
+        moved = (seen.probability * seen.slope * (z - centre) * features[m] / scaling.scale).to(stage.data.z)
+        entry = None if stage.data.entry is None else stage.data.entry - moved
+        stage = stage.with_data(observed=stage.data.observed.rescaled(lambda y: y - moved), entry=entry)
+    return Membership(
+        prepared,
+        replace(found, stage=stage, fit=fit),
+        seen,
+        seen.marker.columns.tolist() if m in gate.chosen else gate.chosen,
+        by_test=bool(gate.chosen) and seen.test.rejects,
+        direction=direction,
+        omitted_se=gated.precision(features[:m]).rsqrt(),
+    )
+
+
+def _best_gate(prepared: Prepared, plan: Plan, found: Found, seen: Scan, features: Tensor) -> Gated:
+    """The marker, the last of the ``features``, competes with linear logits in the chosen columns."""
+    m, baseline = len(features) - 1, plan.whole.baseline
+
+    def gate(chosen: list[int], common: bool = not baseline) -> Gate:
+        return Gate.of(found.stage, features, chosen, common=common)
+
+    linear = none = Gated(gate([]), found.fit)
+    rivals = []
+    if seen.test.rejects and plan.limit > 1:
+        rivals.append(_along_marker(prepared, plan, found, seen, gate([m])))
+        linear = rivals[0].moved(gate(seen.marker.columns.tolist()))
+    while linear.fit.k > 1 and (more := linear.wanted(features[:m])):
+        linear = linear.moved(gate(sorted(linear.gate.chosen + more)))
+    # Where z is a constant, a covariate's own effect makes the test reject, and earns no group.
+    best = max([linear, *rivals, *[none] * baseline], key=lambda gated: gated.fit.merit)
+    if len(best.gate.added):
+        best = max(best.moved(gate(best.gate.chosen, common=False)), best, key=lambda gated: gated.fit.merit)
+    return best
+
+
+def _along_marker(prepared: Prepared, plan: Plan, found: Found, seen: Scan, gate: Gate) -> Gated:
+    """The best fit with two or more groups whose effects differ, and the marker in its gate."""
+    fits, k, due = {k: fit for k, (fit, _) in plan.by_size(found.pool).items()}, found.fit.k, []
+    for size in [k] if plan.n_groups else [k, k + 1]:
+        if size > 1 and (fit := fits.get(size)):
+            if not fit.view.varies[seen.column]:
+                fit = replace(fit, params=plan.whole.adopt(fit.params, fit.view), view=plan.whole)
+            due.append(gate.start(fit, found.stage))
+    if 1 in fits and plan.n_groups in (None, 2):
+        change = seen.slope * prepared.source.z[prepared.order, seen.column] / prepared.scaling.scale
+        one = replace(fits[1], params=plan.whole.adopt(fits[1].params, fits[1].view), view=plan.whole)
+        due += gate.split(plan, gate.start(one, found.stage), change)
+    return gate.fitted(due)
