@@ -25,6 +25,7 @@ _TABLES: dict[str, Callable[[Outcomes], str]] = {
     **{f"example{k}.groups": partial(tables.group_counts, f"example{k}") for k in (1, 2, 3, 4, 5)},
     **{f"example{k}.effects": partial(tables.effects, f"example{k}") for k in (1, 3)},
     **{f"example{k}.effects": partial(tables.effect_errors, f"example{k}") for k in (2, 4, 5)},
+    **{f"search_{kind}.table": tables.searched for kind in ("scalar", "vector")},
     "grid_floor.table": tables.floors,
     "example1_readings.table": tables.estimate_readings,
     "example5_readings.table": partial(tables.count_readings, claimed=5),

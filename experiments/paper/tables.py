@@ -16,6 +16,8 @@ NAMES = {
     "bj_oracle": "BJ oracle",
     "risa_wide": "RISA",
     "bj_wide": "BJ-ADMM",
+    "risa_search": "RISA, searched",
+    "mbic": "Standardised",
 }
 FLOORS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 1.0, 1.2, 1.4, 1.6)
 CONSTANTS = (0.1, 0.25, 0.5, 1, 2)  # multiples of the paper's C_n
@@ -144,6 +146,23 @@ def headline(studies: dict[str, list[Outcome]]) -> str:
         f"{markdown(rows.values())}\n\nOver the {len(gaps)} cells of Examples 1 to 3, RISA's P(K̂ = K) "
         f"minus the printed one runs from {least:+z.2f} (Example {_example(worst)}, {where}) to "
         f"{max(pair[0] for pair in gaps):+z.2f}."
+    )
+
+
+def searched(outcomes: Sequence[Outcome]) -> str:
+    """The choice of K and the error of ρ̂, for designs of any shape."""
+    return markdown(
+        {
+            "Example": _example(outcome),
+            **({"Case": outcome.cell.labels["case"]} if "case" in outcome.cell.labels else {}),
+            "n": outcome.cell.design.n,
+            "Method": name_of(outcome),
+            "P(K̂ = K)": outcome.correct().text(2),
+            "K̂ mean": statistic("mean", outcome.n_groups()).text(2),
+            "RMSE ρ̂": statistic("mean", outcome.rho_rmse()).text(3),
+            "Runs": outcome.runs,
+        }
+        for outcome in _by_cell(outcomes)
     )
 
 

@@ -5,7 +5,7 @@ A method is a dataclass of settings. Called on a ``Batch``, it returns one ``Est
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -70,6 +70,22 @@ def _slopes(beta: Tensor, batch: Batch) -> Tensor:
     return beta[len(beta) - batch.x.shape[2] :]
 
 
+def _one_at_a_time(model: RISAModel, batch: Batch) -> list[Estimate]:
+    estimates = []
+    for inputs in zip(batch.z, batch.x, batch.event, batch.time, strict=True):
+        with warnings.catch_warnings(action="ignore", category=RISAWarning):
+            model.fit(*inputs)
+        estimate = Estimate(model.rho_, model.beta_, bool(model.converged_))
+        if model.selection == "mbic":
+            path = {name: getattr(model.path_, name) for name in _PATH_FIELDS[:3]}
+            estimate = replace(estimate, path={"lambda": model.path_.lambdas} | path)
+        if batch.real:
+            residuals = model.residuals_.gather(1, model.labels_[:, None])[:, 0]
+            estimate = replace(estimate, rho_se=model.rho_se_, beta_se=model.beta_se_, residuals=residuals)
+        estimates.append(estimate)
+    return estimates
+
+
 @dataclass(frozen=True)
 class _Fusion:
     """What RISA-ADMM and BJ-ADMM share. ``lambdas=None`` is the grid of ``RISAModel.published()``."""
@@ -122,8 +138,9 @@ class _Fusion:
 class PublishedRISA(_Fusion):
     """``RISAModel.published()`` on a whole batch.
 
-    ``start`` is ``"ridge"`` (the paper's, for every λ), ``"warm"`` (each λ from the solution at the
-    one below) or ``"truth"`` (the oracle's fit: a diagnostic that no user could run).
+    ``start`` is ``"ridge"`` (the paper's, for every λ), ``"search"`` (the model's, one replication at a
+    time), ``"warm"`` (each λ from the solution at the one below) or ``"truth"`` (the oracle's fit: a
+    diagnostic that no user could run).
     """
 
     loss: str = "huber"
@@ -134,9 +151,11 @@ class PublishedRISA(_Fusion):
     def __post_init__(self) -> None:
         super().__post_init__()
         make_loss(self.loss, self.tau)
-        one_of("start", self.start, ("ridge", "warm", "truth"))
+        one_of("start", self.start, ("ridge", "search", "warm", "truth"))
 
     def __call__(self, batch: Batch) -> list[Estimate]:
+        if self.start == "search":
+            return _one_at_a_time(RISAModel.published(**asdict(self)), batch)
         x = add_intercept(batch.z, batch.x) if self.fit_intercept else batch.x
         data = FusionData.from_columns(
             batch.z, x, batch.time.log(), censoring_weights(batch.event, batch.time)
@@ -230,16 +249,4 @@ class Default:
         return RISAModel(tau=self.tau, n_groups=self.n_groups, **self.options)
 
     def __call__(self, batch: Batch) -> list[Estimate]:
-        estimates = []
-        for inputs in zip(batch.z, batch.x, batch.event, batch.time, strict=True):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", RISAWarning)
-                model = self._model().fit(*inputs)
-            estimate = Estimate(model.rho_, model.beta_, bool(model.converged_))
-            if batch.real:
-                residuals = model.residuals_.gather(1, model.labels_[:, None])[:, 0]
-                estimate = replace(
-                    estimate, rho_se=model.rho_se_, beta_se=model.beta_se_, residuals=residuals
-                )
-            estimates.append(estimate)
-        return estimates
+        return _one_at_a_time(self._model(), batch)

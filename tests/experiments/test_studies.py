@@ -66,7 +66,9 @@ def test_the_gpu_preset_asks_slurm_for_a_gpu_and_computes_on_it():
 
 
 @pytest.mark.filterwarnings("ignore::risa_torch.errors.RISAWarning")
-@pytest.mark.parametrize(("number", "settings"), [(1, {}), (2, {"tau": 0.6725, "fit_intercept": True})])
+@pytest.mark.parametrize(
+    ("number", "settings"), [(1, {}), (1, {"start": "search"}), (2, {"tau": 0.6725, "fit_intercept": True})]
+)
 def test_the_batched_method_equals_the_published_model(number, settings):
     samples = [example(number, n=60).sample(seed) for seed in range(2)]
     batch = Batch(**{**vars(Batch.stack(samples, CPU)), "real": True})
