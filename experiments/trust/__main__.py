@@ -1,16 +1,13 @@
 """Run the study, print its tables, and write them into docs/accuracy.md if it ran in full."""
 
-import multiprocessing
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from typing import Annotated, Any
 
 import pandas as pd
-import torch
 import typer
-from tqdm import tqdm
 
 from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.parallel import run_all
 from experiments.trust.cells import CELLS
 from experiments.trust.measure import measure
 from experiments.trust.prediction import measure_prediction
@@ -32,12 +29,6 @@ _NULL: dict[str, Column] = {
     "Test rejects at 5%": lambda m: "" if pd.isna(m.rejected) else f"{m.rejected:.1%}",
     **{name: _ACCURACY[name] for name in ("Coverage of ρ", "Coverage of β")},
 }
-
-
-def _run(task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], workers: int) -> list[Any]:
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, context, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-        return list(tqdm(pool.map(task, *zip(*jobs, strict=True)), total=len(jobs), disable=None))
 
 
 def _prediction_table(names: Sequence[str], results: Sequence[pd.DataFrame]) -> str:
@@ -67,7 +58,7 @@ def main(
     if jobs := [(cell, seed, r) for cell in cells for r in range(cell.replications)[:replications]]:
         keys = pd.MultiIndex.from_tuples([(cell.part, cell.name) for cell, _, _ in jobs])
         means = (
-            pd.DataFrame(_run(measure, jobs, workers), index=keys).groupby(level=[0, 1], sort=False).mean()
+            pd.DataFrame(run_all(measure, jobs, workers), index=keys).groupby(level=[0, 1], sort=False).mean()
         )
         for part, table in means.groupby(level=0, sort=False):
             columns = _NULL if part == "one group" else _ACCURACY
@@ -77,7 +68,7 @@ def main(
             )
     if only in "prediction":
         repeats = [(name, seed, r) for name, count in PREDICTION.items() for r in range(count)[:replications]]
-        results = _run(measure_prediction, repeats, workers)
+        results = run_all(measure_prediction, repeats, workers)
         blocks["prediction"] = _prediction_table([name for name, _, _ in repeats], results)
     if not blocks:
         raise typer.BadParameter(

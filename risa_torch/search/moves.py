@@ -51,6 +51,10 @@ def _as_flexible(stage: Stage, fit: Candidate) -> Pool:
 
 def enrich(stage: Stage, plan: Plan, plain: Sequence[Candidate], to_beat: float) -> Pool:
     """Give plain fits a law with a shape, or a cured share. One group's are finished however they fare."""
+
+    def wants_flexible(fit: Candidate) -> bool:
+        return True in plan.flexible or (plan.flexible_rival and (fit.k == 1 or not any(fit.view.varies)))
+
     due: Pool = []
     shaped = [family for family in plan.families if family.n_shape and len(plan.families) > 1]
     cures = dict.fromkeys([(0,), tuple(range(len(stage.data.u)))] if True in plan.cure else [])
@@ -58,9 +62,8 @@ def enrich(stage: Stage, plan: Plan, plain: Sequence[Candidate], to_beat: float)
     plain = [f for f in plain if f.params.spread[0, 0] > LEAST_LOG_SIGMA + 1 or False not in plan.flexible]
     share = variants.still_at_risk(stage.data) if cures else 0.0
     for fit in plain:
-        is_rival = fit.k == 1 or not any(fit.view.varies)
         due += in_families(stage, fit, shaped)
-        if True in plan.flexible or (plan.flexible_rival and is_rival):
+        if wants_flexible(fit):
             due += _as_flexible(stage, fit)
         if cures and (share > 0.01 or False not in plan.cure):
             families = (
@@ -95,7 +98,7 @@ def enrich(stage: Stage, plan: Plan, plain: Sequence[Candidate], to_beat: float)
             due += in_families(
                 stage, best_of(cured), [*shaped, *([] if fit.k == 1 else likely_families(plan, fit))]
             )
-            due += _as_flexible(stage, best_of(cured)) if True in plan.flexible else []
+            due += _as_flexible(stage, best_of(cured)) if wants_flexible(fit) else []
     return found + stage.finish(due, race=race)
 
 

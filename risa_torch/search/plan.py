@@ -10,6 +10,8 @@ from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.stage import Candidate
 from risa_torch.search.views import View, Views
 
+CLEARLY = 6.0  # a gap in the criterion that counts as strong evidence
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -44,21 +46,30 @@ class Plan:
     def rival(self, pool: Iterable[Candidate]) -> Candidate | None:
         """The best model in which the effect of z is the same for all."""
         fits = [fit for fit in pool if fit.admissible and not claims_effects(fit)]
-        return min(fits, key=lambda fit: fit.criterion, default=None) if self.rivals else None
+        return (
+            min(fits, key=lambda fit: fit.criterion, default=None)
+            if self.rivals and not self.n_groups
+            else None
+        )
 
     def by_size(self, pool: Sequence[Candidate]) -> dict[int, tuple[Candidate, bool]]:
         """Each K's best reportable fit, and whether it may be chosen.
 
         It may not if it is inadmissible, or if it claims that an effect differs and a rival does as
-        well. Nor may a group that hardly fails, where the data support a cured share in its place.
+        well. Where the data show a cured share, its imitations may not either: a group that hardly fails,
+        and a law whose long tail is not clearly better.
         """
         rival, fits = self.rival(pool), sorted(filter(self.reportable, pool), key=lambda fit: fit.merit)
-        best = {fit.k: fit for fit in fits}
+        cured = {fit.k: fit for fit in fits if fit.form.cure and fit.admissible}
+        uncured = {fit.k: fit for fit in fits if not fit.form.cure and not fit.form.family.n_shape}
+        cured = {k: fit for k, fit in cured.items() if k not in uncured or fit.merit > uncured[k].merit}
 
         def stands(fit: Candidate) -> bool:
             beaten = rival is not None and claims_effects(fit) and rival.criterion <= fit.criterion
-            is_cure = fit.thin and fit.k - 1 in best and bool(best[fit.k - 1].form.cure)
-            return fit.admissible and (bool(self.n_groups) or not (beaten or is_cure))
+            is_cure = fit.thin and fit.k - 1 in cured
+            if fit.form.family.n_shape and not fit.form.cure and fit.k in cured and len(self.families) > 1:
+                return fit.admissible and not beaten and fit.criterion < cured[fit.k].criterion - CLEARLY
+            return fit.admissible and not (beaten or (is_cure and not self.n_groups))
 
         found = {fit.k: (fit, False) for fit in fits} | {fit.k: (fit, True) for fit in fits if stands(fit)}
         return dict(sorted(found.items()))

@@ -145,14 +145,24 @@ class _Search:
         ):
             return
         features, known = standardised(self.x).T.to(self.data.z.dtype), len(self.data.u)
-        self.cure_columns, forms = self._needed(features, fit, codes.CURE), [fit.form.cure]
+        self.cure_columns, forms = self._needed(features, fit, codes.CURE), []
         if self.cure_columns:
             self._add_rows("u", features[self.cure_columns])
             added = range(known, len(self.data.u))
-            forms += dict.fromkeys([(0, *added), (*range(known), *added)])
-        due = [fit.params.with_form(cure=rows) for rows in forms]
-        due += [start.with_form(spread_varies=False) for start in due] if self.spread_columns else []
-        self.pool += self.stage.finish([fit.restarted(start.cleared()) for start in due[1:]])
+            forms = [*dict.fromkeys([(0, *added), (*range(known), *added)])]
+        # Its rivals get the same chance.
+        kinds = {
+            (f.k, f.form.family.sets_scale): f
+            for f in sorted(self.pool, key=lambda f: f.merit)
+            if f.form.cure
+        }
+        due = []
+        for start in (f for (k, _), f in kinds.items() if k <= fit.k):
+            changed = [start.params.with_form(cure=rows) for rows in forms]
+            if self.spread_columns:
+                changed += [params.with_form(spread_varies=False) for params in (start.params, *changed)]
+            due += [start.restarted(params.cleared()) for params in changed]
+        self.pool += self.stage.finish(due, race=lambda f: (f.k, f.form.family.sets_scale))
 
     def challenge(self) -> None:
         """Make the leading groups earn each varying column and beat the rivals; then try own spreads."""
