@@ -129,6 +129,7 @@ def _posterior(
 @compiled
 def _louis(
     groups: int,
+    cures: bool,
     room: int,
     first: int,
     count: int,
@@ -149,7 +150,7 @@ def _louis(
     ``first`` is the channel of group 0's location, and ``room`` the K for which channels are laid out.
     """
     channels, gates, cure, cured = len(score), first + 2 * room, own[1], own[2]
-    mixed = groups > 1 or used[CURE]
+    mixed = groups > 1 or cures
     for c in range(channels):
         fill(score[c], 0.0, count if used[c] else 0)
         for d in range(c, channels if used[c] else 0):
@@ -315,6 +316,7 @@ def likelihood_pass(
             _posterior(kinds, groups, forms[b, 3] > 0, count, log, pi, eta[CURE], tau, own)
             _louis(
                 groups,
+                forms[b, 3] > 0,
                 room,
                 first,
                 count,

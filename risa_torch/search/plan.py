@@ -22,6 +22,7 @@ class Plan:
     families: Sequence[Family]  # named ones
     flexible: tuple[bool, ...]
     cure: tuple[bool, ...]
+    arms: tuple[float, float] | None  # see ``Stage``
     own_spread: tuple[bool, ...]
     rivals: bool  # whether groups must beat other explanations, and each column earn its varying
     flexible_rival: bool  # whether a flexible law is one of those

@@ -40,6 +40,16 @@ class Prepared:
     def cluster(self) -> Tensor | None:
         return None if self.source.cluster is None else self.source.cluster[self.order]
 
+    def arms(self) -> tuple[float, float] | None:
+        """If one column of z varies, between 0 and one other value: what row 1 of u is at each."""
+        if len(self.cure_z) != 1:
+            return None
+        z, row = self.source.z[self.order, self.cure_z[0]], self.data.u[1]
+        (low, first), (high, last) = z.abs().min(0), z.abs().max(0)
+        if low > 0 or not ((z == 0) | (z == z[last])).all() or high == 0:
+            return None
+        return float(row[first]), float(row[last])
+
     def families(self, names: Sequence[str]) -> list[Family]:
         """Those of the error families that these data can afford."""
         events, coefficients = Criterion.of(self.data).events, len(self.data.z) + len(self.data.x)

@@ -56,7 +56,7 @@ class _Search:
 
     def _stage(self, events: int | None) -> Stage:
         data = self.data if events is None else self.data.subsample(events)
-        return Stage(data, self.plan.max_iter, needs_plateau=False in self.plan.cure)
+        return Stage(data, self.plan.max_iter, False in self.plan.cure, self.plan.arms)
 
     def _add_rows(self, design: str, features: Tensor) -> None:
         wider: dict[str, Any] = {design: torch.cat([getattr(self.data, design), features])}

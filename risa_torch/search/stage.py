@@ -8,10 +8,12 @@ import numpy as np
 
 from risa_torch.mixture.blocks import Form
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.newton import maximise
+from risa_torch.mixture.newton import MixtureSolution, maximise
 from risa_torch.mixture.params import Params, like
 from risa_torch.search.criterion import Criterion
 from risa_torch.search.views import View
+
+_NEVER = -20.0  # the logit of a share of 0
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Stage:
     data: MixtureData
     max_iter: int
     needs_plateau: bool = True  # whether a cured share must have been followed until the others had failed
+    arms: tuple[float, float] | None = None  # row 1 of u where z is 0 and where it is not, if z is one switch
     _seen: dict[View, tuple[MixtureData, Criterion]] = field(default_factory=dict, init=False)
 
     def seen(self, view: View) -> MixtureData:
@@ -69,7 +72,7 @@ class Stage:
         return self._seen[view][1]
 
     def with_data(self, **designs: object) -> "Stage":
-        return Stage(replace(self.data, **designs), self.max_iter, self.needs_plateau)  # type: ignore[arg-type]
+        return replace(self, data=replace(self.data, **designs))  # type: ignore[arg-type]
 
     def finish(
         self,
@@ -88,40 +91,87 @@ class Stage:
         for view in dict.fromkeys(start.view for start in starts):
             batch = sorted((s for s in starts if s.view == view), key=lambda start: start.form.family.name)
             params, criterion = Params.join([start.params for start in batch]), self.criterion(view)
-            prices = [
-                criterion.price(size, s.k) for size, s in zip(params.free.sum(1).tolist(), batch, strict=True)
+            sizes, keys = params.free.sum(1).tolist(), [race(start) for start in batch]
+            least = [
+                criterion.price(n - self._by_arm(s.form), s.k) for n, s in zip(sizes, batch, strict=True)
             ]
-            keys = [race(start) for start in batch]
             solution = maximise(
                 self.seen(view),
                 params,
                 tol=tol or max(0.02, 1e-5 * self.data.size),
                 max_iter=self.max_iter if tol else min(self.max_iter, 15),
                 rivals=like(np.array([keys.index(key) for key in keys]), params.theta),
-                handicap=like(np.array(prices) / 2, params.theta),
+                handicap=like(np.array(least) / 2, params.theta),
                 floor=like(np.array([to_beat(start) for start in batch]), params.theta),
             )
-            point, log_sigmas = solution.point, solution.params.block("group_spread")[:, :, 0].tolist()
-            log_likelihood = point.log_likelihood.nan_to_num(-math.inf)
-            figures = (
-                point.objective,
-                log_likelihood,
-                point.events,
-                point.members,
-                point.plateau,
-                solution.converged,
+            prices = [criterion.price(size, start.k) for size, start in zip(sizes, batch, strict=True)]
+            for j, loss in self._losses_without_reference(view, solution).items():
+                prices[j] = min(prices[j], least[j] + 2 * loss)
+            found += self._scored(batch, solution, prices)
+        return found
+
+    def _by_arm(self, form: Form) -> bool:
+        return self.arms is not None and 1 in form.cure
+
+    def _losses_without_reference(self, view: View, solution: MixtureSolution) -> dict[int, float]:
+        """For cured shares that differ between two arms: the log-likelihood lost if none is cured at z = 0.
+
+        That model has one parameter fewer. It is what two groups become as one's effect grows without
+        bound, and a fit is charged no more than it would be.
+        """
+        point, forms = solution.point, solution.params.forms
+        shown = (
+            (point.plateau >= self.criterion(view).least_events).tolist()
+            if any(map(self._by_arm, forms))
+            else []
+        )
+        rows = [j for j, on_plateau in enumerate(shown) if on_plateau and self._by_arm(forms[j])]
+        if not rows or self.arms is None:
+            return {}
+        (reference, other), fits = self.arms, solution.params[rows].with_form(held=("cure",))
+        logit = fits.block("cure")[:, 0]
+        kept = logit[:, 0] + other * logit[:, 1]
+        logit[:, 1] = (kept - _NEVER) / (other - reference)
+        logit[:, 0] = kept - other * logit[:, 1]
+        reduced = maximise(self.seen(view), fits, tol=0.05, max_iter=3).point.log_likelihood
+        return dict(
+            zip(
+                rows,
+                (point.log_likelihood[rows] - reduced).clamp(min=0).nan_to_num(math.inf).tolist(),
+                strict=True,
             )
-            for j, row in enumerate(zip(*(values.tolist() for values in figures), strict=True)):
-                start, (objective, log_l, events, members, plateau, converged) = batch[j], row
-                hidden_cure = self.needs_plateau and start.form.cure and plateau < criterion.least_events
-                admissible = (
-                    criterion.admissible(start.form, events, members, log_sigmas[j]) and not hidden_cure
+        )
+
+    def _scored(
+        self, starts: Sequence[Candidate], solution: MixtureSolution, prices: list[float]
+    ) -> list[Candidate]:
+        point, criterion, found = solution.point, self.criterion(starts[0].view), []
+        log_sigmas = solution.params.block("group_spread")[:, :, 0]
+        figures = (
+            point.objective,
+            point.log_likelihood.nan_to_num(-math.inf),
+            point.plateau,
+            solution.converged,
+        )
+        rows = zip(
+            *(values.tolist() for values in (*figures, point.events, point.members, log_sigmas)), strict=True
+        )
+        for j, (objective, log_likelihood, plateau, converged, *sizes) in enumerate(rows):
+            start, fit = starts[j], solution.params[j : j + 1].with_form()
+            unseen_cure = self.needs_plateau and start.form.cure and plateau < criterion.least_events
+            admissible = criterion.admissible(start.form, *sizes) and not unseen_cure
+            thin = start.k > 1 and min(sizes[0][: start.k]) < criterion.least_events
+            found.append(
+                Candidate(
+                    fit,
+                    start.view,
+                    objective,
+                    log_likelihood,
+                    prices[j],
+                    admissible,
+                    thin,
+                    converged,
+                    start.origin,
                 )
-                thin = start.k > 1 and min(events[: start.k]) < criterion.least_events
-                fit = solution.params[j : j + 1].with_form()
-                found.append(
-                    Candidate(
-                        fit, view, objective, log_l, prices[j], admissible, thin, converged, start.origin
-                    )
-                )
+            )
         return found

@@ -40,6 +40,7 @@ def planned(
         prepared.families(settings.families),
         flexible=(False, True) if reports_shape else (not settings.families,),
         cure=settings.cure,
+        arms=prepared.arms(),
         own_spread=settings.own_spread,
         rivals=settings.rivals,
         flexible_rival=has_shape and not whole.baseline,
