@@ -36,6 +36,11 @@ def law_of(family: Family) -> tuple[int, NDArray] | None:
     return codes.LAWS.index(found[0]), np.pad(np.array(found[1], dtype=float), (0, _LAW_ROOM - len(found[1])))
 
 
+@functools.lru_cache(maxsize=64)
+def _off_diagonal(size: int) -> NDArray:
+    return 1 - np.eye(size)
+
+
 def _numbers(values: Tensor) -> NDArray:
     return np.ascontiguousarray(values.numpy(), dtype=np.float64)
 
@@ -105,6 +110,7 @@ class LikelihoodPass:
         )
         first = 2 + 2 * k
         information = sums[:, first + size :].reshape(-1, size, size)
+        information = information + information.transpose(0, 2, 1) * _off_diagonal(size)
         parts = (
             sums[:, 0],
             sums[:, first : first + size],
@@ -139,8 +145,8 @@ def em_steps(data: MixtureData, params: Params, steps: int) -> tuple[Params, Ten
     def task(first: int, stride: int) -> None:
         scratch = (
             np.empty((5, sizes.k, ROWS)),
-            np.empty((7, ROWS)),
-            np.empty((d + 1, d)),
+            np.empty((10, ROWS)),
+            np.empty((d + 1, d)), np.empty(sizes.x**2),
             np.empty((2, sizes.k)),
         )
         kernel(

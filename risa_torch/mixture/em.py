@@ -40,17 +40,29 @@ class EStep(NamedTuple):
     weight: Tensor  # a positive stand-in for the curvature in the location
 
 
-def e_step(data: MixtureData, params: Params) -> EStep:
-    """The posterior under t(4), whose density and survival need no exp or log.
+def _t4(r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The density, the survival and ψ(r)/r of t(4), which need no exp or log.
 
     With x = r/√(4 + r²) and s = (1 − x)/2, f = 12 (4 + r²)^(−5/2) and S = s²(3 − 2s).
     """
-    (r, log_sigma), seen = residuals(data, params), data.observed
     root = r.square().add_(4).rsqrt_()
     weight = root.square().mul_(5)
     density = weight.square().mul_(root).mul_(12 / 25)
     s = root.mul_(r).mul_(-0.5).add_(0.5).clamp_(min=torch.finfo(r.dtype).eps)
-    survival = s.square().mul_(s.mul_(-2).add_(3))
+    return density, s.square().mul_(s.mul_(-2).add_(3)), weight
+
+
+def alone(data: MixtureData, params: Params) -> Tensor:
+    """``e_step(...).likelihood`` for fits with one group."""
+    if data.observed.high is not None:
+        return e_step(data, params).likelihood
+    return torch.where(data.event, *_t4(residuals(data, params)[0])[:2])
+
+
+def e_step(data: MixtureData, params: Params) -> EStep:
+    """The posterior under t(4)."""
+    (r, log_sigma), seen = residuals(data, params), data.observed
+    density, survival, weight = _t4(r)
     hazard = density / survival
     probability, score = (
         torch.where(seen.exact, density, survival),

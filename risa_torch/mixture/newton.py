@@ -115,14 +115,15 @@ def maximise(
     tol: float,
     max_iter: int,
     rivals: Tensor | None = None,
+    patience: int = 1,
     handicap: Tensor | float = 0.0,
     floor: Tensor | float = -torch.inf,
 ) -> MixtureSolution:
     """Climb from each start until a step promises less than ``tol``.
 
     Problems with the same number below b in ``rivals`` compete, each with its ``handicap`` taken off.
-    One that can no longer catch the best of them, or ``floor``, stops early, unconverged. A device is
-    asked every fourth step whether all have stopped.
+    One that can no longer catch the best of them, or ``floor``, stops early, unconverged, after
+    ``patience`` steps. A device is asked every fourth step whether all have stopped.
     """
     objective, metric, layout = Objective(data, params), damping_metric(data, params), params.layout
     point = objective(params.theta)
@@ -136,7 +137,7 @@ def maximise(
         gain = torch.addcmul(gain, gain, damping)
         converged = converged | (~done & (gain < tol) & point.objective.isfinite())
         done = done | converged | (damping > 1e6)
-        if rivals is not None and iteration:
+        if rivals is not None and iteration >= patience:
             merit = point.objective - handicap
             best = merit.scatter_reduce(0, rivals, merit, "amax", include_self=False)[rivals].clamp(min=floor)
             done = done | ~(torch.add(merit, gain, alpha=4) + 1 > best)

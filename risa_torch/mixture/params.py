@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from risa_torch.mixture.layout import Layout, free_entries, layout_of, positions
 def like(values: NDArray, other: Tensor) -> Tensor:
     """A table on the device of ``other``, and with its dtype if it holds real numbers."""
     table = torch.from_numpy(values)
+    if other.is_cpu and other.dtype == torch.float64:
+        return table
     return table.to(other) if table.is_floating_point() else table.to(other.device)
 
 
@@ -43,6 +45,13 @@ class Params:
     def __getitem__(self, index: slice | list[int]) -> "Params":
         forms = self.forms[index] if isinstance(index, slice) else tuple(self.forms[j] for j in index)
         return Params(self.layout, forms, self.theta[index])
+
+    def single(self, j: int) -> "Params":
+        """A copy of one problem, with just the room that it needs."""
+        layout = _layout_for(self.layout.sizes, forms := self.forms[j : j + 1])
+        return Params(
+            layout, forms, self.theta[j].take(like(positions(self.layout, layout)[None], self.theta))
+        )
 
     def block(self, name: str) -> Tensor:
         """A view of one block, ``(b, channels, rows of its design)``."""
@@ -131,7 +140,11 @@ class Params:
 
 
 def _layout_for(sizes: Sizes, forms: Sequence[Form]) -> Layout:
-    distinct = set(forms)
+    return _smallest(sizes, frozenset(forms))
+
+
+@lru_cache(maxsize=1024)
+def _smallest(sizes: Sizes, distinct: frozenset[Form]) -> Layout:
     return layout_of(
         sizes._replace(
             u=max(max(form.cure, default=-1) for form in distinct) + 1,

@@ -7,7 +7,9 @@ from numpy.typing import NDArray
 from risa_torch.ops.codes import BELOW, BETWEEN, CENSORED, EXACT
 from risa_torch.ops.compiling import compiled
 from risa_torch.ops.mixture_kernels import softmax
-from risa_torch.ops.vectors import add_product, add_scaled, dot, fill, multiply
+from risa_torch.ops.vectors import add_gram, add_product, add_scaled, dot, fill, multiply
+
+_WIDE = 24  # columns of x
 
 
 @compiled
@@ -82,6 +84,7 @@ def em_steps(
     by_group: NDArray,  # scratch from here on
     work: NDArray,
     system: NDArray,
+    gram: NDArray,
     shares: NDArray,
 ) -> None:
     """Take ``steps`` steps for the problems ``first``, ``first + stride``, …"""
@@ -107,12 +110,16 @@ def em_steps(
     for b in range(first, len(sizes), stride):
         groups, outcome = sizes[b], b if len(low) > 1 else 0
         size = groups * q + p  # β comes first in the system, then each ρ_k
+        gram_sum = 1.0
         for step in range(steps + 1):
             for a in range(len(system)):
                 fill(system[a], 0.0, size)
             for a in range(2):
                 fill(shares[a], 0.0, groups)
-            events = slope = mean_precision = 0.0
+            # On wide data the information of β is most of the work, and from step to step it only rescales.
+            fresh = p <= _WIDE or step % 9 == 0
+            fill(gram, 0.0, p * p if fresh else 0)
+            events = slope = mean_precision = curvature_sum = 0.0
             for start in range(0, n, rows):
                 count = rows if start + rows < n else n - start
                 kinds, y, weights, intervals = kind[outcome, start:], low[outcome, start:], weight[start:], 0
@@ -185,13 +192,19 @@ def em_steps(
                     k, j = (0, q + a) if a < p else divmod(a - p, q)
                     right[a] += dot(all_scores if a < p else score[k], design[j, start:], count)
                     multiply(left, all_curvatures if a < p else curvature[k], design[j, start:], count)
-                    for other in range(a + 1 if a < p else p):
+                    for other in range(0 if a < p else p):
                         system[a, other] += dot(left, design[q + other, start:], count)
                     for other in range(0 if a < p else j + 1):
                         system[a, p + k * q + other] += dot(left, design[other, start:], count)
+                curvature_sum += dot(all_curvatures, design[q + p, start:], count)
+                if fresh:
+                    add_gram(gram, p, all_curvatures, design[q : q + p], start, count, work[7:])
             if step == steps:
                 break
 
+            gram_sum = curvature_sum if fresh else gram_sum
+            for a in range(p):
+                add_scaled(system[a], curvature_sum / gram_sum, gram[a * p :], a + 1)
             for a in range(size):
                 system[a, a] += 0.05 * mean_precision * mean_precision
             if _solve(system, size):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from risa_torch.ops import law_kernels as laws
 from risa_torch.ops.codes import BELOW, BETWEEN, CENSORED, CURE, EXACT, LOCATION, SCALE, SHAPE
 from risa_torch.ops.compiling import compiled
-from risa_torch.ops.vectors import add_product, add_scaled, dot, fill, multiply
+from risa_torch.ops.vectors import add_gram, add_product, add_scaled, dot, fill, multiply
 
 
 @compiled
@@ -205,25 +205,34 @@ def _contract(
     row: NDArray,
     score: NDArray,
     information: NDArray,
-    left: NDArray,
-    both: NDArray,
+    work: NDArray,
     out: NDArray,
 ) -> None:
-    """Add the block's gradient and information in the free ``entries`` of θ to ``out``."""
-    size = len(channel)
+    """Add the block's gradient, and the lower triangle of its information, in the free ``entries`` to ``out``."""
+    size, left, both, first, wide = len(channel), work[0], work[1], 0, 0
     for position in range(len(entries)):
         a = entries[position]
         c, last = channel[a], -1
         multiply(left, weight, design[row[a], start:], count)
         out[a] += dot(left, score[c], count)
-        for other in range(position, len(entries)):
+        if c == LOCATION:  # these entries, and their rows, follow each other
+            first, wide = a - wide, wide + 1
+        for other in range(position + 1 - (wide if c == LOCATION else 0)):
             b = entries[other]
             if channel[b] != last:
                 last = channel[b]
                 multiply(both, left, information[c, last] if c < last else information[last, c], count)
-            value = dot(both, design[row[b], start:], count)
-            out[size * (1 + a) + b] += value
-            out[size * (1 + b) + a] += value if a != b else 0.0
+            out[size * (1 + a) + b] += dot(both, design[row[b], start:], count)
+    multiply(left, weight, information[LOCATION, LOCATION], count)
+    add_gram(
+        out[size * (1 + first) + first :],
+        size,
+        left,
+        design[row[first] : row[first] + wide],
+        start,
+        count,
+        work[1:],
+    )
 
 
 @compiled
@@ -369,7 +378,6 @@ def likelihood_pass(
                 row,
                 score,
                 information,
-                r,
-                e,
+                work,
                 out[2 + 2 * room :],
             )

@@ -38,3 +38,33 @@ def dot(a: NDArray, b: NDArray, count: int) -> float:
     for i in range(count):
         total += a[i] * b[i]
     return total
+
+
+@compiled
+def add_gram(
+    out: NDArray, stride: int, weight: NDArray, rows: NDArray, start: int, count: int, left: NDArray
+) -> None:
+    """out[a · stride + b] += Σ weight · rows[a] · rows[b] for b ≤ a, over ``count`` columns from ``start``.
+
+    Nine sums share six loads, which is what bounds the speed on wide data. ``left`` is ``(3, count)`` scratch.
+    """
+    last = len(rows) - 1
+    l0, l1, l2 = left[0], left[1], left[2]
+    for a in range(0, len(rows), 3):
+        for j in range(3):
+            multiply(left[j], weight, rows[a + j if a + j < last else last, start:], count)
+        for b in range(0, a + 1, 3):
+            r0, r1, r2 = (
+                rows[b, start:],
+                rows[b + 1 if b < last else last, start:],
+                rows[b + 2 if b + 1 < last else last, start:],
+            )
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = 0.0
+            for i in range(count):
+                s0, s1, s2 = s0 + l0[i] * r0[i], s1 + l0[i] * r1[i], s2 + l0[i] * r2[i]
+                s3, s4, s5 = s3 + l1[i] * r0[i], s4 + l1[i] * r1[i], s5 + l1[i] * r2[i]
+                s6, s7, s8 = s6 + l2[i] * r0[i], s7 + l2[i] * r1[i], s8 + l2[i] * r2[i]
+            sums = s0, s1, s2, s3, s4, s5, s6, s7, s8
+            for j in range(9):
+                if b + j % 3 <= a + j // 3 <= last:
+                    out[(a + j // 3) * stride + b + j % 3] += sums[j]

@@ -125,7 +125,7 @@ class Explorer:
             k, (admissible, objective) = found.params.forms[j].k, merit
             if k not in fits or merit > (fits[k].admissible, fits[k].objective + 0.05):
                 params, price = (
-                    found.params[j : j + 1].with_form(),
+                    found.params.single(j),
                     criterion.price(criterion.n_parameters(k), k),
                 )
                 fits[k] = Candidate(

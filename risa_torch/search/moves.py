@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 from risa_torch.mixture.blocks import LEAST_LOG_SIGMA
 from risa_torch.mixture.em import WORKING
@@ -10,12 +9,11 @@ from risa_torch.mixture.families import get_family
 from risa_torch.mixture.laws import Family, FixedFamily
 from risa_torch.mixture.params import Params
 from risa_torch.search import starts, variants
-from risa_torch.search.explore import Explorer
 from risa_torch.search.plan import Plan, best_of
 from risa_torch.search.stage import Candidate, Stage
-from risa_torch.search.views import View
 
 Pool = list[Candidate]
+FAMILY_GAIN = 0.15  # log-likelihood an event: about the most that a named family gains on t(4)
 _CLASSICAL = tuple(map(get_family, ("normal", "logistic", "extreme_value")))
 
 
@@ -30,7 +28,8 @@ def in_families(stage: Stage, fit: Candidate, families: Sequence[Family]) -> Poo
     return [fit.restarted(variants.in_family(data, fit.params, family)) for family in dict.fromkeys(families)]
 
 
-def _each(fit: Candidate, batch: Params) -> Pool:
+def each_of(fit: Candidate, batch: Params) -> Pool:
+    """A batch of starts in the view of ``fit``."""
     return [Candidate(batch[j : j + 1], fit.view) for j in range(len(batch))]
 
 
@@ -44,62 +43,68 @@ def likely_families(plan: Plan, fit: Candidate) -> list[Family]:
     )
 
 
-def _as_flexible(stage: Stage, fit: Candidate) -> Pool:
-    sizes = variants.spline_sizes(stage.criterion(fit.view).events)
-    return [fit.restarted(start) for start in variants.in_flexible(stage.seen(fit.view), fit.params, sizes)]
+def is_remote(stage: Stage, fit: Candidate, leader: Candidate) -> bool:
+    """Whether ``fit`` lies further behind than a choice among the named families could make up."""
+    return leader.merit[1] - fit.merit[1] > 10 + FAMILY_GAIN * stage.criterion(fit.view).events
 
 
-def enrich(stage: Stage, plan: Plan, plain: Sequence[Candidate], to_beat: float) -> Pool:
-    """Give plain fits a law with a shape, or a cured share. One group's are finished however they fare."""
-
-    def wants_flexible(fit: Candidate) -> bool:
-        return True in plan.flexible or (plan.flexible_rival and (fit.k == 1 or not any(fit.view.varies)))
-
-    due: Pool = []
-    shaped = [family for family in plan.families if family.n_shape and len(plan.families) > 1]
-    cures = dict.fromkeys([(0,), tuple(range(len(stage.data.u)))] if True in plan.cure else [])
+def _shaped(stage: Stage, plan: Plan, fit: Candidate, remote: bool = False) -> Pool:
+    """Starts from one fit under the laws that have a shape; from a ``remote`` one, only the freest."""
     # Without noise, a shape would sharpen without end.
-    plain = [f for f in plain if f.params.spread[0, 0] > LEAST_LOG_SIGMA + 1 or False not in plan.flexible]
-    share = variants.still_at_risk(stage.data) if cures else 0.0
-    for fit in plain:
-        due += in_families(stage, fit, shaped)
-        if wants_flexible(fit):
-            due += _as_flexible(stage, fit)
-        if cures and (share > 0.01 or False not in plan.cure):
-            families = (
-                likely_families(plan, fit) if fit.k == 1 or False not in plan.cure else [fit.form.family]
-            )
-            for rows in cures:
-                start = fit.restarted(variants.with_cure(fit.params, rows, 0.7 * share))
-                due += in_families(stage, start, families)
+    if fit.params.spread[0, 0] < LEAST_LOG_SIGMA + 1 and False in plan.flexible:
+        return []
+    named = [family for family in plan.families if family.n_shape and len(plan.families) > 1]
+    due = [] if remote else in_families(stage, fit, named)
+    if True in plan.flexible or (plan.flexible_rival and (fit.k == 1 or not any(fit.view.varies))):
+        sizes = variants.spline_sizes(stage.criterion(fit.view).events)[-1 if remote else 0 :]
+        due += map(fit.restarted, variants.in_flexible(stage.seen(fit.view), fit.params, sizes))
+    return due
 
-    def needed(start: Candidate) -> bool:
-        forced = (start.form.cure and False not in plan.cure) or (
-            start.form.family.sets_scale and False not in plan.flexible
+
+def _cure_rows(stage: Stage) -> list[tuple[int, ...]]:
+    """One cured share for all, and one that depends on all the rows of u."""
+    return [*dict.fromkeys([(0,), tuple(range(len(stage.data.u)))])]
+
+
+def enrich(stage: Stage, plan: Plan, plain: Sequence[Candidate], leader: Candidate) -> Pool:
+    """Give plain fits a law with a shape, or a cured share, or both, as long as they may catch ``leader``."""
+    must_cure, due = False not in plan.cure, []
+    share = variants.still_at_risk(stage.data) if True in plan.cure else 0.0
+    for fit in plain:
+        due += _shaped(stage, plan, fit, remote := is_remote(stage, fit, leader))
+        families = (
+            likely_families(plan, fit) if must_cure or (fit.k == 1 and not remote) else [fit.form.family]
         )
-        return bool(forced) or (start.k == 1 and start.form.family.sets_scale)
+        for rows in _cure_rows(stage) if must_cure or share > 0.01 else []:
+            due += in_families(
+                stage, fit.restarted(variants.with_cure(fit.params, rows, 0.7 * share)), families
+            )
+    own = {fit.k: fit.merit[1] for fit in plain}
+
+    def to_beat(start: Candidate) -> float:
+        """A cured share and a shape may need each other, so one must only make up a third of the gap."""
+        flexible, cured = start.form.family.sets_scale, bool(start.form.cure)
+        if (cured and must_cure) or (flexible and False not in plan.flexible):
+            return -math.inf
+        if flexible and start.k == 1 and not cured:  # a rival, whose figure is shown
+            return -math.inf
+        gap = max(leader.merit[1] - own[start.k], 0)
+        return own[start.k] + (gap / 3 if cured else gap) - 3
 
     def race(start: Candidate) -> tuple[int, bool, bool]:
         return start.k, bool(start.form.cure), start.form.family.sets_scale
 
-    own = {fit.k: fit.merit[1] for fit in plain}
-    found = stage.finish(
-        due,
-        race=race,
-        to_beat=lambda s: -math.inf if needed(s) else max(own[s.k], to_beat if s.k > 1 else -math.inf) - 3,
-    )
-    # The uncured may need a shape too.
-    due = []
-    for fit in plain:
-        cured = [other for other in found if other.k == fit.k and other.form.cure]
-        if cured and (
-            False not in plan.cure or (best_of(cured).admissible and best_of(cured).merit > fit.merit)
-        ):
-            due += in_families(
-                stage, best_of(cured), [*shaped, *([] if fit.k == 1 else likely_families(plan, fit))]
-            )
-            due += _as_flexible(stage, best_of(cured)) if wants_flexible(fit) else []
-    return found + stage.finish(due, race=race)
+    found, due = stage.finish(due, race=race, to_beat=to_beat), []
+    for k in own:
+        cured = (
+            best_of(fit for fit in found if fit.k == k and fit.form.cure)
+            if must_cure or share > 0.01
+            else None
+        )
+        if cured and (must_cure or cured.merit > (True, to_beat(cured) + 3)):
+            others = [family for family in likely_families(plan, cured) if family is not cured.form.family]
+            due += _shaped(stage, plan, cured) + in_families(stage, cured, others)
+    return found + stage.finish(due, race=race, to_beat=to_beat)
 
 
 def neighbours(stage: Stage, plan: Plan, fit: Candidate) -> Pool:
@@ -107,65 +112,19 @@ def neighbours(stage: Stage, plan: Plan, fit: Candidate) -> Pool:
     data, due = stage.seen(fit.view), []
     if fit.k < plan.limit:
         axis = starts.variation(data, fit.params)[:, 0, :, -1]
-        due += _each(fit, starts.halves(fit.params, axis) if fit.k == 1 else starts.splits(data, fit.params))
+        due += each_of(
+            fit, starts.halves(fit.params, axis) if fit.k == 1 else starts.splits(data, fit.params)
+        )
     if fit.k > 2:
-        due += _each(fit, starts.deaths(fit.params))
+        due += each_of(fit, starts.deaths(fit.params))
     return stage.finish(due, to_beat=lambda start: fit.merit[1] - math.log(stage.data.size) - 3)
 
 
 def as_cured(stage: Stage, fit: Candidate) -> Pool:
     """Fits in which a cured share takes the place of one of the groups."""
-    data, shares = stage.seen(fit.view), fit.params.gate[0, :, 0].softmax(0)
-    rows = dict.fromkeys([(0,), tuple(range(len(data.u)))])
-    due = [s for r in rows for s in _each(fit, variants.with_cure(starts.deaths(fit.params), r, shares))]
+    rows, shares = _cure_rows(stage), fit.params.gate[0, :, 0].softmax(0)
+    due = [s for r in rows for s in each_of(fit, variants.with_cure(starts.deaths(fit.params), r, shares))]
     return stage.finish(due, to_beat=lambda start: -math.inf if fit.thin else fit.merit[1])
-
-
-def baseline_rivals(first: Stage, stage: Stage, plan: Plan, view: View, claim: Candidate) -> Pool:
-    """The best groups that differ in their baseline alone, with every form that ``claim`` could take."""
-    explorer = Explorer(view, None, max(plan.limit, 2), plan.generator)
-    fits = explorer.sketch(first)
-    fits = explorer.carry_over(stage, fits) if stage.data.n > first.data.n else fits
-    top = max(explorer.choose(fits), plan.n_groups or 2)
-    due = [
-        s
-        for k, fit in fits.items()
-        if 1 < k <= top
-        for s in in_families(stage, fit, likely_families(plan, claim))
-    ]
-    found = stage.finish(due, race=lambda start: start.k)
-    plain = [best_of(fit for fit in found if fit.k == k) for k in sorted({fit.k for fit in found})]
-    adopted = Candidate(view.adopt(claim.params, claim.view), view)
-    if best_of(plain).k > 1 and explorer.choose(fits) > 1:  # the errors have a shape for them to explain
-        found += stage.finish(
-            [s for fit in plain for s in in_families(stage, fit, plan.families)], race=lambda start: start.k
-        )
-        plain = [best_of(fit for fit in found if fit.k == k) for k in sorted({fit.k for fit in found})]
-        found += enrich(stage, plan, plain, claim.merit[1])
-    found += stage.finish([adopted], to_beat=lambda start: claim.merit[1])
-    if not is_plain(claim):  # groups added to the one-group model of the same form
-        one = view.adopt(claim.params, claim.view)
-        axis = one.theta.new_ones(1, 1) * one.spread[:, :1].exp()
-        centre = (one.gate[:, :, :1].softmax(1) * one.rho).sum(1, keepdim=True)
-        due = _each(adopted, starts.halves(one.with_form(k=1, own_spread=False).set(rho=centre), axis))
-        found += stage.finish(due, to_beat=lambda start: claim.merit[1])
-    return found
-
-
-def fewer_columns(stage: Stage, plan: Plan, fit: Candidate) -> Pool:
-    """Share one column's effect after another among the groups, as long as the criterion gains."""
-    found: Pool = []
-    while sum(fit.view.varies) > 1 and not fit.view.baseline:
-        varies, bar = fit.view.varies, fit.merit[1]
-        views = [
-            plan.views.some((*varies[:j], False, *varies[j + 1 :])) for j, flag in enumerate(varies) if flag
-        ]
-        due = [replace(fit, params=view.adopt(fit.params, fit.view), view=view) for view in views]
-        found += (fewer := stage.finish(due, to_beat=lambda start, bar=bar: bar))  # type: ignore[misc]
-        if best_of(fewer).merit <= fit.merit:
-            break
-        fit = best_of(fewer)
-    return found
 
 
 def own_spreads(stage: Stage, plan: Plan, fit: Candidate, pool: Pool) -> Pool:

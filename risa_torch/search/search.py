@@ -13,7 +13,7 @@ from risa_torch.mixture.em import WORKING
 from risa_torch.mixture.laws import FixedFamily
 from risa_torch.mixture.params import Params
 from risa_torch.ops import codes
-from risa_torch.search import moves
+from risa_torch.search import moves, rivals
 from risa_torch.search.covariates import needed_columns, spread_features, standardised
 from risa_torch.search.explore import Explorer, Fits
 from risa_torch.search.moves import Pool
@@ -52,6 +52,7 @@ class _Search:
     def __post_init__(self) -> None:
         plan = self.plan
         self.explorer = Explorer(plan.whole, plan.n_groups, plan.limit, plan.generator)
+        self.first_events = self.events
         self.first = self.stage = self._stage(self.events)
 
     def _stage(self, events: int | None) -> Stage:
@@ -61,7 +62,7 @@ class _Search:
     def _add_rows(self, design: str, features: Tensor) -> None:
         wider: dict[str, Any] = {design: torch.cat([getattr(self.data, design), features])}
         self.data = replace(self.data, **wider)
-        self.first, self.stage = self._stage(self.events // GROWTH), self._stage(self.events)
+        self.first, self.stage = self._stage(self.first_events), self._stage(self.events)
 
     def _needed(self, features: Tensor, fit: Candidate, channel: int) -> list[int]:
         rows = self.data.subsample_rows(self.events)[0]
@@ -75,7 +76,7 @@ class _Search:
         fits = explorer.screen(first, fits, [(params, index) for index, params in from_path.items()])
         fits = explorer.explore(first, fits, thorough=True)
         self.plan.tick(len(fits))
-        self.events *= GROWTH
+        self.events = max(self.events, GROWTH * SCREEN_EVENTS)
         if first.data.n < self.data.n:
             self.stage = self._stage(self.events)
             fits = explorer.explore(self.stage, explorer.carry_over(self.stage, fits), thorough=False)
@@ -100,12 +101,14 @@ class _Search:
         return {fit.k: fit for fit in sorted(named, key=lambda fit: fit.merit)}
 
     def _finish_plain(self, starts: Sequence[Candidate]) -> None:
-        families = (
-            [f for f in self.plan.families if isinstance(f, FixedFamily)] or self.plan.families or [WORKING]
+        named, leader = self.plan.families, best_of(starts)
+        families = [family for family in named if isinstance(family, FixedFamily)] or named or [WORKING]
+        few = [WORKING] if WORKING in families and not self.plan.n_groups else families
+        due = (
+            moves.in_families(self.stage, fit, few if moves.is_remote(self.stage, fit, leader) else families)
+            for fit in starts
         )
-        self.pool += self.stage.finish(
-            [s for fit in starts for s in moves.in_families(self.stage, fit, families)]
-        )
+        self.pool += self.stage.finish([start for some in due for start in some], patience=0)
 
     def finish(self, fits: Fits) -> None:
         """Every plain model up to one K beyond the best, then the richer forms of those."""
@@ -117,7 +120,7 @@ class _Search:
         wanted = [
             fit for fit in plain.values() if fit.k <= k + forced and (not plan.n_groups or fit.k in (1, k))
         ]
-        self.pool += moves.enrich(stage, plan, wanted, plain[k].merit[1])
+        self.pool += moves.enrich(stage, plan, wanted, plain[k])
         leader = best_of(f for f in self.pool if not plan.n_groups or f.k == plan.n_groups)
         if True in plan.cure and not plan.n_groups and leader.k > 1 and not leader.form.cure:
             self.pool += moves.as_cured(stage, leader)
@@ -174,7 +177,7 @@ class _Search:
             fit, winner = best_of(grouped), plan.winner(self.pool)
             refund = (fit.view.q - 1) * (fit.k - 1) * math.log(stage.data.size)
             if fit.criterion - 2 * refund <= winner.criterion:
-                self.pool += moves.fewer_columns(stage, plan, fit)
+                self.pool += rivals.fewer_columns(stage, plan, fit)
             view, claim = (
                 plan.views.baseline(),
                 best_of(f for f in self.pool if f.k > 1 and plan.reportable(f)),
@@ -183,7 +186,7 @@ class _Search:
                 view is not None and any(view.varies) and view != plan.whole
             )  # baseline groups can be reported
             if view is not None and not plan.n_groups and (asked or claims_effects(plan.winner(self.pool))):
-                self.pool += moves.baseline_rivals(self.first, stage, plan, view, claim)
+                self.pool += rivals.baseline_rivals(self.first, stage, plan, view, claim)
                 self.challenged = True
         if (winner := plan.winner(self.pool)).k > 1:
             self.challenged = True
@@ -267,6 +270,6 @@ def _contenders(plan: Plan, pool: Pool, winner: Candidate) -> Pool:
     peers.sort(key=lambda fit: fit.merit, reverse=True)
     kept += [fit for fit in peers[:2] if fit.objective > winner.objective - 6 and fit.price <= winner.price]
     kept += sorted((f for f in peers if f.objective > winner.objective + 2), key=lambda f: -f.objective)[:1]
-    rivals = (lambda f: f.k == 1 and f.form.family.sets_scale), (lambda f: f.k > 1 and f.view.baseline)
-    kept += [best_of(fits) for kind in rivals if plan.rivals and (fits := list(filter(kind, pool)))]
+    kinds = (lambda f: f.k == 1 and f.form.family.sets_scale), (lambda f: f.k > 1 and f.view.baseline)
+    kept += [best_of(fits) for kind in kinds if plan.rivals and (fits := list(filter(kind, pool)))]
     return list({id(fit): fit for fit in kept}.values())

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Candidate:
     converged: bool = False
     origin: int | None = None  # the index of the λ whose partition started it
 
-    @property
+    @cached_property
     def form(self) -> Form:
         return self.params.forms[0]
 
@@ -42,7 +43,7 @@ class Candidate:
     def criterion(self) -> float:
         return self.price - 2 * self.log_likelihood
 
-    @property
+    @cached_property
     def merit(self) -> tuple[bool, float]:
         """Orders fits with the same K."""
         return self.admissible, self.objective - self.price / 2
@@ -80,12 +81,13 @@ class Stage:
         *,
         race: Callable[[Candidate], Hashable] = lambda start: (start.k, bool(start.form.cure)),
         to_beat: Callable[[Candidate], float] = lambda start: -math.inf,
+        patience: int = 1,
         tol: float | None = None,
     ) -> list[Candidate]:
         """Maximise each start. Without ``tol`` they come just close enough to the optimum to compare.
 
         Starts with the same ``race`` compete. One that cannot catch their best merit, or the merit
-        ``to_beat``, is left where it stands.
+        ``to_beat``, is left where it stands, but not before ``patience`` steps.
         """
         found = []
         for view in dict.fromkeys(start.view for start in starts):
@@ -101,6 +103,7 @@ class Stage:
                 tol=tol or max(0.02, 1e-5 * self.data.size),
                 max_iter=self.max_iter if tol else min(self.max_iter, 15),
                 rivals=like(np.array([keys.index(key) for key in keys]), params.theta),
+                patience=patience,
                 handicap=like(np.array(least) / 2, params.theta),
                 floor=like(np.array([to_beat(start) for start in batch]), params.theta),
             )
@@ -157,7 +160,7 @@ class Stage:
             *(values.tolist() for values in (*figures, point.events, point.members, log_sigmas)), strict=True
         )
         for j, (objective, log_likelihood, plateau, converged, *sizes) in enumerate(rows):
-            start, fit = starts[j], solution.params[j : j + 1].with_form()
+            start, fit = starts[j], solution.params.single(j)
             unseen_cure = self.needs_plateau and start.form.cure and plateau < criterion.least_events
             admissible = criterion.admissible(start.form, *sizes) and not unseen_cure
             thin = start.k > 1 and min(sizes[0][: start.k]) < criterion.least_events

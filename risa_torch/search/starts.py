@@ -9,7 +9,7 @@ from risa_torch.fusion.grouped import group_means, one_hot
 from risa_torch.fusion.path import FusionPath
 from risa_torch.mixture.blocks import Form
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.em import WORKING, e_step
+from risa_torch.mixture.em import WORKING, alone, e_step
 from risa_torch.mixture.params import Params
 
 
@@ -144,9 +144,11 @@ def births(
     z, target = data.z.T[picks], (data.y[0, 0] - fit.beta[0] @ data.x)[picks]
     ridge = 0.01 * torch.eye(q, dtype=z.dtype, device=z.device)
     rho = torch.linalg.solve_ex(z.mT @ z + ridge, z.mT @ target[:, :, None]).result[:, :, 0]
-    ratio = (e_step(data, with_groups(fit, rho[:, None])).likelihood / step.likelihood)[:, 0]
-    share = 0.03
-    gain = (1 - share + share * ratio.clamp(max=300)).log() @ data.row_weight
+    share, trials, gain = 0.03, with_groups(fit, rho[:, None]), rho.new_zeros(tried)
+    for first in range(0, data.n, at_once := 2048 if rho.is_cpu else 2**20):  # so that it stays in cache
+        part = data if data.n <= at_once else data.rows(slice(first, first + at_once))
+        ratio = (alone(part, trials) / step.likelihood[:, :, first : first + at_once])[:, 0]
+        gain += ratio.clamp_(max=300).mul_(share).add_(1 - share).log_() @ part.row_weight
     gate = (fit.gate[0] * fit.gate[0, :, :1].softmax(0)).sum(0).repeat(count, 1)
     gate[:, 0] = fit.gate[0, :, 0].logsumexp(0) + math.log(share)
     return _adding(fit, rho[gain.argsort(descending=True, stable=True)[:count]], gate)

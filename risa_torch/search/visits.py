@@ -31,6 +31,8 @@ def cluster_at_visits(times: Tensor, unit: float) -> bool:
     later = [clump for clump in clumps if median(clump) > 1.8 * median(clumps[0])][:3] or clumps[-1:]
 
     def relative_width(clump: list[float]) -> float:
-        return (clump[-1 - len(clump) // 5] - clump[len(clump) // 5] + unit + 1e-9 * clumps[0][0]) / median(clump)
+        return (clump[-1 - len(clump) // 5] - clump[len(clump) // 5] + unit + 1e-9 * clumps[0][0]) / median(
+            clump
+        )
 
     return relative_width(clumps[0]) > 1.4 * median(map(relative_width, later))
