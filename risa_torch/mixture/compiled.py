@@ -37,8 +37,8 @@ def law_of(family: Family) -> tuple[int, NDArray] | None:
 
 
 @functools.lru_cache(maxsize=64)
-def _off_diagonal(size: int) -> NDArray:
-    return 1 - np.eye(size)
+def _lower_triangle(size: int) -> NDArray:
+    return np.tri(size, dtype=bool)
 
 
 def _numbers(values: Tensor) -> NDArray:
@@ -99,7 +99,8 @@ class LikelihoodPass:
             likelihood_pass(*self.arrays, *models, sizes.j, PLATEAU, first, stride, sums, each, *scratch)
 
         _share_out(task, len(problems) * self.chunks, self.n * int(self.forms[problems, 0].sum()))
-        return sums.sum(0)
+        with np.errstate(all="ignore"):  # a wild trial step is simply turned down
+            return sums.sum(0)
 
     def derivatives(self, theta: Tensor, wanted: Tensor | None) -> Derivatives:
         problems = np.arange(len(theta)) if wanted is None else np.flatnonzero(wanted.numpy())
@@ -110,7 +111,7 @@ class LikelihoodPass:
         )
         first = 2 + 2 * k
         information = sums[:, first + size :].reshape(-1, size, size)
-        information = information + information.transpose(0, 2, 1) * _off_diagonal(size)
+        information = np.where(_lower_triangle(size), information, information.transpose(0, 2, 1))
         parts = (
             sums[:, 0],
             sums[:, first : first + size],

@@ -73,3 +73,8 @@ def compiled(function: Kernel | None = None, /, **options: Any) -> Any:
     except (RuntimeError, OSError):  # neither the install nor the user's cache folder can be written
         kernel._cache = _NoCache()
     return kernel
+
+
+def inner(function: Kernel) -> Kernel:
+    """Compile a function that only kernels call. It needs no entry from Python, and is cached within them."""
+    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)

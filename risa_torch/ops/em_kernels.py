@@ -5,14 +5,14 @@ import math
 from numpy.typing import NDArray
 
 from risa_torch.ops.codes import BELOW, BETWEEN, CENSORED, EXACT
-from risa_torch.ops.compiling import compiled
+from risa_torch.ops.compiling import compiled, inner
 from risa_torch.ops.mixture_kernels import softmax
 from risa_torch.ops.vectors import add_gram, add_product, add_scaled, dot, fill, multiply
 
 _WIDE = 24  # columns of x
 
 
-@compiled
+@inner
 def _t4(r: float) -> tuple[float, float, float]:
     """The density, the survival and ψ(r)/r."""
     root = 1 / math.sqrt(4 + r * r)
@@ -21,7 +21,7 @@ def _t4(r: float) -> tuple[float, float, float]:
     return 12 * square * square * root, s * s * (3 - 2 * s), 5 * square
 
 
-@compiled
+@inner
 def _group(r: NDArray, kind: NDArray, count: int, joint: NDArray, score: NDArray, weight: NDArray) -> None:
     """One group's terms for exact and censored rows."""
     for i in range(count):
@@ -31,7 +31,7 @@ def _group(r: NDArray, kind: NDArray, count: int, joint: NDArray, score: NDArray
         weight[i] = ratio if exact or ratio < hazard else hazard
 
 
-@compiled
+@inner
 def _interval(low: float, high: float, below: bool) -> tuple[float, float, float, float]:
     """An interval's probability, its scores in the location and in log σ, and its weight."""
     sign = -1.0 if below or low + high < 0 else 1.0  # by symmetry, in the tail where nothing cancels
@@ -47,7 +47,7 @@ def _interval(low: float, high: float, below: bool) -> tuple[float, float, float
     return chance, score, (f_low * low - f_high * high) / chance, ratio if ratio < bend else bend
 
 
-@compiled
+@inner
 def _solve(system: NDArray, size: int) -> bool:
     """Solve in place by Cholesky, from the lower triangle and the right side in the last row."""
     right = system[len(system) - 1]

@@ -9,13 +9,13 @@ import math
 
 from numpy.typing import NDArray
 
-from risa_torch.ops.compiling import compiled
+from risa_torch.ops.compiling import inner
 
 _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 _ROOT_HALF = math.sqrt(0.5)
 
 
-@compiled
+@inner
 def normal(r: NDArray, e: NDArray, count: int, log: NDArray, slope: NDArray, bend: NDArray) -> None:
     for i in range(count):
         t = r[i]
@@ -33,19 +33,19 @@ def normal(r: NDArray, e: NDArray, count: int, log: NDArray, slope: NDArray, ben
         log[i], slope[0, i], bend[0, 0, i] = value, score, curvature
 
 
-@compiled
+@inner
 def bounded_exp(g: float) -> float:
     return math.exp(g) if g < 25 else math.exp(25.0) * (g - 24)
 
 
-@compiled
+@inner
 def extreme_value(r: NDArray, e: NDArray, count: int, log: NDArray, slope: NDArray, bend: NDArray) -> None:
     for i in range(count):
         hazard = bounded_exp(r[i])
         log[i], slope[0, i], bend[0, 0, i] = e[i] * r[i] - hazard, hazard - e[i], hazard
 
 
-@compiled
+@inner
 def t_mixture(
     r: NDArray,
     e: NDArray,
@@ -114,7 +114,7 @@ def t_mixture(
         log[i] = math.log1p(-tail[i]) if x[i] > 0.99 else math.log(x[i])
 
 
-@compiled
+@inner
 def burr(
     r: NDArray, e: NDArray, count: int, log: NDArray, slope: NDArray, bend: NDArray, shape: NDArray
 ) -> None:
@@ -132,7 +132,7 @@ def burr(
             bend[2, 2, i] = curvature + rate * (soft - 2 * p)
 
 
-@compiled
+@inner
 def spline(
     r: NDArray,
     e: NDArray,

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from risa_torch.ops import law_kernels as laws
 from risa_torch.ops.codes import BELOW, BETWEEN, CENSORED, CURE, EXACT, LOCATION, SCALE, SHAPE
-from risa_torch.ops.compiling import compiled
+from risa_torch.ops.compiling import compiled, inner
 from risa_torch.ops.vectors import add_gram, add_product, add_scaled, dot, fill, multiply
 
 
-@compiled
+@inner
 def _edge(
     code: int,
     constants: NDArray,
@@ -50,7 +50,7 @@ def _edge(
         multiply(bend[0, j], bend[0, j], precision, count)
 
 
-@compiled
+@inner
 def _intervals(
     kind: NDArray, count: int, size: int, k: int, log: NDArray, slope: NDArray, bend: NDArray
 ) -> None:
@@ -73,7 +73,7 @@ def _intervals(
             slope[k, u, i] = a * low + b * high
 
 
-@compiled
+@inner
 def softmax(logits: NDArray, groups: int, count: int, varies: bool, out: NDArray) -> None:
     """The softmax over the first ``groups`` rows of ``logits``; only once unless it ``varies``."""
     for i in range(count if varies else 1):
@@ -89,7 +89,7 @@ def softmax(logits: NDArray, groups: int, count: int, varies: bool, out: NDArray
         fill(out[k], out[k, 0], count)
 
 
-@compiled
+@inner
 def _posterior(
     kind: NDArray,
     groups: int,
@@ -126,7 +126,7 @@ def _posterior(
         )
 
 
-@compiled
+@inner
 def _louis(
     groups: int,
     cures: bool,
@@ -194,7 +194,7 @@ def _louis(
                 add_product(information[c, d], -1.0, weighted, pi[d - gates], count)
 
 
-@compiled
+@inner
 def _contract(
     design: NDArray,
     start: int,
@@ -208,7 +208,7 @@ def _contract(
     work: NDArray,
     out: NDArray,
 ) -> None:
-    """Add the block's gradient, and the lower triangle of its information, in the free ``entries`` to ``out``."""
+    """Add the gradient and the information's lower triangle in the free ``entries`` to ``out``."""
     size, left, both, first, wide = len(channel), work[0], work[1], 0, 0
     for position in range(len(entries)):
         a = entries[position]

@@ -2,37 +2,37 @@
 
 from numpy.typing import NDArray
 
-from risa_torch.ops.compiling import compiled
+from risa_torch.ops.compiling import inner
 
 
-@compiled
+@inner
 def fill(out: NDArray, value: float, count: int) -> None:
     for i in range(count):
         out[i] = value
 
 
-@compiled
+@inner
 def add_scaled(out: NDArray, factor: float, a: NDArray, count: int) -> None:
     """out += factor · a."""
     for i in range(count):
         out[i] += factor * a[i]
 
 
-@compiled
+@inner
 def multiply(out: NDArray, a: NDArray, b: NDArray, count: int) -> None:
     """out = a · b."""
     for i in range(count):
         out[i] = a[i] * b[i]
 
 
-@compiled
+@inner
 def add_product(out: NDArray, sign: float, a: NDArray, b: NDArray, count: int) -> None:
     """out += sign · a · b."""
     for i in range(count):
         out[i] += sign * a[i] * b[i]
 
 
-@compiled
+@inner
 def dot(a: NDArray, b: NDArray, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -40,13 +40,13 @@ def dot(a: NDArray, b: NDArray, count: int) -> float:
     return total
 
 
-@compiled
+@inner
 def add_gram(
     out: NDArray, stride: int, weight: NDArray, rows: NDArray, start: int, count: int, left: NDArray
 ) -> None:
     """out[a · stride + b] += Σ weight · rows[a] · rows[b] for b ≤ a, over ``count`` columns from ``start``.
 
-    Nine sums share six loads, which is what bounds the speed on wide data. ``left`` is ``(3, count)`` scratch.
+    Nine sums share six loads, and loads bound the speed on wide data. ``left`` is three rows of scratch.
     """
     last = len(rows) - 1
     l0, l1, l2 = left[0], left[1], left[2]
