@@ -15,6 +15,7 @@ from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import partition_start
 
 NOISE_GAP = 6.0  # in error scales: groups cut from noise alone are seldom this far apart
+LEAST_SCALE = 1 / 16  # of the one-group scale: a finer grid only has ADMM split off single subjects
 
 
 def floored_grid(data: FusionData, labels: Tensor, scale: float, loss: Loss, penalty: Penalty) -> Tensor:
@@ -29,7 +30,7 @@ def floored_grid(data: FusionData, labels: Tensor, scale: float, loss: Loss, pen
     rho = rho[one_hot(labels[None], k)[0].any(1)]
     gaps = torch.linalg.vector_norm(rho[:, None] - rho, dim=2).fill_diagonal_(torch.inf)
     reach = Penalty.a if penalty.name == "l1" else penalty.a  # L1 ignores its own
-    floor = (0.9 * gaps.min()).clamp(scale, NOISE_GAP * scale) / reach
+    floor = (0.9 * gaps.min()).clamp(scale, NOISE_GAP * max(scale, LEAST_SCALE)) / reach
     return geometric_grid(8 * floor)
 
 

@@ -81,8 +81,8 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
     scores = _Scores.of(path)
     best = _choose(scores, settings)
     k, beta = int(scores.n_groups[best]), path.beta[best]
-    # The grid has not decided a count that the user fixed, or that the mixture's criterion chose too.
-    settled = settings.n_groups or (found and found.chosen == k)
+    # The grid has not decided a count that the user fixed, or that the mixture preferred to a larger one.
+    settled = settings.n_groups or (found and found.chosen == k < max(found.by_size))
     rho = group_means(path.alpha[best].T[None], path.labels[best][None], k)[0]
     ranking = scaling.restore(rho, beta)[0][:, 0].argsort(stable=True)
     rho, labels = rho[ranking], ranking.argsort()[path.labels[best]]

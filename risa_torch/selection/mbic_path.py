@@ -41,18 +41,21 @@ def searched_path(
     BIC compares the solutions. Q_n cannot: its penalty grows as n², so its least value is at one group.
     Partitions finer than the mixture's choice are left out: they fit noise, which the modified BIC rewards.
     """
-    chosen, grid, options = found.by_size[found.chosen], settings.lambdas, _options(settings, tick)
+    start, grid, options = _ridge_start(problem, settings), settings.lambdas, _options(settings, tick)
     if grid is None and settings.standardize:
+        chosen = found.by_size[found.chosen]
         grid = floored_grid(
             problem, chosen.labels[order], chosen.scale / unit, settings.loss, settings.penalty
         )
+        if settings.n_groups:  # a fixed count needs no guard against splitting noise, and may ask for it
+            grid = torch.cat([grid, start_grid(start[0])]).sort().values
     elif grid is None:
         grid = published_grid()
     labels = torch.stack(
         [partition.labels[order] for k, partition in found.by_size.items() if k <= found.chosen]
     )
     paths = [
-        *solve_paths_exactly(problem, _ridge_start(problem, settings), grid, **options),
+        *solve_paths_exactly(problem, start, grid, **options),
         *partition_paths(problem, labels, grid, **options),
     ]
     mbic = torch.stack([path.mbic for path in paths])

@@ -65,6 +65,20 @@ def test_other_settings_converge_to_the_count_that_they_allow(settings, count, s
     assert model.n_groups_ == count and model.converged_
 
 
+def test_a_fixed_count_may_split_one_group():
+    assert standardised(n_groups=3).fit(*example(3).sample(0).inputs).n_groups_ == 3
+
+
+def test_the_grid_stays_clear_of_zero_without_noise():
+    model = standardised().fit(*example(1, scale=1e-9).sample(0).inputs)
+    assert model.n_groups_ == 3 and model.path_.lambdas.min() > 0.1
+
+
+def test_one_group_is_warned_of_when_the_mixture_could_try_no_more():
+    model = standardised().fit(*example(1, intercept=1, rounding=2).sample(0).inputs)
+    assert model.n_groups_ == 1 and "grid" in model.diagnostics_.warnings
+
+
 def test_the_ridge_start_is_finished_exactly_on_standardised_scales(sample):
     model = standardised(start="ridge").fit(*sample.inputs)
     assert model.path_.converged.all() and model.path_.iterations.min() > 0
