@@ -1,8 +1,11 @@
 """Measure every figure of docs/speed.md, and with ``--write`` put them and the plot there."""
 
 import io
+import itertools
 import os
 import platform
+import subprocess
+import sys
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -13,7 +16,7 @@ import typer
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from experiments.benchmark import fresh, timing
+from experiments.benchmark import files, fresh, timing
 from experiments.pages import DOCS, fill_blocks, markdown
 from risa_torch.files import write_atomically
 
@@ -25,49 +28,57 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
 
 
-def _verdict(value: float, least: float | None, most: float | None) -> str:
-    if least is not None:
-        return f"≥ {least:g}: {'met' if value >= least else '**missed**'}"
-    return "" if most is None else f"≤ {most:g}: {'met' if value <= most else '**missed**'}"
+def _ratio(name: str, pair: timing.Pair) -> list[str]:
+    return [name, f"{pair[0] / pair[1]:.3g}", " / ".join(map(_duration, pair))]
 
 
-def _ratio(
-    name: str, pair: timing.Pair, *, least: float | None = None, most: float | None = None
-) -> list[str]:
-    ratio = pair[0] / pair[1]
-    return [name, f"{ratio:.3g}", _verdict(ratio, least, most), " / ".join(map(_duration, pair))]
+def _memory(name: str, size: float) -> list[str]:
+    return [f"Peak GB of the process, {name}", f"{size / 1e9:.2f}", ""]
 
 
-def _memory(name: str, method: str, n: int, most: float) -> list[str]:
-    size = fresh.probe(method, n)["bytes"] / 1e9
-    return [f"Peak GB of the process, {name}, n = {n:,}", f"{size:.2f}", _verdict(size, None, most), ""]
-
-
-def _rows(ours: Times, theirs: Times) -> Iterator[list[str]]:
-    yield _ratio("Eager torch pair step / kernel, n = 1,000", timing.eager_against_pass(1000), least=20)
-    for q, most in ((1, 3), (3, 5)):
-        yield _ratio(
-            f"Kernel / in-place add, n = 5,000, q = {q}", timing.pass_against_add(5000, q), most=most
-        )
-    for n, bound in ((400, 3), (2000, 1.3)):
-        yield _ratio(
-            f"ADMM iteration / its pair pass, n = {n:,}", timing.iteration_against_pass(n), most=bound
-        )
-    yield _ratio("Dense reference path / ours, n = 200", timing.dense_against_path(200))
+def _search(ours: Times, theirs: Times) -> Iterator[list[str]]:
     for n in SIZES:
         ours[n], peer = timing.fit_against_lifelines(n, peer=n < SIZES[-1])
         if n < SIZES[-1]:
             theirs[n] = peer
-            yield _ratio(f"`RISAModel().fit` / lifelines' AFT fit, n = {n:,}", (ours[n], theirs[n]), most=2)
-    yield _ratio("`RISAModel().fit`, n = 1,000,000 / n = 100,000", (ours[1_000_000], ours[100_000]), most=12)
-    yield _memory("`RISAModel()`", "default", 1_000_000, 4)
-    yield _memory("`published()`", "published", 10_000, 2)
-    for q in (1, 2):  # Examples 1 and 2 have that many columns in z, and use different kernels
-        for which, found, most in zip(
-            ("First", "Later"), fresh.first_and_second_process(q), (3, 0), strict=True
-        ):
-            pair = found["compiling"], found["importing"]
-            yield _ratio(f"{which} process: compiling / importing torch, q = {q}", pair, most=most)
+            yield _ratio(f"Default fit / lifelines, Example 1, n = {n:,}", (ours[n], theirs[n]))
+    yield _ratio("Default fit, n = 1,000,000 / n = 100,000", (ours[1_000_000], ours[100_000]))
+    yield _memory("default fit, n = 1,000,000", fresh.probe("default", 1_000_000)["bytes"])
+    real = sorted(timing.real_against_lifelines().items(), key=lambda item: item[1][0] / item[1][1])
+    for which, (name, pair) in {
+        "least": real[0],
+        "median": real[len(real) // 2],
+        "largest": real[-1],
+    }.items():
+        yield _ratio(f"Default fit / lifelines, {len(real)} real data sets, {which} ({name})", pair)
+    yield _ratio(
+        "Default fit / lifelines, 100 common covariates, n = 20,000", timing.wide_against_lifelines()
+    )
+    yield _ratio("`test_homogeneity()` / lifelines, n = 20,000", timing.test_against_lifelines(20_000))
+
+
+def _fusion() -> Iterator[list[str]]:
+    yield _ratio("Eager torch pair step / kernel, n = 1,000", timing.eager_against_pass(1000))
+    for q in (1, 3):
+        yield _ratio(f"Kernel / in-place add, n = 5,000, q = {q}", timing.pass_against_add(5000, q))
+    for n in (400, 2000):
+        yield _ratio(f"ADMM iteration / its pair pass, n = {n:,}", timing.iteration_against_pass(n))
+    yield _ratio("Dense reference path / ours, n = 200", timing.dense_against_path(200))
+    yield _memory("`published()`, n = 10,000", fresh.probe("published", 10_000)["bytes"])
+
+
+def _files() -> Iterator[list[str]]:
+    found = files.large_file()
+    yield _ratio("Reading and coding / `read_csv`, a million rows", (found["reading"], found["read_csv"]))
+    yield _ratio("Report, memberships and model / `to_csv`", (found["writing"], found["to_csv"]))
+    yield _memory("from that file to its report", found["bytes"])
+
+
+def _compiling() -> Iterator[list[str]]:
+    for which, found in zip(("First", "Later"), fresh.first_and_second_process(1), strict=True):
+        yield _ratio(
+            f"{which} process: compiling / importing torch", (found["compiling"], found["importing"])
+        )
 
 
 def _hardware() -> str:
@@ -97,24 +108,39 @@ def scaling_plot(ours: Times, theirs: Times) -> bytes:
     return buffer.getvalue()
 
 
-def main(write: Annotated[bool, typer.Option(help="Update docs/speed.md and its plot.")] = False) -> None:
+def main(
+    write: Annotated[bool, typer.Option(help="Update docs/speed.md and its plot.")] = False,
+    device: Annotated[
+        str | None, typer.Option(help="Only count and time the fits on this device, such as cuda.")
+    ] = None,
+) -> None:
     """Run on an otherwise idle machine. It takes a few minutes."""
+    print(_hardware())
+    # In a process of its own, because torch cannot forget the stand-in device.
+    command = [
+        sys.executable,
+        "-m",
+        "experiments.benchmark.devices",
+        *(["--device", device] if device else []),
+    ]
+    counted = subprocess.run(command, cwd=DOCS.parent, stdout=subprocess.PIPE, text=True, check=False)
+    print(counted.stdout)
+    if device or counted.returncode:
+        raise typer.Exit(counted.returncode)
     ours: Times = {}
     theirs: Times = {}
     rows = []
-    print(_hardware())
-    for row in _rows(ours, theirs):
-        print("{:62} {:>6}  {:18} {}".format(*row), flush=True)
+    for row in itertools.chain(_search(ours, theirs), _files(), _fusion(), _compiling()):
+        print("{:72} {:>6}  {}".format(*row), flush=True)
         rows.append(row)
     plot = DOCS / "images" / "scaling.png" if write else Path("results", "scaling.png")
     plot.parent.mkdir(exist_ok=True)
     write_atomically(plot, scaling_plot(ours, theirs))
     print(f"The scaling plot is in {plot}.")
     if write:
-        table = markdown(
-            dict(zip(("Figure", "Measured", "Target", "Times"), row, strict=True)) for row in rows
-        )
+        table = markdown(dict(zip(("Figure", "Measured", "Times"), row, strict=True)) for row in rows)
         fill_blocks(DOCS / "speed.md", {"figures": f"{_hardware()}\n\n{table}"})
+        fill_blocks(DOCS / "devices.md", {"counts": counted.stdout.strip()})
 
 
 if __name__ == "__main__":

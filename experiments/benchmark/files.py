@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from experiments.benchmark.fresh import _peak_bytes
+from experiments.benchmark.fresh import peak_bytes
 
 FORMULAS = {"varying": "dose", "common": "age + treated + site"}
 
@@ -93,7 +93,7 @@ def _report(file: str) -> None:
         output.write_fit(path.parent / "out", fitter, rows.memberships(fitter, ids), path.name, [], [])
 
     fitter, (frame, ids) = RISAFitter(), rows.read(path, None, **options)
-    found = {"fitting": _seconds(fit), "writing": _seconds(write), "bytes": _peak_bytes()}
+    found = {"fitting": _seconds(fit), "writing": _seconds(write), "bytes": peak_bytes()}
     table = rows.memberships(fitter, ids)
     found["to_csv"] = _seconds(lambda: table.to_csv(path.with_name("pandas.csv"), index=False))
     found["read_csv"], found["reading"] = _seconds(lambda: pd.read_csv(path), 2), _seconds(read_and_code, 2)

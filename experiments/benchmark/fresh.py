@@ -27,7 +27,7 @@ def first_and_second_process(example: int) -> tuple[dict[str, float], dict[str, 
         return probe("default", 200, example, cache), probe("default", 200, example, cache)
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     # On Linux, ru_maxrss starts from the parent's size, so read this process's own high-water mark.
     if (status := Path("/proc/self/status")).exists():
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
@@ -47,7 +47,7 @@ def _fit_once(method: str, n: int, number: int) -> dict[str, float]:
     model, compiling = RISAModel.published() if method == "published" else RISAModel(), [0.0]
     with event.install_timer("numba:compile", compiling.append), warnings.catch_warnings(action="ignore"):
         model.fit(*example(number, n=n).sample(0).inputs)
-    return {"bytes": _peak_bytes(), "importing": importing, "compiling": sum(compiling)}
+    return {"bytes": peak_bytes(), "importing": importing, "compiling": sum(compiling)}
 
 
 if __name__ == "__main__":

@@ -3,14 +3,16 @@
 import statistics
 import timeit
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import pandas as pd
 import torch
 from lifelines import LogNormalAFTFitter
 
+from experiments.real.sources import SOURCES, load
 from risa_torch import RISAModel
-from risa_torch.datasets import Sample, example
+from risa_torch.datasets import example
 from risa_torch.fusion.admm import CHECK_EVERY, MAX_ITER, TOL, admm_init, solve_admm
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.losses import Huber
@@ -18,6 +20,7 @@ from risa_torch.fusion.path import published_grid, solve_paths
 from risa_torch.fusion.penalties import SCAD
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import published_start
+from risa_torch.inputs.data import Array
 from risa_torch.ops import pair_step_torch, threads
 from tests.reference.dense import Dense
 
@@ -101,20 +104,42 @@ def dense_against_path(n: int) -> Pair:
     return seconds(dense, 1), seconds(fast)
 
 
+def _against_lifelines(
+    ours: Callable[[], object], inputs: Sequence[Array], repeats: int, peer: bool = True
+) -> Pair:
+    """Against one log-normal AFT fit to ``z``, ``x``, ``event`` and ``time``."""
+    *columns, event, time = map(np.asarray, inputs)
+    frame = pd.DataFrame(np.column_stack(columns)).add_prefix("x").assign(event=event, time=time)
+    with warnings.catch_warnings(action="ignore"):
+        return in_turn(ours, lambda: peer and LogNormalAFTFitter().fit(frame, "time", "event"), repeats)
+
+
+def _fit(inputs: Sequence[Array], repeats: int, peer: bool = True) -> Pair:
+    return _against_lifelines(lambda: RISAModel().fit(*inputs), inputs, repeats, peer)
+
+
 def fit_against_lifelines(n: int, *, peer: bool = True) -> Pair:
     """The search's cost varies with the data, so both are averaged over data sets."""
     count, repeats = (10, 3) if n <= 5000 else (3, 1)
-
-    def one(sample: Sample) -> Pair:
-        frame = pd.DataFrame(
-            torch.column_stack(sample.inputs).numpy(), columns=["z", "a", "b", "event", "time"]
-        )
-        return in_turn(
-            lambda: RISAModel().fit(*sample.inputs),
-            lambda: peer and LogNormalAFTFitter().fit(frame, "time", "event"),
-            repeats,
-        )
-
-    with warnings.catch_warnings(action="ignore"):
-        ours, theirs = zip(*(one(example(1, n=n).sample(seed)) for seed in range(count)), strict=True)
+    ours, theirs = zip(
+        *(_fit(example(1, n=n).sample(seed).inputs, repeats, peer) for seed in range(count)), strict=True
+    )
     return statistics.mean(ours), statistics.mean(theirs)
+
+
+def real_against_lifelines() -> dict[str, Pair]:
+    """On each real data set, with its own exposure as z."""
+    tables = {name: load(name) for name in SOURCES}
+    return {
+        name: _fit((t.x.to_numpy()[:, 0], t.x.to_numpy()[:, 1:], t.event, t.time), 2)
+        for name, t in tables.items()
+    }
+
+
+def wide_against_lifelines() -> Pair:
+    return _fit(example(1, n=20_000, beta=[0.1, -0.1] * 50).sample(0).inputs, 2)
+
+
+def test_against_lifelines(n: int) -> Pair:
+    inputs = example(1, n=n).sample(0).inputs
+    return _against_lifelines(RISAModel().fit(*inputs).test_homogeneity, inputs, 1)

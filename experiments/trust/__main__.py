@@ -1,4 +1,4 @@
-"""Run the study, print its tables, and write them into docs/accuracy.md if it ran in full."""
+"""Run the study, print its tables, and write those that ran in full into docs/accuracy.md."""
 
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -9,6 +9,7 @@ import typer
 from experiments.pages import DOCS, fill_blocks, markdown
 from experiments.parallel import run_all
 from experiments.trust.cells import CELLS
+from experiments.trust.features import STUDIES, measure_study
 from experiments.trust.measure import measure
 from experiments.trust.prediction import measure_prediction
 
@@ -29,6 +30,37 @@ _NULL: dict[str, Column] = {
     "Test rejects at 5%": lambda m: "" if pd.isna(m.rejected) else f"{m.rejected:.1%}",
     **{name: _ACCURACY[name] for name in ("Coverage of ρ", "Coverage of β")},
 }
+
+
+def _share(name: str) -> Column:
+    return lambda m: "" if pd.isna(m[name]) else f"{m[name]:.1%}"
+
+
+_COVERAGE = {name: _ACCURACY[name] for name in ("Coverage of ρ", "Coverage of β")}
+_STUDIES: dict[str, dict[str, Column]] = {
+    "shapes": {
+        "Right K": _share("right_k"),
+        "Coverage of the cured share": _share("cure_covered"),
+        "Warned of visits": _share("visits_warned"),
+    },
+    "bound": {"One group reported": _share("one_group"), "Of those, bound holds": _share("bound_covers")},
+    "designs": {"Right K": _share("right_k"), **_COVERAGE},
+    "designs, one group": {"False groups": _share("too_many"), **_COVERAGE},
+}
+STUDY_REPLICATIONS = 200
+
+
+def _tables(keys: Sequence[tuple[str, str]], results: Sequence[dict[str, float]]) -> dict[str, str]:
+    """A table for each part, with a row of means for each design. ``keys`` has both for each result."""
+    frame = pd.DataFrame(results, index=pd.MultiIndex.from_tuples(keys)).astype(float)
+    means, tables = frame.groupby(level=[0, 1], sort=False).mean(), {}
+    for part, table in means.groupby(level=0, sort=False):
+        columns = _STUDIES.get(part, _NULL if part == "one group" else _ACCURACY)
+        tables[part] = markdown(
+            {"Design": name} | {title: show(mean) for title, show in columns.items()}
+            for (_, name), mean in table.iterrows()
+        )
+    return tables
 
 
 def _prediction_table(names: Sequence[str], results: Sequence[pd.DataFrame]) -> str:
@@ -53,29 +85,23 @@ def main(
     workers: Annotated[int, typer.Option(min=1)] = 2,
 ) -> None:
     """Measure the default fit against known truths, and its predictions against lifelines'."""
-    blocks = {}
+    blocks: dict[str, str] = {}
     cells = [cell for cell in CELLS if only in f"{cell.part} {cell.name}"]
     if jobs := [(cell, seed, r) for cell in cells for r in range(cell.replications)[:replications]]:
-        keys = pd.MultiIndex.from_tuples([(cell.part, cell.name) for cell, _, _ in jobs])
-        means = (
-            pd.DataFrame(run_all(measure, jobs, workers), index=keys).groupby(level=[0, 1], sort=False).mean()
-        )
-        for part, table in means.groupby(level=0, sort=False):
-            columns = _NULL if part == "one group" else _ACCURACY
-            blocks[part] = markdown(
-                {"Design": name} | {title: show(mean) for title, show in columns.items()}
-                for (_, name), mean in table.iterrows()
-            )
+        blocks |= _tables([(cell.part, cell.name) for cell, _, _ in jobs], run_all(measure, jobs, workers))
+    studies = [key for key in STUDIES if only in " ".join(key)]
+    if runs := [(key, seed, r) for key in studies for r in range(STUDY_REPLICATIONS)[:replications]]:
+        blocks |= _tables([key for key, _, _ in runs], run_all(measure_study, runs, workers))
     if only in "prediction":
         repeats = [(name, seed, r) for name, count in PREDICTION.items() for r in range(count)[:replications]]
         results = run_all(measure_prediction, repeats, workers)
         blocks["prediction"] = _prediction_table([name for name, _, _ in repeats], results)
     if not blocks:
         raise typer.BadParameter(
-            "no cell matches; try 'paper', 'beyond', 'one group', 'large' or 'prediction'"
+            "no cell matches; try 'paper', 'beyond', 'one group', 'large', 'shapes', 'bound' or 'designs'"
         )
     print(*blocks.values(), sep="\n\n")
-    if (seed, replications, only) == (REPORTED_SEED, None, ""):
+    if (seed, replications) == (REPORTED_SEED, None) and only in ("", *blocks):
         fill_blocks(DOCS / "accuracy.md", blocks)
 
 

@@ -147,7 +147,8 @@ def em_steps(data: MixtureData, params: Params, steps: int) -> tuple[Params, Ten
         scratch = (
             np.empty((5, sizes.k, ROWS)),
             np.empty((10, ROWS)),
-            np.empty((d + 1, d)), np.empty(sizes.x**2),
+            np.empty((d + 1, d)),
+            np.empty(sizes.x**2),
             np.empty((2, sizes.k)),
         )
         kernel(
