@@ -39,7 +39,7 @@ def test_the_risk_stays_finite_ordered_and_differentiable(cured):
     assert value.isfinite().all() and (value.diff() > 0).all()
     torch.testing.assert_close(value.exp()[median < 50], median[median < 50])
     assert torch.autograd.gradcheck(
-        lambda x: model(z.new_zeros(6), x), along[5::10].detach().requires_grad_(), atol=1e-4
+        lambda x: model(z.new_zeros(6), x), along[4:46:7].detach().requires_grad_(), atol=1e-4
     )
 
 
@@ -56,9 +56,9 @@ def test_means_and_conditional_times_agree_with_the_survival_curve(settings):
         model.predict_mean(z, x, horizon=80, after=after), integrate.simpson(curves, x=grid), rtol=1e-5
     )
     left = model.predict_survival(
-        z, x, model.predict_quantile(z, x, 0.3, after=after), after=after
+        z, x, model.predict_quantile(z, x, 0.1, after=after), after=after
     ).diagonal()
-    np.testing.assert_allclose(left, 0.7)
+    np.testing.assert_allclose(left, 0.9)
 
 
 def test_the_mean_of_log_normal_times_has_its_closed_form():

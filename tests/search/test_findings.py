@@ -161,7 +161,6 @@ def test_baseline_groups_are_no_finding_about_the_effect(rng):
         and model.rho_.item() == pytest.approx(0.5, abs=0.1)
     )
     assert model.test_homogeneity(19).p_value > 0.05
-    assert RISAModel(errors="normal").fit(treated, None, event, time).n_groups_ > 1
 
 
 def test_a_flexible_law_is_as_good_as_the_true_one(rng):

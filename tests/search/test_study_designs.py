@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from lifelines import LogNormalAFTFitter, WeibullAFTFitter
+from lifelines import LogLogisticAFTFitter, LogNormalAFTFitter, WeibullAFTFitter
 from lifelines.datasets import load_diabetes
 
 from experiments.trust.features import STUDIES, Study, measure_study
@@ -43,7 +43,7 @@ def test_entry_and_weights_equal_lifelines(errors, peer, study):
     )
 
 
-@pytest.mark.parametrize(("errors", "peer"), PEERS)
+@pytest.mark.parametrize(("errors", "peer"), [PEERS[0], ("logistic", LogLogisticAFTFitter)])
 def test_intervals_equal_lifelines(errors, peer):
     frame = load_diabetes().assign(z0=lambda f: (f["gender"] == "male") * 1.0).drop(columns="gender")
     model = RISAModel(errors=errors, n_groups=1).fit(
