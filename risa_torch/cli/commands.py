@@ -45,7 +45,7 @@ def risa(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Find hidden subgroups in right-censored data, and predict from them."""
+    """Find hidden subgroups in censored data, and predict from them."""
 
 
 @app.command()
@@ -53,12 +53,15 @@ def fit(
     context: typer.Context,
     file: Table,
     time: Annotated[str, _option("--time", "COL", "The time to the event or to censoring.")],
-    event: Annotated[
-        str, _option("--event", "COL", "Whether the event happened: 0/1, TRUE/FALSE or yes/no.")
-    ],
     varying: Annotated[
         str, _option("--varying", "FORMULA", "Effects that differ by group; 1 for subgroup intercepts.")
     ],
+    event: Annotated[
+        str | None,
+        _option(
+            "--event", "COL", "Whether it happened: 0/1, TRUE/FALSE or yes/no. Required without --lower."
+        ),
+    ] = None,
     common: Annotated[str | None, _option("--common", "FORMULA", "Effects that all groups share.")] = None,
     membership: Annotated[
         str | None, _option("--membership", "FORMULA", "What predicts a subject's group.")
@@ -72,6 +75,16 @@ def fit(
     ] = None,
     date_format: Annotated[
         str | None, _option("--date-format", "FORMAT", "Such as %d/%m/%Y, if the dates leave it open.")
+    ] = None,
+    entry: Annotated[
+        str | None, _option("--entry", "COL", "When each subject came under observation, if not at time 0.")
+    ] = None,
+    lower: Annotated[
+        str | None, _option("--lower", "COL", "The last time without the event, which lies before --time.")
+    ] = None,
+    weights: Annotated[str | None, _option("--weights", "COL", "Sampling weights.")] = None,
+    cluster: Annotated[
+        str | None, _option("--cluster", "COL", "Equal labels for rows that are not independent.")
     ] = None,
     drop_missing: DropMissing = False,
     groups: Annotated[
@@ -93,8 +106,21 @@ def fit(
     errors: Annotated[
         str | None,
         _option(
-            "--errors", "NAME", "auto (default), extreme_value, normal, contaminated, or t4 and the like."
+            "--errors",
+            "NAME",
+            "auto (default), flexible, extreme_value, normal, logistic, skewed, contaminated, or t1 to t30.",
         ),
+    ] = None,
+    cure: Annotated[
+        Literal["auto", "yes", "no"] | None,
+        _option("--cure", None, "Whether a share never has the event. Default: auto."),
+    ] = None,
+    spread: Annotated[
+        Literal["auto", "common", "by_group"] | None,
+        _option("--spread", None, "Whether each group has its own spread. Default: auto."),
+    ] = None,
+    start: Annotated[
+        Literal["ridge", "search"] | None, _option("--start", None, "Where the modified BIC's path starts.")
     ] = None,
     seed: Annotated[int | None, _option("--seed", "N", "The seed of the random starts. Default: 0.")] = None,
     device: Annotated[str | None, _option("--device", "NAME", "Such as cuda. Default: cpu.")] = None,
@@ -127,6 +153,8 @@ def fit(
     from risa_torch.report.groups import select, statistics
     from risa_torch.tables import RISAFitter
 
+    if event is None and lower is None:
+        raise InputError("Missing option '--event'. Name the column that says whether the event happened.")
     if out is not None:
         output.check_targets([out / name for name in output.FIT_FILES], [file], overwrite=overwrite)
     elif describe:
@@ -135,14 +163,20 @@ def fit(
     list(statistics(select(frame, describe or []), set()))  # Refuse a bad column before the long part.
 
     given: dict[str, Any] = {"n_groups": groups, "max_groups": max_groups, "selection": selection}
-    given |= {"errors": errors, "seed": seed, "device": device}
+    given |= {"errors": errors, "seed": seed, "device": device, "spread": spread, "start": start}
+    given["cure"] = {"yes": True, "no": False}.get(cure or "", cure)
     given["lambdas"] = rows.parse_numbers("--lambdas", lambdas) if lambdas else None
     settings = {name: value for name, value in given.items() if value is not None}
     fitter = (RISAFitter.published if published else RISAFitter)(**settings, progress=sys.stderr.isatty())
     options: dict[str, Any] = {"common": common, "membership": membership, "event_value": event_value}
     options |= {"origin_col": origin, "date_format": date_format, "drop_missing": drop_missing}
-    fitter.fit(frame, time, event, varying=varying, **options)
-    rows.warn_of_repeated_ids(ids.drop(fitter.dropped_))
+    options |= {"entry_col": entry, "weights_col": weights, "cluster_col": cluster}
+    if lower is None:
+        fitter.fit(frame, time, event, varying=varying, **options)
+    else:
+        fitter.fit_interval_censoring(frame, lower, time, event, varying=varying, **options)
+    if cluster is None:
+        rows.warn_of_repeated_ids(ids.drop(fitter.dropped_))
 
     # The fit's warnings are part of each output, so only those about the file go on to stderr.
     own = set(cautions(fitter.model_, fitter._coding))

@@ -14,7 +14,7 @@ import pandas as pd
 
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
-from risa_torch.report import findings
+from risa_torch.report import findings, limits
 from risa_torch.tables import RISAFitter
 
 FIT_FILES = REPORT_FILE, MEMBERSHIP_FILE, MODEL_FILE = "report.html", "memberships.csv", "model.safetensors"
@@ -89,6 +89,8 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
     """The object that ``risa fit --json`` prints."""
     model = fitter.model_
     estimates = ("rho", "rho_se", "beta", "beta_se", "intercept", "proportions")
+    added = ("varies", "cured", "cured_se", "group_sigma")
+    bound = None if model.n_groups else model.effect_bound_
     return {
         "n": model.n_subjects_,
         "n_events": model.n_events_,
@@ -97,7 +99,12 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
         "n_groups": model.n_groups_,
         "varying": fitter._coding.varying.names,
         "common": fitter._coding.common.names,
-        **{name: getattr(model, f"{name}_").tolist() for name in estimates},
+        **{name: getattr(model, f"{name}_").tolist() for name in (*estimates, *added)},
+        "effect_bound": None if bound is None else bound.tolist(),
+        "headline": findings.headline(model, fitter._coding),
+        "findings": [*findings.effects(model, fitter._coding), *limits.scope(model, fitter._coding)],
+        "selection": model.selection_.reset_index().to_dict("records"),
+        "rivals": model.rivals_.reset_index().to_dict("records"),
         "errors": model.errors_,
         "converged": bool(model.converged_),
         "warnings": [*findings.cautions(model, fitter._coding), *notes],

@@ -80,10 +80,20 @@ def predictions(
         )
     frame = frame[complete]
     parts = [fitter.predict_median(frame).rename("median_time")]
+    if never := int((parts[0] == math.inf).sum()):
+        warnings.warn(
+            f"The median time is infinite for {never:,} subjects, since half or more of those like them are "
+            "estimated never to have the event. Compare them by their survival at --times.",
+            RISAWarning,
+            stacklevel=2,
+        )
     if times:
         survival = fitter.predict_survival_function(frame, times).T
         parts.append(survival.rename(columns=lambda time: f"survival_at_{time:.15g}"))
-    informative = pd.Series(coding.varying.matrix(frame).any(1), index=frame.index) if use_outcome else None
+    informative = None
+    if use_outcome:
+        varying = coding.varying.matrix(frame)[:, fitter.model_.varies_.tolist()]
+        informative = pd.Series(varying.any(1), index=frame.index)
     parts.append(_group_columns(fitter.predict_membership(frame, use_outcome=use_outcome), informative))
     return _beside(ids, pd.concat(parts, axis=1))
 

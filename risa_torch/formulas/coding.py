@@ -9,36 +9,30 @@ import numpy as np
 import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas import dates, meaning, outcomes
+from risa_torch.formulas import meaning, study
 from risa_torch.formulas.columns import distinct_texts, find_missing, rows_where
 from risa_torch.formulas.design import Design
+from risa_torch.formulas.observed import OutcomeCoding
 from risa_torch.reading import cells
 from risa_torch.reading.names import find_column
 from risa_torch.reading.table import ERROR_CELLS, UNREAD
 
 DROP_REMEDY = "Fill them in, or drop those rows with --drop-missing (drop_missing=True in Python)."
-UNIT_REMEDY = "The model was fitted to plain numbers, whose unit it does not know: pass numbers in that unit."
 
 
-@dataclass
-class Coding:
+@dataclass(kw_only=True)
+class Coding(OutcomeCoding):
     """The outcome's columns and the three formulas. ``dataclasses.asdict`` gives it as JSON's types.
 
     Attributes:
-        origin_col, date_format: Where ``duration_col`` holds dates, those from which they count.
-        in_days: Whether the times came from dates or timedeltas, so that their unit is known.
         baselines, steps: How to read some of the coded columns' coefficients; see ``meaning``.
     """
 
-    duration_col: Any
-    event_col: Any
     varying: Design
     common: Design
     membership: Design
-    event_codes: dict[str, bool] = field(default_factory=dict)
-    origin_col: Any = None
-    date_format: str | None = None
-    in_days: bool = False
+    weights_col: Any = None
+    cluster_col: Any = None
     baselines: dict[str, float] = field(default_factory=dict)
     steps: dict[str, float] = field(default_factory=dict)
 
@@ -51,9 +45,8 @@ class Coding:
         for design in designs.values():
             design.check_learned()
         # A file that lacks these means their defaults.
-        optional: dict[str, Any] = {
-            key: saved[key] for key in ("origin_col", "date_format", "in_days") if key in saved
-        }
+        plain = "origin_col", "date_format", "in_days", "entry_col", "lower_col", "weights_col", "cluster_col"
+        optional: dict[str, Any] = {key: saved[key] for key in plain if key in saved}
         for key in ("baselines", "steps"):
             optional[key] = {name: float(value) for name, value in dict(saved.get(key, {})).items()}
         codes = dict(saved["event_codes"])
@@ -74,20 +67,20 @@ class Coding:
         """The columns that the formulas read as categories, with their levels, once learned."""
         return {name: levels for design in self.designs.values() for name, levels in design.levels.items()}
 
-    @property
-    def outcome_columns(self) -> list[Any]:
-        """The time column, and the event and origin columns if there are any."""
-        return [name for name in (self.duration_col, self.event_col, self.origin_col) if name is not None]
-
-    def complete_rows(self, frame: pd.DataFrame, *, outcome: bool, remedy: str | None) -> np.ndarray:
+    def complete_rows(
+        self, frame: pd.DataFrame, *, outcome: bool, remedy: str | None, also: Sequence[Any] = ()
+    ) -> np.ndarray:
         """Which rows have every value needed. Given a ``remedy``, any other row is an error."""
         if not len(frame):
             raise InputError("The table has no rows. Give it one for each subject.")
-        needed = [
-            find_column(frame, name) for name in [*self.outcome_columns * outcome, *self.covariate_columns]
-        ]
+        names = [*self.outcome_columns.values()] * outcome + [*self.covariate_columns, *also]
+        needed = [find_column(frame, name) for name in names if name is not None]
         levels = {find_column(frame, name).name: known for name, known in self.levels.items()}
         gaps = {column.name: find_missing(column, levels.get(column.name, ())) for column in needed}
+        if outcome and self.lower_col is not None:  # One empty bound is an open one, unless a cell failed.
+            bounds = [find_column(frame, name) for name in (self.duration_col, self.lower_col)]
+            neither = study.find_open(bounds[0]) & gaps[bounds[1].name]
+            gaps |= {bound.name: neither for bound in bounds if not _causes(bound, gaps[bound.name])}
         complete = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
         found = [_causes(column, gaps[column.name]) for column in needed if gaps[column.name].any()]
         causes = list(dict.fromkeys(cause for column in found for cause in column))
@@ -97,29 +90,20 @@ class Coding:
             remedies = causes if all(found) else [*causes, str(advice)]
             raise InputError(f"Values are missing: {'; '.join(places)}. {' '.join(remedies)}")
         for cause in causes:
-            warnings.warn(cause, RISAWarning, stacklevel=3)
+            warnings.warn(cause, RISAWarning, stacklevel=4)
         return complete
 
     def learn(self, frame: pd.DataFrame, event_values: Sequence[object]) -> None:
         """Fix the event codes and the formulas' columns from a frame with no missing values."""
-        outcome_names = [find_column(frame, name).name for name in self.outcome_columns]
-        if len(set(outcome_names)) < len(outcome_names):
-            twice = max(outcome_names, key=outcome_names.count)
-            roles = (
-                "the time and the event" if self.origin_col is None else "the origin and the time or event"
-            )
-            raise InputError(f"Column {twice!r} is both {roles}. Name two columns.")
+        roles: dict[Any, str] = {}
+        for role, name in (self.outcome_columns | {"weight": self.weights_col}).items():
+            first = role if name is None else roles.setdefault(find_column(frame, name).name, role)
+            if first != role and (first, role) != ("entry", "lower bound"):  # as with one later visit
+                raise InputError(f"Column {name!r} is both the {first} and the {role}. Name two columns.")
         for name in self.covariate_columns:
-            if find_column(frame, name).name in outcome_names:
+            if roles.get(find_column(frame, name).name) not in (None, "entry", "weight"):
                 raise InputError(f"Column {name!r} is part of the outcome. Remove it from the formulas.")
-        if self.date_format is not None and self.origin_col is None:
-            raise InputError("A date format was given without an origin. Name the column of first dates too.")
-        self.in_days = self.origin_col is not None or self._holds_spans(frame)
-        self._durations(frame)
-        if self.event_col is not None:
-            self.event_codes = outcomes.learn_event_codes(find_column(frame, self.event_col), event_values)
-        elif event_values:
-            raise InputError("An event value was given without an event column. Name the column too.")
+        self.learn_outcome(frame, event_values)
 
         self.varying.learn(frame)
         if not self.varying.names:
@@ -152,25 +136,6 @@ class Coding:
     def covariates(self, frame: pd.DataFrame) -> dict[str, Any]:
         """``z``, ``x`` and ``w`` for a complete frame; ``None`` for a formula with no columns."""
         return {key: design.matrix(frame) if design.names else None for key, design in self.designs.items()}
-
-    def outcome(self, frame: pd.DataFrame) -> dict[str, Any]:
-        """``event`` and ``time`` for a complete frame."""
-        time = self._durations(frame)
-        if self.event_col is None:
-            return {"event": np.ones(len(frame), dtype=bool), "time": time}
-        return {
-            "event": outcomes.as_events(find_column(frame, self.event_col), self.event_codes),
-            "time": time,
-        }
-
-    def _holds_spans(self, frame: pd.DataFrame) -> bool:
-        return dates.span_in_days(find_column(frame, self.duration_col)) is not None
-
-    def _durations(self, frame: pd.DataFrame) -> np.ndarray:
-        if not self.in_days and self._holds_spans(frame):
-            raise InputError(f"Column {self.duration_col!r} holds timedeltas. {UNIT_REMEDY}")
-        origin = None if self.origin_col is None else find_column(frame, self.origin_col)
-        return outcomes.as_durations(find_column(frame, self.duration_col), origin, self.date_format)
 
 
 def _causes(column: pd.Series, gap: np.ndarray) -> list[str]:

@@ -12,6 +12,7 @@ from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import quote
 
 DAY = pd.Timedelta(days=1)
+ORIGIN_REMEDY = "Name the column of dates from which they count with --origin (origin_col= in Python)."
 
 _CLOCK = r"(?:[ T]\d\d?:\d\d.*)?"
 _YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_CLOCK}|\d{{8}}")
@@ -39,14 +40,19 @@ def span_in_days(column: pd.Series) -> np.ndarray | None:
 
 def days_between(start: pd.Series, end: pd.Series, date_format: str | None) -> np.ndarray:
     """The days from one complete column of dates to another."""
-    if start.dtype.kind == end.dtype.kind == "M" and (start.dt.tz is None) != (end.dt.tz is None):
-        raise InputError(
-            f"Only one of {start.name!r} and {end.name!r} has a time zone. Give both one, or neither."
-        )
-    pair = [column if column.dtype.kind == "M" else as_texts(column) for column in (start, end)]
-    day_first = date_format is None and _is_day_first([column for column in pair if column.dtype.kind != "M"])
-    first, last = (_as_dates(column, date_format, day_first=day_first) for column in pair)
+    first, last = as_dates([start, end], date_format)
     return ((last - first) / DAY).to_numpy(dtype=float)
+
+
+def as_dates(columns: Sequence[pd.Series], date_format: str | None) -> list[pd.DatetimeIndex]:
+    """Complete columns of dates, all read with day and month in the same order."""
+    zoned = {column.dt.tz is not None: column.name for column in columns if column.dtype.kind == "M"}
+    if len(zoned) > 1:
+        first, second = zoned.values()
+        raise InputError(f"Only one of {first!r} and {second!r} has a time zone. Give both one, or neither.")
+    read = [column if column.dtype.kind == "M" else as_texts(column) for column in columns]
+    day_first = date_format is None and _is_day_first([column for column in read if column.dtype.kind != "M"])
+    return [_as_dates(column, date_format, day_first=day_first) for column in read]
 
 
 def _is_day_first(columns: Sequence[pd.Series]) -> bool:
@@ -68,7 +74,7 @@ def _is_day_first(columns: Sequence[pd.Series]) -> bool:
 
 
 def _as_dates(column: pd.Series, date_format: str | None, *, day_first: bool) -> pd.DatetimeIndex:
-    if column.dtype.kind == "M":
+    if column.dtype.kind == "M" or not len(column):
         return pd.DatetimeIndex(pd.to_datetime(column, utc=True))
     texts, codes = column.cat.categories, column.cat.codes.to_numpy()
     year_first, named, year_last = (

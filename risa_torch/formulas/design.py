@@ -81,7 +81,7 @@ class Design:
                     f"In the {self.role} formula, {text!r} times itself is just {text!r}: * and : form "
                     f"interactions. For its square, write {square}.",
                     RISAWarning,
-                    stacklevel=4,
+                    stacklevel=5,
                 )
 
     def find_eventless(self, frame: pd.DataFrame, event: np.ndarray) -> str | None:

@@ -36,10 +36,7 @@ def as_durations(
             )
         return days
     if holds_dates(column):
-        raise InputError(
-            f"The time column {column.name!r} holds dates. Name the column of dates from which they count "
-            "with --origin (origin_col= in Python)."
-        )
+        raise InputError(f"The time column {column.name!r} holds dates. {dates.ORIGIN_REMEDY}")
     values = dates.span_in_days(column)
     values = as_numbers(column) if values is None else values
     if values.min() == 0 and values.max() == 1 and np.isin(values, (0, 1)).all():
@@ -74,7 +71,7 @@ def _warn_if_upside_down(name: object, known: Mapping[str, bool], present: Seque
             f"the fit is upside down: pass event_value={other if other.isdigit() else repr(other)} "
             f"(--event-value {other}). If not, name {event!r} there to confirm it.",
             RISAWarning,
-            stacklevel=5,
+            stacklevel=7,
         )
 
 
@@ -109,7 +106,7 @@ def learn_event_codes(column: pd.Series, event_values: Sequence[object]) -> dict
         warnings.warn(
             f"In column {column.name!r}, the values {quote(censored)} all count as censored.",
             RISAWarning,
-            stacklevel=4,
+            stacklevel=6,
         )
     return {code: code in events for code in present}
 

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from risa_torch.report.estimates import plot_effects, plot_path, plot_selection
+    from risa_torch.report.fit import plot_fit
     from risa_torch.report.page import render_report
     from risa_torch.report.subjects import plot_groups, plot_residuals, plot_survival
 
 __all__ = [
     "plot_effects",
+    "plot_fit",
     "plot_groups",
     "plot_path",
     "plot_residuals",
@@ -22,7 +24,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Load the figures on demand, so that a finding in words does not wait for matplotlib."""
     if name in __all__:
-        for module in ("estimates", "subjects", "page"):
+        for module in ("estimates", "fit", "subjects", "page"):
             if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
                 return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,6 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from risa_torch.formulas.coding import Coding
+from risa_torch.formulas.study import Outcome
 from risa_torch.model import RISAModel
 from risa_torch.report.groups import Statistic
 
@@ -24,6 +25,8 @@ class Analysis(Protocol):
     durations: pd.Series
     event_observed: pd.Series
     _coding: Coding
+    _outcome: Outcome
+    _weights: np.ndarray
 
     @property
     def n_groups_(self) -> int: ...

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from risa_torch.errors import NotFittedError
 from risa_torch.reading.names import find_name
 from risa_torch.report.analysis import Analysis, to_numpy
-from risa_torch.report.findings import LOWER, UPPER, stated
+from risa_torch.report.shown import LOWER, UPPER, coefficients, stated
 from risa_torch.report.style import GREY, colour, label_rows, legend_above, plain, prepare
 
 _MAX_LINES = 300
@@ -28,9 +28,10 @@ def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
     """Each group's effects, then the common ones, as time ratios with 95% intervals.
 
     An intercept is a time and not a ratio, so subgroup intercepts are drawn divided by group 0's.
+    An effect that the data cannot determine gets words and no point.
     """
     rows = {}
-    for (param, name), row in stated(fitter.summary, fitter._coding).iterrows():
+    for (param, name), row in coefficients(fitter.model_, fitter._coding).iterrows():
         if not row["is_baseline"] and (param == "common" or param.startswith("group ")):
             label = row["label"]
             rows[param, label if param == "common" or fitter.n_groups_ == 1 else f"{label}, {param}"] = row
@@ -42,6 +43,10 @@ def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
     ax = prepare(ax)
     ends = [1.0]
     for height, ((param, _), row) in enumerate(rows.items()):
+        if not row["is_known"]:
+            place = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
+            ax.text(0.5, height, "cannot be determined", color=colour(param), style="italic", **place)
+            continue
         interval = np.clip([row[LOWER], row[UPPER]], 1e-12, 1e12)
         ends.extend(interval[np.isfinite(interval)])
         ax.plot(interval, [height, height], color=colour(param), linewidth=2)
@@ -49,7 +54,9 @@ def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
     ax.axvline(1, color=GREY, linewidth=0.8, linestyle="--")
     _log_scale(ax, min(ends), max(ends))
     label_rows(ax, [label for _, label in rows])
-    ax.set_xlabel("Time ratio (above 1: a later event)")
+    ax.set_xlabel(
+        "Time ratio" + " among those not cured" * bool(fitter.model_.cured_) + " (above 1: a later event)"
+    )
     return ax
 
 
@@ -63,10 +70,15 @@ def plot_selection(fitter: Analysis, ax: Axes | None = None) -> Axes:
     ax = prepare(ax)
     ax.plot(counts[admissible], excess[admissible], "o-", color=GREY)
     if np.isfinite(excess[~admissible]).any():
-        ax.plot(counts[~admissible], excess[~admissible], "x", color=GREY, label="not admissible")
+        ax.plot(counts[~admissible], excess[~admissible], "x", color=GREY, label="cannot be chosen")
+    rivals = fitter.model_.rivals_.query("admissible")
+    for (name, rival), marker in zip(rivals.iterrows(), "sD", strict=False):
+        gap = rival["criterion"] - table["criterion"].to_numpy(float)[chosen][0]
+        ax.plot(rival["n_groups"], gap, marker, color="#aa4499", fillstyle="none", markersize=9, label=name)
+    counts_drawn = [*counts, *rivals["n_groups"]]
     ax.plot(counts[chosen], excess[chosen], "o", color="black", markersize=11, label="chosen")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set_xlim(counts.min() - 0.5, counts.max() + 0.5)
+    ax.set_xlim(min(counts_drawn) - 0.5, max(counts_drawn) + 0.5)
     ax.set(xlabel="Number of groups", ylabel="Criterion minus the chosen one's\n(lower is better)")
     legend_above(ax)
     return ax
@@ -94,7 +106,9 @@ def plot_path(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None
         marker="." if len(order) == 1 else "",
     )
     for k, effect in enumerate(to_numpy(model.rho_)[:, column]):
-        ax.axhline(effect, color=colour(f"group {k}"), linestyle="--", label=f"group {k}")
+        name = f"group {k}" if model.varies_[column] or model.n_groups_ == 1 else "all groups"
+        if not model.rho_se_[k, column].isinf() and (k == 0 or name != "all groups"):
+            ax.axhline(effect, color=colour(name), linestyle="--", label=name)
     if model.lambda_ is not None:
         ax.axvline(model.lambda_, color="black", linestyle=":", label="chosen λ")
     if lambdas.min() > 0:

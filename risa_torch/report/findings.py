@@ -1,95 +1,124 @@
 """A fit in plain words, shared by the printed summary and the report."""
 
 import math
-import textwrap
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from risa_torch.errors import name_rows
 from risa_torch.formulas.coding import Coding
 from risa_torch.model import RISAModel
+from risa_torch.model.summary import Z95
 from risa_torch.reading.names import quote
-
-LOWER, UPPER = "exp(coef) lower 95%", "exp(coef) upper 95%"
-
-
-def figure(value: float) -> str:
-    """A number to about three digits, with no exponent in the usual range."""
-    if math.isnan(value):
-        return "n/a"
-    if 0.99 <= value < 1.1:  # A ratio per year of age, say, has all its meaning in the later digits.
-        return f"{value:.{4 if 0 < abs(value - 1) < 0.005 else 3}f}"
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:#.3g}".rstrip(".")
-
-
-def _amount(value: float) -> str:
-    return f"{value:,.10g}" if 1e-4 <= abs(value) < 1e10 else f"{value:g}"
-
-
-def stated(table: pd.DataFrame, coding: Coding) -> pd.DataFrame:
-    """A table of coefficients as it is shown: each for its column's step, or as the baseline that it is.
-
-    The added columns are ``label``, which says so, ``step`` and ``is_baseline``.
-    """
-    labels, steps, baselines = [], [], []
-    for param, name in table.index:
-        is_baseline = name in coding.baselines and (param == "common" or param.startswith("group "))
-        step = coding.baselines[name] if is_baseline else coding.steps.get(name, 1.0)
-        note = " (baseline)" if is_baseline else f" (per {_amount(step)})" if step != 1 else ""
-        labels.append(name + note)
-        steps.append(step)
-        baselines.append(is_baseline or name == "Intercept")
-    table = table.assign(label=labels, step=steps, is_baseline=baselines)
-    bounds = ["coef lower 95%", "coef upper 95%"]
-    table["coef"], table["se(coef)"] = table["coef"] * steps, table["se(coef)"] * np.abs(steps)
-    table[bounds] = np.sort(table[bounds].mul(steps, axis=0), axis=1)
-    with np.errstate(over="ignore"):
-        ratios = np.exp(table[["coef", *bounds]].to_numpy())
-    table.loc[table["step"] != 1, ["exp(coef)", LOWER, UPPER]] = ratios[table["step"] != 1]
-    return table
+from risa_torch.report import limits
+from risa_torch.report.shown import (
+    LOWER,
+    UPPER,
+    amount,
+    block,
+    coefficients,
+    effect_columns,
+    figure,
+    level_of,
+    listed,
+    percent,
+    shared_columns,
+)
 
 
-def headline(model: RISAModel) -> str:
-    """How many groups, and whether the data or the user decided."""
-    count = model.n_groups_
+def headline(model: RISAModel, coding: Coding) -> str:
+    """How many groups, in what they differ, and whether the data or the user decided."""
+    count, columns, shared = model.n_groups_, effect_columns(coding), shared_columns(model, coding)
+    in_cure = [name for name in block(model.summary, "cure").index if name in columns]
+    cure = ", with a cured share" if model.cured_ > 0 else ""
+    cure += f" that depends on {listed(in_cure)}" if in_cure else ""
     if model.n_groups is not None:
-        return f"{count} group{'s' if count > 1 else ''}, as requested"
-    return "One group: no evidence of hidden subgroups" if count == 1 else f"The data point to {count} groups"
+        return f"{count} group{'s' if count > 1 else ''}, as requested{cure}"
+    if count > 1:
+        if columns and set(columns) <= set(shared):
+            return f"The data point to {count} kinds of subject but one effect of {listed(columns)}{cure}"
+        return f"The data point to {count} groups{cure}"
+    if not limits.was_searched(model):
+        return f"One group{cure}: hidden subgroups were not looked for"
+    if limits.baseline_wins(model):
+        return f"One group{cure}, but subjects may differ in baseline"
+    if in_cure:
+        return f"One group{cure}"
+    where = f" in the effect of {listed(columns)}" if columns == coding.varying.names else ""
+    return f"One group{cure}: no evidence of {'other ' * bool(cure)}hidden subgroups{where}"
 
 
 def sample_size(model: RISAModel, coding: Coding, dropped: Sequence[object]) -> str:
-    """The subjects that were used, and those that were not."""
+    """The subjects that were used, how they were observed, and those that were not used."""
     censored = 1 - model.n_events_ / model.n_subjects_
-    text = f"{model.n_subjects_:,} subjects, {model.n_events_:,} events ({censored:.0%} censored)."
+    rows = "subjects" if coding.cluster_col is None else "rows"
+    text = f"{model.n_subjects_:,} {rows}, {model.n_events_:,} events ({censored:.0%} censored)."
     if coding.in_days:
         text += " Times are in days."
+    if coding.lower_col is not None:
+        text += f" Events lie between {coding.lower_col} and {coding.duration_col}."
+    if coding.entry_col is not None:
+        text += f" Subjects are at risk from {coding.entry_col}."
+    if coding.weights_col is not None:
+        text += f" Estimates and shares, but not these counts, are weighted by {coding.weights_col}."
+    if coding.cluster_col is not None:
+        text += f" The intervals allow for clustering by {coding.cluster_col}."
     if len(dropped):
         text += f" Dropped {len(dropped):,} with missing values: {name_rows(list(dropped))}."
     return text
 
 
-def _effect(name: str, row: pd.Series, coding: Coding) -> str:
+def _effect(name: str, row: pd.Series, coding: Coding, of: str = "the time to the event") -> str:
     estimate = f"{figure(row['exp(coef)'])} (95% interval {figure(row[LOWER])} to {figure(row[UPPER])})"
     if row["is_baseline"]:
-        where = f" where {name} = {_amount(row['step'])}" if len(coding.baselines) > 1 else ""
-        return f"the baseline time{where} is {estimate}"
-    column, marker, level = name.partition("[T.")
-    step = "unit of" if row["step"] == 1 else f"step of {_amount(row['step'])} in"
-    change = f"{column} = {level[:-1]}" if marker and ":" not in name else f"each {step} {name}"
-    return f"{change} multiplies the time to the event by {estimate}"
+        where = f" where {name} = {amount(row['step'])}" if len(coding.baselines) > 1 else ""
+        return f"the baseline time{where} {f'is {estimate}' if row['is_known'] else 'cannot be determined'}"
+    if not row["is_known"]:
+        return f"the effect of {' = '.join(level_of(name) or [name])} on {of} cannot be determined"
+    step = "unit of" if row["step"] == 1 else f"step of {amount(row['step'])} in"
+    change = " = ".join(level_of(name) or [f"each {step} {name}"])
+    return f"{change} multiplies {of} by {estimate}"
 
 
 def effects(model: RISAModel, coding: Coding) -> list[str]:
-    """One sentence for each group."""
-    summary, sentences = stated(model.summary, coding), []
+    """One sentence for each group, then for what they share, their spreads and a cured share."""
+    table, sentences = coefficients(model, coding), []
+    subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
+
+    def sentence(who: str, rows: pd.DataFrame) -> str:
+        return f"{who}: {'; '.join(_effect(name, row, coding) for name, row in rows.iterrows())}."
+
     for k, share in enumerate(model.proportions_.tolist()):
-        rows = summary[summary.index.get_level_values(0) == f"group {k}"]
-        who = "All subjects" if model.n_groups_ == 1 else f"Group {k}, about {share:.0%} of subjects"
-        clauses = (_effect(name, row, coding) for (_, name), row in rows.iterrows())
-        sentences.append(f"{who}: {'; '.join(clauses)}.")
-    return sentences
+        who = f"Group {k}, about {percent(share)} of {subjects}"
+        if model.n_groups_ == 1:
+            who = "All subjects" if model.cured_ == 0 else f"Among {subjects}"
+        sentences.append(sentence(who, block(table, f"group {k}")))
+    if shared := shared_columns(model, coding):
+        rows = block(table, "common").loc[shared]
+        sentences.append(sentence("In all groups, since the data do not show that this differs", rows))
+    if "group 0" in block(table, "spread").index:
+        scales = (f"{figure(sigma)} in group {k}" for k, sigma in enumerate(model.group_sigma_.tolist()))
+        sentences.append(f"Each group has its own spread: the scale of log time is {', '.join(scales)}.")
+    return [*sentences, _cured(model, coding, block(table, "cure"))] if model.cured_ > 0 else sentences
+
+
+def _cured(model: RISAModel, coding: Coding, rows: pd.DataFrame) -> str:
+    share, error = float(model.cured_), float(model.cured_se_)
+    reach = Z95 * error / max(share * (1 - share), 1e-300)  # on the logit's scale
+    if reach < 10:
+        low, high = (percent(share / (share + (1 - share) * math.exp(side * reach))) for side in (1, -1))
+        text = f"About {percent(share)} of subjects (95% interval {low} to {high}) appear to be cured."
+    else:
+        text = "The model allows for a cured share, but these data cannot determine it."
+    rows = rows.drop(index="Intercept", errors="ignore")
+    if clauses := [_effect(name, row, coding, "the odds of cure") for name, row in rows.iterrows()]:
+        text += f" The share varies: {'; '.join(clauses)}."
+    reading = (
+        "means only that survival levels off within this follow-up; events may still come later"
+        if model.cure == "auto"
+        else "was assumed, and can be trusted only if survival levels off within this follow-up"
+    )
+    return f"{text} Cure {reading}. Times and time ratios apply to those who are not cured."
 
 
 def baseline_notes(coding: Coding) -> list[str]:
@@ -97,7 +126,7 @@ def baseline_notes(coding: Coding) -> list[str]:
     names = list(coding.baselines)
     if len(names) == 1:
         return [
-            f"{names[0]!r} is {_amount(coding.baselines[names[0]])} for every subject, so it has no effect "
+            f"{names[0]!r} is {amount(coding.baselines[names[0]])} for every subject, so it has no effect "
             "to estimate. Its coefficient gives the baseline time, not a time ratio. Write 1 in its place if "
             "that is meant, or include subjects with other values."
         ]
@@ -113,9 +142,10 @@ def cautions(model: RISAModel, coding: Coding) -> list[str]:
     notes = [*baseline_notes(coding), *model.diagnostics_.warnings.values()]
     unknown = model.diagnostics_.n_uninformative
     if unknown and model.n_groups_ > 1:
+        says = "little" if "group 0" in block(model.summary, "spread").index else "nothing"
         notes.append(
             f"For {unknown:,} subjects every varying covariate is 0 or at its reference level, so their "
-            "outcomes say nothing about their group. They are marked as not informative."
+            f"outcomes say {says} about their group. They are marked as not informative."
         )
     censored = model.n_subjects_ - model.n_events_
     if censored and model.n_groups_ > 1 and model.selection == "mbic":
@@ -124,34 +154,3 @@ def cautions(model: RISAModel, coding: Coding) -> list[str]:
             "arbitrary and distort the groups' shares. Selection by likelihood uses every subject."
         )
     return notes
-
-
-def summary_text(model: RISAModel, coding: Coding, dropped: Sequence[object], decimals: int) -> str:
-    """The finding, its warnings and the coefficient table."""
-
-    def paragraph(text: str) -> str:
-        return textwrap.fill(text, 100, subsequent_indent="  ")
-
-    shown = ["coef", "se(coef)", "exp(coef)", LOWER, UPPER, "p"]
-    table = stated(model.summary, coding).droplevel(1).set_index("label", append=True)
-    table = table[shown].rename(columns={LOWER: "lower 95%", UPPER: "upper 95%"})
-    table.index.names = model.summary.index.names
-    least = 10.0**-decimals
-
-    def number(value: float) -> str:
-        """Significant digits, where the decimals would show nothing or too much."""
-        is_extreme = 0 < abs(value) < least / 2 or abs(value) >= 1e9
-        return f"{value:.1e}" if is_extreme else f"{value:.{decimals}f}"
-
-    formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
-    blocks = [
-        [f"{headline(model)}.", sample_size(model, coding, dropped)],
-        effects(model, coding),
-        [f"Warning: {note}" for note in cautions(model, coding)],
-    ]
-    parts = ["\n".join(map(paragraph, block)) for block in blocks if block]
-    parts.append(table.to_string(float_format=number, formatters=formatters, na_rep=""))
-    parts.append("For group and common effects, exp(coef) is a time ratio; lower and upper bound it.")
-    if coding.baselines:
-        parts[-1] += "\nFor a baseline it is the time itself."
-    return "\n\n".join(parts)

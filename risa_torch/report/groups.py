@@ -15,15 +15,15 @@ NO_EVIDENCE = "no evidence"
 Statistic = tuple[tuple[str, str], np.ndarray]
 
 
-def group_weights(membership: pd.DataFrame, informative: pd.Series) -> pd.DataFrame:
+def group_weights(membership: pd.DataFrame, informative: pd.Series, sampling: np.ndarray) -> pd.DataFrame:
     """Each subject's weight in each group, with a last column for those whose outcome cannot tell.
 
     Their probabilities only repeat the groups' shares, so counting them would blur every contrast.
     """
     if membership.shape[1] == 1 or informative.all():
-        return membership
+        return membership.mul(sampling, axis=0)
     known = informative.to_numpy()
-    return membership.mul(known, axis=0).assign(**{NO_EVIDENCE: (~known).astype(float)})
+    return membership.mul(known, axis=0).assign(**{NO_EVIDENCE: (~known).astype(float)}).mul(sampling, axis=0)
 
 
 def select(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

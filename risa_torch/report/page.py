@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from risa_torch.errors import RISAWarning
-from risa_torch.report import estimates, findings, subjects
+from risa_torch.report import curves, estimates, findings, fit, limits, shown, subjects
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.style import colour
 
@@ -40,7 +40,7 @@ def render_report(
     model, coding = fitter.model_, fitter._coding
     columns = [*coding.covariate_columns, *describe]
     profile = fitter.describe_groups(columns)
-    summary = findings.stated(fitter.summary, coding)
+    summary = shown.coefficients(model, coding)
     params = summary.index.get_level_values(0)
     several = fitter.n_groups_ > 1
     failures = []
@@ -57,6 +57,7 @@ def render_report(
         "effects": draw(estimates.plot_effects) if several or coding.covariate_columns else None,
         "selection": draw(estimates.plot_selection),
         "paths": [draw(estimates.plot_path, covariate=name) for name in coding.varying.names[:4]],
+        "fits": [draw(fit.plot_fit, covariate=name) for name in coding.varying.columns[:3] or [None]],  # type: ignore[list-item]
         "survival": draw(subjects.plot_survival),
         "residuals": draw(subjects.plot_residuals),
         "groups": draw(subjects.plot_groups, columns=columns) if several and columns else None,
@@ -68,19 +69,23 @@ def render_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": findings.figure, "colour": colour}
+    environment.filters |= {"figure": shown.figure, "colour": colour}
     environment.tests["missing"] = pd.isna
     return environment.get_template("report.html").render(
         title=title,
         model=model,
         coding=coding,
         several=several,
-        headline=findings.headline(model),
+        headline=findings.headline(model, coding),
         sample_size=findings.sample_size(model, coding, fitter.dropped_),
         sentences=findings.effects(model, coding),
+        scope=limits.scope(model, coding),
+        searched=limits.was_searched(model),
+        estimator="Turnbull" if curves.has_intervals(fitter._outcome) else "Kaplan–Meier",
+        cure=summary[params == "cure"].drop(index="Intercept", level=1, errors="ignore"),
         cautions=[*findings.cautions(model, coding), *notes, *failures],
         effects=summary[params.str.startswith("group ") | (params == "common")],
-        contrasts=findings.stated(model.contrasts(), coding) if several else None,
+        contrasts=shown.stated(model.contrasts(), coding) if several else None,
         odds=summary[params.str.startswith("membership ")],
         spread=summary[params == "spread"],
         profile=profile,

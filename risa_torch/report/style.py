@@ -1,10 +1,21 @@
 """What the figures share: colours, axes, and users' text kept as text."""
 
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
 from matplotlib.axes import Axes
+
+from risa_torch.formulas.study import Outcome
+from risa_torch.report.analysis import Analysis
+from risa_torch.report.curves import has_intervals
 
 GREY = "#6b7280"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6d31", "#000000")
+# Tol's muted palette, for the levels of a covariate, which must not pass for groups.
+LEVEL_COLOURS = ("#332288", "#999933", "#aa4499", "#44aa99", "#882255")
 _MAX_LABEL = 48
 
 
@@ -42,10 +53,32 @@ def label_rows(ax: Axes, labels: list[str]) -> None:
         ax.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0, zorder=0)
 
 
+def draw_curve(ax: Axes, curve: pd.Series, seen: Outcome, **style: Any) -> None:
+    """Steps for exact times. Between the bounds of intervals the curve is not known, so a line joins them."""
+    ax.plot(curve.index, curve, drawstyle="default" if has_intervals(seen) else "steps-post", **style)
+
+
+def time_axis(ax: Axes, fitter: Analysis, note: str = "") -> None:
+    """The axes of a survival curve."""
+    times, coding = fitter._outcome.time, fitter._coding
+    if times.max() > 30 * np.median(times):
+        ax.set_xscale("log")
+        ax.set_xlim(left=times.min())
+        ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    else:
+        ax.set_xlim(left=0)
+    label = (
+        "Time" if coding.lower_col is not None else plain(coding.duration_col)
+    ) + " (days)" * coding.in_days
+    ax.set(xlabel=label + note, ylabel="Share with no event yet", ylim=(0, 1.02))
+
+
 def legend_above(ax: Axes) -> None:
     """A legend where it can cover no data."""
-    longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
-    columns = 4 if longest < 20 else 3
+    if not (labels := ax.get_legend_handles_labels()[1]):
+        return
+    longest = max(map(len, labels))
+    columns = 4 if longest < 20 else 3 if longest < 30 else 2
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),

@@ -6,31 +6,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from risa_torch.formulas.study import Outcome
+from risa_torch.report import curves
 from risa_torch.report.analysis import Analysis, to_numpy
 from risa_torch.report.groups import NO_EVIDENCE, describe, group_weights
-from risa_torch.report.style import GREY, colour, label_rows, legend_above, plain, prepare
-
-_MAX_STEPS = 2000  # more than a figure can show
-
-
-def _kaplan_meier(times: np.ndarray, events: np.ndarray, weights: np.ndarray) -> pd.Series:
-    """Π (1 − d/r) from time 0, with d the weight of the events at a time and r the weight at risk.
-
-    lifelines' fitter also computes a variance, which rounding in fractional weights can break.
-    """
-    used = weights > 1e-9
-    points, place = np.unique(times[used], return_inverse=True)
-    at_risk = np.bincount(place, weights[used])[::-1].cumsum()[::-1]
-    survival = np.cumprod(1 - np.bincount(place, (weights * events)[used]) / at_risk)
-    return pd.Series(np.append(1.0, survival), index=np.append(0.0, points))
-
-
-def _thinned(curve: pd.Series) -> pd.Series:
-    """The curve's ends, and the first step past each of ``_MAX_STEPS`` even heights."""
-    if len(curve) <= _MAX_STEPS:
-        return curve
-    heights = np.ceil((1 - curve.to_numpy()) * _MAX_STEPS)
-    return curve.iloc[np.union1d(np.unique(heights, return_index=True)[1], len(curve) - 1)]
+from risa_torch.report.style import GREY, colour, draw_curve, label_rows, legend_above, prepare, time_axis
 
 
 def _line_style(name: str) -> dict:
@@ -38,29 +18,19 @@ def _line_style(name: str) -> dict:
 
 
 def plot_survival(fitter: Analysis, ax: Axes | None = None) -> Axes:
-    """Kaplan–Meier curves by likeliest group, with the subjects that are not informative apart.
+    """Kaplan–Meier or Turnbull curves by likeliest group, with the subjects that are not informative apart.
 
     The groups were formed from the outcome, so the curves have no bands and are no test.
     """
     assigned = pd.DataFrame(np.eye(fitter.n_groups_)[fitter.labels_], columns=fitter.membership_.columns)
-    times, events = fitter.durations.to_numpy(), fitter.event_observed.to_numpy()
 
     ax = prepare(ax)
-    for name, members in group_weights(assigned, fitter.informative_).items():
+    for name, members in group_weights(assigned, fitter.informative_, fitter._weights).items():
         if members.any():
-            curve = _thinned(_kaplan_meier(times, events, members.to_numpy()))
-            label = f"{name} ({members.sum():,.0f})"
-            ax.plot(curve.index, curve, drawstyle="steps-post", label=label, **_line_style(name))
-    if times.max() > 30 * np.median(times):
-        ax.set_xscale("log")
-        ax.set_xlim(left=times.min())
-    else:
-        ax.set_xlim(left=0)
-    unit = " (days)" if fitter._coding.in_days else ""
-    note = "\n(groups were formed from this outcome)" if fitter.n_groups_ > 1 else ""
-    ax.set(
-        xlabel=plain(fitter.durations.name) + unit + note, ylabel="Share with no event yet", ylim=(0, 1.02)
-    )
+            curve = curves.survival_curve(fitter._outcome, members.to_numpy())
+            label = f"{name} ({(members > 0).sum():,})"
+            draw_curve(ax, curve, fitter._outcome, label=label, **_line_style(name))
+    time_axis(ax, fitter, "\n(groups were formed from this outcome)" if fitter.n_groups_ > 1 else "")
     legend_above(ax)
     return ax
 
@@ -71,7 +41,8 @@ def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
     A censored residual is only a lower bound. Each density therefore smooths the jumps of the
     residuals' Kaplan–Meier curve, weighted by membership; the legend gives the share beyond that curve's end.
     """
-    weights, events = group_weights(fitter.membership_, fitter.informative_), fitter.event_observed.to_numpy()
+    weights = group_weights(fitter.membership_, fitter.informative_, fitter._weights)
+    seen, events = fitter._outcome, fitter._outcome.event
     residuals = to_numpy(fitter.model_.residuals_)
     own = residuals[np.arange(len(events)), fitter.labels_][events]
     low, first, third, high = np.quantile(own, [0.005, 0.25, 0.75, 0.995])
@@ -85,8 +56,10 @@ def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
             continue
         # Subjects that are not informative have the same residual under every group.
         values = residuals[:, 0 if name == NO_EVIDENCE else k]
-        curve = _thinned(_kaplan_meier(values - values.min() + 1, events, weight.to_numpy()))
-        points, jumps = curve.index.to_numpy()[1:] + values.min() - 1, -np.diff(curve)
+        times = np.exp(values.clip(-600, 600))  # Each subject's clock, run at its fitted speed.
+        window = (None if part is None else part / seen.time * times for part in (seen.entry, seen.lower))
+        curve = curves.survival_curve(Outcome(events, times, *window), weight.to_numpy())
+        points, jumps = np.log(curve.index.to_numpy()[1:]), -np.diff(curve)
         bandwidth = 1.06 * spread * n_events**-0.2  # Silverman's rule
         sums = np.array([jumps @ np.exp(-0.5 * ((at - points) / bandwidth) ** 2) for at in grid])
         label = f"{name} ({curve.iloc[-1]:.0%} unseen)" if curve.iloc[-1] > 0.05 else name
@@ -96,11 +69,17 @@ def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _standardised(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    present = ~np.isnan(values)
+    centred = values - np.average(values[present], weights=weights[present])
+    return centred / np.sqrt(np.average(centred[present] ** 2, weights=weights[present]))
+
+
 def plot_groups(fitter: Analysis, ax: Axes | None = None, *, columns: Sequence[str] | None = None) -> Axes:
     """The means and shares of ``describe_groups``, in standard deviations from those of all subjects."""
-    weights = group_weights(fitter.membership_, fitter.informative_)
+    weights = group_weights(fitter.membership_, fitter.informative_, fitter._weights)
     found = [row for row in fitter._statistics(columns) if np.nanstd(row[1]) > 0]
-    scores = [(label, (values - np.nanmean(values)) / np.nanstd(values)) for label, values in found]
+    scores = [(label, _standardised(values, fitter._weights)) for label, values in found]
     table = describe(scores, weights).iloc[1:]
 
     ax = prepare(ax)

@@ -20,7 +20,7 @@ except ImportError as error:
     raise ImportError("RISAEstimator needs scikit-learn: pip install 'risa-torch[sklearn]'.") from error
 
 _SETTINGS = {name: given.default for name, given in inspect.signature(RISAModel).parameters.items()}
-_EVENT, _TIME = "y (event)", "y (time)"
+_EVENT, _TIME, _WEIGHT = "y (event)", "y (time)", "sample_weight (fit)"
 
 
 class RISAEstimator(BaseEstimator):
@@ -55,13 +55,16 @@ class RISAEstimator(BaseEstimator):
         tags.target_tags.required = tags.input_tags.categorical = True
         return tags
 
-    def fit(self, X: Table, y: np.ndarray) -> Self:
-        """Fit the model. A fit that fails leaves an earlier one whole."""
+    def fit(self, X: Table, y: np.ndarray, sample_weight: Any = None) -> Self:
+        """Fit the model, with any sampling weights. A fit that fails leaves an earlier one whole."""
         frame = _as_table(X)
         common = self._other_columns(frame) if self.common is None else self.common
         formulas: dict[str, Any] = {"common": common, "membership": self.membership}
         fitter = RISAFitter(**{name: getattr(self, name) for name in _SETTINGS})
-        self.fitter_ = fitter.fit(_with_outcome(frame, y), _TIME, _EVENT, varying=self.varying, **formulas)
+        if sample_weight is not None:
+            formulas["weights_col"] = _WEIGHT
+        data = _with_outcome(frame, y, sample_weight)
+        self.fitter_ = fitter.fit(data, _TIME, _EVENT, varying=self.varying, **formulas)
         self.n_features_in_, self._columns = frame.shape[1], frame.columns
         self.unique_times_ = np.unique(fitter.durations)
         self.__dict__.pop("feature_names_in_", None)
@@ -70,9 +73,9 @@ class RISAEstimator(BaseEstimator):
         return self
 
     def predict(self, X: Table) -> np.ndarray:
-        """The risk, minus the median log time: higher means earlier, as scikit-survival's metrics expect."""
+        """``RISAFitter.predict_risk``: higher means earlier, as scikit-survival's metrics expect."""
         frame = self._subjects(X)
-        return -np.log(self.fitter_.predict_median(frame).to_numpy())
+        return self.fitter_.predict_risk(frame).to_numpy()
 
     def predict_survival_function(self, X: Table, return_array: bool = False) -> np.ndarray:
         """Survival at ``unique_times_``: scikit-survival's step functions, or an ``(n, times)`` array."""
@@ -129,7 +132,7 @@ def _as_table(X: Table) -> pd.DataFrame:
     return frame.set_axis([f"x{i}" for i in range(frame.shape[1])], axis=1)
 
 
-def _with_outcome(frame: pd.DataFrame, y: np.ndarray) -> pd.DataFrame:
+def _with_outcome(frame: pd.DataFrame, y: np.ndarray, weights: Any = None) -> pd.DataFrame:
     fields: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
     if len(fields) != 2 or y.dtype[0].kind != "b":
         raise InputError(
@@ -140,4 +143,7 @@ def _with_outcome(frame: pd.DataFrame, y: np.ndarray) -> pd.DataFrame:
         raise InputError(
             f"X has {len(frame)} rows, but y has shape {y.shape}. Pass one outcome for each row."
         )
-    return frame.assign(**{_EVENT: y[fields[0]], _TIME: y[fields[1]]})
+    if weights is not None and np.shape(weights) != y.shape:
+        raise InputError(f"sample_weight has shape {np.shape(weights)}. Pass one weight for each row.")
+    weights = 1.0 if weights is None else np.asarray(weights)
+    return frame.assign(**{_EVENT: y[fields[0]], _TIME: y[fields[1]], _WEIGHT: weights})

@@ -13,10 +13,11 @@ import pandas as pd
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.formulas.coding import DROP_REMEDY, Coding
 from risa_torch.formulas.design import Design
+from risa_torch.formulas.study import Outcome, as_clusters, as_weights
 from risa_torch.inputs.rank import SubsetRankError
 from risa_torch.model import RISAModel
 from risa_torch.reading.names import find_column
-from risa_torch.report import findings, groups
+from risa_torch.report import findings, groups, printed
 from risa_torch.report.analysis import to_numpy
 from risa_torch.tables.frames import Table, as_frame, is_polars, on_index
 from risa_torch.tables.prediction import TablePredictor
@@ -27,8 +28,13 @@ if TYPE_CHECKING:
 _FORMAT = 1
 
 
+def _designs(varying: str, common: str | None, membership: str | None) -> dict[str, Any]:
+    formulas = {"varying": varying, "common": common or "", "membership": membership or ""}
+    return {role: Design(role, formula) for role, formula in formulas.items()}
+
+
 class RISAFitter(TablePredictor):
-    """Find hidden subgroups in a DataFrame of right-censored times. ``settings`` are ``RISAModel``'s.
+    """Find hidden subgroups in a DataFrame of censored times. ``settings`` are ``RISAModel``'s.
 
     Attributes:
         model_: The fitted ``RISAModel``, with the estimates as tensors, the path and the diagnostics.
@@ -49,6 +55,8 @@ class RISAFitter(TablePredictor):
     event_observed: pd.Series
     _coding: Coding
     _horizon: float
+    _outcome: Outcome
+    _weights: np.ndarray  # with a mean of 1
 
     def __init__(self, **settings: Any) -> None:
         self._unfitted = RISAModel(**settings)
@@ -73,6 +81,9 @@ class RISAFitter(TablePredictor):
         drop_missing: bool = False,
         origin_col: str | None = None,
         date_format: str | None = None,
+        entry_col: str | None = None,
+        weights_col: str | None = None,
+        cluster_col: str | None = None,
     ) -> Self:
         """Fit the model. A fit that fails leaves an earlier one whole.
 
@@ -87,12 +98,52 @@ class RISAFitter(TablePredictor):
             drop_missing: Leave out rows that lack a needed value, instead of refusing them.
             origin_col: The dates from which time counts, in days. ``duration_col`` then holds dates too.
             date_format: Such as ``"%d/%m/%Y"``, for dates whose text leaves the order open.
+            entry_col: The time at which each subject came under observation, on the same clock.
+            weights_col: Positive sampling weights. Their scale does not matter.
+            cluster_col: Equal labels for rows that are not independent.
         """
-        formulas = {"varying": varying, "common": common or "", "membership": membership or ""}
-        designs: dict[str, Any] = {role: Design(role, formula) for role, formula in formulas.items()}
-        coding = Coding(duration_col, event_col, **designs, origin_col=origin_col, date_format=date_format)
-        df = as_frame(df)
-        complete = coding.complete_rows(df, outcome=True, remedy=None if drop_missing else DROP_REMEDY)
+        columns: dict[str, Any] = {"origin_col": origin_col, "date_format": date_format}
+        columns |= {"entry_col": entry_col, "weights_col": weights_col, "cluster_col": cluster_col}
+        coding = Coding(duration_col, event_col, **_designs(varying, common, membership), **columns)
+        return self._fit(df, coding, event_value, drop_missing)
+
+    def fit_interval_censoring(
+        self,
+        df: Table,
+        lower_bound_col: str,
+        upper_bound_col: str,
+        event_col: str | None = None,
+        *,
+        varying: str,
+        common: str | None = None,
+        membership: str | None = None,
+        event_value: object = None,
+        drop_missing: bool = False,
+        origin_col: str | None = None,
+        date_format: str | None = None,
+        entry_col: str | None = None,
+        weights_col: str | None = None,
+        cluster_col: str | None = None,
+    ) -> Self:
+        """Fit to events known only to lie between two times. The other arguments are those of ``fit``.
+
+        Args:
+            lower_bound_col: The last time without the event: 0 if there is none, and the upper bound
+                if the time is exact.
+            upper_bound_col: The time by which it had happened; infinite or empty if it never was seen.
+            event_col: Whether it happened; a row without it is censored at its later finite bound.
+                A column that marks just the exact times, as in lifelines, adds nothing to the bounds.
+        """
+        columns: dict[str, Any] = {"origin_col": origin_col, "date_format": date_format}
+        columns |= {"entry_col": entry_col, "weights_col": weights_col, "cluster_col": cluster_col}
+        columns |= _designs(varying, common, membership)
+        coding = Coding(upper_bound_col, event_col, lower_col=lower_bound_col, **columns)
+        return self._fit(df, coding, event_value, drop_missing)
+
+    def _fit(self, df: Table, coding: Coding, event_value: object, drop_missing: bool) -> Self:
+        df, remedy = as_frame(df), None if drop_missing else DROP_REMEDY
+        sampling = [coding.weights_col, coding.cluster_col]
+        complete = coding.complete_rows(df, outcome=True, remedy=remedy, also=sampling)
         data = df[complete].copy()
         coding.learn(
             data, [] if event_value is None else list(np.atleast_1d(np.array(event_value, dtype=object)))
@@ -100,24 +151,32 @@ class RISAFitter(TablePredictor):
         outcome = coding.outcome(data)
         names = {key: design.names for key, design in coding.designs.items()}
         covariates = coding.covariates(data)
+        weights, cluster = (
+            None if name is None else read(find_column(data, name))
+            for name, read in zip(sampling, (as_weights, as_clusters), strict=True)
+        )
         try:
-            model = copy.deepcopy(self._unfitted).fit(**covariates, **outcome, names=names)
+            model = copy.deepcopy(self._unfitted).fit(
+                **covariates, **vars(outcome), names=names, case_weights=weights, cluster=cluster
+            )
         except SubsetRankError:
-            coding.refuse_eventless(data, outcome["event"])
+            coding.refuse_eventless(data, outcome.event)
             raise
         coding.learn_meaning(covariates)
         for note in findings.baseline_notes(coding):
-            warnings.warn(note, RISAWarning, stacklevel=2)
+            warnings.warn(note, RISAWarning, stacklevel=3)
 
         self.model_, self._coding = model, coding
         self.data_, self.dropped_ = data, df.index[~complete]
-        self.durations = pd.Series(outcome["time"], index=data.index, name=duration_col)
-        self.event_observed = pd.Series(outcome["event"], index=data.index, name=event_col)
+        self.durations = pd.Series(outcome.time, index=data.index, name=coding.duration_col)
+        self.event_observed = pd.Series(outcome.event, index=data.index, name=coding.event_col)
+        self._outcome = outcome
+        self._weights = np.ones(len(data)) if weights is None else weights / weights.mean()
         self.labels_ = pd.Series(to_numpy(model.labels_), index=data.index, name="group")
         self.informative_ = pd.Series(to_numpy(model.informative_), index=data.index, name="informative")
         self.membership_ = self._by_group(model.membership_, data)
         # Rounded, because it is saved and the longest time is one subject's.
-        self._horizon = float(f"{outcome['time'].max():.2g}")
+        self._horizon = float(f"{outcome.time.max():.2g}")
         return self
 
     @property
@@ -132,7 +191,7 @@ class RISAFitter(TablePredictor):
 
     def print_summary(self, decimals: int = 3) -> None:
         """Print the finding, its warnings and the coefficient table."""
-        print(findings.summary_text(self.model_, self._coding, getattr(self, "dropped_", []), decimals))
+        print(printed.summary_text(self.model_, self._coding, getattr(self, "dropped_", []), decimals))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the effects as time ratios with 95% intervals."""
@@ -141,13 +200,13 @@ class RISAFitter(TablePredictor):
         return plot_effects(self, ax=ax)
 
     def describe_groups(self, columns: Sequence[str] | pd.DataFrame | None = None) -> pd.DataFrame:
-        """Compare the groups by means and shares, each subject weighted by its membership.
+        """Compare the groups by means and shares, each subject weighted by its membership and its weight.
 
         ``columns`` names columns of the fitted data, by default those in the formulas, or is a
         frame of other columns on the same index. Subjects that are not informative stand apart,
         under "no evidence".
         """
-        weights = groups.group_weights(self.membership_, self.informative_)
+        weights = groups.group_weights(self.membership_, self.informative_, self._weights)
         return groups.describe(self._statistics(columns), weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -9,11 +9,17 @@ from torch import Tensor
 
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas import dates
-from risa_torch.formulas.coding import UNIT_REMEDY, Coding
+from risa_torch.formulas.coding import Coding
 from risa_torch.formulas.columns import rows_where
+from risa_torch.formulas.observed import UNIT_REMEDY
+from risa_torch.formulas.study import as_weights
 from risa_torch.model import RISAModel
+from risa_torch.reading.names import find_column
 from risa_torch.report.analysis import to_numpy
+from risa_torch.tables.concordance import concordance
 from risa_torch.tables.frames import Table, as_frame, on_index
+
+_FILL_REMEDY = "Fill them in, or leave those rows out."
 
 
 class TablePredictor:
@@ -51,8 +57,13 @@ class TablePredictor:
         return pd.Series(to_numpy(quantiles), index=df.index)
 
     def predict_median(self, df: Table, *, conditional_after: Any = None) -> pd.Series:
-        """Each subject's median time to the event."""
+        """Each subject's median time to the event; infinite where half or more are cured."""
         return self.predict_percentile(df, p=0.5, conditional_after=conditional_after)
+
+    def predict_risk(self, df: Table) -> pd.Series:
+        """A finite score that is higher for earlier events: without a cured share, minus the log median."""
+        df = as_frame(df)
+        return pd.Series(to_numpy(self.model_.predict_risk(**self._inputs(df))), index=df.index)
 
     def predict_expectation(
         self, df: Table, *, horizon: Any = None, conditional_after: Any = None
@@ -86,26 +97,35 @@ class TablePredictor:
         return self._by_group(self.model_.predict_membership(**self._inputs(df, outcome=use_outcome)), df)
 
     def score(self, df: Table, scoring_method: str = "log_likelihood") -> float:
-        """The mean ``"log_likelihood"`` or the ``"concordance_index"`` on ``df``. Higher is better."""
+        """The mean ``"log_likelihood"`` or the ``"concordance_index"`` on ``df``. Higher is better.
+
+        Both allow for the fit's entry times and intervals, and for its weights if ``df`` has them.
+        """
         if scoring_method not in ("log_likelihood", "concordance_index"):
             raise InputError(
                 f"scoring_method is {scoring_method!r}: use 'log_likelihood' or 'concordance_index'."
             )
-        inputs = self._inputs(as_frame(df), outcome=True)
+        df = as_frame(df)
+        inputs, weights = self._inputs(df, outcome=True), self._weights_in(df)
         if scoring_method == "log_likelihood":
-            return float(to_numpy(self.model_.log_likelihood(**inputs)).mean())
-        from lifelines.utils import concordance_index
-
-        try:
-            return float(concordance_index(inputs["time"], self.predict_median(df), inputs["event"]))
-        except ZeroDivisionError:
-            raise InputError(
-                "No two subjects can be ranked. Score data with an event before another time."
-            ) from None
+            return float(np.average(to_numpy(self.model_.log_likelihood(**inputs)), weights=weights))
+        return concordance(self._coding.outcome(df), self.predict_risk(df).to_numpy(), weights)
 
     def _inputs(self, df: pd.DataFrame, *, outcome: bool = False) -> dict[str, Any]:
-        self._coding.complete_rows(df, outcome=outcome, remedy="Fill them in, or leave those rows out.")
-        return self._coding.covariates(df) | (self._coding.outcome(df) if outcome else {})
+        self._coding.complete_rows(df, outcome=outcome, remedy=_FILL_REMEDY)
+        return self._coding.covariates(df) | (vars(self._coding.outcome(df)) if outcome else {})
+
+    def _weights_in(self, df: pd.DataFrame) -> np.ndarray:
+        if (name := self._coding.weights_col) is None:
+            return np.ones(len(df))
+        try:
+            column = find_column(df, name)
+        except InputError:
+            note = f"These data lack the fit's weights, {name!r}, so every subject counts alike in the score."
+            warnings.warn(note, RISAWarning, stacklevel=3)
+            return np.ones(len(df))
+        self._coding.complete_rows(df, outcome=False, remedy=_FILL_REMEDY, also=[name])
+        return as_weights(column)
 
     def _by_group(self, probabilities: Tensor, df: pd.DataFrame) -> pd.DataFrame:
         names = [f"group {k}" for k in range(self.model_.n_groups_)]

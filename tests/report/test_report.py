@@ -10,7 +10,8 @@ from scipy.stats import norm
 
 from risa_torch import report
 from risa_torch.errors import RISAWarning
-from risa_torch.report import subjects
+from risa_torch.formulas.study import Outcome
+from risa_torch.report import curves
 from tests.tables.trial import fit, fitted, trial
 
 
@@ -49,22 +50,22 @@ def test_a_long_weighted_curve_is_lifelines_and_is_drawn_in_few_steps():
     rng = np.random.default_rng(0)
     times, events, weights = rng.exponential(size=9000).round(4) + 1, rng.random(9000) < 0.7, rng.random(9000)
     expected = KaplanMeierFitter().fit(times, events, weights=weights).survival_function_.iloc[:, 0]
-    curve = subjects._kaplan_meier(times, events, weights)
+    curve = curves.kaplan_meier(Outcome(events, times), weights)
     np.testing.assert_allclose(curve, expected, atol=1e-9)
-    drawn = subjects._thinned(curve)
+    drawn = curves.thinned(curve)
     assert len(drawn) < 2003 and (drawn.reindex(curve.index, method="ffill") - curve).abs().max() < 1e-3
 
 
 def test_weights_of_very_different_sizes_give_a_falling_curve():
     weights = np.tile([1 - 1e-9, 2e-9], 100_000)
-    curve = subjects._kaplan_meier(np.arange(1.0, 200_001), np.ones(200_000, bool), weights)
+    curve = curves.kaplan_meier(Outcome(np.ones(200_000, bool), np.arange(1.0, 200_001)), weights)
     assert curve.is_monotonic_decreasing and curve.iloc[[0, 100_000, -1]].tolist() == pytest.approx(
         [1, 0.5, 0]
     )
 
 
 def test_a_figure_that_fails_is_left_out_aloud(monkeypatch):
-    monkeypatch.setattr(subjects, "_kaplan_meier", lambda *_: 1 / 0)
+    monkeypatch.setattr(curves, "kaplan_meier", lambda *_: 1 / 0)
     with pytest.warns(RISAWarning, match="could not be drawn"):
         page = report.render_report(fitted())
     assert "plot_survival could not be drawn" in page and page.count("<img") == 4
@@ -97,6 +98,7 @@ def test_the_report_opens_with_the_finding_and_needs_no_other_file():
         "not informative",
         "Mind the gap.",
         "<h2>Effects",
+        "<h2>Does the model fit",
         "<h2>Evidence",
         "<h2>Fusion path",
     ]
@@ -108,7 +110,7 @@ def test_the_report_opens_with_the_finding_and_needs_no_other_file():
     ]
     positions = [page.index(landmark) for landmark in landmarks]
     assert positions == sorted(positions)
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 6
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 7
 
 
 @pytest.mark.parametrize("settings", [{"n_groups": 1, "errors": "normal"}, {"selection": "mbic"}])

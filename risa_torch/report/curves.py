@@ -1,0 +1,95 @@
+"""Survival curves that assume no model, under weights, delayed entry and intervals."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from risa_torch.formulas.study import Outcome
+
+_MAX_STEPS = 2000  # more than a figure can show
+_CELLS = 128  # of Turnbull's estimate, whose cost then does not grow with the subjects
+_AT_RISK = 10
+
+
+def has_intervals(seen: Outcome) -> bool:
+    return seen.lower is not None and bool((seen.lower < seen.time).any())
+
+
+def under_way(seen: Outcome, weights: np.ndarray) -> tuple[Outcome, np.ndarray]:
+    """The outcomes from the time by which ten subjects had entered, or a tenth, and which rows remain.
+
+    Earlier, one event among the few at risk could take the whole curve to 0.
+    """
+    if seen.entry is None:
+        return seen, np.arange(len(weights))
+    order, total = seen.entry.argsort(), weights.sum()
+    enough = min(_AT_RISK * (weights @ weights) / total, total / 10)
+    start = seen.entry[order[weights[order].cumsum().searchsorted(enough)]]
+    lower = None if seen.lower is None else seen.lower.clip(min=start)
+    later = replace(seen, entry=seen.entry.clip(min=start), lower=lower)
+    kept = np.flatnonzero((seen.time > start) | (seen.entry == start))
+    return later.rows(kept), kept
+
+
+def survival_curve(seen: Outcome, weights: np.ndarray) -> pd.Series:
+    """Kaplan and Meier's estimate from time 0, or Turnbull's for intervals, in few enough steps to draw."""
+    used = weights > 1e-9
+    seen, kept = under_way(seen.rows(used), weights[used])
+    weights = weights[used][kept]
+    return turnbull(seen, weights) if has_intervals(seen) else thinned(kaplan_meier(seen, weights))
+
+
+def kaplan_meier(seen: Outcome, weights: np.ndarray) -> pd.Series:
+    """Π (1 − d/r) from time 0, with d the weight of the events at a time and r the weight at risk.
+
+    lifelines' fitter also computes a variance, which rounding in fractional weights can break.
+    """
+    points, place = np.unique(seen.time, return_inverse=True)
+    leaving, failed = np.bincount(place, weights), np.bincount(place, weights * seen.event)
+    at_risk = leaving[::-1].cumsum()[::-1]
+    if seen.entry is not None:
+        entering = np.bincount(points.searchsorted(seen.entry, "right"), weights, len(points) + 1)
+        at_risk = np.maximum(at_risk - entering[::-1].cumsum()[::-1][1:], failed.clip(min=1e-300))
+    return pd.Series(np.append(1.0, np.cumprod(1 - failed / at_risk)), index=np.append(0.0, points))
+
+
+def turnbull(seen: Outcome, weights: np.ndarray) -> pd.Series:
+    """The nonparametric maximum-likelihood curve, by EM on the hazards of the cells between the bounds.
+
+    With more than ``_CELLS`` distinct bounds, each interval widens to the nearest of that many quantiles.
+    """
+    time, event = seen.time, seen.event
+    lower = time if seen.lower is None else seen.lower
+    entry = np.zeros_like(time) if seen.entry is None else seen.entry
+    exact = time[event & (lower == time)]
+    bounds = np.concatenate([time, lower, entry[entry > 0], np.nextafter(exact, 0)])
+    grid = np.unique(bounds)
+    if len(grid) > _CELLS:
+        grid = np.quantile(bounds, np.linspace(0, 1, _CELLS), method="nearest")
+    grid = np.union1d(0.0, grid)
+    size, high = len(grid), grid.searchsorted(time)
+    low = np.minimum(grid.searchsorted(lower, "right") - 1, high - event)
+    spans = np.bincount(low * size + high, weights * event, size**2).reshape(size, size)
+    entered = np.bincount(grid.searchsorted(entry, "right") - 1, weights, size)
+    watched = (entered - np.bincount(low, weights * ~event, size)).cumsum()[:-1]
+
+    survival = np.linspace(1, 1 / size, size)
+    for _ in range(500):
+        ratios = spans / (survival[:, None] - survival).clip(min=1e-200)
+        covering = ratios[:, ::-1].cumsum(1)[:, ::-1].cumsum(0).diagonal(1)  # Σ over low ≤ cell < high
+        failed = -np.diff(survival) * covering
+        at_risk = watched - failed.cumsum() + failed
+        hazard = (failed / at_risk.clip(min=1e-12)).clip(0, 1 - 1e-9)
+        survival, before = np.append(1.0, np.cumprod(1 - hazard)), survival
+        if np.abs(survival - before).max() < 1e-5:
+            break
+    return pd.Series(survival, index=grid)
+
+
+def thinned(curve: pd.Series) -> pd.Series:
+    """The curve's ends, and the first step past each of ``_MAX_STEPS`` even heights."""
+    if len(curve) <= _MAX_STEPS:
+        return curve
+    heights = np.ceil((1 - curve.to_numpy()) * _MAX_STEPS)
+    return curve.iloc[np.union1d(np.unique(heights, return_index=True)[1], len(curve) - 1)]

@@ -1,0 +1,96 @@
+"""What a finding does and does not rule out, and among whom."""
+
+import math
+
+from risa_torch.formulas.coding import Coding
+from risa_torch.model import RISAModel
+from risa_torch.report.shown import amount, effect_columns, figure, level_of, listed, shared_columns
+from risa_torch.selection.compared import BASELINE_RIVAL
+
+_WIDEST = math.log(1000)  # a bound beyond this rules out nothing that anyone would claim
+
+
+def was_searched(model: RISAModel) -> bool:
+    """Whether the data had the chance to show more than one group."""
+    stopped = {"coarse", "visits", "scarce"} & set(model.diagnostics_.warnings)
+    alone = model.n_groups_ == 1 and (model.max_groups == 1 or (stopped and len(model.selection_) == 1))
+    return model.n_groups is None and not alone
+
+
+def _chosen_criterion(model: RISAModel) -> float:
+    return float(model.selection_.loc[model.n_groups_, "criterion"])
+
+
+def baseline_wins(model: RISAModel) -> bool:
+    """Whether groups that the formula cannot report, differing in baseline alone, beat the chosen fit."""
+    rivals = model.rivals_
+    if BASELINE_RIVAL not in rivals.index or not rivals.loc[BASELINE_RIVAL, "admissible"]:
+        return False
+    return bool(rivals.loc[BASELINE_RIVAL, "criterion"] < _chosen_criterion(model))
+
+
+def scope(model: RISAModel, coding: Coding) -> list[str]:
+    """Sentences on how far the number of groups can be taken."""
+    if not was_searched(model):
+        return []
+    sentences = [*_rivals(model, coding), *_bound(model, coding)] if model.n_groups_ == 1 else []
+    return [*sentences, *_among_whom(model, coding)]
+
+
+def _rivals(model: RISAModel, coding: Coding) -> list[str]:
+    if baseline_wins(model):
+        return [
+            "Groups that differ in their baseline time alone fit better than one group, with no need for "
+            f"the effect of {listed(effect_columns(coding))} to differ. They may be kinds of subject, or "
+            "only the shape of the survival curve. To see them, fit with the varying formula "
+            f'"1 + {coding.varying.formula}".'
+        ]
+    table = model.selection_
+    lost = table[table["criterion"].between(table["rival_criterion"], _chosen_criterion(model))]
+    return [
+        f"{count} groups fit better than the model shown, but no better than {rival}, so they are not "
+        "evidence that an effect differs."
+        for count, rival in lost["rival"].head(1).items()
+    ]
+
+
+def _bound(model: RISAModel, coding: Coding) -> list[str]:
+    if model.effect_bound_ is None:
+        return []
+    bounded, unbounded = [], []
+    # In logarithms, since the ratio for one unit may overflow where that for the stated step does not.
+    for name, gap in zip(coding.varying.names, model._fit.effect_bound or [], strict=True):
+        step = abs(coding.baselines.get(name, coding.steps.get(name, 1.0)))
+        what = f"time ratios for {' = '.join(level_of(name) or [name])}"
+        what += "" if step == 1 else f" (per {amount(step)})"
+        if name not in effect_columns(coding):
+            what = "baseline times" + f" where {name} is set" * (len(coding.baselines) > 1)
+        if gap * step < _WIDEST:
+            bounded.append(f"their {what} could differ by a factor of up to {figure(math.exp(gap * step))}")
+        else:
+            unbounded.append(f"their {what} could differ by almost any factor")
+    return [
+        "This does not show that all are alike. If there were two groups of equal size, "
+        f"{', or '.join([*bounded, *unbounded])} (95% bound). A small group could differ by more."
+    ]
+
+
+def _among_whom(model: RISAModel, coding: Coding) -> list[str]:
+    """Where all that varies is 0, every group predicts the same, so none can be found."""
+    if not (others := model.diagnostics_.n_uninformative):
+        return []
+    names = [name for name in coding.varying.names if name not in shared_columns(model, coding)]
+    levels = [level_of(name) for name in names]
+    who = " or ".join(
+        " = ".join(level or [f"{name} other than 0"]) for name, level in zip(names, levels, strict=True)
+    )
+    ways = [] if "Intercept" in coding.varying.names else [f'"1 + {coding.varying.formula}"']
+    if levels[0] and levels[0][0].strip("`") in coding.levels:
+        factor, level = levels[0]
+        factor = factor if factor.isidentifier() else f"`{factor.strip('`')}`"
+        ways.append(f'"C({factor}, contr.treatment({level!r}))", which changes the reference level')
+    text = (
+        f"Only the {model.n_subjects_ - others:,} subjects with {who} can show such groups, so none "
+        f"were looked for among the other {others:,}."
+    )
+    return [text + f" To look there, use the varying formula {' or '.join(ways)}." * bool(ways)]

@@ -1,0 +1,1 @@
+"""The sections of the HTML report, which report.html lists in order."""

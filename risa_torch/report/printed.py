@@ -1,0 +1,51 @@
+"""The summary that ``print_summary`` and ``risa fit`` print."""
+
+import textwrap
+from collections.abc import Sequence
+
+from risa_torch.formulas.coding import Coding
+from risa_torch.model import RISAModel
+from risa_torch.report.findings import cautions, effects, headline, sample_size
+from risa_torch.report.limits import scope
+from risa_torch.report.shown import LOWER, UPPER, coefficients
+
+_LEGENDS = {
+    "cure": "Under cure it is a ratio of the odds of being cured, or for the intercept the odds themselves.",
+    "spread": "Under spread it is a ratio of the spreads of log time.",
+}
+
+
+def summary_text(model: RISAModel, coding: Coding, dropped: Sequence[object], decimals: int) -> str:
+    """The finding, its warnings and the coefficient table."""
+
+    def paragraph(text: str) -> str:
+        return textwrap.fill(text, 100, subsequent_indent="  ")
+
+    shown = ["coef", "se(coef)", "exp(coef)", LOWER, UPPER, "p"]
+    stated = coefficients(model, coding)
+    table = stated.droplevel(1).set_index("label", append=True)
+    table = table[shown].rename(columns={LOWER: "lower 95%", UPPER: "upper 95%"})
+    table.index.names = model.summary.index.names
+    least = 10.0**-decimals
+
+    def number(value: float) -> str:
+        """Significant digits, where the decimals would show nothing or too much."""
+        is_extreme = 0 < abs(value) < least / 2 or abs(value) >= 1e9
+        return f"{value:.1e}" if is_extreme else f"{value:.{decimals}f}"
+
+    formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
+    blocks = [
+        [f"{headline(model, coding)}.", sample_size(model, coding, dropped)],
+        effects(model, coding),
+        scope(model, coding),
+        [f"Warning: {note}" for note in cautions(model, coding)],
+    ]
+    parts = ["\n".join(map(paragraph, block)) for block in blocks if block]
+    parts.append(table.to_string(float_format=number, formatters=formatters, na_rep=""))
+    parts.append("For group and common effects, exp(coef) is a time ratio; lower and upper bound it.")
+    if coding.baselines:
+        parts[-1] += "\nFor a baseline it is the time itself."
+    parts[-1] += "".join(f"\n{text}" for param, text in _LEGENDS.items() if param in table.index)
+    if not stated["is_known"].all():
+        parts[-1] += "\nA row without numbers is one that these data cannot determine."
+    return "\n\n".join(parts)
