@@ -26,6 +26,7 @@ class Coding(OutcomeCoding):
 
     Attributes:
         baselines, steps: How to read some of the coded columns' coefficients; see ``meaning``.
+        open_cure: The terms of the cured share whose odds ratios have no finite estimate.
     """
 
     varying: Design
@@ -35,6 +36,7 @@ class Coding(OutcomeCoding):
     cluster_col: Any = None
     baselines: dict[str, float] = field(default_factory=dict)
     steps: dict[str, float] = field(default_factory=dict)
+    open_cure: list[str] = field(default_factory=list)
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
@@ -49,6 +51,7 @@ class Coding(OutcomeCoding):
         optional: dict[str, Any] = {key: saved[key] for key in plain if key in saved}
         for key in ("baselines", "steps"):
             optional[key] = {name: float(value) for name, value in dict(saved.get(key, {})).items()}
+        optional["open_cure"] = list(saved.get("open_cure", []))
         codes = dict(saved["event_codes"])
         return cls(saved["duration_col"], saved["event_col"], event_codes=codes, **designs, **optional)
 
@@ -116,11 +119,13 @@ class Coding(OutcomeCoding):
             if name in self.varying.names:
                 raise InputError(f"{name!r} is in both the varying and the common formula. Keep it in one.")
 
-    def learn_meaning(self, covariates: dict[str, Any]) -> None:
-        """Fix ``baselines`` and ``steps`` from ``covariates`` that the model has accepted."""
+    def learn_meaning(self, covariates: dict[str, Any], cure: pd.DataFrame) -> None:
+        """Fix how to read the coefficients, from a fit's ``covariates`` and its summary's ``cure`` rows."""
         blocks = {key: block for key, block in covariates.items() if block is not None}
         effects = np.hstack([blocks[key] for key in "zx" if key in blocks])
-        self.baselines = meaning.find_baselines(effects, [*self.varying.names, *self.common.names])
+        names = [*self.varying.names, *self.common.names]
+        self.baselines = meaning.find_baselines(effects, names)
+        self.open_cure = meaning.find_separated(effects, names, cure)
         for key, block in blocks.items():
             self.steps |= meaning.find_steps(block, self.designs[key].names)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import torch
 
 from risa_torch.inputs.rank import constant_weights
@@ -21,6 +22,22 @@ def find_baselines(matrix: np.ndarray, names: Sequence[str]) -> dict[str, float]
         return {}
     weights = constant_weights(torch.from_numpy(matrix)).tolist()
     return {name: float(f"{1 / weight:.9g}") for name, weight in zip(names, weights, strict=True) if weight}
+
+
+def find_separated(matrix: np.ndarray, names: Sequence[str], logit: pd.DataFrame) -> list[str]:
+    """The terms of a fitted logit that ran off towards infinity, as where no one at some level is cured.
+
+    A robust standard error then collapses, far below what even observing each subject's state would give.
+    """
+    if len(logit) < 2:
+        return []
+    design = np.column_stack(
+        [np.ones(len(matrix)), matrix[:, [names.index(name) for name in logit.index[1:]]]]
+    )
+    odds = np.exp(-np.abs(design @ logit["coef"].to_numpy()).clip(max=25))
+    root = np.linalg.qr(design * (np.sqrt(odds) / (1 + odds))[:, None], mode="r")
+    least = np.linalg.norm(np.linalg.inv(root), axis=1)
+    return list(logit.index[logit["se(coef)"] < least / 3])
 
 
 def find_steps(matrix: np.ndarray, names: Sequence[str]) -> dict[str, float]:

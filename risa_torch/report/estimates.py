@@ -1,5 +1,7 @@
 """Figures of what the model estimated: effects, the evidence for K, and the fusion path."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -44,7 +46,7 @@ def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
     ends = [1.0]
     for height, ((param, _), row) in enumerate(rows.items()):
         if not row["is_known"]:
-            place = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
+            place: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
             ax.text(0.5, height, "cannot be determined", color=colour(param), style="italic", **place)
             continue
         interval = np.clip([row[LOWER], row[UPPER]], 1e-12, 1e12)
@@ -71,7 +73,8 @@ def plot_selection(fitter: Analysis, ax: Axes | None = None) -> Axes:
     ax.plot(counts[admissible], excess[admissible], "o-", color=GREY)
     if np.isfinite(excess[~admissible]).any():
         ax.plot(counts[~admissible], excess[~admissible], "x", color=GREY, label="cannot be chosen")
-    rivals = fitter.model_.rivals_.query("admissible")
+    rivals = fitter.model_.rivals_
+    rivals = rivals[rivals["admissible"].to_numpy(bool)]
     for (name, rival), marker in zip(rivals.iterrows(), "sD", strict=False):
         gap = rival["criterion"] - table["criterion"].to_numpy(float)[chosen][0]
         ax.plot(rival["n_groups"], gap, marker, color="#aa4499", fillstyle="none", markersize=9, label=name)

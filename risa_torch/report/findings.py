@@ -37,6 +37,10 @@ def headline(model: RISAModel, coding: Coding) -> str:
     if count > 1:
         if columns and set(columns) <= set(shared):
             return f"The data point to {count} kinds of subject but one effect of {listed(columns)}{cure}"
+        if "spread" in model.diagnostics_.warnings:
+            return (
+                f"The data point to {count} groups{cure}, or to one whose spread depends on {listed(columns)}"
+            )
         return f"The data point to {count} groups{cure}"
     if not limits.was_searched(model):
         return f"One group{cure}: hidden subgroups were not looked for"
@@ -58,7 +62,7 @@ def sample_size(model: RISAModel, coding: Coding, dropped: Sequence[object]) -> 
     if coding.lower_col is not None:
         text += f" Events lie between {coding.lower_col} and {coding.duration_col}."
     if coding.entry_col is not None:
-        text += f" Subjects are at risk from {coding.entry_col}."
+        text += f" Subjects are at risk from {coding.entry_col}; estimated shares are those at time 0."
     if coding.weights_col is not None:
         text += f" Estimates and shares, but not these counts, are weighted by {coding.weights_col}."
     if coding.cluster_col is not None:
@@ -111,8 +115,18 @@ def _cured(model: RISAModel, coding: Coding, rows: pd.DataFrame) -> str:
     else:
         text = "The model allows for a cured share, but these data cannot determine it."
     rows = rows.drop(index="Intercept", errors="ignore")
-    if clauses := [_effect(name, row, coding, "the odds of cure") for name, row in rows.iterrows()]:
-        text += f" The share varies: {'; '.join(clauses)}."
+    signs = block(model.summary, "cure")["coef"]
+    clauses = [
+        _effect(name, row, coding, "the odds of cure")
+        if row["is_known"]
+        else f"it {'rises' if signs[name] > 0 else 'falls'} with {' = '.join(level_of(name) or [name])}, by "
+        "an odds ratio that cannot be determined"
+        for name, row in rows.iterrows()
+    ]
+    if clauses:
+        text += f" That is the mean of a share that varies: {'; '.join(clauses)}."
+    else:
+        text += " The model takes that share to be the same for all."
     reading = (
         "means only that survival levels off within this follow-up; events may still come later"
         if model.cure == "auto"

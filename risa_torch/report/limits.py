@@ -38,12 +38,16 @@ def scope(model: RISAModel, coding: Coding) -> list[str]:
 
 
 def _rivals(model: RISAModel, coding: Coding) -> list[str]:
+    how = f'To look for them, use the varying formula "1 + {coding.varying.formula}".'
     if baseline_wins(model):
         return [
             "Groups that differ in their baseline time alone fit better than one group, with no need for "
             f"the effect of {listed(effect_columns(coding))} to differ. They may be kinds of subject, or "
-            "only the shape of the survival curve. To see them, fit with the varying formula "
-            f'"1 + {coding.varying.formula}".'
+            f"only the shape of the survival curve. {how}"
+        ]
+    if model.errors_ == "flexible" and effect_columns(coding) == coding.varying.names:
+        return [
+            f"The errors have a flexible law, which would absorb groups that differ in baseline alone. {how}"
         ]
     table = model.selection_
     lost = table[table["criterion"].between(table["rival_criterion"], _chosen_criterion(model))]

@@ -11,6 +11,7 @@ from risa_torch.formulas.coding import Coding
 from risa_torch.model import RISAModel
 
 LOWER, UPPER = "exp(coef) lower 95%", "exp(coef) upper 95%"
+_VAST = 10  # a standard error of log odds that says nothing
 
 
 def figure(value: float) -> str:
@@ -53,8 +54,8 @@ def stated(table: pd.DataFrame, coding: Coding) -> pd.DataFrame:
         ratios = np.exp(table[["coef", *bounds]].to_numpy())
     table.loc[table["step"] != 1, ["exp(coef)", LOWER, UPPER]] = ratios[table["step"] != 1]
     unknown = np.isinf(table["se(coef)"])
-    # Where no one at some level is cured, the odds ratio has no finite estimate, only a vast error.
-    unknown |= (table.index.get_level_values(0) == "cure") & (table["se(coef)"] > 10)
+    separated = table.index.get_level_values(1).isin(coding.open_cure) | (table["se(coef)"] > _VAST)
+    unknown |= (table.index.get_level_values(0) == "cure") & separated
     table.loc[unknown, [name for name in table if name not in ("label", "step", "is_baseline")]] = math.nan
     return table.assign(is_known=~unknown)
 

@@ -35,6 +35,13 @@ def plot_survival(fitter: Analysis, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _interval_width(seen: Outcome) -> float:
+    """The median width in log time of the events' intervals, left-censored ones aside."""
+    if seen.lower is None or not (bounded := seen.event & (seen.lower > 0)).any():
+        return 0.0
+    return float(np.median(np.log(seen.time[bounded] / seen.lower[bounded])))
+
+
 def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
     """The density of each group's residual log times.
 
@@ -61,6 +68,7 @@ def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
         curve = curves.survival_curve(Outcome(events, times, *window), weight.to_numpy())
         points, jumps = np.log(curve.index.to_numpy()[1:]), -np.diff(curve)
         bandwidth = 1.06 * spread * n_events**-0.2  # Silverman's rule
+        bandwidth = max(bandwidth, _interval_width(seen) / 2)  # A finer one would show the visits as peaks.
         sums = np.array([jumps @ np.exp(-0.5 * ((at - points) / bandwidth) ** 2) for at in grid])
         label = f"{name} ({curve.iloc[-1]:.0%} unseen)" if curve.iloc[-1] > 0.05 else name
         ax.plot(grid, sums / (bandwidth * np.sqrt(2 * np.pi)), label=label, **_line_style(name))

@@ -19,6 +19,7 @@ from risa_torch.model import RISAModel
 from risa_torch.reading.names import find_column
 from risa_torch.report import findings, groups, printed
 from risa_torch.report.analysis import to_numpy
+from risa_torch.report.shown import block
 from risa_torch.tables.frames import Table, as_frame, is_polars, on_index
 from risa_torch.tables.prediction import TablePredictor
 
@@ -162,7 +163,7 @@ class RISAFitter(TablePredictor):
         except SubsetRankError:
             coding.refuse_eventless(data, outcome.event)
             raise
-        coding.learn_meaning(covariates)
+        coding.learn_meaning(covariates, block(model.summary, "cure"))
         for note in findings.baseline_notes(coding):
             warnings.warn(note, RISAWarning, stacklevel=3)
 

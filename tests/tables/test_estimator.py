@@ -82,6 +82,14 @@ def test_bad_input_is_named(table, outcome, message):
         RISAEstimator().fit(table, outcome)
 
 
+def test_sample_weights_reach_the_fit():
+    frame, settings = trial(), {"n_groups": 1, "errors": "normal"}
+    y = np.rec.fromarrays([frame["died"] == 1, frame["months"]])
+    weighted = RISAEstimator("treated", **settings).fit(frame[["treated"]], y, sample_weight=frame["age"])
+    expected = RISAFitter(**settings).fit(frame, "months", "died", varying="treated", weights_col="age")
+    np.testing.assert_allclose(weighted.predict(frame), expected.predict_risk(frame))
+
+
 def test_scikit_learn_and_polars_are_optional():
     code = (
         "import sys; sys.modules.update(sklearn=None, polars=None); from risa_torch.tables import *; "
