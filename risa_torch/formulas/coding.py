@@ -20,7 +20,7 @@ from risa_torch.reading.table import ERROR_CELLS, UNREAD
 DROP_REMEDY = "Fill them in, or drop those rows with --drop-missing (drop_missing=True in Python)."
 
 
-@dataclass(kw_only=True)
+@dataclass
 class Coding(OutcomeCoding):
     """The outcome's columns and the three formulas. ``dataclasses.asdict`` gives it as JSON's types.
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class OutcomeCoding:
 
     duration_col: Any
     event_col: Any
+    _: KW_ONLY
     event_codes: dict[str, bool] = field(default_factory=dict)
     origin_col: Any = None
     date_format: str | None = None
@@ -75,8 +76,8 @@ class OutcomeCoding:
         """In lifelines an event column marks the exact times, which the bounds already tell."""
         columns, (upper, lower, *_) = self._times(frame)
         closed, exact = ~np.isnan(upper), upper == lower
-        if self.event_col is not None and (self._events(frame) == exact).all():
-            if closed.all() and 0 < exact.sum() < len(exact):
+        if self.event_col is not None and (closed & ~exact).any() and (self._events(frame) == exact).all():
+            if closed.all() and exact.any():
                 warnings.warn(
                     f"Column {self.event_col!r} marks just the rows with equal bounds, so, as in lifelines, "
                     "the others were read as events between their bounds. If they are censored, fit "

@@ -4,13 +4,12 @@ import copy
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from risa_torch.errors import InputError, NotFittedError, RISAWarning
+from risa_torch.errors import NotFittedError, RISAWarning
 from risa_torch.formulas.coding import DROP_REMEDY, Coding
 from risa_torch.formulas.design import Design
 from risa_torch.formulas.study import Outcome, as_clusters, as_weights
@@ -20,13 +19,12 @@ from risa_torch.reading.names import find_column
 from risa_torch.report import findings, groups, printed
 from risa_torch.report.analysis import to_numpy
 from risa_torch.report.shown import block
+from risa_torch.tables import stored
 from risa_torch.tables.frames import Table, as_frame, is_polars, on_index
 from risa_torch.tables.prediction import TablePredictor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_FORMAT = 1
 
 
 def _designs(varying: str, common: str | None, membership: str | None) -> dict[str, Any]:
@@ -212,28 +210,13 @@ class RISAFitter(TablePredictor):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model with its formulas and category levels, and with no subject's row."""
-        table = {"format": _FORMAT, "coding": asdict(self._coding), "horizon": self._horizon}
-        self.model_.save(path, metadata={"table": table})
+        self.model_.save(path, metadata=stored.as_metadata(self._coding, self._horizon))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read what ``save`` wrote, to summarise or predict. Nothing in the file is run."""
         fitter, model = cls(), RISAModel.load(path)
-        table = (model.metadata_ or {}).get("table")
-        if not isinstance(table, dict):
-            raise InputError(
-                f"{os.fspath(path)!r} holds a model without formulas. Load it with RISAModel.load."
-            )
-        if table.get("format") != _FORMAT:
-            raise InputError(
-                f"The formulas in {os.fspath(path)!r} are in a newer format. Upgrade risa-torch."
-            )
-        try:
-            fitter._coding, fitter._horizon = Coding.from_dict(table["coding"]), float(table["horizon"])
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(
-                f"The formulas in {os.fspath(path)!r} are damaged; fit the model again. {error}"
-            ) from None
+        fitter._coding, fitter._horizon = stored.from_metadata(model, path)
         fitter.model_ = fitter._unfitted = model
         return fitter
 
