@@ -6,6 +6,7 @@ number of threads.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +20,6 @@ from risa_torch.mixture.params import Params
 from risa_torch.mixture.passes import PLATEAU, Derivatives, Rowwise
 from risa_torch.ops import codes, threads
 
-ROWS = 256  # handled at once, so that a kernel's scratch arrays stay in cache
 _WORK_PER_THREAD = 6000  # rows × groups; with less, waking a thread costs more than it saves
 _LAW_ROOM = 512  # constants
 
@@ -45,12 +45,15 @@ def _numbers(values: Tensor) -> NDArray:
     return np.ascontiguousarray(values.numpy(), dtype=np.float64)
 
 
-def _arrays(data: MixtureData) -> tuple[NDArray, ...]:
-    """The design, both bounds, the kinds, the weights, and the weights in a group's size."""
+def _arrays(data: MixtureData, batch: int) -> tuple[Any, ...]:
+    """Both kernels' first arguments: the data, its length, and the distance between problems' outcomes."""
     seen = data.observed
-    low, high = (_numbers(bound)[:, 0] for bound in (seen.low, seen.low if seen.high is None else seen.high))
-    kind = np.ascontiguousarray(seen.kind.numpy())[:, 0]
-    return _numbers(data.design), low, high, kind, _numbers(data.row_weight), _numbers(data.counted)
+    low, high = (_numbers(bound[:, 0]) for bound in (seen.low, seen.low if seen.high is None else seen.high))
+    kind = np.ascontiguousarray(seen.kind.numpy()[:, 0], dtype=np.int8)
+    if not low.shape == high.shape == kind.shape or len(low) not in (1, batch):  # kernels check no bounds
+        raise ValueError(f"{batch} models need one outcome, or one each")
+    weights = _numbers(data.row_weight), _numbers(data.counted)
+    return _numbers(data.design), low, high, kind, *weights, data.n, data.n * (len(low) > 1)
 
 
 def _share_out(task: Callable[[int, int], None], count: int, work: int) -> None:
@@ -63,7 +66,7 @@ class LikelihoodPass:
     """A batch of models bound to their data."""
 
     def __init__(self, data: MixtureData, params: Params) -> None:
-        self.params, self.arrays, self.n = params, _arrays(data), data.n
+        self.params, self.arrays, self.n = params, _arrays(data, len(params)), data.n
         self.chunks = min(8, 1 + data.n // 2048) if len(params) < 8 else 1
         laws = [law_of(form.family) or (0, np.empty(0)) for form in params.forms]
         self.constants = np.array([constants for _, constants in laws])
@@ -72,43 +75,31 @@ class LikelihoodPass:
             [(f.k, law[0], f.family.n_shape, len(f.cure)) for f, law in forms], dtype=np.int64
         )
 
-    def _run(self, theta: Tensor, problems: NDArray, each: NDArray) -> NDArray:
-        from risa_torch.ops.mixture_kernels import likelihood_pass  # numba loads at the first fit
+    def _run(self, theta: Tensor, problems: NDArray, each: NDArray | None) -> NDArray:
+        """The sums of ``problems``, or their subjects' terms in ``each``."""
+        from risa_torch.ops.mixture_kernels import likelihood_pass, scratch  # numba loads at the first fit
 
-        layout, values = self.params.layout, _numbers(theta)
-        sizes, size = layout.sizes, len(layout)
-        k, local, channels = sizes.k, 2 + sizes.j, sizes.n_channels
-        sums = np.zeros((self.chunks, len(values), 2 + 2 * k + size * (size + 1)))
-        models = values, layout.channel, layout.row, self.params.free, self.forms, self.constants, problems
+        layout, values, free = self.params.layout, _numbers(theta), np.ascontiguousarray(self.params.free)
+        if values.shape != free.shape:
+            raise ValueError(f"theta must have the shape {free.shape}, not {values.shape}")
+        k, j, size, n_tasks = layout.sizes.k, layout.sizes.j, len(layout), len(problems) * self.chunks
+        out = np.zeros((self.chunks, len(values), 2 + 2 * k + size * (size + 1))) if each is None else each
+        models = values, layout.channel, layout.row, free.view(np.int8), self.forms, self.constants
+        sizes = _LAW_ROOM, len(values), size, k, j, int(np.argmax(layout.channel == codes.SHAPE))
+        tasks = problems.astype(np.int64), self.chunks, n_tasks, each is not None, out
 
         def task(first: int, stride: int) -> None:
-            shapes = [
-                (channels,),
-                (channels,),
-                (channels, channels),
-                (k + 1, local),
-                (k + 1, local, local),
-                (3, k + 1),
-                (channels,),
-                (6 + 3 * local,),
-            ]
-            scratch = (
-                *(np.empty((*shape, ROWS)) for shape in shapes),
-                np.empty((3, channels + size), dtype=np.int64),
+            likelihood_pass(
+                *self.arrays, *models, *sizes, PLATEAU, *tasks, first, stride, *scratch(k, j, size)
             )
-            likelihood_pass(*self.arrays, *models, sizes.j, PLATEAU, first, stride, sums, each, *scratch)
 
-        _share_out(task, len(problems) * self.chunks, self.n * int(self.forms[problems, 0].sum()))
+        _share_out(task, n_tasks, self.n * int(self.forms[problems, 0].sum()))
         with np.errstate(all="ignore"):  # a wild trial step is simply turned down
-            return sums.sum(0)
+            return out.sum(0) if each is None else each
 
     def derivatives(self, theta: Tensor, wanted: Tensor | None) -> Derivatives:
         problems = np.arange(len(theta)) if wanted is None else np.flatnonzero(wanted.numpy())
-        sums, size, k = (
-            self._run(theta, problems, np.empty((0, 0, 0))),
-            theta.shape[1],
-            self.params.layout.sizes.k,
-        )
+        sums, size, k = self._run(theta, problems, None), theta.shape[1], self.params.layout.sizes.k
         first = 2 + 2 * k
         information = sums[:, first + size :].reshape(-1, size, size)
         information = np.where(_lower_triangle(size), information, information.transpose(0, 2, 1))
@@ -134,34 +125,21 @@ class LikelihoodPass:
 
 def em_steps(data: MixtureData, params: Params, steps: int) -> tuple[Params, Tensor, Tensor, Tensor]:
     """The values after ``steps`` EM steps, with their objective, events and members."""
-    from risa_torch.ops.em_kernels import em_steps as kernel
+    from risa_torch.ops import em_kernels
 
-    arrays, sizes, groups = _arrays(data), params.layout.sizes, np.array([form.k for form in params.forms])
+    arrays, sizes = _arrays(data, len(params)), params.layout.sizes
+    groups = np.array([form.k for form in params.forms], dtype=np.int64)
     blocks = {
         name: getattr(params, name).numpy().astype(np.float64, order="C")
         for name in ("rho", "beta", "spread", "gate")
     }
-    sums, d = np.zeros((len(params), 1 + 2 * sizes.k)), sizes.k * sizes.z + sizes.x
+    sums = np.zeros((len(params), 1 + 2 * sizes.k))
+    models = *blocks.values(), groups, len(params), sizes.k, sizes.z, sizes.x, sizes.v, sizes.w
 
     def task(first: int, stride: int) -> None:
-        scratch = (
-            np.empty((5, sizes.k, ROWS)),
-            np.empty((10, ROWS)),
-            np.empty((d + 1, d)),
-            np.empty(sizes.x**2),
-            np.empty((2, sizes.k)),
-        )
-        kernel(
-            *arrays,
-            *blocks.values(),
-            groups,
-            steps,
-            PSEUDO_COUNT,
-            LEAST_LOG_SIGMA,
-            first,
-            stride,
-            sums,
-            *scratch,
+        scratch = em_kernels.scratch(sizes.k, sizes.z, sizes.x)
+        em_kernels.em_steps(
+            *arrays, *models, steps, PSEUDO_COUNT, LEAST_LOG_SIGMA, sums, first, stride, *scratch
         )
 
     _share_out(task, len(params), data.n * int(groups.sum()) * (steps + 1) // 8)

@@ -2,8 +2,10 @@
 
 import contextlib
 import functools
+import hashlib
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, overload
 
 import numba
@@ -27,8 +29,21 @@ def _announce() -> None:
         print("risa_torch: compiling the CPU kernels for this machine...", file=sys.stderr, flush=True)
 
 
+@functools.cache
+def _digest(folder: Path) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()
+
+
 class _ForgivingCache(FunctionCache):
     """A cache in which an unreadable entry is a miss, and an entry that cannot be written is dropped."""
+
+    def __init__(self, function: Kernel) -> None:
+        super().__init__(function)
+        self._sources = _digest(Path(function.__code__.co_filename).parent)
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        # numba watches only the kernel's file, but the code holds its neighbours' constants and signatures.
+        return super()._index_key(sig, codegen), self._sources
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -57,7 +72,7 @@ class _NoCache(NullCache):
 
 
 @overload
-def compiled(function: Kernel, /, **options: Any) -> Kernel: ...
+def compiled(function: Kernel, /, **options: Any) -> Any: ...
 @overload
 def compiled(**options: Any) -> Callable[[Kernel], Kernel]: ...
 def compiled(function: Kernel | None = None, /, **options: Any) -> Any:
@@ -73,8 +88,3 @@ def compiled(function: Kernel | None = None, /, **options: Any) -> Any:
     except (RuntimeError, OSError):  # neither the install nor the user's cache folder can be written
         kernel._cache = _NoCache()
     return kernel
-
-
-def inner(function: Kernel) -> Kernel:
-    """Compile a function that only kernels call. It needs no entry from Python, and is cached within them."""
-    return numba.njit(**_OPTIONS, no_cpython_wrapper=True)(function)
