@@ -48,7 +48,7 @@ def _numbers(values: Tensor) -> NDArray:
 def _arrays(data: MixtureData, batch: int) -> tuple[Any, ...]:
     """Both kernels' first arguments: the data, its length, and the distance between problems' outcomes."""
     seen = data.observed
-    low, high = (_numbers(bound[:, 0]) for bound in (seen.low, seen.low if seen.high is None else seen.high))
+    low, high = (_numbers(bound)[:, 0] for bound in (seen.low, seen.low if seen.high is None else seen.high))
     kind = np.ascontiguousarray(seen.kind.numpy()[:, 0], dtype=np.int8)
     if not low.shape == high.shape == kind.shape or len(low) not in (1, batch):  # kernels check no bounds
         raise ValueError(f"{batch} models need one outcome, or one each")
@@ -74,31 +74,34 @@ class LikelihoodPass:
         self.forms = np.array(
             [(f.k, law[0], f.family.n_shape, len(f.cure)) for f, law in forms], dtype=np.int64
         )
+        layout, k, j = params.layout, params.layout.sizes.k, params.layout.sizes.j
+        free, shape_at = np.ascontiguousarray(params.free), int((layout.channel == codes.SHAPE).argmax())
+        tables = layout.channel, layout.row, free.view(np.int8), self.forms, self.constants
+        self.models = *tables, _LAW_ROOM, *free.shape, k, j, shape_at, PLATEAU
+        self.shape = free.shape
 
     def _run(self, theta: Tensor, problems: NDArray, each: NDArray | None) -> NDArray:
         """The sums of ``problems``, or their subjects' terms in ``each``."""
         from risa_torch.ops.mixture_kernels import likelihood_pass, scratch  # numba loads at the first fit
 
-        layout, values, free = self.params.layout, _numbers(theta), np.ascontiguousarray(self.params.free)
-        if values.shape != free.shape:
-            raise ValueError(f"theta must have the shape {free.shape}, not {values.shape}")
-        k, j, size, n_tasks = layout.sizes.k, layout.sizes.j, len(layout), len(problems) * self.chunks
-        out = np.zeros((self.chunks, len(values), 2 + 2 * k + size * (size + 1))) if each is None else each
-        models = values, layout.channel, layout.row, free.view(np.int8), self.forms, self.constants
-        sizes = _LAW_ROOM, len(values), size, k, j, int(np.argmax(layout.channel == codes.SHAPE))
-        tasks = problems.astype(np.int64), self.chunks, n_tasks, each is not None, out
+        values, sizes, (batch, size) = _numbers(theta), self.params.layout.sizes, self.shape
+        if values.shape != self.shape:  # kernels check no bounds
+            raise ValueError(f"theta must have the shape {self.shape}, not {values.shape}")
+        out = np.zeros((self.chunks, batch, 2 + 2 * sizes.k + size * (size + 1))) if each is None else each
+        n_tasks = len(problems) * self.chunks
+        arguments = *self.arrays, values, *self.models, problems, self.chunks, n_tasks, each is not None, out
 
         def task(first: int, stride: int) -> None:
-            likelihood_pass(
-                *self.arrays, *models, *sizes, PLATEAU, *tasks, first, stride, *scratch(k, j, size)
-            )
+            likelihood_pass(*arguments, first, stride, *scratch(sizes.k, sizes.j, size))
 
         _share_out(task, n_tasks, self.n * int(self.forms[problems, 0].sum()))
+        if each is not None or self.chunks == 1:
+            return out[0] if each is None else each
         with np.errstate(all="ignore"):  # a wild trial step is simply turned down
-            return out.sum(0) if each is None else each
+            return out.sum(0)
 
     def derivatives(self, theta: Tensor, wanted: Tensor | None) -> Derivatives:
-        problems = np.arange(len(theta)) if wanted is None else np.flatnonzero(wanted.numpy())
+        problems = np.arange(len(theta), dtype=np.int64) if wanted is None else np.flatnonzero(wanted.numpy())
         sums, size, k = self._run(theta, problems, None), theta.shape[1], self.params.layout.sizes.k
         first = 2 + 2 * k
         information = sums[:, first + size :].reshape(-1, size, size)
@@ -116,7 +119,7 @@ class LikelihoodPass:
     def rowwise(self) -> Rowwise:
         theta, sizes = self.params.theta, self.params.layout.sizes
         each = np.zeros((len(theta), 2 + sizes.k + 2 * sizes.n_channels, self.n))
-        self._run(theta, np.arange(len(theta)), each)
+        self._run(theta, np.arange(len(theta), dtype=np.int64), each)
         rows = torch.from_numpy(each).to(theta.dtype)
         return Rowwise(
             rows[:, 0], rows[:, 1], *rows[:, 2:].split([sizes.k, sizes.n_channels, sizes.n_channels], 1)

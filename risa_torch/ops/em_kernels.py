@@ -43,7 +43,7 @@ _ALL_SCORES, _ALL_CURVATURES, _LEFT = range(SPARE, SPARE + 3)
 def scratch(room: int, q: int, p: int) -> tuple[np.ndarray, ...]:
     """The last arguments of ``em_steps``, for one thread."""
     size = room * q + p
-    lines = OWN_LINES + room * (1 + TERMS)
+    lines = room * (1 + TERMS) + OWN_LINES + p
     return new_block(lines), np.empty(_SHARES + 2 * room + (size + 1) * size), np.empty(p * p)
 
 
@@ -196,12 +196,12 @@ def em_steps(
     out: Floats,  # (b, 1 + 2K): the objective, the events and the members
     first: int,
     stride: int,
-    own: Block,  # from ``scratch``
+    pi: Block,  # from ``scratch``
     tally: Floats,
     gram: Floats,
 ) -> None:
     """Take ``steps`` steps for the problems ``first``, ``first + stride``, …"""
-    pi, terms, system = at(own, OWN_LINES), at(own, OWN_LINES + room), at(tally, _SHARES + 2 * room)
+    terms, own, system = at(pi, room), at(pi, room * (1 + TERMS)), at(tally, _SHARES + 2 * room)
     for b in range(first, batch, stride):
         rho, beta, spread = at(rhos, b * room * q), at(betas, b * p), at(spreads, b * c)
         gate, sums, groups = at(gates, b * room * m), at(out, b * (1 + 2 * room)), sizes[b]

@@ -5,9 +5,12 @@ decorators take the signature from the annotations and compile, or load from the
 must therefore stand below those that it calls.
 """
 
+import contextlib
 import ctypes
 import functools
+import gc
 import inspect
+from collections.abc import Iterator
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -15,7 +18,7 @@ from llvmlite import binding
 from numba import config, types
 
 from risa_torch.ops.compiling import Kernel, compiled
-from risa_torch.ops.primitives import Block
+from risa_torch.ops.primitives import Block, address_of
 
 K = TypeVar("K", bound=Kernel)
 
@@ -28,13 +31,26 @@ def _type_of(annotation: Any) -> Any:
     return annotation.__metadata__[0] if hasattr(annotation, "__metadata__") else _SCALARS[annotation]
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """numba makes so many objects that the collector would walk all of torch's, again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _compile(function: Kernel, **options: Any) -> tuple[Any, int]:
     """The signature, and the address of a C function with it."""
     declared = inspect.signature(function)
     arguments = tuple(_type_of(parameter.annotation) for parameter in declared.parameters.values())
     signature = _type_of(declared.return_annotation)(*arguments)
     kernel = compiled(function, no_cpython_wrapper=True, no_cfunc_wrapper=False, no_rewrites=True, **options)
-    kernel.compile(signature)
+    with _collector_paused():
+        kernel.compile(signature)
     _loaded.append(kernel)
     return signature, types.CompileResultWAP(kernel.overloads[arguments]).__wrapper_address__()
 
@@ -73,7 +89,7 @@ def entry(function: Kernel) -> Kernel:
             if array.dtype != dtype or not array.flags.c_contiguous:
                 raise TypeError(f"{parameters[i].name} must be a C-contiguous array of {dtype}")
             if not _INTERPRETED:
-                words[i] = array.ctypes.data
+                words[i] = address_of(array)
             elif parameters[i].annotation is not Block:
                 words[i] = array.reshape(-1)
         target(*words)

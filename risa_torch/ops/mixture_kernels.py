@@ -27,7 +27,12 @@ from risa_torch.ops.vectors import add_product, add_scaled, assign, dot, fill, m
 def scratch(room: int, shapes: int, size: int) -> tuple[np.ndarray, ...]:
     """The last arguments of ``likelihood_pass``, for one thread."""
     channels, local, slots = SHAPE + shapes + 3 * room, 2 + shapes, room + 1
-    lines = channels * (3 + channels) + slots * (2 + local + local * local) + 8 + work_lines(shapes)
+    lines = (
+        channels * (3 + channels)
+        + slots * (2 + local + local * local)
+        + 8
+        + max(work_lines(shapes), 1 + size)
+    )
     return new_block(lines), np.empty(2 * channels + size, dtype=np.int64)
 
 

@@ -5,6 +5,7 @@ index, slice and call. A pointer is one word. Nothing checks its bounds, except 
 ``NUMBA_DISABLE_JIT=1`` the kernels run as Python on arrays, by the bodies below.
 """
 
+import ctypes
 import operator
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -35,10 +36,17 @@ Block = Annotated[NDArray, _BLOCK]
 """Scratch lines of ``ROWS`` floats each: ``block[j]`` is line j, as ``Floats``."""
 
 
+def address_of(array: NDArray) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # much faster than ``array.ctypes``
+    except (TypeError, ValueError):  # it is read-only or empty
+        return array.ctypes.data
+
+
 def new_block(lines: int) -> Block:
     """Uninitialised scratch that starts on a cache line, which no vector load then straddles."""
     room = np.empty(lines * ROWS + 8)
-    skip = -room.ctypes.data // 8 % 8
+    skip = -address_of(room) // 8 % 8
     return room[skip : skip + lines * ROWS].reshape(lines, ROWS)
 
 
