@@ -119,13 +119,13 @@ class Coding(OutcomeCoding):
             if name in self.varying.names:
                 raise InputError(f"{name!r} is in both the varying and the common formula. Keep it in one.")
 
-    def learn_meaning(self, covariates: dict[str, Any], cure: pd.DataFrame) -> None:
+    def learn_meaning(self, covariates: dict[str, Any], cure: pd.DataFrame | None = None) -> None:
         """Fix how to read the coefficients, from a fit's ``covariates`` and its summary's ``cure`` rows."""
         blocks = {key: block for key, block in covariates.items() if block is not None}
         effects = np.hstack([blocks[key] for key in "zx" if key in blocks])
         names = [*self.varying.names, *self.common.names]
         self.baselines = meaning.find_baselines(effects, names)
-        self.open_cure = meaning.find_separated(effects, names, cure)
+        self.open_cure = [] if cure is None else meaning.find_separated(effects, names, cure)
         for key, block in blocks.items():
             self.steps |= meaning.find_steps(block, self.designs[key].names)
 
