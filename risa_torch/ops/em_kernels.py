@@ -23,10 +23,12 @@ from risa_torch.ops.em_terms import (
 from risa_torch.ops.linking import entry, inner
 from risa_torch.ops.primitives import ROWS, Block, Bytes, Floats, Ints, at, new_block, where
 from risa_torch.ops.vectors import (
+    add_cross,
     add_dots,
     add_gram,
     add_product,
     add_scaled,
+    assign,
     dot,
     fill,
     mark,
@@ -43,7 +45,7 @@ _ALL_SCORES, _ALL_CURVATURES, _LEFT = range(SPARE, SPARE + 3)
 def scratch(room: int, q: int, p: int) -> tuple[np.ndarray, ...]:
     """The last arguments of ``em_steps``, for one thread."""
     size = room * q + p
-    lines = room * (1 + TERMS) + OWN_LINES + p
+    lines = room * (1 + TERMS) + OWN_LINES + room * q
     return new_block(lines), np.empty(_SHARES + 2 * room + (size + 1) * size), np.empty(p * p)
 
 
@@ -82,16 +84,15 @@ def _add_system(
     design: Floats, n: int, count: int, groups: int, q: int, p: int, terms: Block, own: Block, system: Floats
 ) -> None:
     """Add all but β's information to the lower triangle, in β and then each ρ_k, and to the right side."""
-    size, x, left = groups * q + p, at(design, q * n), own[_LEFT]
-    right = at(system, size * size)
-    add_dots(right, own[_ALL_SCORES], x, n, p, count)
+    size, left = groups * q + p, at(own, _LEFT)
     for k in range(groups):
         first = p + k * q
-        add_dots(at(right, first), terms[TERMS * k + SCORE], design, n, q, count)
+        add_dots(at(system, size * size + first), terms[TERMS * k + SCORE], design, n, q, count)
         for j in range(q):
-            multiply(left, terms[TERMS * k + CURVATURE], at(design, j * n), count)
-            add_dots(at(system, (first + j) * size), left, x, n, p, count)
-            add_dots(at(system, (first + j) * size + first), left, design, n, j + 1, count)
+            multiply(left[k * q + j], terms[TERMS * k + CURVATURE], at(design, j * n), count)
+            add_dots(at(system, (first + j) * size + first), left[k * q + j], design, n, j + 1, count)
+    assign(left[groups * q], 1.0, own[_ALL_SCORES], 0.0, count)  # the right side follows the last ρ
+    add_cross(at(system, p * size), size, left, groups * q + 1, at(design, q * n), n, p, count)
 
 
 @inner

@@ -8,7 +8,7 @@ from risa_torch.ops.codes import CURE, LOCATION, SCALE, SHAPE
 from risa_torch.ops.group_kernels import CURE_POSTERIOR, CURE_PRIOR
 from risa_torch.ops.linking import inner
 from risa_torch.ops.primitives import Block, Floats, Ints, at
-from risa_torch.ops.vectors import add_gram, add_product, add_scaled, assign, dot, fill, multiply
+from risa_torch.ops.vectors import add_cross, add_gram, add_product, add_scaled, assign, dot, fill, multiply
 
 _LOGIT, _NONE = -1, -2
 
@@ -121,30 +121,50 @@ def contract(
     channels: int,
     score: Block,
     information: Block,
-    work: Block,
+    work: Block,  # 4 + P lines
+    sums: Floats,  # P² of scratch
     out: Floats,
 ) -> None:
     """Add the gradient and the information's lower triangle in the free ``entries`` to ``out``."""
-    left, both = work[0], work[1]
-    first = wide = 0
+    first = wide = 0  # β's entries, and their rows, follow each other. On wide data they are the work.
+    for position in range(n_free):
+        if channel[entries[position]] == LOCATION:
+            first = entries[position] - wide
+            wide += 1
+    left, both, with_beta = work[0], work[1], at(work, 2)
+    multiply(with_beta[0], weight, score[LOCATION], count if wide else 0)
+    lines = 1
     for position in range(n_free):
         a = entries[position]
         c = channel[a]
+        if c == LOCATION:
+            continue
         multiply(left, weight, at(design, row[a] * n), count)
         out[a] += dot(left, score[c], count)
-        others = position + 1
-        if c == LOCATION:  # these entries, and their rows, follow each other
-            first = a - wide
-            wide += 1
-            others -= wide
-        last = -1
-        for other in range(others):
+        multiply(with_beta[lines], left, information[c], count if wide else 0)
+        lines += 1
+        last = LOCATION
+        for other in range(position + 1):
             b = entries[other]
+            if channel[b] == LOCATION:
+                continue
             if channel[b] != last:
                 last = channel[b]
                 pair = c * channels + last if c < last else last * channels + c
                 multiply(both, left, information[pair], count)
             out[size * (1 + a) + b] += dot(both, at(design, row[b] * n), count)
+    if not wide:
+        return
+
+    x = at(design, row[first] * n)
+    fill(sums, 0.0, lines * wide)
+    add_cross(sums, wide, with_beta, lines, x, n, wide, count)
+    add_scaled(at(out, first), 1.0, sums, wide)
+    for position in range(n_free):
+        a = entries[position]
+        if channel[a] != LOCATION:
+            sums = at(sums, wide)
+            for j in range(wide):
+                out[size * (1 + a) + first + j if a > first else size * (1 + first + j) + a] += sums[j]
     multiply(left, weight, information[LOCATION], count)
-    corner = at(out, size * (1 + first) + first)
-    add_gram(corner, size, left, at(design, row[first] * n), n, wide, count, at(work, 1))
+    add_gram(at(out, size * (1 + first) + first), size, left, x, n, wide, count, at(work, 1))

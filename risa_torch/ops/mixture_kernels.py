@@ -21,7 +21,7 @@ from risa_torch.ops.law_kernels import jet, work_lines
 from risa_torch.ops.linking import entry, inner
 from risa_torch.ops.louis_kernels import add_group, add_mixing, clear, contract
 from risa_torch.ops.primitives import ROWS, Block, Bytes, Floats, Ints, at, new_block, where
-from risa_torch.ops.vectors import add_product, add_scaled, assign, dot, fill, mark, scale
+from risa_torch.ops.vectors import add_product, add_rows, add_scaled, assign, dot, fill, mark, scale
 
 
 def scratch(room: int, shapes: int, size: int) -> tuple[np.ndarray, ...]:
@@ -33,7 +33,7 @@ def scratch(room: int, shapes: int, size: int) -> tuple[np.ndarray, ...]:
         + 8
         + max(work_lines(shapes), 1 + size)
     )
-    return new_block(lines), np.empty(2 * channels + size, dtype=np.int64)
+    return new_block(lines), np.empty(2 * channels + size, dtype=np.int64), np.empty(size * size)
 
 
 @inner
@@ -73,9 +73,11 @@ def _predict(
 ) -> None:
     for c in range(channels):
         fill(eta[c], 0.0, count)
-    for a in range(size):
-        if theta[a] != 0.0:
-            add_scaled(eta[channel[a]], theta[a], at(design, row[a] * n), count)
+    a = 0
+    for end in range(1, size + 1):  # a channel's entries, and their rows, follow each other
+        if end == size or channel[end] != channel[a]:
+            add_rows(eta[channel[a]], 1.0, at(theta, a), at(design, row[a] * n), n, end - a, count)
+            a = end
 
 
 @inner
@@ -181,6 +183,7 @@ def likelihood_pass(
     stride: int,
     eta: Block,  # from ``scratch``
     used: Ints,
+    spare: Floats,
 ) -> None:
     """Evaluate the tasks ``first_task``, ``first_task + stride``, …
 
@@ -244,5 +247,5 @@ def likelihood_pass(
                 sums[2 + room + k] += dot(tau[k], at(counted, start), count)
             contract(
                 rows, n, count, weights, entries, n_free, channel, row, size, channels,
-                score, information, work, at(sums, 2 + 2 * room),
+                score, information, work, spare, at(sums, 2 + 2 * room),
             )  # fmt: skip

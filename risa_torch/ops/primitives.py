@@ -37,8 +37,9 @@ Block = Annotated[NDArray, _BLOCK]
 
 
 def address_of(array: NDArray) -> int:
+    """``array.ctypes.data``, in a fifth of its time: a small fit is bound by the cost of its calls."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # much faster than ``array.ctypes``
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is read-only or empty
         return array.ctypes.data
 

@@ -76,8 +76,12 @@ def dot(a: Floats, b: Floats, count: int) -> float:
 @inner
 def add_rows(out: Floats, sign: float, factors: Floats, rows: Floats, n: int, size: int, count: int) -> None:
     """out += sign · Σ factors[j] · row j, over ``size`` rows that lie ``n`` apart."""
-    for j in range(size):
-        add_scaled(out, sign * factors[j], at(rows, j * n), count)
+    for j in range(0, size - 3, 4):  # four streams from memory at once, for one store
+        f0, f1, f2, f3, row = factors[j], factors[j + 1], factors[j + 2], factors[j + 3], at(rows, j * n)
+        for i in range(count):
+            out[i] += sign * (f0 * row[i] + f1 * row[n + i] + f2 * row[2 * n + i] + f3 * row[3 * n + i])
+    for j in range(size & -4, size):
+        add_scaled(out, sign * factors[j], at(rows, j * n), count if factors[j] else 0)
 
 
 @inner
@@ -104,17 +108,27 @@ def _add_tile(out: Floats, stride: int, left: Block, rows: Floats, n: int, count
 
 
 @inner
+def add_cross(
+    out: Floats, stride: int, left: Block, lines: int, rows: Floats, n: int, size: int, count: int
+) -> None:
+    """out[a · stride + b] += Σ left[a] · row b, for a < ``lines`` and b < ``size``."""
+    tiled_lines, tiled = lines - lines % 3, size - size % 3
+    for b in range(0, tiled, 3):
+        for a in range(0, tiled_lines, 3):
+            _add_tile(at(out, a * stride + b), stride, at(left, a), at(rows, b * n), n, count)
+    for a in range(lines):
+        done = tiled if a < tiled_lines else 0
+        add_dots(at(out, a * stride + done), left[a], at(rows, done * n), n, size - done, count)
+
+
+@inner
 def add_gram(
     out: Floats, stride: int, weight: Floats, rows: Floats, n: int, size: int, count: int, left: Block
 ) -> None:
     """out[a · stride + b] += Σ weight · row a · row b for b ≤ a < ``size``. ``left``: 3 spare lines."""
     for a in range(0, size, 3):
-        whole = a + 3 <= size
-        tiled = a if whole else 0
-        for j in range(3 if whole else size - a):
+        lines = 3 if a + 3 < size else size - a
+        for j in range(lines):
             multiply(left[j], weight, at(rows, (a + j) * n), count)
-            add_dots(
-                at(out, (a + j) * stride + tiled), left[j], at(rows, tiled * n), n, a + j + 1 - tiled, count
-            )
-        for b in range(0, tiled, 3):
-            _add_tile(at(out, a * stride + b), stride, left, at(rows, b * n), n, count)
+            add_dots(at(out, (a + j) * stride + a), left[j], at(rows, a * n), n, j + 1, count)
+        add_cross(at(out, a * stride), stride, left, lines, rows, n, a, count)
