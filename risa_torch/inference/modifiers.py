@@ -132,8 +132,9 @@ def _statistics(
 ) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
     """For some terms at a time: their statistics, one-step estimates, and each unit's part in the former.
 
-    The variance is the larger of the observed and the model's. The observed one is too small where
-    a term picks out subjects of whom none happened to fail.
+    Each unit has drawn the fit towards itself, so its part is enlarged as in HC2. The variance is the
+    larger of the observed and the model's: the former is too small where none of a term's subjects failed.
+    The parts have unit variance all the same, so that doubt about a variance costs power and not validity.
     """
     count, size = int(unit.max()) + 1, max(1, _AT_ONCE // len(z))
 
@@ -141,6 +142,8 @@ def _statistics(
         return values if count == len(z) else values.new_zeros(len(values), count).index_add_(1, unit, values)
 
     nuisance, cross, score = by_unit(null.nuisance), (null.cross * z).T, null.score * z
+    sums, own = by_unit(null.cross), by_unit(null.curvature[None])[0]
+    leverage = ((null.inverse @ sums * sums).sum(0) / own.clamp(min=own.mean())).clamp(0, 0.5)
     squares = z.square() * null.curvature.clamp(min=0)
     squares = torch.stack([z.square() * null.curvature, squares, squares * null.weight], 1)
     for first in range(0, len(terms.columns), size):
@@ -149,11 +152,15 @@ def _statistics(
         shared = values @ cross
         slopes, (whole, plain, weighted) = shared @ null.inverse, (values.square() @ squares).T
         influence = torch.addmm(by_unit(values * score), slopes, nuisance, alpha=-1)
+        total = influence.sum(1)
+        influence *= (1 - leverage).rsqrt()
         information = whole - (slopes * shared).sum(1)
-        variance = torch.maximum(influence.square().sum(1), information * weighted / plain)
-        usable = (information.abs() > 1e-6 * plain) & (variance > 1e-12)  # else the model spans the term
-        influence *= (precision := torch.where(usable, variance.rsqrt(), 0.0))[:, None]
-        statistic = influence.sum(1)
+        observed = influence.square().sum(1)
+        variance = torch.maximum(observed, information * weighted / plain)
+        usable = (information.abs() > 1e-6 * plain) & (observed > 1e-12)  # else the model spans the term
+        influence *= torch.where(usable, observed.rsqrt(), 0.0)[:, None]
+        precision = torch.where(usable, variance.rsqrt(), 0.0)
+        statistic = total * precision
         yield some, statistic, statistic * precision * torch.where(usable, weighted / plain, 0.0), influence
 
 

@@ -78,7 +78,8 @@ class Gated:
         """The logits' scores ``(K, n)``, less the part that a common effect would explain."""
         data = self.gate.stage.seen(self.fit.view)
         rows = rowwise(data, self.fit.params)
-        logits, location = rows.score[0, -self.fit.k :].double(), rows.score[0, codes.LOCATION].double()
+        logits, location = rows.score[0, 1 - self.fit.k :].double(), rows.score[0, codes.LOCATION].double()
+        logits = torch.cat([-logits.sum(0, keepdim=True), logits])
         weighted = location * data.row_weight
         return logits - (logits @ weighted / (location @ weighted))[:, None] * location
 

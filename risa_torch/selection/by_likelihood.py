@@ -136,6 +136,8 @@ def _report(
 
     varies = torch.tensor(fit.view.varies, device=joint.device)
     last = prepared.standardised(source.time[source.informative].max().log())
+    if gate and gate.by_test:  # covariates tell who is in a group, so few of it need have failed
+        last = torch.full_like(last, torch.inf)
     unseen, said = cautions.unseen_groups(data, params, shuffled, found.stage.criterion(fit.view), last)
     open_ = replace(
         estimate.with_flat(torch.zeros_like(joint[0])), rho=((coincident | unseen)[:, None] & varies).double()

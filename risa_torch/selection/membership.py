@@ -4,6 +4,7 @@ The groups are searched for without a gate. One is added if the test of modifier
 earns a second group, or if a column pays for its logits. Otherwise the effect only tilts along the marker.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -95,7 +96,7 @@ def choose_membership(
         seen.marker.columns.tolist() if m in gate.chosen else gate.chosen,
         by_test=bool(gate.chosen) and seen.test.rejects,
         direction=direction,
-        omitted_se=gated.precision(features[:m]).rsqrt(),
+        omitted_se=gated.precision(features[:m]).rsqrt() if fit.k > 1 else w.new_zeros(1, m),
     )
 
 
@@ -113,10 +114,16 @@ def _best_gate(prepared: Prepared, plan: Plan, found: Found, seen: Scan, feature
         linear = rivals[0].moved(gate(seen.marker.columns.tolist()))
     while linear.fit.k > 1 and (more := linear.wanted(features[:m])):
         linear = linear.moved(gate(sorted(linear.gate.chosen + more)))
+
+    def merit(gated: Gated) -> tuple[bool, float]:
+        """The marker pays for each of its columns, as their linear logits would, and for its shape."""
+        unpaid = (m in gated.gate.chosen) * ((len(seen.marker.columns) - 1) * (gated.fit.k - 1) + 1)
+        return gated.fit.admissible, gated.fit.merit[1] - unpaid * math.log(found.stage.data.size) / 2
+
     # Where z is a constant, a covariate's own effect makes the test reject, and earns no group.
-    best = max([linear, *rivals, *[none] * baseline], key=lambda gated: gated.fit.merit)
+    best = max([linear, *rivals, *[none] * baseline], key=merit)
     if len(best.gate.added):
-        best = max(best.moved(gate(best.gate.chosen, common=False)), best, key=lambda gated: gated.fit.merit)
+        best = max(best.moved(gate(best.gate.chosen, common=False)), best, key=merit)
     return best
 
 
