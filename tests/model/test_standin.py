@@ -4,11 +4,13 @@ import sys
 import warnings
 
 import cloudpickle
+import numpy as np
 import pytest
 import torch
 from joblib.externals.loky import ProcessPoolExecutor
 
 from experiments.benchmark import devices, standin
+from experiments.modifiers.simulated import simulate
 from experiments.studies import methods
 from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAWarning
 from risa_torch.datasets import example
@@ -115,6 +117,29 @@ def test_the_device_argument_moves_arrays_with_membership_covariates(on_device):
         assert_matches(model.gamma_, expected.gamma_, device)
         for pair in zip(predictions(model, *inputs, w=w), predictions(expected, *inputs, w=w), strict=True):
             assert_matches(*pair, device)
+
+    on_device(check)
+
+
+def test_modifiers_effects_and_validation_are_as_on_the_cpu(on_device):
+    def check(device):
+        trial = simulate("sampled", np.random.default_rng(2), n=400, m=2)
+        settings = {"errors": "weibull", "gate": "sparse", "max_groups": 2}
+        model, expected = trial.fit(**settings, device=device), trial.fit(**settings)
+        found, wanted = model.test_modifiers(), expected.test_modifiers()
+        assert found.rejects and found.statistic == pytest.approx(wanted.statistic, abs=1e-3)
+        assert_matches(model.gamma_se_, expected.gamma_se_, device)
+        for scale in ("log_time", "survival", "rmst"):
+            given = {"x": trial.x[:5], "w": trial.x[:5], "scale": scale, "horizon": 2.0}
+            assert_matches(
+                model.predict_effect(1, 0, **given), expected.predict_effect(1, 0, **given), device
+            )
+        assert_matches(*(m.predict_effect_interval(1, 0, **given).se for m in (model, expected)), device)
+        assert_matches(*(m.effect_curve().effect.se for m in (model, expected)), device)
+        assert model.membership_rule().conditions == expected.membership_rule().conditions
+        found, wanted = (m.validate(folds=2, randomised=True) for m in (model, expected))
+        assert_matches(found.assigned, wanted.assigned, device)
+        np.testing.assert_allclose(found.table, wanted.table, atol=1e-3)
 
     on_device(check)
 

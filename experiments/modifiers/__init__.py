@@ -1,0 +1,1 @@
+"""Modifiers, predicted effects and validation against known truths: ``python -m experiments.modifiers``."""

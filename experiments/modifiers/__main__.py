@@ -1,0 +1,92 @@
+"""Run the study, print its tables, and write them into docs/modifiers.md if it ran in full."""
+
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import pandas as pd
+import torch
+import typer
+from tqdm import tqdm
+
+from experiments.modifiers import simulated
+from experiments.modifiers.planted import MARKED, USELESS, planted
+from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.real.sources import EIGHT
+
+REPORTED_SEED = 2028
+RUNS = {"placebo": 25, "constant": 25, **dict.fromkeys(MARKED, 10)}  # for each data set
+USELESS_RUNS, VALIDATION_RUNS = 4, 150
+
+
+def _run(task: Callable[..., dict[str, float]], jobs: Sequence[tuple[Any, ...]]) -> pd.DataFrame:
+    return pd.DataFrame([task(*job) for job in tqdm(jobs, disable=None)])
+
+
+def _planted(seed: int, runs: dict[str, int], most: int | None, useless: int = 0) -> pd.DataFrame:
+    keys = [(name, design, r) for design in runs for name in EIGHT for r in range(runs[design])[:most]]
+    found = _run(planted, [(name, design, seed, r, useless) for name, design, r in keys])
+    return pd.concat([pd.DataFrame(keys, columns=["data", "design", "run"]), found], axis=1)
+
+
+def _row(runs: pd.DataFrame) -> dict[str, Any]:
+    mean = runs.mean(numeric_only=True)
+    row = {"Runs": len(runs), "Test rejects": f"{mean.rejects:.1%}", "Groups reported": f"{mean.groups:.1%}"}
+    marked = {"A true marker leads": f"{mean.leads:.0%}", "AUC": f"{mean.auc:.3f}"}
+    return row | (marked if pd.notna(mean.auc) else {})
+
+
+def power(seed: int, most: int | None) -> dict[str, str]:
+    runs = _planted(seed, RUNS, most)
+    marked, by_data = runs[runs.design.isin(MARKED)], runs.groupby(["design", "data"]).rejects.mean()
+    more = _planted(seed, dict.fromkeys(MARKED, USELESS_RUNS), most, USELESS)
+    designs = [*runs.groupby("design", sort=False), (", ".join(MARKED), marked)]
+    lists = {"as above": marked[marked.run < USELESS_RUNS], f"with {USELESS} more of noise": more}
+    return {
+        "designs": markdown({"Design": design} | _row(part) for design, part in designs),
+        "data sets": markdown(
+            {"Data": name}
+            | {design: f"{by_data[design, name]:.0%}" for design in RUNS}
+            | {"AUC": f"{marked[marked.data == name].auc.mean():.3f}"}
+            for name in EIGHT
+        ),
+        "useless": markdown({"Covariates": name} | _row(part) for name, part in lists.items()),
+    }
+
+
+def validation(seed: int, most: int | None) -> dict[str, str]:
+    titles = {"log_time": "Time ratio", "differ": "Groups differ at 5%"}
+    for scale, title in {"survival": "Survival", "rmst": "Restricted mean"}.items():
+        titles |= {f"{scale} {source}": f"{title}, {source}" for source in ("curves", "model")}
+    rows = []
+    for design in simulated.DESIGNS:
+        runs = _run(simulated.validation, [(design, seed, r) for r in range(VALIDATION_RUNS)[:most]])
+        shares = {title: f"{runs[key].mean():.1%}" for key, title in titles.items() if key in runs}
+        rows.append({"Trial": design, "Runs": len(runs)} | shares)
+    return {"validation": markdown(rows)}
+
+
+def timing(seed: int, most: int | None) -> dict[str, str]:
+    ours, theirs = simulated.fit_and_test_against_lifelines(trials=most or 6)
+    figures = {"Fit and test": f"{ours:.2f} s", "One lifelines AFT fit": f"{theirs:.2f} s"}
+    return {"timing": markdown([figures | {"Ratio": f"{ours / theirs:.1f}"}])}
+
+
+def main(
+    seed: int = REPORTED_SEED,
+    runs: Annotated[int | None, typer.Option(min=1, help="At most this many for each cell.")] = None,
+    only: Annotated[str, typer.Option(help="One part: power, validation or timing.")] = "",
+) -> None:
+    """Measure the test of modifiers, the predicted effects and the validated intervals."""
+    torch.set_num_threads(1)
+    parts = [part for part in (power, validation, timing) if only in ("", part.__name__)]
+    if not parts:
+        raise typer.BadParameter("--only must be power, validation or timing")
+    for part in parts:
+        blocks = part(seed, runs)
+        print(*blocks.values(), sep="\n\n", end="\n\n", flush=True)
+        if (seed, runs) == (REPORTED_SEED, None):
+            fill_blocks(DOCS / "modifiers.md", blocks)
+
+
+if __name__ == "__main__":
+    typer.run(main)
