@@ -1,5 +1,6 @@
 """What a user should know before trusting a fit."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -142,7 +143,7 @@ def size_warning(events: Tensor, least: float) -> dict[str, str]:
     if len(events) == 1 or count >= least:
         return {}
     return {
-        "few_events": f"Group {int(group)} has only about {float(count):.0f} events, too few to "
+        "few_events": f"Group {int(group)} has fewer than {math.floor(count) + 1} events, too few to "
         "determine its effect. It may be outliers, or subjects who outlast the follow-up."
     }
 

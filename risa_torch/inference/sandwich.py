@@ -8,6 +8,7 @@ from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.em import location_information
+from risa_torch.mixture.layout import prior_precision
 from risa_torch.mixture.likelihood import by_parameter, rowwise
 from risa_torch.mixture.newton import evaluate
 from risa_torch.mixture.params import Params, like
@@ -87,6 +88,11 @@ def mixture_covariance(
         curvature = group_terms(block, params).curvature[0, 0].clamp(min=0) * membership[:, alone]
         information = location_information(block, curvature * excess[alone] * block.row_weight.square())
         meat[located[:, None] & located] += information.flatten()
+    # Where a covariate separates the cured, the scores vanish and only the prior holds its slope.
+    cure = params.layout.where["cure"]
+    meat[cure, cure] += like(
+        prior_precision(params.layout, params.forms[0])[cure, cure] * params.free[0, cure], bread
+    )
     flagged = params.at(torch.zeros_like(params.theta)).set(gate=coincident[:, None]).theta[0] * like(
         params.free[0], bread
     )

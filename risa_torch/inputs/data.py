@@ -146,6 +146,7 @@ def check_data(
     if device is not None:
         given = {name: value.to(device) for name, value in given.items()}
     check_aligned({name: torch.atleast_1d(value) for name, value in given.items()})
+    _check_double(given["time"])
     event, time = check_outcome(given["event"], given["time"])
     empty = time.new_empty(len(time), 0)
     z, x, w = (check_columns(name, given.get(name, empty)).to(torch.float64, copy=True) for name in "zxw")
@@ -167,6 +168,15 @@ def check_data(
     if time[event].min() == time[event].max():
         raise InputError("time is the same for every event, so no effect on it can be estimated. Check it.")
     return SurvivalData(z, x, w, event, time, labels, intercept)
+
+
+def _check_double(values: Tensor) -> None:
+    try:
+        values.new_empty(0, dtype=torch.float64)
+    except TypeError:  # as on Apple's MPS
+        raise InputError(
+            f"The inputs are on {values.device}, which has no float64, and a fit needs it. Pass device='cpu'."
+        ) from None
 
 
 def _check_event_count(n_events: int, n_coefficients: int) -> None:

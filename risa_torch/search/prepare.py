@@ -95,7 +95,7 @@ def prepare(
     exact = event if lower is None else event & (lower >= time)
     unit = time_resolution(exact, time) if read_ties else 0.0
     coarse = bool(unit) and too_coarse(event, time)
-    at_visits = bool(exact.sum() > event.sum() / 2) and cluster_at_visits(time[exact], unit)
+    at_visits = lower is None and cluster_at_visits(time[event], unit)
     data = MixtureData(u[:q], u[q:], torch.ones_like(w[:1]), w, cure, Observed.of(event, time))
     offset = (log_time - scaling.scale * y)[order]
     prepared = Prepared(

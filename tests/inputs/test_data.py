@@ -96,3 +96,18 @@ def test_units_and_offsets_do_not_make_columns_look_collinear(sample, scale, shi
 def test_a_bad_setting_is_refused_at_once_by_name(setting):
     with pytest.raises(InputError, match=f"^{next(iter(setting))}"):
         RISAModel(**setting)
+
+
+def test_a_device_without_float64_is_refused_with_the_remedy(sample):
+    class LikeMPS(torch.Tensor):
+        @classmethod
+        def __torch_function__(cls, function, types, args=(), kwargs=None):
+            if torch.float64 in (
+                *(a for a in args if isinstance(a, torch.dtype)),
+                (kwargs or {}).get("dtype"),
+            ):
+                raise TypeError("the framework doesn't support float64")
+            return super().__torch_function__(function, types, args, kwargs)
+
+    with pytest.raises(InputError, match=r"no float64.*device='cpu'"):
+        RISAModel().fit(*(value.float().as_subclass(LikeMPS) for value in sample.inputs))

@@ -111,6 +111,13 @@ def test_a_cured_share_follows_its_covariates(rng):
     assert model.cured_se_.item() == pytest.approx((0.38 * 0.62 / 3000) ** 0.5, rel=0.1)
 
 
+def test_a_cure_of_the_treated_alone_has_no_narrow_odds_ratio(rng):
+    treated = (rng(1000) > 0).double()
+    time = torch.where(treated * rng(1000) > 0.5, torch.inf, (0.5 * rng(1000)).exp()).clamp(max=20)
+    model = RISAModel().fit(treated, None, time < 20, time)
+    assert model.n_groups_ == 1 and 0.6 < model.summary.loc[("cure", "z0"), "se(coef)"] < 3
+
+
 def test_a_share_is_not_called_cured_before_the_curve_has_levelled_off(rng):
     time = torch.where(rng(2000) > 0, torch.inf, (2 + rng(2000)).exp()).clamp(max=8)
     inputs = torch.ones(2000), None, time < 8, time
