@@ -18,7 +18,8 @@ AUTO = ("normal", "t20", "t10", "t6", "t4", "t3", "t2", "extreme_value", "contam
 """The families among which ``errors="auto"`` chooses."""
 
 # The heaviest tails overfit: they match a subset of the events closely and write off the rest.
-_EVENTS_PER_COEFFICIENT = {"t2": 15, "t3": 6}
+# So does a free shape, by lining the events up along a sharp edge.
+_EVENTS_PER_COEFFICIENT = {"t2": 15, "t3": 6, "skewed": 10, "flexible": 10}
 
 
 def affordable(names: Sequence[str], events: int, coefficients: int) -> list[str]:

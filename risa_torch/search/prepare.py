@@ -9,8 +9,7 @@ from torch import Tensor
 from risa_torch.inputs.data import SurvivalData, with_constant
 from risa_torch.inputs.standardize import Scaling, canonical_order, standardize, whiten
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.families import affordable, get_family
-from risa_torch.mixture.laws import Family
+from risa_torch.mixture.families import affordable
 from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.rounding import as_observed, time_resolution, too_coarse
 from risa_torch.search.covariates import standardised
@@ -50,10 +49,10 @@ class Prepared:
             return None
         return float(row[first]), float(row[last])
 
-    def families(self, names: Sequence[str]) -> list[Family]:
+    def afforded(self, names: Sequence[str]) -> list[str]:
         """Those of the error families that these data can afford."""
         events, coefficients = Criterion.of(self.data).events, len(self.data.z) + len(self.data.x)
-        return [get_family(name) for name in affordable(names, round(events), coefficients)]
+        return affordable(names, round(events), coefficients)
 
     def standardised(self, log_time: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """Log times of some rows, on the last axis, on the mixture's scale."""

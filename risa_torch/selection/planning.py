@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.data import SurvivalData
+from risa_torch.mixture.families import get_family
 from risa_torch.mixture.params import Params
 from risa_torch.search.criterion import Criterion
 from risa_torch.search.plan import Plan
@@ -13,7 +14,7 @@ from risa_torch.search.search import Found, search
 from risa_torch.selection.result import Tick
 from risa_torch.selection.settings import Settings
 
-SHAPE_EVENTS = 40  # with fewer, "auto" does not try a flexible law
+SHAPE_EVENTS = 40  # with fewer, a flexible law is not even a rival
 
 
 def planned(
@@ -34,11 +35,12 @@ def planned(
     whole = views.whole
     # A flexible law and subgroup intercepts cannot be told apart.
     reports_shape = has_shape and (fixed == 1 or not views.spans_constant(whole.varies))
+    afforded = prepared.afforded([*settings.families, "flexible"] if reports_shape else settings.families)
     plan = Plan(
         views,
         whole,
-        prepared.families(settings.families),
-        flexible=(False, True) if reports_shape else (not settings.families,),
+        [get_family(name) for name in afforded if name != "flexible"],
+        flexible=(False, True) if "flexible" in afforded else (not settings.families,),
         cure=settings.cure,
         arms=prepared.arms(),
         own_spread=settings.own_spread,
