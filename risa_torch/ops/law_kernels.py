@@ -4,6 +4,8 @@ Each fills, for a block of residuals r: ``log``; the 2 + J lines of ``slope`` wi
 ∂ℓ/∂φ from line 2; and the upper triangle of ``bend``, whose [u, v] is line u · (2 + J) + v, with −∂²ℓ/∂r²
 at [0, 0], ∂²ℓ/∂r∂φ from [0, 2] and −∂²ℓ/∂φ∂φ from [2, 2]. ``e`` is 1 for a density and 0 for a survival.
 ``size`` is J, and ``work`` has ``work_lines(J)`` lines.
+
+A new law needs a name in ``codes.LAWS``, an ``@inner`` function here, and a branch in ``jet``.
 """
 
 import math
@@ -247,6 +249,8 @@ def jet(
         _t_mixture(r, e, count, log, slope[0], bend[0], constants, work)
     elif code == 3:
         _burr(r, e, count, log, slope, bend, shape[0] if size else 0.0, size, work)
-    else:
+    elif code == 4:
         _spline_basis(r, count, shape, size, constants, at(bend, 2), work)
         _spline(e, count, log, slope, bend, size, work)
+    else:
+        fill(log, math.nan, count)
