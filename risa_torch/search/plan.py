@@ -82,6 +82,22 @@ class Plan:
             return table[self.n_groups][0]
         return min(table.values(), key=lambda row: (not row[1], row[0].criterion))[0]
 
+    def contenders(self, pool: Sequence[Candidate]) -> list[Candidate]:
+        """The best fit of each K, the rivals, and the winner's peers that more rows could put ahead."""
+        winner = self.winner(pool)
+        kept = [fit for k, (fit, _) in self.by_size(pool).items() if k <= winner.k + 1]
+        peers = [f for f in pool if f.k == winner.k and self.reportable(f) and f is not winner]
+        peers.sort(key=lambda fit: fit.merit, reverse=True)
+        kept += [
+            fit for fit in peers[:2] if fit.objective > winner.objective - 6 and fit.price <= winner.price
+        ]
+        kept += sorted((f for f in peers if f.objective > winner.objective + 2), key=lambda f: -f.objective)[
+            :1
+        ]
+        kinds = (lambda f: f.k == 1 and f.form.family.sets_scale), (lambda f: f.k > 1 and f.view.baseline)
+        kept += [best_of(fits) for kind in kinds if self.rivals and (fits := list(filter(kind, pool)))]
+        return list({id(fit): fit for fit in kept}.values())
+
 
 def claims_effects(fit: Candidate) -> bool:
     """Whether the fit says that an effect of z, and not just the baseline, differs between groups."""

@@ -199,7 +199,7 @@ class _Search:
         self.events *= GROWTH
         whole = self.events >= int((self.data.event[0, 0] & self.data.informative).sum())
         self.stage = stage = self._stage(None if whole else self.events)
-        due = _contenders(plan, self.pool, winner)
+        due = plan.contenders(self.pool)
         explorer = replace(self.explorer, view=winner.view)
         if winner.k < plan.limit and stage.data.n <= GROWTH_ROWS:  # a small group may first show at this size
             due += self._like(explorer.grown(stage, winner), winner)
@@ -261,15 +261,3 @@ def search(
         state.spread_columns,
         state.cure_columns,
     )
-
-
-def _contenders(plan: Plan, pool: Pool, winner: Candidate) -> Pool:
-    """The best fit of each K, the rivals, and at the best K the models that more rows could put ahead."""
-    kept = [fit for k, (fit, _) in plan.by_size(pool).items() if k <= winner.k + 1]
-    peers = [f for f in pool if f.k == winner.k and plan.reportable(f) and f is not winner]
-    peers.sort(key=lambda fit: fit.merit, reverse=True)
-    kept += [fit for fit in peers[:2] if fit.objective > winner.objective - 6 and fit.price <= winner.price]
-    kept += sorted((f for f in peers if f.objective > winner.objective + 2), key=lambda f: -f.objective)[:1]
-    kinds = (lambda f: f.k == 1 and f.form.family.sets_scale), (lambda f: f.k > 1 and f.view.baseline)
-    kept += [best_of(fits) for kind in kinds if plan.rivals and (fits := list(filter(kind, pool)))]
-    return list({id(fit): fit for fit in kept}.values())
