@@ -4,6 +4,7 @@ import io
 import itertools
 import os
 import platform
+import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -75,10 +76,11 @@ def _files() -> Iterator[list[str]]:
 
 
 def _compiling() -> Iterator[list[str]]:
-    for which, found in zip(("First", "Later"), fresh.first_and_second_process(1), strict=True):
-        yield _ratio(
-            f"{which} process: compiling / importing torch", (found["compiling"], found["importing"])
-        )
+    first, later = fresh.first_and_second_process(1)
+    importing = statistics.mean((first["importing"], later["importing"]))
+    extra = first["fitting"] - later["fitting"]
+    yield _ratio("Fresh install: the first fit's extra wait / importing torch", (extra, importing))
+    yield _ratio("Later process: compiling / importing torch", (later["compiling"], importing))
 
 
 def _hardware() -> str:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 
 def probe(method: str, n: int, example: int = 1, cache: str | None = None) -> dict[str, float]:
-    """Fit once in a new process; return its peak bytes, and its seconds importing torch and compiling."""
+    """Fit once in a new process; return its peak bytes, and its seconds in each step."""
     environment = {**os.environ, **({"NUMBA_CACHE_DIR": cache} if cache else {})}
     command = [sys.executable, "-m", __name__, method, str(n), str(example)]
     root = Path(__file__).parents[2]
@@ -44,10 +44,15 @@ def _fit_once(method: str, n: int, number: int) -> dict[str, float]:
     from risa_torch import RISAModel
     from risa_torch.datasets import example
 
-    model, compiling = RISAModel.published() if method == "published" else RISAModel(), [0.0]
+    model, inputs = (
+        RISAModel.published() if method == "published" else RISAModel(),
+        example(number, n=n).sample(0).inputs,
+    )
+    compiling, start = [0.0], time.perf_counter()
     with event.install_timer("numba:compile", compiling.append), warnings.catch_warnings(action="ignore"):
-        model.fit(*example(number, n=n).sample(0).inputs)
-    return {"bytes": peak_bytes(), "importing": importing, "compiling": sum(compiling)}
+        model.fit(*inputs)
+    times = {"importing": importing, "compiling": sum(compiling), "fitting": time.perf_counter() - start}
+    return {"bytes": peak_bytes(), **times}
 
 
 if __name__ == "__main__":

@@ -82,7 +82,7 @@ class Family:
 
     @property
     def compiled(self) -> tuple[str, list[float]] | None:
-        """Its form and constants in ``ops.mixture_kernels``. Without one, torch does the work."""
+        """Its form and constants in ``ops.law_kernels``. Without one, torch does the work."""
         return None
 
 
