@@ -101,8 +101,8 @@ def main(
             "no cell matches; try 'paper', 'beyond', 'one group', 'large', 'shapes', 'bound' or 'designs'"
         )
     print(*blocks.values(), sep="\n\n")
-    if (seed, replications) == (REPORTED_SEED, None) and only in ("", *blocks):
-        fill_blocks(DOCS / "accuracy.md", blocks)
+    if (seed, replications) == (REPORTED_SEED, None):
+        fill_blocks(DOCS / "accuracy.md", {part: table for part, table in blocks.items() if only in part})
 
 
 if __name__ == "__main__":
