@@ -18,11 +18,10 @@ from risa_torch.search.plan import best_of
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.search import Found
 from risa_torch.search.stage import Candidate, Stage
-from risa_torch.search.stepwise import beyond, forward
+from risa_torch.search.stepwise import beyond, forward, independent
 
 _ROWS = 20_000  # of the shuffled data, on which the common effects' shapes are chosen
 _LAWS = tuple(map(get_family, ("normal", "logistic", "extreme_value")))
-_NEEDED = 4.0  # a shape's squared statistic. It is low, since a needless one costs the test little
 
 
 @dataclass(frozen=True)
@@ -51,10 +50,10 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
     predictors = []  # of each column of z
     if not fit.view.baseline:
         design, constant = torch.cat([data.z, data.x]), torch.ones_like(z[:1])
-        shapes = _Shapes.of(torch.cat([prepared.source.x[prepared.order], w], 1))
-        needed = math.log(data.size * shapes.count)
+        columns = torch.cat([prepared.source.x[prepared.order], w], 1)
+        shapes = _Shapes.of(columns[:, independent(standardised(columns).T) or [0]])
         for column in z:
-            chosen = shapes.predicting(_residual(column, constant, weight), constant, weight, needed)
+            chosen = shapes.predicting(_residual(column, constant, weight), constant, weight)
             predictors.append(torch.cat([constant, chosen]))
         scores = rowwise(data, fit.params).score[0]
         own = shapes.predicting(scores[codes.LOCATION], design, weight)
@@ -115,14 +114,10 @@ class _Shapes:
     def joined(self, other: "_Shapes") -> "_Shapes":
         return _Shapes(torch.cat([self.columns, other.columns]), torch.cat([self.ranks, other.ranks]))
 
-    @property
-    def count(self) -> int:
-        return 4 * len(self.columns)
-
-    def predicting(self, score: Tensor, given: Tensor, weight: Tensor, needed: float = _NEEDED) -> Tensor:
-        """The shapes ``(c, n)`` on which a score depends."""
+    def predicting(self, score: Tensor, given: Tensor, weight: Tensor) -> Tensor:
+        """The shapes ``(c, n)`` on which a score depends by more than the best useless one would."""
         d, some = len(self.columns), slice(_ROWS)
         features = torch.cat([self.columns[:, some], *(self.ranks[:, some] ** power for power in (1, 2, 3))])
-        chosen = forward(features, given[:, some], score[some], weight[some], needed)
+        chosen = forward(features, given[:, some], score[some], weight[some], 2 * math.log(len(features)))
         rows = [self.ranks[j % d] ** (j // d) if j >= d else self.columns[j] for j in chosen]
         return torch.stack(rows) if rows else self.columns[:0]

@@ -12,6 +12,7 @@ from risa_torch.inputs.data import with_constant
 
 MOST_PAIRED = 100  # with more columns, a pair's share of the prior is too small to repay its cost
 _KNOTS = 20
+_ROWS = 2**14  # whose terms are held at once
 _RISING, _FALLING, _ONE = (0.0, 1.0), (1.0, 0.0), (-2.0, -1.0)
 _HIGH, _LOW = (0.3, 0.7), (0.7, 0.3)
 # Each shape: the ranks at which its first ramp is 0 and 1, the same for its second, whether the two are
@@ -92,6 +93,10 @@ class Terms:
         )
         return torch.where(added > 0, first + second, first * second)
 
+    def total(self, weights: Tensor, ranks: Tensor) -> Tensor:
+        """Their weighted sum, ``(n,)``."""
+        return torch.cat([weights @ self(part) for part in ranks.split(_ROWS, dim=1)])
+
 
 @dataclass(frozen=True)
 class Marker:
@@ -110,7 +115,7 @@ class Marker:
         """Standardise a sum of terms in ``w[:, columns]``; also return its standard deviation."""
         own, means = w[:, columns], w.mean(0)
         ranks = Ranks.of(own)
-        score = weights @ terms(ranks(own))
+        score = terms.total(weights, ranks(own))
         centre, size, scale = score.mean(), score.std().clamp(min=1e-100), own.std(0).clamp(min=1e-100)
         own = (own - means[columns]) / scale
         slopes = torch.linalg.pinv(own.T @ own, hermitian=True) @ ((score - centre) @ own) / size / scale
@@ -120,7 +125,7 @@ class Marker:
 
     def __call__(self, w: Tensor) -> Tensor:
         """``(n,)``, differentiable in ``w`` ``(n, m)``."""
-        return self.weights @ self.terms(self.ranks(w[:, self.columns])) - self.centre
+        return self.terms.total(self.weights, self.ranks(w[:, self.columns])) - self.centre
 
     def remainder(self, w: Tensor) -> Tensor:
         """What the line leaves of the score."""

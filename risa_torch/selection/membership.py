@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from risa_torch.inference.adjusted import adjusted
+from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import Scan, scan
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.search.gates import Gate, Gated
@@ -67,17 +68,8 @@ def choose_membership(
     prepared, w = replace(prepared, source=source), source.w[prepared.order]
     features = torch.cat([(w - seen.marker.means).T, seen.marker(w)[None]])
     gated = _best_gate(prepared, plan, found, seen, features)
-    gate, q = gated.gate, source.z.shape[1]
-
-    picks = torch.eye(m + 1, dtype=w.dtype, device=w.device)[:, gate.chosen]
-    inverse, d = prepared.scaling.inverse, len(prepared.scaling.inverse)
-    rows = [torch.cat([inverse, inverse @ gate.added[:, :d].T], 1), pad(picks @ gate.added[:, d:].T, (d, 0))]
-    # Each feature as a combination of 1, w and the marker's remainder.
-    lines = torch.cat([-seen.marker.means[None], picks.new_ones(m).diag()])
-    lines = torch.cat([pad(lines, (0, 0, 0, 1)), pad(seen.marker.linear, (0, 1), value=1.0)[:, None]], 1)
-    logits = torch.cat([pad(w.new_ones(1, 1), (0, 0, 0, m + 1)), lines @ picks], 1) @ gate.inverse
-    scaling = replace(prepared.scaling, inverse=torch.cat(rows))
-    prepared, stage = replace(prepared, scaling=scaling, gate_inverse=logits), gate.stage
+    gate, stage, q = gated.gate, gated.gate.stage, source.z.shape[1]
+    prepared = _with_way_back(prepared, gate, seen.marker)
 
     direction, fit = w.new_zeros(1 + q), gated.fit
     if gate.chosen:
@@ -86,7 +78,9 @@ def choose_membership(
         z = source.z[prepared.order, seen.column]
         centre = z @ stage.data.row_weight.double() / stage.data.size
         direction[0], direction[1 + seen.column] = -centre, 1.0
-        moved = (seen.probability * seen.slope * (z - centre) * features[m] / scaling.scale).to(stage.data.z)
+        # The tilt is not estimated with θ, so it enters the memberships as an offset.
+        tilt = seen.probability * seen.slope * (z - centre) * features[m]
+        moved = (tilt / prepared.scaling.scale).to(stage.data.z)
         entry = None if stage.data.entry is None else stage.data.entry - moved
         stage = stage.with_data(observed=stage.data.observed.rescaled(lambda y: y - moved), entry=entry)
     return Membership(
@@ -98,6 +92,18 @@ def choose_membership(
         direction=direction,
         omitted_se=gated.precision(features[:m]).rsqrt() if fit.k > 1 else w.new_zeros(1, m),
     )
+
+
+def _with_way_back(prepared: Prepared, gate: Gate, marker: Marker) -> Prepared:
+    """Extend the maps to the user's units: by ``shift`` for the location, and by ``bend`` for the logits."""
+    inverse, d, m = prepared.scaling.inverse, len(prepared.scaling.inverse), len(marker.means)
+    picks = inverse.new_ones(m + 1).diag()[:, gate.chosen]
+    rows = [torch.cat([inverse, inverse @ gate.added[:, :d].T], 1), pad(picks @ gate.added[:, d:].T, (d, 0))]
+    # Each feature as a combination of 1, w and the marker's remainder.
+    lines = torch.cat([-marker.means[None], inverse.new_ones(m).diag()])
+    lines = torch.cat([pad(lines, (0, 0, 0, 1)), pad(marker.linear, (0, 1), value=1.0)[:, None]], 1)
+    logits = torch.cat([pad(inverse.new_ones(1, 1), (0, 0, 0, m + 1)), lines @ picks], 1) @ gate.inverse
+    return replace(prepared, scaling=replace(prepared.scaling, inverse=torch.cat(rows)), gate_inverse=logits)
 
 
 def _best_gate(prepared: Prepared, plan: Plan, found: Found, seen: Scan, features: Tensor) -> Gated:
