@@ -74,6 +74,15 @@ class Gated:
         """The same groups, fitted again with another gate."""
         return gate.fitted([gate.start(self.fit, self.gate.stage)])
 
+    def simplified(self, plan: Plan) -> "Gated":
+        """Without a cured share, or its slopes, if that only stood in for what the gate now explains."""
+        if not (cure := self.fit.form.cure):
+            return self
+        fewer = dict.fromkeys([cure, (0,), *[()] * (False in plan.cure)])
+        return self.gate.fitted(
+            [self.fit.restarted(self.fit.params.with_form(cure=rows).cleared()) for rows in fewer]
+        )
+
     def _scores(self) -> Tensor:
         """The logits' scores ``(K, n)``, less the part that a common effect would explain."""
         data = self.gate.stage.seen(self.fit.view)

@@ -130,7 +130,7 @@ def _best_gate(prepared: Prepared, plan: Plan, found: Found, seen: Scan, feature
     best = max([linear, *rivals, *[none] * baseline], key=merit)
     if len(best.gate.added):
         best = max(best.moved(gate(best.gate.chosen, common=False)), best, key=merit)
-    return best
+    return best.simplified(plan) if best.gate.chosen else best
 
 
 def _along_marker(prepared: Prepared, plan: Plan, found: Found, seen: Scan, gate: Gate) -> Gated:

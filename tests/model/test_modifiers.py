@@ -106,6 +106,13 @@ def test_a_logistic_gate_keeps_its_linear_logits(columns):
     torch.testing.assert_close(model.gamma_se_[1], whole.gamma_se_[1], atol=0, rtol=0.25)
 
 
+def test_a_cured_share_that_stood_in_for_the_responders_goes_once_they_are_marked():
+    trial = simulate("threshold", np.random.default_rng(0))
+    inputs = trial.z, None, trial.event, trial.time
+    assert RISAModel().fit(*inputs).cured_ > 0
+    assert RISAModel().fit(*inputs, w=trial.x[:, :3]).cured_ == 0
+
+
 def test_a_named_family_keeps_every_column_unless_told_otherwise():
     trial = case("threshold")[0]
     assert trial.fit(errors="weibull", n_groups=2).gamma_[1].all()
