@@ -67,6 +67,14 @@ class Predictive:
         each = self._with_cure(self.law.log_survival(self._standardised(log_time)))
         return (each + self.log_prior).logsumexp(-1).clamp(max=0)
 
+    def log_failure(self, log_time: Tensor) -> Tensor:
+        """log P(log T_i ≤ log_time), accurate where that is tiny."""
+        each = self.law.log_survival(self._standardised(log_time))
+        each = each.clamp(max=-torch.finfo(each.dtype).tiny).expm1().neg().log()
+        return (each + self.log_prior).logsumexp(-1) + (
+            0 if self.cure_logit is None else logsigmoid(-self.cure_logit)
+        )
+
     def log_survival_to(self, time: Tensor) -> Tensor:
         """``log_survival`` at times that may be 0 or infinite."""
         inner = (time > 0) & time.isfinite()

@@ -184,7 +184,7 @@ class Attributes:
 
     @property
     def informative_(self) -> Tensor:
-        """``(n,)`` bool: False where all that varies is 0, so the outcome says nothing of the group."""
+        """``(n,)`` bool: False where the groups do not differ, so the outcome says nothing of the group."""
         return self._subjects("informative_").informative
 
     @property

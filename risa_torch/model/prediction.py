@@ -37,10 +37,10 @@ class Predictions(Attributes):
         if found.cure_logit is None or self._fit.horizon is None:
             return found.log_quantile(half)
         horizon = half.new_tensor([self._fit.horizon]).log()
-        left = found.log_survival(horizon).clamp(max=-torch.finfo(half.dtype).tiny)
+        left = found.log_survival(horizon)
         early = left < half
-        median = found.log_quantile(torch.where(early, half, left / 2))
-        return torch.where(early, median, horizon + left - left.expm1().neg().log())
+        median = found.log_quantile(torch.where(early, half, left / 2 - 1e-6))
+        return torch.where(early, median, horizon + left - found.log_failure(horizon))
 
     def predict_risk(self, z: Array, x: Array | None = None, *, w: Array | None = None) -> Tensor:
         """Minus the forward pass, ``(n,)``: higher means earlier, as a concordance index expects."""

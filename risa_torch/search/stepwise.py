@@ -11,7 +11,7 @@ def forward(features: Tensor, given: Tensor, score: Tensor, weight: Tensor, need
 
     Each must have a squared robust statistic above ``needed``, for Σ_i weight_i · score_i · feature_i.
     """
-    rows = torch.cat([given, features]).double() * score
+    rows = torch.cat([given, features]).double() * score.nan_to_num(0, 0, 0)
     gram, sums, chosen = (rows * weight) @ rows.T, rows @ weight.double(), []
     least, g = _UNEXPLAINED * gram.diagonal()[len(given) :], len(given)
     slopes = gram[g:, :g] @ torch.linalg.pinv(gram[:g, :g], hermitian=True)

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from risa_torch.fusion.adaptive import adaptive_path, in_robust_units
 from risa_torch.fusion.censoring import censoring_weights
-from risa_torch.fusion.path import FusionPath
+from risa_torch.fusion.path import FusionPath, restore_path
 from risa_torch.fusion.problem import FusionData
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.sandwich import mixture_covariance
 from risa_torch.inputs.data import SurvivalData
-from risa_torch.inputs.standardize import Scaling
 from risa_torch.mixture.likelihood import rowwise
 from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
@@ -43,7 +42,7 @@ def select_by_likelihood(given: SurvivalData, settings: Settings, tick: Tick) ->
     path, counted = _path(prepared, weights, settings, tick)
     found = run(prepared, plan, lambda one, most: partition_starts(one, path, counted, most))
     gate = choose_membership(source, prepared, plan, found, settings) if sparse else None
-    result = _report(prepared, plan, found, gate, _restored(path, prepared.scaling), weights, settings)
+    result = _report(prepared, plan, found, gate, restore_path(path, prepared.scaling), weights, settings)
     if place is not None and result.subjects is not None:
         subjects = Subjects(*(values[place] for values in vars(result.subjects).values()))
         diagnostics = replace(result.diagnostics, n_uninformative=int((~subjects.informative).sum()))
@@ -56,8 +55,6 @@ def select_by_likelihood(given: SurvivalData, settings: Settings, tick: Tick) ->
 class Partition:
     """The plain mixture's best fit with some K, in the user's units."""
 
-    rho: Tensor  # (K, q)
-    common: Tensor  # the intercept, if any, then β
     labels: Tensor  # (n,)
     scale: float  # the errors' interquartile range, over a normal law's 1.349
 
@@ -80,13 +77,8 @@ def partitions(source: SurvivalData, settings: Settings) -> Partitions:
         scale = (
             prepared.scaling.scale * math.exp(params.spread[0, 0]) * (law.quantile(0.75) - law.quantile(0.25))
         )
-        fits[k] = Partition(*prepared.scaling.restore(params.rho[0], params.beta[0]), labels, scale / 1.349)
+        fits[k] = Partition(labels, scale / 1.349)
     return Partitions(fits, found.fit.k)
-
-
-def _restored(path: FusionPath, scaling: Scaling) -> FusionPath:
-    alpha, beta = scaling.restore(path.alpha, path.beta)
-    return replace(path, alpha=alpha, beta=beta)
 
 
 def _path(prepared: Prepared, weights: Tensor, settings: Settings, tick: Tick) -> tuple[FusionPath, Tensor]:
@@ -165,14 +157,15 @@ def _report(
             "cure_columns": [units.cure_positions[j] for j in fit.form.cure],
         }
 
-    informative = (source.z[:, varies] != 0).any(1)
+    exposed = (source.z[:, varies] != 0).any(1)
+    informative = exposed | fit.form.own_spread  # a spread of its own shows a group at z = 0 too
     warnings = {
         **notes.convergence_warning(fit.converged, "The mixture fit"),
         **notes.limit_warning(fit.k, settings.max_groups),
         **notes.coincidence_warning(coincident),
         **cautions.about_the_data(prepared, plan, fit.k, settings),
         **about_spread,
-        **notes.overlap_warning(membership[informative], source.event[informative]),
+        **notes.overlap_warning(membership[exposed], source.event[exposed]),
         **said,
         **warnings,
     }

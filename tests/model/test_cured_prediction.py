@@ -39,7 +39,7 @@ def test_the_risk_stays_finite_ordered_and_differentiable(cured):
     assert value.isfinite().all() and (value.diff() > 0).all()
     torch.testing.assert_close(value.exp()[median < 50], median[median < 50])
     assert torch.autograd.gradcheck(
-        lambda x: model(z.new_zeros(6), x), along[4:46:7].detach().requires_grad_(), atol=1e-4
+        lambda x: model(z.new_zeros(6), x), along[5::10].detach().requires_grad_(), atol=1e-4
     )
 
 

@@ -1,4 +1,5 @@
 import copy
+import inspect
 import io
 import json
 import os
@@ -139,3 +140,30 @@ def test_an_unfitted_model_says_so(name):
     assert not hasattr(RISAModel(), name)
     with pytest.raises(NotFittedError, match="call fit first"):
         getattr(RISAModel(), name)
+
+
+def test_a_state_dict_of_version_1_loads_whole(sample):
+    """The file is a released format: never write it again."""
+    state, model = safetensors.torch.load_file(FIXTURES / "state_dict.safetensors"), RISAModel()
+    expected = {name: state.pop(name) for name in ("survival", "log_likelihood")}
+    model.load_state_dict(state)
+    z, x, event, time = (value[:5] for value in sample.inputs)
+    torch.testing.assert_close(model.predict_survival(z, x, [0.5, 2], w=x[:, 1]), expected["survival"])
+    torch.testing.assert_close(model.log_likelihood(z, x, event, time, w=x[:, 1]), expected["log_likelihood"])
+    assert all(
+        torch.equal(model.state_dict()[name], value)
+        for name, value in state.items()
+        if name != "_extra_state" and not value.isnan().any()
+    )
+    assert model.cured_ == 0 and model.varies_.all() and model.rivals_.empty and model.spread_.any()
+
+
+def test_every_fitted_attribute_has_a_type_and_a_docstring(fitted):
+    shown = {
+        name: value
+        for name, value in inspect.getmembers(RISAModel)
+        if isinstance(value, property) and name[0] != "_"
+    }
+    assert all(value.__doc__ and "return" in value.fget.__annotations__ for value in shown.values())
+    for name in ("rho_", "n_groups_", "converged_", "path_"):
+        assert isinstance(getattr(fitted, name), shown[name].fget.__annotations__["return"])
