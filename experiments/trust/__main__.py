@@ -81,15 +81,20 @@ def _prediction_table(names: Sequence[str], results: Sequence[pd.DataFrame]) -> 
 def main(
     seed: int = REPORTED_SEED,
     replications: Annotated[int | None, typer.Option(min=1, help="At most this many for each cell.")] = None,
-    only: Annotated[str, typer.Option(help="Run the cells whose table or name contains this.")] = "",
+    only: Annotated[str, typer.Option(help="Run this table, or the cells whose name has this.")] = "",
     workers: Annotated[int, typer.Option(min=1)] = 2,
 ) -> None:
     """Measure the default fit against known truths, and its predictions against lifelines'."""
     blocks: dict[str, str] = {}
-    cells = [cell for cell in CELLS if only in f"{cell.part} {cell.name}"]
+    is_table = only in {cell.part for cell in CELLS} | set(_STUDIES)
+
+    def wanted(part: str, name: str) -> bool:
+        return part == only if is_table else only in f"{part} {name}"
+
+    cells = [cell for cell in CELLS if wanted(cell.part, cell.name)]
     if jobs := [(cell, seed, r) for cell in cells for r in range(cell.replications)[:replications]]:
         blocks |= _tables([(cell.part, cell.name) for cell, _, _ in jobs], run_all(measure, jobs, workers))
-    studies = [key for key in STUDIES if only in " ".join(key)]
+    studies = [key for key in STUDIES if wanted(*key)]
     if runs := [(key, seed, r) for key in studies for r in range(STUDY_REPLICATIONS)[:replications]]:
         blocks |= _tables([key for key, _, _ in runs], run_all(measure_study, runs, workers))
     if only in "prediction":

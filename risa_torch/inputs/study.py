@@ -1,5 +1,6 @@
 """How the study was run: delayed entry, intervals, case weights and clusters."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,22 +25,24 @@ def per_subject(name: str, value: Array, time: Tensor) -> Tensor:
 
 
 def check_window(
-    event: Tensor, time: Tensor, entry: Array | None, lower: Array | None
+    event: Tensor,
+    time: Tensor,
+    entry: Array | None,
+    lower: Array | None,
+    refuse: Callable[[Tensor, str, str], None] = refuse_rows,
 ) -> tuple[Tensor | None, Tensor | None]:
     """Return ``entry``, and ``lower`` as at least that, and as ``time`` for a censored row."""
     if entry is not None:
         entry = per_subject("entry", entry, time)
-        refuse_rows(
-            ~(entry >= 0), "entry is negative or NaN", "Give 0 for a subject observed from the start."
-        )
+        refuse(~(entry >= 0), "entry is negative or NaN", "Give 0 for a subject observed from the start.")
         remedy = (
             "Count both from the same origin, and drop subjects who were never at risk under observation."
         )
-        refuse_rows((entry > time) | ((entry == time) & event), "entry is not before time", remedy)
+        refuse((entry > time) | ((entry == time) & event), "entry is not before time", remedy)
     if lower is not None:
         lower = torch.where(event, per_subject("lower", lower, time), time)
         remedy = "Give the last time without the event: 0 if there is none, or time if it is exact."
-        refuse_rows(~((lower >= 0) & (lower <= time)), "lower is NaN, negative or after time", remedy)
+        refuse(~((lower >= 0) & (lower <= time)), "lower is NaN, negative or after time", remedy)
         lower = lower if entry is None else torch.maximum(lower, entry)
     return entry, lower
 

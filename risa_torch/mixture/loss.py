@@ -1,6 +1,7 @@
 """The mixture's likelihood as a training loss."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, whole_number
 from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_columns, check_outcome
+from risa_torch.inputs.study import check_weights, check_window, per_subject
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import Predictive
 
@@ -50,15 +52,51 @@ class RISAMixtureLoss(nn.Module):
         self.logits = nn.Parameter(start.new_zeros(len(start)))
         self.log_sigma = nn.Parameter(start.new_tensor(math.log(number_above("sigma", sigma, 0))))
 
-    def forward(self, z: Tensor, common: Tensor, event: Tensor, time: Tensor) -> Tensor:
-        """``z`` is ``(n, q)`` or ``(n,)``; the others are ``(n,)`` or ``(n, 1)``. No event is needed."""
-        return -self._log_joint(z, common, event, time).logsumexp(1).mean()
+    def forward(
+        self,
+        z: Tensor,
+        common: Tensor,
+        event: Tensor,
+        time: Tensor,
+        *,
+        entry: Tensor | None = None,
+        lower: Tensor | None = None,
+        case_weights: Tensor | None = None,
+    ) -> Tensor:
+        """``z`` is ``(n, q)`` or ``(n,)``; the others are ``(n,)`` or ``(n, 1)``. No event is needed.
 
-    def membership(self, z: Tensor, common: Tensor, event: Tensor, time: Tensor) -> Tensor:
+        The keywords are those of ``RISAModel.fit``. With ``case_weights`` the mean is weighted.
+        """
+        losses = -self._log_joint(z, common, event, time, entry, lower).logsumexp(1)
+        if case_weights is None:
+            return losses.mean()
+        weights = (check_weights if losses.is_cpu else partial(per_subject, "case_weights"))(
+            case_weights, losses
+        )
+        return (torch.where(weights > 0, weights, math.nan) * losses).sum() / weights.sum()
+
+    def membership(
+        self,
+        z: Tensor,
+        common: Tensor,
+        event: Tensor,
+        time: Tensor,
+        *,
+        entry: Tensor | None = None,
+        lower: Tensor | None = None,
+    ) -> Tensor:
         """Each subject's group probabilities given the outcome, ``(n, K)``."""
-        return self._log_joint(z, common, event, time).softmax(1)
+        return self._log_joint(z, common, event, time, entry, lower).softmax(1)
 
-    def _log_joint(self, z: Tensor, common: Tensor, event: Tensor, time: Tensor) -> Tensor:
+    def _log_joint(
+        self,
+        z: Tensor,
+        common: Tensor,
+        event: Tensor,
+        time: Tensor,
+        entry: Tensor | None,
+        lower: Tensor | None,
+    ) -> Tensor:
         z, common, event, time = _checked(z=z, common=common, event=event, time=time)
         if z.shape[1] != self.rho.shape[1] or common.shape[1] != 1:
             raise InputError(
@@ -72,4 +110,11 @@ class RISAMixtureLoss(nn.Module):
             self.logits.log_softmax(0),
             self._family.at(self.shape if self._family.n_shape else self.logits[:0]),
         )
-        return predictive.log_joint(event, time if time.is_floating_point() else time.to(location.dtype))
+        time = time if time.is_floating_point() else time.to(location.dtype)
+        if time.is_cpu:
+            entry, lower = check_window(event, time, entry, lower)
+            return predictive.log_joint(event, time, lower, entry)
+        faults: list[Tensor] = []
+        entry, lower = check_window(event, time, entry, lower, lambda bad, *_: faults.append(bad))
+        found = predictive.log_joint(event, time, lower, entry)
+        return found.masked_fill(torch.stack(faults).any(0)[:, None], math.nan) if faults else found

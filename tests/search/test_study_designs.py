@@ -8,7 +8,7 @@ from lifelines import LogLogisticAFTFitter, LogNormalAFTFitter, WeibullAFTFitter
 from lifelines.datasets import load_diabetes
 
 from experiments.trust.features import STUDIES, Study, measure_study
-from risa_torch import InputError, RISAModel
+from risa_torch import InputError, RISAMixtureLoss, RISAModel
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 PEERS = [("weibull", WeibullAFTFitter), ("normal", LogNormalAFTFitter)]
@@ -146,3 +146,22 @@ def test_a_bad_value_is_named_with_its_row(name, value, message):
         RISAModel().fit(**data | {name: changed})
     with pytest.raises(InputError, match=name):
         RISAModel().fit(**data | {name: data[name][1:]})
+
+
+def test_the_training_loss_equals_the_models_likelihood():
+    data = {name: torch.tensor(values) for name, values in draw(n=400, **ALL).items() if name != "cluster"}
+    model = RISAModel(errors="normal", n_groups=2).fit(**data)
+    loss = RISAMixtureLoss(model.rho_, sigma=model.sigma_.item(), errors="normal").double()
+    loss.logits.data = model.gamma_[:, 0]
+    value = loss(common=data.pop("x") @ model.beta_ + model.intercept_, **data)
+    assert value.item() * data["case_weights"].sum() == pytest.approx(
+        -model.selection_.loc[2, "log_likelihood"]
+    )
+    value.backward()
+    assert loss.rho.grad.abs().max() < 1e-3 and loss.log_sigma.grad.abs() < 1e-3
+
+
+def test_the_training_loss_never_waits_for_a_device_under_any_design():
+    values = torch.empty(5, device="meta")
+    designs = dict.fromkeys(("entry", "lower", "case_weights"), values)
+    assert RISAMixtureLoss([-1.0, 1.0]).to("meta")(values, values, values, values, **designs).is_meta
