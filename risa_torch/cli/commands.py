@@ -1,4 +1,4 @@
-"""The commands and their options. Heavy imports wait inside them, so that --help is quick."""
+"""The program and its fit command. Heavy imports wait inside a command, so that --help is quick."""
 
 import sys
 from importlib import metadata
@@ -7,30 +7,21 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from risa_torch.cli.options import (
+    DecimalMark,
+    DropMissing,
+    Encoding,
+    Id,
+    Json,
+    Overwrite,
+    Sheet,
+    Table,
+    option,
+)
+from risa_torch.cli.predict import predict
 from risa_torch.errors import InputError, RISAWarning
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-
-
-def _option(name: str, metavar: str | None, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, show_default=False)
-
-
-Table = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A row a subject: CSV, Excel, Parquet, SAS, SPSS or Stata.")
-]
-Id = Annotated[
-    str | None,
-    _option("--id", "COL", "The column that names subjects in the output. Default: id, if there is one."),
-]
-DropMissing = Annotated[
-    bool, _option("--drop-missing", None, "Leave out rows that lack a needed value, and count them.")
-]
-Sheet = Annotated[str | None, _option("--sheet", "NAME", "The worksheet, if a workbook has several tables.")]
-Encoding = Annotated[str | None, _option("--encoding", "NAME", "Such as cp1250. Default: detected.")]
-DecimalMark = Annotated[str | None, _option("--decimal", "MARK", "'.' or ',', if the numbers leave it open.")]
-Json = Annotated[bool, _option("--json", None, "Print one JSON object instead.")]
-Overwrite = Annotated[bool, _option("--overwrite", None, "Replace existing output.")]
 
 
 def _print_version(wanted: bool) -> None:
@@ -52,60 +43,71 @@ def risa(
 def fit(
     context: typer.Context,
     file: Table,
-    time: Annotated[str, _option("--time", "COL", "The time to the event or to censoring.")],
+    time: Annotated[str, option("--time", "COL", "The time to the event or to censoring.")],
     varying: Annotated[
-        str, _option("--varying", "FORMULA", "Effects that differ by group; 1 for subgroup intercepts.")
+        str, option("--varying", "FORMULA", "Effects that differ by group; 1 for subgroup intercepts.")
     ],
     event: Annotated[
         str | None,
-        _option(
-            "--event", "COL", "Whether it happened: 0/1, TRUE/FALSE or yes/no. Required without --lower."
-        ),
+        option("--event", "COL", "Whether it happened: 0/1, TRUE/FALSE or yes/no. Required without --lower."),
     ] = None,
-    common: Annotated[str | None, _option("--common", "FORMULA", "Effects that all groups share.")] = None,
+    common: Annotated[str | None, option("--common", "FORMULA", "Effects that all groups share.")] = None,
     membership: Annotated[
-        str | None, _option("--membership", "FORMULA", "What predicts a subject's group.")
+        str | None, option("--membership", "FORMULA", "What may predict the group, or modify an effect.")
+    ] = None,
+    gate: Annotated[
+        Literal["auto", "sparse", "all"] | None,
+        option("--gate", None, "Whether to choose among --membership's columns. Default: auto."),
+    ] = None,
+    randomised: Annotated[
+        bool, option("--randomised", None, "The first column of --varying was randomised.")
+    ] = False,
+    validate: Annotated[
+        bool, option("--validate", None, "Estimate the effect in groups formed without their outcomes.")
+    ] = False,
+    horizon: Annotated[
+        float | None, option("--horizon", "T", "Where --validate compares survival. Default: automatic.")
     ] = None,
     event_value: Annotated[
         list[str] | None,
-        _option("--event-value", "VALUE", "What means an event under another coding. Repeatable."),
+        option("--event-value", "VALUE", "What means an event under another coding. Repeatable."),
     ] = None,
     origin: Annotated[
-        str | None, _option("--origin", "COL", "The dates from which time counts, if --time holds dates.")
+        str | None, option("--origin", "COL", "The dates from which time counts, if --time holds dates.")
     ] = None,
     date_format: Annotated[
-        str | None, _option("--date-format", "FORMAT", "Such as %d/%m/%Y, if the dates leave it open.")
+        str | None, option("--date-format", "FORMAT", "Such as %d/%m/%Y, if the dates leave it open.")
     ] = None,
     entry: Annotated[
-        str | None, _option("--entry", "COL", "When each subject came under observation, if not at time 0.")
+        str | None, option("--entry", "COL", "When each subject came under observation, if not at time 0.")
     ] = None,
     lower: Annotated[
-        str | None, _option("--lower", "COL", "The last time without the event, which lies before --time.")
+        str | None, option("--lower", "COL", "The last time without the event, which lies before --time.")
     ] = None,
-    weights: Annotated[str | None, _option("--weights", "COL", "Sampling weights.")] = None,
+    weights: Annotated[str | None, option("--weights", "COL", "Sampling weights.")] = None,
     cluster: Annotated[
-        str | None, _option("--cluster", "COL", "Equal labels for rows that are not independent.")
+        str | None, option("--cluster", "COL", "Equal labels for rows that are not independent.")
     ] = None,
     drop_missing: DropMissing = False,
     groups: Annotated[
-        int | None, _option("--groups", "K", "Fix the number of groups. Default: the data decide.")
+        int | None, option("--groups", "K", "Fix the number of groups. Default: the data decide.")
     ] = None,
     max_groups: Annotated[
-        int | None, _option("--max-groups", "K", "The most groups to try. Default: 8.")
+        int | None, option("--max-groups", "K", "The most groups to try. Default: 8.")
     ] = None,
     selection: Annotated[
         Literal["likelihood", "mbic"] | None,
-        _option("--selection", None, "How groups are chosen. Default: likelihood."),
+        option("--selection", None, "How groups are chosen. Default: likelihood."),
     ] = None,
     published: Annotated[
-        bool, _option("--published", None, "The paper's estimator: modified BIC, raw scales, no intercept.")
+        bool, option("--published", None, "The paper's estimator: modified BIC, raw scales, no intercept.")
     ] = False,
     lambdas: Annotated[
-        list[str] | None, _option("--lambdas", "L,L,...", "The fusion path's grid. Default: automatic.")
+        list[str] | None, option("--lambdas", "L,L,...", "The fusion path's grid. Default: automatic.")
     ] = None,
     errors: Annotated[
         str | None,
-        _option(
+        option(
             "--errors",
             "NAME",
             "auto (default), flexible, extreme_value, normal, logistic, skewed, contaminated, or t1 to t30.",
@@ -113,24 +115,24 @@ def fit(
     ] = None,
     cure: Annotated[
         Literal["auto", "yes", "no"] | None,
-        _option("--cure", None, "Whether a share never has the event. Default: auto."),
+        option("--cure", None, "Whether a share never has the event. Default: auto."),
     ] = None,
     spread: Annotated[
         Literal["auto", "common", "by_group"] | None,
-        _option("--spread", None, "Whether each group has its own spread. Default: auto."),
+        option("--spread", None, "Whether each group has its own spread. Default: auto."),
     ] = None,
     start: Annotated[
-        Literal["ridge", "search"] | None, _option("--start", None, "Where the modified BIC's path starts.")
+        Literal["ridge", "search"] | None, option("--start", None, "Where the modified BIC's path starts.")
     ] = None,
-    seed: Annotated[int | None, _option("--seed", "N", "The seed of the random starts. Default: 0.")] = None,
-    device: Annotated[str | None, _option("--device", "NAME", "Such as cuda. Default: cpu.")] = None,
+    seed: Annotated[int | None, option("--seed", "N", "The seed of the random starts. Default: 0.")] = None,
+    device: Annotated[str | None, option("--device", "NAME", "Such as cuda. Default: cpu.")] = None,
     out: Annotated[
-        Path | None, _option("--out", "DIR", "Write report.html, memberships.csv and model.safetensors.")
+        Path | None, option("--out", "DIR", "Write report.html, memberships.csv and model.safetensors.")
     ] = None,
     id_column: Id = None,
     describe: Annotated[
         list[str] | None,
-        _option("--describe", "COL", "Another column to compare by group in the report. Repeatable."),
+        option("--describe", "COL", "Another column to compare by group in the report. Repeatable."),
     ] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -148,13 +150,14 @@ def fit(
       risa fit trial.csv --time months --event died --varying treated \\
           --common "age + site" --out results
     """
-    from risa_torch.cli import output, rows
+    from risa_torch.cli import output, rows, validation
     from risa_torch.report.findings import cautions
     from risa_torch.report.groups import select, statistics
     from risa_torch.tables import RISAFitter
 
     if event is None and lower is None:
         raise InputError("Missing option '--event'. Name the column that says whether the event happened.")
+    validation.check(validate, horizon, membership, by_mbic=published or selection == "mbic")
     if out is not None:
         output.check_targets([out / name for name in output.FIT_FILES], [file], overwrite=overwrite)
     elif describe:
@@ -164,19 +167,22 @@ def fit(
 
     given: dict[str, Any] = {"n_groups": groups, "max_groups": max_groups, "selection": selection}
     given |= {"errors": errors, "seed": seed, "device": device, "spread": spread, "start": start}
+    given["gate"] = gate
     given["cure"] = {"yes": True, "no": False}.get(cure or "", cure)
     given["lambdas"] = rows.parse_numbers("--lambdas", lambdas) if lambdas else None
     settings = {name: value for name, value in given.items() if value is not None}
     fitter = (RISAFitter.published if published else RISAFitter)(**settings, progress=sys.stderr.isatty())
     options: dict[str, Any] = {"common": common, "membership": membership, "event_value": event_value}
     options |= {"origin_col": origin, "date_format": date_format, "drop_missing": drop_missing}
-    options |= {"entry_col": entry, "weights_col": weights, "cluster_col": cluster}
+    options |= {"entry_col": entry, "weights_col": weights, "cluster_col": cluster, "randomised": randomised}
     if lower is None:
         fitter.fit(frame, time, event, varying=varying, **options)
     else:
         fitter.fit_interval_censoring(frame, lower, time, event, varying=varying, **options)
     if cluster is None:
         rows.warn_of_repeated_ids(ids.drop(fitter.dropped_))
+    if validate:
+        validation.attempt(fitter, horizon)
 
     # The fit's warnings are part of each output, so only those about the file go on to stderr.
     own = set(cautions(fitter.model_, fitter._coding))
@@ -194,50 +200,4 @@ def fit(
             print(f"\nWrote {', '.join(output.FIT_FILES)} to {out}")
 
 
-@app.command()
-def predict(
-    model: Annotated[
-        Path, typer.Argument(metavar="MODEL", help="The folder that fit --out wrote, or its model file.")
-    ],
-    file: Table,
-    times: Annotated[
-        list[str] | None, _option("--times", "T,T,...", "Add the chance of no event by each of these times.")
-    ] = None,
-    use_outcome: Annotated[
-        bool, _option("--use-outcome", None, "Let the file's time and event inform the group.")
-    ] = False,
-    drop_missing: DropMissing = False,
-    out: Annotated[
-        Path | None, _option("--out", "FILE", "Write the CSV here instead of printing it.")
-    ] = None,
-    id_column: Id = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    decimal: DecimalMark = None,
-) -> None:
-    """Predict times and groups for new subjects, as CSV.
-
-    \b
-    Example:
-      risa predict results new.csv --times 12,24 --out predictions.csv
-    """
-    from risa_torch.cli import output, rows
-    from risa_torch.tables import RISAFitter
-
-    model = model / output.MODEL_FILE if model.is_dir() else model
-    if out is not None:
-        output.check_targets([out], [file, model], overwrite=overwrite)
-    horizons = rows.parse_numbers("--times", times or [])
-    fitter = RISAFitter.load(model)
-    frame, ids = rows.read(file, id_column, sheet=sheet, encoding=encoding, decimal=decimal)
-    table = rows.predictions(fitter, frame, ids, horizons, use_outcome=use_outcome, drop_missing=drop_missing)
-    if out is not None:
-        output.write_csv(out, table)
-    if as_json:
-        print(output.as_json(output.prediction_record(table)))
-    elif out is None:
-        output.print_csv(table)
-    else:
-        print(f"Wrote {len(table):,} rows to {out}")
+app.command()(predict)

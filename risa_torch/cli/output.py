@@ -15,6 +15,7 @@ import pandas as pd
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.report import findings, limits
+from risa_torch.report.shown import gate_columns
 from risa_torch.tables import RISAFitter
 
 FIT_FILES = REPORT_FILE, MEMBERSHIP_FILE, MODEL_FILE = "report.html", "memberships.csv", "model.safetensors"
@@ -101,14 +102,31 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
         "common": fitter._coding.common.names,
         **{name: getattr(model, f"{name}_").tolist() for name in (*estimates, *added)},
         "effect_bound": None if bound is None else bound.tolist(),
-        "headline": findings.headline(model, fitter._coding),
+        "headline": findings.headline(model, fitter._coding, fitter._modifiers()),
         "findings": [*findings.effects(model, fitter._coding), *limits.scope(model, fitter._coding)],
+        **_modifier_record(fitter),
         "selection": model.selection_.reset_index().to_dict("records"),
         "rivals": model.rivals_.reset_index().to_dict("records"),
         "errors": model.errors_,
         "converged": bool(model.converged_),
         "warnings": [*findings.cautions(model, fitter._coding), *notes],
         "summary": fitter.summary.reset_index().to_dict("records"),
+    }
+
+
+def _modifier_record(fitter: RISAFitter) -> dict[str, Any]:
+    test, found = fitter._modifiers(), fitter.validation_
+    return {
+        "randomised": fitter._coding.randomised,
+        "in_gate": gate_columns(fitter.model_, fitter._coding),
+        "modifiers": test and {"p_value": test.p_value, "table": [vars(row) for row in test.modifiers]},
+        "validation": found
+        and {
+            **{key: getattr(found, key) for key in ("effect_of", "horizon", "p_value", "model_free")},
+            "n": int((found.assigned >= 0).sum()),
+            "table": [vars(row) for row in found.effects],
+        },
+        "exploratory": findings.exploration(fitter),
     }
 
 

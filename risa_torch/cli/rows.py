@@ -10,8 +10,10 @@ from typing import Any
 import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning, name_rows
+from risa_torch.formulas import contrast
 from risa_torch.formulas.coding import DROP_REMEDY
 from risa_torch.formulas.columns import find_missing
+from risa_torch.model.validation import GROUPS
 from risa_torch.reading.names import find_name, fold
 from risa_torch.reading.table import read_cells
 from risa_torch.tables import RISAFitter
@@ -58,7 +60,10 @@ def parse_numbers(option: str, arguments: Sequence[str]) -> list[float]:
 
 def memberships(fitter: RISAFitter, ids: pd.DataFrame) -> pd.DataFrame:
     """Each fitted subject's group, and how far the data support it."""
-    return _beside(ids, _group_columns(fitter.membership_, fitter.informative_))
+    table = _group_columns(fitter.membership_, fitter.informative_)
+    if fitter.validation_ is not None:
+        table["validation_group"] = [(*GROUPS, None)[k] for k in fitter.validation_.assigned.tolist()]
+    return _beside(ids, table)
 
 
 def predictions(
@@ -66,12 +71,20 @@ def predictions(
     frame: pd.DataFrame,
     ids: pd.DataFrame,
     times: Sequence[float],
+    effects: dict[str, Any] | None,
     *,
     use_outcome: bool,
     drop_missing: bool,
 ) -> pd.DataFrame:
-    """Each new subject's median time, survival at ``times`` and group probabilities."""
-    coding = fitter._coding
+    """Each new subject's median time, survival at ``times`` and group probabilities.
+
+    ``effects`` holds the arguments of ``predict_effect``. For that alone, the treatment may be undecided.
+    """
+    coding, undecided = fitter._coding, False
+    if effects is not None:
+        column, values = contrast.resolve(coding, effects["effect_of"], effects["contrast"])
+        undecided = contrast.position_in(frame, column) is None and not (times or use_outcome)
+        frame = contrast.with_value(frame, column, values[0]) if undecided else frame
     complete = coding.complete_rows(frame, outcome=use_outcome, remedy=None if drop_missing else DROP_REMEDY)
     if not complete.all():
         dropped = list(frame.index[~complete])
@@ -79,8 +92,8 @@ def predictions(
             f"Dropped {len(dropped):,} with missing values: {name_rows(dropped)}.", RISAWarning, stacklevel=2
         )
     frame = frame[complete]
-    parts = [fitter.predict_median(frame).rename("median_time")]
-    if never := int((parts[0] == math.inf).sum()):
+    parts = [] if undecided else [fitter.predict_median(frame).rename("median_time")]
+    if never := sum(int((medians == math.inf).sum()) for medians in parts):
         warnings.warn(
             f"The median time is infinite for {never:,} subjects, since half or more of those like them are "
             "estimated never to have the event. Compare them by their survival at --times.",
@@ -90,6 +103,8 @@ def predictions(
     if times:
         survival = fitter.predict_survival_function(frame, times).T
         parts.append(survival.rename(columns=lambda time: f"survival_at_{time:.15g}"))
+    if effects is not None:
+        parts.append(fitter.predict_effect(frame, **effects))
     informative = None
     if use_outcome:
         varying = coding.varying.matrix(frame)[:, fitter.model_.varies_.tolist()]

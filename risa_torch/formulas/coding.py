@@ -27,6 +27,8 @@ class Coding(OutcomeCoding):
     Attributes:
         baselines, steps: How to read some of the coded columns' coefficients; see ``meaning``.
         open_cure: The terms of the cured share whose odds ratios have no finite estimate.
+        pairs: The lower and the higher value of each varying or membership column that has only two.
+        randomised: Whether the user said that the first column of the varying formula was.
     """
 
     varying: Design
@@ -37,6 +39,8 @@ class Coding(OutcomeCoding):
     baselines: dict[str, float] = field(default_factory=dict)
     steps: dict[str, float] = field(default_factory=dict)
     open_cure: list[str] = field(default_factory=list)
+    pairs: dict[str, list[float]] = field(default_factory=dict)
+    randomised: bool = False
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
@@ -52,6 +56,9 @@ class Coding(OutcomeCoding):
         for key in ("baselines", "steps"):
             optional[key] = {name: float(value) for name, value in dict(saved.get(key, {})).items()}
         optional["open_cure"] = list(saved.get("open_cure", []))
+        pairs = dict(saved.get("pairs", {})).items()
+        optional["pairs"] = {name: [float(low), float(high)] for name, (low, high) in pairs}
+        optional["randomised"] = saved.get("randomised") is True
         codes = dict(saved["event_codes"])
         return cls(saved["duration_col"], saved["event_col"], event_codes=codes, **designs, **optional)
 
@@ -113,6 +120,11 @@ class Coding(OutcomeCoding):
             raise InputError(
                 "The varying formula is empty. Name a column, or write 1 for subgroup intercepts."
             )
+        if self.randomised not in (True, False):
+            raise InputError(f"randomised is {self.randomised!r}: pass True or False.")
+        self.randomised = bool(self.randomised)
+        if self.randomised and not self.varying.columns:
+            raise InputError("A constant cannot be randomised. Put the treatment in the varying formula.")
         self.common.learn(frame, allow_constant="Intercept" not in self.varying.names)
         self.membership.learn(frame, allow_constant=False)
         for name in self.common.names:
@@ -128,6 +140,8 @@ class Coding(OutcomeCoding):
         self.open_cure = [] if cure is None else meaning.find_separated(effects, names, cure)
         for key, block in blocks.items():
             self.steps |= meaning.find_steps(block, self.designs[key].names)
+            if key != "x":
+                self.pairs |= meaning.find_pairs(block, self.designs[key].names)
 
     def refuse_eventless(self, frame: pd.DataFrame, event: np.ndarray) -> None:
         """Name a level without events. If it is the reference, no coded column bears its name."""

@@ -49,3 +49,9 @@ def find_steps(matrix: np.ndarray, names: Sequence[str]) -> dict[str, float]:
         if is_unusual and np.ptp(column) not in (0, 1):  # An indicator has only the one step.
             steps[name] = 10.0 ** math.floor(math.log10(spread))
     return steps
+
+
+def find_pairs(matrix: np.ndarray, names: Sequence[str]) -> dict[str, list[float]]:
+    """The two values, in order, of each column that has no others."""
+    values = (np.unique(column).tolist() for column in matrix.T)
+    return {name: pair for name, pair in zip(names, values, strict=True) if len(pair) == 2}

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from risa_torch.formulas.coding import Coding
 from risa_torch.formulas.study import Outcome
+from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model import RISAModel
+from risa_torch.model.validation import Validation
 from risa_torch.report.groups import Statistic
 
 
@@ -24,6 +26,7 @@ class Analysis(Protocol):
     informative_: pd.Series
     durations: pd.Series
     event_observed: pd.Series
+    validation_: Validation | None
     _coding: Coding
     _outcome: Outcome
     _weights: np.ndarray
@@ -35,6 +38,8 @@ class Analysis(Protocol):
     def summary(self) -> pd.DataFrame: ...
 
     def describe_groups(self, columns: Sequence[str] | pd.DataFrame | None = None) -> pd.DataFrame: ...
+
+    def _modifiers(self) -> ModifierTest | None: ...
 
     def _statistics(self, columns: Sequence[str] | pd.DataFrame | None) -> list[Statistic]: ...
 

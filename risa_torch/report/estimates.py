@@ -9,21 +9,11 @@ from matplotlib.axes import Axes
 from risa_torch.errors import NotFittedError
 from risa_torch.reading.names import find_name
 from risa_torch.report.analysis import Analysis, to_numpy
+from risa_torch.report.limits import overruled
 from risa_torch.report.shown import LOWER, UPPER, coefficients, stated
-from risa_torch.report.style import GREY, colour, label_rows, legend_above, plain, prepare
+from risa_torch.report.style import GREY, colour, label_rows, legend_above, log_scale, plain, prepare
 
 _MAX_LINES = 300
-
-
-def _log_scale(ax: Axes, low: float, high: float) -> None:
-    """A logarithmic x axis whose ticks are plain numbers, however narrow or wide the range."""
-    ax.set_xscale("log")
-    if high < 6 * low:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6))
-    elif high < 300 * low:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
@@ -54,7 +44,7 @@ def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
         ax.plot(interval, [height, height], color=colour(param), linewidth=2)
         ax.plot(row["exp(coef)"], height, "o", color=colour(param))
     ax.axvline(1, color=GREY, linewidth=0.8, linestyle="--")
-    _log_scale(ax, min(ends), max(ends))
+    log_scale(ax, min(ends), max(ends))
     label_rows(ax, [label for _, label in rows])
     ax.set_xlabel(
         "Time ratio" + " among those not cured" * bool(fitter.model_.cured_) + " (above 1: a later event)"
@@ -79,7 +69,8 @@ def plot_selection(fitter: Analysis, ax: Axes | None = None) -> Axes:
         gap = rival["criterion"] - table["criterion"].to_numpy(float)[chosen][0]
         ax.plot(rival["n_groups"], gap, marker, color="#aa4499", fillstyle="none", markersize=9, label=name)
     counts_drawn = [*counts, *rivals["n_groups"]]
-    ax.plot(counts[chosen], excess[chosen], "o", color="black", markersize=11, label="chosen")
+    label = "chosen by the test" if overruled(fitter.model_) else "chosen"
+    ax.plot(counts[chosen], excess[chosen], "o", color="black", markersize=11, label=label)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     ax.set_xlim(min(counts_drawn) - 0.5, max(counts_drawn) + 0.5)
     ax.set(xlabel="Number of groups", ylabel="Criterion minus the chosen one's\n(lower is better)")
@@ -115,7 +106,7 @@ def plot_path(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None
     if model.lambda_ is not None:
         ax.axvline(model.lambda_, color="black", linestyle=":", label="chosen λ")
     if lambdas.min() > 0:
-        _log_scale(ax, lambdas.min(), lambdas.max())
+        log_scale(ax, lambdas.min(), lambdas.max())
     ax.set(xlabel="Fusion penalty λ", ylabel=f"Effect on log time:\n{plain(names[column])}")
     legend_above(ax)
     return ax

@@ -7,10 +7,12 @@ import pandas as pd
 
 from risa_torch.errors import name_rows
 from risa_torch.formulas.coding import Coding
+from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.summary import Z95
 from risa_torch.reading.names import quote
-from risa_torch.report import limits
+from risa_torch.report import limits, modifiers, validated
+from risa_torch.report.analysis import Analysis
 from risa_torch.report.shown import (
     LOWER,
     UPPER,
@@ -19,6 +21,7 @@ from risa_torch.report.shown import (
     coefficients,
     effect_columns,
     figure,
+    gate_columns,
     level_of,
     listed,
     percent,
@@ -26,7 +29,7 @@ from risa_torch.report.shown import (
 )
 
 
-def headline(model: RISAModel, coding: Coding) -> str:
+def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None) -> str:
     """How many groups, in what they differ, and whether the data or the user decided."""
     count, columns, shared = model.n_groups_, effect_columns(coding), shared_columns(model, coding)
     in_cure = [name for name in block(model.summary, "cure").index if name in columns]
@@ -37,11 +40,16 @@ def headline(model: RISAModel, coding: Coding) -> str:
     if count > 1:
         if columns and set(columns) <= set(shared):
             return f"The data point to {count} kinds of subject but one effect of {listed(columns)}{cure}"
+        if limits.by_test(model):
+            who = "The test of modifiers points" if limits.overruled(model) else "The data point"
+            return f"{who} to {count} groups, marked by {listed(gate_columns(model, coding))}{cure}"
         if "spread" in model.diagnostics_.warnings:
             return (
                 f"The data point to {count} groups{cure}, or to one whose spread depends on {listed(columns)}"
             )
         return f"The data point to {count} groups{cure}"
+    if test is not None and test.rejects:
+        return f"One group{cure}, but the effect of {listed(columns)} may differ between subjects"
     if not limits.was_searched(model):
         return f"One group{cure}: hidden subgroups were not looked for"
     if limits.baseline_wins(model):
@@ -133,6 +141,26 @@ def _cured(model: RISAModel, coding: Coding, rows: pd.DataFrame) -> str:
         else "was assumed, and can be trusted only if survival levels off within this follow-up"
     )
     return f"{text} Cure {reading}. Times and time ratios apply to those who are not cured."
+
+
+def rule(fitter: Analysis) -> str | None:
+    """Who is in which group, if candidates mark the groups and the fitter still holds its subjects."""
+    model, coding, test = fitter.model_, fitter._coding, fitter._modifiers()
+    if test is None or not hasattr(fitter, "data_"):
+        return None
+    found = model.membership_rule(effect_of=modifiers.leading_effect(test, coding))
+    return None if found is None else modifiers.rule_in_words(found, model, coding)
+
+
+def exploration(fitter: Analysis) -> list[str]:
+    """The search for modifiers in brief: the test, the rule, any validation, and how to read them."""
+    coding, test, validation = fitter._coding, fitter._modifiers(), fitter.validation_
+    if test is None:
+        return []
+    first, *others = modifiers.tested(fitter.model_, coding, test)
+    sentences = [f"Exploratory: {first[0].lower()}{first[1:]}", *others, rule(fitter)]
+    sentences.append(validated.in_words(validation, coding, test) if validation else None)
+    return [*filter(None, sentences), modifiers.reading(coding)]
 
 
 def baseline_notes(coding: Coding) -> list[str]:

@@ -21,6 +21,20 @@ def _chosen_criterion(model: RISAModel) -> float:
     return float(model.selection_.loc[model.n_groups_, "criterion"])
 
 
+def by_test(model: RISAModel) -> bool:
+    """Whether the test of modifiers earned the groups their gate."""
+    return bool(model.selection_.loc[model.n_groups_, "by_test"])
+
+
+def overruled(model: RISAModel) -> float:
+    """How far below the fit that the test chose is the best admissible criterion; 0 if none is."""
+    if model.n_groups is not None or not by_test(model):
+        return 0.0
+    tables = model.selection_, model.rivals_
+    others = [row.criterion for table in tables for row in table.itertuples() if row.admissible]
+    return _chosen_criterion(model) - min([_chosen_criterion(model), *others])
+
+
 def baseline_wins(model: RISAModel) -> bool:
     """Whether groups that the formula cannot report, differing in baseline alone, beat the chosen fit."""
     rivals = model.rivals_
@@ -32,6 +46,14 @@ def baseline_wins(model: RISAModel) -> bool:
 def scope(model: RISAModel, coding: Coding) -> list[str]:
     """Sentences on how far the number of groups can be taken."""
     if not was_searched(model):
+        return []
+    if gap := overruled(model):
+        return [
+            "The test of modifiers chose these groups. The criterion, which asks more of a group, "
+            f"prefers another model by {gap:.1f}. So the groups may be only a way to draw an effect that "
+            "changes gradually, and their own time ratios may be too far apart."
+        ]
+    if by_test(model):
         return []
     sentences = [*_rivals(model, coding), *_bound(model, coding)] if model.n_groups_ == 1 else []
     return [*sentences, *_among_whom(model, coding)]

@@ -13,7 +13,18 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from risa_torch.errors import RISAWarning
-from risa_torch.report import curves, estimates, findings, fit, limits, shown, subjects
+from risa_torch.report import (
+    curves,
+    estimates,
+    findings,
+    fit,
+    limits,
+    modified,
+    modifiers,
+    shown,
+    subjects,
+    validated,
+)
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.style import colour
 
@@ -43,11 +54,11 @@ def render_report(
     summary = shown.coefficients(model, coding)
     params = summary.index.get_level_values(0)
     several = fitter.n_groups_ > 1
-    failures = []
+    test, validation, failures = fitter._modifiers(), fitter.validation_, []
 
-    def draw(plot: Callable[..., Any], **options: Any) -> str | None:
+    def draw(plot: Callable[..., Any], panels: int = 1, **options: Any) -> str | None:
         try:
-            return _as_data_uri(lambda ax: plot(fitter, ax, **options))
+            return _as_data_uri(lambda ax: plot(fitter, ax, **options), panels)
         except Exception as error:  # Whatever the cause, one figure must not cost the rest of the page.
             failures.append(f"The figure {plot.__name__} could not be drawn and is left out ({error!r}).")
             warnings.warn(failures[-1], RISAWarning, stacklevel=3)
@@ -62,6 +73,15 @@ def render_report(
         "residuals": draw(subjects.plot_residuals),
         "groups": draw(subjects.plot_groups, columns=columns) if several and columns else None,
     }
+    if test is not None:
+        leading = {
+            "covariate": test.modifiers[0].covariate,
+            "effect_of": modifiers.leading_effect(test, coding),
+        }
+        figures["curve"] = draw(modified.plot_effect_curve, 1, **leading)
+    if validation is not None:
+        figures["forest"] = draw(modified.plot_forest, 3, validation=validation)
+        figures["arms"] = draw(modified.plot_arms, 2, validation=validation) if validation.arms else None
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("risa_torch.report", ""),
         autoescape=True,
@@ -76,7 +96,7 @@ def render_report(
         model=model,
         coding=coding,
         several=several,
-        headline=findings.headline(model, coding),
+        headline=findings.headline(model, coding, test),
         sample_size=findings.sample_size(model, coding, fitter.dropped_),
         sentences=findings.effects(model, coding),
         scope=limits.scope(model, coding),
@@ -88,17 +108,40 @@ def render_report(
         contrasts=shown.stated(model.contrasts(), coding) if several else None,
         odds=summary[params.str.startswith("membership ")],
         spread=summary[params == "spread"],
+        adjustment=summary[params == "adjustment"],
+        overruled=limits.overruled(model),
+        by_test=limits.by_test(model),
+        marks=shown.gate_columns(model, coding),
+        **_exploration(fitter),
         profile=profile,
         figures=figures,
         version=version("risa-torch"),
     )
 
 
-def _as_data_uri(plot: Callable[..., Any]) -> str:
+def _exploration(fitter: Analysis) -> dict[str, Any]:
+    """What the section on modifiers says."""
+    coding, test, validation = fitter._coding, fitter._modifiers(), fitter.validation_
+    if test is None:
+        return {"test": None}
+    return {
+        "test": test,
+        "caused": coding.randomised,
+        "reading": modifiers.reading(coding),
+        "tested": modifiers.tested(fitter.model_, coding, test),
+        "rule": findings.rule(fitter),
+        "validation": validation,
+        "validated": validation and validated.in_words(validation, coding, test),
+        "scales": validation and validated.by_scale(validation),
+        "assigned": validated.LABELS,
+    }
+
+
+def _as_data_uri(plot: Callable[..., Any], panels: int) -> str:
     with matplotlib.rc_context(_SVG), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(_WIDTH, 3.3), layout="constrained")
-        ax = plot(figure.subplots())
+        ax = plot(figure.subplots(1, panels))
         if ax.yaxis_inverted():  # A figure of labelled rows grows with them.
             figure.set_figheight(1.1 + 0.3 * len(ax.get_yticks()))
         svg = io.BytesIO()

@@ -1,22 +1,24 @@
 """The summary that ``print_summary`` and ``risa fit`` print."""
 
 import textwrap
-from collections.abc import Sequence
 
-from risa_torch.formulas.coding import Coding
-from risa_torch.model import RISAModel
-from risa_torch.report.findings import cautions, effects, headline, sample_size
+from risa_torch.report.analysis import Analysis
+from risa_torch.report.findings import cautions, effects, exploration, headline, sample_size
 from risa_torch.report.limits import scope
 from risa_torch.report.shown import LOWER, UPPER, coefficients
 
 _LEGENDS = {
+    "membership 1": "Under membership it is a ratio of the odds of that group against group 0.",
+    "adjustment": "Under adjustment it is a time ratio in all groups, for what marks them. The marker is a\n"
+    "score of those covariates, in standard deviations.",
     "cure": "Under cure it is a ratio of the odds of being cured, or for the intercept the odds themselves.",
     "spread": "Under spread it is a ratio of the spreads of log time.",
 }
 
 
-def summary_text(model: RISAModel, coding: Coding, dropped: Sequence[object], decimals: int) -> str:
+def summary_text(fitter: Analysis, decimals: int) -> str:
     """The finding, its warnings and the coefficient table."""
+    model, coding, dropped = fitter.model_, fitter._coding, getattr(fitter, "dropped_", [])
 
     def paragraph(text: str) -> str:
         return textwrap.fill(text, 100, subsequent_indent="  ")
@@ -35,9 +37,10 @@ def summary_text(model: RISAModel, coding: Coding, dropped: Sequence[object], de
 
     formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
     blocks = [
-        [f"{headline(model, coding)}.", sample_size(model, coding, dropped)],
+        [f"{headline(model, coding, fitter._modifiers())}.", sample_size(model, coding, dropped)],
         effects(model, coding),
         scope(model, coding),
+        exploration(fitter),
         [f"Warning: {note}" for note in cautions(model, coding)],
     ]
     parts = ["\n".join(map(paragraph, block)) for block in blocks if block]

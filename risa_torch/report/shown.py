@@ -28,6 +28,11 @@ def percent(share: float) -> str:
     return "under 1%" if share < 0.005 else "over 99%" if share > 0.995 else f"{share:.0%}"
 
 
+def p_is(p: float) -> str:
+    """A p-value in a sentence."""
+    return "p < 0.001" if p < 0.001 else f"p = {p:.{2 + (p < 0.1)}f}"
+
+
 def amount(value: float) -> str:
     return f"{value:,.10g}" if 1e-4 <= abs(value) < 1e10 else f"{value:g}"
 
@@ -61,8 +66,14 @@ def stated(table: pd.DataFrame, coding: Coding) -> pd.DataFrame:
 
 
 def coefficients(model: RISAModel, coding: Coding) -> pd.DataFrame:
-    """The model's summary as ``stated``, with a column that the groups share listed once, as common."""
+    """The model's summary as ``stated``, with a column that the groups share listed once, as common.
+
+    The logits of candidates that the gate left out are no estimates, and are not listed.
+    """
     table, shared = model.summary, shared_columns(model, coding)
+    kept = gate_columns(model, coding)
+    listable = table.index.get_level_values(1).isin(["Intercept", *kept] if kept else [])
+    table = table[listable | ~table.index.get_level_values(0).str.startswith("membership ")]
     params, names = (table.index.get_level_values(level) for level in (0, 1))
     by_group = params.str.startswith("group ")
     moved = by_group & names.isin(shared)
@@ -79,6 +90,12 @@ def shared_columns(model: RISAModel, coding: Coding) -> list[str]:
     """The columns of the varying formula that turned out to need one value only."""
     flags = zip(coding.varying.names, model.varies_.tolist(), strict=True)
     return [name for name, varies in flags if model.n_groups_ > 1 and not varies]
+
+
+def gate_columns(model: RISAModel, coding: Coding) -> list[str]:
+    """The columns of the membership formula on which membership depends."""
+    flags = zip(coding.membership.names, model.in_gate_.tolist(), strict=False)
+    return [name for name, kept in flags if kept]
 
 
 def effect_columns(coding: Coding) -> list[str]:

@@ -43,6 +43,18 @@ def prepare(ax: Axes | None) -> Axes:
     return ax
 
 
+def log_scale(ax: Axes, low: float, high: float, which: str = "x", ticks: int = 6) -> None:
+    """A logarithmic axis whose ticks are plain numbers, however narrow or wide the range."""
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    ax.set(**{f"{which}scale": "log"})
+    if high < 6 * low:
+        axis.set_major_locator(ticker.MaxNLocator(ticks))
+    elif high < 300 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
 def label_rows(ax: Axes, labels: list[str]) -> None:
     """Name the rows at heights 0, 1, …, from the top, and shade every other one."""
     ax.set_yticks(range(len(labels)), [plain(label) for label in labels])

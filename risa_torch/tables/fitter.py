@@ -4,6 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -20,8 +21,8 @@ from risa_torch.report import findings, groups, printed
 from risa_torch.report.analysis import to_numpy
 from risa_torch.report.shown import block
 from risa_torch.tables import stored
+from risa_torch.tables.effects import TableEffects
 from risa_torch.tables.frames import Table, as_frame, is_polars, on_index
-from risa_torch.tables.prediction import TablePredictor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +33,7 @@ def _designs(varying: str, common: str | None, membership: str | None) -> dict[s
     return {role: Design(role, formula) for role, formula in formulas.items()}
 
 
-class RISAFitter(TablePredictor):
+class RISAFitter(TableEffects):
     """Find hidden subgroups in a DataFrame of censored times. ``settings`` are ``RISAModel``'s.
 
     Attributes:
@@ -42,6 +43,7 @@ class RISAFitter(TablePredictor):
         labels_, membership_, informative_: Each subject's likeliest group, its probabilities, and
             whether its outcome bears on them at all (it does not where the varying covariates are 0).
         durations, event_observed: The outcome as it was read.
+        validation_: What ``validate`` last returned for this fit, or None.
     """
 
     model_: RISAModel
@@ -83,6 +85,7 @@ class RISAFitter(TablePredictor):
         entry_col: str | None = None,
         weights_col: str | None = None,
         cluster_col: str | None = None,
+        randomised: bool = False,
     ) -> Self:
         """Fit the model. A fit that fails leaves an earlier one whole.
 
@@ -92,7 +95,7 @@ class RISAFitter(TablePredictor):
             event_col: 0/1, TRUE/FALSE or yes/no. Without it, every time is an event.
             varying: The formula for effects that differ by group; ``"1"`` gives subgroup intercepts.
             common: The formula for effects that all groups share.
-            membership: The formula for what predicts a subject's group.
+            membership: The formula for what may predict a subject's group: the candidate modifiers.
             event_value: The value, or list of values, that means an event under any other coding.
             drop_missing: Leave out rows that lack a needed value, instead of refusing them.
             origin_col: The dates from which time counts, in days. ``duration_col`` then holds dates too.
@@ -100,11 +103,12 @@ class RISAFitter(TablePredictor):
             entry_col: The time at which each subject came under observation, on the same clock.
             weights_col: Positive sampling weights. Their scale does not matter.
             cluster_col: Equal labels for rows that are not independent.
+            randomised: Whether the varying formula's first column was, so that its effect is a cause.
         """
         columns: dict[str, Any] = {"origin_col": origin_col, "date_format": date_format}
         columns |= {"entry_col": entry_col, "weights_col": weights_col, "cluster_col": cluster_col}
         coding = Coding(duration_col, event_col, **_designs(varying, common, membership), **columns)
-        return self._fit(df, coding, event_value, drop_missing)
+        return self._fit(df, replace(coding, randomised=randomised), event_value, drop_missing)
 
     def fit_interval_censoring(
         self,
@@ -123,6 +127,7 @@ class RISAFitter(TablePredictor):
         entry_col: str | None = None,
         weights_col: str | None = None,
         cluster_col: str | None = None,
+        randomised: bool = False,
     ) -> Self:
         """Fit to events known only to lie between two times. The other arguments are those of ``fit``.
 
@@ -137,7 +142,7 @@ class RISAFitter(TablePredictor):
         columns |= {"entry_col": entry_col, "weights_col": weights_col, "cluster_col": cluster_col}
         columns |= _designs(varying, common, membership)
         coding = Coding(upper_bound_col, event_col, lower_col=lower_bound_col, **columns)
-        return self._fit(df, coding, event_value, drop_missing)
+        return self._fit(df, replace(coding, randomised=randomised), event_value, drop_missing)
 
     def _fit(self, df: Table, coding: Coding, event_value: object, drop_missing: bool) -> Self:
         df, remedy = as_frame(df), None if drop_missing else DROP_REMEDY
@@ -165,7 +170,7 @@ class RISAFitter(TablePredictor):
         for note in findings.baseline_notes(coding):
             warnings.warn(note, RISAWarning, stacklevel=3)
 
-        self.model_, self._coding = model, coding
+        self.model_, self._coding, self.validation_, self._test = model, coding, None, None
         self.data_, self.dropped_ = data, df.index[~complete]
         self.durations = pd.Series(outcome.time, index=data.index, name=coding.duration_col)
         self.event_observed = pd.Series(outcome.event, index=data.index, name=coding.event_col)
@@ -190,7 +195,7 @@ class RISAFitter(TablePredictor):
 
     def print_summary(self, decimals: int = 3) -> None:
         """Print the finding, its warnings and the coefficient table."""
-        print(printed.summary_text(self.model_, self._coding, getattr(self, "dropped_", []), decimals))
+        print(printed.summary_text(self, decimals))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the effects as time ratios with 95% intervals."""

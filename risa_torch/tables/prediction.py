@@ -75,10 +75,7 @@ class TablePredictor:
         """
         df = as_frame(df)
         inputs = self._inputs(df) | {"after": self._after(df, conditional_after)}
-        if horizon is not None:
-            if np.ndim(horizon):
-                raise InputError("horizon holds several times. Pass one time for all subjects.")
-            horizon = self._times("horizon", horizon).tolist()[0]
+        horizon = self._one_time(horizon)
         means = self.model_.predict_mean(**inputs, horizon=horizon)
         if horizon is None and means.isinf().any():
             warnings.warn(
@@ -145,6 +142,11 @@ class TablePredictor:
                 f"{name} is missing, negative or infinite in {rows_where(df, bad)}. Pass 0 for a new subject."
             )
         return after
+
+    def _one_time(self, horizon: Any) -> Any:
+        if np.ndim(horizon):
+            raise InputError("horizon holds several times. Pass one time for all subjects.")
+        return None if horizon is None else self._times("horizon", horizon).tolist()[0]
 
     def _times(self, name: str, values: Any) -> np.ndarray:
         """One or more times in the model's unit. Timedeltas serve if that is known to be days."""

@@ -68,7 +68,7 @@ def test_a_figure_that_fails_is_left_out_aloud(monkeypatch):
     monkeypatch.setattr(curves, "kaplan_meier", lambda *_: 1 / 0)
     with pytest.warns(RISAWarning, match="could not be drawn"):
         page = report.render_report(fitted())
-    assert "plot_survival could not be drawn" in page and page.count("<img") == 4
+    assert "plot_survival could not be drawn" in page and page.count("<img") == 5
 
 
 def test_residual_densities_match_the_simulated_errors_despite_censoring():
@@ -110,7 +110,7 @@ def test_the_report_opens_with_the_finding_and_needs_no_other_file():
     ]
     positions = [page.index(landmark) for landmark in landmarks]
     assert positions == sorted(positions)
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 7
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 8
 
 
 @pytest.mark.parametrize("settings", [{"n_groups": 1, "errors": "normal"}, {"selection": "mbic"}])

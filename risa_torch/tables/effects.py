@@ -1,0 +1,121 @@
+"""RISAFitter's questions about a treatment: what modifies its effect, for whom, and whether that holds up."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from risa_torch.errors import InputError, NotFittedError, RISAWarning
+from risa_torch.formulas import contrast as contrasts
+from risa_torch.inference.modifiers import ModifierTest
+from risa_torch.model.validation import Validation
+from risa_torch.reading.names import find_name
+from risa_torch.report.analysis import to_numpy
+from risa_torch.report.shown import effect_columns, level_of
+from risa_torch.tables.frames import Table, as_frame
+from risa_torch.tables.prediction import TablePredictor
+
+_COLUMNS = {"log_time": "time_ratio", "survival": "survival_difference", "rmst": "rmst_difference"}
+
+
+class TableEffects(TablePredictor):
+    """The candidate modifiers are the columns of the membership formula."""
+
+    validation_: Validation | None = None
+    _test: ModifierTest | None = None
+
+    def test_modifiers(self) -> ModifierTest:
+        """Test that no candidate changes a varying effect: ``.p_value``, and ``.table`` by candidate."""
+        self._require_candidates("The test of modifiers")
+        self._test = self._test or self.model_.test_modifiers()
+        return self._test
+
+    def validate(self, *, horizon: Any = None, folds: int = 5, effect_of: str | None = None) -> Validation:
+        """Estimate the effect in two groups that were assigned without sight of their members' outcomes.
+
+        The result is kept as ``validation_``, and joins the printed summary and the report.
+
+        Args:
+            horizon: Of the survival and the restricted mean; by default one that every arm reaches.
+            folds: Each is assigned from the earlier ones, so the first only trains.
+            effect_of: A varying covariate as ``summary`` names it, or its column; by default the first.
+        """
+        self._require_candidates("Validation")
+        coding, names = self._coding, effect_columns(self._coding)
+        if not names:
+            raise InputError("The varying formula has no effect to validate. Put the treatment in it.")
+        factors = [(level_of(name) or [name])[0] for name in names]
+        choices = [*names, *(factor for factor in factors if factor not in names)]
+        asked = choices[0 if effect_of is None else find_name(effect_of, choices, "varying covariate")]
+        position = (names if asked in names else factors).index(asked)
+        # With a third arm, the subjects coded 0 are not the controls alone, so their curve will not serve.
+        by_curves = coding.randomised and factors.count(factors[position]) == 1 and position == 0
+        self.validation_ = self.model_.validate(
+            horizon=self._one_time(horizon), randomised=by_curves, folds=folds, effect_of=names[position]
+        )
+        return self.validation_
+
+    def predict_effect(
+        self,
+        df: Table,
+        *,
+        horizon: Any = None,
+        effect_of: str | None = None,
+        contrast: Sequence[Any] | None = None,
+    ) -> pd.DataFrame:
+        """Each subject's time ratio, with 95% limits that take the chosen model as given.
+
+        Args:
+            df: The subjects. The treatment's own column is not needed, and is ignored.
+            horizon: Adds the differences in survival at this time, and in the mean time up to it.
+            effect_of: A column that the varying formula reads; by default its first.
+            contrast: Its values ``(from, to)``. By default those of a column that had only two.
+        """
+        df, horizon = as_frame(df), self._one_time(horizon)
+        column, values = contrasts.resolve(self._coding, effect_of, contrast)
+        start, to = (self._inputs(contrasts.with_value(df, column, value)) for value in values)
+        table, undetermined = pd.DataFrame(index=df.index), np.zeros(len(df), dtype=bool)
+        for scale, name in list(_COLUMNS.items())[: 1 if horizon is None else None]:
+            found = self.model_.predict_effect_interval(
+                to["z"], start["z"], to["x"], w=to["w"], scale=scale, horizon=horizon
+            )
+            if scale == "log_time":
+                found = found._replace(**{key: getattr(found, key).exp() for key in found._fields})
+            unknown = to_numpy(found.upper.isinf() if scale == "log_time" else found.se.isinf())
+            table[name] = np.where(unknown, np.nan, to_numpy(found.estimate))
+            table[f"{name}_lower"], table[f"{name}_upper"] = to_numpy(found.lower), to_numpy(found.upper)
+            undetermined |= unknown
+        if undetermined.any():
+            warnings.warn(
+                f"For {undetermined.sum():,} subjects an effect rests on a coefficient that the data cannot "
+                "determine, so it has no estimate and its limits span every value. Fit fewer groups, or "
+                "merge levels that have few events.",
+                RISAWarning,
+                stacklevel=2,
+            )
+        return table
+
+    def _modifiers(self) -> ModifierTest | None:
+        """The test for a summary, which must go on without it where there is none to be had."""
+        if not (self._has_candidates() and effect_columns(self._coding)):
+            return None
+        try:
+            return self.test_modifiers()
+        except NotFittedError:
+            return None
+        except Exception as error:  # Whatever the cause, it must not cost the rest of the finding.
+            note = f"The test of modifiers failed and is left out ({error!r})."
+            warnings.warn(note, RISAWarning, stacklevel=3)
+            return None
+
+    def _has_candidates(self) -> bool:
+        return bool(self._coding.membership.names) and self.model_.selection == "likelihood"
+
+    def _require_candidates(self, purpose: str) -> None:
+        if not self._has_candidates():
+            raise InputError(
+                f"{purpose} needs candidate modifiers. Fit with a membership formula that names them, "
+                "under the default selection by likelihood."
+            )
