@@ -27,7 +27,8 @@ def simulated() -> None:
 
 def hormone_therapy() -> None:
     common = "age + log(pnodes) + tgrade + log1p(progrec)"
-    RISAFitter().fit(load_gbsg2(), "time", "cens", varying="horTh", common=common).print_summary()
+    fitter = RISAFitter().fit(load_gbsg2(), "time", "cens", varying="horTh", common=common, membership=common)
+    fitter.print_summary()
 
 
 def fruit_flies() -> None:

@@ -157,7 +157,7 @@ def fit(
 
     if event is None and lower is None:
         raise InputError("Missing option '--event'. Name the column that says whether the event happened.")
-    validation.check(validate, horizon, membership, by_mbic=published or selection == "mbic")
+    validation.check(validate, horizon, membership)
     if out is not None:
         output.check_targets([out / name for name in output.FIT_FILES], [file], overwrite=overwrite)
     elif describe:

@@ -7,15 +7,13 @@ from risa_torch.inputs.checks import number_above
 from risa_torch.tables import RISAFitter
 
 
-def check(wanted: bool, horizon: float | None, membership: str | None, *, by_mbic: bool) -> None:
+def check(wanted: bool, horizon: float | None, membership: str | None) -> None:
     if horizon is not None:
         number_above("--horizon", horizon, 0)
         if not wanted:
             raise InputError("--horizon is the time at which validation compares the arms. Add --validate.")
     if wanted and not membership:
         raise InputError("--validate needs candidate modifiers. Name them with --membership.")
-    if wanted and by_mbic:
-        raise InputError("--validate needs selection by likelihood. Leave out --published and --selection.")
 
 
 def attempt(fitter: RISAFitter, horizon: float | None) -> None:

@@ -80,7 +80,7 @@ def plot_arms(fitter: Analysis, axes: Sequence[Axes], *, validation: Validation)
             label = f"{plain(name)} ({arm.n_events:,} events in {arm.n_subjects:,})"
             time, survival = to_numpy(arm.curve.time), to_numpy(arm.curve.survival)
             drawn = np.unique(np.linspace(0, len(time) - 1, 2000).round().astype(int))
-            ax.step(time[drawn], survival[drawn], where="post", color=LEVEL_COLOURS[1 - k], label=label)
+            ax.step(time[drawn], survival[drawn], where="post", color=LEVEL_COLOURS[k], label=label)
         prepare(ax).axvline(validation.horizon, color=GREY, linewidth=0.8, linestyle=":")
         time_axis(ax, fitter)
         ax.set_xlim(right=fitter._outcome.time.max())

@@ -141,7 +141,7 @@ def _as_data_uri(plot: Callable[..., Any], panels: int) -> str:
     with matplotlib.rc_context(_SVG), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(_WIDTH, 3.3), layout="constrained")
-        ax = plot(figure.subplots(1, panels))
+        ax = plot(figure.subplots(1, panels, gridspec_kw={"wspace": 0.08}))
         if ax.yaxis_inverted():  # A figure of labelled rows grows with them.
             figure.set_figheight(1.1 + 0.3 * len(ax.get_yticks()))
         svg = io.BytesIO()

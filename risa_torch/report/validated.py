@@ -1,7 +1,7 @@
 """A validation's effects as they are shown: in rows for the table and the forest plot, and in words."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Row:
     lower: float
     upper: float
     p: float
+    decimals: int = 0
 
     @property
     def is_known(self) -> bool:
@@ -32,7 +33,7 @@ class Row:
     def text(self) -> str:
         if not self.is_known:
             return "cannot be determined"
-        decimals = max(0, 1 - math.floor(math.log10((self.upper - self.lower) / 5)))
+        decimals = self.decimals
         estimate, lower, upper = (
             f"{value:,.{decimals}f}" if 10**-decimals <= abs(value) < 1e7 else f"{value:.1g}"
             for value in (self.estimate, self.lower, self.upper)
@@ -48,6 +49,12 @@ def _row(effect: Effect) -> Row:
     return Row(effect.group, estimate, lower, upper, effect.p)
 
 
+def _alike(rows: list[Row]) -> list[Row]:
+    """The rows of one scale, with the decimals that its shortest interval needs."""
+    width = min((row.upper - row.lower for row in rows if row.is_known), default=1.0)
+    return [replace(row, decimals=max(0, 1 - math.floor(math.log10(width / 3)))) for row in rows]
+
+
 def by_scale(validation: Validation) -> dict[str, list[Row]]:
     """Each scale's title and its rows, in the order of ``LABELS``. The time ratio is first."""
     horizon, found = amount(validation.horizon), {(e.scale, e.group): e for e in validation.effects}
@@ -56,7 +63,7 @@ def by_scale(validation: Validation) -> dict[str, list[Row]]:
         "survival": f"Difference in survival at {horizon} (% points)",
         "rmst": f"Difference in mean time up to {horizon}",
     }
-    return {title: [_row(found[scale, group]) for group in LABELS] for scale, title in titles.items()}
+    return {title: _alike([_row(found[scale, group]) for group in LABELS]) for scale, title in titles.items()}
 
 
 def in_words(validation: Validation, coding: Coding, test: ModifierTest | None) -> str:

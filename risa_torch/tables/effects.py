@@ -47,7 +47,7 @@ class TableEffects(TablePredictor):
         if not names:
             raise InputError("The varying formula has no effect to validate. Put the treatment in it.")
         factors = [(level_of(name) or [name])[0] for name in names]
-        choices = [*names, *(factor for factor in factors if factor not in names)]
+        choices = list(dict.fromkeys([*names, *factors]))
         asked = choices[0 if effect_of is None else find_name(effect_of, choices, "varying covariate")]
         position = (names if asked in names else factors).index(asked)
         # With a third arm, the subjects coded 0 are not the controls alone, so their curve will not serve.
@@ -99,7 +99,7 @@ class TableEffects(TablePredictor):
 
     def _modifiers(self) -> ModifierTest | None:
         """The test for a summary, which must go on without it where there is none to be had."""
-        if not (self._has_candidates() and effect_columns(self._coding)):
+        if not (self._coding.membership.names and effect_columns(self._coding)):
             return None
         try:
             return self.test_modifiers()
@@ -110,12 +110,8 @@ class TableEffects(TablePredictor):
             warnings.warn(note, RISAWarning, stacklevel=3)
             return None
 
-    def _has_candidates(self) -> bool:
-        return bool(self._coding.membership.names) and self.model_.selection == "likelihood"
-
     def _require_candidates(self, purpose: str) -> None:
-        if not self._has_candidates():
+        if not self._coding.membership.names:
             raise InputError(
-                f"{purpose} needs candidate modifiers. Fit with a membership formula that names them, "
-                "under the default selection by likelihood."
+                f"{purpose} needs candidate modifiers. Fit with a membership formula that names them."
             )

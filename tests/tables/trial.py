@@ -42,3 +42,23 @@ def fit(frame, settings=SETTINGS, **changes):
 @functools.cache
 def fitted():
     return fit(trial())
+
+
+CANDIDATES = {"varying": "arm", "common": "age + smoker", "membership": "age + smoker + noise"}
+
+
+def modified_trial(gain=4.0, n=500):
+    """The drug multiplies the times of those over 60 by ``gain``, and does nothing for the others."""
+    rng = np.random.default_rng(2)
+    age, drug = rng.integers(40, 80, n), rng.random(n) < 0.5
+    failure, end = rng.weibull(2, n) * np.where(drug & (age > 60), gain, 1), rng.uniform(1, 8, n)
+    columns = {"months": np.minimum(failure, end).round(4), "died": failure <= end, "age": age}
+    columns |= {"arm": np.where(drug, "drug", "control"), "smoker": rng.integers(2, size=n)}
+    return pd.DataFrame(columns | {"noise": rng.normal(size=n).round(3)}, index=range(100, 100 + n))
+
+
+@functools.cache
+def validated():
+    fitter = fit(modified_trial(), {"max_groups": 2}, **CANDIDATES, randomised=True)
+    fitter.validate(horizon=1.5)
+    return fitter

@@ -1,0 +1,74 @@
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from risa_torch.report import findings, limits, modified, render_report, shown
+from risa_torch.report.validated import by_scale, in_words
+from tests.tables.trial import CANDIDATES, fit, modified_trial, validated
+
+
+def test_the_section_ranks_states_a_rule_and_validates():
+    page = render_report(validated())
+    parts = ["groups, marked by age", "Who benefits?", "3 candidate covariates", "with age over 60"]
+    parts += ["against the leading candidate", "Forest plot", "Survival by arm"]
+    assert [part for part in parts if part not in page] == []
+    assert "supports a difference" in page and "could not be drawn" not in page
+    odds = shown.block(shown.coefficients(validated().model_, validated()._coding), "membership 1")
+    assert list(odds.index) == ["Intercept", "age"]
+
+
+def test_without_randomisation_nothing_speaks_of_benefit(capsys):
+    fitter = copy.deepcopy(validated())
+    fitter._coding.randomised = False
+    fitter.print_summary()
+    for text in (capsys.readouterr().out, render_report(fitter)):
+        assert "association" in text and "Exploratory" in text and "benefit" not in text.lower()
+
+
+def test_the_forest_plot_draws_the_validated_intervals_on_their_scales():
+    axes, found = Figure().subplots(1, 3), validated().validation_
+    modified.plot_forest(validated(), axes, validation=found)
+    ends = found.table.xs("higher", level="group")[["lower", "upper"]].to_numpy()
+    drawn = [ax.lines[1].get_xdata() for ax in axes]
+    np.testing.assert_allclose(drawn, [np.exp(ends[0]), 100 * ends[1], ends[2]])
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"p": 0.2}, "does not confirm"),
+        ({"estimate": -1.0}, "the reverse"),
+        ({"lower": -np.inf, "upper": np.inf}, "cannot be compared"),
+    ],
+)
+def test_the_verdict_follows_the_validated_difference(change, words):
+    fitter = validated()
+    found = replace(fitter.validation_, effects=[replace(e, **change) for e in fitter.validation_.effects])
+    assert words in in_words(found, fitter._coding, fitter.test_modifiers())
+    assert by_scale(found)["Time ratio"][0].is_known == ("upper" not in change)
+
+
+@pytest.mark.parametrize(
+    ("gain", "settings", "headline", "words"),
+    [
+        (4, {"max_groups": 1}, "may differ between subjects", "More groups were not looked for"),
+        (1, {"max_groups": 2}, "no evidence of hidden subgroups", "lean slightly"),
+    ],
+)
+def test_one_group_is_reconciled_with_the_test(gain, settings, headline, words):
+    fitter = fit(modified_trial(gain), settings, **CANDIDATES)
+    assert headline in findings.headline(fitter.model_, fitter._coding, fitter.test_modifiers())
+    assert words in " ".join(findings.exploration(fitter))
+
+
+def test_groups_that_the_criterion_would_not_choose_are_credited_to_the_test():
+    fitter = copy.deepcopy(validated())
+    assert limits.by_test(fitter.model_) and not limits.overruled(fitter.model_)
+    table = fitter.model_._fit.table
+    table[0] = replace(table[0], criterion=table[1].criterion - 3)
+    page = render_report(fitter)
+    assert "The test of modifiers points to 2 groups" in page and "another model by 3.0" in page
+    assert "<td>chosen by the test" in page
