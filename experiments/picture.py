@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from risa_torch.datasets import Design
 from risa_torch.report import plot_effects, plot_selection
 from risa_torch.report.style import colour, prepare
+from risa_torch.selection.compared import BASELINE_RIVAL, FLEXIBLE_RIVAL
 from risa_torch.tables import RISAFitter
 
 TARGET = Path(__file__).parents[1] / "docs" / "images" / "result.png"
@@ -24,7 +25,7 @@ def main() -> None:
     fitter = RISAFitter().fit(frame, "time", "event", varying="exposure", common="age")
 
     figure = Figure(figsize=(11, 3.4), layout="constrained")
-    subjects, selection, effects = figure.subplots(1, 3, width_ratios=[1.25, 0.9, 1])
+    subjects, selection, effects = figure.subplots(1, 3, width_ratios=[1.15, 1, 1.05])
     for (label, event), rows in frame.groupby([fitter.labels_, "event"]):
         shade = colour(f"group {label}")
         subjects.scatter(
@@ -36,7 +37,11 @@ def main() -> None:
             facecolors=shade if event else "none",
         )
     prepare(subjects).set(xlabel="Exposure (open circles are censored)", ylabel="Time", yscale="log")
-    plot_selection(fitter, selection).legend(frameon=False)
+    marks = plot_selection(fitter, selection).get_legend_handles_labels()
+    short = {FLEXIBLE_RIVAL: "flexible errors", BASELINE_RIVAL: "baselines only"}
+    selection.legend(
+        marks[0], [short.get(label, label) for label in marks[1]], frameon=False, loc=(0.42, 0.55)
+    )
     selection.set_ylabel("BIC above the best")
     plot_effects(fitter, effects)
     titles = ("Subjects, by the group found", "How many groups", "Effects, with 95% intervals")
