@@ -90,9 +90,11 @@ def validated(
             "events at two or more of its values in both groups: use more data."
         )
     fit, values = fit_strata(data, settings), z.unique().tolist()
-    cells = {
-        (g, value): (group == g) & (z == value) for g in (0, 1) for value in values[: 2 * (len(values) == 2)]
-    }
+    # A column that is 0 wherever this one is not marks a further arm, whose subjects are no controls.
+    further = (part.z[:, (part.z[z != 0] == 0).all(0)] != 0).any(1)
+    further &= bool((~further & (z == 0)).any())
+    pair = values if len(values) == 2 else []
+    cells = {(g, value): (group == g) & (z == value) & ~further for g in (0, 1) for value in pair}
     if not cells:
         mean = float(z @ data.row_weight / data.row_weight.sum())
         values = [mean - 0.5, mean + 0.5]

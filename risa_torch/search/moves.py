@@ -7,8 +7,10 @@ from risa_torch.mixture.blocks import LEAST_LOG_SIGMA
 from risa_torch.mixture.em import WORKING
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.laws import Family, FixedFamily
+from risa_torch.mixture.likelihood import rowwise
 from risa_torch.mixture.params import Params
 from risa_torch.search import starts, variants
+from risa_torch.search.explore import Explorer
 from risa_torch.search.plan import Plan, best_of
 from risa_torch.search.stage import Candidate, Stage
 
@@ -105,6 +107,36 @@ def enrich(stage: Stage, plan: Plan, plain: Sequence[Candidate], leader: Candida
             others = [family for family in likely_families(plan, cured) if family is not cured.form.family]
             due += _shaped(stage, plan, cured) + in_families(stage, cured, others)
     return found + stage.finish(due, race=race, to_beat=to_beat)
+
+
+def among_uncured(
+    first: Stage, stage: Stage, plan: Plan, explorer: Explorer, cured: Candidate, leader: Candidate
+) -> Pool:
+    """Groups beside the cured share of the one-group fit ``cured``.
+
+    EM knows no cure, and spends its groups on the plateau. So it searches again, on the ``first``
+    subsample, with each subject counted by its chance of not being cured.
+    """
+    uncured = first.with_data(weight=first.data.row_weight * (1 - rowwise(first.data, cured.params).cured[0]))
+    fits = explorer.explore(uncured, explorer.one_group(uncured), thorough=True)
+    chosen, due = max(explorer.choose(fits), 2), []
+    for fit in (
+        fit for k, fit in fits.items() if k == plan.n_groups or (not plan.n_groups and 1 < k <= chosen)
+    ):
+        start = fit.params.with_form(cure=cured.form.cure).set(cure=cured.params.block("cure")[:, 0])
+        due += in_families(
+            stage,
+            fit.restarted(start),
+            [*likely_families(plan, cured), *[WORKING] * (WORKING in plan.families)],
+        )
+    found, forced = stage.finish(due), False not in plan.flexible
+    best = {fit.k: fit for fit in sorted(found, key=lambda fit: fit.merit)}
+    due = [start for fit in best.values() for start in _shaped(stage, plan, fit)]
+    return found + stage.finish(
+        due,
+        race=lambda start: (start.k, start.form.family.sets_scale),
+        to_beat=lambda start: -math.inf if forced else leader.merit[1] - 3,
+    )
 
 
 def neighbours(stage: Stage, plan: Plan, fit: Candidate) -> Pool:

@@ -121,14 +121,11 @@ class _Search:
             fit for fit in plain.values() if fit.k <= k + forced and (not plan.n_groups or fit.k in (1, k))
         ]
         self.pool += moves.enrich(stage, plan, wanted, plain[k])
-        leader = best_of(f for f in self.pool if not plan.n_groups or f.k == plan.n_groups)
-        if True in plan.cure and not plan.n_groups and leader.k > 1 and not leader.form.cure:
-            self.pool += moves.as_cured(stage, leader)
+        self._try_cures(plain[1])
         if False not in plan.own_spread and plan.limit > 1:
-            allowed = [f for f in self.pool if replace(plan, own_spread=(False,)).reportable(f)]
-            self.pool += moves.own_spreads(
-                stage, plan, best_of(f for f in allowed if f.k == max(k, 2)), allowed
-            )
+            allowed = [f for f in self.pool if f.k > 1 and replace(plan, own_spread=(False,)).reportable(f)]
+            fit = best_of(f for f in allowed if f.k == (plan.n_groups or f.k))
+            self.pool += moves.own_spreads(stage, plan, fit, allowed)
         self._choose_cure_columns()
         visited = set()
         while (
@@ -136,6 +133,17 @@ class _Search:
         ):
             visited.add(fit.k)
             self.pool += moves.neighbours(self.stage, plan, fit)
+
+    def _try_cures(self, one: Candidate) -> None:
+        """Put a cured share in the place of a group and, if it improves on ``one`` group, groups beside it."""
+        plan, leader = self.plan, best_of(f for f in self.pool if f.k == (self.plan.n_groups or f.k))
+        if True in plan.cure and not plan.n_groups and leader.k > 1 and not leader.form.cure:
+            self.pool += moves.as_cured(self.stage, leader)
+        cured = [fit for fit in self.pool if fit.k == 1 and fit.form.cure]
+        if cured and plan.limit > 1 and (False not in plan.cure or best_of(cured).merit > one.merit):
+            self.pool += moves.among_uncured(
+                self.first, self.stage, plan, self.explorer, best_of(cured), leader
+            )
 
     def _choose_cure_columns(self) -> None:
         """Let a cured share that comes near the winner depend on x, and spare it the spread's covariates."""

@@ -50,8 +50,7 @@ class TableEffects(TablePredictor):
         choices = list(dict.fromkeys([*names, *factors]))
         asked = choices[0 if effect_of is None else find_name(effect_of, choices, "varying covariate")]
         position = (names if asked in names else factors).index(asked)
-        # With a third arm, the subjects coded 0 are not the controls alone, so their curve will not serve.
-        by_curves = coding.randomised and factors.count(factors[position]) == 1 and position == 0
+        by_curves = coding.randomised and factors[position] == factors[0]
         self.validation_ = self.model_.validate(
             horizon=self._one_time(horizon), randomised=by_curves, folds=folds, effect_of=names[position]
         )

@@ -145,3 +145,12 @@ def test_validated_intervals_cover_the_true_effects():
     runs = [simulated.validation(design, 0, run) for design in simulated.DESIGNS for run in range(2)]
     assert np.mean([share for run in runs for name, share in run.items() if name != "differ"]) >= 0.85
     assert [run["differ"] for run in runs] == [0, 0, 1, 1, 1, 1]
+
+
+def test_validation_compares_an_arm_with_the_controls_alone():
+    rng = np.random.default_rng(0)
+    arm, x = rng.integers(3, size=1200), rng.normal(size=(1200, 2))
+    time = rng.weibull(2, 1200) * np.where(arm == 2, 4, 1)
+    model = RISAModel().fit(np.eye(3)[arm][:, 1:], x, np.ones(1200), time, w=x)
+    found = model.validate(randomised=True, horizon=1).table.loc["survival"]
+    assert found["estimate"].abs().max() < 0.2  # against both other arms it would be −0.28

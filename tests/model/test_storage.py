@@ -167,3 +167,20 @@ def test_every_fitted_attribute_has_a_type_and_a_docstring(fitted):
     assert all(value.__doc__ and "return" in value.fget.__annotations__ for value in shown.values())
     for name in ("rho_", "n_groups_", "converged_", "path_"):
         assert isinstance(getattr(fitted, name), shown[name].fget.__annotations__["return"])
+
+
+@pytest.mark.parametrize("name", ["shaped", "marked", "one_group"])
+def test_version_2_files_predict_what_they_did_when_written(name):
+    """The files are a released format: never write them again."""
+    folder = FIXTURES.with_name("version2")
+    stored = json.loads((folder / "expected.json").read_text())
+    fitter, rows = RISAFitter.load(folder / f"{name}.safetensors"), pd.DataFrame(stored["rows"])
+    survival = fitter.predict_survival_function(rows, times=stored["times"])
+    assert survival.to_numpy().ravel().tolist() == pytest.approx(stored[name]["survival"], abs=1e-9)
+    assert fitter.predict_effect(rows, horizon=20).to_numpy().ravel().tolist() == pytest.approx(
+        stored[name]["effects"], rel=1e-5
+    )
+    assert fitter.summary["se(coef)"].tolist() == pytest.approx(stored[name]["se"])
+    model, bound = fitter.model_, fitter.model_.effect_bound_
+    assert [model.n_groups_, model.errors_, len(model.rivals_)] == stored[name]["model"]
+    assert (bound and bound.item()) == pytest.approx(stored[name]["bound"])

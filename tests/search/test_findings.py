@@ -99,6 +99,17 @@ def test_each_group_gets_its_own_spread_only_where_it_differs():
         assert other.group_sigma_.unique().tolist() == [other.sigma_.item()]
 
 
+@pytest.mark.parametrize("settings", [{}, {"n_groups": 2}, {"spread": "by_group"}], ids=str)
+@pytest.mark.parametrize("seed", [1, 4])
+def test_groups_are_found_beside_a_cured_share(seed, settings):
+    rng, n = np.random.default_rng(seed), 900
+    z, x, gains = rng.integers(2, size=n), rng.normal(size=n), rng.random(n) < 0.5
+    log_time = 2 + 0.2 * x + z * np.where(gains, 1, -1) + np.where(gains, 0.3, 0.5) * rng.normal(size=n)
+    time = np.where(rng.random(n) < 0.25, 150, np.exp(log_time).clip(max=150))
+    model = RISAModel(**settings).fit(z, x, time < 150, time)
+    assert model.rho_[:, 0].tolist() == pytest.approx([-1, 1], abs=0.2) and abs(model.cured_ - 0.25) < 0.05
+
+
 def test_a_cured_share_follows_its_covariates(rng):
     z, x = (rng(3000) > 0).double(), 50 + 10 * rng(3000, 2)
     cured = torch.special.ndtr(rng(3000)) < (-6 + z + 0.1 * x[:, 1]).sigmoid()

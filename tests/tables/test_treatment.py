@@ -78,7 +78,7 @@ def test_an_undetermined_effect_has_no_estimate(monkeypatch):
     assert effects.loc["young"].notna().all()
 
 
-def test_curves_serve_only_two_randomised_arms_and_a_new_fit_forgets_its_validation():
+def test_curves_leave_a_third_arm_out_and_a_new_fit_forgets_its_validation():
     fitter = copy.deepcopy(validated())
     assert fitter.validation_.model_free and fitter.validation_.p_value < 0.001
     frame = modified_trial().assign(arm=lambda f: f["arm"].mask(f.index % 3 == 0, "other"))
@@ -86,4 +86,6 @@ def test_curves_serve_only_two_randomised_arms_and_a_new_fit_forgets_its_validat
     fitter.fit(frame, "months", "died", **CANDIDATES, randomised=True)
     assert fitter.validation_ is None
     found = fitter.validate(effect_of="arm", folds=2)
-    assert found.effect_of == "arm[T.drug]" and not found.model_free
+    assert found.effect_of == "arm[T.drug]" and found.model_free
+    used = (found.assigned.numpy() >= 0) & (frame["arm"] != "other")
+    assert sum(arm.n_subjects for arm in found.arms) == used.sum()
