@@ -110,7 +110,8 @@ def fit(
         option(
             "--errors",
             "NAME",
-            "auto (default), flexible, extreme_value, normal, logistic, skewed, contaminated, or t1 to t30.",
+            "auto (default), flexible, extreme_value, normal, logistic, gumbel, skewed, contaminated, "
+            "or t1 to t30.",
         ),
     ] = None,
     cure: Annotated[

@@ -58,6 +58,24 @@ class ExtremeValue(FixedFamily):
         return -log_survival
 
 
+class Gumbel(FixedFamily):
+    """P(ε ≤ r) = exp(−e⁻ʳ), the mirror image of the extreme-value law: Fréchet times."""
+
+    name = "gumbel"
+    compiled = "gumbel", []
+
+    def density(self, r: Tensor) -> Density:
+        u = bounded_exp(-r)
+        return Density(-r - u, 1 - u, u)
+
+    def log_survival(self, r: Tensor) -> Tensor:
+        u = bounded_exp(-r) + torch.finfo(r.dtype).tiny
+        return torch.where(u < 1, (-u).expm1().neg().log(), (-u.clamp(min=1)).exp().neg().log1p())
+
+    def tail_rate(self) -> float:
+        return 1.0
+
+
 class Logistic(FixedFamily):
     """S(r) = 1/(1 + eʳ): log-logistic times."""
 
@@ -168,7 +186,7 @@ def get_family(name: str) -> Family:
         return family
     raise InputError(
         f"errors is {name!r}: choose 'normal', 'extreme_value' (Weibull times), 'logistic' (log-logistic "
-        "times), 'skewed', 'contaminated', or 't1' to 't30' for Student's t. RISAModel also takes 'auto' "
+        "times), 'gumbel', 'skewed', 'contaminated', or 't1' to 't30' for Student's t. RISAModel also takes 'auto' "
         "and 'flexible'."
     )
 
@@ -180,5 +198,5 @@ _ALIASES = {"weibull": "extreme_value", "log_logistic": "logistic", "loglogistic
 def _named(name: str) -> Family | None:
     if re.fullmatch(r"t([1-9]|[12][0-9]|30)", name):
         return StudentT(int(name[1:]))
-    kinds = {kind.name: kind for kind in (Normal, ExtremeValue, Logistic, Contaminated, Skewed)}
+    kinds = {kind.name: kind for kind in (Normal, ExtremeValue, Gumbel, Logistic, Contaminated, Skewed)}
     return kinds[name]() if name in kinds else None

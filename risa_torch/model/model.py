@@ -39,8 +39,8 @@ class RISAModel(Predictions, Analyses, ResultModule):
         n_groups, max_groups: fix K, or bound the search.
         fit_intercept: add a common intercept, unless ``z`` or ``x`` already spans a constant.
         errors: the mixture's error law: ``"auto"``, ``"flexible"``, ``"normal"``, ``"extreme_value"``
-            (Weibull times), ``"logistic"``, ``"skewed"``, ``"t1"`` to ``"t30"`` or ``"contaminated"``.
-            Only ``"auto"`` lets σ depend on x.
+            (Weibull times), ``"logistic"``, ``"gumbel"``, ``"skewed"``, ``"t1"`` to ``"t30"`` or
+            ``"contaminated"``. Only ``"auto"`` lets σ depend on x.
         cure: whether a share never has the event: ``"auto"``, True or False.
         spread: ``"auto"``, ``"common"`` or ``"by_group"``: whether each group has its own σ. With any
             ``errors`` but ``"auto"``, this and ``cure`` are off unless asked for.

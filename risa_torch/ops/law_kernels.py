@@ -61,6 +61,19 @@ def _extreme_value(r: Floats, e: Floats, count: int, log: Floats, score: Floats,
 
 
 @inner
+def _gumbel(r: Floats, e: Floats, count: int, log: Floats, score: Floats, curvature: Floats) -> None:
+    assign(log, -1.0, r, 0.0, count)
+    _bounded_exp(curvature, log, count)
+    for i in range(count):
+        u = curvature[i] + 1e-300
+        log[i], score[i] = log[i] - u, 1.0 - u
+        if e[i] == 0.0:
+            failed, left = math.exp(-u), -math.expm1(-u)
+            log[i], score[i] = math.log(left) if u < 1.0 else math.log1p(-failed), u * failed / left
+            curvature[i] = score[i] * (score[i] - 1.0 + u)
+
+
+@inner
 def _add_t(r: Floats, count: int, term: Floats, sums: Block) -> None:
     """Add one t law's f, −f′, −f″ and smaller tail to the first 4 lines of ``sums``; 4 more are scratch."""
     share, inverse, df = term[0], 1.0 / term[1], term[2]
@@ -252,5 +265,7 @@ def jet(
     elif code == 4:
         _spline_basis(r, count, shape, size, constants, at(bend, 2), work)
         _spline(e, count, log, slope, bend, size, work)
+    elif code == 5:
+        _gumbel(r, e, count, log, slope[0], bend[0])
     else:
         fill(log, math.nan, count)

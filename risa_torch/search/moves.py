@@ -57,7 +57,9 @@ def _shaped(stage: Stage, plan: Plan, fit: Candidate, remote: bool = False) -> P
         return []
     named = [family for family in plan.families if family.n_shape and len(plan.families) > 1]
     due = [] if remote else in_families(stage, fit, named)
-    if True in plan.flexible or (plan.flexible_rival and (fit.k == 1 or not any(fit.view.varies))):
+    if (True in plan.flexible and (fit.k == 1 or not plan.single_peak)) or (
+        plan.flexible_rival and (fit.k == 1 or not any(fit.view.varies))
+    ):
         sizes = variants.spline_sizes(stage.criterion(fit.view).events)[-1 if remote else 0 :]
         due += map(fit.restarted, variants.in_flexible(stage.seen(fit.view), fit.params, sizes))
     return due

@@ -21,6 +21,7 @@ class Plan:
     whole: View  # all of z varies
     families: Sequence[Family]  # named ones
     flexible: tuple[bool, ...]
+    single_peak: bool  # whether a flexible law may be reported only for one group, and if it is unimodal
     cure: tuple[bool, ...]
     arms: tuple[float, float] | None  # see ``Stage``
     own_spread: tuple[bool, ...]
@@ -40,6 +41,9 @@ class Plan:
             (form.k == 1 or any(fit.view.varies))
             and form.k <= self.limit
             and isinstance(form.family, Flexible) in self.flexible
+            and not (
+                self.single_peak and isinstance(form.family, Flexible) and (form.k > 1 or not fit.is_unimodal)
+            )
             and bool(form.cure) in self.cure
             and (form.k == 1 or form.own_spread in self.own_spread)
         )

@@ -200,6 +200,10 @@ class _Search:
             self.challenged = True
             if len(plan.own_spread) > 1:
                 self.pool += moves.own_spreads(stage, plan, winner, self.pool)
+        if plan.rivals and claims_effects(winner := plan.winner(self.pool)) and winner.form.own_spread:
+            self.pool += rivals.fewer_columns(stage, plan, winner)
+            if not plan.n_groups and (others := [f for f in self.pool if f.k > 1 and f.view.baseline]):
+                self.pool += moves.own_spreads(stage, plan, best_of(others), others)
 
     def enlarge(self) -> None:
         """Move the contenders to more rows."""
@@ -227,7 +231,9 @@ class _Search:
     def look_beyond(self) -> None:
         """The table must show a K beyond the winner, unless the limit is reached."""
         plan = self.plan
-        while (fit := plan.winner(self.pool)).k < plan.limit and fit.k + 1 not in plan.by_size(self.pool):
+        for _ in range(plan.limit):
+            if (fit := plan.winner(self.pool)).k == plan.limit or fit.k + 1 in plan.by_size(self.pool):
+                return
             start = replace(self.explorer, view=fit.view).grown(self.stage, fit)
             due = [*self._like(start, fit), *moves.in_families(self.stage, start, plan.families)]
             forced = [

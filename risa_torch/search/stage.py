@@ -48,6 +48,15 @@ class Candidate:
         """Orders fits with the same K."""
         return self.admissible, self.objective - self.price / 2
 
+    @cached_property
+    def is_unimodal(self) -> bool:
+        """Whether the errors' density never rises again by more than a twentieth once it has fallen."""
+        law = self.params.law
+        r = law.inverse_survival(like(np.linspace(0.995, 0.005, 100), self.params.theta))
+        density = law.log_density(r)
+        envelope = density.cummax(0).values.minimum(density.flip(0).cummax(0).values.flip(0))
+        return bool((envelope - density).max() < 0.05)
+
     def restarted(self, params: Params) -> "Candidate":
         """A start made from this fit."""
         return Candidate(params, self.view, origin=self.origin)

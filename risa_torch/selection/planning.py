@@ -33,14 +33,16 @@ def planned(
     most = 1 if prepared.coarse or (prepared.at_visits and settings.rivals) else criterion.most_groups()
     has_shape = chooses and criterion.events >= SHAPE_EVENTS and not (prepared.coarse or prepared.at_visits)
     whole = views.whole
-    # A flexible law and subgroup intercepts cannot be told apart.
-    reports_shape = has_shape and (fixed == 1 or not views.spans_constant(whole.varies))
-    afforded = prepared.afforded([*settings.families, "flexible"] if reports_shape else settings.families)
+    # A second peak in a flexible law and a subgroup intercept cannot be told apart. With the flexible
+    # law held to one peak, the named families must span more skew.
+    has_baseline = chooses and views.spans_constant(whole.varies)
+    afforded = prepared.afforded([*settings.families, *["flexible"] * has_shape, *["gumbel"] * has_baseline])
     plan = Plan(
         views,
         whole,
         [get_family(name) for name in afforded if name != "flexible"],
         flexible=(False, True) if "flexible" in afforded else (not settings.families,),
+        single_peak=has_baseline and fixed != 1,
         cure=settings.cure,
         arms=prepared.arms(),
         own_spread=settings.own_spread,
@@ -68,5 +70,5 @@ def one_group(source: SurvivalData, settings: Settings) -> tuple[Prepared, Plan,
     """The best model in which all subjects are alike, from which the tests and the bound start."""
     prepared, plan = planned(source, replace(settings, n_groups=1))
     if plan.whole.baseline and len(plan.flexible) > 1:
-        plan = replace(plan, flexible=(False,))
+        plan = replace(plan, single_peak=True)
     return prepared, plan, run(prepared, plan)

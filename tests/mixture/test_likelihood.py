@@ -18,7 +18,7 @@ LAWS = {"normal": stats.norm, "extreme_value": stats.gumbel_l, "logistic": stats
     f"t{df}": stats.t(df) for df in range(1, 31)
 }
 SPLINE = Flexible([-3.0, -1.2, -0.1, 0.6, 2.0], -0.4)
-FAMILIES = {name: get_family(name) for name in (*AUTO, "t1", "t7")} | {"flexible": SPLINE}
+FAMILIES = {name: get_family(name) for name in (*AUTO, "gumbel", "t1", "t7")} | {"flexible": SPLINE}
 STUDIES = {
     "plain": {"covariates": False},
     "covariates": {},
@@ -35,6 +35,12 @@ def test_families_equal_scipy_far_into_the_tails(name):
     np.testing.assert_allclose(family.log_density(r), law.logpdf(r), rtol=1e-10, atol=1e-10)
     np.testing.assert_allclose(family.log_survival(r), law.logsf(r), rtol=1e-9, atol=1e-300)
     assert family.quantile(0.9) == pytest.approx(law.ppf(0.9), rel=1e-8)
+
+
+def test_the_gumbel_family_equals_scipy():
+    r = torch.linspace(-5, 200, 83, dtype=torch.float64)
+    np.testing.assert_allclose(get_family("gumbel").log_density(r), stats.gumbel_r.logpdf(r))
+    np.testing.assert_allclose(get_family("gumbel").log_survival(r), stats.gumbel_r.logsf(r))
 
 
 def test_the_skewed_family_gives_burr_times():
@@ -127,7 +133,12 @@ def test_each_subjects_terms_equal_the_reference_and_add_up_to_the_score(rng):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_compiled_laws_hold_far_into_the_tails(name, rng):
     data, params = problem(rng, FAMILIES[name], covariates=False, n=60)
-    far = torch.linspace(-60, 3 if name in ("extreme_value", "flexible") else 60, 60, dtype=torch.float64)
+    far = torch.linspace(
+        -4 if name == "gumbel" else -60,
+        3 if name in ("extreme_value", "flexible") else 60,
+        60,
+        dtype=torch.float64,
+    )
     data, fit = (
         replace(data, observed=Observed(data.observed.kind, far[None, None])),
         params[:1].with_form(k=1),

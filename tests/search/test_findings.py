@@ -83,6 +83,22 @@ def test_spreads_plateaus_and_visits_leave_the_right_number_of_groups(key):
         assert found["right_k"] and found["visits_warned"] == ("visits" in key[1])
 
 
+@pytest.mark.parametrize(
+    "errors", [lambda rng: rng.gumbel(size=2000), lambda rng: np.log(rng.gamma(0.4, size=2000))]
+)
+def test_skew_to_either_side_is_no_subgroup_intercept(errors):
+    time = np.exp(0.5 * errors(np.random.default_rng(0)))
+    assert RISAModel().fit(np.ones(2000), None, np.ones(2000), time).n_groups_ == 1
+
+
+def test_early_deaths_do_not_make_an_effect_vary():
+    rng, n = np.random.default_rng([5, 0]), 1000
+    treated, early = rng.integers(2, size=n), rng.random(n) < 0.1
+    time = np.exp(0.5 * treated + np.where(early, rng.normal(-2, 1, n), rng.normal(2, 0.5, n)))
+    model = RISAModel().fit(np.c_[np.ones(n), treated], None, np.ones(n), time)
+    assert model.n_groups_ == 2 and model.varies_.tolist() == [True, False]
+
+
 def test_tight_groups_are_not_taken_for_visits(rng):
     time = (torch.arange(400) % 4 * 0.7 + 0.06 * rng(400)).exp()
     model = RISAModel().fit(torch.ones(400), None, torch.ones(400), time)
