@@ -62,6 +62,7 @@ class Gumbel(FixedFamily):
     """P(ε ≤ r) = exp(−e⁻ʳ), the mirror image of the extreme-value law: Fréchet times."""
 
     name = "gumbel"
+    long_tail = True
     compiled = "gumbel", []
 
     def density(self, r: Tensor) -> Density:
@@ -186,8 +187,8 @@ def get_family(name: str) -> Family:
         return family
     raise InputError(
         f"errors is {name!r}: choose 'normal', 'extreme_value' (Weibull times), 'logistic' (log-logistic "
-        "times), 'gumbel', 'skewed', 'contaminated', or 't1' to 't30' for Student's t. RISAModel also takes 'auto' "
-        "and 'flexible'."
+        "times), 'gumbel', 'skewed', 'contaminated', or 't1' to 't30' for Student's t. RISAModel also "
+        "takes 'auto' and 'flexible'."
     )
 
 

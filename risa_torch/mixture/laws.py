@@ -63,6 +63,7 @@ class Family:
     name: str
     n_shape = 0
     outliers = 0.0  # the share of gross outliers that it allows for
+    long_tail = False  # whether its right tail alone can be long enough to pass for a cured share
     sets_scale = False  # whether φ includes the scale, so that the level of σ is not estimated
 
     def jet(self, r: Tensor, exact: Tensor, shape: Tensor) -> Jet:

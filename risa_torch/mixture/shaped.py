@@ -24,6 +24,7 @@ class Skewed(Family):
 
     name = "skewed"
     n_shape = 1
+    long_tail = True
     compiled = "burr", []
 
     def jet(self, r: Tensor, exact: Tensor, shape: Tensor) -> Jet:
@@ -55,7 +56,7 @@ class Flexible(Family):
     """
 
     name = "flexible"
-    sets_scale = True
+    long_tail = sets_scale = True
 
     def __init__(self, knots: Sequence[float], level: float) -> None:
         self.knots, self.level, self.n_shape = list(knots), level, len(knots) - 1

@@ -95,8 +95,9 @@ def enrich(stage: Stage, plan: Plan, plain: Sequence[Candidate], leader: Candida
         gap = max(leader.merit[1] - own[start.k], 0)
         return own[start.k] + (gap / 3 if cured else gap) - 3
 
-    def race(start: Candidate) -> tuple[int, bool, bool]:
-        return start.k, bool(start.form.cure), start.form.family.sets_scale
+    def race(start: Candidate) -> tuple[int, bool, bool, bool]:
+        """A long tail may hide the plateau, so it must not stop a cured fit that would show it."""
+        return start.k, bool(start.form.cure), start.form.family.sets_scale, start.form.family.long_tail
 
     found, due = stage.finish(due, race=race, to_beat=to_beat), []
     for k in own:

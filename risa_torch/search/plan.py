@@ -66,13 +66,13 @@ class Plan:
         """
         rival, fits = self.rival(pool), sorted(filter(self.reportable, pool), key=lambda fit: fit.merit)
         cured = {fit.k: fit for fit in fits if fit.form.cure and fit.admissible}
-        uncured = {fit.k: fit for fit in fits if not fit.form.cure and not fit.form.family.n_shape}
+        uncured = {fit.k: fit for fit in fits if not fit.form.cure and not fit.form.family.long_tail}
         cured = {k: fit for k, fit in cured.items() if k not in uncured or fit.merit > uncured[k].merit}
 
         def stands(fit: Candidate) -> bool:
             beaten = rival is not None and claims_effects(fit) and rival.criterion <= fit.criterion
             is_cure = fit.thin and fit.k - 1 in cured
-            if fit.form.family.n_shape and not fit.form.cure and fit.k in cured and len(self.families) > 1:
+            if fit.form.family.long_tail and not fit.form.cure and fit.k in cured and len(self.families) > 1:
                 return fit.admissible and not beaten and fit.criterion < cured[fit.k].criterion - CLEARLY
             return fit.admissible and not (beaten or (is_cure and not self.n_groups))
 

@@ -135,7 +135,7 @@ class _Search:
             self.pool += moves.neighbours(self.stage, plan, fit)
 
     def _try_cures(self, one: Candidate) -> None:
-        """Put a cured share in the place of a group and, if it improves on ``one`` group, groups beside it."""
+        """Try a cured share in place of a group and, if it improves on ``one`` group, groups beside it."""
         plan, leader = self.plan, best_of(f for f in self.pool if f.k == (self.plan.n_groups or f.k))
         if True in plan.cure and not plan.n_groups and leader.k > 1 and not leader.form.cure:
             self.pool += moves.as_cured(self.stage, leader)

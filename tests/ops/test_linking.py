@@ -46,7 +46,8 @@ v, time = torch.cat([torch.ones(1, n), torch.randn(1, n)]), torch.randn(1, 1, n)
 seen = Observed.of(torch.arange(n)[None, None] > 1, time, time * torch.tensor([0, 0.6, 1]).repeat(3))
 for p in (0, 1, 7):
     data = MixtureData(torch.randn(2, n), torch.randn(p, n), v, v, v, seen, None, None)
-    for law in (spline, *map(get_family, ("normal", "extreme_value", "logistic", "gumbel", "skewed", "t7", "t4"))):
+    names = "normal", "extreme_value", "logistic", "gumbel", "skewed", "t7", "t4"
+    for law in (spline, *map(get_family, names)):
         params = Params.zeros(data, [Form(law, 1), Form(law, 2, (0, 1), own_spread=True)])
         params = params.at(torch.randn(params.theta.shape) / 5 * torch.from_numpy(params.free))
         bound = compiled.LikelihoodPass(data, params)
