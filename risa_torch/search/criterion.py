@@ -17,6 +17,11 @@ SPREAD_RATIO = (
 )
 
 
+def least_events(events: float, q: int) -> float:
+    """How many of these events a group needs to show q effects."""
+    return max(q + 3, min(0.03 * events, 20))
+
+
 @dataclass(frozen=True)
 class Criterion:
     """BIC with a small-sample factor and a floor on each group's gain."""
@@ -50,7 +55,7 @@ class Criterion:
 
     @property
     def least_events(self) -> float:
-        return max(self.q + 3, min(0.03 * self.informative_events, 20))
+        return least_events(self.informative_events, self.q)
 
     def admissible(
         self, form: Form, events: Sequence[float], members: Sequence[float], log_sigmas: Sequence[float] = ()
@@ -58,10 +63,15 @@ class Criterion:
         """Whether every group has enough events or, if mostly censored, many subjects.
 
         A fit whose errors allow for a share of gross outliers needs groups with more events than
-        that, up to 50, since outliers that fall together look like a group.
+        that, up to 50, since outliers that fall together look like a group. Beside a cured share,
+        a group must fail at least half as often as the others, or the two could not be told apart.
         """
         if form.k == 1:
             return True
+        failed, size = sum(events[: form.k]), sum(members[: form.k])
+        groups = zip(events[: form.k], members, strict=False)
+        if form.cure and any(2 * e * (size - m) < (failed - e) * m for e, m in groups):
+            return False
         least = max(self.least_events, min(form.family.outliers * self.informative_events, 50))
         if form.own_spread:
             collapsed = max(log_sigmas[: form.k]) - min(log_sigmas[: form.k]) > math.log(SPREAD_RATIO)

@@ -130,10 +130,11 @@ def _report(
     last = prepared.standardised(source.time[source.informative].max().log())
     if gate and gate.by_test:  # covariates tell who is in a group, so few of it need have failed
         last = torch.full_like(last, torch.inf)
-    unseen, said = cautions.unseen_groups(data, params, shuffled, found.stage.criterion(fit.view), last)
-    open_ = replace(
-        estimate.with_flat(torch.zeros_like(joint[0])), rho=((coincident | unseen)[:, None] & varies).double()
+    unseen, said = cautions.unseen_effects(
+        data, params, shuffled, (source.z[prepared.order][:, varies] != 0).T, last
     )
+    open_ = estimate.with_flat(torch.zeros_like(joint[0]))
+    open_.rho[:, varies] = (coincident[:, None] | unseen).double()
     joint = joint + torch.diag(torch.where(open_.flat() > 0, torch.inf, 0.0))
 
     case_weights, place, se = (

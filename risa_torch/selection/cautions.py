@@ -10,7 +10,7 @@ from risa_torch.mixture.params import Params
 from risa_torch.mixture.reference import location_and_scale
 from risa_torch.search import moves
 from risa_torch.search.covariates import spread_features
-from risa_torch.search.criterion import Criterion
+from risa_torch.search.criterion import Criterion, least_events
 from risa_torch.search.plan import Plan, claims_effects
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.search import Found
@@ -25,25 +25,28 @@ def coincident(params: Params) -> Tensor:
     return ((rho[:, None] - rho).norm(dim=2) < 0.02).sum(1) > 1
 
 
-def unseen_groups(
-    data: MixtureData, params: Params, membership: Tensor, criterion: Criterion, last: Tensor
+def unseen_effects(
+    data: MixtureData, params: Params, membership: Tensor, exposed: Tensor, last: Tensor
 ) -> tuple[Tensor, dict[str, str]]:
-    """The groups ``(K,)`` whose effects the data cannot show, and a warning about them.
+    """Which groups' effects of which columns the data cannot show, ``(K, columns)``, and a warning.
 
-    A group may have too few events, by its ``membership`` ``(K, n)``. Or it lies beyond follow-up, which
-    ends at ``last`` ``(n,)``: by then, its chance of failing is under half that of the other groups.
+    Only the subjects ``exposed`` ``(columns, n)`` to a column bear on its effect. Among them a group may
+    have too few events, by its ``membership`` ``(K, n)``. Or it lies beyond follow-up, which ends at
+    ``last`` ``(n,)``: by then, its chance of failing is under half that of the other groups.
     """
     if len(membership) == 1:
-        return torch.zeros_like(membership[:, 0], dtype=torch.bool), {}
-    events = (membership * data.event[0]) @ data.counted
-    some = data.rows(slice(_ROWS))
-    location, log_sigma = location_and_scale(some, params)
+        return exposed.new_zeros(1, len(exposed)), {}
+    counted = (exposed * data.row_weight).T
+    events = (membership * data.event[0]) @ counted
+    least = events.new_tensor([least_events(total, len(data.z)) for total in events.sum(0).tolist()])
+    location, log_sigma = location_and_scale(data.rows(slice(_ROWS)), params)
     fails = -params.law.log_survival((last[:_ROWS] - location) * (-log_sigma).exp())[0].expm1()
-    mass = membership[:, :_ROWS].mean(1, keepdim=True) * some.counted
-    failed, size = (fails * mass).sum(1), mass.sum(1)
-    beyond = failed / size < 0.5 * ((failed.sum() - failed) / (size.sum() - size)).clamp(max=1)
-    said = notes.size_warning(events, criterion.least_events) | notes.follow_up_warning(beyond)
-    return beyond | (events < criterion.least_events), said
+    share = membership.mean(1, keepdim=True)
+    chance = fails @ counted[:_ROWS] / counted[:_ROWS].sum(0)
+    beyond = chance < 0.5 * ((share * chance).sum(0) - share * chance) / (1 - share)
+    few = events < least
+    said = notes.size_warning(torch.where(few, events, torch.inf).amin(1), torch.inf)
+    return beyond | few, said | notes.follow_up_warning(beyond.any(1))
 
 
 def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: Settings) -> dict[str, str]:
