@@ -108,7 +108,9 @@ def predictions(
     informative = None
     if use_outcome:
         varying = coding.varying.matrix(frame)[:, fitter.model_.varies_.tolist()]
-        informative = pd.Series(varying.any(1), index=frame.index)
+        informative = pd.Series(
+            varying.any(1) | (("spread", "group 0") in fitter.summary.index), index=frame.index
+        )
     parts.append(_group_columns(fitter.predict_membership(frame, use_outcome=use_outcome), informative))
     return _beside(ids, pd.concat(parts, axis=1))
 

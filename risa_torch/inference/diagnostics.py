@@ -122,8 +122,8 @@ def rounding_warning(event_times: Tensor, unit: float) -> dict[str, str]:
     if not unit or (event_times < 3.25 * unit).double().mean() < 0.2 or event_times.min() < 0.75 * unit:
         return {}
     return {
-        "rounded": f"Many events fall within three units of {unit:g}, so the result depends on how times "
-        "were rounded. They were taken as rounded to the nearest unit; if they were rounded up, subtract "
+        "rounded": f"Many events fall at times of {3 * unit:g} or less, so the result depends on how "
+        f"times were rounded. They were taken to the nearest {unit:g}; if they were rounded up, subtract "
         f"{unit / 2:g} from them."
     }
 

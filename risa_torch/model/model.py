@@ -97,7 +97,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
     def published(cls, **settings: Any) -> Self:
         """The paper's estimator: the modified BIC on raw scales, with no intercept and no bound on K."""
         paper = {"selection": "mbic", "standardize": False, "fit_intercept": False, "max_groups": None}
-        return cls(**{**paper, **settings})
+        return cls(**{**paper, "start": "ridge", **settings})
 
     def fit(
         self,
@@ -148,7 +148,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
         self._settings = settings
         return self
 
-    def _hold(self, result: Result) -> None:
+    def _hold(self, result: Result | None) -> None:
         super()._hold(result)
         self._data = None
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from risa_torch.model import stored
-from risa_torch.selection.result import Result, map_tensors
+from risa_torch.selection.result import Result
 
 
 class ResultModule(nn.Module):
@@ -22,69 +22,62 @@ class ResultModule(nn.Module):
         # Empty, and moved with the module, so that an unfitted one remembers where a fit belongs.
         self._placement: Tensor | None = None
 
-    def _hold(self, result: Result) -> None:
-        """Replace any earlier fit."""
+    def _own_buffers(self) -> dict[str, Tensor]:
+        return {} if self._result is None else stored.tensors_of(self._result)
+
+    def _hold(self, result: Result | None) -> None:
+        """Replace any earlier fit, and leave a user's own buffers."""
+        for name in self._own_buffers():
+            del self._buffers[name]
         self._result = result
-        self._buffers.clear()
-        self._buffers.update(stored.tensors_of(result))
+        self._buffers.update(self._own_buffers())
 
     def _stored_facts(self) -> stored.Facts:
         return {} if self._result is None else stored.facts_of(self._result)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        before = (
-            torch.empty(0, dtype=torch.float64, device="cpu") if self._placement is None else self._placement
-        )
-        self._placement = fn(before)
+    def _follow_buffers(self) -> None:
+        """Make the result again from buffers that torch or the user has replaced."""
         if self._result is not None:
-            ResultModule._hold(self, map_tensors(self._result, fn))
+            tensors: dict[str, Any] = {name: self._buffers[name] for name in self._own_buffers()}
+            self._result = stored.result_of(tensors, stored.facts_of(self._result))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        unplaced = torch.empty(0, dtype=torch.float64, device="cpu")
+        self._placement = fn(unplaced if self._placement is None else self._placement)
+        super()._apply(fn, recurse)
+        self._follow_buffers()
         return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_buffers", ()) and name in self._own_buffers():
+            self._buffers[name] = value
+            return self._follow_buffers()
+        return super().__setattr__(name, value)
 
     def get_extra_state(self) -> Tensor:
         """The facts as bytes, so that a ``state_dict`` holds tensors only."""
-        text = json.dumps({"facts": self._stored_facts(), "buffers": list(self._buffers)})
+        text = json.dumps({"facts": self._stored_facts(), "buffers": list(self._own_buffers())})
         return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
 
     def set_extra_state(self, state: Tensor) -> None:
         """The facts have been read with the tensors."""
 
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        metadata: Any,
-        strict: bool,
-        missing: list[str],
-        unexpected: list[str],
-        errors: Any,
-    ) -> None:
-        # The buffers depend on the fit, so they are made from the state and not copied into.
-        if (state := state_dict.get(f"{prefix}_extra_state")) is None:
-            return super()._load_from_state_dict(
-                state_dict, prefix, metadata, strict, missing, unexpected, errors
-            )
-        document = json.loads(state.cpu().numpy().tobytes())
-        keys = {prefix + name: name for name in document["buffers"]}
-        lacking = [key for key in keys if key not in state_dict]
-        missing += lacking
-        unexpected += [
-            key
-            for key in state_dict
-            if key.startswith(prefix) and key not in (*keys, f"{prefix}_extra_state")
-        ]
-        if not document["facts"]:
-            self._result = None
-            self._buffers.clear()
-        elif not lacking:
-            place = self._place()
-            tensors = {name: state_dict[key] for key, name in keys.items()}
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # The buffers depend on the fit, so they are made from the state before it is copied in.
+        if (state := state_dict.get(f"{prefix}_extra_state")) is not None:
+            document, place = json.loads(state.cpu().numpy().tobytes()), self._place()
+            if lacking := [prefix + name for name in document["buffers"] if prefix + name not in state_dict]:
+                return args[2].extend(lacking)  # torch's list of missing keys
+            tensors = {name: state_dict[prefix + name] for name in document["buffers"]}
             for name, value in tensors.items():
                 like = value if place is None else place
                 tensors[name] = value.to(
                     like.device, like.dtype if value.is_floating_point() else None, copy=True
                 )
-            self._hold(stored.result_of(tensors, document["facts"]))
-        return None
+            self._hold(stored.result_of(tensors, document["facts"]) if document["facts"] else None)
+            # A state of an earlier version lacks the buffers that came later.
+            state_dict = {prefix + name: value for name, value in self._own_buffers().items()} | state_dict
+        return super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _place(self) -> Tensor | None:
         """A tensor with the device and dtype that a loaded fit should take; None keeps the state's own."""

@@ -42,8 +42,6 @@ def check_settings(given: Any) -> Settings:
             )
     if given.start is not None:
         one_of("start", given.start, ("ridge", "search"))
-        if selection != "mbic":
-            raise InputError("start applies to selection='mbic' only: the default always searches.")
     either = (False, True) if given.errors == "auto" else (False,)
     if given.dtype not in (None, torch.float32, torch.float64):
         raise InputError(f"dtype is {given.dtype!r}: pass torch.float64 or torch.float32.")

@@ -85,6 +85,9 @@ def contrast_table(fit: Result) -> "pd.DataFrame":
     for low in range(k):
         for high in range(low + 1, k):
             errors = (blocks[high, high] + blocks[low, low] - 2 * blocks[low, high]).clamp(min=0).sqrt()
+            # Groups that coincide in a column have equal scores there, which a sandwich takes for certainty.
+            size = (blocks[high, high] + blocks[low, low]).clamp(min=0).sqrt()
+            errors = errors.masked_fill((rho[high] - rho[low]).abs() < 1e-5 * size, math.inf)
             rows += _block(
                 f"group {high} - group {low}", names, (rho[high] - rho[low])[varies], errors[varies]
             )

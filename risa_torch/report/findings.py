@@ -42,7 +42,11 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
             return f"The data point to {count} kinds of subject but one effect of {listed(columns)}{cure}"
         if limits.by_test(model):
             who = "The test of modifiers points" if limits.overruled(model) else "The data point"
-            return f"{who} to {count} groups, marked by {listed(gate_columns(model, coding))}{cure}"
+            # Only a column that stands out after the search is named.
+            shown = [] if test is None else [row.covariate for row in test.modifiers if row.p <= 0.05]
+            named = [name for name in gate_columns(model, coding) if test is None or name in shown]
+            marks = listed(named) if named else "the candidates together"
+            return f"{who} to {count} groups, marked by {marks}{cure}"
         if "spread" in model.diagnostics_.warnings:
             return (
                 f"The data point to {count} groups{cure}, or to one whose spread depends on {listed(columns)}"
@@ -83,8 +87,11 @@ def sample_size(model: RISAModel, coding: Coding, dropped: Sequence[object]) -> 
 def _effect(name: str, row: pd.Series, coding: Coding, of: str = "the time to the event") -> str:
     estimate = f"{figure(row['exp(coef)'])} (95% interval {figure(row[LOWER])} to {figure(row[UPPER])})"
     if row["is_baseline"]:
+        value = f"is {estimate}" if row["is_known"] else "cannot be determined"
         where = f" where {name} = {amount(row['step'])}" if len(coding.baselines) > 1 else ""
-        return f"the baseline time{where} {f'is {estimate}' if row['is_known'] else 'cannot be determined'}"
+        if coding.common.names or effect_columns(coding):
+            where += ", extrapolated to where every other covariate is 0 or at its reference,"
+        return f"the baseline time{where} {value}"
     if not row["is_known"]:
         return f"the effect of {' = '.join(level_of(name) or [name])} on {of} cannot be determined"
     step = "unit of" if row["step"] == 1 else f"step of {amount(row['step'])} in"

@@ -92,12 +92,13 @@ def _bound(model: RISAModel, coding: Coding) -> list[str]:
         if name not in effect_columns(coding):
             what = "baseline times" + f" where {name} is set" * (len(coding.baselines) > 1)
         if gap * step < _WIDEST:
-            bounded.append(f"their {what} could differ by a factor of up to {figure(math.exp(gap * step))}")
+            factor = figure(math.exp(gap * step))
+            bounded.append(f"their {what} could differ by a factor of up to {factor} (95% bound)")
         else:
             unbounded.append(f"their {what} could differ by almost any factor")
     return [
         "This does not show that all are alike. If there were two groups of equal size, "
-        f"{', or '.join([*bounded, *unbounded])} (95% bound). A small group could differ by more."
+        f"{', or '.join([*bounded, *unbounded])}.{' A small group could differ by more.' * bool(bounded)}"
     ]
 
 

@@ -184,3 +184,23 @@ def test_version_2_files_predict_what_they_did_when_written(name):
     model, bound = fitter.model_, fitter.model_.effect_bound_
     assert [model.n_groups_, model.errors_, len(model.rivals_)] == stored[name]["model"]
     assert (bound and bound.item()) == pytest.approx(stored[name]["bound"])
+
+
+def test_a_users_own_buffers_and_children_move_and_load_with_the_model(fitted):
+    def extended(model):
+        model.head = torch.nn.Linear(1, 1, dtype=torch.float64)
+        model.register_buffer("mine", torch.zeros(2, dtype=torch.float64))
+        return model
+
+    model, fresh = extended(copy.deepcopy(fitted)), extended(RISAModel())
+    model.mine += 1
+    fresh.load_state_dict(model.state_dict())
+    assert torch.equal(fresh.head.weight, model.head.weight) and fresh.mine.all() and fresh.n_groups_ == 3
+    assert {value.dtype for value in (model.float().head.weight, model.mine, model.rho_)} == {torch.float32}
+
+
+def test_an_assigned_coefficient_takes_effect_everywhere(fitted, sample):
+    model = copy.deepcopy(fitted)
+    model.beta_ = model.beta_ * 0
+    assert not model.beta_.any() and not model.state_dict()["beta_"].any()
+    torch.testing.assert_close(model(sample.z, sample.x), fitted(sample.z, sample.x * 0))

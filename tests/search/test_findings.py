@@ -261,9 +261,26 @@ def test_every_combination_of_settings_gives_what_was_asked(errors, cure, spread
         ({"cure": "yes"}, "cure is"),
         ({"spread": True}, "spread is"),
         ({"selection": "mbic", "cure": True}, "cure applies"),
-        ({"start": "ridge"}, "start applies"),
+        ({"start": "warm"}, "start is"),
     ],
 )
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(InputError, match=message):
         RISAModel(**settings)
+
+
+def test_a_cured_share_is_not_split_with_a_group_that_outlasts_the_follow_up():
+    table = load("ebmt3")
+    model = RISAModel().fit(table.x.iloc[:, :1].assign(one=1), table.x.iloc[:, 1:], table.event, table.time)
+    assert (model.cured_ > 0) != ("beyond_follow_up" in model.diagnostics_.warnings)  # one account, not both
+
+
+def test_an_effect_is_judged_by_the_events_of_those_exposed_to_it(rng):
+    treated, responds = (rng(1500) > 0.5).double(), rng(1500) > 0.25
+    time = ((1.5 + 6 * treated) * responds + 0.5 * rng(1500)).exp().clamp(max=30)
+    model = RISAModel(cure=False).fit(torch.stack([torch.ones_like(time), treated], 1), None, time < 30, time)
+    assert model.rho_se_[:, 1].isinf().tolist() == [False, True]
+
+
+def test_the_published_estimator_keeps_its_start_on_any_scale():
+    assert RISAModel.published(standardize=True).start == "ridge"
