@@ -215,7 +215,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
                 setattr(model, name, arguments[name])
             model.dtype = {"torch.float32": torch.float32, "torch.float64": torch.float64}.get(
                 arguments["dtype"]
-            )  # type: ignore[assignment]
+            )
             model._hold(stored.result_of(tensors, document["facts"]))
             model.metadata_ = document["metadata"]
             model._predictive(*(torch.ones(1, len(model._fit.names[name])) for name in "zxw"))
