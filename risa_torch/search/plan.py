@@ -50,7 +50,7 @@ class Plan:
 
     def rival(self, pool: Iterable[Candidate]) -> Candidate | None:
         """The best model in which the effect of z is the same for all."""
-        fits = [fit for fit in pool if fit.admissible and not claims_effects(fit)]
+        fits = list(filter(is_rival, pool))
         return (
             min(fits, key=lambda fit: fit.criterion, default=None)
             if self.rivals and not self.n_groups
@@ -100,12 +100,22 @@ class Plan:
         ]
         kinds = (lambda f: f.k == 1 and f.form.family.sets_scale), (lambda f: f.k > 1 and f.view.baseline)
         kept += [best_of(fits) for kind in kinds if self.rivals and (fits := list(filter(kind, pool)))]
+        kept += filter(None, [self.rival(pool)])
         return list({id(fit): fit for fit in kept}.values())
 
 
 def claims_effects(fit: Candidate) -> bool:
     """Whether the fit says that an effect of z, and not just the baseline, differs between groups."""
     return fit.k > 1 and not fit.view.baseline
+
+
+def is_rival(fit: Candidate) -> bool:
+    """Whether the fit explains the data with one effect for all.
+
+    It need not be admissible: a few late outliers are no finding, but they are an explanation. Only
+    a spread that has collapsed, or an unseen cure that may depend on z, does not count.
+    """
+    return not claims_effects(fit) and (fit.admissible or not (fit.form.own_spread or 1 in fit.form.cure))
 
 
 def best_of(fits: Iterable[Candidate]) -> Candidate:
