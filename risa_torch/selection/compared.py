@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from risa_torch.search.plan import Plan, best_of, claims_effects
+from risa_torch.search.plan import Plan, claims_effects, is_rival
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.search import Found
 from risa_torch.search.stage import Candidate
@@ -49,10 +49,9 @@ def compared(
             fit for fit in found.pool if fit.k > 1 and fit.view.baseline and not plan.whole.baseline
         ],
     }
-    best = {name: best_of(fits) for name, fits in kinds.items() if fits}
-    strongest = min(
-        (name for name in best if best[name].admissible), key=lambda name: best[name].criterion, default=None
-    )
+    counted = {name: list(filter(is_rival, fits)) for name, fits in kinds.items()}
+    best = {name: min(fits, key=lambda fit: fit.criterion) for name, fits in counted.items() if fits}
+    strongest = min(best, key=lambda name: best[name].criterion, default=None)
     table = [
         row(
             fit,

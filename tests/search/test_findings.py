@@ -284,3 +284,7 @@ def test_an_effect_is_judged_by_the_events_of_those_exposed_to_it(rng):
 
 def test_the_published_estimator_keeps_its_start_on_any_scale():
     assert RISAModel.published(standardize=True).start == "ridge"
+
+
+def test_a_few_late_survivors_in_a_large_study_make_no_group():
+    assert not any(measure.placebo("flchain", 3, run, tested=False)["groups"] for run in (16, 18))
