@@ -89,8 +89,8 @@ def _effect(name: str, row: pd.Series, coding: Coding, of: str = "the time to th
     if row["is_baseline"]:
         value = f"is {estimate}" if row["is_known"] else "cannot be determined"
         where = f" where {name} = {amount(row['step'])}" if len(coding.baselines) > 1 else ""
-        if coding.common.names or effect_columns(coding):
-            where += ", extrapolated to where every other covariate is 0 or at its reference,"
+        if row["is_known"] and (coding.common.names or effect_columns(coding)):
+            value += ", extrapolated to where every other covariate is 0 or at its reference"
         return f"the baseline time{where} {value}"
     if not row["is_known"]:
         return f"the effect of {' = '.join(level_of(name) or [name])} on {of} cannot be determined"
