@@ -7,21 +7,19 @@ import torch
 from torch import Tensor
 
 from risa_torch.inference.marker import Ranks
-from risa_torch.mixture.families import get_family
-from risa_torch.mixture.likelihood import by_parameter, rowwise
+from risa_torch.inputs.standardize import standardised
+from risa_torch.mixture.families import CLASSICAL, get_family
+from risa_torch.mixture.likelihood import by_parameter, of_block, rowwise
 from risa_torch.mixture.newton import evaluate
-from risa_torch.mixture.params import like
-from risa_torch.ops import codes
-from risa_torch.search.covariates import REACH, standardised
-from risa_torch.search.moves import in_families
-from risa_torch.search.plan import best_of
+from risa_torch.mixture.params import Params
+from risa_torch.search.conversions import in_family
+from risa_torch.search.covariates import REACH
 from risa_torch.search.prepare import Prepared
+from risa_torch.search.sample import Fit, Sample, Start, best_of
 from risa_torch.search.search import Found
-from risa_torch.search.stage import Candidate, Stage
 from risa_torch.search.stepwise import beyond, forward, independent
 
 _ROWS = 20_000  # of the shuffled data, on which the common effects' shapes are chosen
-_LAWS = tuple(map(get_family, ("normal", "logistic", "extreme_value")))
 
 
 @dataclass(frozen=True)
@@ -43,12 +41,13 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
     A false interaction then needs both to be misspecified. If z is a constant, its effect is the
     baseline, so a covariate's own effect is what is looked for, and nothing is added.
     """
-    stage, z, whole = found.stage, prepared.source.z[prepared.order].T, prepared.views.whole
-    fit = max((fit for fit in found.pool if fit.k == 1), key=lambda fit: (not fit.form.cure, fit.merit))
-    fit = _log_concave(stage, Candidate(whole.adopt(fit.params, fit.view).with_form(cure=()), whole))
-    data, weight = stage.data, stage.data.row_weight.double()
+    sample, z = found.sample, prepared.source.z[prepared.order].T
+    one_group = [fit for fit in found.ranking.fits if fit.k == 1]
+    fit = best_of([fit for fit in one_group if not fit.spec.cure] or one_group)
+    fit = _log_concave(sample, fit.params.but(cure=()))
+    data, weight = sample.data, sample.data.row_weight.double()
     predictors = []  # of each column of z
-    if not fit.view.baseline:
+    if not fit.spec.varying.baseline:
         design, constant = torch.cat([data.z, data.x]), torch.ones_like(z[:1])
         columns = torch.cat([prepared.source.x[prepared.order], w], 1)
         shapes = _Shapes.of(columns[:, independent(standardised(columns).T) or [0]])
@@ -56,41 +55,45 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
             chosen = shapes.predicting(_residual(column, constant, weight), constant, weight)
             predictors.append(torch.cat([constant, chosen]))
         scores = rowwise(data, fit.params).score[0]
-        own = shapes.predicting(scores[codes.LOCATION], design, weight)
+        own = shapes.predicting(of_block(fit.params, "beta", scores)[0], design, weight)
         x = torch.cat([data.x, beyond(design, torch.cat([*predictors, own]))[0]])
-        v = data.v if fit.form.spread_varies else data.v[:1]
-        spread = (
-            shapes.joined(_Shapes.of(z.T)).predicting(scores[codes.SCALE], v, weight).clamp(-REACH, REACH)
-        )
-        stage = stage.with_data(x=x, v=torch.cat([v, (spread - spread.mean(1, keepdim=True)).to(v)]))
-        start = fit.params.widened(v=len(v)).widened(x=len(x), v=len(stage.data.v))
-        fit = _log_concave(stage, fit.restarted(start.with_form(spread_varies=True)))
-    [fit] = stage.finish([fit], tol=1e-6)
-    data, rows, free = stage.data, rowwise(stage.data, fit.params), like(fit.params.free[0], weight)
+        of_x, of_scale = data.designs["spread"], of_block(fit.params, "log_sigma", scores)[0]
+        given = torch.cat([data.w[:1], data.columns(fit.params.layout, "spread")])
+        spread = shapes.joined(_Shapes.of(z.T)).predicting(of_scale, given, weight).clamp(-REACH, REACH)
+        spread = torch.cat([of_x, (spread - spread.mean(1, keepdim=True)).to(of_x)])
+        sample, added = sample.with_designs(beta=x, spread=spread), range(len(of_x), len(spread))
+        fit = _log_concave(sample, fit.params.for_data(sample.data).but(spread=(*fit.spec.spread, *added)))
+    [fit] = sample.fit([fit.start()], tol=1e-6)
+    data, params, free = sample.data, fit.params, fit.params.free[0].nonzero()[0]
+    rows, information = (
+        rowwise(data, params),
+        torch.from_numpy(evaluate(data, params).information[0][free][:, free]),
+    )
     score, curvature = rows.score[0] * weight, rows.location_curvature[0] * weight
-    information = evaluate(data, fit.params).information[0].double()[free][:, free]
     if predictors:
         # Censoring leaves an arm that lives longer with less information, so that is what z is centred by.
-        informed = curvature[codes.LOCATION].clamp(min=0)
+        informed = of_block(params, "beta", curvature)[0].clamp(min=0)
         z = torch.stack([_residual(*pair, informed) for pair in zip(z, predictors, strict=True)])
     return Adjusted(
         z,
         weight,
-        score[codes.LOCATION],
-        curvature[codes.LOCATION],
-        by_parameter(data, fit.params, score)[free],
-        by_parameter(data, fit.params, curvature)[free],
-        torch.linalg.pinv(information.nan_to_num(0, 0, 0), hermitian=True),
+        of_block(params, "beta", score)[0],
+        of_block(params, "beta", curvature)[0],
+        by_parameter(data, params, score)[free.tolist()],
+        by_parameter(data, params, curvature)[free.tolist()],
+        torch.linalg.pinv(information.nan_to_num(0, 0, 0), hermitian=True).to(weight),
     )
 
 
-def _log_concave(stage: Stage, fit: Candidate) -> Candidate:
+def _log_concave(sample: Sample, params: Params) -> Fit:
     """The best fit under a law whose score rises with the residual.
 
     A law with several peaks, or a cured share, can imitate the groups. Its score is then blind to who
     is in which.
     """
-    return best_of(stage.finish(in_families(stage, fit, _LAWS)))
+    return best_of(
+        sample.fit([Start(in_family(sample.data, params, get_family(name))) for name in CLASSICAL])
+    )
 
 
 def _residual(values: Tensor, given: Tensor, weight: Tensor) -> Tensor:

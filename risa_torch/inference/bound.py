@@ -1,14 +1,14 @@
 """How much "one group" rules out: a profile-likelihood bound on the gap between two equal groups."""
 
 import math
-from dataclasses import replace
 from statistics import NormalDist
 
+import numpy as np
 import torch
 
-from risa_torch.mixture.newton import maximise
+from risa_torch.mixture.newton import Race, maximise
 from risa_torch.mixture.params import Params
-from risa_torch.search import moves
+from risa_torch.search.conversions import in_family
 from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.search import Found
@@ -24,24 +24,24 @@ def effect_bounds(prepared: Prepared, plan: Plan, one: Found) -> list[float]:
     At each gap, all else is estimated again, the error family too, since one group's errors may have
     absorbed the groups. The bound is infinite where even groups 16 standard deviations apart would fit.
     """
-    index, stands_for = one.stage.data.subsample_rows(_EVENTS)
-    data, fit = one.stage.data.sampled(index, stands_for), one.fit
-    families = [
-        f for f in moves.likely_families(plan, fit) if f is not fit.form.family and f in plan.families
-    ]
-    starts = Params.join([start.params for start in (fit, *moves.in_families(one.stage, fit, families))])
-    design = torch.cat([data.z, data.x])
-    starts = starts.widened(z=1, x=len(design), w=1).set(beta=torch.cat([starts.rho[:, 0], starts.beta], 1))
-    gaps = design.new_tensor([0.0, *_GAPS])
-    starts = starts[[j for _ in gaps for j in range(len(starts))]].with_form(k=2, held=("rho", "gate"))
-    each = torch.arange(len(gaps), device=gaps.device).repeat_interleave(len(starts) // len(gaps))
-    starts = starts.set(rho=gaps[each, None, None] * gaps.new_tensor([[-0.5], [0.5]]), gate=gaps[0])
+    index, stands_for = one.sample.data.subsample_rows(_EVENTS)
+    data, fit = one.sample.data.sampled(index, stands_for), one.fit.params
+    laws = Params.join(
+        [in_family(data, fit, family) for family in dict.fromkeys([fit.spec.family, *plan.classical])]
+    )
+    # All of z becomes common, and one held column sets the two groups apart.
+    data = data.with_designs(rho=data.w[:1], beta=torch.cat([data.z, data.x]), gate=data.w[:1])
+    starts, gaps = laws.for_data(data).set(beta=laws.locations[:, 0]), np.array([0.0, *_GAPS])
+    starts = starts[[j for _ in gaps for j in range(len(laws))]].but(k=2, held=("rho", "gate"))
+    each = np.arange(len(gaps)).repeat(len(laws))
+    starts = starts.set(rho=torch.from_numpy(gaps[each, None, None] * [[-0.5], [0.5]]))
+    starts.gate.zero_()
     bounds = []
     for column in prepared.source.z[prepared.order[index]].T:
         size = float(column[column != 0].square().mean().sqrt()) if column.any() else 1.0
-        pair = replace(data, z=(column / size)[None].to(design), x=design, w=data.w[:1])
-        found = maximise(pair, starts, tol=0.01, max_iter=30, rivals=each).point.objective
-        profile = found.view(len(gaps), -1).amax(1).tolist()
+        pair = data.with_designs(rho=(column / size)[None].to(data.x))
+        found = maximise(pair, starts, tol=0.01, max_iter=30, race=Race(each)).point.objective
+        profile = found.reshape(len(gaps), -1).max(1).tolist()
         needed = 2 * math.log(max(data.size, 2))
         bounds.append(upper_limit(gaps.tolist(), profile, needed) * prepared.scaling.scale / size)
     return bounds

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,15 +13,16 @@ from risa_torch.inference.redraw import redraw
 from risa_torch.mixture.blocks import PSEUDO_COUNT
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.em import screen
-from risa_torch.mixture.laws import Family, FixedFamily
-from risa_torch.mixture.newton import maximise
+from risa_torch.mixture.laws import Family
+from risa_torch.mixture.newton import Race, maximise
 from risa_torch.mixture.params import Params
-from risa_torch.search import moves, starts
+from risa_torch.mixture.spec import Varying
+from risa_torch.search import starts
+from risa_torch.search.conversions import in_family, in_view
 from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
+from risa_torch.search.sample import Sample
 from risa_torch.search.search import Found
-from risa_torch.search.variants import in_family
-from risa_torch.search.views import View
 
 _ROWS_AT_ONCE = 50_000  # draws × subjects
 _DRAWN_EVENTS = 1200  # beyond this, the statistic's null distribution hardly depends on the sample's size
@@ -45,65 +47,74 @@ class _Fits(NamedTuple):
 class _Comparison:
     """The models that are fitted to the real outcomes and to each draw."""
 
-    whole: View
-    baseline: View | None  # if groups that differ in baseline alone belong to the null
-    families: Sequence[Family]  # to choose among anew; empty to keep the form of ``start``
+    plan: Plan
+    baseline: Varying | None  # if groups that differ in baseline alone belong to the null
+    families: Sequence[Family]  # to choose among anew; empty to keep the model of ``start``
     start: Params
 
     def __call__(self, data: MixtureData) -> tuple[Tensor, _Fits, _Fits | None]:
         """For each outcome: the statistic, the one-group fit and the baseline groups."""
-        b, working = len(data.y), None
+        b, working, sample, whole = len(data.y), None, Sample(data, self.plan), self.plan.views.whole
         if self.families:
-            working = screen(data, starts.neutral(data), 8).params
+            working = screen(data, starts.neutral(data, whole), 8).params
             one = _best(
-                data, Params.join([in_family(data, working, family) for family in self.families]), 0.005, 20
+                data,
+                Params.join([self._in_family(data, working, family) for family in self.families]),
+                0.005,
+                20,
             )
         else:
             one = _best(data, self.start[[0] * b], 0.005, 20)
         # Two equal groups reproduce one group at a cost of 2 log ½ in the prior.
         null = one.objective - 2 * PSEUDO_COUNT * math.log(2)
-        two = self._two(data, self.whole, one.params, working).objective
+        two = self._two(sample, whole, one.params, working).objective
         if self.baseline is None:
             return 2 * (two - null).clamp(min=0), one, None
-        rival = self._two(self.baseline.of(data), self.baseline, one.params, working)
+        rival = self._two(sample, self.baseline, one.params, working)
         return 2 * (torch.maximum(two, null) - torch.maximum(rival.objective, null)), one, rival
 
-    def _two(self, data: MixtureData, view: View, one: Params, working: Params | None) -> _Fits:
-        base = view.adopt(one if working is None else working, self.whole)
-        halves = starts.halves(base, starts.variation(data, base)[:, 0, :, -1])
+    def _in_family(self, data: MixtureData, plain: Params, family: Family) -> Params:
+        """EM's fits as starts, with the terms of ``start`` that EM lacks."""
+        return in_family(
+            data, plain.but(spread=self.start.spec.spread, optional=self.start.spec.optional), family
+        )
+
+    def _two(self, sample: Sample, varying: Varying, one: Params, working: Params | None) -> _Fits:
+        data, b = sample.seen(varying), len(one)
+        halves = starts.halves(data, in_view(sample, one if working is None else working, varying))
         if working is None:
             return _best(data, halves, 0.01, 12)
-        b, each = len(one), torch.arange(len(one), device=data.z.device)
-        screened = screen(data.problems(each.repeat(3)), halves, 8)
-        pair = screened.params[(screened.objective.view(-1, b).argmax(0) * b + each).tolist()]
+        screened = screen(data.outcomes([*range(b)] * 3), halves, 8)
+        pair = screened.params[(screened.objective.view(-1, b).argmax(0).numpy() * b + np.arange(b)).tolist()]
         parts, order = [], []
-        for family in dict.fromkeys(form.family for form in one.forms):
-            order += (rows := [j for j, form in enumerate(one.forms) if form.family is family])
-            parts.append(in_family(data.problems(each[rows]), pair[rows], family))
+        for family in dict.fromkeys(spec.family for spec in one.specs):
+            order += (rows := [j for j, spec in enumerate(one.specs) if spec.family is family])
+            parts.append(self._in_family(data.outcomes(rows), pair[rows], family))
         return _best(data, Params.join(parts)[sorted(range(b), key=order.__getitem__)], 0.01, 10)
 
 
 def _best(data: MixtureData, trials: Params, tol: float, max_iter: int) -> _Fits:
     """Race the ``trials``, which go through the b outcomes several times, and keep each outcome's best."""
-    b, each = len(data.y), torch.arange(len(data.y), device=data.z.device)
-    owner = each.repeat(len(trials) // b)
-    found = maximise(data.problems(owner), trials, tol=tol, max_iter=max_iter, rivals=owner)
-    objective, choice = found.point.objective.view(-1, b).max(0)
-    return _Fits(objective, found.params[(choice * b + each).tolist()])
+    b = len(data.y)
+    owner = np.arange(len(trials)) % b
+    found = maximise(data.outcomes(owner.tolist()), trials, tol=tol, max_iter=max_iter, race=Race(owner))
+    objective, choice = torch.from_numpy(found.point.objective).view(-1, b).max(0)
+    return _Fits(objective, found.params[(choice.numpy() * b + np.arange(b)).tolist()])
 
 
 def bootstrap_homogeneity(
     prepared: Prepared, plan: Plan, one: Found, n_bootstrap: int, tick: Callable[[int], object]
 ) -> HomogeneityTest:
     """Redraw the failure times from the better null fit, and repeat the whole comparison on each draw."""
-    data, fit = one.stage.data, one.fit
-    families = [f for f in plan.families if isinstance(f, FixedFamily)] if moves.is_plain(fit) else []
-    baseline = plan.views.baseline() if plan.rivals and not plan.whole.baseline else None
-    compare = _Comparison(plan.whole, baseline, families, fit.params)
+    data, fit, views = one.sample.data, one.fit, plan.views
+    is_plain = not (fit.spec.cure or fit.spec.family.n_shape)
+    families = [family for family in plan.families if is_plain and not family.n_shape]
+    baseline = views.baseline if plan.rivals and not views.whole.baseline else None
+    compare = _Comparison(plan, baseline, families, fit.params)
     [statistic], alike, rival = compare(data)
-    view, null = plan.whole, alike.params
+    null = alike.params
     if baseline and rival and rival.objective - alike.objective > math.log(data.size):
-        view, null = baseline, rival.params
+        null = rival.params
 
     rows = _drawn_rows(data, plan.generator)
     data = replace(data.rows(rows), weight=None)
@@ -111,17 +122,19 @@ def bootstrap_homogeneity(
     for first in range(0, n_bootstrap, at_once):
         count = min(at_once, n_bootstrap - first)
         uniform = torch.rand(2, count, data.n, generator=plan.generator, dtype=torch.float64, device="cpu")
-        observed = redraw(prepared, rows, view.of(data), null, uniform.to(data.z.device))
+        observed = redraw(
+            prepared, rows, views.seen(data, null.spec.varying), null, uniform.to(data.z.device)
+        )
         drawn.append(compare(replace(data, observed=observed))[0])
         tick(count)
     null_statistics = torch.cat(drawn)
     p_value = (1 + int((~(null_statistics < statistic)).sum())) / (1 + n_bootstrap)
-    return HomogeneityTest(float(statistic), p_value, null.forms[0].family.name, null_statistics)
+    return HomogeneityTest(float(statistic), p_value, null.spec.family.name, null_statistics.to(data.z))
 
 
 def _drawn_rows(data: MixtureData, generator: torch.Generator) -> Tensor:
     """The rows to redraw: as many independent subjects as the data are worth, within a limit."""
-    events = float(data.event[0, 0].to(data.counted) @ data.counted)
+    events = float(data.event[0].to(data.counted) @ data.counted)
     count = round(data.size * min(1, 1.5 * _DRAWN_EVENTS / events))
     if data.weight is None:
         return torch.arange(count, device=data.z.device)

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.derivatives import predictors
 from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.params import Params
-from risa_torch.mixture.reference import cure_logit, location_and_scale, log_prior
 from risa_torch.search.prepare import Prepared
 
 
@@ -16,14 +16,17 @@ def failure_times(data: MixtureData, fit: Params, uniform: Tensor) -> Tensor:
 
     One ``uniform`` number picks the component, and its place within that component's share the time.
     """
-    location, log_sigma = (part[0].double() for part in location_and_scale(data, fit))
+    found = predictors(data, fit)
+    location, log_sigma, log_prior = (part[0].T.double() for part in found[:3])
     sigma, law = log_sigma.exp().expand_as(location), fit.law
     at_entry = torch.ones_like(location)
     if data.entry is not None:
         r = (data.entry.nan_to_num(neginf=0) - location) / sigma
         at_entry = torch.where(data.entry.isfinite(), law.log_survival(r).exp(), 1.0)
-    shares = log_prior(data, fit)[0].exp() * at_entry
-    shares = torch.cat([shares, cure_logit(data, fit)[0].double().exp()])
+    odds_of_cure = (
+        torch.zeros_like(location[:1]) if found.cure_logit is None else found.cure_logit[0].T.double().exp()
+    )
+    shares = torch.cat([log_prior.exp() * at_entry, odds_of_cure])
     edges = torch.cat([torch.zeros_like(shares[:1]), (shares / shares.sum(0)).cumsum(0)])
     k = (uniform[:, None] > edges[1:-1]).sum(1)
     low, high = edges.gather(0, k), edges.gather(0, k + 1)

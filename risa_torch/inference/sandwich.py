@@ -7,22 +7,25 @@ from risa_torch.fusion.grouped import grouped_design
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
 from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.derivatives import group_terms, on_device
 from risa_torch.mixture.em import location_information
 from risa_torch.mixture.layout import prior_precision
 from risa_torch.mixture.likelihood import by_parameter, rowwise
 from risa_torch.mixture.newton import evaluate
-from risa_torch.mixture.params import Params, like
-from risa_torch.mixture.reference import group_terms
+from risa_torch.mixture.params import Params
 
 _ROWS = 2**15  # whose scores are held at once
 
 
-def sandwich(bread: Tensor, meat: Tensor) -> Tensor:
-    """bread⁻¹ · meat · bread⁻¹, with an infinite variance for each parameter that ``bread`` leaves open."""
+def sandwich(bread: Tensor, meat: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """bread⁻¹ · meat · bread⁻¹, with an infinite variance for each parameter that ``bread`` leaves open.
+
+    ``dtype`` is the precision in which the bread was summed, if that is lower than its own.
+    """
     size = bread.diagonal().abs().sqrt()
     size = torch.where(size > 0, size, 1.0)
     values, axes = torch.linalg.eigh((bread / size / size[:, None]).nan_to_num(0, 0, 0))
-    known = values > 100 * torch.finfo(bread.dtype).eps
+    known = values > 100 * torch.finfo(dtype or bread.dtype).eps
     inverse = (axes * torch.where(known, 1 / values, 0.0)) @ axes.T / size / size[:, None]
     left_open = (axes.square() * ~known).sum(1) > 1e-6
     return inverse @ meat @ inverse + torch.diag(torch.where(left_open, torch.inf, 0.0))
@@ -46,7 +49,7 @@ def known_group_covariance(data: FusionData, labels: Tensor, rho: Tensor, beta: 
 
 def _excess_leverage(data: MixtureData) -> Tensor:
     """From 0 for an ordinary subject to 1 for an event that fixes a coefficient nearly alone, ``(n,)``."""
-    event = data.event[0, 0]
+    event = data.event[0]
     design = torch.cat([data.z, data.x]) * event
     hat = (torch.linalg.pinv(design @ design.T, hermitian=True) @ design * design).sum(0)
     return (2 * (hat - 3 * (hat.sum() - hat) / event.sum())).clamp(0, 1)
@@ -55,7 +58,7 @@ def _excess_leverage(data: MixtureData) -> Tensor:
 def mixture_covariance(
     data: MixtureData, params: Params, cluster: Tensor | None, coincident: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The covariance of one fit's θ, and the memberships ``(K, n)`` that come with the scores.
+    """The covariance of one fit's θ, on the host, and the memberships ``(K, n)`` that come with the scores.
 
     The scores are the mixture's, so they allow for unknown groups, and are added within each cluster.
     A plain sandwich is too small in small samples, because each subject has drawn the fit towards
@@ -64,14 +67,15 @@ def mixture_covariance(
     Such subjects add their model-based information instead.
     The logits of ``coincident`` ``(K,)`` groups are not identified: their variance is infinite.
     """
-    bread = evaluate(data, params).information[0]
-    inverse, meat = torch.linalg.pinv(bread.nan_to_num(0, 0, 0), hermitian=True), torch.zeros_like(bread)
+    bread = torch.from_numpy(evaluate(data, params).information[0])
+    inverse = torch.linalg.pinv(bread.nan_to_num(0, 0, 0), hermitian=True).to(data.z)
+    meat = torch.zeros_like(inverse)
 
     def enlarged(scores: Tensor) -> Tensor:
         scores = scores / (1 - (inverse @ scores * scores).sum(0).clamp(0, 0.5)).sqrt()
         return scores @ scores.T
 
-    memberships, sums = [], None if cluster is None else bread.new_zeros(len(bread), int(cluster.max()) + 1)
+    memberships, sums = [], None if cluster is None else meat.new_zeros(len(meat), int(cluster.max()) + 1)
     for first in range(0, data.n, _ROWS):
         block = data if data.n <= _ROWS else data.rows(slice(first, first + _ROWS))
         rows = rowwise(block, params)
@@ -84,16 +88,15 @@ def mixture_covariance(
     meat += 0 if sums is None else enlarged(sums)
     membership, excess = torch.cat(memberships, dim=1), _excess_leverage(data)
     if len(alone := excess.nonzero()[:, 0]):
-        block, located = data.rows(alone), like(params.layout.in_time_units, bread)
-        curvature = group_terms(block, params).curvature[0, 0].clamp(min=0) * membership[:, alone]
-        information = location_information(block, curvature * excess[alone] * block.row_weight.square())
-        meat[located[:, None] & located] += information.flatten()
+        block, size = data.rows(alone), params.rho.numel() + params.beta.numel()  # θ starts with ρ and β
+        curvature = -group_terms(block, on_device(block, params))[1].hessian[0, 0].mT.clamp(max=0)
+        weight = curvature * membership[:, alone] * excess[alone] * block.row_weight.square()
+        meat[:size, :size] += location_information(block, weight)[0]
     # Where a covariate separates the cured, the scores vanish and only the prior holds its slope.
-    cure = params.layout.where["cure"]
-    meat[cure, cure] += like(
-        prior_precision(params.layout, params.forms[0])[cure, cure] * params.free[0, cure], bread
-    )
-    flagged = params.at(torch.zeros_like(params.theta)).set(gate=coincident[:, None]).theta[0] * like(
-        params.free[0], bread
-    )
-    return sandwich(bread, meat) + torch.diag(torch.where(flagged > 0, torch.inf, 0.0)), membership
+    meat, cure = meat.to(bread), params.layout.places["cure"].entries
+    meat[cure, cure] += torch.from_numpy(prior_precision(params.layout, params.spec)[cure, cure])
+    flagged = params.at(torch.zeros_like(params.theta)).set(gate=coincident[:, None]).theta[0]
+    undetermined = (flagged > 0) & torch.from_numpy(params.free[0])
+    return sandwich(bread, meat, data.z.dtype) + torch.diag(
+        bread.new_zeros(len(bread)).masked_fill(undetermined, torch.inf)
+    ), membership

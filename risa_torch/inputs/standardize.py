@@ -39,6 +39,19 @@ class Scaling:
         return common[..., None, :q] + self.scale * rho.double() @ self.inverse[:q, :q].T, common[..., q:]
 
 
+def centre_and_scale(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The means and standard deviations of ``(n, d)``; a constant column gets an infinite scale."""
+    centre = columns.mean(0)
+    scale = (columns - centre).square().mean(0).sqrt()
+    return centre, torch.where(scale > 1e-13 * centre.abs(), scale, torch.inf)
+
+
+def standardised(columns: Tensor) -> Tensor:
+    """Each column of ``(n, d)`` with mean 0 and variance 1; a constant one becomes 0."""
+    centre, scale = centre_and_scale(columns)
+    return (columns - centre) / scale
+
+
 def whiten(columns: Tensor) -> tuple[Tensor, Tensor]:
     """Return u ``(n, d)`` with uᵀu/n = I, and the upper triangular R⁻¹ with u = columns · R⁻¹."""
     r = torch.linalg.qr(columns, mode="r").R

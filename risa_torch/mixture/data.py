@@ -1,12 +1,4 @@
-"""The data of one mixture. Subjects lie on the last axis.
-
-Subject i is cured with probability logistic(κᵀu_i). Otherwise it is in group k with probability
-softmax_k(γ_kᵀw_i), and then
-
-    log T_i = z_iᵀρ_k + x_iᵀβ + σ_ik ε_i,    log σ_ik = sᵀv_i + d_k.
-
-The first row of v, of w and of u is constant.
-"""
+"""The standardised data that a mixture is fitted to. Subjects lie on the last axis."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,23 +6,34 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from risa_torch.mixture.blocks import BLOCKS
+from risa_torch.mixture.layout import Layout, Widths
 from risa_torch.mixture.observed import Observed
-
-DESIGNS = ("z", "x", "v", "w", "u")
 
 
 @dataclass(frozen=True)
 class MixtureData:
-    """One set of covariates, with one outcome or with one for each problem of a batch."""
+    """One set of covariates, with one outcome or with one for each model of a batch."""
 
-    z: Tensor  # (q, n)
-    x: Tensor  # (p, n)
-    v: Tensor  # (c, n)
-    w: Tensor  # (m, n)
-    u: Tensor  # (l, n)
-    observed: Observed  # (1 or b, 1, n)
+    designs: dict[str, Tensor]  # (d, n) for each block; a block that has none multiplies a constant
+    observed: Observed  # (1 or b, n)
     weight: Tensor | None = None  # (n,): how many independent subjects a row stands for
     entry: Tensor | None = None  # (n,): the log time of entry, −inf for none
+
+    @property
+    def z(self) -> Tensor:
+        """The columns whose effects differ by group, ``(q, n)``."""
+        return self.designs["rho"]
+
+    @property
+    def x(self) -> Tensor:
+        """The columns with common effects, ``(p, n)``. Together with z they are orthonormal."""
+        return self.designs["beta"]
+
+    @property
+    def w(self) -> Tensor:
+        """The columns of the membership logits, of which the first is constant, ``(m, n)``."""
+        return self.designs["gate"]
 
     @property
     def n(self) -> int:
@@ -46,9 +49,27 @@ class MixtureData:
         return self.observed.event
 
     @cached_property
-    def design(self) -> Tensor:
-        """The rows of all the ``DESIGNS``."""
-        return torch.cat([getattr(self, name) for name in DESIGNS])
+    def widths(self) -> Widths:
+        return tuple((block, len(self.designs.get(block.name, self.w[:1]))) for block in BLOCKS)
+
+    def columns(self, layout: Layout, name: str) -> Tensor:
+        """The part of one block's design that a layout uses."""
+        design, used = self.designs.get(name, self.w[:1]), layout.places[name].columns
+        if not used or used[-1] == len(used) - 1:
+            return design[: len(used)]
+        return torch.stack([design[j] for j in used])
+
+    def design(self, layout: Layout) -> Tensor:
+        """Those parts of all the blocks' designs."""
+        return torch.cat([self.columns(layout, name) for name in layout.places])
+
+    def with_designs(self, **designs: Tensor) -> "MixtureData":
+        return replace(self, designs=self.designs | designs)
+
+    @cached_property
+    def constant(self) -> Tensor:
+        """The coefficients of z and x that come nearest to a constant 1, on the host: their means."""
+        return torch.cat([self.z.mean(1), self.x.mean(1)]).to("cpu", torch.float64)
 
     @cached_property
     def row_weight(self) -> Tensor:
@@ -58,6 +79,18 @@ class MixtureData:
     def size(self) -> float:
         """The number of subjects that the rows stand for."""
         return self.n if self.weight is None else float(self.weight.sum())
+
+    @cached_property
+    def events(self) -> float:
+        """The number of events that the rows stand for, on average over the outcomes."""
+        return float((self.event * self.row_weight).sum()) / len(self.y)
+
+    @cached_property
+    def last_survival(self) -> float:
+        """The last value of the first outcome's Kaplan–Meier curve, on the scale of the residuals."""
+        order = self.y[0].argsort(descending=True)
+        weight = self.row_weight[order]
+        return float((1 - weight * self.event[0, order] / (weight.cumsum(0) + weight.mean())).prod())
 
     @cached_property
     def informative(self) -> Tensor:
@@ -92,18 +125,18 @@ class MixtureData:
         assert self.entry is not None
         late = self.rows(self.late)
         at_entry = Observed(torch.zeros_like(late.observed.kind), self.entry[self.late].expand_as(late.y))
-        designs = (torch.cat([getattr(self, name), getattr(late, name)], 1) for name in DESIGNS)
+        designs = {name: torch.cat([design, late.designs[name]], 1) for name, design in self.designs.items()}
         weight = torch.cat([self.row_weight, -late.row_weight])
-        return MixtureData(*designs, Observed.join([self.observed, at_entry]), weight)  # type: ignore[call-arg, arg-type]
+        return MixtureData(designs, Observed.join([self.observed, at_entry]), weight)
 
     def rows(self, index: Tensor | slice) -> "MixtureData":
         """Some of the subjects."""
-        parts = {name: getattr(self, name) for name in (*DESIGNS, "weight", "entry")}
-        picked = {name: part[..., index] for name, part in parts.items() if part is not None}
-        return replace(self, observed=self.observed.select(lambda part: part[..., index]), **picked)
+        designs = {name: design[:, index] for name, design in self.designs.items()}
+        weight, entry = (None if part is None else part[index] for part in (self.weight, self.entry))
+        return MixtureData(designs, self.observed.select(lambda part: part[:, index]), weight, entry)
 
-    def problems(self, index: Tensor | slice) -> "MixtureData":
-        """The outcomes of some of the problems."""
+    def outcomes(self, index: Tensor | slice | list[int]) -> "MixtureData":
+        """The outcomes of some of the batch's models."""
         if len(self.y) == 1:
             return self
         return replace(self, observed=self.observed.select(lambda part: part[index]))
@@ -113,7 +146,7 @@ class MixtureData:
 
         The rows must be in random order. Data with up to 1.5 times as many events come back whole.
         """
-        return self.sampled(*self.subsample_rows(events))
+        return self if self.n <= 1.5 * events else self.sampled(*self.subsample_rows(events))
 
     def sampled(self, index: Tensor, stands_for: Tensor | None) -> "MixtureData":
         """The rows that ``subsample_rows`` chose."""
@@ -124,7 +157,7 @@ class MixtureData:
 
     def subsample_rows(self, events: int) -> tuple[Tensor, Tensor | None]:
         """The rows of ``subsample`` and the factors of their weights, which are None if all are 1."""
-        key = self.event[0, 0] & self.informative
+        key = self.event[0] & self.informative
         cases, others = key.nonzero()[:, 0], (~key).nonzero()[:, 0]
         kept = len(cases) if len(cases) <= 1.5 * events else events
         due = round(len(others) * kept / len(cases))

@@ -2,8 +2,6 @@
 
 import functools
 import math
-import re
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -13,49 +11,49 @@ from torch.nn.functional import logsigmoid
 from risa_torch.errors import InputError
 from risa_torch.mixture.laws import Density, Family, FixedFamily
 from risa_torch.mixture.shaped import Skewed, bounded_exp
+from risa_torch.ops import codes
 
-AUTO = ("normal", "t20", "t10", "t6", "t4", "t3", "t2", "extreme_value", "contaminated", "logistic", "skewed")
+AUTO = ["normal", "extreme_value", "logistic", "t10", "t4", "t3", "t2", "contaminated", "skewed"]
 """The families among which ``errors="auto"`` chooses."""
 
-# The heaviest tails overfit: they match a subset of the events closely and write off the rest.
-# So does a free shape, by lining the events up along a sharp edge.
-_EVENTS_PER_COEFFICIENT = {"t2": 15, "t3": 6, "skewed": 10, "flexible": 10}
-
-
-def affordable(names: Sequence[str], events: int, coefficients: int) -> list[str]:
-    """The families to choose among, given the size of the data. A single family is always kept."""
-    needs = _EVENTS_PER_COEFFICIENT if len(names) > 1 else {}
-    return [name for name in names if events >= needs.get(name, 0) * (coefficients + 2)]
+CLASSICAL = ("normal", "extreme_value", "logistic")
+"""The laws of the usual accelerated failure time models."""
 
 
 class Normal(FixedFamily):
     """Log-normal times."""
 
     name = "normal"
-    compiled = "normal", []
+    compiled = codes.NORMAL, []
 
     def density(self, r: Tensor) -> Density:
         return Density(r.square().mul(-0.5).sub(math.log(2 * math.pi) / 2), r, torch.ones_like(r))
 
-    def log_survival(self, r: Tensor) -> Tensor:
+    def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
         return torch.special.log_ndtr(-r)
+
+    def tail_rate(self, shape: Tensor) -> float:
+        return math.inf
 
 
 class ExtremeValue(FixedFamily):
     """S(r) = exp(−eʳ): Weibull times."""
 
     name = "extreme_value"
-    compiled = "extreme_value", []
+    compiled = codes.EXTREME_VALUE, []
 
     def density(self, r: Tensor) -> Density:
         hazard = bounded_exp(r)
         return Density(r - hazard, hazard - 1, hazard)
 
-    def log_survival(self, r: Tensor) -> Tensor:
+    def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
         return -bounded_exp(r)
 
-    def hazard(self, r: Tensor, log_density: Tensor, log_survival: Tensor) -> Tensor:
+    def hazard(self, log_density: Tensor, log_survival: Tensor) -> Tensor:
         return -log_survival
+
+    def tail_rate(self, shape: Tensor) -> float:
+        return math.inf
 
 
 class Gumbel(FixedFamily):
@@ -63,17 +61,17 @@ class Gumbel(FixedFamily):
 
     name = "gumbel"
     long_tail = True
-    compiled = "gumbel", []
+    compiled = codes.GUMBEL, []
 
     def density(self, r: Tensor) -> Density:
         u = bounded_exp(-r)
         return Density(-r - u, 1 - u, u)
 
-    def log_survival(self, r: Tensor) -> Tensor:
+    def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
         u = bounded_exp(-r) + torch.finfo(r.dtype).tiny
         return torch.where(u < 1, (-u).expm1().neg().log(), (-u.clamp(min=1)).exp().neg().log1p())
 
-    def tail_rate(self) -> float:
+    def tail_rate(self, shape: Tensor) -> float:
         return 1.0
 
 
@@ -81,16 +79,16 @@ class Logistic(FixedFamily):
     """S(r) = 1/(1 + eʳ): log-logistic times."""
 
     name = "logistic"
-    compiled = "burr", []
+    compiled = codes.BURR, []
 
     def density(self, r: Tensor) -> Density:
         p = r.sigmoid()
         return Density(logsigmoid(r) + logsigmoid(-r), 2 * p - 1, 2 * p * (1 - p))
 
-    def log_survival(self, r: Tensor) -> Tensor:
+    def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
         return logsigmoid(-r)
 
-    def tail_rate(self) -> float:
+    def tail_rate(self, shape: Tensor) -> float:
         return 1.0
 
 
@@ -104,20 +102,23 @@ class StudentT(FixedFamily):
 
     def __init__(self, df: int) -> None:
         self.df, self.name = df, f"t{df}"
+        # Heavy tails overfit: they match a subset of the events closely and write off the rest.
+        self.cost, self.events_per_coefficient = 24 / df**2, 10 if df < 3 else 0
         self._log_constant = (
             math.lgamma((df + 1) / 2) - math.lgamma(df / 2) + (df * math.log(df) - math.log(math.pi)) / 2
         )
 
-    def tail_rate(self) -> float:
+    def tail_rate(self, shape: Tensor) -> float:
         return 0.0
 
-    def as_part(self, share: float = 1.0, width: float = 1.0) -> list[float]:
-        """The constants of one term in a compiled mixture of t laws."""
-        return [share, width, self.df, math.exp(self._log_constant), len(self._polynomial), *self._polynomial]
+    def as_component(self, share: float = 1.0, width: float = 1.0) -> list[float]:
+        """The constants of one component in a compiled mixture of t laws, after their number."""
+        constants = [share, width, self.df, math.exp(self._log_constant), *self._polynomial]
+        return [len(constants), *constants]
 
     @property
-    def compiled(self) -> tuple[str, list[float]]:
-        return "t_mixture", [1, *self.as_part()]
+    def compiled(self) -> tuple[int, list[float]]:
+        return codes.T_MIXTURE, [1, *self.as_component()]
 
     @functools.cached_property
     def _polynomial(self) -> list[float]:
@@ -140,7 +141,7 @@ class StudentT(FixedFamily):
         curvature = torch.addcmul(weight, score, score, value=-2 / (df + 1))
         return Density(size.log().mul(-(df + 1) / 2).add(self._log_constant), score, curvature)
 
-    def log_survival(self, r: Tensor) -> Tensor:
+    def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
         right = r > 0
         root = r.square().add(self.df).rsqrt()
         x = torch.where(right, r, -r) * root  # not abs(): its derivative at 0 must not vanish
@@ -156,48 +157,50 @@ class Contaminated(FixedFamily):
     """0.95 t(10) + 0.05 of a t(4) that is 15 times as wide: gross outliers, which need no group."""
 
     name = "contaminated"
-    outliers = 0.05
-    _core, _wide, _width = StudentT(10), StudentT(4), 15.0
+    _core, _wide, _share, _width = StudentT(10), StudentT(4), 0.05, 15.0
+    cost = _wide.cost
 
-    def tail_rate(self) -> float:
+    def tail_rate(self, shape: Tensor) -> float:
         return 0.0
 
     @property
-    def compiled(self) -> tuple[str, list[float]]:
-        wide = self._wide.as_part(self.outliers, self._width)
-        return "t_mixture", [2, *self._core.as_part(1 - self.outliers), *wide]
+    def compiled(self) -> tuple[int, list[float]]:
+        wide = self._wide.as_component(self._share, self._width)
+        return codes.T_MIXTURE, [2, *self._core.as_component(1 - self._share), *wide]
 
     def density(self, r: Tensor) -> Density:
         core, wide = self._core.density(r), self._wide.density(r / self._width)
-        log_wide = wide.log + math.log(self.outliers / self._width)
-        log = torch.logaddexp(core.log + math.log1p(-self.outliers), log_wide)
+        log_wide = wide.log + math.log(self._share / self._width)
+        log = torch.logaddexp(core.log + math.log1p(-self._share), log_wide)
         outlier, wide_score = (log_wide - log).exp(), wide.score / self._width
         curvature = torch.lerp(core.curvature, wide.curvature / self._width**2, outlier)
         curvature = curvature - outlier * (1 - outlier) * (core.score - wide_score).square()
         return Density(log, torch.lerp(core.score, wide_score, outlier), curvature)
 
-    def log_survival(self, r: Tensor) -> Tensor:
-        core = self._core.log_survival(r) + math.log1p(-self.outliers)
-        return torch.logaddexp(core, self._wide.log_survival(r / self._width) + math.log(self.outliers))
+    def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
+        core = self._core.log_survival(r, shape) + math.log1p(-self._share)
+        wide = self._wide.log_survival(r / self._width, shape) + math.log(self._share)
+        return torch.logaddexp(core, wide)
+
+
+FAMILIES: dict[str, Family] = {
+    family.name: family
+    for family in (
+        *(Normal(), ExtremeValue(), Logistic(), Gumbel(), Skewed(), Contaminated()),
+        *(StudentT(df) for df in range(1, 31)),
+    )
+}
+"""Every family that ``errors`` can name, but for the flexible one, whose knots depend on the data."""
+
+_ALIASES = {"weibull": "extreme_value", "log_logistic": "logistic", "loglogistic": "logistic"}
 
 
 def get_family(name: str) -> Family:
     """Resolve a family's name, or its times' (``"weibull"``, ``"log_logistic"``)."""
-    if isinstance(name, str) and (family := _named(_ALIASES.get(name, name))):
+    if isinstance(name, str) and (family := FAMILIES.get(_ALIASES.get(name, name))):
         return family
     raise InputError(
         f"errors is {name!r}: choose 'normal', 'extreme_value' (Weibull times), 'logistic' (log-logistic "
         "times), 'gumbel', 'skewed', 'contaminated', or 't1' to 't30' for Student's t. RISAModel also "
         "takes 'auto' and 'flexible'."
     )
-
-
-_ALIASES = {"weibull": "extreme_value", "log_logistic": "logistic", "loglogistic": "logistic"}
-
-
-@functools.cache
-def _named(name: str) -> Family | None:
-    if re.fullmatch(r"t([1-9]|[12][0-9]|30)", name):
-        return StudentT(int(name[1:]))
-    kinds = {kind.name: kind for kind in (Normal, ExtremeValue, Gumbel, Logistic, Contaminated, Skewed)}
-    return kinds[name]() if name in kinds else None

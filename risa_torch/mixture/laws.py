@@ -1,9 +1,8 @@
 """The interface of an error law: the distribution of ε in log T = location + σε."""
 
 import functools
-import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,19 +10,19 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 
-class Jet(NamedTuple):
+class LawDerivatives(NamedTuple):
     """ℓ = log f(r) or log S(r), with its derivatives in r and in the law's J shape parameters φ."""
 
-    log: Tensor  # (..., n)
-    score: Tensor  # −∂ℓ/∂r
-    curvature: Tensor  # −∂²ℓ/∂r²
-    by_shape: Tensor  # (J, ..., n): ∂ℓ/∂φ
-    cross: Tensor  # (J, ..., n): ∂²ℓ/∂r∂φ
-    shape_curvature: Tensor  # (J, J, ..., n): −∂²ℓ/∂φ∂φ
+    log: Tensor  # (...)
+    by_r: Tensor
+    by_r_r: Tensor
+    by_shape: Tensor  # (J, ...)
+    by_r_shape: Tensor  # (J, ...)
+    by_shape_shape: Tensor  # (J, J, ...)
 
 
 class ErrorLaw:
-    """What prediction needs of a distribution. Both functions are elementwise and differentiable."""
+    """One distribution. Both of its functions are elementwise and differentiable."""
 
     def log_density(self, r: Tensor) -> Tensor:
         raise NotImplementedError
@@ -53,38 +52,86 @@ class ErrorLaw:
                 r = (r + step).clamp(low, high)
         return r
 
+    @functools.cached_property
+    def median_and_range(self) -> tuple[float, float]:
+        """Roughly, the median and the interquartile range, which a fit keeps when it changes its law."""
+        grid = torch.linspace(-6, 6, 481, dtype=torch.float64, device="cpu").sinh()
+        failed = -self.log_survival(grid).expm1()
+        low, median, high = np.interp([0.25, 0.5, 0.75], failed.numpy(), grid.numpy()).tolist()
+        return median, high - low
+
 
 class Family:
-    """A set of laws, indexed by ``n_shape`` parameters φ, that the mixture can be fitted with.
+    """A set of error laws, indexed by the shape parameters φ, which are unconstrained real numbers.
 
-    Families are compared by identity, so each named one exists once.
+    A subclass declares ``name`` and ``start_shape``, and defines ``log_density``, ``log_survival`` and
+    ``tail_rate``. In each, ``shape`` is ``(J, ...)`` and ``shape[j]`` broadcasts against r.
     """
 
     name: str
-    n_shape = 0
-    outliers = 0.0  # the share of gross outliers that it allows for
-    long_tail = False  # whether its right tail alone can be long enough to pass for a cured share
-    sets_scale = False  # whether φ includes the scale, so that the level of σ is not estimated
+    start_shape: tuple[float, ...]  # the values of φ from which a fit starts; empty if it has none
+    sets_scale = False  # whether φ includes the scale, so that σ is not estimated
 
-    def jet(self, r: Tensor, exact: Tensor, shape: Tensor) -> Jet:
-        """log f where ``exact``, and log S elsewhere. ``shape`` is ``(J, ...)`` and broadcasts against r."""
+    # These matter only where the family is one of several to choose from.
+    cost = 0.0  # added to the criterion, beyond the price of the parameters
+    events_per_coefficient = 0  # it is tried only with this many events for each coefficient
+    long_tail = False  # whether its right tail alone can be long enough to imitate a cured share
+
+    def log_density(self, r: Tensor, shape: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def tail_rate(self, shape: Tensor) -> float:
+        """The limit of −log S(r)/r at the parameters ``(J,)``: 0 for Student's t, infinite for the normal."""
+        raise NotImplementedError(f"The family {self.name!r} must define tail_rate, for its mean.")
+
+    @property
+    def n_shape(self) -> int:
+        return len(self.start_shape)
 
     def at(self, shape: Tensor) -> ErrorLaw:
         """The member with the parameters ``(J,)``."""
         return _Member(self, shape)
 
-    def tail_rate_at(self, shape: Tensor) -> float:
-        raise NotImplementedError
+    @functools.cached_property
+    def start(self) -> ErrorLaw:
+        """The member at ``start_shape``."""
+        return self.at(torch.tensor(self.start_shape, dtype=torch.float64, device="cpu"))
+
+    def derivatives(self, r: Tensor, exact: Tensor, shape: Tensor) -> LawDerivatives:
+        """Of log f where ``exact``, and of log S elsewhere: by autograd, unless a subclass knows better."""
+
+        def log(both: Tensor) -> Tensor:
+            return torch.where(
+                exact, self.log_density(both[0], both[1:]), self.log_survival(both[0], both[1:])
+            )
+
+        # Each element gets its own copy of φ, so the gradient of a sum holds each element's derivatives.
+        def gradient(values: Tensor) -> Tensor:
+            return torch.autograd.grad(values.sum(), both, create_graph=True, materialize_grads=True)[0]
+
+        with torch.enable_grad():
+            both = torch.cat([r[None], shape.expand(-1, *r.shape)]).detach().requires_grad_()
+            value = log(both)
+            first = gradient(value)
+            second = torch.stack([gradient(row) for row in first]).detach()
+        value, first = value.detach(), first.detach()
+        return LawDerivatives(value, first[0], second[0, 0], first[1:], second[0, 1:], second[1:, 1:])
 
     def shape_precision(self) -> NDArray:
-        """Of the normal prior on φ, ``(J, J)``."""
+        """Of a normal prior on φ with mean 0, ``(J, J)``."""
         return np.zeros((self.n_shape, self.n_shape))
 
     @property
-    def compiled(self) -> tuple[str, list[float]] | None:
-        """Its form and constants in ``ops.law_kernels``. Without one, torch does the work."""
+    def compiled(self) -> tuple[int, list[float]] | None:
+        """Its code and constants in ``ops.law_kernels``. Without them, torch does the work."""
         return None
+
+    def stored(self) -> dict[str, Any]:
+        """What a saved model needs, besides the name and φ, to make this family again."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -92,18 +139,17 @@ class _Member(ErrorLaw):
     family: Family
     shape: Tensor
 
-    def _log(self, r: Tensor, exact: bool) -> Tensor:
-        shape = self.shape.to(r).view(-1, *[1] * r.ndim)
-        return self.family.jet(r, r.new_full((), exact, dtype=torch.bool), shape).log
+    def _shape_for(self, r: Tensor) -> Tensor:
+        return self.shape.to(r).view(len(self.shape), *[1] * r.ndim) if len(self.shape) else self.shape
 
     def log_density(self, r: Tensor) -> Tensor:
-        return self._log(r, exact=True)
+        return self.family.log_density(r, self._shape_for(r))
 
     def log_survival(self, r: Tensor) -> Tensor:
-        return self._log(r, exact=False)
+        return self.family.log_survival(r, self._shape_for(r))
 
     def tail_rate(self) -> float:
-        return self.family.tail_rate_at(self.shape)
+        return self.family.tail_rate(self.shape)
 
 
 class Density(NamedTuple):
@@ -112,37 +158,28 @@ class Density(NamedTuple):
     curvature: Tensor  # ψ′(r)
 
 
-class FixedFamily(Family, ErrorLaw):
-    """One law with no shape parameter. A subclass gives ``density`` and ``log_survival``."""
+class FixedFamily(Family):
+    """One law with no shape parameter, whose derivatives follow in closed form from its ``density``."""
+
+    start_shape = ()
 
     def density(self, r: Tensor) -> Density:
         raise NotImplementedError
 
-    def log_density(self, r: Tensor) -> Tensor:
+    def log_density(self, r: Tensor, shape: Tensor) -> Tensor:
         return self.density(r).log
 
-    def hazard(self, r: Tensor, log_density: Tensor, log_survival: Tensor) -> Tensor:
+    def hazard(self, log_density: Tensor, log_survival: Tensor) -> Tensor:
         return (log_density - log_survival).exp()
 
-    def tail_rate(self) -> float:
-        return math.inf
-
-    def at(self, shape: Tensor) -> ErrorLaw:
-        return self
-
-    def jet(self, r: Tensor, exact: Tensor, shape: Tensor) -> Jet:
-        density, log_survival = self.density(r), self.log_survival(r)
-        hazard, none = self.hazard(r, density.log, log_survival), r.new_empty(0, *r.shape)
-        return Jet(
+    def derivatives(self, r: Tensor, exact: Tensor, shape: Tensor) -> LawDerivatives:
+        density, log_survival = self.density(r), self.log_survival(r, shape)
+        hazard, none = self.hazard(density.log, log_survival), r.new_empty(0, *r.shape)
+        return LawDerivatives(
             torch.where(exact, density.log, log_survival),
-            torch.where(exact, density.score, hazard),
-            torch.where(exact, density.curvature, hazard * (hazard - density.score)),
+            -torch.where(exact, density.score, hazard),
+            torch.where(exact, -density.curvature, hazard * (density.score - hazard)),
             none,
             none,
-            none[:, None][:, :0],
+            r.new_empty(0, 0, *r.shape),
         )
-
-    @functools.cached_property
-    def quartiles(self) -> tuple[float, float]:
-        """The median and the interquartile range, by which a fit moves between families."""
-        return self.quantile(0.5), self.quantile(0.75) - self.quantile(0.25)

@@ -1,44 +1,45 @@
-"""The mixture's likelihood with its derivatives, by whichever pass suits the data's device."""
+"""The mixture's likelihood with its derivatives: by the kernels where they can run, and else in torch."""
 
-from collections.abc import Callable
-from functools import partial
+import contextlib
 
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from risa_torch.mixture import compiled, reference
+from risa_torch.mixture import compiled, derivatives
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.params import Params, like
+from risa_torch.mixture.params import Params
 from risa_torch.mixture.passes import Derivatives, Rowwise
-
-Pass = Callable[[Tensor, Tensor | None], Derivatives]
-"""From θ, and which problems are still wanted, to the derivatives there."""
+from risa_torch.ops.compiling import NotCompiledError
 
 
-def _is_compiled(params: Params) -> bool:
-    return compiled.can_run(params.theta) and all(
-        map(compiled.law_of, {form.family for form in params.forms})
-    )
+class Likelihood:
+    """The passes of a batch of models over their data, with delayed entry as rows of negative weight."""
 
+    def __init__(self, data: MixtureData, params: Params) -> None:
+        self.data, self.params = data.signed, params
+        self.kernel = (
+            compiled.LikelihoodPass(self.data, params) if compiled.has_kernel(data, params) else None
+        )
 
-def bind(data: MixtureData, params: Params) -> Pass:
-    """Prepare the passes of these models over these data."""
-    if _is_compiled(params):
-        return compiled.LikelihoodPass(data.signed, params).derivatives
-    return partial(_in_torch, data.signed, params)
+    def derivatives(self, theta: Tensor, wanted: NDArray) -> Derivatives:
+        """At ``theta`` ``(b, P)``, for the models whose indices are ``wanted``."""
+        if self.kernel:
+            with contextlib.suppress(NotCompiledError):
+                return self.kernel.derivatives(theta, wanted)
+        index = slice(None) if len(wanted) == len(theta) else wanted.tolist()
+        return derivatives.derivatives(self.data.outcomes(index), self.params.at(theta)[index])
 
-
-def _in_torch(data: MixtureData, params: Params, theta: Tensor, wanted: Tensor | None) -> Derivatives:
-    return reference.derivatives(data, params.at(theta))
+    def rowwise(self) -> Rowwise:
+        if self.kernel:
+            with contextlib.suppress(NotCompiledError):
+                return self.kernel.rowwise()
+        return derivatives.rowwise(self.data, self.params)
 
 
 def rowwise(data: MixtureData, params: Params) -> Rowwise:
     """Each subject's terms, given its survival to entry."""
-    signed = data.signed
-    rows = (
-        compiled.LikelihoodPass(signed, params).rowwise()
-        if _is_compiled(params)
-        else reference.rowwise(signed, params)
-    )
+    rows = Likelihood(data, params).rowwise()
     if data.entry is None:
         return rows
 
@@ -49,7 +50,16 @@ def rowwise(data: MixtureData, params: Params) -> Rowwise:
     return Rowwise(given_entry(rows.log_likelihood), *posterior, *map(given_entry, rows[3:]))
 
 
+def of_block(params: Params, name: str, by_channel: Tensor) -> Tensor:
+    """One block's rows of one model's derivatives in the channels, ``(C, n)``."""
+    return by_channel[params.layout.places[name].channels]
+
+
 def by_parameter(data: MixtureData, params: Params, by_channel: Tensor) -> Tensor:
-    """From one problem's derivatives in the channels ``(C, n)`` to those in its free θ, ``(P, n)``."""
-    channel, row = (like(index, by_channel) for index in (params.layout.channel, params.layout.row))
-    return by_channel[channel].mul_(data.design[row]).mul_(like(params.free[0], by_channel)[:, None])
+    """From one model's derivatives in the channels ``(C, n)`` to those in its free θ, ``(P, n)``."""
+    layout = params.layout
+    parts = [
+        of_block(params, name, by_channel)[:, None] * data.columns(layout, name) for name in layout.places
+    ]
+    free = torch.from_numpy(params.free[0]).to(by_channel)
+    return torch.cat([part.flatten(0, 1) for part in parts]).mul_(free[:, None])

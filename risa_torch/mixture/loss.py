@@ -10,8 +10,10 @@ from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, whole_number
 from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_columns, check_outcome
 from risa_torch.inputs.study import check_weights, check_window, per_subject
+from risa_torch.mixture.definition import Term, linear_predictors
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import Predictive
+from risa_torch.ops.codes import LOCATION, MEMBERSHIP, SCALE
 
 
 def _checked(**given: Array) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -47,7 +49,7 @@ class RISAMixtureLoss(nn.Module):
         self.errors = errors
         self._family = get_family(errors)
         if self._family.n_shape:  # only then, so that other families' state_dicts keep their keys
-            self.shape = nn.Parameter(start.new_zeros(self._family.n_shape))
+            self.shape = nn.Parameter(start.new_tensor(self._family.start_shape))
         self.rho = nn.Parameter(start.clone())
         self.logits = nn.Parameter(start.new_zeros(len(start)))
         self.log_sigma = nn.Parameter(start.new_tensor(math.log(number_above("sigma", sigma, 0))))
@@ -103,14 +105,15 @@ class RISAMixtureLoss(nn.Module):
                 f"z has {z.shape[1]} columns and common has {common.shape[1]}: "
                 f"pass {self.rho.shape[1]} and 1."
             )
-        location = z.to(self.rho.dtype) @ self.rho.T + common
-        predictive = Predictive(
-            location,
-            self.log_sigma.expand(len(z), 1),
-            self.logits.log_softmax(0),
-            self._family.at(self.shape if self._family.n_shape else self.logits[:0]),
-        )
-        time = time if time.is_floating_point() else time.to(location.dtype)
+        terms = [
+            Term(LOCATION, self.rho, z.to(self.rho.dtype)),
+            Term(LOCATION, common),
+            Term(SCALE, self.log_sigma.expand(len(z), 1)),
+            Term(MEMBERSHIP, self.logits),
+        ]
+        law = self._family.at(self.shape if self._family.n_shape else self.logits[:0])
+        predictive = Predictive.of(linear_predictors(terms), law)
+        time = time if time.is_floating_point() else time.to(predictive.location.dtype)
         if time.is_cpu:
             entry, lower = check_window(event, time, entry, lower)
             return predictive.log_joint(event, time, lower, entry)

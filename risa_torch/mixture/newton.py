@@ -4,150 +4,167 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
-from risa_torch.mixture import likelihood
-from risa_torch.mixture.blocks import PSEUDO_COUNT
+from risa_torch.mixture.blocks import LEAST_LOG_SIGMA, PSEUDO_COUNT
 from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.definition import NEVER
 from risa_torch.mixture.layout import prior_precision
-from risa_torch.mixture.params import Params, like
+from risa_torch.mixture.likelihood import Likelihood
+from risa_torch.mixture.params import Params
+from risa_torch.ops.codes import CURE, LOCATION, SHAPE
 
-_DAMPING = (0.0, 0.02, 0.15, 1.0, 30.0)  # the least that makes the system definite is used
+_DAMPING = (0.02, 0.15, 1.0, 30.0)  # the least that makes the information positive definite is added
 
 
 class Point(NamedTuple):
-    """Parameter values with all that is known at them."""
+    """Parameter values with all that is known at them. The arrays are small, and so are NumPy's."""
 
-    theta: Tensor  # (b, P)
-    objective: Tensor  # (b,): the log-likelihood plus the log prior
-    log_likelihood: Tensor  # (b,)
-    gradient: Tensor  # (b, P), zero in entries that are not free
-    information: Tensor  # (b, P, P), the identity in those entries
-    events: Tensor  # (b, K)
-    members: Tensor  # (b, K)
-    plateau: Tensor  # (b,)
-
-    def where(self, chosen: Tensor, other: "Point") -> "Point":
-        """This point for the ``chosen`` problems, and ``other`` for the rest."""
-        masks = chosen, chosen[:, None], chosen[:, None, None]
-        return Point(*(torch.where(masks[a.ndim - 1], a, b) for a, b in zip(self, other, strict=True)))
+    theta: NDArray  # (b, P)
+    objective: NDArray  # (b,): the log-likelihood plus the log prior
+    log_likelihood: NDArray  # (b,)
+    gradient: NDArray  # (b, P), zero in entries that are not free
+    information: NDArray  # (b, P, P), the identity in those entries
+    events: NDArray  # (b, K)
+    members: NDArray  # (b, K)
+    plateau: NDArray  # (b,)
 
 
-class MixtureSolution(NamedTuple):
+class Solution(NamedTuple):
     params: Params
     point: Point
-    converged: Tensor  # (b,)
+    converged: NDArray  # (b,)
+    headroom: NDArray  # (b,): the most that further steps are taken to gain
+
+
+class Race(NamedTuple):
+    """When a start is given up, unconverged: once its log-likelihood cannot catch its competitors'."""
+
+    heat: NDArray  # (b,): starts with the same number, which is below b, compete
+    handicap: NDArray | float = 0.0  # taken off the log-likelihood
+    target: NDArray | float = -np.inf  # must be within reach too, after the handicap
+    patience: NDArray | int = 1  # the steps that a start may take in any case
+
+    def is_lost(self, log_likelihood: NDArray, headroom: NDArray, steps: int) -> NDArray:
+        standing, best = log_likelihood - self.handicap, np.full(len(headroom), -np.inf)
+        np.fmax.at(best, self.heat, standing)
+        return ~(standing + headroom > np.maximum(best[self.heat], self.target)) & (steps >= self.patience)
 
 
 class Objective:
     """The penalised log-likelihood of a batch of models, as a function of θ."""
 
     def __init__(self, data: MixtureData, params: Params) -> None:
-        layout, theta, free = params.layout, params.theta, params.free
-        self._pass, self._grouped = likelihood.bind(data, params), layout.sizes.k > 1
-        self._precision = like(np.array([prior_precision(layout, form) for form in params.forms]), theta)
-        self._free = like(free.astype(float), theta)
-        self._pairs = self._free[:, :, None] * self._free[:, None]
-        self._constant = self._precision * self._pairs + torch.diag_embed(1 - self._free)
-        gate = layout.where["gate"]
-        self._logits = slice(gate.start, gate.stop, layout.sizes.w)
-        self._counts = PSEUDO_COUNT * params.active.to(theta.dtype)
-        self._idle, self._total = ~params.active, self._counts.sum(1, keepdim=True)
+        self._likelihood, gate = Likelihood(data, params), params.layout.places["gate"]
+        self._precision = np.array([prior_precision(params.layout, spec) for spec in params.specs])
+        self._free, self._active = params.free, params.active.numpy()
+        self._logits = slice(gate.entries.start, gate.entries.stop, len(gate.columns))
 
-    def __call__(self, theta: Tensor, wanted: Tensor | None = None) -> Point:
-        found = self._pass(theta, wanted)
-        pull = (self._precision * theta[:, None]).sum(2)
-        objective = torch.sub(found.log_likelihood, (pull * theta).sum(1), alpha=0.5)
-        gradient, information = found.gradient - pull, found.information
-        if self._grouped:
-            # The imaginary members have average covariates, where the logits are γ's first column.
-            log_share = theta[:, self._logits].masked_fill(self._idle, -1e30).log_softmax(1)
-            share = log_share.exp()
-            expected = self._total * share
-            objective = objective + (log_share * self._counts).sum(1)
-            gradient[:, self._logits] += self._counts - expected
-            information[:, self._logits, self._logits] += (
-                torch.diag_embed(expected) - expected[:, None] * share[:, :, None]
-            )
-        information = torch.addcmul(self._constant, information, self._pairs)
-        objective = (objective + 0 * information.sum((1, 2))).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        return Point(theta, objective, found.log_likelihood, gradient * self._free, information, *found[3:])
+    def __call__(self, theta: NDArray, wanted: NDArray) -> Point:
+        """For the models whose indices are ``wanted``. Call it where NumPy ignores floating-point errors."""
+        found = self._likelihood.derivatives(torch.from_numpy(theta), wanted)
+        log_likelihood, gradient, information, *sizes = (part.numpy() for part in found)
+        theta, precision, free = theta[wanted], self._precision[wanted], self._free[wanted]
+        pull = (precision * theta[:, None]).sum(2)
+        objective = log_likelihood - (pull * theta).sum(1) / 2
+        gradient, information = gradient - pull, information + precision
+        if self._active.shape[1] > 1:
+            objective += self._add_imaginary_members(theta, self._active[wanted], gradient, information)
+        identity = np.eye(theta.shape[1])
+        information = np.where(free[:, :, None] & free[:, None], information, identity)
+        objective[~np.isfinite(objective + information.sum((1, 2)))] = -np.inf
+        return Point(theta, objective, log_likelihood, np.where(free, gradient, 0), information, *sizes)
+
+    def _add_imaginary_members(
+        self, theta: NDArray, active: NDArray, gradient: NDArray, information: NDArray
+    ) -> NDArray:
+        """Add their derivatives, and return their log-likelihood. They have average covariates."""
+        logits, counts = np.where(active, theta[:, self._logits], NEVER), PSEUDO_COUNT * active
+        log_share = logits - np.logaddexp.reduce(logits, axis=1, keepdims=True)
+        share = np.exp(log_share)
+        expected = counts.sum(1, keepdims=True) * share
+        gradient[:, self._logits] += counts - expected
+        information[:, self._logits, self._logits] += expected[:, :, None] * (
+            np.eye(share.shape[1]) - share[:, None]
+        )
+        return (log_share * counts).sum(1)
 
 
+@np.errstate(all="ignore")
 def evaluate(data: MixtureData, params: Params) -> Point:
     """The penalised log-likelihood and its derivatives in the free parameters."""
-    return Objective(data, params)(params.theta)
+    return Objective(data, params)(params.theta.numpy(), np.arange(len(params)))
 
 
-def damping_metric(data: MixtureData, params: Params) -> Tensor:
-    """The information ``(b, P)`` that standardised data would hold if the groups were known."""
-    layout, theta = params.layout, params.theta
-    share = params.gate[:, :, 0].masked_fill(~params.active, -1e30).softmax(1) + 1 / data.size
-    share = torch.nn.functional.pad(share, (0, 1), value=1.0)[:, like(layout.group, theta)]
-    precision = (-2 * params.spread[:, :1] * like(layout.in_time_units, theta)).exp()
-    return (
-        share
-        * precision
-        * like(layout.stiffness, theta)
-        * (data.event[:, 0] * data.row_weight).sum(1, keepdim=True)
-    )
+def _typical_information(params: Params, events: float) -> NDArray:
+    """Roughly the information ``(b, P)`` that standardised data would hold if the groups were known."""
+    layout = params.layout
+    predictor, group = layout.predictor[layout.channel], layout.group[layout.channel]
+    shares = np.concatenate([params.shares.numpy() + 1 / events, np.ones((len(params), 1))], 1)
+    of_location = np.exp(-2 * params.log_sigma.numpy())[:, None]
+    of_others = np.where(predictor >= SHAPE, 0.1, np.where(predictor == CURE, 0.2, 1.0))
+    return events * shares[:, group] * np.where(predictor == LOCATION, of_location, of_others)
 
 
-def newton_step(point: Point, metric: Tensor, damping: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a step ``(b, P)`` and the gain ``(b,)`` that it promises."""
-    ridge = damping[:, None] * metric
-    factor, failed = torch.linalg.cholesky_ex(point.information + torch.diag_embed(ridge))
-    for more in _DAMPING[1:]:
-        if failed.is_cpu and not failed.any():  # a device tries every rung rather than wait for the host
-            break
-        other, still = torch.linalg.cholesky_ex(point.information + torch.diag_embed(ridge + more * metric))
-        factor, failed = torch.where(failed[:, None, None] != 0, other, factor), torch.minimum(failed, still)
-    half = torch.linalg.solve_triangular(factor, point.gradient[:, :, None], upper=False)
-    step = torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0]  # no check on the host
-    step = torch.where(failed[:, None] == 0, step, point.gradient / (metric + ridge))
-    return step, (step * point.gradient).sum(1) / 2
+def _newton_step(
+    gradient: NDArray, information: NDArray, typical: NDArray, damping: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Levenberg and Marquardt's step, and whether the objective is concave there.
 
-
-def maximise(
-    data: MixtureData,
-    params: Params,
-    *,
-    tol: float,
-    max_iter: int,
-    rivals: Tensor | None = None,
-    patience: int = 1,
-    handicap: Tensor | float = 0.0,
-    floor: Tensor | float = -torch.inf,
-) -> MixtureSolution:
-    """Climb from each start until a step promises less than ``tol``.
-
-    Problems with the same number below b in ``rivals`` compete, each with its ``handicap`` taken off.
-    One that can no longer catch the best of them, or ``floor``, stops early, unconverged, after
-    ``patience`` steps. A device is asked every fourth step whether all have stopped.
+    Where no damping makes the information positive definite, the step follows the gradient.
     """
-    objective, metric, layout = Objective(data, params), damping_metric(data, params), params.layout
-    point = objective(params.theta)
-    converged = torch.zeros_like(point.objective, dtype=torch.bool)
-    damping, done = torch.zeros_like(point.objective), converged
-    least, scale_free = like(layout.least, metric), like(~layout.in_time_units, metric)
+    step, identity = gradient / ((1 + damping[:, None]) * typical), np.eye(gradient.shape[1])
+    left, concave = np.arange(len(gradient)), damping == 0
+    for more in (0.0, *_DAMPING):
+        ridge = (damping[left, None] + more) * typical[left]
+        factor, failed = torch.linalg.cholesky_ex(
+            torch.from_numpy(information[left] + ridge[:, None] * identity)
+        )
+        solved, definite = (
+            torch.cholesky_solve(torch.from_numpy(gradient[left, :, None]), factor),
+            failed.numpy() == 0,
+        )
+        step[left[definite]], left = solved.numpy()[definite, :, 0], left[~definite]
+        concave[left] = False
+        if not len(left):
+            break
+    return step, concave
+
+
+@np.errstate(all="ignore")  # a wild trial step is simply turned down
+def maximise(
+    data: MixtureData, params: Params, *, tol: float, max_iter: int, race: Race | None = None
+) -> Solution:
+    """Climb from each start until a step promises less than ``tol``, or the start has lost its ``race``."""
+    objective, layout, live = Objective(data, params), params.layout, np.arange(len(params))
+    point, typical = objective(params.theta.numpy(), live), _typical_information(params, max(data.events, 1))
+    converged, damping, gain = np.zeros(len(params), dtype=bool), *np.zeros((2, len(params)))
+    concave = np.zeros_like(converged)
+    scale_free, log_sigma = layout.predictor[layout.channel] != LOCATION, layout.places["log_sigma"].entries
     # Sums in the data's own precision cannot show a smaller gain.
-    tol = max(tol, 10 * data.size * torch.finfo(damping.dtype).eps)
-    for iteration in range(max_iter + 1):
-        step, gain = newton_step(point, metric, damping)
-        gain = torch.addcmul(gain, gain, damping)
-        converged = converged | (~done & (gain < tol) & point.objective.isfinite())
-        done = done | converged | (damping > 1e6)
-        if rivals is not None and iteration >= patience:
-            merit = point.objective - handicap
-            best = merit.scatter_reduce(0, rivals, merit, "amax", include_self=False)[rivals].clamp(min=floor)
-            done = done | ~(torch.add(merit, gain, alpha=4) + 1 > best)
-        if iteration == max_iter or ((done.is_cpu or iteration % 4 == 3) and done.all()):
+    tol = max(tol, 10 * data.size * torch.finfo(data.z.dtype).eps)
+    for steps in range(max_iter + 1):
+        step, concave[live] = _newton_step(
+            point.gradient[live], point.information[live], typical[live], damping[live]
+        )
+        gain[live] = (step * point.gradient[live]).sum(1) / 2 * (1 + damping[live])
+        converged[live] = (gain[live] < tol) & np.isfinite(point.objective[live])
+        # The next step's promise is a rough guide to what is left. It is none at first, where a start may
+        # still have to leave a saddle.
+        headroom = np.where(concave | converged | (steps >= 4), 4 * gain + 1, np.inf)
+        done = converged | (damping > 1e6)
+        if race is not None:
+            done |= race.is_lost(point.log_likelihood, headroom, steps)
+        step, live = step[~done[live]], live[~done[live]]
+        if steps == max_iter or not len(live):
             break
         # No step moves σ, a proportion or a shape by more than a factor e.
-        step = step / (step * scale_free).abs().amax(1, keepdim=True).clamp(min=1)
-        live = ~done
-        trial = objective(torch.maximum(point.theta + step, least), live)
-        better = (trial.objective > point.objective) & live
-        point = trial.where(better, point)
-        damping = torch.where(done, damping, torch.where(better, damping / 8, (damping * 6).clamp(min=0.05)))
-    return MixtureSolution(params.at(point.theta), point, converged)
+        theta = point.theta.copy()
+        theta[live] += step / np.abs(step * scale_free).max(1, keepdims=True, initial=1)
+        theta[:, log_sigma] = np.maximum(theta[:, log_sigma], LEAST_LOG_SIGMA)
+        trial = objective(theta, live)
+        better = trial.objective > point.objective[live]
+        for kept, new in zip(point, trial, strict=True):
+            kept[live[better]] = new[better]
+        damping[live] = np.where(better, damping[live] / 8, np.maximum(damping[live] * 6, 0.05))
+    return Solution(params.at(torch.from_numpy(point.theta)), point, converged, headroom)

@@ -13,16 +13,16 @@ from risa_torch.ops.codes import BELOW, BETWEEN, CENSORED, EXACT
 
 
 class Terms(NamedTuple):
-    """ℓ and its derivatives in the L = 2 + J local parameters: the location, log σ and the law's φ."""
+    """A log probability, and its derivatives in the location, log σ and the law's J shape parameters."""
 
-    log: Tensor  # (..., n)
-    gradient: Tensor  # (L, ..., n)
-    curvature: Tensor  # (L, L, ..., n): minus the Hessian
+    log: Tensor  # (...)
+    gradient: Tensor  # (2 + J, ...)
+    hessian: Tensor  # (2 + J, 2 + J, ...)
 
 
 @dataclass(frozen=True)
 class Observed:
-    """Log times on any common scale. All fields have one shape, with the subjects last.
+    """Log times on any common scale. All fields have one shape.
 
     A time is ``CENSORED`` above ``low``, ``EXACT`` at ``low``, ``BETWEEN`` ``low`` and ``high``, or
     ``BELOW`` ``high`` (and ``low`` repeats ``high``).
@@ -76,15 +76,17 @@ class Observed:
 
     def terms(self, family: Family, shape: Tensor, location: Tensor, log_sigma: Tensor) -> Terms:
         """``log_probability`` with its derivatives in closed form."""
-        low = _edge(family, shape, self.low - location, log_sigma, self.exact)
+        low = _at_bound(family, shape, self.low - location, log_sigma, self.exact)
         if self.high is None:
             return low
-        high = _edge(family, shape, self.high - location, log_sigma, torch.zeros_like(self.exact))
+        high = _at_bound(family, shape, self.high - location, log_sigma, torch.zeros_like(self.exact))
         log, a, b = self._interval(low.log, high.log)
         # S(low) − S(high) is a mixture of two survivals with the weights a and b, which sum to 1.
         gradient = a * low.gradient + b * high.gradient
-        curvature = a * (low.curvature - _outer(low.gradient)) + b * (high.curvature - _outer(high.gradient))
-        return Terms(log, gradient, curvature + _outer(gradient))
+        hessian = a * (low.hessian + _outer(low.gradient)) + b * (high.hessian + _outer(high.gradient))
+        return Terms(
+            log, gradient, torch.where(self.kind >= BETWEEN, hessian - _outer(gradient), low.hessian)
+        )
 
     def _interval(self, at_low: Tensor, at_high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """log P, S(low)/P and −S(high)/P from log S at both ends. Other rows keep ``at_low``."""
@@ -99,15 +101,20 @@ def _outer(gradient: Tensor) -> Tensor:
     return gradient[:, None] * gradient
 
 
-def _edge(family: Family, shape: Tensor, distance: Tensor, log_sigma: Tensor, exact: Tensor) -> Terms:
+def _at_bound(family: Family, shape: Tensor, distance: Tensor, log_sigma: Tensor, exact: Tensor) -> Terms:
     """The chain rule from r = distance/σ to the location and log σ."""
     precision = (-log_sigma).exp()
     r = distance * precision
-    jet, e = family.jet(r, exact, shape), exact.to(r.dtype)
-    mixed = jet.score + jet.curvature * r
-    gradient = torch.stack([jet.score * precision, jet.score * r - e])
-    corner = torch.stack([jet.curvature * precision.square(), *[mixed * precision] * 2, mixed * r])
-    side = torch.stack([jet.cross * precision, jet.cross * r])
-    rows = [(corner.unflatten(0, (2, 2)), side), (side.transpose(0, 1), jet.shape_curvature)]
-    curvature = torch.cat([torch.cat(row, 1) for row in rows])
-    return Terms(jet.log - e * log_sigma, torch.cat([gradient, jet.by_shape]), curvature)
+    law, e = family.derivatives(r, exact, shape), exact.to(r.dtype)
+    mixed = law.by_r + law.by_r_r * r
+    gradient = torch.stack([-law.by_r * precision, -law.by_r * r - e])
+    corner = torch.stack([law.by_r_r * precision.square(), *[mixed * precision] * 2, mixed * r])
+    hessian = corner.unflatten(0, (2, 2))
+    if family.n_shape:
+        side = -torch.stack([law.by_r_shape * precision, law.by_r_shape * r])
+        rows = [(hessian, side), (side.transpose(0, 1), law.by_shape_shape)]
+        gradient, hessian = (
+            torch.cat([gradient, law.by_shape]),
+            torch.cat([torch.cat(row, 1) for row in rows]),
+        )
+    return Terms(law.log - e * log_sigma, gradient, hessian)

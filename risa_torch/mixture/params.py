@@ -2,60 +2,73 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import pad
 
-from risa_torch.mixture.blocks import Form, Sizes
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.laws import ErrorLaw
-from risa_torch.mixture.layout import Layout, free_entries, layout_of, positions
-
-
-def like(values: NDArray, other: Tensor) -> Tensor:
-    """A table on the device of ``other``, and with its dtype if it holds real numbers."""
-    table = torch.from_numpy(values)
-    if other.is_cpu and other.dtype == torch.float64:
-        return table
-    return table.to(other) if table.is_floating_point() else table.to(other.device)
+from risa_torch.mixture.layout import Layout, Widths, free_entries, layout_for, positions
+from risa_torch.mixture.spec import Spec
 
 
 @dataclass(frozen=True)
 class Params:
-    """θ ``(b, P)`` for b models. Entries that a model does not use, such as further groups, are idle."""
+    """θ ``(b, P)`` for b models. Entries that a model lacks, such as further groups, are 0.
+
+    θ is small, and the search reads it at every step, so it stays on the host in float64. Only the
+    passes over the subjects run on the data's device.
+    """
 
     layout: Layout
-    forms: tuple[Form, ...]
+    specs: tuple[Spec, ...]
     theta: Tensor
 
     @classmethod
-    def zeros(cls, data: MixtureData, forms: Sequence[Form]) -> "Params":
-        sizes = Sizes(len(data.z), len(data.x), len(data.v), len(data.w))
-        layout = _layout_for(sizes, forms)
-        return cls(layout, tuple(forms), data.z.new_zeros(len(forms), len(layout)))
+    def zeros(cls, data: MixtureData, specs: Sequence[Spec]) -> "Params":
+        layout = layout_for(data.widths, frozenset(specs))
+        return cls(layout, tuple(specs), torch.from_numpy(np.zeros((len(specs), len(layout)))))
 
-    def __len__(self) -> int:
-        return len(self.forms)
-
-    def __getitem__(self, index: slice | list[int]) -> "Params":
-        forms = self.forms[index] if isinstance(index, slice) else tuple(self.forms[j] for j in index)
-        return Params(self.layout, forms, self.theta[index])
-
-    def single(self, j: int) -> "Params":
-        """A copy of one problem, with just the room that it needs."""
-        layout = _layout_for(self.layout.sizes, forms := self.forms[j : j + 1])
+    @staticmethod
+    def join(parts: Sequence["Params"]) -> "Params":
+        """One batch, with room for all of its models."""
+        specs = tuple(spec for part in parts for spec in part.specs)
+        layout = layout_for(parts[0].layout.widths, frozenset(specs))
         return Params(
-            layout, forms, self.theta[j].take(like(positions(self.layout, layout)[None], self.theta))
+            layout, specs, torch.from_numpy(np.concatenate([part._values_in(layout) for part in parts]))
         )
 
+    def __len__(self) -> int:
+        return len(self.specs)
+
+    def __getitem__(self, index: slice | list[int]) -> "Params":
+        specs = self.specs[index] if isinstance(index, slice) else tuple(self.specs[j] for j in index)
+        return Params(self.layout, specs, self.theta[index])
+
+    def single(self, j: int) -> "Params":
+        """A copy of one model, without the batch's padding."""
+        return self[j : j + 1]._as(self.specs[j : j + 1], self.layout.widths)
+
+    @property
+    def spec(self) -> Spec:
+        """The first model's."""
+        return self.specs[0]
+
     def block(self, name: str) -> Tensor:
-        """A view of one block, ``(b, channels, rows of its design)``."""
-        return self.theta[:, self.layout.where[name]].view(len(self.forms), *self.layout.shapes[name])
+        """A view of one block, ``(b, rows, columns in use)``."""
+        place = self.layout.places[name]
+        return self.theta[:, place.entries].view(len(self.specs), *place.shape)
+
+    def in_all_columns(self, name: str) -> Tensor:
+        """A copy of one block, with 0 for the columns of its design that are not in use."""
+        place = self.layout.places[name]
+        values = self.theta.new_zeros(len(self), place.shape[0], dict(self.layout.widths)[place.block])
+        values[:, :, list(place.columns)] = self.block(name)
+        return values
 
     @property
     def rho(self) -> Tensor:
@@ -65,12 +78,12 @@ class Params:
     @property
     def beta(self) -> Tensor:
         """``(b, p)``."""
-        return self.theta[:, self.layout.where["beta"]]
+        return self.theta[:, self.layout.places["beta"].entries]
 
     @property
-    def spread(self) -> Tensor:
-        """``(b, c)``."""
-        return self.theta[:, self.layout.where["spread"]]
+    def locations(self) -> Tensor:
+        """Each group's ρ and then β, ``(b, K, q + p)``."""
+        return torch.cat([self.rho, self.block("beta").expand(-1, self.layout.k, -1)], 2)
 
     @property
     def gate(self) -> Tensor:
@@ -78,78 +91,73 @@ class Params:
         return self.block("gate")
 
     @property
+    def log_sigma(self) -> Tensor:
+        """``(b,)``."""
+        return self.theta[:, self.layout.places["log_sigma"].entries.start]
+
+    @property
+    def shape(self) -> Tensor:
+        """The law's φ, ``(b, J)``."""
+        return self.theta[:, self.layout.places["shape"].entries]
+
+    @property
+    def shares(self) -> Tensor:
+        """The groups' proportions at the mean of w, ``(b, K)``."""
+        return self.gate[:, :, 0].masked_fill(~self.active, -torch.inf).softmax(1)
+
+    @cached_property
     def law(self) -> ErrorLaw:
-        """The first problem's error law."""
-        family = self.forms[0].family
-        return family.at(self.block("shape")[0, : family.n_shape, 0])
+        """The first model's error law."""
+        family = self.spec.family
+        return family.at(self.shape[0, : family.n_shape]) if family.n_shape else family.start
 
     @cached_property
     def active(self) -> Tensor:
         """Which groups each model has, ``(b, K)``."""
-        return like(np.arange(self.layout.sizes.k) < np.array([[form.k] for form in self.forms]), self.theta)
+        return torch.from_numpy(np.arange(self.layout.k) < np.array([[spec.k] for spec in self.specs]))
 
     @cached_property
     def free(self) -> NDArray:
         """Which entries each model estimates, ``(b, P)``."""
-        return np.array([free_entries(self.layout, form) for form in self.forms])
+        return np.array([free_entries(self.layout, spec) for spec in self.specs])
 
     def at(self, theta: Tensor) -> "Params":
         """The same models at other values."""
-        return Params(self.layout, self.forms, theta)
+        return Params(self.layout, self.specs, theta)
 
     def set(self, **blocks: Tensor) -> "Params":
-        """A copy with the named blocks replaced by values that broadcast to them."""
+        """A copy with some blocks replaced, by values that broadcast to the properties of the same names."""
         changed = self.at(self.theta.clone())
         for name, value in blocks.items():
-            (
-                changed.block(name) if name in ("rho", "gate") else changed.theta[:, self.layout.where[name]]
-            ).copy_(value)
+            getattr(changed, name).copy_(value)
         return changed
 
-    def with_form(self, **changes: Any) -> "Params":
-        """A copy in which every model has these ``Form`` fields, and just the room that they need."""
-        forms = tuple(form._replace(**changes) for form in self.forms)
-        return Params(self.layout, forms, self.theta)._in(_layout_for(self.layout.sizes, forms))
+    def as_spec(self, spec: Spec) -> "Params":
+        """A copy in which every model is ``spec``. The entries that this adds are 0."""
+        return self._as((spec,) * len(self), self.layout.widths)
 
-    def cleared(self) -> "Params":
-        """A copy with 0 for the slopes of log σ and of the cure logit that its models leave out."""
-        fresh, free = self.at(self.theta.clone()), self.at(like(self.free, self.theta))
-        for name in ("spread", "cure"):
-            fresh.block(name)[:, :, 1:] *= free.block(name)[:, :, 1:]
-        return fresh
+    def but(self, **changes: Any) -> "Params":
+        """A copy with these fields of every specification changed. The entries that this adds are 0."""
+        changed = {id(spec): spec.but(**changes) for spec in {id(spec): spec for spec in self.specs}.values()}
+        return self._as(tuple(changed[id(spec)] for spec in self.specs), self.layout.widths)
 
-    def widened(self, **designs: int) -> "Params":
-        """A copy for designs with other numbers of rows. New entries are 0."""
-        return self._in(layout_of(self.layout.sizes._replace(**designs)))  # type: ignore[arg-type]
+    def for_data(self, data: MixtureData) -> "Params":
+        """A copy for designs with other numbers of columns. The entries that this adds are 0."""
+        return self._as(self.specs, data.widths)
 
-    def _in(self, layout: Layout) -> "Params":
-        if layout is self.layout:
-            return self.at(self.theta.clone())
-        return Params(
-            layout, self.forms, pad(self.theta, (0, 1))[:, like(positions(self.layout, layout), self.theta)]
-        )
+    def with_groups(self, index: Sequence[Sequence[int]]) -> "Params":
+        """Copies of one model, each with the groups that a row of ``index`` lists."""
+        copies = self[[0] * len(index)].but(k=len(index[0]))
+        for name, place in copies.layout.places.items():
+            if place.block.by_group and place.shape[0]:
+                copies.block(name).copy_(self.block(name)[0][torch.from_numpy(np.array(index))])
+        return copies
 
-    @staticmethod
-    def join(parts: Sequence["Params"]) -> "Params":
-        """One batch, with room for all of its models."""
-        forms = tuple(form for part in parts for form in part.forms)
-        layout = _layout_for(parts[0].layout.sizes, forms)
-        return Params(
-            layout, forms, torch.cat([(p if p.layout is layout else p._in(layout)).theta for p in parts])
-        )
+    def _as(self, specs: tuple[Spec, ...], widths: Widths) -> "Params":
+        layout = layout_for(widths, frozenset(specs))
+        return Params(layout, specs, torch.from_numpy(self._values_in(layout)))
 
-
-def _layout_for(sizes: Sizes, forms: Sequence[Form]) -> Layout:
-    return _smallest(sizes, frozenset(forms))
-
-
-@lru_cache(maxsize=1024)
-def _smallest(sizes: Sizes, distinct: frozenset[Form]) -> Layout:
-    return layout_of(
-        sizes._replace(
-            u=max(max(form.cure, default=-1) for form in distinct) + 1,
-            k=max(form.k for form in distinct),
-            j=max(form.family.n_shape for form in distinct),
-            own_spread=any(form.own_spread for form in distinct),
-        )
-    )
+    def _values_in(self, layout: Layout) -> NDArray:
+        padded = np.zeros((len(self), len(self.layout) + 1))
+        padded[:, :-1] = self.theta.numpy()
+        return padded.take(positions(self.layout, layout), axis=1)

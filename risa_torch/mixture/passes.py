@@ -2,13 +2,17 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from risa_torch.mixture.blocks import PSEUDO_COUNT
+from risa_torch.mixture.params import Params
 
 PLATEAU = 0.1  # a censored subject is on the plateau once this share of the uncured would still be at risk
 
 
 class Derivatives(NamedTuple):
-    """Sums over the subjects, without the prior. Entries that are not free may hold anything."""
+    """Sums over the subjects, without the prior, on the host. Entries that are not free may hold anything."""
 
     log_likelihood: Tensor  # (b,)
     gradient: Tensor  # (b, P)
@@ -19,10 +23,33 @@ class Derivatives(NamedTuple):
 
 
 class Rowwise(NamedTuple):
-    """Each subject's own terms, unweighted. C is the number of channels."""
+    """Each subject's own terms, unweighted. C is the number of channels (see ``layout``)."""
 
     log_likelihood: Tensor  # (b, n)
     cured: Tensor  # (b, n): the posterior probability
     membership: Tensor  # (b, K, n): likewise
     score: Tensor  # (b, C, n): ∂ log L_i/∂channel
     location_curvature: Tensor  # (b, C, n): minus its derivative in the common location
+
+
+class Screened(NamedTuple):
+    """Starts after some EM steps."""
+
+    params: Params
+    objective: Tensor  # (b,): the log-likelihood with the prior on the proportions
+    log_likelihood: Tensor  # (b,)
+    events: Tensor  # (b, K)
+    members: Tensor  # (b, K)
+
+    @classmethod
+    def of(cls, params: Params, *found: Tensor) -> "Screened":
+        """From the new ρ, β, log σ and shares, and then the log-likelihood, events and members."""
+        rho, beta, log_sigma, shares, log_likelihood, events, members = found
+        log_shares, params = (
+            shares.masked_fill(~params.active, 1).log(),
+            params.set(rho=rho, beta=beta, log_sigma=log_sigma),
+        )
+        params.gate[:, :, 0] = log_shares
+        log_likelihood = log_likelihood.nan_to_num(-torch.inf)
+        objective = (log_likelihood + PSEUDO_COUNT * log_shares.sum(1)).nan_to_num(-torch.inf)
+        return cls(params, objective, log_likelihood, events, members)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from risa_torch.mixture.definition import Predictors, log_joint
 from risa_torch.mixture.laws import ErrorLaw
 from risa_torch.mixture.rounding import as_observed
 
@@ -39,6 +41,9 @@ class SmoothedResiduals(ErrorLaw):
     def tail_rate(self) -> float:
         return 1 / self.bandwidth
 
+    def stored(self) -> dict[str, Any]:
+        return {"knots": self.knots, "bandwidth": self.bandwidth}
+
 
 @dataclass(frozen=True)
 class Predictive:
@@ -51,21 +56,23 @@ class Predictive:
     resolution: float = 0.0  # if not 0, observed times stand for intervals of this width
     cure_logit: Tensor | None = None  # (n,)
 
+    @classmethod
+    def of(cls, predictors: Predictors, law: ErrorLaw, resolution: float = 0.0) -> "Predictive":
+        location, log_sigma, log_prior, cure_logit = predictors
+        return cls(
+            location, log_sigma, log_prior, law, resolution, None if cure_logit is None else cure_logit[:, 0]
+        )
+
     def _standardised(self, log_time: Tensor) -> Tensor:
         return (log_time[..., None] - self.location) * (-self.log_sigma).exp()
 
-    def _with_cure(self, uncured: Tensor, possible: Tensor | None = None) -> Tensor:
-        """From the uncured's log probabilities ``(..., n, K)`` to everyone's, if cure is ``possible``."""
-        if self.cure_logit is None:
-            return uncured
-        logit = self.cure_logit[:, None]
-        cured = logsigmoid(logit) if possible is None else torch.where(possible, logsigmoid(logit), -1e30)
-        return torch.logaddexp(uncured + logsigmoid(-logit), cured)
+    def _joint(self, if_uncured: Tensor, censored: Tensor | None = None) -> Tensor:
+        cure_logit = None if self.cure_logit is None else self.cure_logit[:, None]
+        return log_joint(if_uncured, self.log_prior, cure_logit, censored)
 
     def log_survival(self, log_time: Tensor) -> Tensor:
         """log P(log T_i > log_time) for finite ``log_time`` of shape ``(..., n)`` or ``(..., 1)``."""
-        each = self._with_cure(self.law.log_survival(self._standardised(log_time)))
-        return (each + self.log_prior).logsumexp(-1).clamp(max=0)
+        return self._joint(self.law.log_survival(self._standardised(log_time))).logsumexp(-1).clamp(max=0)
 
     def log_failure(self, log_time: Tensor) -> Tensor:
         """log P(log T_i ≤ log_time), accurate where that is tiny."""
@@ -87,12 +94,10 @@ class Predictive:
     ) -> Tensor:
         """log π_ik plus the outcome's log-likelihood in group k, ``(n, K)``. Densities are of T itself."""
         seen = as_observed(event, time, self.resolution, lower, entry).select(lambda part: part[:, None])
-        log = self._with_cure(seen.log_probability(self.law, self.location, self.log_sigma), ~seen.event)
+        log = self._joint(seen.log_probability(self.law, self.location, self.log_sigma), ~seen.event)
         stated_exactly = event if lower is None else event & (lower >= time)
         scale = torch.where(stated_exactly, self.resolution or time, 1.0).to(log.dtype).log()
-        return (
-            self.log_prior + log - (scale if entry is None else scale + self.log_survival_to(entry))[:, None]
-        )
+        return log - (scale if entry is None else scale + self.log_survival_to(entry))[:, None]
 
     def log_quantile(self, log_survival: Tensor) -> Tensor:
         """The log time ``(n,)`` at which survival falls to the given level; infinite if it never does."""

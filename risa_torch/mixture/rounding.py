@@ -15,30 +15,35 @@ def _median(values: Tensor) -> float:
     return float(values.sort().values[(len(values) - 1) // 2])
 
 
-def time_resolution(event: Tensor, time: Tensor) -> float:
-    """The unit to which event times were rounded, or 0 if ties are too light to matter.
-
-    They matter when two events tie with probability 3% or more, or when 3% of the events share
-    a time whose interval is wider than a quarter of that time.
-    """
-    values, counts = time[event].unique(return_counts=True)
-    tied, total = counts > 1, int(counts.sum())
-    if len(values) < 2 or not tied.any():
+def recording_unit(times: Tensor) -> float:
+    """The step of the grid on which tied times lie, or 0 if none are tied."""
+    values, counts = times.unique(return_counts=True)
+    if len(values) in (1, len(times)):
         return 0.0
     gaps = values.diff()
     nearest = torch.minimum(torch.cat([gaps[:1], gaps]), torch.cat([gaps, gaps[-1:]]))
     # A lone heap among finely measured times says nothing about their unit.
-    unit = min(_median(nearest[tied]), float(nearest.sort().values[len(values) // 4]))
-    if unit < 1e-3 * _median(time[event]) and unit < 0.5 * float(values[0]):
+    return min(_median(nearest[counts > 1]), float(nearest.sort().values[len(values) // 4]))
+
+
+def time_resolution(times: Tensor) -> float:
+    """The unit to which these event times were rounded, or 0 if ties are too light to matter.
+
+    They matter when two events tie with probability 3% or more, or when 3% of the events share
+    a time whose interval is wider than a quarter of that time.
+    """
+    unit, total = recording_unit(times), len(times)
+    if not unit or (unit < 1e-3 * _median(times) and unit < 0.5 * float(times.min())):
         return 0.0
+    values, counts = times.unique(return_counts=True)
     chance = float((counts * (counts - 1)).sum()) / (total * (total - 1))
-    coarse = int(counts[tied & (values < 4.25 * unit)].sum())
+    coarse = int(counts[(counts > 1) & (values < 4.25 * unit)].sum())
     return unit if chance >= 0.03 or coarse >= max(3, 0.03 * total) else 0.0
 
 
-def too_coarse(event: Tensor, time: Tensor) -> bool:
+def too_coarse(times: Tensor) -> bool:
     """Whether event times take too few values to show the shape on which groups are told apart."""
-    counts = time[event].unique(return_counts=True)[1]
+    counts = times.unique(return_counts=True)[1]
     return int(counts.sum()) > 2 * len(counts) and (
         len(counts) < 4 or bool(counts.max() > 0.8 * counts.sum())
     )

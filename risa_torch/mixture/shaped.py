@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from risa_torch.mixture.laws import Family, Jet
+from risa_torch.mixture.laws import Family, LawDerivatives
+from risa_torch.ops import codes
 
 ROUGHNESS = 1.0  # the prior precision of the step between the logs of two neighbouring slopes
 
@@ -23,24 +25,31 @@ class Skewed(Family):
     """
 
     name = "skewed"
-    n_shape = 1
+    start_shape = (0.0,)
     long_tail = True
-    compiled = "burr", []
+    events_per_coefficient = 10  # a free shape overfits, by lining the events up along a sharp edge
+    compiled = codes.BURR, []
 
-    def jet(self, r: Tensor, exact: Tensor, shape: Tensor) -> Jet:
+    def log_density(self, r: Tensor, shape: Tensor) -> Tensor:
+        return r + (1 + (-shape[0]).exp()) * logsigmoid(-r - shape[0])
+
+    def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
+        return (-shape[0]).exp() * logsigmoid(-r - shape[0])
+
+    def derivatives(self, r: Tensor, exact: Tensor, shape: Tensor) -> LawDerivatives:
         e, rate, t = exact.to(r.dtype), (-shape[0]).exp(), r + shape[0]
-        soft, p, power = -logsigmoid(-t), t.sigmoid(), e + rate
-        bend = power * p * (1 - p)
-        return Jet(
-            e * r - power * soft,
-            power * p - e,
-            bend,
-            (rate * soft - power * p)[None],
-            (rate * p - bend)[None],
-            (bend + rate * (soft - 2 * p))[None, None],
+        softplus, p, power = -logsigmoid(-t), t.sigmoid(), e + rate
+        second = -power * p * (1 - p)
+        return LawDerivatives(
+            e * r - power * softplus,
+            e - power * p,
+            second,
+            (rate * softplus - power * p)[None],
+            (second + rate * p)[None],
+            (second + rate * (2 * p - softplus))[None, None],
         )
 
-    def tail_rate_at(self, shape: Tensor) -> float:
+    def tail_rate(self, shape: Tensor) -> float:
         return math.exp(-float(shape[0]))
 
     def shape_precision(self) -> NDArray:
@@ -57,9 +66,15 @@ class Flexible(Family):
 
     name = "flexible"
     long_tail = sets_scale = True
+    events_per_coefficient = Skewed.events_per_coefficient
 
     def __init__(self, knots: Sequence[float], level: float) -> None:
-        self.knots, self.level, self.n_shape = list(knots), level, len(knots) - 1
+        self.knots, self.level, self.start_shape = list(knots), level, (0.0,) * (len(knots) - 1)
+
+    @classmethod
+    def with_slopes(cls, count: int) -> "Flexible":
+        """A law with even knots, which stands for its kind until a fit places the knots."""
+        return cls(np.linspace(-2, 2, count + 1).tolist(), 0.0)
 
     @functools.cached_property
     def _cubics(self) -> NDArray:
@@ -78,27 +93,43 @@ class Flexible(Family):
         table[:, :, 0] -= table[piece] @ (-self.knots[max(piece - 1, 0)]) ** np.arange(4)
         return table
 
-    def jet(self, r: Tensor, exact: Tensor, shape: Tensor) -> Jet:
-        knots = r.new_tensor(self.knots)
+    @functools.cached_property
+    def _table(self) -> NDArray:
+        return np.concatenate([self.knots, self._cubics.T.ravel()])
+
+    def _terms(self, r: Tensor, shape: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """exp(φ_j) B_j(r) and its first three derivatives in r, each ``(J, ...)``."""
+        table = r.new_tensor(self._table)  # one copy to the device
+        knots, cubics = table[: len(self.knots)], table[len(self.knots) :].view(4, self.n_shape, -1)
         piece = (r[..., None] > knots).sum(-1)
         u = r - knots[(piece - 1).clamp(min=0)]
-        c0, c1, c2, c3 = r.new_tensor(self._cubics).permute(2, 1, 0)[:, :, piece] * shape.exp()
-        # Each term of g, and its first two derivatives in r.
-        b0, b1, b2 = c0 + u * (c1 + u * (c2 + u * c3)), c1 + u * (2 * c2 + 3 * u * c3), 2 * c2 + 6 * u * c3
-        g, slope, bend, jerk = self.level + b0.sum(0), b1.sum(0), b2.sum(0), 6 * c3.sum(0)
-        e, hazard, ratio, part = exact.to(r.dtype), bounded_exp(g), bend / slope, b1 / slope
+        c0, c1, c2, c3 = cubics[:, :, piece] * shape.exp()
+        return c0 + u * (c1 + u * (c2 + u * c3)), c1 + u * (2 * c2 + 3 * u * c3), 2 * c2 + 6 * u * c3, 6 * c3
+
+    def log_density(self, r: Tensor, shape: Tensor) -> Tensor:
+        terms, slopes, *_ = self._terms(r, shape)
+        g = self.level + terms.sum(0)
+        return g + slopes.sum(0).log() - bounded_exp(g)
+
+    def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
+        return -bounded_exp(self.level + self._terms(r, shape)[0].sum(0))
+
+    def derivatives(self, r: Tensor, exact: Tensor, shape: Tensor) -> LawDerivatives:
+        b0, b1, b2, b3 = self._terms(r, shape)
+        g, g1, g2, g3 = self.level + b0.sum(0), b1.sum(0), b2.sum(0), b3.sum(0)
+        e, hazard, ratio, part = exact.to(r.dtype), bounded_exp(g), g2 / g1, b1 / g1
         by_shape = (e - hazard) * b0 + e * part
         identity = torch.eye(self.n_shape, dtype=r.dtype, device=r.device).view(-1, len(b0), *[1] * r.ndim)
-        return Jet(
-            e * (g + slope.log()) - hazard,
-            (hazard - e) * slope - e * ratio,
-            hazard * (slope.square() + bend) - e * (bend + jerk / slope - ratio.square()),
+        return LawDerivatives(
+            e * (g + g1.log()) - hazard,
+            (e - hazard) * g1 + e * ratio,
+            e * (g2 + g3 / g1 - ratio.square()) - hazard * (g1.square() + g2),
             by_shape,
-            (e - hazard) * b1 - hazard * slope * b0 + e * (b2 / slope - part * ratio),
-            hazard * b0[:, None] * b0 + e * part[:, None] * part - identity * by_shape,
+            (e - hazard) * b1 - hazard * g1 * b0 + e * (b2 / g1 - part * ratio),
+            identity * by_shape - hazard * b0[:, None] * b0 - e * part[:, None] * part,
         )
 
-    def tail_rate_at(self, shape: Tensor) -> float:
+    def tail_rate(self, shape: Tensor) -> float:
         return math.inf
 
     def shape_precision(self) -> NDArray:
@@ -106,8 +137,11 @@ class Flexible(Family):
         return ROUGHNESS * steps.T @ steps
 
     @property
-    def compiled(self) -> tuple[str, list[float]]:
-        return "spline", [self.level, *self.knots, *self._cubics.ravel()]
+    def compiled(self) -> tuple[int, list[float]]:
+        return codes.SPLINE, [self.level, *self.knots, *self._cubics.ravel()]
+
+    def stored(self) -> dict[str, Any]:
+        return {"knots": self.knots, "level": self.level}
 
 
 def bounded_exp(g: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from risa_torch.inputs.checks import number_above, one_of, whole_number
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.model import profiles
 from risa_torch.model.attributes import Attributes
-from risa_torch.model.settings import check_settings
 from risa_torch.model.validation import Validation, validated
 from risa_torch.ops import threads
 from risa_torch.search.sampling import without_repeats
@@ -33,10 +32,10 @@ class Analyses(Attributes):
 
     def test_homogeneity(self, n_bootstrap: int = 199) -> HomogeneityTest:
         """Test that the effect of z is the same for all, by a bootstrap that keeps the censoring pattern."""
-        count, settings = whole_number("n_bootstrap", n_bootstrap, 1), check_settings(self)
+        count = whole_number("n_bootstrap", n_bootstrap, 1)
         data = self._fitted_data("the test")
         with self._solving("Bootstrap", count) as tick:
-            return bootstrap_homogeneity(*one_group(without_repeats(data)[0], settings), count, tick)
+            return bootstrap_homogeneity(*one_group(without_repeats(data)[0], self._settings), count, tick)
 
     def test_modifiers(self) -> ModifierTest:
         """Test that no column of ``w`` changes the effect of z: ``.p_value``, and ``.table`` by column."""

@@ -11,7 +11,6 @@ from risa_torch.inputs.checks import number_above, one_of
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.predictive import predictive
 from risa_torch.model.summary import Z95
-from risa_torch.selection.restore import positions_in
 from risa_torch.selection.result import Result
 
 SCALES = ("log_time", "survival", "rmst")
@@ -85,7 +84,7 @@ def _linearised(
         leaves = [part.requires_grad_() for part in channels(here)]
         change = scale.change(*here)
         gradients = torch.autograd.grad(change.sum(), leaves, materialize_grads=True)
-    slopes, shapes = change.new_zeros(len(flat), len(change)), positions_in(fit.estimate).shape.tolist()
+    slopes, shapes = change.new_zeros(len(flat), len(change)), fit.estimate.positions().shape.tolist()
     variances = [] if fit.joint_covariance is None else fit.joint_covariance.diagonal().tolist()
     for j, variance in enumerate(variances):
         if variance > 0:

@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 
-import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import Array, check_aligned, check_columns, with_constant
+from risa_torch.inputs.data import Array, check_aligned, check_columns
 from risa_torch.inputs.labels import column_order
+from risa_torch.mixture.blocks import Covariates
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.predictive import Predictive
-from risa_torch.selection.result import Coefficients, Result, gate_design
+from risa_torch.selection.result import Result
 
 
 def as_fitted(fit: Result, block: str, value: Array, name: str) -> Tensor:
@@ -36,10 +37,6 @@ def covariates(fit: Result, given: Mapping[str, Array | None]) -> tuple[Tensor, 
 def predictive(fit: Result, z: Tensor, x: Tensor, w: Tensor, at: Coefficients | None = None) -> Predictive:
     """The distribution under the estimate, or ``at`` other values."""
     at = at or fit.estimate
-    location = at.location(z, x, w, fit.marker)
-    features = (x - fit.spread_centre).clamp(-fit.spread_reach, fit.spread_reach)
-    log_sigma = (at.sigma.log() + features @ at.spread)[:, None] + at.group_spread
+    predictors = at.predictors(Covariates(z, x, w, fit.spread_centre, fit.spread_reach, fit.marker))
     law = fit.law.at(at.shape) if isinstance(fit.law, Family) else fit.law
-    log_prior = (with_constant(gate_design(w, fit.marker)) @ at.logits().T).log_softmax(1)
-    cure = with_constant(torch.cat([z, x], dim=1)) @ at.cure if len(at.cure) else None
-    return Predictive(location, log_sigma, log_prior, law, fit.diagnostics.time_resolution, cure)
+    return Predictive.of(predictors, law, fit.diagnostics.time_resolution)

@@ -11,6 +11,7 @@ from risa_torch.fusion.penalties import make_penalty
 from risa_torch.inputs.checks import number_above, one_of, whole_number
 from risa_torch.inputs.data import as_tensor
 from risa_torch.mixture.families import AUTO, get_family
+from risa_torch.search.plan import Option
 from risa_torch.selection.settings import Settings
 
 ARGUMENTS = (
@@ -42,7 +43,7 @@ def check_settings(given: Any) -> Settings:
             )
     if given.start is not None:
         one_of("start", given.start, ("ridge", "search"))
-    either = (False, True) if given.errors == "auto" else (False,)
+    either = Option.OPTIONAL if given.errors == "auto" else Option.NEVER
     if given.dtype not in (None, torch.float32, torch.float64):
         raise InputError(f"dtype is {given.dtype!r}: pass torch.float64 or torch.float32.")
     n_groups, max_groups = (
@@ -57,9 +58,9 @@ def check_settings(given: Any) -> Settings:
         n_groups=n_groups,
         max_groups=None if n_groups else max_groups,
         fit_intercept=bool(given.fit_intercept),
-        families=AUTO if given.errors == "auto" else named,
-        cure=either if given.cure == "auto" else (bool(given.cure),),
-        own_spread=either if given.spread == "auto" else (given.spread == "by_group",),
+        families=tuple(AUTO) if given.errors == "auto" else named,
+        cure=either if given.cure == "auto" else Option((bool(given.cure),)),
+        own_spread=either if given.spread == "auto" else Option((given.spread == "by_group",)),
         rivals=not named,
         sparse_gate=not named if given.gate == "auto" else given.gate == "sparse",
         start=given.start or ("search" if given.standardize else "ridge"),

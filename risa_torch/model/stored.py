@@ -14,14 +14,14 @@ from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import Modifier, ModifierTest
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import SmoothedResiduals
 from risa_torch.mixture.shaped import Flexible
-from risa_torch.selection.result import Coefficients, Compared, Result, Subjects
+from risa_torch.selection.result import Compared, Result, Subjects
 
 Facts = dict[str, Any]
 
-_COEFFICIENTS = [field.name for field in fields(Coefficients)]
 _SUBJECTS = {f"{field.name}_": field.name for field in fields(Subjects)}
 _PATH = {f"_path_{field.name}": field.name for field in fields(FusionPath) if field.name != "n_rows"}
 _TENSORS = {
@@ -46,8 +46,7 @@ PER_SUBJECT = frozenset({*_SUBJECTS, "_path_alpha", "_path_labels"})
 
 
 def tensors_of(result: Result) -> dict[str, Tensor]:
-    named = {f"{name}_": value for name, value in vars(result.estimate).items()}
-    named |= {f"{name}_se_": value for name, value in vars(result.se).items()}
+    named = result.estimate.stored("_") | result.se.stored("_se_")
     for part, keys in ((result, _TENSORS), (result.subjects, _SUBJECTS), (result.path, _PATH)):
         named |= {
             key: value for key, name in keys.items() if (value := getattr(part, name, None)) is not None
@@ -72,11 +71,9 @@ def _nested(prefix: str, kind: Any, tensors: Mapping[str, Tensor]) -> Any:
 
 
 def facts_of(result: Result) -> Facts:
-    law = result.law
     return {
         **{key: getattr(result, name) for key, name in _FACTS.items()},
-        **({"knots": law.knots, "bandwidth": law.bandwidth} if isinstance(law, SmoothedResiduals) else {}),
-        **({"knots": law.knots, "level": law.level} if isinstance(law, Flexible) else {}),
+        **result.law.stored(),
         "errors": result.errors,
         "n_groups": result.n_groups,
         "path_rows": result.path.n_rows,
@@ -107,8 +104,8 @@ def result_of(tensors: Mapping[str, Tensor], facts: Facts) -> Result:
         )
         plain["marker"] = _nested("_marker", Marker, tensors)
     return Result(
-        estimate=Coefficients(*(tensors[f"{name}_"] for name in _COEFFICIENTS)),
-        se=Coefficients(*(tensors[f"{name}_se_"] for name in _COEFFICIENTS)),
+        estimate=Coefficients.from_stored(tensors, "_"),
+        se=Coefficients.from_stored(tensors, "_se_"),
         law=law,
         subjects=Subjects(*(tensors[key] for key in _SUBJECTS)) if "labels_" in tensors else None,
         path=FusionPath(**path, n_rows=facts["path_rows"]),
@@ -120,11 +117,10 @@ def result_of(tensors: Mapping[str, Tensor], facts: Facts) -> Result:
 
 
 def _since_version_1(rho: Tensor) -> dict[str, Tensor]:
-    """What a model of version 1 has for the tensors that came later: no cure, shape or marker."""
-    shapes = {"group_spread": rho.shape[:1], "cure": (0,), "shape": (0,), "cured": ()}
-    shapes |= dict.fromkeys(("shift", "bend", "tilt"), (0,))
-    added = {f"{name}{end}": rho.new_zeros(shape) for name, shape in shapes.items() for end in ("_", "_se_")}
-    return added | {
+    """What a model of version 1 has for the tensors that came later. Each block fills in its own."""
+    return {
+        "cured_": rho.new_zeros(()),
+        "cured_se_": rho.new_zeros(()),
         "sigma_se_": rho.new_full((), torch.nan),
         "varies_": torch.ones_like(rho[0], dtype=torch.bool),
     }

@@ -5,8 +5,8 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
+from risa_torch.mixture.blocks.base import Row, rows_of
 from risa_torch.selection.result import Compared, Result
 
 if TYPE_CHECKING:
@@ -14,13 +14,12 @@ if TYPE_CHECKING:
 
 Z95 = 1.959963984540054
 
-Row = tuple[str, str, Tensor, Tensor]  # param, covariate, estimate, standard error
-
 
 def _wald_table(rows: list[Row], index: list[str]) -> "pd.DataFrame":
     import pandas as pd
 
-    coef, se = (torch.tensor([float(row[j]) for row in rows], dtype=torch.float64) for j in (2, 3))
+    numbers = [float(row.estimate) for row in rows], [float(row.se) for row in rows]
+    coef, se = (torch.tensor(values, dtype=torch.float64) for values in numbers)
     low, high, z = coef - Z95 * se, coef + Z95 * se, coef / se
     log_p = torch.special.log_ndtr(-z.abs()) + math.log(2)
     columns = {
@@ -40,32 +39,9 @@ def _wald_table(rows: list[Row], index: list[str]) -> "pd.DataFrame":
     return pd.DataFrame({name: value.numpy() for name, value in columns.items()}, index=labels)
 
 
-def _block(param: str, names: list[str], estimates: Tensor, errors: Tensor) -> list[Row]:
-    return [(param, *row) for row in zip(names, estimates, errors, strict=True)]
-
-
 def coefficient_table(fit: Result) -> "pd.DataFrame":
     """Effects, proportions, and any membership, spread and cure coefficients."""
-    names, groups, value, se = fit.names, [f"group {k}" for k in range(fit.n_groups)], fit.estimate, fit.se
-    rows = [
-        row for k, group in enumerate(groups) for row in _block(group, names["z"], value.rho[k], se.rho[k])
-    ]
-    if fit.has_intercept:
-        rows.append(("common", "Intercept", value.intercept, se.intercept))
-    rows += _block("common", names["x"], value.beta, se.beta)
-    if len(groups) > 1:
-        rows += _block("proportion", groups, fit.proportions, fit.proportions_se)
-    for k in range(1, len(groups) if names["w"] else 0):
-        rows += _block(f"membership {k}", ["Intercept", *names["w"]], value.gamma[k], se.gamma[k])
-    if fit.gate_columns:
-        shifts = _block("adjustment", [*names["w"], "marker"], value.shift, se.shift)
-        rows += [row for row in shifts if row[3] > 0]
-    rows += [("spread", names["x"][j], value.spread[j], se.spread[j]) for j in fit.spread_columns]
-    if fit.own_spread:
-        rows += _block("spread", groups, value.group_spread, se.group_spread)
-    terms = ["Intercept", *names["z"], *names["x"]]
-    rows += [("cure", terms[j], value.cure[j], se.cure[j]) for j in fit.cure_columns]
-
+    rows = [row for block in fit.estimate.blocks for row in block.summary_rows(fit)]
     table = _wald_table(rows, ["param", "covariate"])
     # A share has no time ratio, and 0 is not a value that a Wald test can test it against.
     shares = table.index.get_level_values("param") == "proportion"
@@ -88,7 +64,7 @@ def contrast_table(fit: Result) -> "pd.DataFrame":
             # Groups that coincide in a column have equal scores there, which a sandwich takes for certainty.
             size = (blocks[high, high] + blocks[low, low]).clamp(min=0).sqrt()
             errors = errors.masked_fill((rho[high] - rho[low]).abs() < 1e-5 * size, math.inf)
-            rows += _block(
+            rows += rows_of(
                 f"group {high} - group {low}", names, (rho[high] - rho[low])[varies], errors[varies]
             )
     return _wald_table(rows, ["contrast", "covariate"])

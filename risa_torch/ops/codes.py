@@ -1,10 +1,13 @@
-"""The integer codes that the mixture and its compiled passes share."""
+"""The integer codes that the mixture and its kernels share."""
 
 CENSORED, EXACT, BETWEEN, BELOW = range(4)
 """How a subject's time was observed."""
 
-LOCATION, SCALE, CURE, SHAPE = range(4)
-"""The first channels. J shape channels start at ``SHAPE``; K locations, K scales and K logits follow."""
+MEMBERSHIP, CURE, LOCATION, SCALE, SHAPE = range(5)
+"""What a parameter adds to: a logit, the location, log σ, or the error law's shape j at ``SHAPE + j``."""
 
-LAWS = ("normal", "extreme_value", "t_mixture", "burr", "spline", "gumbel")
-"""The forms of error law that are compiled."""
+ALL_GROUPS = -1
+"""The group of a parameter that every group shares."""
+
+NORMAL, EXTREME_VALUE, GUMBEL, T_MIXTURE, BURR, SPLINE = range(6)
+"""The error laws that have a kernel."""

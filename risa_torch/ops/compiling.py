@@ -1,25 +1,116 @@
-"""numba compilation for the CPU kernels. The disk cache only saves time: no fault of it stops a fit."""
+"""Compile the CPU kernels with numba, at their first call.
+
+A kernel is a plain Python function of arrays. Python calls those marked ``@kernel``, and they may call
+those marked ``@helper``. Uncompiled, as ``kernel.function``, one can be debugged and has its bounds checked.
+"""
 
 import contextlib
 import functools
-import hashlib
+import inspect
+import os
 import sys
+import threading
+import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, overload
+from typing import Any, TypeVar
 
-import numba
-from numba.core.caching import FunctionCache, NullCache
+import numpy as np
 
-Kernel = Callable[..., Any]
+from risa_torch.errors import RISAWarning
+from risa_torch.ops import cache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {
-    "nogil": True,
     "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz"},
-    "no_cfunc_wrapper": True,
-    "_nrt": False,  # nothing is allocated, so spare each row's slices their atomic reference counts
+    "fastmath": {"reassoc", "contract", "nsz"},  # sums may be reordered, and so vectorise; NaN is kept
+    "no_cfunc_wrapper": True,  # nothing calls a kernel from C, and the wrapper takes time to compile
 }
+_new_helpers: list[Callable[..., Any]] = []
+_causes: set[str] = set()  # of failures, which have each had their warning
+_lock = threading.Lock()
+
+
+class NotCompiledError(RuntimeError):
+    """numba could not compile a kernel. The caller does the same work in torch."""
+
+
+def helper(function: Function) -> Function:
+    """Let kernels call ``function``."""
+    _new_helpers.append(function)
+    return function
+
+
+class Kernel:
+    """A function that is compiled for the types of its arguments. Arrays must be C-contiguous.
+
+    It runs without the GIL. If it cannot be compiled, every call raises ``NotCompiledError``.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self._compiled: dict[str, Callable[..., Any] | None] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        types = "".join(
+            [v.dtype.char if isinstance(v, np.ndarray) else type(v).__name__[0] for v in arguments]
+        )
+        if types not in self._compiled:
+            with _lock:
+                if types not in self._compiled:
+                    self._compiled[types] = self._compile(types, arguments)
+        if (compiled := self._compiled[types]) is None:
+            raise NotCompiledError(self.function.__name__)
+        return compiled(*arguments)
+
+    def _compile(self, types: str, arguments: tuple[Any, ...]) -> Callable[..., Any] | None:
+        try:
+            return _with_numba(self.function, f"{self.function.__name__}-{types}", arguments)
+        except Exception as error:  # numba is absent, or does not suit this NumPy, Python or processor
+            cause = str(error).strip().partition("\n")[0]
+        if cause in _causes:
+            return None
+        _causes.add(cause)
+        warnings.warn(
+            f"numba cannot compile the CPU kernels ({cause}). The fit runs in torch instead, with the same "
+            "results but more slowly. Install a numba that supports your Python and NumPy.",
+            RISAWarning,
+            stacklevel=1,
+        )
+        return None
+
+
+def kernel(function: Callable[..., Any]) -> Kernel:
+    """Let Python call ``function`` compiled."""
+    return Kernel(function)
+
+
+def _with_numba(function: Callable[..., Any], name: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    import numba  # at the first fit, and not with the package
+    from numba.extending import register_jitable
+
+    settings = vars(numba.config)
+    if settings["DISABLE_JIT"]:
+        return function
+    while _new_helpers:
+        register_jitable(**_OPTIONS)(_new_helpers.pop())
+    signature = tuple(map(numba.typeof, arguments))
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    # A full or read-only disk leaves the kernel compiled, but not cached.
+    with contextlib.suppress(OSError), cache.private_folder(name, Path(inspect.getfile(function))) as folder:
+        if not os.listdir(folder):
+            _announce()
+        usual, settings["CACHE_DIR"] = settings["CACHE_DIR"], folder
+        try:
+            compiled = numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        finally:
+            settings["CACHE_DIR"] = usual
+        compiled.compile(signature)
+    if not compiled.signatures:
+        compiled.compile(signature)
+    compiled.disable_compile()
+    return compiled
 
 
 @functools.cache
@@ -27,64 +118,3 @@ def _announce() -> None:
     """Explain the wait, once a process, to someone who is watching."""
     if sys.stderr is not None and sys.stderr.isatty():
         print("risa_torch: compiling the CPU kernels for this machine...", file=sys.stderr, flush=True)
-
-
-@functools.cache
-def _digest(folder: Path) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()
-
-
-class _ForgivingCache(FunctionCache):
-    """A cache in which an unreadable entry is a miss, and an entry that cannot be written is dropped."""
-
-    def __init__(self, function: Kernel) -> None:
-        super().__init__(function)
-        self._sources = _digest(Path(function.__code__.co_filename).parent)
-
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        # numba watches only the kernel's file, but the code holds its neighbours' constants and signatures.
-        return super()._index_key(sig, codegen), self._sources
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            found = super().load_overload(sig, target_context)
-        except Exception:  # unpickling damaged bytes can raise anything
-            found = None
-            self._forget()
-        if found is None:
-            _announce()
-        return found
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except Exception:
-            self._forget()  # the index is written first, and may now name an older kernel's file
-
-    def _forget(self) -> None:
-        with contextlib.suppress(OSError):
-            self.flush()
-
-
-class _NoCache(NullCache):
-    def load_overload(self, sig: Any, target_context: Any) -> None:
-        _announce()
-
-
-@overload
-def compiled(function: Kernel, /, **options: Any) -> Any: ...
-@overload
-def compiled(**options: Any) -> Callable[[Kernel], Kernel]: ...
-def compiled(function: Kernel | None = None, /, **options: Any) -> Any:
-    """``numba.njit`` as ``@compiled`` or ``@compiled(**options)``, compiled at the first call.
-
-    By default the kernel releases the GIL and may not allocate arrays (``_nrt=True`` allows it).
-    """
-    if function is None:
-        return functools.partial(compiled, **options)
-    kernel = numba.njit(**(_OPTIONS | options))(function)
-    try:
-        kernel._cache = _ForgivingCache(function)  # what cache=True does, with numba's own class
-    except (RuntimeError, OSError):  # neither the install nor the user's cache folder can be written
-        kernel._cache = _NoCache()
-    return kernel

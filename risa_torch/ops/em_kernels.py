@@ -1,240 +1,226 @@
-"""The compiled twin of ``mixture.em``, which states the formulas: all of a start's EM steps in one call."""
+"""The EM steps of ``mixture.em``, which states the formulas, compiled. One call takes all the steps."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from risa_torch.ops.codes import BELOW, EXACT
-from risa_torch.ops.elementary import take_log
-from risa_torch.ops.em_terms import (
-    BY_SPREAD,
-    CURVATURE,
-    EXACTLY,
-    JOINT,
-    LOG_SIGMA,
-    OWN_LINES,
-    PRECISION,
-    SCORE,
-    SPARE,
-    TERMS,
-    TOTAL,
-    expect,
-)
-from risa_torch.ops.linking import entry, inner
-from risa_torch.ops.primitives import ROWS, Block, Bytes, Floats, Ints, at, new_block, where
-from risa_torch.ops.vectors import (
-    add_cross,
-    add_dots,
-    add_gram,
-    add_product,
-    add_scaled,
-    assign,
-    dot,
-    fill,
-    mark,
-    multiply,
-    scale,
-)
+from risa_torch.ops.codes import BELOW, BETWEEN, CENSORED, EXACT
+from risa_torch.ops.compiling import helper, kernel
+from risa_torch.ops.likelihood_kernels import Rows, weighted_gram
 
-_WIDE = 24  # columns of x
-_EVENTS, _SLOPE, _PRECISIONS, _CURVATURES, _SHARES = range(5)
-"""A step's sums in ``tally``. From ``_SHARES``, each group has its excess of members and its prior number."""
-_ALL_SCORES, _ALL_CURVATURES, _LEFT = range(SPARE, SPARE + 3)
+JOINT, BY_LOCATION, BY_SCALE, CURVATURE = range(4)
+"""The first axis of ``terms`` ``(4, K, n)``. The derivatives are in units of σ."""
 
 
-def scratch(room: int, q: int, p: int) -> tuple[np.ndarray, ...]:
-    """The last arguments of ``em_steps``, for one thread."""
-    size = room * q + p
-    lines = room * (1 + TERMS) + OWN_LINES + room * q
-    return new_block(lines), np.empty(_SHARES + 2 * room + (size + 1) * size), np.empty(p * p)
+class Starts(NamedTuple):
+    """b starts with room for K groups. The kernel updates the first four, and fills the last three."""
+
+    rho: NDArray  # (b, K, q)
+    beta: NDArray  # (b, p)
+    log_sigma: NDArray  # (b,)
+    shares: NDArray  # (b, K): 0 for the groups that a start lacks, which come last
+    log_likelihood: NDArray  # (b,)
+    events: NDArray  # (b, K)
+    members: NDArray  # (b, K)
 
 
-@inner
-def _weigh(
-    weights: Floats, kinds: Bytes, count: int, groups: int, pi: Block, terms: Block, own: Block, tally: Floats
-) -> None:
-    """Weigh the scores and curvatures by the posterior, sum them over the groups, and add to ``tally``."""
-    total, precision, positive = own[TOTAL], own[PRECISION], own[_LEFT]
-    mark(positive, kinds, EXACT, BELOW, count)
-    tally[_EVENTS] += dot(positive, weights, count)
-    tally[_SLOPE] -= dot(own[EXACTLY], weights, count)
-    for i in range(count):
-        weight = weights[i]
-        total[i] = weight / total[i]
-        positive[i] = where(weight > 0.0, weight, 0.0)
-    fill(own[_ALL_SCORES], 0.0, count)
-    fill(own[_ALL_CURVATURES], 0.0, count)
-    for k in range(groups):
-        group = at(terms, TERMS * k)
-        mass = group[JOINT]
-        tally[_SHARES + 2 * k] += dot(mass, total, count) - dot(pi[k], weights, count)
-        tally[_SHARES + 2 * k + 1] += dot(pi[k], positive, count)
-        scale(mass, total, count)
-        tally[_SLOPE] += dot(mass, group[BY_SPREAD], count)
-        for i in range(count):
-            share = mass[i] * precision[i]
-            group[CURVATURE][i] *= where(share > 0.0, share, 0.0) * precision[i]
-            group[SCORE][i] *= share
-        add_scaled(own[_ALL_SCORES], 1.0, group[SCORE], count)
-        add_scaled(own[_ALL_CURVATURES], 1.0, group[CURVATURE], count)
+@helper
+def _t4(r: float) -> tuple[float, float, float]:
+    """The density, the survival and ψ(r)/r of Student's t(4), which need no exp or log."""
+    root = 1.0 / math.sqrt(4.0 + r * r)
+    s = 0.5 - 0.5 * r * root
+    s = s if s > 1e-16 else 1e-16
+    return 12.0 * root**5, s * s * (3.0 - 2.0 * s), 5.0 * root * root
 
 
-@inner
-def _add_system(
-    design: Floats, n: int, count: int, groups: int, q: int, p: int, terms: Block, own: Block, system: Floats
-) -> None:
-    """Add all but β's information to the lower triangle, in β and then each ρ_k, and to the right side."""
-    size, left = groups * q + p, at(own, _LEFT)
-    for k in range(groups):
-        first = p + k * q
-        add_dots(at(system, size * size + first), terms[TERMS * k + SCORE], design, n, q, count)
+@helper
+def _exact_or_censored(r: NDArray, kind: NDArray, k: int, terms: NDArray) -> None:
+    for i in range(len(r)):
+        density, survival, weight = _t4(r[i])
+        hazard, exact = density / survival, kind[i] == EXACT
+        slope = weight * r[i] if exact else hazard
+        terms[JOINT, k, i] = density if exact else survival
+        terms[BY_LOCATION, k, i], terms[BY_SCALE, k, i] = slope, slope * r[i] - exact
+        terms[CURVATURE, k, i] = weight if exact or weight < hazard else hazard
+
+
+@helper
+def _intervals(r: NDArray, width: NDArray, kind: NDArray, k: int, terms: NDArray) -> None:
+    for i in range(len(r)):
+        if kind[i] < BETWEEN:
+            continue
+        low, high = r[i], r[i] + width[i]
+        low_density, low_survival, weight = _t4(low)
+        high_density, high_survival, high_weight = _t4(high)
+        if kind[i] == BELOW:
+            low_density, low_survival = 0.0, 1.0
+        probability = max(low_survival - high_survival, 1e-16 * low_survival)
+        slope = (low_density - high_density) / probability
+        curvature = slope**2 - (weight * low * low_density - high_weight * high * high_density) / probability
+        terms[JOINT, k, i], terms[BY_LOCATION, k, i] = probability, slope
+        terms[BY_SCALE, k, i] = (low * low_density - high * high_density) / probability
+        terms[CURVATURE, k, i] = min(weight, max(abs(slope), curvature))
+
+
+@helper
+def _e_step(rows: Rows, outcome: int, starts: Starts, b: int, terms: NDArray, total: NDArray) -> None:
+    """Fill ``terms``, and ``total`` with each subject's likelihood (times σ for an exact event)."""
+    design, low, high, kind = rows.design, rows.low[outcome], rows.high[outcome], rows.kind[outcome]
+    q, n, precision = starts.rho.shape[2], len(low), math.exp(-starts.log_sigma[b])
+    common, width, r, intervals = np.empty(n), np.empty(n), np.empty(n), 0
+    for i in range(n):
+        common[i], width[i], total[i] = low[i] * precision, (high[i] - low[i]) * precision, 1e-300
+        intervals += kind[i] >= BETWEEN
+    for j in range(starts.beta.shape[1]):
+        _add_multiple(common, -precision * starts.beta[b, j], design[q + j])
+    for k in range(terms.shape[1]):
+        for i in range(n):
+            r[i] = common[i]
         for j in range(q):
-            multiply(left[k * q + j], terms[TERMS * k + CURVATURE], at(design, j * n), count)
-            add_dots(at(system, (first + j) * size + first), left[k * q + j], design, n, j + 1, count)
-    assign(left[groups * q], 1.0, own[_ALL_SCORES], 0.0, count)  # the right side follows the last ρ
-    add_cross(at(system, p * size), size, left, groups * q + 1, at(design, q * n), n, p, count)
+            _add_multiple(r, -precision * starts.rho[b, k, j], design[j])
+        _exact_or_censored(r, kind, k, terms)
+        if intervals:
+            _intervals(r, width, kind, k, terms)
+        share = starts.shares[b, k]
+        for i in range(n):
+            terms[JOINT, k, i] *= share
+            total[i] += terms[JOINT, k, i]
 
 
-@inner
-def _add_results(
-    weights: Floats, counted: Floats, kinds: Bytes, count: int, groups: int, room: int,
-    terms: Block, own: Block, sums: Floats,
-) -> None:  # fmt: skip
-    """Add the log-likelihood, and each group's events and members."""
-    total, members, events = own[TOTAL], own[SPARE], own[SPARE + 1]
-    for i in range(count):
-        members[i] = counted[i] / total[i]
-    mark(events, kinds, EXACT, BELOW, count)
-    scale(events, members, count)
-    for k in range(groups):
-        sums[1 + k] += dot(terms[TERMS * k + JOINT], events, count)
-        sums[1 + room + k] += dot(terms[TERMS * k + JOINT], members, count)
-    take_log(total, count)
-    add_product(total, -1.0, own[EXACTLY], own[LOG_SIGMA], count)
-    sums[0] += dot(total, weights, count)
+@helper
+def _add_multiple(out: NDArray, factor: float, values: NDArray) -> None:
+    for i in range(len(out)):
+        out[i] += factor * values[i]
 
 
-@inner
-def _solve(system: Floats, size: int) -> bool:
-    """Solve in place by Cholesky, from the lower triangle and the right side in the last row."""
-    right = at(system, size * size)
-    for a in range(size):
-        line = at(system, a * size)
-        for b in range(a):
-            line[b] = (line[b] - dot(line, at(system, b * size), b)) / system[b * size + b]
-        line[a] = math.sqrt(line[a] - dot(line, line, a))
-        right[a] = (right[a] - dot(line, right, a)) / line[a]
+@helper
+def _weighted_product(weight: NDArray, design: NDArray, a: int, b: int) -> float:
+    total = 0.0
+    for i in range(len(weight)):
+        total += weight[i] * design[a, i] * design[b, i]
+    return total
+
+
+@helper
+def _solve(system: NDArray) -> bool:
+    """Solve by Cholesky, from the lower triangle. The last row is the right side, and then the solution."""
+    size = len(system) - 1
+    for a in range(size + 1):
+        for b in range(min(a + 1, size)):
+            total = system[a, b]
+            for c in range(b):
+                total -= system[a, c] * system[b, c]
+            system[a, b] = math.sqrt(total) if a == b and total > 0.0 else total / system[b, b]
+            if a == b and not total > 0.0:
+                return False
     for a in range(size - 1, -1, -1):
-        right[a] /= system[a * size + a]
-        add_scaled(right, -right[a], at(system, a * size), a)
-    return dot(right, right, size) < math.inf
+        system[size, a] /= system[a, a]
+        for c in range(a):
+            system[size, c] -= system[size, a] * system[a, c]
+    return True
 
 
-@inner
+@helper
 def _move_locations(
-    system: Floats,
-    gram: Floats,
-    factor: float,
-    ridge: float,
-    groups: int,
-    q: int,
-    p: int,
-    rho: Floats,
-    beta: Floats,
+    design: NDArray, terms: NDArray, gram: NDArray, fresh: bool, starts: Starts, b: int
 ) -> None:
-    size = groups * q + p
-    for a in range(size):
-        add_scaled(at(system, a * size), factor, at(gram, a * p), a + 1 if a < p else 0)
-        system[a * size + a] += ridge
-    if _solve(system, size):
-        add_scaled(beta, 1.0, at(system, size * size), p)
-        add_scaled(rho, 1.0, at(system, size * size + p), groups * q)
-
-
-@inner
-def _move_spread_and_gates(
-    tally: Floats,
-    least_log_sigma: float,
-    pseudo_count: float,
-    groups: int,
-    m: int,
-    spread: Floats,
-    gate: Floats,
-) -> None:
-    change = 1.4 * tally[_SLOPE] / where(tally[_EVENTS] > 1.0, tally[_EVENTS], 1.0)
-    level = spread[0] + 0.5 * math.log1p(where(change < -0.75, -0.75, where(change > 3.0, 3.0, change)))
-    spread[0] = where(level < least_log_sigma, least_log_sigma, level)
+    """One scoring step in β and then each ρ_k. ``gram`` is β's information for each unit of curvature."""
+    (_, groups, n), q, p = terms.shape, starts.rho.shape[2], starts.beta.shape[1]
+    size, ones = p + groups * q, len(design) - 1
+    system, slope, curvature = np.zeros((size + 1, size)), np.zeros(n), np.zeros(n)
     for k in range(groups):
-        prior = tally[_SHARES + 2 * k + 1]
-        members = tally[_SHARES + 2 * k] + prior
-        gate[k * m] += math.log((where(members > 0.0, members, 0.0) + pseudo_count) / (prior + 1e-9))
+        own_slope, own_curvature, first = terms[BY_LOCATION, k], terms[CURVATURE, k], p + k * q
+        _add_multiple(slope, 1.0, own_slope)
+        _add_multiple(curvature, 1.0, own_curvature)
+        for j in range(q):
+            system[size, first + j] = _weighted_product(own_slope, design, j, ones)
+            for m in range(j + 1):
+                system[first + j, first + m] = _weighted_product(own_curvature, design, j, m)
+            for m in range(p):
+                system[first + j, m] = _weighted_product(own_curvature, design, j, q + m)
+    total = _weighted_product(curvature, design, ones, ones)
+    new = weighted_gram(curvature, design[q : q + p * fresh])
+    for j in range(p):
+        system[size, j] = _weighted_product(slope, design, q + j, ones)
+        for m in range(j + 1):
+            if fresh:
+                gram[j, m] = new[j, m] / total
+            system[j, m] = total * gram[j, m]
+    for a in range(size):
+        system[a, a] += 0.05
+    if _solve(system):
+        sigma = math.exp(starts.log_sigma[b])
+        _add_multiple(starts.beta[b], sigma, system[size, :p])
+        for k in range(groups):
+            _add_multiple(starts.rho[b, k], sigma, system[size, p + k * q : p + (k + 1) * q])
 
 
-@entry
+@helper
+def _weigh(weight: NDArray, total: NDArray, terms: NDArray) -> tuple[NDArray, float]:
+    """Weigh the terms by the posterior. Returns each group's expected size, and the score of log σ."""
+    sizes, by_scale = np.zeros(terms.shape[1]), 0.0
+    for i in range(len(weight)):
+        total[i] = weight[i] / total[i]
+    for k in range(len(sizes)):
+        size = 0.0
+        for i in range(len(weight)):
+            mass = terms[JOINT, k, i] * total[i]
+            size += mass
+            by_scale += mass * terms[BY_SCALE, k, i]
+            terms[BY_LOCATION, k, i] *= mass
+            terms[CURVATURE, k, i] *= mass if mass > 0.0 else 0.0
+        sizes[k] = size
+    return sizes, by_scale
+
+
+@helper
+def _record(rows: Rows, outcome: int, terms: NDArray, total: NDArray, starts: Starts, b: int) -> None:
+    kind, log_sigma, log_likelihood = rows.kind[outcome], starts.log_sigma[b], 0.0
+    for i in range(len(total)):
+        log_likelihood += rows.weight[i] * (math.log(total[i]) - (kind[i] == EXACT) * log_sigma)
+    starts.log_likelihood[b] = log_likelihood
+    for k in range(terms.shape[1]):
+        events, members = 0.0, 0.0
+        for i in range(len(total)):
+            member = rows.counted[i] * terms[JOINT, k, i] / total[i]
+            events, members = events + member * (kind[i] != CENSORED), members + member
+        starts.events[b, k], starts.members[b, k] = events, members
+
+
+@kernel
 def em_steps(
-    design: Floats,  # (D, n): z, x, v, w
-    low: Floats,  # (1 or b, n)
-    high: Floats,
-    kind: Bytes,
-    weight: Floats,  # (n,)
-    counted: Floats,  # (n,)
-    n: int,
-    outcome_stride: int,  # n, or 0 if the problems share their outcome
-    rhos: Floats,  # (b, K, q); these four are updated in place
-    betas: Floats,  # (b, p)
-    spreads: Floats,  # (b, c)
-    gates: Floats,  # (b, K, m)
-    sizes: Ints,  # (b,): each problem's K
-    batch: int,  # b
-    room: int,  # K
-    q: int,
-    p: int,
-    c: int,
-    m: int,
+    rows: Rows,  # whose design is z, x and a constant
+    starts: Starts,
     steps: int,
+    refresh: int,  # β's information is computed anew every so many steps
     pseudo_count: float,
     least_log_sigma: float,
-    out: Floats,  # (b, 1 + 2K): the objective, the events and the members
-    first: int,
+    first: int,  # this call does the starts first, first + stride, …
     stride: int,
-    pi: Block,  # from ``scratch``
-    tally: Floats,
-    gram: Floats,
 ) -> None:
-    """Take ``steps`` steps for the problems ``first``, ``first + stride``, …"""
-    terms, own, system = at(pi, room), at(pi, room * (1 + TERMS)), at(tally, _SHARES + 2 * room)
-    for b in range(first, batch, stride):
-        rho, beta, spread = at(rhos, b * room * q), at(betas, b * p), at(spreads, b * c)
-        gate, sums, groups = at(gates, b * room * m), at(out, b * (1 + 2 * room)), sizes[b]
-        gram_sum = 1.0
-        for step in range(steps + 1):
-            fill(tally, 0.0, _SHARES + 2 * room + (groups * q + p + 1) * (groups * q + p))
-            # On wide data the information of β is most of the work, and from step to step it only rescales.
-            fresh = (p <= _WIDE) | (step % 9 == 0)
-            fill(gram, 0.0, p * p * fresh)
-            for start in range(0, n, ROWS):
-                count = ROWS if start + ROWS < n else n - start
-                seen = b * outcome_stride + start
-                kinds, rows, weights = at(kind, seen), at(design, start), at(weight, start)
-                ones = at(rows, (q + p) * n)  # v's intercept
-                expect(
-                    rows, at(low, seen), at(high, seen), kinds, n, count,
-                    rho, beta, spread, gate, groups, q, p, c, m, pi, terms, own,
-                )  # fmt: skip
-                if step == steps:
-                    _add_results(weights, at(counted, start), kinds, count, groups, room, terms, own, sums)
-                    for k in range(groups):
-                        take_log(pi[k], count)
-                        sums[0] += pseudo_count * dot(pi[k], ones, count) / n
-                    continue
-                _weigh(weights, kinds, count, groups, pi, terms, own, tally)
-                _add_system(rows, n, count, groups, q, p, terms, own, system)
-                tally[_PRECISIONS] += dot(own[PRECISION], ones, count)
-                tally[_CURVATURES] += dot(own[_ALL_CURVATURES], ones, count)
-                add_gram(gram, p, own[_ALL_CURVATURES], at(rows, q * n), n, p * fresh, count, at(own, _LEFT))
-            if step < steps:
-                gram_sum = where(fresh, tally[_CURVATURES], gram_sum)
-                precision = tally[_PRECISIONS] / n
-                ridge = 0.05 * precision * precision
-                _move_locations(system, gram, tally[_CURVATURES] / gram_sum, ridge, groups, q, p, rho, beta)
-                _move_spread_and_gates(tally, least_log_sigma, pseudo_count, groups, m, spread, gate)
+    n, p = len(rows.weight), starts.beta.shape[1]
+    total, gram = np.empty(n), np.empty((p, p))
+    for b in range(first, len(starts.rho), stride):
+        outcome, groups, events, unseen = b if len(rows.low) > 1 else 0, 0, 0.0, 0.0
+        for k in range(starts.shares.shape[1]):
+            groups += starts.shares[b, k] != 0.0
+        for i in range(n):
+            events += rows.weight[i] * (rows.kind[outcome, i] != CENSORED)
+            unseen -= rows.weight[i] * (rows.weight[i] < 0.0)
+        terms = np.empty((4, groups, n))
+        for step in range(steps):
+            _e_step(rows, outcome, starts, b, terms, total)
+            sizes, by_scale = _weigh(rows.weight, total, terms)
+            _move_locations(rows.design, terms, gram, step % refresh == 0, starts, b)
+            change = min(max(1.4 * by_scale / max(events, 1.0), -0.75), 3.0)
+            starts.log_sigma[b] = max(starts.log_sigma[b] + 0.5 * math.log1p(change), least_log_sigma)
+            whole = 0.0
+            for k in range(groups):
+                sizes[k] = max(sizes[k] + unseen * starts.shares[b, k], 0.0) + pseudo_count
+                whole += sizes[k]
+            for k in range(groups):
+                starts.shares[b, k] = sizes[k] / whole
+        _e_step(rows, outcome, starts, b, terms, total)
+        _record(rows, outcome, terms, total, starts, b)

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risa_torch.ops import pair_kernels
+from risa_torch.ops.compiling import NotCompiledError
 from risa_torch.ops.pairs import row_blocks
 
 
@@ -14,19 +16,20 @@ def fused_labels(alpha: Tensor, nu: Tensor, lam: Tensor, vartheta: float) -> Ten
 
     A pair is fused when the prox sends it to η = 0, that is ‖ϑ(α_i − α_j) + ν_ij‖ ≤ λ.
     """
-    roots = (_roots_cpu if alpha.is_cpu else _roots_torch)(vartheta * alpha, nu, lam)
+    try:
+        roots = (_roots_cpu if alpha.is_cpu else _roots_torch)(vartheta * alpha, nu, lam)
+    except NotCompiledError:
+        roots = _roots_torch(vartheta * alpha, nu, lam)
     ranks = (roots == torch.arange(alpha.shape[2], device=alpha.device)).cumsum(1) - 1
     return ranks.gather(1, roots)
 
 
 def _roots_cpu(scaled: Tensor, nu: Tensor, lam: Tensor) -> Tensor:
     """The first subject of each subject's group, ``(b, n)``, from ϑα."""
-    from risa_torch.ops import kernels
-
     b, _, n = scaled.shape
-    values, roots = scaled.double().contiguous().numpy(), np.tile(np.arange(n), (b, 1))
+    values, roots = scaled.double().contiguous().numpy(), np.tile(np.arange(n, dtype=np.int64), (b, 1))
     for k, top in enumerate(lam.tolist()):
-        kernels.join_fused(values[k], nu[k].numpy(), top, roots[k])
+        pair_kernels.join_fused(values[k], nu[k].contiguous().numpy(), top, roots[k])
     return torch.from_numpy(roots)
 
 

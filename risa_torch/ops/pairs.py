@@ -20,7 +20,8 @@ import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.ops import threads
+from risa_torch.ops import pair_kernels, threads
+from risa_torch.ops.compiling import NotCompiledError
 from risa_torch.ops.proximal import LIBRARY, dual_bound, prox
 
 _BLOCK = 2**21  # elements of ν that the torch version handles at once: about 200 MB of temporaries
@@ -89,8 +90,6 @@ def _pair_step_cpu(
 ) -> tuple[Tensor, Tensor]:
     if not _suits_kernels(nu):
         return pair_step_torch(alpha, nu, slot, lam, penalty, a, vartheta)
-    from risa_torch.ops import kernels  # numba loads at the first fit, not with the package
-
     _check_shapes(alpha, nu, slot, lam)
     b, q, n = alpha.shape
     slots = np.ascontiguousarray(slot.numpy(), dtype=np.int64)
@@ -99,7 +98,7 @@ def _pair_step_cpu(
     scaled = np.ascontiguousarray(alpha.detach().numpy(), dtype=np.float64) * vartheta
     lams = np.ascontiguousarray(lam.detach().numpy(), dtype=np.float64)
     duals, (b0, b1) = nu.detach().numpy(), dual_bound(penalty, a, vartheta)
-    kernel = kernels.scalar_pairs if q == 1 else kernels.vector_pairs
+    kernel = pair_kernels.scalar_pairs if q == 1 else pair_kernels.vector_pairs
 
     parts = max(1, min(threads.available(), int((slots >= 0).sum()) * q * n_pairs(n) // _PAIRS_PER_THREAD))
     edges = [round(n * (1 - math.sqrt(1 - part / parts))) for part in range(parts + 1)]  # equal areas
@@ -108,7 +107,11 @@ def _pair_step_cpu(
     def sweep(k: int) -> None:
         kernel(scaled, duals, slots, lams, b0, b1, edges[k], edges[k + 1], pull[k], moved[k], np.zeros(n))
 
-    threads.run_parts(sweep, parts)
+    try:
+        threads.run_parts(sweep, parts)
+    except NotCompiledError:
+        return pair_step_torch(alpha, nu, slot, lam, penalty, a, vartheta)
+    torch.autograd.graph.increment_version(nu)  # torch did not see the kernel write to it
     primal = np.sqrt(moved.sum(0)) / vartheta
     for part in pull[1:]:
         pull[0] += part
@@ -152,6 +155,7 @@ def _pair_step_cuda(
         return pair_step_torch(alpha, nu, slot, lam, penalty, a, vartheta)
     from risa_torch.ops import triton_kernels
 
+    torch.autograd.graph.increment_version(nu)
     return triton_kernels.pair_step(alpha, nu, slot, lam, *dual_bound(penalty, a, vartheta), vartheta)
 
 

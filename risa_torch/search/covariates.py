@@ -1,28 +1,14 @@
-"""Covariates of the spread and of the cured share. A constant σ would mistake the former for groups."""
-
-import math
+"""The columns of x that the spread or the cured share should be tried with."""
 
 import torch
 from torch import Tensor
 
-from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.likelihood import rowwise
-from risa_torch.mixture.params import Params
+from risa_torch.inputs.standardize import standardised
+from risa_torch.mixture.blocks.base import choice_cost
+from risa_torch.mixture.likelihood import by_parameter, of_block, rowwise
+from risa_torch.search.sample import Fit, Sample
 
 REACH = 3.0  # standard deviations from the mean beyond which a covariate moves σ no further
-
-
-def centre_and_scale(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """The means and standard deviations of ``(n, d)``; a constant column gets an infinite scale."""
-    centre = columns.mean(0)
-    scale = (columns - centre).square().mean(0).sqrt()
-    return centre, torch.where(scale > 1e-13 * centre.abs(), scale, torch.inf)
-
-
-def standardised(columns: Tensor) -> Tensor:
-    """Covariates as they enter the cured share's logit."""
-    centre, scale = centre_and_scale(columns)
-    return (columns - centre) / scale
 
 
 def spread_features(columns: Tensor) -> Tensor:
@@ -30,16 +16,37 @@ def spread_features(columns: Tensor) -> Tensor:
     return standardised(columns).clamp(-REACH, REACH)
 
 
-def needed_columns(data: MixtureData, features: Tensor, fit: Params, channel: int) -> list[int]:
-    """The rows of ``features`` ``(p, n)`` that a channel clearly depends on, by robust score tests.
+def promising_columns(sample: Sample, fit: Fit) -> tuple[list[int], list[int]]:
+    """Up to three columns of x for log σ, and as many for the cure logit, the strongest first.
 
-    A row must pass log n + 2 log p + 2, which is BIC's price with an allowance for the choice among p.
-    At most three are taken.
+    Their robust score statistics exceed what a column adds to the criterion. Trying them all would take
+    too long, and with few events the likelihood ratio alone would let in too many.
     """
-    level = rowwise(data, fit).score[0, channel]
-    square = level.square() * data.row_weight
-    centred = features - (features @ square / square.sum())[:, None]
-    statistic = ((centred @ (level * data.row_weight)).square() / (centred.square() @ square)).nan_to_num(0)
-    needed = math.log(data.size) + 2 * math.log(len(features)) + 2
-    values, order = (part[:3].tolist() for part in statistic.sort(descending=True))
-    return sorted(j for j, value in zip(order, values, strict=True) if value > needed)
+    plan, params, spec = sample.plan, fit.params, fit.spec
+    if not plan.p or not (plan.automatic or spec.cure):
+        return [], []
+    data = sample.seen(spec.varying)
+    scores, statistics = rowwise(data, params).score[0], data.z.new_zeros(2, plan.p)
+    fitted = by_parameter(data, params, scores)
+    if plan.automatic:
+        added = data.designs["spread"][: plan.p] * of_block(params, "log_sigma", scores)
+        statistics[0] = _statistics(added, fitted, data.row_weight)
+    if spec.cure:
+        added = data.designs["cure"][-plan.p :] * of_block(params, "cure", scores)
+        statistics[1] = _statistics(added, fitted, data.row_weight)
+    size = int(params.free.sum())
+    needed = sample.price(spec, size + 1) - sample.price(spec, size) + choice_cost(plan.p)
+    spread, cure = (
+        sorted((j for j, value in enumerate(row) if value > needed), key=lambda j: -row[j])[:3]
+        for row in statistics.tolist()
+    )
+    return spread, cure
+
+
+def _statistics(added: Tensor, fitted: Tensor, weight: Tensor) -> Tensor:
+    """For each row of subjects' scores in ``added``, with the ``fitted`` parameters' projected out."""
+    gram = fitted * weight @ fitted.T
+    gram.diagonal().mul_(1 + 1e-6).add_(1e-9)  # a parameter that is held has no score
+    rest = added - torch.linalg.solve_ex(gram, fitted * weight @ added.T).result.T @ fitted
+    variance = rest.square() @ weight + 1e-4 * added.square() @ weight  # a column that is in already has none
+    return ((rest @ weight).square() / variance).nan_to_num(0)

@@ -1,123 +1,80 @@
-"""What a search may try, and the rule by which one of its fits wins."""
+"""Which models a search may try and report, given the user's settings and the data."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import Enum
 
 import torch
 
+from risa_torch.mixture.families import CLASSICAL
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.shaped import Flexible
-from risa_torch.search.stage import Candidate
-from risa_torch.search.views import View, Views
+from risa_torch.mixture.spec import Spec
+from risa_torch.search.views import Views
 
-CLEARLY = 6.0  # a gap in the criterion that counts as strong evidence
+
+class Option(Enum):
+    """Whether a reported model has some feature. The value lists the answers that are allowed."""
+
+    NEVER = (False,)
+    OPTIONAL = (False, True)
+    REQUIRED = (True,)
+
+    def allows(self, present: bool) -> bool:
+        return present in self.value
+
+    @property
+    def required(self) -> bool:
+        return self is Option.REQUIRED
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Each choice lists what may be reported: ``(False,)``, ``(True,)`` or both."""
-
     views: Views
-    whole: View  # all of z varies
-    families: Sequence[Family]  # named ones
-    flexible: tuple[bool, ...]
-    single_peak: bool  # whether a flexible law may be reported only for one group, and if it is unimodal
-    cure: tuple[bool, ...]
-    arms: tuple[float, float] | None  # see ``Stage``
-    own_spread: tuple[bool, ...]
-    rivals: bool  # whether groups must beat other explanations, and each column earn its varying
-    flexible_rival: bool  # whether a flexible law is one of those
+    families: Sequence[Family]  # the named ones
+    flexible: Option
+    cure: Option
+    own_spread: Option
+    automatic: bool  # whether the search chooses the law, the columns in log σ and any optional block
+    rivals: bool  # whether groups must beat models with one effect for all, and may share columns of z
+    flexible_rival: bool  # whether one of those has a flexible law, even if it may not be reported
+    single_peak: bool  # whether a flexible law may be reported only for one group, and with one peak
+    cure_terms: tuple[int, ...]  # the intercept and the columns of z that a cured share's logit can have
+    p: int  # the number of columns of x
     n_groups: int | None
-    limit: int  # the largest K to try
+    limit: int  # the largest K
     generator: torch.Generator
     tol: float
     max_iter: int
     tick: Callable[[int], object]
 
-    def reportable(self, fit: Candidate) -> bool:
-        """Whether the user's settings allow this model; the others are only starts or rivals."""
-        form = fit.form
+    def reports(self, spec: Spec) -> bool:
+        """Whether the settings allow this model as an answer, or as a row beside one with a fixed K."""
+        flexible = isinstance(spec.family, Flexible)
         return (
-            (form.k == 1 or any(fit.view.varies))
-            and form.k <= self.limit
-            and isinstance(form.family, Flexible) in self.flexible
-            and not (
-                self.single_peak and isinstance(form.family, Flexible) and (form.k > 1 or not fit.is_unimodal)
-            )
-            and bool(form.cure) in self.cure
-            and (form.k == 1 or form.own_spread in self.own_spread)
+            self._has_allowed_parts(spec)
+            and (self.flexible.allows(True) if flexible else spec.family in self.families)
+            and (spec.k == 1 or (any(spec.varying.columns) and not (flexible and self.single_peak)))
         )
 
-    def rival(self, pool: Iterable[Candidate]) -> Candidate | None:
-        """The best model in which the effect of z is the same for all."""
-        fits = list(filter(is_rival, pool))
+    def tries(self, spec: Spec) -> bool:
+        """Whether this model may be an answer, or else a rival."""
+        if self.reports(spec):
+            return True
+        has_one_effect = spec.k == 1 or not any(spec.varying.columns)
+        if not (self.rivals and has_one_effect and self._has_allowed_parts(spec)):
+            return False
+        flexible = self.flexible_rival or self.flexible.allows(True)
+        return flexible if isinstance(spec.family, Flexible) else spec.family in self.families
+
+    def _has_allowed_parts(self, spec: Spec) -> bool:
         return (
-            min(fits, key=lambda fit: fit.criterion, default=None)
-            if self.rivals and not self.n_groups
-            else None
+            spec.k <= self.limit
+            and self.cure.allows(bool(spec.cure))
+            and (spec.k == 1 or self.own_spread.allows(spec.own_spread))
         )
 
-    def by_size(self, pool: Sequence[Candidate]) -> dict[int, tuple[Candidate, bool]]:
-        """Each K's best reportable fit, and whether it may be chosen.
-
-        It may not if it is inadmissible, or if it claims that an effect differs and a rival does as
-        well. Where the data show a cured share, its imitations may not either: a group that hardly fails,
-        and a law whose long tail is not clearly better.
-        """
-        rival, fits = self.rival(pool), sorted(filter(self.reportable, pool), key=lambda fit: fit.merit)
-        cured = {fit.k: fit for fit in fits if fit.form.cure and fit.admissible}
-        uncured = {fit.k: fit for fit in fits if not fit.form.cure and not fit.form.family.long_tail}
-        cured = {k: fit for k, fit in cured.items() if k not in uncured or fit.merit > uncured[k].merit}
-
-        def stands(fit: Candidate) -> bool:
-            beaten = rival is not None and claims_effects(fit) and rival.criterion <= fit.criterion
-            is_cure = fit.thin and fit.k - 1 in cured
-            if fit.form.family.long_tail and not fit.form.cure and fit.k in cured and len(self.families) > 1:
-                return fit.admissible and not beaten and fit.criterion < cured[fit.k].criterion - CLEARLY
-            return fit.admissible and not (beaten or (is_cure and not self.n_groups))
-
-        found = {fit.k: (fit, False) for fit in fits} | {fit.k: (fit, True) for fit in fits if stands(fit)}
-        return dict(sorted(found.items()))
-
-    def winner(self, pool: Sequence[Candidate]) -> Candidate:
-        """The best fit with the fixed K, or the one with the least criterion of those that may be chosen."""
-        table = self.by_size(pool)
-        if self.n_groups:
-            return table[self.n_groups][0]
-        return min(table.values(), key=lambda row: (not row[1], row[0].criterion))[0]
-
-    def contenders(self, pool: Sequence[Candidate]) -> list[Candidate]:
-        """The best fit of each K, the rivals, and the winner's peers that more rows could put ahead."""
-        winner = self.winner(pool)
-        kept = [fit for k, (fit, _) in self.by_size(pool).items() if k <= winner.k + 1]
-        peers = [f for f in pool if f.k == winner.k and self.reportable(f) and f is not winner]
-        peers.sort(key=lambda fit: fit.merit, reverse=True)
-        kept += [
-            fit for fit in peers[:2] if fit.objective > winner.objective - 6 and fit.price <= winner.price
-        ]
-        kept += sorted((f for f in peers if f.objective > winner.objective + 2), key=lambda f: -f.objective)[
-            :1
-        ]
-        kinds = (lambda f: f.k == 1 and f.form.family.sets_scale), (lambda f: f.k > 1 and f.view.baseline)
-        kept += [best_of(fits) for kind in kinds if self.rivals and (fits := list(filter(kind, pool)))]
-        kept += filter(None, [self.rival(pool)])
-        return list({id(fit): fit for fit in kept}.values())
-
-
-def claims_effects(fit: Candidate) -> bool:
-    """Whether the fit says that an effect of z, and not just the baseline, differs between groups."""
-    return fit.k > 1 and not fit.view.baseline
-
-
-def is_rival(fit: Candidate) -> bool:
-    """Whether the fit explains the data with one effect for all.
-
-    It need not be admissible: a few late outliers are no finding, but they are an explanation. Only
-    a spread that has collapsed, or an unseen cure that may depend on z, does not count.
-    """
-    return not claims_effects(fit) and (fit.admissible or not (fit.form.own_spread or 1 in fit.form.cure))
-
-
-def best_of(fits: Iterable[Candidate]) -> Candidate:
-    """The admissible fit of the highest merit, or failing that any."""
-    return max(fits, key=lambda fit: fit.merit)
+    @property
+    def classical(self) -> list[Family]:
+        """The laws to try after a change of structure, which may leave no need for heavy tails."""
+        return [family for family in self.families if family.name in CLASSICAL or not self.automatic]

@@ -1,19 +1,18 @@
 """From checked data to the standardised, shuffled form in which the mixture is fitted."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from risa_torch.inputs.data import SurvivalData, with_constant
-from risa_torch.inputs.standardize import Scaling, canonical_order, standardize, whiten
+from risa_torch.inputs.standardize import Scaling, canonical_order, centre_and_scale, standardize, whiten
+from risa_torch.mixture.blocks import BLOCKS, Covariates
+from risa_torch.mixture.blocks.base import Standardised
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.families import affordable
 from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.rounding import as_observed, time_resolution, too_coarse
-from risa_torch.search.covariates import standardised
-from risa_torch.search.criterion import Criterion
+from risa_torch.search.covariates import REACH
 from risa_torch.search.sampling import effective_weights
 from risa_torch.search.views import Views
 from risa_torch.search.visits import cluster_at_visits
@@ -30,7 +29,8 @@ class Prepared:
     views: Views
     offset: Tensor  # (n,): log T = offset + scaling.scale · y
     gate_inverse: Tensor  # (m, m): maps standardised γ to the user's units
-    cure_z: list[int]  # the columns of z that follow the constant in u
+    covariates: Covariates  # of the source's rows
+    designs: dict[str, Standardised]  # how each block's own columns were standardised
     resolution: float  # the unit to which times are rounded, or 0
     coarse: bool  # whether the event times take too few values to show groups
     at_visits: bool  # whether they cluster at visits, whose clusters would pass for groups
@@ -38,21 +38,6 @@ class Prepared:
     @property
     def cluster(self) -> Tensor | None:
         return None if self.source.cluster is None else self.source.cluster[self.order]
-
-    def arms(self) -> tuple[float, float] | None:
-        """If one column of z varies, between 0 and one other value: what row 1 of u is at each."""
-        if len(self.cure_z) != 1:
-            return None
-        z, row = self.source.z[self.order, self.cure_z[0]], self.data.u[1]
-        (low, first), (high, last) = z.abs().min(0), z.abs().max(0)
-        if low > 0 or not ((z == 0) | (z == z[last])).all() or high == 0:
-            return None
-        return float(row[first]), float(row[last])
-
-    def afforded(self, names: Sequence[str]) -> list[str]:
-        """Those of the error families that these data can afford."""
-        events, coefficients = Criterion.of(self.data).events, len(self.data.z) + len(self.data.x)
-        return affordable(names, round(events), coefficients)
 
     def standardised(self, log_time: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """Log times of some rows, on the last axis, on the mixture's scale."""
@@ -64,9 +49,7 @@ class Prepared:
         """Outcomes ``(b, n)`` of some rows, as the mixture takes them."""
         entry = None if self.source.entry is None else self.source.entry[self.order[rows]]
         seen = as_observed(event, time, self.resolution, lower, entry)
-        return seen.rescaled(lambda log_time: self.standardised(log_time, rows)).select(
-            lambda part: part[:, None]
-        )
+        return seen.rescaled(lambda log_time: self.standardised(log_time, rows))
 
 
 def prepare(
@@ -83,27 +66,30 @@ def prepare(
     order = canonical_order(torch.cat([u, w, y[:, None], source.event[:, None]], dim=1))
     order = order[torch.randperm(len(y), generator=generator, device="cpu").to(order.device)]
 
-    # A cured share has its own intercept, so one column of z is left out if they span a constant.
-    baseline = views.baseline()
-    redundant = max((j for j in range(q) if baseline is not None and baseline.varies[j]), default=None)
-    cure_z = [j for j in range(q) if j != redundant]
-    cure = with_constant(standardised(source.z[:, cure_z]))
-    u, w, cure = (columns[order].T.contiguous().to(dtype) for columns in (u, w, cure))
+    centre, scale = centre_and_scale(source.x)
+    covariates = Covariates(source.z, source.x, source.w, centre, REACH * scale.nan_to_num(posinf=0))
+    columns, scales = {"rho": u[:, :q], "beta": u[:, q:], "gate": w}, {}
+    for block in BLOCKS:
+        if (own := block.columns(covariates)) is not None:
+            scales[block.name] = block.standardisation(own)
+            columns[block.name] = (own - scales[block.name].centre) / scales[block.name].scale
+    designs = {name: values[order].T.contiguous().to(dtype) for name, values in columns.items()}
+
     event, time = source.event[order], source.time[order]
     lower = None if source.lower is None else source.lower[order]
     exact = event if lower is None else event & (lower >= time)
-    unit = time_resolution(exact, time) if read_ties else 0.0
-    coarse = bool(unit) and too_coarse(event, time)
-    at_visits = lower is None and cluster_at_visits(time[event], unit)
-    data = MixtureData(u[:q], u[q:], torch.ones_like(w[:1]), w, cure, Observed.of(event, time))
+    unit = time_resolution(time[exact]) if read_ties else 0.0
+    coarse = bool(unit) and too_coarse(time[event])
+    at_visits = lower is None and cluster_at_visits(time[event])
+    data = MixtureData(designs, Observed.of(event, time))
     offset = (log_time - scaling.scale * y)[order]
     prepared = Prepared(
-        source, data, order, scaling, views, offset, gate_inverse, cure_z, unit, coarse, at_visits
+        source, data, order, scaling, views, offset, gate_inverse, covariates, scales, unit, coarse, at_visits
     )
     entry = None if source.entry is None else prepared.standardised(source.entry[order].log())
     observed = prepared.observed(event[None], time[None], None if lower is None else lower[None])
     data, weights = replace(data, observed=observed, entry=entry), source.case_weights
     if source.cluster is not None or (weights is not None and weights.min() < weights.max()):
         weights = torch.ones_like(time) if weights is None else weights[order]
-        data = replace(data, weight=effective_weights(data, weights, prepared.cluster))
+        data = replace(data, weight=effective_weights(data, views.whole, weights, prepared.cluster))
     return replace(prepared, data=data)

@@ -10,6 +10,7 @@ from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.em import screen
 from risa_torch.mixture.likelihood import by_parameter, rowwise
 from risa_torch.mixture.newton import maximise
+from risa_torch.mixture.spec import Varying
 from risa_torch.search.starts import neutral
 
 
@@ -41,7 +42,7 @@ def cluster_sums(values: Tensor, cluster: Tensor | None) -> Tensor:
     return values.new_zeros(*values.shape[:-1], int(cluster.max()) + 1).index_add_(-1, cluster, values)
 
 
-def effective_weights(data: MixtureData, weights: Tensor, cluster: Tensor | None) -> Tensor:
+def effective_weights(data: MixtureData, varying: Varying, weights: Tensor, cluster: Tensor | None) -> Tensor:
     """Rescale the weights so that the weighted likelihood can be read like that of independent subjects.
 
     They are divided by the mean design effect of one group's scores (Rao and Scott's first-order
@@ -49,7 +50,7 @@ def effective_weights(data: MixtureData, weights: Tensor, cluster: Tensor | None
     Clustering never counts as a gain, and the events are never worth more than their number.
     """
     data = replace(data, weight=(weights := (weights / weights.mean()).to(data.z.dtype)))
-    fit = maximise(data, screen(data, neutral(data), 12).params, tol=1e-9, max_iter=20).params
+    fit = maximise(data, screen(data, neutral(data, varying), 12).params, tol=1e-9, max_iter=20).params
     scores = by_parameter(data, fit, rowwise(data, fit).score[0])
     weighted = scores * weights
     inverse = torch.linalg.pinv(weighted @ scores.T, hermitian=True)
@@ -57,4 +58,4 @@ def effective_weights(data: MixtureData, weights: Tensor, cluster: Tensor | None
         (inverse @ sums * sums).sum() / int(fit.free.sum())
         for sums in (weighted, cluster_sums(weighted, cluster))
     ]
-    return weights / torch.stack([*effects, weights[data.event[0, 0]].mean()]).max()
+    return weights / torch.stack([*effects, weights[data.event[0]].mean()]).max()

@@ -1,154 +1,150 @@
-"""Starts for the mixture: random, from the fusion path, and by moves from a fit already found."""
+"""Starts with new groups: random ones, the fusion path's, and those that split, join or add a group."""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from risa_torch.fusion.grouped import group_means, one_hot
 from risa_torch.fusion.path import FusionPath
-from risa_torch.mixture.blocks import Form
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.em import WORKING, alone, e_step
+from risa_torch.mixture.derivatives import predictors
+from risa_torch.mixture.em import WORKING, screen
+from risa_torch.mixture.likelihood import rowwise
 from risa_torch.mixture.params import Params
+from risa_torch.mixture.spec import Spec, Varying
 
 
-def neutral(data: MixtureData) -> Params:
+def neutral(data: MixtureData, varying: Varying) -> Params:
     """One group at the least-squares fit, which is zero on the standardised scale."""
-    return Params.zeros(data, [Form(WORKING)] * len(data.y))
+    return Params.zeros(data, [Spec(WORKING, varying)] * len(data.y))
 
 
-def with_groups(base: Params, rho: Tensor, shares: Tensor | None = None, shrink: float = 1.0) -> Params:
-    """Starts with effects ``rho`` ``(b, K, q)``, the common part of ``base``, and σ times ``shrink``."""
-    starts = (base if len(base) == len(rho) else base[[0] * len(rho)]).with_form(k=rho.shape[1])
+def with_effects(one: Params, rho: Tensor, shares: Tensor | None = None, shrink: float = 1.0) -> Params:
+    """Starts with the effects ``rho`` ``(b, K, q)``, all else as in ``one`` group, and σ times ``shrink``."""
+    starts = (one if len(one) == len(rho) else one[[0] * len(rho)]).but(k=rho.shape[1])
     starts.rho.copy_(rho)
     starts.gate.zero_()
     if shares is not None:
         starts.gate[:, :, 0] = shares.log()
-    starts.spread[:, 0] += math.log(shrink)
+    starts.log_sigma.add_(math.log(shrink))
     return starts
 
 
-def halves(one: Params, axis: Tensor) -> Params:
-    """Three ways to cut each one-group fit along its ``axis`` ``(b, q)``: evenly, and either tail."""
+def halves(data: MixtureData, one: Params) -> Params:
+    """Three ways to cut each one-group fit along its main axis: evenly, and at either tail."""
+    axis = variation(data, one)[:, :, :, -1]
     cuts = ((-0.8, 0.8), (0.5, 0.5)), ((-0.3, 2), (0.87, 0.13)), ((0.3, -2), (0.87, 0.13))
-    effects = (one.rho + axis.new_tensor(offsets)[:, None] * axis[:, None] for offsets, _ in cuts)
-    pairs = zip(effects, cuts, strict=True)
-    return Params.join([with_groups(one, rho, axis.new_tensor(shares), 0.75) for rho, (_, shares) in pairs])
+    return Params.join(
+        [
+            with_effects(one, one.rho + axis.new_tensor(at)[:, None] * axis, axis.new_tensor(shares), 0.75)
+            for at, shares in cuts
+        ]
+    )
 
 
 def variation(data: MixtureData, params: Params) -> Tensor:
     """For each group, a matrix ``(b, K, q, q)`` whose columns span how its members' effects vary.
 
-    If α varies with covariance Σ, large residuals go with z along Σ's axes. The columns are those
+    If the effects vary with covariance Σ, large residuals go with z along Σ's axes. The columns are those
     axes, the main one last, scaled by the residuals that each explains.
     """
-    step = e_step(data, params)
-    mass = step.membership * data.event * data.row_weight
-    size = step.r.square().clamp(max=25) * (2 * step.log_sigma).exp()
-    mean = (mass * size).sum(2, keepdim=True) / (mass.sum(2, keepdim=True) + 1e-9)
-    lifted = mass[:, :, None] * data.z / (mass.sum(2)[:, :, None, None] + 1e-9)
-    values, axes = torch.linalg.eigh(
-        ((size - 0.8 * mean)[:, :, None] * lifted @ data.z.T).nan_to_num(0, 0, 0)
+    found, mass = predictors(data, params), data.event[:, None] * data.row_weight
+    if params.layout.k > 1:
+        mass = mass * rowwise(data, params).membership
+    size = (data.y[:, :, None] - found.location).square().minimum(25 * (2 * found.log_sigma).exp()).mT
+    mass = mass / (mass.sum(2, keepdim=True) + 1e-9)
+    mean = (mass * size).sum(2, keepdim=True)
+    excess = ((size - 0.8 * mean) * mass)[:, :, None] * data.z @ data.z.T
+    both = (
+        torch.cat([excess, mean[..., None].expand_as(excess[..., :1])], 3)
+        .to(params.theta)
+        .nan_to_num(0, 0, 0)
     )
+    values, axes = torch.linalg.eigh(both[..., :-1])
     axes = axes * torch.where(axes[:, :, :1] < 0, -1, 1)
     values = values.clamp(min=0) / values[:, :, -1:].abs().clamp(min=1e-12) + 0.02
     values[:, :, -1] = 1
-    return axes * (values * mean).sqrt()[:, :, None]
+    return axes * (values * both[..., -1]).sqrt()[:, :, None]
 
 
-def random_starts(base: Params, axes: Tensor, k: int, count: int, generator: torch.Generator) -> Params:
-    """``count`` starts with ``k`` groups about one group's fit, given its ``variation`` ``(q, q)``.
+def random_starts(one: Params, axes: Tensor, k: int, count: int, generator: torch.Generator) -> Params:
+    """``count`` starts with ``k`` groups about ``one`` group, given its ``variation`` ``(q, q)``.
 
     The first two are evenly spaced along the main axis; the others are random.
     """
-    draws = torch.randn(count, k, len(axes), generator=generator, dtype=torch.float64, device="cpu").to(axes)
-    even = torch.linspace(-1, 1, k, dtype=axes.dtype, device=axes.device)
+    draws = torch.randn(count, k, len(axes), generator=generator, dtype=torch.float64, device="cpu")
+    even = torch.from_numpy(np.linspace(-1, 1, k))
     draws[:2] = 0
     draws[0, :, -1], draws[1, :, -1] = even, 1.7 * even
-    return with_groups(base, base.rho + draws @ axes.T, shrink=1 / k)
+    return with_effects(one, one.rho + draws @ axes.T, shrink=1 / k)
 
 
-def partition_starts(base: Params, path: FusionPath, counted: Tensor, most: int) -> dict[int, Params]:
+def partition_starts(one: Params, path: FusionPath, counted: Tensor, most: int) -> dict[int, Params]:
     """The starts that the path suggests, by index of λ: each partition's largest groups.
 
     A group's size is its number of ``counted`` subjects. Of partitions that leave as many groups,
     the coarsest is kept.
     """
-    found = {}
-    for index in path.lambdas.argsort().tolist():
-        alpha, labels, k = path.alpha[index].T[None], path.labels[index][None], int(path.n_groups[index])
+    lambdas, n_groups, mbic = torch.stack([path.lambdas, path.n_groups, path.mbic]).cpu()
+    alphas, partitions, counted, found = path.alpha.to(one.theta), path.labels.cpu(), counted.cpu(), {}
+    for index in lambdas.argsort().tolist():
+        alpha, labels, k = alphas[index].T[None], partitions[index][None], int(n_groups[index])
         sizes = (one_hot(labels, k)[0] & counted).sum(1)
-        kept = sizes.argsort(descending=True, stable=True)[
-            : min(most, int((sizes > alpha.shape[1] + 1).sum()))
-        ]
-        if len(kept) > 1 and path.mbic[index] < torch.inf:
+        large = min(most, int((sizes > alpha.shape[1] + 1).sum()))
+        if large > 1 and mbic[index] < torch.inf:
+            kept = sizes.argsort(descending=True, stable=True)[:large]
             rho = group_means(alpha, labels, k)[:, kept]
-            found[len(kept)] = index, with_groups(base, rho, sizes[kept].to(rho.dtype), shrink=1 / len(kept))
+            found[large] = index, with_effects(one, rho, sizes[kept].double(), shrink=1 / large)
     return dict(found.values())
-
-
-def _adding(fit: Params, rho: Tensor, gate: Tensor) -> Params:
-    """Copies of one fit, each with one more group."""
-    grown = fit[[0] * len(rho)].with_form(k=fit.rho.shape[1] + 1)
-    grown.rho[:, -1], grown.gate[:, -1] = rho, gate
-    return grown
 
 
 def splits(data: MixtureData, fit: Params) -> Params:
     """For each group of one fit, a start with that group cut in two along its main axis."""
-    offset = 0.7 * variation(data, fit)[0, :, :, -1]
-    halved = fit.gate[0].clone()
-    halved[:, 0] -= math.log(2)
-    starts, each = _adding(fit, fit.rho[0] + offset, halved), torch.arange(len(offset), device=offset.device)
-    starts.rho[each, each], starts.gate[each, each] = fit.rho[0] - offset, halved
-    starts.spread[:, 0] -= 0.2
+    offset, k = 0.7 * variation(data, fit)[0, :, :, -1], fit.spec.k
+    starts = fit.with_groups([[*range(k), j] for j in range(k)])
+    for j in range(k):
+        starts.rho[j, j] -= offset[j]
+        starts.rho[j, k] += offset[j]
+        starts.gate[j, [j, k], 0] -= math.log(2)
+    starts.log_sigma.sub_(0.2)
     return starts
 
 
 def merges(fit: Params) -> Params:
     """For each group of one fit, a start in which it has joined its nearest neighbour."""
-    rho, gate = fit.rho[0], fit.gate[0]
-    k = len(rho)
-    each = torch.arange(k, device=rho.device)
+    rho, logits, k = fit.rho[0], fit.gate[0, :, 0], fit.spec.k
     nearest = (rho[:, None] - rho).square().sum(2).fill_diagonal_(torch.inf).argmin(1)
-    starts = fit[[0] * k]
-    starts.rho[each, nearest] = torch.lerp(rho[nearest], rho, (gate[:, :1] - gate[nearest, :1]).sigmoid())
-    starts.gate[each, nearest, 0] = torch.logaddexp(gate[:, 0], gate[nearest, 0])
-    return _without_own_group(starts)
+    starts = fit.with_groups(
+        [[m, *(i for i in range(k) if i not in (j, m))] for j, m in enumerate(nearest.tolist())]
+    )
+    starts.rho[:, 0] = torch.lerp(rho[nearest], rho, (logits - logits[nearest]).sigmoid()[:, None])
+    starts.gate[:, 0, 0] = torch.logaddexp(logits, logits[nearest])
+    return starts
 
 
 def deaths(fit: Params) -> Params:
     """For each group of one fit, a start without it."""
-    return _without_own_group(fit[[0] * fit.forms[0].k])
-
-
-def _without_own_group(copies: Params) -> Params:
-    """Take group k out of copy k."""
-    k = len(copies)
-    each = torch.arange(k, device=copies.theta.device)
-    kept = each[:, None], (each[:, None] + each[1:]) % k
-    return copies.with_form(k=k - 1, own_spread=False).set(rho=copies.rho[kept], gate=copies.gate[kept])
+    k = fit.spec.k
+    return fit.with_groups([[i for i in range(k) if i != j] for j in range(k)])
 
 
 def births(
     data: MixtureData, fit: Params, generator: torch.Generator, count: int = 2, tried: int = 24
 ) -> Params:
-    """Starts with a small new group, placed where it would explain badly fitted events best."""
-    step, q = e_step(data, fit), len(data.z)
-    leverage = data.z.square().sum(0).clamp(max=q)
-    surprise = step.r[0].square().amin(0).clamp(max=25) * data.event[0, 0] * leverage + 1e-12
-    picks = torch.multinomial(surprise.cpu().square(), tried * q, replacement=True, generator=generator)
-    picks = picks.view(tried, q).to(data.z.device)
+    """Starts with a small group added to a plain fit, where it explains badly fitted events best."""
+    found, q = predictors(data, fit), len(data.z)
+    distance = data.y[0, :, None] - found.location[0]
+    size = (distance * (-found.log_sigma[0]).exp()).square().amin(1).clamp(max=25)
+    surprise = size * data.event[0] * data.z.square().sum(0).clamp(max=q) + 1e-12
+    table = torch.cat([surprise[None], distance[None, :, 0], data.z]).to(fit.theta).T
     # Each trial effect passes through q of those events.
-    z, target = data.z.T[picks], (data.y[0, 0] - fit.beta[0] @ data.x)[picks]
-    ridge = 0.01 * torch.eye(q, dtype=z.dtype, device=z.device)
-    rho = torch.linalg.solve_ex(z.mT @ z + ridge, z.mT @ target[:, :, None]).result[:, :, 0]
-    share, trials, gain = 0.03, with_groups(fit, rho[:, None]), rho.new_zeros(tried)
-    for first in range(0, data.n, at_once := 2048 if rho.is_cpu else 2**20):  # so that it stays in cache
-        part = data if data.n <= at_once else data.rows(slice(first, first + at_once))
-        ratio = (alone(part, trials) / step.likelihood[:, :, first : first + at_once])[:, 0]
-        gain += ratio.clamp_(max=300).mul_(share).add_(1 - share).log_() @ part.row_weight
-    gate = (fit.gate[0] * fit.gate[0, :, :1].softmax(0)).sum(0).repeat(count, 1)
-    gate[:, 0] = fit.gate[0, :, 0].logsumexp(0) + math.log(share)
-    return _adding(fit, rho[gain.argsort(descending=True, stable=True)[:count]], gate)
+    picks = torch.multinomial(table[:, 0].square(), tried * q, replacement=True, generator=generator)
+    rows = table[picks.view(tried, q)]
+    z = rows[:, :, 2:]
+    target, ridge = rows[:, :, 1:2] + z @ fit.rho[:, :1].mT, z.new_full((q,), 0.01).diag()
+    trials = fit.with_groups([[*range(fit.spec.k), 0]] * tried)
+    trials.rho[:, -1] = torch.linalg.solve_ex(z.mT @ z + ridge, z.mT @ target).result[:, :, 0]
+    trials.gate[:, -1, 0] = fit.gate[0, :, 0].logsumexp(0) + math.log(0.03)
+    return trials[screen(data, trials, 0).objective.argsort(descending=True, stable=True)[:count].tolist()]

@@ -6,18 +6,21 @@ from statistics import median
 import torch
 from torch import Tensor
 
+from risa_torch.mixture.rounding import recording_unit
+
 _EVENTS = 500  # enough to see a schedule; with more, events between visits would fill its gaps
 _VOID = 6.0  # expected events in an empty stretch; by chance, under 2% of a range lies in such stretches
 
 
-def cluster_at_visits(times: Tensor, unit: float) -> bool:
+def cluster_at_visits(times: Tensor) -> bool:
     """Whether a third of the range in which these event times should fall lies empty, between visits.
 
-    ``times`` are in random order, and rounded to ``unit``. Events are expected at their mean density
-    within a factor of two. Tight groups leave empty stretches too, but a group's width grows in
-    proportion to its time, and a visit's does not.
+    ``times`` are in random order. Events are expected at their mean density within a factor of two,
+    but not between two neighbouring points of the grid on which times were recorded. Tight groups leave
+    empty stretches too, but a group's width grows in proportion to its time, and a visit's does not.
     """
-    t = times[:_EVENTS].double().sort().values
+    times = times[: 10 * _EVENTS].to("cpu", torch.float64)
+    unit, t = recording_unit(times), times[:_EVENTS].sort().values
     middle = (t[1:] * t[:-1]).sqrt()
     near = torch.searchsorted(t, 2 * middle) - torch.searchsorted(t, middle / 2)
     expected = (t.diff() - unit).clamp(min=0) * near / (1.5 * middle)

@@ -11,20 +11,22 @@ from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.path import FusionPath, restore_path
 from risa_torch.fusion.problem import FusionData
 from risa_torch.inference import diagnostics as notes
-from risa_torch.inference.sandwich import mixture_covariance
+from risa_torch.inference.sandwich import mixture_covariance, transform
 from risa_torch.inputs.data import SurvivalData
+from risa_torch.mixture.blocks.logits import membership_columns, membership_logits
+from risa_torch.mixture.coefficients import in_user_units
 from risa_torch.mixture.likelihood import rowwise
-from risa_torch.search.plan import Plan
+from risa_torch.search.plan import Option
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sampling import without_repeats
-from risa_torch.search.search import Found
+from risa_torch.search.search import Found, search
 from risa_torch.search.starts import partition_starts
 from risa_torch.selection import cautions
 from risa_torch.selection.compared import compared
 from risa_torch.selection.membership import Membership, choose_membership, without_gate
-from risa_torch.selection.planning import planned, run
-from risa_torch.selection.restore import Units, mean_shares, part_of, positions_in
-from risa_torch.selection.result import Result, Subjects, Tick, gate_design, standard_errors
+from risa_torch.selection.planning import planned
+from risa_torch.selection.restore import in_order, mean_shares, part_of, units_of
+from risa_torch.selection.result import Result, Subjects, Tick, standard_errors
 from risa_torch.selection.settings import Settings
 
 PATH_EVENTS = 120  # the path only proposes starts, so it runs on a subsample with about this many events
@@ -40,9 +42,9 @@ def select_by_likelihood(given: SurvivalData, settings: Settings, tick: Tick) ->
     prepared, plan = planned(without_gate(source) if sparse else source, settings, tick)
     weights = censoring_weights(source.event, source.time)
     path, counted = _path(prepared, weights, settings, tick)
-    found = run(prepared, plan, lambda one, most: partition_starts(one, path, counted, most))
-    gate = choose_membership(source, prepared, plan, found, settings) if sparse else None
-    result = _report(prepared, plan, found, gate, restore_path(path, prepared.scaling), weights, settings)
+    found = search(prepared.data, plan, lambda one, most: partition_starts(one, path, counted, most))
+    gate = choose_membership(source, prepared, found, settings) if sparse else None
+    result = _report(prepared, found, gate, restore_path(path, prepared.scaling), weights, settings)
     if place is not None and result.subjects is not None:
         subjects = Subjects(*(values[place] for values in vars(result.subjects).values()))
         diagnostics = replace(result.diagnostics, n_uninformative=int((~subjects.informative).sum()))
@@ -67,15 +69,15 @@ class Partitions:
 
 def partitions(source: SurvivalData, settings: Settings) -> Partitions:
     """Each K's partition under the named families, with no cure and one spread, as starts for others."""
-    plain = replace(settings, cure=(False,), own_spread=(False,), rivals=False)
+    plain = replace(settings, cure=Option.NEVER, own_spread=Option.NEVER, rivals=False)
     prepared, plan = planned(source, plain)
-    plan = replace(plan, flexible=(False,), flexible_rival=False)
-    found, fits, back = run(prepared, plan), {}, prepared.order.argsort()
-    for k, (fit, _) in plan.by_size(found.pool).items():
+    plan = replace(plan, flexible=Option.NEVER, flexible_rival=False)
+    found, fits, back = search(prepared.data, plan), {}, prepared.order.argsort()
+    for k, fit in found.ranking.by_size.items():
         params, law = fit.params, fit.params.law
-        labels = rowwise(found.stage.data, params).membership[0].argmax(0)[back]
+        labels = rowwise(found.sample.data, params).membership[0].argmax(0)[back]
         scale = (
-            prepared.scaling.scale * math.exp(params.spread[0, 0]) * (law.quantile(0.75) - law.quantile(0.25))
+            prepared.scaling.scale * math.exp(params.log_sigma[0]) * (law.quantile(0.75) - law.quantile(0.25))
         )
         fits[k] = Partition(labels, scale / 1.349)
     return Partitions(fits, found.fit.k)
@@ -100,33 +102,36 @@ def _path(prepared: Prepared, weights: Tensor, settings: Settings, tick: Tick) -
         max_iter=max_iter,
         tick=tick,
     )
-    return replace(path, alpha=path.alpha * unit, beta=path.beta * unit), data.event[0, 0] & data.informative
+    return replace(path, alpha=path.alpha * unit, beta=path.beta * unit), data.event[0] & data.informative
 
 
 def _report(
     prepared: Prepared,
-    plan: Plan,
     found: Found,
     gate: Membership | None,
     path: FusionPath,
     weights: Tensor,
     settings: Settings,
 ) -> Result:
-    table, rivals = compared(prepared, plan, found, gate)
+    table, rivals = compared(prepared, found, gate)
     # A spread that grows with z cannot mimic groups that a covariate marks.
-    about_spread = {} if gate and gate.columns else cautions.about_the_spread(prepared, plan, found)
+    about_spread = {} if gate and gate.columns else cautions.about_the_spread(prepared, found)
     prepared, found, marker = (
         (gate.prepared, gate.found, gate.scan.marker) if gate else (prepared, found, None)
     )
-    source, fit, units = prepared.source, found.fit, Units(prepared, found)
-    data, params = found.stage.seen(fit.view), units.in_order(fit.params)
-    estimate, coincident = units.estimate(params), cautions.coincident(params)
+    source, fit, spec = prepared.source, found.fit, found.fit.spec
+    units, data = units_of(prepared, fit.params), found.sample.seen(spec.varying)
+    params = in_order(fit.params, units)
+    (estimate, jacobian), coincident = in_user_units(params, units), cautions.coincident(params)
     of_theta, shuffled = mixture_covariance(data, params, prepared.cluster, coincident)
     membership = torch.empty_like(shuffled.T).index_copy_(0, prepared.order, shuffled.T)
-    joint = units.covariance(params, estimate, of_theta)
+    estimate, joint = (
+        estimate.with_flat(estimate.flat().to(source.time)),
+        transform(jacobian, of_theta).to(source.time),
+    )
     warnings = {} if coincident.any() else notes.undetermined_warning(joint)
 
-    varies = torch.tensor(fit.view.varies, device=joint.device)
+    varies = torch.tensor(spec.varying.columns, device=joint.device)
     last = prepared.standardised(source.time[source.informative].max().log())
     if gate and gate.by_test:  # covariates tell who is in a group, so few of it need have failed
         last = torch.full_like(last, torch.inf)
@@ -134,37 +139,44 @@ def _report(
         data, params, shuffled, (source.z[prepared.order][:, varies] != 0).T, last
     )
     open_ = estimate.with_flat(torch.zeros_like(joint[0]))
-    open_.rho[:, varies] = (coincident[:, None] | unseen).double()
+    open_.rho[:, varies] = (coincident.to(unseen.device)[:, None] | unseen).double()
     joint = joint + torch.diag(torch.where(open_.flat() > 0, torch.inf, 0.0))
 
     case_weights, place, se = (
         source.row_weight,
-        positions_in(estimate),
+        estimate.positions(),
         estimate.with_flat(standard_errors(joint)),
     )
-    parts: dict[str, object] = dict(zip(("spread_centre", "spread_reach"), units.spread_range(), strict=True))
+    in_spread = source.x.new_tensor([j in spec.spread for j in range(source.x.shape[1])])
+    centre, reach = (
+        part * in_spread for part in (prepared.covariates.spread_centre, prepared.covariates.spread_reach)
+    )
+    covariates = replace(prepared.covariates, w=source.w, marker=marker)
+    parts: dict[str, object] = {"spread_centre": centre, "spread_reach": reach}
     if gate:
         estimate, se, joint = gate.completed(estimate, se, joint)
         parts |= {"marker": marker, "gate_columns": gate.columns, "modifier_test": gate.scan.test}
-    design = gate_design(source.w, marker)
-    shares = mean_shares(estimate.logits(), design, case_weights, part_of(joint, place.logits()))
-    if fit.form.cure:
+    design = membership_columns(source.w, marker)
+    shares = mean_shares(
+        membership_logits(estimate), design, case_weights, part_of(joint, membership_logits(place))
+    )
+    if spec.cure:
         logits, covariance = torch.stack([0 * estimate.cure, estimate.cure]), part_of(joint, place.cure)
         covariance = torch.block_diag(torch.zeros_like(covariance), covariance)
         cured, cured_se = mean_shares(logits, torch.cat([source.z, source.x], 1), case_weights, covariance)
         parts |= {
             "cured": cured[1],
             "cured_se": cured_se[1],
-            "cure_columns": [units.cure_positions[j] for j in fit.form.cure],
+            "cure_columns": list(spec.cure),
         }
 
     exposed = (source.z[:, varies] != 0).any(1)
-    informative = exposed | fit.form.own_spread  # a spread of its own shows a group at z = 0 too
+    informative = exposed | spec.own_spread  # a spread of its own shows a group at z = 0 too
     warnings = {
         **notes.convergence_warning(fit.converged, "The mixture fit"),
         **notes.limit_warning(fit.k, settings.max_groups),
         **notes.coincidence_warning(coincident),
-        **cautions.about_the_data(prepared, plan, fit.k, settings),
+        **cautions.about_the_data(prepared, found.sample.plan, fit.k, settings),
         **about_spread,
         **notes.overlap_warning(membership[exposed], source.event[exposed]),
         **said,
@@ -181,16 +193,18 @@ def _report(
         proportions=shares[0],
         proportions_se=shares[1],
         varies=varies,
-        law=fit.form.family,
-        subjects=Subjects.of(source, estimate, membership, weights, informative, marker),
+        law=spec.family,
+        subjects=Subjects.of(source, estimate, membership, weights, informative, covariates),
         path=path,
         diagnostics=notes.diagnose(membership, informative, weights, warnings, prepared.resolution),
         table=table,
         rivals=rivals,
-        lam=min(one_group, default=None) if fit.origin is None else float(path.lambdas[fit.origin]),
+        lam=min(one_group, default=None)
+        if fit.grouping.path_index is None
+        else float(path.lambdas[fit.grouping.path_index]),
         converged=fit.converged,
-        spread_columns=found.spread_columns if fit.form.spread_varies else [],
-        own_spread=fit.form.own_spread,
+        spread_columns=list(spec.spread),
+        own_spread=spec.own_spread,
         horizon=float(f"{float(event_times[int(0.95 * len(event_times))]):.2g}"),
         **parts,
     )

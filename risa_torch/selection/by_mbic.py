@@ -15,10 +15,12 @@ from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.sandwich import known_group_covariance, transform
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.inputs.standardize import Scaling, canonical_order, standardize
+from risa_torch.mixture.blocks import Covariates
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.predictive import SmoothedResiduals
 from risa_torch.selection.by_likelihood import partitions
 from risa_torch.selection.mbic_path import allowed, ridge_path, searched_path
-from risa_torch.selection.result import Coefficients, Compared, Result, Subjects, Tick, standard_errors
+from risa_torch.selection.result import Compared, Result, Subjects, Tick, standard_errors
 from risa_torch.selection.settings import Settings
 
 _KNOTS = 128  # quantiles kept of the weighted residual distribution
@@ -150,25 +152,35 @@ def _result(
     shares, size, first = membership.mean(0), rho.numel(), int(data.intercept)
     # Censored subjects have no weight, so their labels are no evidence on the groups' sizes.
     gamma = (weights @ membership + 1e-9).log()[:, None]
-    estimate = Coefficients.plain(rho, common[:first].sum(), common[first:], sigma, gamma - gamma[0])
+    estimate = Coefficients.of(
+        rho=rho, intercept=common[:first].sum(), beta=common[first:], sigma=sigma, gamma=gamma - gamma[0]
+    )
+    no_spread = torch.zeros_like(estimate.beta)
     rho_se, common_se = standard_errors(covariance).split([size, len(common)])
     index = torch.arange(len(covariance), device=covariance.device)
     kept = torch.cat([index[:size], index[size + first :]])
     return Result.plain(
         data,
         estimate,
-        se=Coefficients.plain(
-            rho_se.view_as(rho),
-            common_se[:first].sum(),
-            common_se[first:],
-            sigma * torch.nan,
-            gamma * torch.nan,
+        se=Coefficients.of(
+            rho=rho_se.view_as(rho),
+            intercept=common_se[:first].sum(),
+            beta=common_se[first:],
+            sigma=sigma * torch.nan,
+            gamma=gamma * torch.nan,
         ),
         covariance=covariance[kept][:, kept],
         proportions=shares,
         proportions_se=(shares * (1 - shares) / len(membership)).sqrt(),
         law=SmoothedResiduals((knots / sigma).tolist(), 0.3 * int((weights > 0).sum()) ** -0.2),
-        subjects=Subjects.of(data, estimate, membership, weights, data.informative),
+        subjects=Subjects.of(
+            data,
+            estimate,
+            membership,
+            weights,
+            data.informative,
+            Covariates(data.z, data.x, data.w, no_spread, no_spread),
+        ),
         path=path,
         diagnostics=diagnostics,
         table=[

@@ -5,14 +5,16 @@ from torch import Tensor
 
 from risa_torch.inference import diagnostics as notes
 from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.derivatives import predictors
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.params import Params
-from risa_torch.mixture.reference import location_and_scale
-from risa_torch.search import moves
+from risa_torch.search.conversions import converted
 from risa_torch.search.covariates import spread_features
-from risa_torch.search.criterion import Criterion, least_events
-from risa_torch.search.plan import Plan, claims_effects
+from risa_torch.search.criterion import Counts
+from risa_torch.search.objections import least_events
+from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
+from risa_torch.search.sample import Start
 from risa_torch.search.search import Found
 from risa_torch.selection.settings import Settings
 
@@ -21,7 +23,7 @@ _ROWS = 4000  # of the shuffled data: enough to judge a share
 
 def coincident(params: Params) -> Tensor:
     """Which groups lie within σ/50 of another, as happens when too many are asked for."""
-    rho = params.rho[0] / params.spread[0, 0].exp()
+    rho = params.rho[0] / params.log_sigma[0].exp()
     return ((rho[:, None] - rho).norm(dim=2) < 0.02).sum(1) > 1
 
 
@@ -37,10 +39,10 @@ def unseen_effects(
     if len(membership) == 1:
         return exposed.new_zeros(1, len(exposed)), {}
     counted = (exposed * data.row_weight).T
-    events = (membership * data.event[0]) @ counted
+    events = (membership * data.event) @ counted
     least = events.new_tensor([least_events(total, len(data.z)) for total in events.sum(0).tolist()])
-    location, log_sigma = location_and_scale(data.rows(slice(_ROWS)), params)
-    fails = -params.law.log_survival((last[:_ROWS] - location) * (-log_sigma).exp())[0].expm1()
+    location, log_sigma, *_ = predictors(data.rows(slice(_ROWS)), params)
+    fails = -params.law.log_survival((last[:_ROWS, None] - location) * (-log_sigma).exp())[0].T.expm1()
     share = membership.mean(1, keepdim=True)
     chance = fails @ counted[:_ROWS] / counted[:_ROWS].sum(0)
     beyond = chance < 0.5 * ((share * chance).sum(0) - share * chance) / (1 - share)
@@ -60,27 +62,27 @@ def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: Settings) -
         return (notes.COARSE if prepared.coarse else notes.visit_warning(plan.limit == 1)) | said
     if settings.n_groups or k == settings.max_groups or k < plan.limit:
         return said
-    return notes.scarcity_warning(k, Criterion.of(prepared.data).informative_events) | said
+    return notes.scarcity_warning(k, Counts.of(prepared.data).informative_events) | said
 
 
-def about_the_spread(prepared: Prepared, plan: Plan, found: Found) -> dict[str, str]:
+def about_the_spread(prepared: Prepared, found: Found) -> dict[str, str]:
     """Groups with different effects spread log T most where z is large; so can one group's errors."""
     z, fit = prepared.source.z, found.fit
-    z = z[:, z.amin(0) < z.amax(0)][prepared.order]
-    if not claims_effects(fit) or z.shape[1] == 0:
+    if not fit.spec.effects_differ or (z := z[:, z.amin(0) < z.amax(0)][prepared.order]).shape[1] == 0:
         return {}
     two_valued = ((z == z.amin(0)) | (z == z.amax(0))).all(0)
     two_sided = (z.amin(0) < 0) & ~two_valued
     # log σ may be linear in z, or grow with the distance from 0 as a random effect would make it.
     sizes = (z[:, two_sided].square() / z[:, two_sided].square().mean(0) + 0.25).log()
-    data, one = found.stage.data, plan.by_size(found.pool)[1][0]
-    stage = found.stage.with_data(
-        v=torch.cat([data.v, spread_features(torch.cat([z, sizes], dim=1)).T.to(data.v)])
-    )
-    start = one.restarted(one.params.widened(v=len(stage.data.v)).with_form(spread_varies=True))
-    named = [
-        family for family in (one.form.family, fit.form.family, get_family("normal")) if not family.n_shape
+    of_x, one = found.sample.data.designs["spread"], found.ranking.by_size[1].params
+    design = torch.cat([of_x, spread_features(torch.cat([z, sizes], dim=1)).T.to(of_x)])
+    sample = found.sample.with_designs(spread=design)
+    spec = one.spec.but(spread=(*one.spec.spread, *range(len(of_x), len(design))))
+    laws = [
+        spec,
+        spec.but(family=get_family("normal")),
+        *[spec.but(family=fit.spec.family)] * (not fit.spec.family.n_shape),
     ]
-    due = moves.in_families(stage, start, named) + [start] * bool(one.form.family.n_shape)
-    fits = stage.finish(due, to_beat=lambda _: -(fit.criterion + notes.SPREAD_MARGIN) / 2)
+    starts = [Start(converted(sample, one.for_data(sample.data), spec)) for spec in dict.fromkeys(laws)]
+    fits = sample.fit(starts, lambda spec: fit.criterion + notes.SPREAD_MARGIN)
     return notes.spread_warning(min(rival.criterion for rival in fits), fit.criterion)

@@ -3,10 +3,9 @@
 import math
 from dataclasses import replace
 
-from risa_torch.search.plan import Plan, claims_effects, is_rival
 from risa_torch.search.prepare import Prepared
+from risa_torch.search.sample import Fit
 from risa_torch.search.search import Found
-from risa_torch.search.stage import Candidate
 from risa_torch.selection.membership import Membership
 from risa_torch.selection.result import Compared
 
@@ -14,7 +13,7 @@ FLEXIBLE_RIVAL, BASELINE_RIVAL = "one group with a flexible error law", "groups 
 
 
 def compared(
-    prepared: Prepared, plan: Plan, found: Found, gate: Membership | None
+    prepared: Prepared, found: Found, gate: Membership | None
 ) -> tuple[list[Compared], list[Compared]]:
     """Each K's best fit, and the rivals, with the likelihood as a density of T in the user's units."""
     source, data, order = prepared.source, prepared.data, prepared.order
@@ -27,42 +26,40 @@ def compared(
     jacobian = float((each * stated.double()) @ data.row_weight.double())
     as_given = 1.0 if source.case_weights is None else float(source.case_weights.sum()) / data.size
 
-    def row(fit: Candidate, admissible: bool = True, rival: str | None = None) -> Compared:
-        form, log_likelihood = fit.form, fit.log_likelihood - jacobian
+    def row(fit: Fit, admissible: bool = True, rival: str | None = None) -> Compared:
+        spec, log_likelihood = fit.spec, fit.log_likelihood - jacobian
         figures = as_given * log_likelihood, int(fit.params.free.sum()), fit.price - 2 * log_likelihood
         return Compared(
             fit.k,
-            form.family.name,
+            spec.family.name,
             *figures,
             admissible,
-            bool(form.cure),
-            form.own_spread,
-            list(fit.view.varies),
+            bool(spec.cure),
+            spec.own_spread,
+            list(spec.varying.columns),
             rival,
         )
 
-    kinds = {
-        FLEXIBLE_RIVAL: [
-            fit for fit in found.pool if fit.k == 1 and fit.form.family.sets_scale and plan.flexible_rival
-        ],
-        BASELINE_RIVAL: [
-            fit for fit in found.pool if fit.k > 1 and fit.view.baseline and not plan.whole.baseline
-        ],
+    plan, ranking, winner = found.sample.plan, found.ranking, found.fit
+    rivals = {
+        FLEXIBLE_RIVAL: ranking.flexible_rival if plan.flexible_rival else None,
+        BASELINE_RIVAL: None if plan.views.whole.baseline else ranking.baseline_rival,
     }
-    counted = {name: list(filter(is_rival, fits)) for name, fits in kinds.items()}
-    best = {name: min(fits, key=lambda fit: fit.criterion) for name, fits in counted.items() if fits}
+    best = {name: fit for name, fit in rivals.items() if fit}
     strongest = min(best, key=lambda name: best[name].criterion, default=None)
+    # A fit that is behind the winner anyway is marked only for a fault of its own.
     table = [
         row(
             fit,
-            fit.admissible and (stands or fit.criterion > found.fit.criterion),
-            strongest if claims_effects(fit) else None,
+            not (fit.objection if fit.criterion > winner.criterion else ranking.objection(fit)),
+            strongest if fit.spec.effects_differ else None,
         )
-        for fit, stands in plan.by_size(found.pool).values()
+        for fit in (ranking.by_size | {winner.k: winner}).values()
+        if fit.k <= winner.k + 1 or fit.criterion < winner.criterion
     ]
     if gate and gate.columns:  # the other rows have no gate
         chosen = replace(row(gate.found.fit), by_test=gate.by_test)
         table = sorted(
             [chosen, *(r for r in table if r.n_groups != chosen.n_groups)], key=lambda r: r.n_groups
         )
-    return table, [row(fit, fit.admissible, name) for name, fit in best.items()]
+    return table, [row(fit, not fit.objection, name) for name, fit in best.items()]

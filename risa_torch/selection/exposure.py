@@ -7,8 +7,8 @@ from torch import Tensor
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.data import SurvivalData, with_constant
-from risa_torch.inputs.standardize import canonical_order
-from risa_torch.search.covariates import standardised
+from risa_torch.inputs.standardize import canonical_order, standardised
+from risa_torch.search.plan import Option
 from risa_torch.search.stepwise import independent
 from risa_torch.selection.by_likelihood import select_by_likelihood
 from risa_torch.selection.membership import scanned
@@ -54,7 +54,7 @@ def by_strata(source: SurvivalData, column: int, strata: Tensor) -> SurvivalData
 
 def fit_strata(data: SurvivalData, settings: Settings) -> Result:
     """One group without cure, so that a time ratio is the whole effect of z in its stratum."""
-    plain = replace(settings, n_groups=1, cure=(False,), dtype=torch.float64)
+    plain = replace(settings, n_groups=1, cure=Option.NEVER, dtype=torch.float64)
     return select_by_likelihood(
         replace(data, w=data.w[:, :0], names=data.names | {"w": []}), plain, lambda _: None
     )

@@ -15,13 +15,13 @@ from risa_torch.inference.adjusted import adjusted
 from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import Scan, scan
 from risa_torch.inputs.data import SurvivalData
+from risa_torch.mixture.coefficients import Coefficients
+from risa_torch.search.conversions import in_view
 from risa_torch.search.gates import Gate, Gated
-from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
+from risa_torch.search.sample import Sample
 from risa_torch.search.search import Found
 from risa_torch.selection.planning import one_group
-from risa_torch.selection.restore import positions_in
-from risa_torch.selection.result import Coefficients
 from risa_torch.selection.settings import Settings
 
 
@@ -41,12 +41,12 @@ class Membership:
         self, estimate: Coefficients, se: Coefficients, joint: Tensor
     ) -> tuple[Coefficients, Coefficients, Tensor]:
         """Add what θ does not hold: the tilt, and standard errors for the logits that were left at 0."""
-        place, along = positions_in(estimate), torch.zeros_like(joint[0])
+        place, along = estimate.positions(), torch.zeros_like(joint[0])
         along[torch.cat([place.shift[-1:], place.tilt])] = self.direction
         estimate = estimate.with_flat(estimate.flat() + self.scan.probability * self.scan.slope * along)
         gamma = se.gamma.clone()
         gamma[1:, 1:] = torch.where(gamma[1:, 1:] > 0, gamma[1:, 1:], self.omitted_se[1:])
-        return estimate, replace(se, gamma=gamma), joint + self.scan.tilt_variance * along[:, None] * along
+        return estimate, se.but(gamma=gamma), joint + self.scan.tilt_variance * along[:, None] * along
 
 
 def without_gate(source: SurvivalData) -> SurvivalData:
@@ -61,31 +61,32 @@ def scanned(source: SurvivalData, settings: Settings, search: tuple[Prepared, Fo
 
 
 def choose_membership(
-    source: SurvivalData, prepared: Prepared, plan: Plan, found: Found, settings: Settings
+    source: SurvivalData, prepared: Prepared, found: Found, settings: Settings
 ) -> Membership:
     """Add ``source.w`` to a search that did not see it."""
     seen, m = scanned(source, settings, (prepared, found)), source.w.shape[1]
     prepared, w = replace(prepared, source=source), source.w[prepared.order]
     features = torch.cat([(w - seen.marker.means).T, seen.marker(w)[None]])
-    gated = _best_gate(prepared, plan, found, seen, features)
-    gate, stage, q = gated.gate, gated.gate.stage, source.z.shape[1]
+    gated = _best_gate(prepared, found, seen, features)
+    gate, sample, q = gated.gate, gated.gate.sample, source.z.shape[1]
     prepared = _with_way_back(prepared, gate, seen.marker)
 
     direction, fit = w.new_zeros(1 + q), gated.fit
     if gate.chosen:
-        [fit] = stage.finish([fit], tol=plan.tol)
-    elif not plan.whole.baseline:
+        [fit] = sample.fit([fit.start()], tol=sample.plan.tol)
+    elif not prepared.views.whole.baseline:
         z = source.z[prepared.order, seen.column]
-        centre = z @ stage.data.row_weight.double() / stage.data.size
+        centre = z @ sample.data.row_weight.double() / sample.data.size
         direction[0], direction[1 + seen.column] = -centre, 1.0
         # The tilt is not estimated with θ, so it enters the memberships as an offset.
         tilt = seen.probability * seen.slope * (z - centre) * features[m]
-        moved = (tilt / prepared.scaling.scale).to(stage.data.z)
-        entry = None if stage.data.entry is None else stage.data.entry - moved
-        stage = stage.with_data(observed=stage.data.observed.rescaled(lambda y: y - moved), entry=entry)
+        moved = (tilt / prepared.scaling.scale).to(sample.data.z)
+        entry = None if sample.data.entry is None else sample.data.entry - moved
+        observed = sample.data.observed.rescaled(lambda y: y - moved)
+        sample = Sample(replace(sample.data, observed=observed, entry=entry), sample.plan)
     return Membership(
         prepared,
-        replace(found, stage=stage, fit=fit),
+        replace(found, sample=sample, fit=fit),
         seen,
         seen.marker.columns.tolist() if m in gate.chosen else gate.chosen,
         by_test=bool(gate.chosen) and seen.test.rejects,
@@ -106,43 +107,44 @@ def _with_way_back(prepared: Prepared, gate: Gate, marker: Marker) -> Prepared:
     return replace(prepared, scaling=replace(prepared.scaling, inverse=torch.cat(rows)), gate_inverse=logits)
 
 
-def _best_gate(prepared: Prepared, plan: Plan, found: Found, seen: Scan, features: Tensor) -> Gated:
+def _best_gate(prepared: Prepared, found: Found, seen: Scan, features: Tensor) -> Gated:
     """The marker, the last of the ``features``, competes with linear logits in the chosen columns."""
-    m, baseline = len(features) - 1, plan.whole.baseline
+    m, baseline = len(features) - 1, prepared.views.whole.baseline
 
     def gate(chosen: list[int], common: bool = not baseline) -> Gate:
-        return Gate.of(found.stage, features, chosen, common=common)
+        return Gate.of(found.sample, features, chosen, common=common)
 
     linear = none = Gated(gate([]), found.fit)
     rivals = []
-    if seen.test.rejects and plan.limit > 1:
-        rivals.append(_along_marker(prepared, plan, found, seen, gate([m])))
+    if seen.test.rejects and found.sample.plan.limit > 1:
+        rivals.append(_along_marker(prepared, found, seen, gate([m])))
         linear = rivals[0].moved(gate(seen.marker.columns.tolist()))
     while linear.fit.k > 1 and (more := linear.wanted(features[:m])):
         linear = linear.moved(gate(sorted(linear.gate.chosen + more)))
 
-    def merit(gated: Gated) -> tuple[bool, float]:
+    def rank(gated: Gated) -> tuple[bool, float]:
         """The marker pays for each of its columns, as their linear logits would, and for its shape."""
         unpaid = (m in gated.gate.chosen) * ((len(seen.marker.columns) - 1) * (gated.fit.k - 1) + 1)
-        return gated.fit.admissible, gated.fit.merit[1] - unpaid * math.log(found.stage.data.size) / 2
+        return gated.fit.objection is not None, gated.fit.criterion + unpaid * math.log(
+            found.sample.data.size
+        )
 
     # Where z is a constant, a covariate's own effect makes the test reject, and earns no group.
-    best = max([linear, *rivals, *[none] * baseline], key=merit)
+    best = min([linear, *rivals, *[none] * baseline], key=rank)
     if len(best.gate.added):
-        best = max(best.moved(gate(best.gate.chosen, common=False)), best, key=merit)
-    return best.simplified(plan) if best.gate.chosen else best
+        best = min(best.moved(gate(best.gate.chosen, common=False)), best, key=rank)
+    return best.settled() if best.gate.chosen else best
 
 
-def _along_marker(prepared: Prepared, plan: Plan, found: Found, seen: Scan, gate: Gate) -> Gated:
+def _along_marker(prepared: Prepared, found: Found, seen: Scan, gate: Gate) -> Gated:
     """The best fit with two or more groups whose effects differ, and the marker in its gate."""
-    fits, k, due = {k: fit for k, (fit, _) in plan.by_size(found.pool).items()}, found.fit.k, []
-    for size in [k] if plan.n_groups else [k, k + 1]:
+    fits, k, due = found.ranking.by_size, found.fit.k, []
+    sample, fixed = found.sample, found.sample.plan.n_groups
+    for size in [k] if fixed else [k, k + 1]:
         if size > 1 and (fit := fits.get(size)):
-            if not fit.view.varies[seen.column]:
-                fit = replace(fit, params=plan.whole.adopt(fit.params, fit.view), view=plan.whole)
-            due.append(gate.start(fit, found.stage))
-    if 1 in fits and plan.n_groups in (None, 2):
+            varying = fit.spec.varying if fit.spec.varying.columns[seen.column] else prepared.views.whole
+            due.append(fit.start(gate.carried(in_view(sample, fit.params, varying), sample)))
+    if fixed in (None, 2):
         change = seen.slope * prepared.source.z[prepared.order, seen.column] / prepared.scaling.scale
-        one = replace(fits[1], params=plan.whole.adopt(fits[1].params, fits[1].view), view=plan.whole)
-        due += gate.split(plan, gate.start(one, found.stage), change)
+        due += gate.split(gate.carried(fits[1].params, sample), change)
     return gate.fitted(due)

@@ -12,67 +12,13 @@ from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.inputs.data import Names, SurvivalData
+from risa_torch.mixture.blocks import Covariates
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.predictive import SmoothedResiduals
 
 Tick = Callable[[int], object]
 Part = TypeVar("Part")
-
-
-@dataclass(frozen=True)
-class Coefficients:
-    """Every parameter on which a prediction rests, or the standard error of each."""
-
-    rho: Tensor  # (K, q)
-    intercept: Tensor  # ()
-    beta: Tensor  # (p,)
-    sigma: Tensor  # (): at the mean of x, and the geometric mean over the groups
-    spread: Tensor  # (p,): the change in log σ for each unit of x
-    group_spread: Tensor  # (K,): log σ_k − log σ
-    gamma: Tensor  # (K, 1 + m)
-    cure: Tensor  # (1 + q + p,): the cured share's logit in 1, z and x; empty without cure
-    shape: Tensor  # (J,): the error law's parameters
-    # These three are empty without a marker s(w).
-    shift: Tensor  # (m + 1,): the common effects of the centred w and of s, for those in the gate
-    bend: Tensor  # (K,): the logits' slopes in what the marker's line leaves of it
-    tilt: Tensor  # (q,): the change in every group's effects for each unit of s
-
-    @classmethod
-    def plain(
-        cls, rho: Tensor, intercept: Tensor, beta: Tensor, sigma: Tensor, gamma: Tensor
-    ) -> "Coefficients":
-        """With one constant spread, no cure, no shape and no marker."""
-        none = rho.new_zeros
-        return cls(
-            rho, intercept, beta, sigma, none(len(beta)), none(len(rho)), gamma, *(none(0) for _ in range(5))
-        )
-
-    def location(self, z: Tensor, x: Tensor, w: Tensor, marker: Marker | None) -> Tensor:
-        """Each subject's location in each group, ``(n, K)``."""
-        common = x @ self.beta + self.intercept
-        if marker is not None:
-            common = (
-                common + (w - marker.means) @ self.shift[:-1] + marker(w) * (self.shift[-1] + z @ self.tilt)
-            )
-        return z @ self.rho.T + common[:, None]
-
-    def logits(self) -> Tensor:
-        """Of membership, in the columns of ``gate_design``."""
-        return torch.cat([self.gamma, self.bend[:, None]], 1) if len(self.bend) else self.gamma
-
-    def flat(self) -> Tensor:
-        return torch.cat([value.flatten() for value in vars(self).values()])
-
-    def with_flat(self, values: Tensor) -> "Coefficients":
-        """The inverse of ``flat``."""
-        old = vars(self).values()
-        parts = values.split([value.numel() for value in old])
-        return Coefficients(*(part.view_as(value) for part, value in zip(parts, old, strict=True)))
-
-
-def gate_design(w: Tensor, marker: Marker | None) -> Tensor:
-    """The columns, beside a constant, in which the membership logits are linear."""
-    return w if marker is None else torch.cat([w, marker.remainder(w)[:, None]], 1)
 
 
 @dataclass(frozen=True)
@@ -94,10 +40,10 @@ class Subjects:
         membership: Tensor,
         weights: Tensor,
         informative: Tensor,
-        marker: Marker | None = None,
+        covariates: Covariates,
     ) -> "Subjects":
         labels = membership.argmax(1)
-        residuals = data.time.log()[:, None] - estimate.location(data.z, data.x, data.w, marker)
+        residuals = data.time.log()[:, None] - estimate.predictors(covariates).location
         return cls(labels, estimate.rho[labels], membership, weights, informative, residuals)
 
 
@@ -189,10 +135,12 @@ class Result:
 
 
 def map_tensors(part: Part, change: Callable[[Tensor], Tensor]) -> Part:
-    """Change every tensor in nested dataclasses."""
+    """Change every tensor in nested dataclasses and dictionaries."""
     value: Any = part
     if isinstance(value, Tensor):
         value = change(value)
+    elif isinstance(value, dict):
+        value = {key: map_tensors(item, change) for key, item in value.items()}
     elif is_dataclass(value) and not isinstance(value, type):
         value = replace(value, **{f.name: map_tensors(getattr(value, f.name), change) for f in fields(value)})
     return value

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.penalties import Penalty
+from risa_torch.search.plan import Option
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,8 @@ class Settings:
     max_groups: int | None
     fit_intercept: bool
     families: tuple[str, ...]  # the named ones to choose among; none for a flexible law alone
-    cure: tuple[bool, ...]  # the answers that are allowed
-    own_spread: tuple[bool, ...]
+    cure: Option
+    own_spread: Option
     rivals: bool  # whether groups must beat other explanations
     sparse_gate: bool  # whether the columns of w must earn their place in the gate
     start: str  # of the modified BIC's path: "ridge" or "search"

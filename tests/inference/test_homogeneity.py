@@ -22,14 +22,16 @@ def test_p_values_of_one_group_are_spread_out(changes):
     design = example(3, n=120, **changes)
     p = [
         RISAModel(n_groups=1).fit(*design.sample(seed).inputs).test_homogeneity(19).p_value
-        for seed in range(10)
+        for seed in range(16)
     ]
-    assert 0.3 < np.mean(p) < 0.85 and sum(value <= 0.05 for value in p) <= 2
+    assert 0.35 < np.mean(p) < 0.8 and sum(value <= 0.05 for value in p) <= 3
 
 
 def test_errors_are_drawn_from_the_family():
     uniform = torch.linspace(0.001, 0.999, 99, dtype=torch.float64)
-    np.testing.assert_allclose(get_family("t3").inverse_survival(uniform), stats.t(3).isf(uniform), atol=1e-4)
+    np.testing.assert_allclose(
+        get_family("t3").start.inverse_survival(uniform), stats.t(3).isf(uniform), atol=1e-4
+    )
 
 
 def test_redrawn_censoring_keeps_the_observed_pattern(sample):
@@ -40,3 +42,19 @@ def test_redrawn_censoring_keeps_the_observed_pattern(sample):
     curve = KaplanMeierFitter().fit(time, ~event)
     for t in time[~event].quantile(torch.tensor([0.1, 0.3], dtype=torch.float64)).tolist():
         assert (limits > t).double().mean().item() == pytest.approx(curve.predict(t), abs=0.003)
+
+
+def test_the_test_uses_the_settings_of_the_fit():
+    model = RISAModel(errors="normal").fit(*example(3, n=80).sample(0).inputs)
+    before = model.test_homogeneity(3)
+    model.errors = "t2"
+    after = model.test_homogeneity(3)
+    assert (after.errors, after.statistic) == ("normal", before.statistic)
+
+
+def test_the_null_keeps_a_spread_that_depends_on_x(rng):
+    """Without it, the wide errors at large x would pass for groups among those with a large z."""
+    z, x = rng(500).abs(), rng(500) / 3
+    time = (z + (0.8 * (x + z)).exp() * rng(500)).exp()
+    model = RISAModel(n_groups=1).fit(z, x + z, torch.ones(500), time)
+    assert model.spread_.item() > 0.5 and model.test_homogeneity(1).statistic < 8

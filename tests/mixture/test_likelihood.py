@@ -5,14 +5,15 @@ import pytest
 import torch
 from scipy import stats
 
-from risa_torch.mixture import em, likelihood, reference
-from risa_torch.mixture.blocks import Form
+from risa_torch.mixture import compiled, derivatives, em, likelihood
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.families import AUTO, get_family
 from risa_torch.mixture.newton import evaluate
 from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.shaped import Flexible
+from risa_torch.mixture.spec import Spec, Varying
+from risa_torch.ops import em_kernels, likelihood_kernels
 
 LAWS = {"normal": stats.norm, "extreme_value": stats.gumbel_l, "logistic": stats.logistic} | {
     f"t{df}": stats.t(df) for df in range(1, 31)
@@ -24,6 +25,7 @@ STUDIES = {
     "covariates": {},
     "all designs": {"intervals": True, "weighted": True, "entry": True},
     "cure and spreads": {"rich": True},
+    "wide": {"p": 30, "n": 700},
     "everything": {"intervals": True, "weighted": True, "entry": True, "rich": True},
 }
 
@@ -31,7 +33,7 @@ STUDIES = {
 @pytest.mark.parametrize("name", LAWS)
 def test_families_equal_scipy_far_into_the_tails(name):
     r = torch.linspace(-12, 3.5 if name == "extreme_value" else 12, 301, dtype=torch.float64).sinh()
-    family, law = get_family(name), LAWS[name]
+    family, law = get_family(name).start, LAWS[name]
     np.testing.assert_allclose(family.log_density(r), law.logpdf(r), rtol=1e-10, atol=1e-10)
     np.testing.assert_allclose(family.log_survival(r), law.logsf(r), rtol=1e-9, atol=1e-300)
     assert family.quantile(0.9) == pytest.approx(law.ppf(0.9), rel=1e-8)
@@ -39,8 +41,8 @@ def test_families_equal_scipy_far_into_the_tails(name):
 
 def test_the_gumbel_family_equals_scipy():
     r = torch.linspace(-5, 200, 83, dtype=torch.float64)
-    np.testing.assert_allclose(get_family("gumbel").log_density(r), stats.gumbel_r.logpdf(r))
-    np.testing.assert_allclose(get_family("gumbel").log_survival(r), stats.gumbel_r.logsf(r))
+    np.testing.assert_allclose(get_family("gumbel").start.log_density(r), stats.gumbel_r.logpdf(r))
+    np.testing.assert_allclose(get_family("gumbel").start.log_survival(r), stats.gumbel_r.logsf(r))
 
 
 def test_the_skewed_family_gives_burr_times():
@@ -76,41 +78,82 @@ def problem(
     covariates=True,
     rich=False,
     n=300,
+    p=3,
 ):
     """Three groups and two, and with ``rich`` also one."""
-    v, w, u = (torch.cat([torch.ones(1, n), rng(count * covariates, n)]) for count in (1, 2, 2))
-    time, event = rng(1, 1, n).exp(), rng(1, 1, n) > -0.3
+    w, u = (torch.cat([torch.ones(1, n), rng(2 * covariates, n)]) for _ in range(2))
+    time, event = rng(1, n).exp(), rng(1, n) > -0.3
     lower = time * time.new_tensor([0, 0.6, 1])[torch.arange(n) % 3] if intervals else None
-    start = (0.5 * time[0, 0] * (torch.arange(n) % 3 > 0)).log() if entry else None
-    seen = Observed.of(event, time, lower)
-    data = MixtureData(rng(2, n), rng(3, n), v, w, u, seen, rng(n).exp() if weighted else None, start)
-    forms = [Form(family, 3, (0, 2), own_spread=True), Form(family, 2), Form(family, 1, (0,))]
-    params = Params.zeros(data, forms if rich else [Form(family, 3), Form(family, 2)])
+    start = (0.5 * time[0] * (torch.arange(n) % 3 > 0)).log() if entry else None
+    designs = {
+        "rho": rng(2, n),
+        "beta": rng(p, n) * (3 / p) ** 0.5,
+        "gate": w,
+        "cure": u,
+        "spread": rng(3, n) / 3,
+    }
+    data = MixtureData(designs, Observed.of(event, time, lower), rng(n).exp() if weighted else None, start)
+    three = Spec(family, Varying((True, True)), 3, spread=(1,) * covariates)
+    specs = [three, three.but(k=2)]
+    if rich:
+        specs = [
+            three.but(cure=(0, 2), spread=(0, 2)),
+            three.but(k=2, own_spread=True),
+            three.but(k=1, cure=(0,)),
+        ]
+    params = Params.zeros(data, specs)
     return data, params.at(rng(*params.theta.shape) / 5 * torch.from_numpy(params.free))
+
+
+def assert_same_in_free_entries(found, expected, params):
+    free = torch.from_numpy(params.free)
+    pairs = free[:, :, None] & free[:, None]
+    masked = [
+        sums._replace(gradient=sums.gradient * free, information=sums.information * pairs)
+        for sums in (found, expected)
+    ]
+    torch.testing.assert_close(*masked)
+
+
+def by_kernel(data, params):
+    return compiled.LikelihoodPass(data.signed, params).derivatives(params.theta, np.arange(len(params)))
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("study", STUDIES)
-def test_the_score_and_the_information_equal_autograd_and_the_compiled_pass(name, study, rng):
+def test_the_closed_forms_equal_autograd_and_the_kernel(name, study, rng):
     data, params = problem(rng, FAMILIES[name], **STUDIES[study])
     theta, free = params.theta.clone().requires_grad_(), torch.from_numpy(params.free)
-    point = evaluate(data, params.at(theta))
-    [gradient] = torch.autograd.grad(point.objective.sum(), theta, retain_graph=True)
-    torch.testing.assert_close(point.gradient, gradient * free)
+    found = derivatives.derivatives(data.signed, params.at(theta))
+    [gradient] = torch.autograd.grad(found.log_likelihood.sum(), theta, retain_graph=True)
+    torch.testing.assert_close(found.gradient * free, gradient * free)
     direction = rng(*theta.shape) * free
-    [bend] = torch.autograd.grad((point.gradient * direction).sum(), theta)
-    torch.testing.assert_close((point.information @ direction[:, :, None])[:, :, 0], -bend * free)
-    torch.testing.assert_close(evaluate(data, params), point)
+    [change] = torch.autograd.grad((found.gradient * direction).sum(), theta)
+    torch.testing.assert_close((found.information @ direction[:, :, None])[:, :, 0] * free, -change * free)
+    assert_same_in_free_entries(by_kernel(data, params), found, params)
+
+
+def test_the_derivatives_of_the_penalised_likelihood_equal_finite_differences(rng):
+    data, params = problem(rng, SPLINE, **STUDIES["everything"])
+    step = 1e-5 * rng(*params.theta.shape) * torch.from_numpy(params.free)
+    down, here, up = (evaluate(data, params.at(params.theta + sign * step)) for sign in (-1, 0, 1))
+    assert (here.objective < here.log_likelihood).all()
+    np.testing.assert_allclose(
+        up.objective - down.objective, 2 * (here.gradient * step.numpy()).sum(1), rtol=1e-5
+    )
+    change = 2 * (here.information @ step.numpy()[:, :, None])[:, :, 0]
+    np.testing.assert_allclose(down.gradient - up.gradient, change, atol=1e-8, rtol=1e-5)
 
 
 def test_the_likelihood_equals_a_direct_sum(rng):
     data, params = problem(rng, get_family("t3"), **STUDIES["everything"])
-    fit, seen = params[:1], data.observed.select(lambda part: part[0, 0])
-    sigma = (fit.spread[0] @ data.v + fit.block("group_spread")[0]).exp()
-    prior, cured = (
-        (fit.gate[0] @ data.w).softmax(0).numpy(),
-        (fit.block("cure")[0, 0] @ data.u).sigmoid().numpy(),
-    )
+    fit, seen = params[:1].but(own_spread=True), data.observed.select(lambda part: part[0])
+    fit.block("group_spread")[0, 1:] = rng(2, 1) / 5
+    sigma = (
+        fit.log_sigma + fit.block("spread")[0] @ data.designs["spread"][[0, 2]] + fit.block("group_spread")[0]
+    ).exp()
+    prior = (fit.gate[0] @ data.w).softmax(0).numpy()
+    cured = (fit.block("cure")[0, 0] @ data.designs["cure"][[0, 2]]).sigmoid().numpy()
     law = stats.t(3, loc=fit.rho[0] @ data.z + fit.beta[0] @ data.x, scale=sigma)
     kinds = [law.sf(seen.low), law.pdf(seen.low), law.cdf(seen.high) - law.cdf(seen.low), law.cdf(seen.high)]
     outcome = (1 - cured) * (prior * np.choose(seen.kind.numpy(), kinds)).sum(0) + cured * ~seen.event.numpy()
@@ -119,68 +162,82 @@ def test_the_likelihood_equals_a_direct_sum(rng):
     assert evaluate(data, fit).log_likelihood.item() == pytest.approx(expected @ data.weight.numpy())
 
 
-def test_each_subjects_terms_equal_the_reference_and_add_up_to_the_score(rng):
+@pytest.mark.parametrize("model", [0, 1, 2])
+def test_each_subjects_terms_equal_torchs_and_add_up_to_the_score(model, rng):
     data, params = problem(rng, SPLINE, **STUDIES["everything"])
-    fit = params[:1]
+    fit = params.single(model)
     fast, slow = (likelihood.rowwise(data, p) for p in (fit, fit.at(fit.theta.clone().requires_grad_())))
-    torch.testing.assert_close(fast[:3], slow[:3])
-    for ours, theirs in zip(fast[3:], slow[3:], strict=True):
-        torch.testing.assert_close(*(likelihood.by_parameter(data, fit, part[0]) for part in (ours, theirs)))
-    total = likelihood.bind(data, fit)(fit.theta, None).gradient[0]
+    torch.testing.assert_close(fast, slow)
+    total = by_kernel(data, fit).gradient[0] * torch.from_numpy(fit.free[0])
     torch.testing.assert_close(likelihood.by_parameter(data, fit, fast.score[0]) @ data.weight, total)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_compiled_laws_hold_far_into_the_tails(name, rng):
     data, params = problem(rng, FAMILIES[name], covariates=False, n=60)
-    far = torch.linspace(
-        -4 if name == "gumbel" else -60,
-        3 if name in ("extreme_value", "flexible") else 60,
-        60,
-        dtype=torch.float64,
-    )
-    data, fit = (
-        replace(data, observed=Observed(data.observed.kind, far[None, None])),
-        params[:1].with_form(k=1),
-    )
-    fast, slow = likelihood.rowwise(data, fit), reference.rowwise(data, fit)
+    ends = -4 if name == "gumbel" else -60, 3 if name in ("extreme_value", "flexible") else 60
+    far = torch.linspace(*ends, 60, dtype=torch.float64)
+    data, fit = replace(data, observed=Observed(data.observed.kind, far[None])), params[:1].but(k=1)
+    fast, slow = likelihood.rowwise(data, fit), derivatives.rowwise(data, fit)
     torch.testing.assert_close(fast.log_likelihood, slow.log_likelihood, rtol=1e-9, atol=1e-300)
     torch.testing.assert_close(fast.score[:, 0], slow.score[:, 0], rtol=1e-8, atol=1e-12)
 
 
-def test_blocks_of_rows_and_threads_add_up_to_the_whole(rng, monkeypatch):
+def test_chunks_of_rows_and_threads_add_up_to_the_whole(rng, monkeypatch):
     data, params = problem(rng, weighted=True, covariates=False, n=7000)
-    monkeypatch.setattr(reference, "_BLOCK", 2**18)
-    torch.testing.assert_close(
-        evaluate(data, params), evaluate(data, params.at(params.theta.clone().requires_grad_()))
-    )
+    monkeypatch.setattr(derivatives, "_AT_ONCE", 2**18)
+    assert_same_in_free_entries(by_kernel(data, params), derivatives.derivatives(data, params), params)
 
 
-@pytest.mark.parametrize("study", ["plain", "covariates", "all designs"])
-def test_compiled_em_steps_equal_those_in_torch(study, rng):
-    data, params = problem(rng, **STUDIES[study])
-    fast, slow = em.screen(data, params, 3), em.screen_in_torch(data.signed, params, 3)
+def plain_starts(rng, **study):
+    data, params = problem(rng, **study)
+    return data, Params.join([em.plain(params.single(j)) for j in range(len(params))])
+
+
+@pytest.mark.parametrize("study", ["plain", "covariates", "all designs", "wide"])
+def test_compiled_em_steps_equal_those_in_torch(study, rng, monkeypatch):
+    data, params = plain_starts(rng, **STUDIES[study])
+    fast = em.screen(data, params, 11)
+    monkeypatch.setattr(compiled, "has_kernel", lambda *_: False)
+    slow = em.screen(data, params, 11)
     torch.testing.assert_close((fast.params.theta, *fast[1:]), (slow.params.theta, *slow[1:]))
+
+
+@pytest.mark.parametrize("name", ["normal", "extreme_value", "gumbel", "contaminated", "skewed", "flexible"])
+def test_the_kernels_stay_within_their_arrays(name, rng, monkeypatch):
+    """Uncompiled, an index out of bounds raises an error."""
+    data, params = problem(rng, FAMILIES[name], n=12, p=5, **STUDIES["everything"])
+    starts = em.plain(params.single(0))
+
+    def run():
+        return by_kernel(data, params), likelihood.rowwise(data, params), em.screen(data, starts, 2)[1:]
+
+    expected = run()
+    monkeypatch.setattr(likelihood_kernels, "CHUNK", 7)
+    monkeypatch.setattr(likelihood_kernels, "evaluate", likelihood_kernels.evaluate.function)
+    monkeypatch.setattr(em_kernels, "em_steps", em_kernels.em_steps.function)
+    torch.testing.assert_close(run(), expected)
 
 
 @pytest.mark.parametrize("study", [{}, {"intervals": True, "weighted": True, "entry": True}])
 def test_em_climbs_to_a_stationary_point(study, rng):
-    data, params = problem(rng, covariates=False, n=60, **study)
+    data, params = plain_starts(rng, covariates=False, n=60, **study)
     shift = 2 * rng(60).sign() * data.z[0]
     entry = None if data.entry is None else data.entry / 3 + shift - 1
     data = replace(data, observed=data.observed.rescaled(lambda y: y / 3 + shift), entry=entry)
     before, after = (evaluate(data, p) for p in (params, em.screen(data, params, 2000).params))
-    assert (after.objective > before.objective + 5).all() and after.gradient.abs().max() < 0.02
+    assert (after.objective > before.objective + 5).all() and np.abs(after.gradient).max() < 0.02
 
 
-def test_values_keep_their_names_when_a_batch_changes_its_room(rng):
-    params = problem(rng, SPLINE, rich=True)[1]
-    joined = Params.join([params[j : j + 1].with_form() for j in range(3)])
-    assert torch.equal(joined.theta, params.theta) and params[2:].with_form().theta.shape == (1, 15)
+def test_a_models_likelihood_does_not_depend_on_the_batch_that_it_is_in(rng):
+    data, params = problem(rng, SPLINE, rich=True)
+    alone = [evaluate(data, params.single(j)).objective[0] for j in range(3)]
+    np.testing.assert_allclose(evaluate(data, params).objective, alone)
+    assert torch.equal(Params.join([params.single(j) for j in range(3)]).theta, params.theta)
 
 
 def test_a_stratified_subsample_stands_for_its_share_of_the_rows(rng):
     data = problem(rng, n=20_000)[0]
-    data = replace(data, observed=Observed.of((torch.arange(20_000) % 50 == 0)[None, None], data.y.exp()))
+    data = replace(data, observed=Observed.of((torch.arange(20_000) % 50 == 0)[None], data.y.exp()))
     part = data.subsample(100)
     assert (part.n, int(part.event.sum()), part.size) == (300, 100, 5000)

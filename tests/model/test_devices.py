@@ -10,13 +10,7 @@ from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.losses import Huber
 from risa_torch.fusion.penalties import SCAD
 from risa_torch.fusion.problem import FusionData
-from risa_torch.mixture import em, newton
-from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.families import AUTO, get_family
-from risa_torch.mixture.observed import Observed
-from risa_torch.mixture.params import Params
 from risa_torch.ops import pair_step_torch
-from risa_torch.search import starts
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 
@@ -33,18 +27,6 @@ def test_the_fusion_steps_run_on_meta_tensors():
     pull, _ = pair_step_torch(state.alpha, nu, state.slot, meta(3), "scad", 3.0, 1.0)
     assert all(value.is_meta for value in (*vars(state).values(), primal, dual, pull))
     assert pull.shape == state.alpha.shape == (3, 2, 30)
-
-
-@pytest.mark.parametrize("high", [None, meta(1, 1, 30)])
-def test_the_mixture_steps_run_on_meta_tensors(high):
-    seen = Observed(meta(1, 1, 30).to(torch.int8), meta(1, 1, 30), high)
-    data = MixtureData(meta(2, 30), meta(3, 30), meta(2, 30), meta(2, 30), meta(1, 30), seen)
-    screened = em.screen(data, starts.with_groups(starts.neutral(data), meta(1, 3, 2)), 2).params
-    params = Params.join([screened.with_form(family=get_family(name), cure=(0,)) for name in AUTO])
-    step, _ = newton.newton_step(
-        newton.evaluate(data, params), newton.damping_metric(data, params), meta(len(AUTO))
-    )
-    assert step.is_meta and step.shape == (len(AUTO), 19)
 
 
 def test_the_objective_runs_on_meta_tensors(sample):

@@ -108,6 +108,14 @@ def test_a_fit_predicts_tests_and_saves_as_on_the_cpu(on_device, name, tmp_path)
     on_device(check)
 
 
+def test_a_default_fit_seldom_waits_for_the_device(on_device):
+    def check(device):
+        inputs = [value.to(device) for value in example(1).sample(0).inputs]
+        assert devices.count(lambda: RISAModel().fit(*inputs)).syncs.total() <= 300
+
+    on_device(check)
+
+
 def test_the_device_argument_moves_arrays_with_membership_covariates(on_device):
     def check(device):
         z, x, event, time = (value.numpy() for value in example(1, n=120).sample(0).inputs)

@@ -36,3 +36,10 @@ def test_a_shuffled_chain_is_one_group_and_a_nan_is_its_own():
         expected,
         expected,
     )
+
+
+def test_the_labels_do_not_depend_on_numpys_default_integer(rng, monkeypatch):
+    """On Windows, NumPy 1 makes int32 ranges, which older versions of torch refuse as indices."""
+    arange = np.arange
+    monkeypatch.setattr(np, "arange", lambda n, dtype=np.int32: arange(n, dtype=dtype))
+    assert labels._roots_cpu(rng(1, 1, 5), rng(1, 1, 10), rng(1).abs()).dtype == torch.int64

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from risa_torch import InputError, RISAModel
 from risa_torch.datasets import example
-from risa_torch.ops import kernels, n_pairs, pair_step_torch, pairs, threads
+from risa_torch.ops import n_pairs, pair_kernels, pair_step_torch, pairs, threads
 
 
 def problem(n, q, seed=0, dtype=torch.float64):
@@ -57,14 +57,14 @@ def test_they_agree_in_float32():
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_the_kernel_follows_torchs_thread_count(q, count, set_threads, monkeypatch):
     name = "scalar_pairs" if q == 1 else "vector_pairs"
-    kernel, seen, together = getattr(kernels, name), set(), threading.Barrier(count)
+    kernel, seen, together = getattr(pair_kernels, name), set(), threading.Barrier(count)
 
     def watched(*arguments):
         seen.add(threading.get_ident())
         together.wait(20)
         kernel(*arguments)
 
-    monkeypatch.setattr(kernels, name, watched)
+    monkeypatch.setattr(pair_kernels, name, watched)
     monkeypatch.setattr(pairs, "_PAIRS_PER_THREAD", 1000)
     monkeypatch.setattr(pairs, "_BLOCK", 5000)  # several blocks in the torch version too
     set_threads(count)
@@ -121,3 +121,11 @@ def test_ctrl_c_stops_a_fit_at_the_iteration_under_way(monkeypatch, set_threads)
         RISAModel.published().fit(*example(1, n=1000).sample(0).inputs)
     signal.signal(signal.SIGINT, previous)
     assert calls == [2, 2, 2] and torch.get_num_threads() == 2
+
+
+def test_the_step_tells_autograd_that_it_has_changed_the_duals(rng):
+    alpha, nu, weight = rng(1, 1, 9), rng(1, 1, n_pairs(9)), rng(1).requires_grad_()
+    total = (weight * nu).sum()
+    torch.ops.risa.pair_step(alpha, nu, torch.zeros(1, dtype=torch.long), rng(1).abs(), "scad", 3.0, 1.0)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        total.backward()

@@ -24,12 +24,12 @@ def replicate(cell, count):
 
 @pytest.mark.parametrize("cell", QUICK, ids=lambda cell: cell.name)
 def test_the_number_of_groups_is_right(cell):
-    assert replicate(cell, 4)["right_k"] >= 0.75
+    assert replicate(cell, 8)["right_k"] >= 7 / 8
 
 
 def test_example_5_is_solved():
-    found = replicate(next(cell for cell in CELLS if "Example 5" in cell.name), 4)
-    assert found["right_k"] >= 0.75 and found["rmse"] < 0.561
+    found = replicate(next(cell for cell in CELLS if "Example 5" in cell.name), 8)
+    assert found["right_k"] >= 7 / 8 and found["rmse"] < 0.561
 
 
 def test_intervals_cover_and_labels_are_near_the_ideal():
@@ -123,7 +123,8 @@ def test_the_table_shows_the_choice_beside_the_modified_bics(fitted, sample):
 
 @pytest.mark.parametrize("k", [1, 2, 5, 10])
 def test_n_groups_fixes_k(k, sample):
-    assert RISAModel(n_groups=k).fit(*sample.inputs).membership_.shape == (200, k)
+    model = RISAModel(n_groups=k).fit(*sample.inputs)
+    assert model.membership_.shape == (200, k) and model.selection_.index.tolist() == [*range(1, k + 1)]
 
 
 def test_more_groups_than_the_events_allow_is_an_error(sample):
@@ -200,3 +201,25 @@ def test_autocast_does_not_reach_the_solvers(sample):
     expected = RISAModel(dtype=torch.float32).fit(*sample.inputs).rho_
     with torch.autocast("cpu"):
         assert torch.equal(RISAModel(dtype=torch.float32).fit(*sample.inputs).rho_, expected)
+
+
+@pytest.mark.parametrize("gap", [0.5, 0.9])
+def test_groups_that_first_show_among_many_rows_keep_only_what_they_need(gap):
+    rng, n = np.random.default_rng(0), 18_000
+    treated, dose = rng.integers(2, size=n), rng.normal(size=n)
+    time = np.exp(0.3 * dose + gap * treated * rng.choice([-1, 1], n) + rng.normal(size=n))
+    model = RISAModel().fit(np.c_[np.ones(n), treated, dose], None, np.ones(n), time)
+    assert (model.n_groups_, model.errors_, model.varies_.tolist()) == (2, "normal", [False, True, False])
+
+
+@pytest.mark.parametrize("gap", [0.0, 0.7])
+def test_a_useless_w_leaves_a_fixed_number_of_groups_as_it_was(gap):
+    rng, n = np.random.default_rng(2), 400
+    treated, w = rng.integers(2, size=n), rng.normal(size=(n, 3))
+    time = np.exp(treated * gap * rng.choice([-1, 1], n) + 0.5 * rng.normal(size=n))
+    without, given = (RISAModel(n_groups=2).fit(treated, None, np.ones(n), time, w=v) for v in (None, w))
+    assert (
+        not given.in_gate_.any()
+        and given.diagnostics_.warnings.keys() == without.diagnostics_.warnings.keys()
+    )
+    torch.testing.assert_close((given.rho_, given.proportions_), (without.rho_, without.proportions_))

@@ -8,10 +8,10 @@ import math
 
 from numpy.typing import NDArray
 
-from risa_torch.ops.compiling import compiled
+from risa_torch.ops.compiling import kernel
 
 
-@compiled
+@kernel
 def scalar_pairs(
     alpha: NDArray,  # (b, 1, n), already multiplied by ϑ
     nu: NDArray,  # (slots, 1, pairs), updated in place
@@ -53,7 +53,7 @@ def scalar_pairs(
         moved[b] += total
 
 
-@compiled
+@kernel
 def vector_pairs(
     alpha: NDArray,
     nu: NDArray,
@@ -104,7 +104,7 @@ def vector_pairs(
         moved[b] += total
 
 
-@compiled
+@kernel
 def join_fused(alpha: NDArray, nu: NDArray, lam: float, root: NDArray) -> None:
     """Union-find over the pairs with ‖ϑ(α_i − α_j) + ν‖ ≤ λ, for one problem.
 

@@ -1,0 +1,44 @@
+"""The specification of a model: everything about it but the values of its parameters."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from risa_torch.mixture.laws import Family
+
+
+class Varying(NamedTuple):
+    """What differs between the groups."""
+
+    columns: tuple[bool, ...]  # of z; none does if the groups have their own baseline outside z
+    baseline: bool = False  # whether they differ in their baseline alone
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Two specifications are equal if they describe one model, wherever a flexible law has its knots."""
+
+    family: Family = field(compare=False)
+    varying: Varying
+    k: int = 1
+    spread: tuple[int, ...] = ()  # the columns of x in log σ
+    own_spread: bool = False  # whether each group has its own σ
+    cure: tuple[int, ...] = ()  # the terms in the cured share's logit, among 1, z and x; empty for no cure
+    optional: frozenset[str] = frozenset()  # the names of any further blocks
+    held: tuple[str, ...] = ()  # blocks that stay at their start values
+    law: tuple[str, int] = field(init=False)  # the family's name, and its number of shape parameters
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "law", (self.family.name, self.family.n_shape))
+
+    def but(self, **changes: Any) -> "Spec":
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+    @property
+    def effects_differ(self) -> bool:
+        """Whether an effect of z, and not just the baseline, differs between groups."""
+        return self.k > 1 and not self.varying.baseline
+
+    @property
+    def cure_depends_on_z(self) -> bool:
+        return any(1 <= term <= len(self.varying.columns) for term in self.cure)

@@ -1,0 +1,90 @@
+"""The loop on one sample: fit the leaders' untried neighbours, until the leaders stay."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from risa_torch.mixture.spec import Spec, Varying
+from risa_torch.search.neighbours import with_other_groups, with_same_groups
+from risa_torch.search.plan import Option
+from risa_torch.search.pool import MARGIN, Pool
+from risa_torch.search.ranking import CLEARLY
+from risa_torch.search.sample import Fit, Grouping, Sample, Start, best_of
+from risa_torch.search.starter import Starter
+
+Edits = Callable[[Sample, Fit], Iterable[Spec]]
+Models = Spec | tuple[int, Varying]
+"""One model, or all those with some number and kind of groups."""
+
+
+@dataclass
+class Climb:
+    starter: Starter
+    pool: Pool
+    hopeless: set[Models] = field(default_factory=set)  # these fitted far worse on a smaller sample
+    _tried: set[tuple[Spec, Grouping]] = field(default_factory=set)
+    _neighbours: dict[tuple[Fit, Edits], list[Spec]] = field(default_factory=dict)
+
+    def run(self, starts: list[Start]) -> None:
+        sample = self.starter.sample
+        while starts:
+            self.pool.add(sample.fit(starts, self._to_beat))
+            self._tried |= {(start.params.spec, start.grouping) for start in starts}
+            sample.plan.tick(len(starts))
+            # New groups take longest to fit, so they wait until the leaders' other parts have settled.
+            starts = self._untried(with_same_groups) or self._untried(with_other_groups)
+
+    def on(self, sample: Sample) -> "Climb":
+        """Search a larger sample, from the leaders, the rivals and the best fit of each K."""
+        pool, ranking, winner = self.pool, self.pool.ranking, self.pool.ranking.winner
+        kept = [*pool.leaders(), ranking.flexible_rival, ranking.baseline_rival]
+        kept += [fit for k, fit in ranking.by_size.items() if k <= winner.k + 1]
+        if winner.spec.own_spread and pool.plan.own_spread is Option.OPTIONAL:
+            kept.append(ranking.with_common_spread.winner)  # it shows that there are groups at all
+
+        # More rows can repay a parameter, but they cannot make up for a far lower likelihood.
+        close = [fit.spec for fit in pool if 2 * (winner.log_likelihood - fit.reachable) < MARGIN]
+        close.append(winner.spec.but(k=winner.k + 1))
+        hopeless = (self.hopeless | _with_kinds(fit.spec for fit in pool)) - _with_kinds(close)
+
+        larger = Climb(self.starter.on(sample, list(pool)), Pool(pool.plan), hopeless)
+        larger.run([fit.start() for fit in dict.fromkeys(kept) if fit])
+        return larger
+
+    def _to_beat(self, spec: Spec) -> float:
+        """A fit is finished if it may displace the winner, or is the first with its K, which is shown."""
+        ranking = self.pool.ranking
+        return ranking.winner.criterion + CLEARLY * bool(spec.cure) if spec.k in ranking.by_size else math.inf
+
+    def _untried(self, edits: Edits) -> list[Start]:
+        sample, starts = self.starter.sample, []
+        one_group = best_of([fit for fit in self.pool if fit.k == 1])
+        for leader in self.pool.leaders():
+            if (leader, edits) not in self._neighbours:
+                self._neighbours[leader, edits] = list(filter(sample.plan.tries, edits(sample, leader)))
+            for spec in self._neighbours[leader, edits]:
+                # One group starts from one group, unless a cured share is to take the place of the other.
+                cure_is_new = spec.cure and not leader.spec.cure
+                source = one_group if spec.k == 1 < leader.k and not cure_is_new else leader
+                if (spec, source.grouping) not in self._tried and self._matters(spec, leader):
+                    self._tried.add((spec, source.grouping))
+                    starts += self.starter.starts(spec, source)
+        return starts
+
+    def _matters(self, spec: Spec, leader: Fit) -> bool:
+        """Whether the model could change the answer, as things stand. This only saves time."""
+        plan, winner = self.pool.plan, self.pool.ranking.winner
+        if _with_kinds([spec]) & self.hopeless or spec.k not in (1, plan.n_groups or spec.k):
+            return False
+        if spec.k > 1 and not plan.reports(spec):  # it can only be a rival
+            return winner.spec.effects_differ and not plan.n_groups
+        if spec.own_spread and plan.own_spread is Option.OPTIONAL and winner.k == 1:
+            return False
+        if spec.cure and not leader.spec.cure:
+            # Other groups get their cure from the cured one-group fit, whose EM leaves the cured out.
+            return (leader is winner or leader.k == 1) and self.starter.sample.data.last_survival > 0.01
+        return spec.k <= max(winner.k + 1, leader.k)
+
+
+def _with_kinds(specs: Iterable[Spec]) -> set[Models]:
+    return {models for spec in specs for models in (spec, (spec.k, spec.varying))}

@@ -1,0 +1,81 @@
+"""Turn a fit into a start for another model with as many groups."""
+
+import math
+
+import numpy as np
+import torch
+
+from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.derivatives import residuals
+from risa_torch.mixture.families import ExtremeValue
+from risa_torch.mixture.laws import Family
+from risa_torch.mixture.likelihood import rowwise
+from risa_torch.mixture.params import Params
+from risa_torch.mixture.shaped import Flexible
+from risa_torch.mixture.spec import Spec, Varying
+from risa_torch.search.sample import Sample
+
+
+def converted(sample: Sample, params: Params, spec: Spec) -> Params:
+    """Fits of one model as starts for ``spec``. A term that is new starts at 0."""
+    source, data = params.spec, sample.seen(spec.varying)
+    params = in_view(sample, params, spec.varying).as_spec(spec.but(family=source.family))
+    if spec.cure and not source.cure:
+        share = min(max(0.7 * data.last_survival, 0.02), 0.9)
+        params.block("cure")[:, 0, 0] = math.log(share / (1 - share))
+    if spec.law == source.law:
+        return params
+    if isinstance(spec.family, Flexible):
+        return _with_flexible_law(data, params, spec.family.n_shape)
+    return in_family(data, params, spec.family)
+
+
+def in_view(sample: Sample, params: Params, varying: Varying) -> Params:
+    """Fits in which other columns vary. A coefficient that no longer varies takes its mean."""
+    if params.spec.varying == varying:
+        return params
+    views, data, locations = sample.plan.views, sample.seen(varying), params.locations
+    old, new = (views.rotation(view, locations.shape[2]) for view in (params.spec.varying, varying))
+    rho, common = (locations @ old.T @ new).tensor_split([len(data.z)], 2)
+    beta = (params.shares[:, :, None] * common).sum(1)
+    return params.but(varying=varying).for_data(data).set(rho=rho, beta=beta)
+
+
+def in_family(data: MixtureData, params: Params, family: Family) -> Params:
+    """Fits under one law as starts under a named family, with the same median and interquartile range."""
+    if params.spec.family is family:
+        return params
+    (old_median, old_range), (median, new_range) = params.law.median_and_range, family.start.median_and_range
+    fit, ratio = params.but(family=family), old_range / new_range
+    fit.shape.copy_(fit.theta.new_tensor(family.start_shape))
+    fit.log_sigma.add_(math.log(ratio))
+    if abs(shift := old_median - median * ratio) > 1e-6:
+        moved = shift * params.log_sigma.exp()[:, None] * data.constant
+        fit.rho.add_(moved[:, None, : len(data.z)])
+        fit.beta.add_(moved[:, len(data.z) :])
+    if isinstance(family, ExtremeValue):
+        # Newton's steps crawl down the steep right tail. At a maximum, Σ eʳ is the number of events.
+        nearest = residuals(data, fit).amin(2)
+        largest = (nearest * data.event if fit.spec.cure else nearest).amax(1).to(fit.theta)
+        fit.log_sigma.add_((largest / math.log(3 * max(data.size, 1))).clamp(min=1).log())
+    return fit
+
+
+def _with_flexible_law(data: MixtureData, fit: Params, size: int) -> Params:
+    """One fit under a flexible law with ``size`` slopes, which starts near the fit's own law.
+
+    The knots are quantiles of the events' residuals, evenly spaced on the logit scale. The outer ones
+    leave about three events beyond them, so they reach further into the tails as events accumulate.
+    """
+    r, event = residuals(data, fit)[0].T, data.event.to(data.z)
+    mass = (event * data.row_weight).expand_as(r)
+    mass = mass * rowwise(data, fit).membership[0] if len(r) > 1 else mass
+    *rows, event_flags = torch.cat([r, mass, event]).to(fit.theta).numpy()
+    values, weights = np.reshape(rows, (2, len(r), -1))[:, :, event_flags > 0].reshape(2, -1)
+    order, reach = values.argsort(), math.log(max(event_flags.sum() / 3, 4))
+    levels = 1 / (1 + np.exp(np.linspace(reach, -reach, size + 1)))
+    index = np.searchsorted(weights[order].cumsum() / weights.sum(), levels - 1e-7).clip(max=len(order) - 1)
+    knots = values[order[index]] + 0.01 * np.arange(size + 1)  # tied residuals must not tie the knots
+    log_hazard = fit.law.log_survival(torch.from_numpy(np.append(knots, 0))).neg().clamp(min=1e-30).log()
+    slopes = (log_hazard[:-1].diff() / torch.from_numpy(np.diff(knots))).clamp(0.05, 20)
+    return fit.but(family=Flexible(knots.tolist(), float(log_hazard[-1]))).set(shape=slopes.log())

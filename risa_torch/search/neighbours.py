@@ -1,0 +1,92 @@
+"""The models that are one edit away from a fit. ``Plan.tries`` says which of them the settings allow."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+from risa_torch.mixture.blocks import BLOCKS, LEAST_LOG_SIGMA
+from risa_torch.mixture.laws import Family
+from risa_torch.mixture.shaped import Flexible
+from risa_torch.mixture.spec import Spec, Varying
+from risa_torch.search.covariates import promising_columns
+from risa_torch.search.plan import Plan
+from risa_torch.search.sample import Fit, Sample
+
+
+def flexible_laws(events: float) -> list[Family]:
+    """One with three slopes, and one that gains a slope with each doubling of the events, up to eight."""
+    most = min(max(round(math.log2(max(events, 1))) - 3, 3), 8)
+    return [Flexible.with_slopes(count) for count in sorted({3, most})]
+
+
+def with_same_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
+    """Another law, or one term more or fewer."""
+    plan, spec = sample.plan, fit.spec
+    laws = [*plan.families, *flexible_laws(sample.counts(spec.varying).events)]
+    has_noise = fit.params.log_sigma > LEAST_LOG_SIGMA + 1  # without noise, a shape would sharpen without end
+    yield from (spec.but(family=law) for law in laws if has_noise or not law.n_shape)
+
+    for_spread, for_cure = promising_columns(sample, fit)
+    yield from (spec.but(spread=columns) for columns in _changed(spec.spread, for_spread, spec.spread))
+    yield from _with_other_cure(plan, spec, for_cure)
+    if spec.k > 1:
+        yield spec.but(own_spread=not spec.own_spread)
+        yield from (spec.but(varying=varying) for varying in _other_columns(plan, spec.varying))
+    optional = [block.name for block in BLOCKS if block.optional and plan.automatic]
+    yield from (spec.but(optional=spec.optional ^ {name}) for name in optional)
+
+
+def with_other_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
+    """One group more or fewer, and the competing explanations of the groups."""
+    plan, spec = sample.plan, fit.spec
+    for k in (spec.k - 1, spec.k + 1) if spec.k > 1 else (plan.n_groups or 2,):
+        yield from under_usual_laws(plan, with_size(plan, spec, k))
+    if spec.k == 1:
+        return
+    fewer, one = with_size(plan, spec, spec.k - 1), with_size(plan, spec, 1)
+    yield from under_usual_laws(plan, fewer.but(own_spread=fewer.k > 1))
+    if not spec.cure:
+        yield from (fewer.but(cure=terms) for terms in ((0,), plan.cure_terms))
+    yield one.but(family=flexible_laws(sample.counts(spec.varying).events)[-1])
+    if plan.rivals and plan.views.baseline:
+        for k in range(2, spec.k + 2):
+            yield from under_usual_laws(plan, spec.but(varying=plan.views.baseline, k=k))
+
+
+def with_size(plan: Plan, spec: Spec, k: int) -> Spec:
+    """The same model with k groups. One group has no parts that vary."""
+    if k == 1:
+        return spec.but(k=1, varying=plan.views.whole, own_spread=False)
+    return spec.but(k=k, own_spread=spec.own_spread or plan.own_spread.required)
+
+
+def under_usual_laws(plan: Plan, spec: Spec) -> list[Spec]:
+    """A model under its own law, and under the classical ones."""
+    return list(dict.fromkeys([spec, *(spec.but(family=family) for family in plan.classical)]))
+
+
+def _changed(
+    columns: tuple[int, ...], promising: list[int], removable: Iterable[int]
+) -> Iterator[tuple[int, ...]]:
+    """With the first one, two or three ``promising`` columns added, or with one column removed."""
+    yield from (tuple(sorted({*columns, *promising[: j + 1]})) for j in range(len(promising)))
+    yield from (tuple(j for j in columns if j != removed) for removed in removable)
+
+
+def _with_other_cure(plan: Plan, spec: Spec, promising: list[int]) -> Iterator[Spec]:
+    first_of_x = 1 + len(spec.varying.columns)
+    of_x = tuple(term for term in spec.cure if term >= first_of_x)
+    yield from (spec.but(cure=terms) for terms in ((), (0, *of_x), (*plan.cure_terms, *of_x)))
+    yield from (
+        spec.but(cure=terms) for terms in _changed(spec.cure, [first_of_x + j for j in promising], of_x)
+    )
+    if not spec.cure:  # a long tail may have taken the place of the cured share
+        yield from under_usual_laws(plan, spec.but(cure=plan.cure_terms))
+
+
+def _other_columns(plan: Plan, varying: Varying) -> Iterator[Varying]:
+    """One column of z more or fewer varies."""
+    flags = varying.columns
+    if plan.rivals and any(flags):
+        toggled = ((*flags[:j], not flag, *flags[j + 1 :]) for j, flag in enumerate(flags))
+        yield from (plan.views.some(other) for other in toggled if any(other))
+        yield plan.views.whole

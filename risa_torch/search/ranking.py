@@ -1,0 +1,83 @@
+"""Which of some fits wins: the one with the lowest criterion, among those that may be reported."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+
+from risa_torch.search.objections import Objection, has_lasting_group
+from risa_torch.search.plan import Option, Plan
+from risa_torch.search.sample import Fit
+
+CLEARLY = 6.0  # a gap in the criterion that counts as strong evidence
+
+
+def is_rival(fit: Fit) -> bool:
+    """Whether the fit explains the data with one effect of z for all.
+
+    It may meet an objection: a few late outliers are no finding, but they are an explanation. Only an
+    objection to groups' own spreads, or to a cure that depends on z, rules it out.
+    """
+    spec = fit.spec
+    return not spec.effects_differ and not (fit.objection and (spec.own_spread or spec.cure_depends_on_z))
+
+
+class Ranking:
+    def __init__(self, plan: Plan, fits: Iterable[Fit]) -> None:
+        self.plan, self.fits = plan, sorted(fits, key=lambda fit: fit.criterion)
+        self._allowed = [fit for fit in self.fits if plan.reports(fit.spec)]
+        self._answers = [fit for fit in self._allowed if plan.n_groups in (None, fit.k)]
+
+    def objection(self, fit: Fit) -> Objection | None:
+        """Why the fit may not be reported: a fault of its own, or a plainer explanation that does as well."""
+        spec = fit.spec
+        if fit.objection:
+            return fit.objection
+        if spec.effects_differ and fit.criterion >= self._rival_criterion:
+            return Objection.RIVAL
+        if not spec.cure and (spec.family.long_tail or has_lasting_group(spec, fit.sizes)):
+            cured = (other for other in self._answers if other.spec.cure and not other.objection)
+            if any(other.k <= fit.k and other.criterion < fit.criterion + CLEARLY for other in cured):
+                return Objection.IMITATES_CURE
+        if spec.own_spread and self.plan.own_spread is Option.OPTIONAL and not self._has_groups:
+            return Objection.SPREAD_ALONE
+        return None
+
+    @cached_property
+    def winner(self) -> Fit:
+        """If every fit with a fixed K meets an objection, the best of them is reported all the same."""
+        return self._best(self._answers)
+
+    @cached_property
+    def by_size(self) -> dict[int, Fit]:
+        """The best fit with each K that the settings allow."""
+        sizes = sorted({fit.k for fit in self._allowed})
+        return {k: self._best([fit for fit in self._allowed if fit.k == k]) for k in sizes}
+
+    @cached_property
+    def flexible_rival(self) -> Fit | None:
+        return next((fit for fit in self._rivals if fit.k == 1 and fit.spec.family.sets_scale), None)
+
+    @cached_property
+    def baseline_rival(self) -> Fit | None:
+        return next((fit for fit in self._rivals if fit.k > 1), None)
+
+    @cached_property
+    def with_common_spread(self) -> "Ranking":
+        return Ranking(self.plan, (fit for fit in self.fits if not fit.spec.own_spread))
+
+    @cached_property
+    def _rivals(self) -> list[Fit]:
+        return list(filter(is_rival, self.fits)) if self.plan.rivals else []
+
+    @cached_property
+    def _rival_criterion(self) -> float:
+        return self._rivals[0].criterion if self._rivals and not self.plan.n_groups else math.inf
+
+    @cached_property
+    def _has_groups(self) -> bool:
+        return bool(self.plan.n_groups) or self.with_common_spread.winner.k > 1
+
+    def _best(self, fits: list[Fit]) -> Fit:
+        """The first with no objection; failing that, the first with no fault of its own."""
+        found = next((fit for fit in fits if not self.objection(fit)), None)
+        return found or next((fit for fit in fits if not fit.objection), fits[0])

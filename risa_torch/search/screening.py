@@ -1,0 +1,121 @@
+"""Find a good start for each number of groups, by EM steps from many starts."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from risa_torch.mixture.em import screen
+from risa_torch.mixture.params import Params
+from risa_torch.mixture.passes import Screened
+from risa_torch.mixture.spec import Varying
+from risa_torch.search import starts
+from risa_torch.search.objections import Sizes, has_large_groups
+from risa_torch.search.sample import ONE_GROUP, Fit, Grouping, Sample, best_of
+
+RANDOM_STARTS = 6  # for each K
+
+Partitions = Callable[[Params, int], dict[int, Params]]
+"""From the one-group fit and the largest K to the fusion path's starts, by index of λ."""
+
+
+@dataclass
+class Screening:
+    """The best plain mixture that has been found for each K, in one view of one sample."""
+
+    sample: Sample
+    varying: Varying
+    fits: dict[int, Fit] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.data, self.plan = self.sample.seen(self.varying), self.sample.plan
+
+    @property
+    def best_size(self) -> int:
+        """The fixed K, or the one with the best criterion."""
+        return self.plan.n_groups or best_of(list(self.fits.values())).k
+
+    def _one_group(self) -> Params:
+        if 1 not in self.fits:
+            self._keep(screen(self.data, starts.neutral(self.data, self.varying), 12), [ONE_GROUP])
+        return self.fits[1].params
+
+    def explore(self, partitions: Partitions | None, *, thorough: bool) -> None:
+        """Draw starts for each K, and try new ones about the best K until it stays.
+
+        A thorough search also draws at random, and moves from the best K's neighbours too.
+        """
+        one, limit, generator = self._one_group(), self.plan.limit, self.plan.generator
+        if limit == 1:
+            return
+        from_path = partitions(one, limit) if partitions else {}
+        axes, drawn, moved = starts.variation(self.data, one)[0, 0], 1, dict[int, float]()
+        count, new = (
+            (RANDOM_STARTS if thorough else 2),
+            [(params, index) for index, params in from_path.items()],
+        )
+        for _ in range(2 * limit):
+            best = self.best_size
+            top = min(limit, max(best + 2, 5 * thorough))
+            batches = [
+                starts.random_starts(one, axes, k, count, generator) for k in range(drawn + 1, top + 1)
+            ]
+            for k in range(best - thorough, best + thorough + 1) if drawn > 1 else []:
+                if k in self.fits and self.fits[k].objective > moved.get(k, -math.inf) + 1:
+                    moved[k], fit = self.fits[k].objective, self.fits[k].params
+                    batches += self._larger(fit) if k < limit else []
+                    batches += [starts.merges(fit)] if k > max(2, best - 1) else []
+                    if (
+                        thorough and k == best > 1
+                    ):  # its β is better than one group's, which matters for wide x
+                        base = one.set(beta=fit.beta)
+                        batches += [
+                            starts.random_starts(base, axes, j, 2, generator) for j in range(k + 1, top + 1)
+                        ]
+            if not batches:
+                return
+            self._try([*new, *((params, None) for params in batches)], survivors=1 + thorough)
+            drawn, new = max(drawn, top), []
+
+    def on(self, sample: Sample) -> "Screening":
+        """The same fits after a few steps on more rows."""
+        moved, fits = Screening(sample, self.varying), list(self.fits.values())
+        moved._keep(
+            screen(moved.data, Params.join([fit.params for fit in fits]), 5), [f.grouping for f in fits]
+        )
+        return moved
+
+    def grow(self, fit: Params) -> Fit:
+        """The best plain mixture with one more group than ``fit``, which must be plain."""
+        self._try([(params, None) for params in self._larger(fit)], survivors=1)
+        return self.fits[fit.spec.k + 1]
+
+    def _larger(self, fit: Params) -> list[Params]:
+        return [starts.splits(self.data, fit), starts.births(self.data, fit, self.plan.generator)]
+
+    def _try(self, batches: Sequence[tuple[Params, int | None]], survivors: int) -> None:
+        """A few steps from every start, then more from the best of each K. A batch may come from the path."""
+        path_indices = [index for params, index in batches for _ in range(len(params))]
+        first = screen(self.data, Params.join([params for params, _ in batches]), 8)
+        ranks = self._ranks(first)
+        order, specs = sorted(range(len(ranks)), key=ranks.__getitem__, reverse=True), first.params.specs
+        kept = [
+            j for k in sorted({s.k for s in specs}) for j in [j for j in order if specs[j].k == k][:survivors]
+        ]
+        steps = 12 + min(len(self.data.x), 24) // 2  # EM takes longer to settle a wide β
+        self._keep(screen(self.data, first.params[kept], steps), [Grouping(path_indices[j]) for j in kept])
+
+    def _ranks(self, found: Screened) -> list[tuple[bool, float]]:
+        counts = self.sample.counts(self.varying)
+        sizes = map(Sizes, found.events.tolist(), found.members.tolist())
+        large = [has_large_groups(*pair, counts) for pair in zip(found.params.specs, sizes, strict=True)]
+        return list(zip(large, found.objective.tolist(), strict=True))
+
+    def _keep(self, found: Screened, groupings: Sequence[Grouping]) -> None:
+        """A new fit must be clearly better, so that of two that reach one maximum the earlier stays."""
+        for j, rank in enumerate(self._ranks(found)):
+            old = self.fits.get(k := found.params.specs[j].k)
+            if old is None or rank > (old.objection is None, old.objective + 0.05):
+                sizes = Sizes(found.events[j].tolist(), found.members[j].tolist())
+                self.fits[k] = self.sample.scored(
+                    found.params.single(j), groupings[j], rank[1], float(found.log_likelihood[j]), sizes
+                )
