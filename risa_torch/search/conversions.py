@@ -22,6 +22,8 @@ def converted(sample: Sample, params: Params, spec: Spec) -> Params:
     params = in_view(sample, params, spec.varying).as_spec(spec.but(family=source.family))
     if spec.cure and not source.cure:
         share = min(max(0.7 * data.last_survival, 0.02), 0.9)
+        if isinstance(source.family, Flexible):
+            params, share = _without_plateau(params, source.family)
         params.block("cure")[:, 0, 0] = math.log(share / (1 - share))
     if spec.law == source.law:
         return params
@@ -59,6 +61,21 @@ def in_family(data: MixtureData, params: Params, family: Family) -> Params:
         largest = (nearest * data.event if fit.spec.cure else nearest).amax(1).to(fit.theta)
         fit.log_sigma.add_((largest / math.log(3 * max(data.size, 1))).clamp(min=1).log())
     return fit
+
+
+def _without_plateau(params: Params, family: Flexible) -> tuple[Params, float]:
+    """The flexible law of the uncured, on the same knots, and the share that survives its last knot.
+
+    Without a cured share, a flexible law draws any plateau itself, and Newton's steps would not undo that.
+    """
+    knots = params.theta.new_tensor(family.knots)
+    survival = params.law.log_survival(knots).exp()
+    share = min(max(0.98 * float(survival[-1]), 1e-6), 0.98)
+    log_hazard = ((survival - share) / (1 - share)).clamp(1e-6, 1 - 1e-12).log().neg().log()
+    shape, middle = (log_hazard.diff() / knots.diff()).clamp(0.05, 20).log(), len(knots) // 2
+    at_level_0 = Flexible(family.knots, 0.0).at(shape).log_survival(knots[middle]).neg().log()
+    law = Flexible(family.knots, float(log_hazard[middle] - at_level_0))
+    return params.but(family=law).set(shape=shape), share
 
 
 def _with_flexible_law(data: MixtureData, fit: Params, size: int) -> Params:

@@ -39,8 +39,8 @@ class Pool:
         """The winner, and the best fit of each other explanation if it is within the margin.
 
         The explanations are one group, groups that differ in baseline and groups that differ in effect,
-        each with and without cure. A fit with a fault leads only if it is ahead of the winner, since
-        a neighbour may be as good without the fault. While groups that differ in effect win, their rivals
+        each with and without cure. A fit with a fault leads only if it is ahead of the winner, since a
+        neighbour may be as good without the fault. While groups that differ in effect win, their rivals
         lead too.
         """
         ranking, winner = self.ranking, self.ranking.winner

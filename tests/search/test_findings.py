@@ -143,6 +143,16 @@ def test_groups_are_found_beside_a_cured_share(seed, settings):
     assert model.rho_[:, 0].tolist() == pytest.approx([-1, 1], abs=0.2) and abs(model.cured_ - 0.25) < 0.05
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_flexible_law_does_not_absorb_a_cured_share(seed):
+    rng, n = np.random.default_rng(seed), 2000
+    treated, early, end = rng.integers(2, size=n), rng.random(n) < 0.15, rng.uniform(2, 15, n)
+    time = np.exp(0.3 * treated + np.where(early, rng.normal(-2.5, 0.8, n), rng.normal(0, 0.5, n)))
+    time[rng.random(n) < 0.3] = np.inf
+    model = RISAModel().fit(treated, None, time < end, np.minimum(time, end))
+    assert (model.n_groups_, model.errors_) == (1, "flexible") and abs(model.cured_ - 0.3) < 0.04
+
+
 def test_a_cured_share_follows_its_covariates(rng):
     z, x = (rng(3000) > 0).double(), 50 + 10 * rng(3000, 2)
     cured = torch.special.ndtr(rng(3000)) < (-6 + z + 0.1 * x[:, 1]).sigmoid()
