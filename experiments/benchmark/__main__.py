@@ -53,6 +53,10 @@ def _search(ours: Times, theirs: Times) -> Iterator[list[str]]:
     }.items():
         yield _ratio(f"Default fit / lifelines, {len(real)} real data sets, {which} ({name})", pair)
     yield _ratio(
+        "Default fit / lifelines, a cured share and a flexible law, n = 5,000",
+        timing.cured_against_lifelines(5000),
+    )
+    yield _ratio(
         "Default fit / lifelines, 100 common covariates, n = 20,000", timing.wide_against_lifelines()
     )
     yield _ratio("`test_homogeneity()` / lifelines, n = 20,000", timing.test_against_lifelines(20_000))

@@ -136,6 +136,17 @@ def real_against_lifelines() -> dict[str, Pair]:
     }
 
 
+def cured_against_lifelines(n: int) -> Pair:
+    """The slowest kind of fit: 30% are cured, and 15% of the others die early, which takes a flexible law."""
+    pairs = []
+    for rng in map(np.random.default_rng, range(3)):
+        treated, x, end = rng.integers(2, size=n), rng.normal(size=(n, 5)), rng.uniform(2, 15, n)
+        error = np.where(rng.random(n) < 0.15, rng.normal(-2.5, 0.8, n), rng.normal(0, 0.5, n))
+        time = np.where(rng.random(n) < 0.3, np.inf, np.exp(0.3 * treated + 0.3 * x[:, 0] + error))
+        pairs.append(_fit((treated, x, time < end, np.minimum(time, end)), 2))
+    return max(pairs, key=lambda pair: pair[0] / pair[1])
+
+
 def wide_against_lifelines() -> Pair:
     return _fit(example(1, n=20_000, beta=[0.1, -0.1] * 50).sample(0).inputs, 2)
 

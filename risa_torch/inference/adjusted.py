@@ -65,10 +65,8 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
         fit = _log_concave(sample, fit.params.for_data(sample.data).but(spread=(*fit.spec.spread, *added)))
     [fit] = sample.fit([fit.start()], tol=1e-6)
     data, params, free = sample.data, fit.params, fit.params.free[0].nonzero()[0]
-    rows, information = (
-        rowwise(data, params),
-        torch.from_numpy(evaluate(data, params).information[0][free][:, free]),
-    )
+    rows = rowwise(data, params)
+    information = torch.from_numpy(evaluate(data, params).information[0][free][:, free])
     score, curvature = rows.score[0] * weight, rows.location_curvature[0] * weight
     if predictors:
         # Censoring leaves an arm that lives longer with less information, so that is what z is centred by.

@@ -120,10 +120,8 @@ def _newton_step(
         factor, failed = torch.linalg.cholesky_ex(
             torch.from_numpy(information[left] + ridge[:, None] * identity)
         )
-        solved, definite = (
-            torch.cholesky_solve(torch.from_numpy(gradient[left, :, None]), factor),
-            failed.numpy() == 0,
-        )
+        solved = torch.cholesky_solve(torch.from_numpy(gradient[left, :, None]), factor)
+        definite = failed.numpy() == 0
         step[left[definite]], left = solved.numpy()[definite, :, 0], left[~definite]
         concave[left] = False
         if not len(left):

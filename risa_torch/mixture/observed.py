@@ -113,8 +113,6 @@ def _at_bound(family: Family, shape: Tensor, distance: Tensor, log_sigma: Tensor
     if family.n_shape:
         side = -torch.stack([law.by_r_shape * precision, law.by_r_shape * r])
         rows = [(hessian, side), (side.transpose(0, 1), law.by_shape_shape)]
-        gradient, hessian = (
-            torch.cat([gradient, law.by_shape]),
-            torch.cat([torch.cat(row, 1) for row in rows]),
-        )
+        gradient = torch.cat([gradient, law.by_shape])
+        hessian = torch.cat([torch.cat(row, 1) for row in rows])
     return Terms(law.log - e * log_sigma, gradient, hessian)

@@ -45,10 +45,8 @@ class Screened(NamedTuple):
     def of(cls, params: Params, *found: Tensor) -> "Screened":
         """From the new ρ, β, log σ and shares, and then the log-likelihood, events and members."""
         rho, beta, log_sigma, shares, log_likelihood, events, members = found
-        log_shares, params = (
-            shares.masked_fill(~params.active, 1).log(),
-            params.set(rho=rho, beta=beta, log_sigma=log_sigma),
-        )
+        log_shares = shares.masked_fill(~params.active, 1).log()
+        params = params.set(rho=rho, beta=beta, log_sigma=log_sigma)
         params.gate[:, :, 0] = log_shares
         log_likelihood = log_likelihood.nan_to_num(-torch.inf)
         objective = (log_likelihood + PSEUDO_COUNT * log_shares.sum(1)).nan_to_num(-torch.inf)

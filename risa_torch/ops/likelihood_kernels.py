@@ -248,11 +248,9 @@ def evaluate(
             linear, shape = _linear_predictors(design, theta[b], models, b)
             r, precision, exact = standardised_bounds(low, high, kind, linear)
             (count, n), size, groups = r.shape, 2 + len(shape), models.groups[b]
-            log, first_order, second_order = (
-                np.empty((count, n)),
-                np.empty((count, size, n)),
-                np.empty((count, size, size, n)),
-            )
+            log = np.empty((count, n))
+            first_order = np.empty((count, size, n))
+            second_order = np.empty((count, size, size, n))
             for row in range(count):
                 k, terms = row % groups, (log[row], first_order[row], second_order[row])
                 law_derivatives(models.law[b], models.constants[b], shape, r[row], exact, *terms)

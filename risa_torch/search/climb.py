@@ -19,6 +19,8 @@ Models = Spec | tuple[int, Varying]
 
 @dataclass
 class Climb:
+    """The state of the loop: the fits so far, and what has been tried."""
+
     starter: Starter
     pool: Pool
     hopeless: set[Models] = field(default_factory=set)  # these fitted far worse on a smaller sample

@@ -30,6 +30,8 @@ class Option(Enum):
 
 @dataclass(frozen=True)
 class Plan:
+    """The settings of one search."""
+
     views: Views
     families: Sequence[Family]  # the named ones
     flexible: Option

@@ -22,6 +22,8 @@ def is_rival(fit: Fit) -> bool:
 
 
 class Ranking:
+    """Some fits on one sample, in order of their criterion."""
+
     def __init__(self, plan: Plan, fits: Iterable[Fit]) -> None:
         self.plan, self.fits = plan, sorted(fits, key=lambda fit: fit.criterion)
         self._allowed = [fit for fit in self.fits if plan.reports(fit.spec)]

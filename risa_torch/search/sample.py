@@ -140,9 +140,8 @@ class Sample:
     def _fit_batch(
         self, starts: list[Start], to_beat: Callable[[Spec], float], tol: float | None
     ) -> Iterator[Fit]:
-        starts = sorted(
-            starts, key=lambda start: start.params.spec.law
-        )  # torch takes a run of one law at once
+        # In torch, neighbouring models with one law are computed together.
+        starts = sorted(starts, key=lambda start: start.params.spec.law)
         params = Params.join([start.params for start in starts])
         data, kinds = self.seen(params.spec.varying), list(map(_kind, params.specs))
         race = Race(

@@ -48,26 +48,25 @@ class Screening:
         if limit == 1:
             return
         from_path = partitions(one, limit) if partitions else {}
-        axes, drawn, moved = starts.variation(self.data, one)[0, 0], 1, dict[int, float]()
-        count, new = (
-            (RANDOM_STARTS if thorough else 2),
-            [(params, index) for index, params in from_path.items()],
-        )
+        axes = starts.variation(self.data, one)[0, 0]
+        drawn = 1  # the largest K for which starts have been drawn
+        moved: dict[int, float] = {}  # the objective of each K's fit when it last gave new starts
+        count = RANDOM_STARTS if thorough else 2
+        new = [(params, index) for index, params in from_path.items()]
         for _ in range(2 * limit):
             best = self.best_size
-            top = min(limit, max(best + 2, 5 * thorough))
+            top = min(limit, max(best + 2, 5) if thorough else best + 2)
             batches = [
                 starts.random_starts(one, axes, k, count, generator) for k in range(drawn + 1, top + 1)
             ]
-            for k in range(best - thorough, best + thorough + 1) if drawn > 1 else []:
+            near = [best - 1, best, best + 1] if thorough else [best]
+            for k in near if drawn > 1 else []:
                 if k in self.fits and self.fits[k].objective > moved.get(k, -math.inf) + 1:
                     moved[k], fit = self.fits[k].objective, self.fits[k].params
                     batches += self._larger(fit) if k < limit else []
                     batches += [starts.merges(fit)] if k > max(2, best - 1) else []
-                    if (
-                        thorough and k == best > 1
-                    ):  # its β is better than one group's, which matters for wide x
-                        base = one.set(beta=fit.beta)
+                    if thorough and k == best > 1:
+                        base = one.set(beta=fit.beta)  # a better β than one group's, which matters for wide x
                         batches += [
                             starts.random_starts(base, axes, j, 2, generator) for j in range(k + 1, top + 1)
                         ]

@@ -125,10 +125,8 @@ def _report(
     (estimate, jacobian), coincident = in_user_units(params, units), cautions.coincident(params)
     of_theta, shuffled = mixture_covariance(data, params, prepared.cluster, coincident)
     membership = torch.empty_like(shuffled.T).index_copy_(0, prepared.order, shuffled.T)
-    estimate, joint = (
-        estimate.with_flat(estimate.flat().to(source.time)),
-        transform(jacobian, of_theta).to(source.time),
-    )
+    estimate = estimate.with_flat(estimate.flat().to(source.time))
+    joint = transform(jacobian, of_theta).to(source.time)
     warnings = {} if coincident.any() else notes.undetermined_warning(joint)
 
     varies = torch.tensor(spec.varying.columns, device=joint.device)
@@ -142,11 +140,9 @@ def _report(
     open_.rho[:, varies] = (coincident.to(unseen.device)[:, None] | unseen).double()
     joint = joint + torch.diag(torch.where(open_.flat() > 0, torch.inf, 0.0))
 
-    case_weights, place, se = (
-        source.row_weight,
-        estimate.positions(),
-        estimate.with_flat(standard_errors(joint)),
-    )
+    case_weights = source.row_weight
+    place = estimate.positions()
+    se = estimate.with_flat(standard_errors(joint))
     in_spread = source.x.new_tensor([j in spec.spread for j in range(source.x.shape[1])])
     centre, reach = (
         part * in_spread for part in (prepared.covariates.spread_centre, prepared.covariates.spread_reach)
