@@ -22,14 +22,16 @@ def with_same_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
     """Another law, or one term more or fewer."""
     plan, spec = sample.plan, fit.spec
     laws = [*plan.families, *flexible_laws(sample.counts(spec.varying).events)]
-    has_noise = fit.params.log_sigma > LEAST_LOG_SIGMA + 1  # without noise, a shape would sharpen without end
-    yield from (spec.but(family=law) for law in laws if has_noise or not law.n_shape)
+    yield from (spec.but(family=law) for law in laws if _has_noise(fit) or not law.n_shape)
 
     for_spread, for_cure = promising_columns(sample, fit)
-    yield from (spec.but(spread=columns) for columns in _changed(spec.spread, for_spread, spec.spread))
+    yield from (
+        spec.but(spread=columns)
+        for columns in _changed(spec.spread, for_spread if _has_noise(fit) else [], spec.spread)
+    )
     yield from _with_other_cure(plan, spec, for_cure)
     if spec.k > 1:
-        yield spec.but(own_spread=not spec.own_spread)
+        yield spec.but(own_spread=not spec.own_spread and _has_noise(fit))
         yield from (spec.but(varying=varying) for varying in _other_columns(plan, spec.varying))
     optional = [block.name for block in BLOCKS if block.optional and plan.automatic]
     yield from (spec.but(optional=spec.optional ^ {name}) for name in optional)
@@ -43,7 +45,7 @@ def with_other_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
     if spec.k == 1:
         return
     fewer, one = with_size(plan, spec, spec.k - 1), with_size(plan, spec, 1)
-    yield from under_usual_laws(plan, fewer.but(own_spread=fewer.k > 1))
+    yield from under_usual_laws(plan, fewer.but(own_spread=fewer.k > 1 and _has_noise(fit)))
     if not spec.cure:
         yield from (fewer.but(cure=terms) for terms in ((0,), plan.cure_terms))
     yield one.but(family=flexible_laws(sample.counts(spec.varying).events)[-1])
@@ -62,6 +64,11 @@ def with_size(plan: Plan, spec: Spec, k: int) -> Spec:
 def under_usual_laws(plan: Plan, spec: Spec) -> list[Spec]:
     """A model under its own law, and under the classical ones."""
     return list(dict.fromkeys([spec, *(spec.but(family=family) for family in plan.classical)]))
+
+
+def _has_noise(fit: Fit) -> bool:
+    """Without noise, σ rests on its lower bound, and a shape or a further term in σ would evade that."""
+    return bool(fit.params.log_sigma > LEAST_LOG_SIGMA + 1)
 
 
 def _changed(

@@ -148,9 +148,9 @@ def test_a_few_outliers_are_not_a_group():
 
 
 def test_data_without_noise_give_the_exact_effects(rng):
-    z, x = rng(120), rng(120)
-    model = RISAModel().fit(z, x, torch.ones(120), (z * rng(120).sign() + x).exp())
-    assert model.rho_[:, 0].tolist() == pytest.approx([-1, 1], abs=1e-4)
+    for z, x, sign in rng(4, 3, 120):
+        model = RISAModel().fit(z, x, torch.ones(120), (z * sign.sign() + x).exp())
+        assert model.rho_[:, 0].tolist() == pytest.approx([-1, 1], abs=1e-4)
 
 
 def test_a_spread_that_depends_on_x_is_modelled(rng):

@@ -230,10 +230,10 @@ def test_only_columns_that_pass_the_score_test_are_tried_in_the_spread_and_the_c
     assert promising_columns(sample, fit) == ([1], [3])
 
 
-def test_no_shape_is_tried_on_data_without_noise(sample):
+def test_no_shape_or_own_spread_is_tried_on_data_without_noise(sample):
     def shapes(log_sigma):
-        fit = fit_of(sample, params=params_of(sample).set(log_sigma=torch.tensor(log_sigma)))
-        return any(spec.family.n_shape for spec in with_same_groups(sample, fit))
+        fit = fit_of(sample, params=params_of(sample, k=2).set(log_sigma=torch.tensor(log_sigma)))
+        return any(spec.family.n_shape or spec.own_spread for spec in with_same_groups(sample, fit))
 
     assert shapes(-3.0) and not shapes(-9.0)
 
