@@ -18,7 +18,7 @@ _DAMPING = (0.02, 0.15, 1.0, 30.0)  # the least that makes the information posit
 
 
 class Point(NamedTuple):
-    """Parameter values with all that is known at them. The arrays are small, and so are NumPy's."""
+    """Parameter values with all that is known at them. NumPy is faster than torch on such small arrays."""
 
     theta: NDArray  # (b, P)
     objective: NDArray  # (b,): the log-likelihood plus the log prior

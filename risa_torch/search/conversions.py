@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from risa_torch.fusion.adaptive import weighted_quantiles
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import ExtremeValue
@@ -72,7 +74,7 @@ def _without_plateau(params: Params, family: Flexible) -> tuple[Params, float]:
     survival = params.law.log_survival(knots).exp()
     share = min(max(0.98 * float(survival[-1]), 1e-6), 0.98)
     log_hazard = ((survival - share) / (1 - share)).clamp(1e-6, 1 - 1e-12).log().neg().log()
-    shape, middle = (log_hazard.diff() / knots.diff()).clamp(0.05, 20).log(), len(knots) // 2
+    shape, middle = _log_slopes(knots, log_hazard), len(knots) // 2
     at_level_0 = Flexible(family.knots, 0.0).at(shape).log_survival(knots[middle]).neg().log()
     law = Flexible(family.knots, float(log_hazard[middle] - at_level_0))
     return params.but(family=law).set(shape=shape), share
@@ -87,12 +89,18 @@ def _with_flexible_law(data: MixtureData, fit: Params, size: int) -> Params:
     r, event = residuals(data, fit)[0].T, data.event.to(data.z)
     mass = (event * data.row_weight).expand_as(r)
     mass = mass * rowwise(data, fit).membership[0] if len(r) > 1 else mass
-    *rows, event_flags = torch.cat([r, mass, event]).to(fit.theta).numpy()
-    values, weights = np.reshape(rows, (2, len(r), -1))[:, :, event_flags > 0].reshape(2, -1)
-    order, reach = values.argsort(), math.log(max(event_flags.sum() / 3, 4))
-    levels = 1 / (1 + np.exp(np.linspace(reach, -reach, size + 1)))
-    index = np.searchsorted(weights[order].cumsum() / weights.sum(), levels - 1e-7).clip(max=len(order) - 1)
-    knots = values[order[index]] + 0.01 * np.arange(size + 1)  # tied residuals must not tie the knots
-    log_hazard = fit.law.log_survival(torch.from_numpy(np.append(knots, 0))).neg().clamp(min=1e-30).log()
-    slopes = (log_hazard[:-1].diff() / torch.from_numpy(np.diff(knots))).clamp(0.05, 20)
-    return fit.but(family=Flexible(knots.tolist(), float(log_hazard[-1]))).set(shape=slopes.log())
+    on_host = torch.cat([r, mass, event]).to(fit.theta)  # in one transfer
+    of_events = on_host[:-1, on_host[-1] > 0]
+    values, weights = of_events.reshape(2, -1)
+    reach = math.log(max(of_events.shape[1] / 3, 4))
+    levels = torch.from_numpy(1 / (1 + np.exp(np.linspace(reach, -reach, size + 1))))
+    apart = torch.from_numpy(0.01 * np.arange(size + 1))  # tied residuals must not tie the knots
+    knots = weighted_quantiles(values, weights, levels) + apart
+    log_hazard = fit.law.log_survival(torch.cat([knots, knots.new_zeros(1)])).neg().clamp(min=1e-30).log()
+    law = Flexible(knots.tolist(), float(log_hazard[-1]))
+    return fit.but(family=law).set(shape=_log_slopes(knots, log_hazard[:-1]))
+
+
+def _log_slopes(knots: Tensor, log_hazard: Tensor) -> Tensor:
+    """Starting shape parameters for a flexible law, from its log cumulative hazard at the knots."""
+    return (log_hazard.diff() / knots.diff()).clamp(0.05, 20).log()

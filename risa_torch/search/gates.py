@@ -8,6 +8,7 @@ from torch import Tensor
 
 from risa_torch.inputs.data import with_constant
 from risa_torch.inputs.standardize import whiten
+from risa_torch.mixture.blocks.base import choice_cost
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.mixture.params import Params
 from risa_torch.search import starts
@@ -95,7 +96,7 @@ class Gated:
     def wanted(self, columns: Tensor) -> list[int]:
         """The rows of ``columns`` ``(m, n)`` that would pay BIC's price, and 2 log m for their choice."""
         data = self.gate.sample.data
-        needed = math.log(data.size) + 2 * math.log(len(columns))
+        needed = math.log(data.size) + choice_cost(len(columns))
         each = (forward(columns, data.w, score, data.row_weight, needed) for score in self._scores())
         return sorted({j for chosen in each for j in chosen} - set(self.gate.chosen))
 

@@ -20,18 +20,18 @@ def flexible_laws(events: float) -> list[Family]:
 
 def with_same_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
     """Another law, or one term more or fewer."""
-    plan, spec = sample.plan, fit.spec
+    plan, spec, noisy = sample.plan, fit.spec, _has_noise(fit)
     laws = [*plan.families, *flexible_laws(sample.counts(spec.varying).events)]
-    yield from (spec.but(family=law) for law in laws if _has_noise(fit) or not law.n_shape)
+    yield from (spec.but(family=law) for law in laws if noisy or not law.n_shape)
 
     for_spread, for_cure = promising_columns(sample, fit)
     yield from (
         spec.but(spread=columns)
-        for columns in _changed(spec.spread, for_spread if _has_noise(fit) else [], spec.spread)
+        for columns in _changed(spec.spread, for_spread if noisy else [], spec.spread)
     )
     yield from _with_other_cure(plan, spec, for_cure)
     if spec.k > 1:
-        yield spec.but(own_spread=not spec.own_spread and _has_noise(fit))
+        yield spec.but(own_spread=not spec.own_spread and noisy)
         yield from (spec.but(varying=varying) for varying in _other_columns(plan, spec.varying))
     optional = [block.name for block in BLOCKS if block.optional and plan.automatic]
     yield from (spec.but(optional=spec.optional ^ {name}) for name in optional)

@@ -35,8 +35,7 @@ class Screening:
         return self.plan.n_groups or best_of(list(self.fits.values())).k
 
     def _one_group(self) -> Params:
-        if 1 not in self.fits:
-            self._keep(screen(self.data, starts.neutral(self.data, self.varying), 12), [ONE_GROUP])
+        self._keep(screen(self.data, starts.neutral(self.data, self.varying), 12), [ONE_GROUP])
         return self.fits[1].params
 
     def explore(self, partitions: Partitions | None, *, thorough: bool) -> None:
