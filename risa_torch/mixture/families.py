@@ -103,7 +103,7 @@ class StudentT(FixedFamily):
     def __init__(self, df: int) -> None:
         self.df, self.name = df, f"t{df}"
         # Heavy tails overfit: they match a subset of the events closely and write off the rest.
-        self.cost, self.events_per_coefficient = 24 / df**2, 10 if df < 3 else 0
+        self.cost, self.events_per_coefficient = 12 / df, 10 if df < 3 else 0
         self._log_constant = (
             math.lgamma((df + 1) / 2) - math.lgamma(df / 2) + (df * math.log(df) - math.log(math.pi)) / 2
         )
