@@ -57,12 +57,11 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
         scores = rowwise(data, fit.params).score[0]
         own = shapes.predicting(of_block(fit.params, "beta", scores)[0], design, weight)
         x = torch.cat([data.x, beyond(design, torch.cat([*predictors, own]))[0]])
-        of_x, of_scale = data.designs["spread"], of_block(fit.params, "log_sigma", scores)[0]
+        of_scale = of_block(fit.params, "log_sigma", scores)[0]
         given = torch.cat([data.w[:1], data.columns(fit.params.layout, "spread")])
         spread = shapes.joined(_Shapes.of(z.T)).predicting(of_scale, given, weight).clamp(-REACH, REACH)
-        spread = torch.cat([of_x, (spread - spread.mean(1, keepdim=True)).to(of_x)])
-        sample, added = sample.with_designs(beta=x, spread=spread), range(len(of_x), len(spread))
-        fit = _log_concave(sample, fit.params.for_data(sample.data).but(spread=(*fit.spec.spread, *added)))
+        sample, added = sample.with_designs(beta=x).with_more_spread(spread - spread.mean(1, keepdim=True))
+        fit = _log_concave(sample, fit.params.for_data(sample.data).but(spread=fit.spec.spread + added))
     [fit] = sample.fit([fit.start()], tol=1e-6)
     data, params, free = sample.data, fit.params, fit.params.free[0].nonzero()[0]
     rows = rowwise(data, params)

@@ -97,6 +97,5 @@ def mixture_covariance(
     meat[cure, cure] += torch.from_numpy(prior_precision(params.layout, params.spec)[cure, cure])
     flagged = params.at(torch.zeros_like(params.theta)).set(gate=coincident[:, None]).theta[0]
     undetermined = (flagged > 0) & torch.from_numpy(params.free[0])
-    return sandwich(bread, meat, data.z.dtype) + torch.diag(
-        bread.new_zeros(len(bread)).masked_fill(undetermined, torch.inf)
-    ), membership
+    infinite = bread.new_zeros(len(bread)).masked_fill(undetermined, torch.inf)
+    return sandwich(bread, meat, data.z.dtype) + infinite.diag(), membership

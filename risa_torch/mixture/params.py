@@ -138,8 +138,9 @@ class Params:
 
     def but(self, **changes: Any) -> "Params":
         """A copy with these fields of every specification changed. The entries that this adds are 0."""
-        changed = {id(spec): spec.but(**changes) for spec in {id(spec): spec for spec in self.specs}.values()}
-        return self._as(tuple(changed[id(spec)] for spec in self.specs), self.layout.widths)
+        if all(spec is self.spec for spec in self.specs):  # as in a batch of starts
+            return self.as_spec(self.spec.but(**changes))
+        return self._as(tuple(spec.but(**changes) for spec in self.specs), self.layout.widths)
 
     def for_data(self, data: MixtureData) -> "Params":
         """A copy for designs with other numbers of columns. The entries that this adds are 0."""

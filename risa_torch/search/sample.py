@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from risa_torch.mixture.data import MixtureData
@@ -104,6 +105,12 @@ class Sample:
 
     def with_designs(self, **designs: Tensor) -> "Sample":
         return Sample(self.data.with_designs(**designs), self.plan)
+
+    def with_more_spread(self, features: Tensor) -> tuple["Sample", tuple[int, ...]]:
+        """With further candidates ``(c, n)`` for log σ, and their places in its design."""
+        known = self.data.designs["spread"]
+        design = torch.cat([known, features.to(known)])
+        return self.with_designs(spread=design), tuple(range(len(known), len(design)))
 
     def price(self, spec: Spec, n_parameters: int) -> float:
         return price(spec, n_parameters, self.counts(spec.varying), self.plan)

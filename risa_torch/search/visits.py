@@ -34,8 +34,8 @@ def cluster_at_visits(times: Tensor) -> bool:
     later = [clump for clump in clumps if median(clump) > 1.8 * median(clumps[0])][:3] or clumps[-1:]
 
     def relative_width(clump: list[float]) -> float:
-        return (clump[-1 - len(clump) // 5] - clump[len(clump) // 5] + unit + 1e-9 * clumps[0][0]) / median(
-            clump
-        )
+        outer = len(clump) // 5
+        width = clump[-1 - outer] - clump[outer] + unit + 1e-9 * clumps[0][0]
+        return width / median(clump)
 
     return relative_width(clumps[0]) > 1.4 * median(map(relative_width, later))

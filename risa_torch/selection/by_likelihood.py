@@ -160,11 +160,7 @@ def _report(
         logits, covariance = torch.stack([0 * estimate.cure, estimate.cure]), part_of(joint, place.cure)
         covariance = torch.block_diag(torch.zeros_like(covariance), covariance)
         cured, cured_se = mean_shares(logits, torch.cat([source.z, source.x], 1), case_weights, covariance)
-        parts |= {
-            "cured": cured[1],
-            "cured_se": cured_se[1],
-            "cure_columns": list(spec.cure),
-        }
+        parts |= {"cured": cured[1], "cured_se": cured_se[1], "cure_columns": list(spec.cure)}
 
     exposed = (source.z[:, varies] != 0).any(1)
     informative = exposed | spec.own_spread  # a spread of its own shows a group at z = 0 too
@@ -179,6 +175,8 @@ def _report(
         **warnings,
     }
     one_group = path.lambdas[path.n_groups == 1].tolist() if fit.k == 1 else []
+    index = fit.grouping.path_index
+    lam = min(one_group, default=None) if index is None else float(path.lambdas[index])
     event_times = source.time[source.event].sort().values
     return Result.plain(
         source,
@@ -195,9 +193,7 @@ def _report(
         diagnostics=notes.diagnose(membership, informative, weights, warnings, prepared.resolution),
         table=table,
         rivals=rivals,
-        lam=min(one_group, default=None)
-        if fit.grouping.path_index is None
-        else float(path.lambdas[fit.grouping.path_index]),
+        lam=lam,
         converged=fit.converged,
         spread_columns=list(spec.spread),
         own_spread=spec.own_spread,

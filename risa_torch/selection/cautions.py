@@ -74,10 +74,9 @@ def about_the_spread(prepared: Prepared, found: Found) -> dict[str, str]:
     two_sided = (z.amin(0) < 0) & ~two_valued
     # log σ may be linear in z, or grow with the distance from 0 as a random effect would make it.
     sizes = (z[:, two_sided].square() / z[:, two_sided].square().mean(0) + 0.25).log()
-    of_x, one = found.sample.data.designs["spread"], found.ranking.by_size[1].params
-    design = torch.cat([of_x, spread_features(torch.cat([z, sizes], dim=1)).T.to(of_x)])
-    sample = found.sample.with_designs(spread=design)
-    spec = one.spec.but(spread=(*one.spec.spread, *range(len(of_x), len(design))))
+    sample, added = found.sample.with_more_spread(spread_features(torch.cat([z, sizes], dim=1)).T)
+    one = found.ranking.by_size[1].params
+    spec = one.spec.but(spread=one.spec.spread + added)
     laws = [
         spec,
         spec.but(family=get_family("normal")),

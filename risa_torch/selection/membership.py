@@ -125,9 +125,8 @@ def _best_gate(prepared: Prepared, found: Found, seen: Scan, features: Tensor) -
     def rank(gated: Gated) -> tuple[bool, float]:
         """The marker pays for each of its columns, as their linear logits would, and for its shape."""
         unpaid = (m in gated.gate.chosen) * ((len(seen.marker.columns) - 1) * (gated.fit.k - 1) + 1)
-        return gated.fit.objection is not None, gated.fit.criterion + unpaid * math.log(
-            found.sample.data.size
-        )
+        criterion = gated.fit.criterion + unpaid * math.log(found.sample.data.size)
+        return gated.fit.objection is not None, criterion
 
     # Where z is a constant, a covariate's own effect makes the test reject, and earns no group.
     best = min([linear, *rivals, *[none] * baseline], key=rank)

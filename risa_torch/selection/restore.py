@@ -8,6 +8,7 @@ from risa_torch.inputs.data import with_constant
 from risa_torch.mixture.blocks import Units
 from risa_torch.mixture.blocks.base import Standardised
 from risa_torch.mixture.params import Params
+from risa_torch.ops.codes import MEMBERSHIP
 from risa_torch.search.prepare import Prepared
 
 
@@ -34,7 +35,9 @@ def in_order(params: Params, units: Units) -> Params:
     """One fit with its groups sorted by their first varying effect, and measured against the first."""
     effects = units.effects(params)[0, :, params.spec.varying.columns.index(True)]
     fit = params.with_groups([effects.argsort(stable=True).tolist()])
-    fit.gate.sub_(fit.gate[:, :1].clone())
+    for name, place in fit.layout.places.items():
+        if place.block.predictor == MEMBERSHIP:
+            fit.block(name).sub_(fit.block(name)[:, :1].clone())
     if fit.spec.own_spread:
         first = fit.block("group_spread")[0, 0, 0].clone()
         fit.block("group_spread").sub_(first)

@@ -13,7 +13,7 @@ from risa_torch.mixture import compiled
 from risa_torch.mixture.blocks import BLOCKS, Block
 from risa_torch.mixture.families import AUTO, FAMILIES
 from risa_torch.mixture.laws import Family
-from risa_torch.ops.codes import LOCATION, SCALE
+from risa_torch.ops.codes import LOCATION, MEMBERSHIP, SCALE
 
 
 class Squares(Block):
@@ -28,6 +28,10 @@ class Squares(Block):
 
 class SquaresByGroup(Squares):
     by_group = True
+
+
+class SquaresInMembership(SquaresByGroup):
+    predictor = MEMBERSHIP
 
 
 class SpreadInZ(Block):
@@ -108,6 +112,19 @@ def test_a_new_block_may_differ_by_group(add, rng):
     )
     total = model.log_likelihood(z, x, torch.ones(800), time).sum().item()
     assert total == pytest.approx(model.selection_.loc[2, "log_likelihood"])
+
+
+def test_a_new_block_may_add_to_the_membership_logits(add, rng):
+    add(BLOCKS, SquaresInMembership())
+    z, x = rng(800), rng(800)
+    sign = torch.where(torch.special.ndtr(rng(800)) < (x.square() - 1).sigmoid(), 1.0, -1.0)
+    inputs = z, x, torch.ones(800), (2 * sign * z + 0.3 * rng(800)).exp()
+    model = RISAModel(n_groups=2).fit(*inputs)
+    row = model.summary.loc[("squares 1", "x0²")]
+    assert row["coef"] == pytest.approx(1, abs=0.3) and row["se(coef)"] < 0.2
+    assert model.log_likelihood(*inputs).sum().item() == pytest.approx(
+        model.selection_.loc[2, "log_likelihood"]
+    )
 
 
 def test_a_new_block_may_add_to_the_spread(add, rng):

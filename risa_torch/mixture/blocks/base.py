@@ -12,7 +12,7 @@ from torch import Tensor
 from risa_torch.inputs.data import Names
 from risa_torch.mixture.definition import Term
 from risa_torch.mixture.spec import Spec
-from risa_torch.ops.codes import LOCATION
+from risa_torch.ops.codes import LOCATION, MEMBERSHIP
 
 if TYPE_CHECKING:
     from risa_torch.mixture.coefficients import Coefficients
@@ -138,8 +138,8 @@ class Block:
         return tuple(range(width)) if self.in_model(spec) else ()
 
     def free_rows(self, spec: Spec) -> slice:
-        """The rows that are estimated."""
-        return slice(self.n_rows(spec))
+        """The rows that are estimated. Membership logits are measured against the first group's."""
+        return slice(int(self.predictor == MEMBERSHIP), self.n_rows(spec))
 
     def precision(self, spec: Spec, rows: int, columns: tuple[int, ...]) -> NDArray | float:
         """Of a normal prior with mean 0, on a flattened matrix of these rows and columns."""

@@ -61,9 +61,6 @@ class Membership(Block):
     name, predictor, by_group, optional = "gate", MEMBERSHIP, True, False
     coefficients = ("gamma", "shift", "bend", "tilt")
 
-    def free_rows(self, spec: Spec) -> slice:
-        return slice(1, spec.k)
-
     def precision(self, spec: Spec, rows: int, columns: tuple[int, ...]) -> NDArray:
         return about_the_mean(spec.k, rows, _slope_precisions(columns, intercept=0.0))
 
