@@ -13,8 +13,8 @@ from risa_torch.search.sample import Fit, Grouping, Sample, Start, best_of
 from risa_torch.search.starter import Starter
 
 Edits = Callable[[Sample, Fit], Iterable[Spec]]
-Models = Spec | tuple[int, Varying]
-"""One model, or all those with some number and kind of groups."""
+Models = Spec | tuple[int, Varying] | tuple[int, Varying, tuple[str, int]]
+"""One model, all those with some number and kind of groups, or those of them with one law."""
 
 
 @dataclass
@@ -89,4 +89,5 @@ class Climb:
 
 
 def _with_kinds(specs: Iterable[Spec]) -> set[Models]:
-    return {models for spec in specs for models in (spec, (spec.k, spec.varying))}
+    kinds = ((spec, (spec.k, spec.varying), (spec.k, spec.varying, spec.law)) for spec in specs)
+    return {models for three in kinds for models in three}

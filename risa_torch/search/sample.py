@@ -158,7 +158,9 @@ class Sample:
             patience=np.array([start.patience for start in starts]),
         )
         max_iter = self.plan.max_iter if tol else min(self.plan.max_iter, 15)
-        found = maximise(data, params, tol=tol or max(0.02, 1e-5 * data.size), max_iter=max_iter, race=race)
+        # What one fit leaves undone would count as a gain for its neighbour, however large the sample.
+        tol = tol or min(max(0.02, 1e-5 * data.size), 0.25)
+        found = maximise(data, params, tol=tol, max_iter=max_iter, race=race)
         point, headroom = found.point, found.headroom.tolist()
         log_likelihood = np.where(point.objective > -np.inf, point.log_likelihood, -np.inf).tolist()
         sizes = map(Sizes, point.events.tolist(), point.members.tolist(), point.plateau.tolist())

@@ -1,6 +1,7 @@
 """Each rule of docs/method.md's search on its own, on fits whose figures are given by hand."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -68,7 +69,7 @@ def test_a_parameter_costs_log_n_and_more_where_events_are_few(sample):
     [
         ({"k": 3}, 2 * 0.002 * 1000),
         ({"family": get_family("t2")}, 6),
-        ({"family": get_family("t4")}, 1.5),
+        ({"family": get_family("t4")}, 3),
         ({"spread": (0, 3)}, 2 * 2 * math.log(4)),
         ({"cure": (0, 1)}, 0),
         ({"cure": (0, 1, 2)}, 2 * math.log(4)),
@@ -245,6 +246,13 @@ def test_a_model_that_fits_far_worse_on_a_subsample_is_not_fitted_to_more_rows(s
     weibull, near = (params_of(sample, get_family(name)).spec for name in ("extreme_value", "t10"))
     on_small, on_all = ({fit.spec for fit in one.pool} for one in (climb, climb.on(sample)))
     assert {weibull, near} <= on_small and near in on_all and weibull not in on_all
+
+
+def test_fits_are_close_enough_to_compare_among_a_million_subjects(sample):
+    large = Sample(replace(sample.data, weight=1000 * sample.data.row_weight), sample.plan)
+    [best] = large.fit([Start(params_of(large))], tol=1e-6)
+    [fit] = large.fit([Start(best.params.set(log_sigma=best.params.log_sigma + 0.002))])
+    assert fit.criterion < best.criterion + 1
 
 
 def test_no_cure_is_tried_where_the_survival_curve_ends_near_zero(sample):
