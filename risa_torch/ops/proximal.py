@@ -13,9 +13,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, one_of
+from risa_torch.inputs.tracing import is_transformed
 
 # The low-level registration API is used throughout: `torch.library.custom_op` imports the
 # compiler stack at the first call, which takes longer than a whole fit.
@@ -51,40 +53,54 @@ def _pieces(zeta: Tensor, lam: Tensor, b0: float, b1: float, vartheta: float) ->
     lam = lam.to(zeta.dtype)[..., None]
     t = vartheta * torch.linalg.vector_norm(zeta, dim=-1, keepdim=True)
     line = b0 * lam - b1 * t
-    m = torch.minimum(line.clamp(min=0), lam)
+    m = torch.where(line >= lam, lam, torch.where(line > 0, line, 0.0))  # one derivative at each kink
     apart = t > m
     return lam, line, m, apart, torch.where(apart, t, 1.0)
+
+
+def _shrink(zeta: Tensor, lam: Tensor, b0: float, b1: float, vartheta: float) -> Tensor:
+    _, _, m, apart, t = _pieces(zeta, lam, b0, b1, vartheta)
+    return (zeta * torch.where(apart, 1 - m / t, 0.0)).contiguous()
+
+
+def _fake(zeta: Tensor, lam: Tensor, *constants: float) -> Tensor:
+    return zeta.new_empty((*torch.broadcast_shapes(zeta.shape[:-1], lam.shape), zeta.shape[-1]))
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[:2])
+    ctx.constants = inputs[2:]
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    (zeta, lam), (b0, b1, vartheta) = ctx.saved_tensors, ctx.constants
+    top, line, m, apart, t = _pieces(zeta, lam, b0, b1, vartheta)
+    capped, sloped = (line >= top).to(t.dtype), ((line > 0) & (line < top)).to(t.dtype)
+    along = (grad * zeta).sum(-1, keepdim=True) * apart / t
+    by_zeta = grad * apart * (1 - m / t) + zeta * along * (m / t + b1 * sloped) * vartheta**2 / t
+    by_lam = (-along * (capped + b0 * sloped))[..., 0].sum_to_size(lam.shape).to(lam.dtype)
+    return by_zeta.sum_to_size(zeta.shape), by_lam, None, None, None
+
+
+# The op behind all three, with its gradient in closed form.
+_SCHEMA = "(Tensor zeta, Tensor lam, float b0, float b1, float vartheta) -> Tensor"
+torch.library.define("risa::shrink", _SCHEMA, lib=LIBRARY, tags=(torch.Tag.pt2_compliant_tag,))
+torch.library.impl("risa::shrink", "default", _shrink, lib=LIBRARY)
+torch.library.register_fake("risa::shrink", _fake, lib=LIBRARY)
+torch.library.register_autograd("risa::shrink", _backward, setup_context=_save, lib=LIBRARY)
 
 
 def _register(penalty: str, schema: str, constants: Callable[..., tuple[float, float]]) -> None:
     name = f"risa::{penalty}_prox"
 
-    def resolve(*given: float) -> tuple[float, float, float]:
-        a, vartheta = constants(*given)
-        return *dual_bound(penalty, a, vartheta), vartheta
-
     def forward(zeta: Tensor, lam: Tensor, *given: float) -> Tensor:
         if not zeta.is_floating_point():
             raise InputError(f"zeta has dtype {zeta.dtype}: pass a floating-point tensor.")
-        _, _, m, apart, t = _pieces(zeta, lam, *resolve(*given))
-        return (zeta * torch.where(apart, 1 - m / t, 0.0)).contiguous()
-
-    def fake(zeta: Tensor, lam: Tensor, *given: float) -> Tensor:
-        return zeta.new_empty((*torch.broadcast_shapes(zeta.shape[:-1], lam.shape), zeta.shape[-1]))
-
-    def save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:2])
-        ctx.given = inputs[2:]
-
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        zeta, lam = ctx.saved_tensors
-        b0, b1, vartheta = resolve(*ctx.given)
-        top, line, m, apart, t = _pieces(zeta, lam, b0, b1, vartheta)
-        capped, sloped = (line >= top).to(t.dtype), ((line > 0) & (line < top)).to(t.dtype)
-        along = (grad * zeta).sum(-1, keepdim=True) * apart / t
-        by_zeta = grad * apart * (1 - m / t) + zeta * along * (m / t + b1 * sloped) * vartheta**2 / t
-        by_lam = (-along * (capped + b0 * sloped))[..., 0].sum_to_size(lam.shape).to(lam.dtype)
-        return by_zeta.sum_to_size(zeta.shape), by_lam, *(None for _ in ctx.given)
+        a, vartheta = constants(*given)
+        # torch gives a custom op neither forward-mode nor torch.func derivatives, so those see the formula.
+        has_tangent = any(unpack_dual(value).tangent is not None for value in (zeta, lam))
+        shrink = _shrink if has_tangent or is_transformed() else torch.ops.risa.shrink
+        return shrink(zeta, lam, *dual_bound(penalty, a, vartheta), vartheta)
 
     def batched(info: Any, in_dims: Any, zeta: Tensor, lam: Tensor, *given: float) -> tuple[Tensor, int]:
         zeta, lam = (
@@ -99,9 +115,7 @@ def _register(penalty: str, schema: str, constants: Callable[..., tuple[float, f
         return prox(penalty, zeta, lam, *constants(*given)), 0
 
     torch.library.define(name, schema, lib=LIBRARY, tags=(torch.Tag.pt2_compliant_tag,))
-    torch.library.impl(name, "default", forward, lib=LIBRARY)
-    torch.library.register_fake(name, fake, lib=LIBRARY)
-    torch.library.register_autograd(name, backward, setup_context=save, lib=LIBRARY)
+    torch.library.impl(name, "CompositeImplicitAutograd", forward, lib=LIBRARY)
     torch.library.register_vmap(name, batched, lib=LIBRARY)
 
 

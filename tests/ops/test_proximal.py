@@ -3,6 +3,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.autograd import forward_ad
 
 from risa_torch import InputError
 from risa_torch.fusion.penalties import make_penalty
@@ -69,6 +70,33 @@ def test_vmap_equals_a_loop(op, constants, in_dims, rng):
     ]
     mapped = torch.vmap(lambda *inputs: op(*inputs, *constants), in_dims)(*given)
     torch.testing.assert_close(mapped, torch.stack([op(*inputs, *constants) for inputs in picked]))
+
+
+@each_op
+def test_every_mode_of_differentiation_equals_the_closed_form(op, constants, rng):
+    def prox(*given):
+        return op(*given, *constants)
+
+    given, tangent = (1.5 * rng(7, 2), rng(7).abs()), rng(7, 2)
+    expected = torch.autograd.functional.jacobian(prox, given)
+    for transform in (torch.func.jacfwd, torch.func.jacrev):
+        torch.testing.assert_close(transform(prox, (0, 1))(*given), expected)
+    per_row = torch.vmap(torch.func.grad(lambda *row: prox(*row).sum(), 1))(*given)
+    torch.testing.assert_close(per_row, expected[1].sum((0, 1)))
+    with forward_ad.dual_level():
+        found = forward_ad.unpack_dual(prox(forward_ad.make_dual(given[0], tangent), given[1])).tangent
+    torch.testing.assert_close(found, (expected[0] * tangent).sum((2, 3)))
+
+
+@each_op
+def test_an_exported_program_holds_the_op(op, constants, rng):
+    class Prox(torch.nn.Module):
+        def forward(self, zeta, lam):
+            return op(zeta, lam, *constants)
+
+    program, given = torch.export.export(Prox(), (rng(5, 2), rng(5).abs())), (rng(5, 2), rng(5).abs())
+    assert "risa." in str(program.graph)
+    torch.testing.assert_close(program.module()(*given), op(*given, *constants))
 
 
 def test_the_op_checks_its_constants():
