@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from risa_torch.errors import ConvergenceWarning, InputError, NotFittedError, RISAWarning
 from risa_torch.fusion.objective import RISAObjective
-from risa_torch.mixture.loss import RISAMixtureLoss
 from risa_torch.model import RISAModel
+from risa_torch.model.loss import RISAMixtureLoss
 
 if TYPE_CHECKING:
     from risa_torch.tables import RISAFitter

@@ -8,6 +8,7 @@ import torch
 
 from risa_torch.cli import main
 from risa_torch.datasets import example
+from risa_torch.ops.threads import lent_to_kernels
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,7 +42,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_the_readers_files()
     namespace = {}
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(), lent_to_kernels():  # torch's threads would fight the other test worker
         for code in blocks(page, "python"):
             exec(compile(code, page.name, "exec"), namespace)
     for arguments in commands(page):

@@ -49,7 +49,7 @@ def test_an_installed_wheel_runs_outside_the_checkout_with_nowhere_to_cache(tmp_
 
 LAYERS = [
     *("errors", "files", "inputs", "datasets", "ops", "fusion", "baselines", "mixture", "search"),
-    *("inference", "selection", "model", "reading", "formulas", "report", "tables", "cli"),
+    *("inference", "networks", "selection", "model", "reading", "formulas", "report", "tables", "cli"),
 ]
 
 

@@ -52,6 +52,10 @@ def fit(
         option("--event", "COL", "Whether it happened: 0/1, TRUE/FALSE or yes/no. Required without --lower."),
     ] = None,
     common: Annotated[str | None, option("--common", "FORMULA", "Effects that all groups share.")] = None,
+    network: Annotated[
+        Literal["linear", "mlp"] | None,
+        option("--network", None, "Learn --common's effect by ridge regression or a neural network."),
+    ] = None,
     membership: Annotated[
         str | None, option("--membership", "FORMULA", "What may predict the group, or modify an effect.")
     ] = None,
@@ -168,7 +172,7 @@ def fit(
 
     given: dict[str, Any] = {"n_groups": groups, "max_groups": max_groups, "selection": selection}
     given |= {"errors": errors, "seed": seed, "device": device, "spread": spread, "start": start}
-    given["gate"] = gate
+    given |= {"gate": gate, "network": network}
     given["cure"] = {"yes": True, "no": False}.get(cure or "", cure)
     given["lambdas"] = rows.parse_numbers("--lambdas", lambdas) if lambdas else None
     settings = {name: value for name, value in given.items() if value is not None}

@@ -131,17 +131,25 @@ class Coding(OutcomeCoding):
             if name in self.varying.names:
                 raise InputError(f"{name!r} is in both the varying and the common formula. Keep it in one.")
 
-    def learn_meaning(self, covariates: dict[str, Any], cure: pd.DataFrame | None = None) -> None:
-        """Fix how to read the coefficients, from a fit's ``covariates`` and its summary's ``cure`` rows."""
+    def learn_meaning(
+        self, covariates: dict[str, Any], cure: pd.DataFrame | None = None, learnt: pd.DataFrame | None = None
+    ) -> None:
+        """Fix how to read the coefficients, from a fit's ``covariates`` and its summary's ``cure`` rows.
+
+        ``learnt`` holds a network's outputs, if they took the place of the common columns.
+        """
         blocks = {key: block for key, block in covariates.items() if block is not None}
-        effects = np.hstack([blocks[key] for key in "zx" if key in blocks])
-        names = [*self.varying.names, *self.common.names]
+        labels = {key: design.names for key, design in self.designs.items()}
+        if learnt is not None:
+            blocks["x"], labels["x"] = learnt.to_numpy(), list(learnt.columns)
+        effects, names = np.hstack([blocks[key] for key in "zx" if key in blocks]), labels["z"] + labels["x"]
         self.baselines = meaning.find_baselines(effects, names)
         self.open_cure = [] if cure is None else meaning.find_separated(effects, names, cure)
         for key, block in blocks.items():
-            self.steps |= meaning.find_steps(block, self.designs[key].names)
+            if key != "x" or learnt is None:
+                self.steps |= meaning.find_steps(block, labels[key])
             if key != "x":
-                self.pairs |= meaning.find_pairs(block, self.designs[key].names)
+                self.pairs |= meaning.find_pairs(block, labels[key])
 
     def refuse_eventless(self, frame: pd.DataFrame, event: np.ndarray) -> None:
         """Name a level without events. If it is the reference, no coded column bears its name."""

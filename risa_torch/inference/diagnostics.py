@@ -8,6 +8,7 @@ from torch import Tensor
 
 LEAST_SEPARATION = 0.4  # about what two equal groups 1.5 standard deviations apart have
 LEAST_CLUSTERS = 30  # below this, a cluster-robust standard error is known to run short
+EVENTS_PER_COLUMN = 4  # of x, below which its coefficients absorb enough noise to hide groups
 SPREAD_MARGIN = 6.0  # how far the groups must beat the spread model, in units of the criterion
 
 COARSE = {
@@ -114,6 +115,16 @@ def scarcity_warning(k: int, events: float) -> dict[str, str]:
     return {
         "scarce": f"Only {events:.0f} events bear on the groups, too few to try more than {k}. "
         "That says nothing against further groups: collect more events, or use fewer covariates."
+    }
+
+
+def width_warning(events: int, columns: int) -> dict[str, str]:
+    if columns < 10 or events >= EVENTS_PER_COLUMN * columns:
+        return {}
+    return {
+        "many_columns": f"There are {events:,} events for {columns:,} common covariates. So many "
+        "coefficients absorb noise, which can hide groups and makes the intervals too short. Shrink them by "
+        'ridge regression, with network="linear" or --network linear.'
     }
 
 

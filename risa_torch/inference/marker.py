@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.inputs.data import with_constant
+from risa_torch.inputs.tracing import in_parts
 
 MOST_PAIRED = 100  # with more columns, a pair's share of the prior is too small to repay its cost
 _KNOTS = 20
@@ -95,7 +96,7 @@ class Terms:
 
     def total(self, weights: Tensor, ranks: Tensor) -> Tensor:
         """Their weighted sum, ``(n,)``."""
-        return torch.cat([weights @ self(part) for part in ranks.split(_ROWS, dim=1)])
+        return torch.cat([weights @ self(part) for part in in_parts(ranks, _ROWS, dim=1)])
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The checked input: one place where arrays become tensors that the solvers can trust."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +10,15 @@ from torch import Tensor
 
 from risa_torch.errors import InputError, name_rows
 from risa_torch.inputs.rank import check_rank
+from risa_torch.inputs.tracing import is_eager
 
 Array = Any
 """A tensor, or anything that ``numpy.asarray`` turns into numbers."""
 
 Names = dict[str, list[str]]
+
+Refuse = Callable[[Tensor, str, str], None]
+"""What is done about the flagged rows ``(n,)``, given the problem and its remedy."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class SurvivalData:
 
 def with_constant(columns: Tensor) -> Tensor:
     """Put a column of ones before ``(n, d)`` columns."""
-    return torch.cat([columns.new_ones(len(columns), 1), columns], dim=1)
+    return torch.cat([columns.new_ones(columns.shape[0], 1), columns], dim=1)
 
 
 def as_tensor(name: str, value: Array) -> Tensor:
@@ -67,6 +71,8 @@ def as_tensor(name: str, value: Array) -> Tensor:
         if value.is_complex() or value.layout != torch.strided:
             raise InputError(f"{name} is complex or sparse: pass a dense tensor of real numbers.")
         return value
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(value, dtype=torch.float64, device="cpu")
     try:
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
@@ -81,37 +87,38 @@ def as_tensor(name: str, value: Array) -> Tensor:
 
 
 def refuse_rows(bad: Tensor, problem: str, remedy: str) -> None:
-    """Raise if any row is flagged, naming the rows (counted from 0)."""
-    if bad.any():
+    """Raise if any row is flagged, naming the rows (counted from 0). A traced call cannot look."""
+    if is_eager() and not bad.is_meta and bad.any():
         raise InputError(f"{problem} in {name_rows(bad.nonzero()[:, 0].tolist())}. {remedy}")
 
 
-def check_columns(name: str, value: Array) -> Tensor:
+def check_columns(name: str, value: Array, refuse: Refuse = refuse_rows) -> Tensor:
     """Return covariates as a finite ``(n, d)`` tensor."""
     columns = as_tensor(name, value)
     if columns.ndim not in (1, 2):
         raise InputError(f"{name} has shape {tuple(columns.shape)}: pass (n,) or (n, columns).")
     columns = columns[:, None] if columns.ndim == 1 else columns
-    if not columns.is_meta:
-        refuse_rows(~columns.isfinite().all(1), f"{name} is NaN or infinite", "Drop or impute them.")
+    refuse(~columns.isfinite().all(1), f"{name} is NaN or infinite", "Drop or impute them.")
     return columns
 
 
-def check_outcome(event: Array, time: Array) -> tuple[Tensor, Tensor]:
+def check_outcome(event: Array, time: Array, refuse: Refuse = refuse_rows) -> tuple[Tensor, Tensor]:
     """Return ``event`` as bool and ``time`` as positive numbers, each ``(n,)``."""
-    given = {"event": check_columns("event", event), "time": check_columns("time", time)}
+    given = {"event": check_columns("event", event, refuse), "time": check_columns("time", time, refuse)}
     for name, value in given.items():
         if value.shape[1] != 1:
             raise InputError(f"{name} has shape {tuple(value.shape)}: pass one value for each subject.")
     check_aligned(given)
     event, time = given["event"][:, 0], given["time"][:, 0]
     miscoded = (event != 0) & (event != 1)
-    if miscoded.any() and ((time == 0) | (time == 1)).all():
-        raise InputError("event and time look swapped: time holds only 0 and 1. Pass event before time.")
-    refuse_rows(
-        miscoded, "event is neither 0 nor 1", "Code 1 or True for an event, and 0 or False for censoring."
+    swapped = miscoded & ((time == 0) | (time == 1)).all()
+    refuse(
+        swapped,
+        "event and time look swapped: time holds only 0 and 1, and event has other values",
+        "Pass event before time.",
     )
-    refuse_rows(
+    refuse(miscoded, "event is neither 0 nor 1", "Code 1 or True for an event, and 0 or False for censoring.")
+    refuse(
         time <= 0,
         "time is zero or negative",
         "Pass times, not their logarithms; drop those rows or give them the shortest time that can be seen.",
@@ -124,7 +131,8 @@ def check_aligned(tensors: Mapping[str, Tensor]) -> None:
     if len({value.device for value in tensors.values()}) > 1:
         found = ", ".join(f"{name} on {value.device}" for name, value in tensors.items())
         raise InputError(f"The inputs are on different devices ({found}). Move them to one with .to().")
-    if len({len(value) for value in tensors.values()}) > 1:
+    lengths = [value.shape[0] for value in tensors.values()]  # len() would fix an exported batch size
+    if any(length != lengths[0] for length in lengths):
         found = ", ".join(f"{name} has {len(value)}" for name, value in tensors.items())
         raise InputError(f"The inputs differ in length ({found} rows). Pass one row for each subject.")
 
@@ -152,16 +160,16 @@ def check_data(
     z, x, w = (check_columns(name, given.get(name, empty)).to(torch.float64, copy=True) for name in "zxw")
     if z.shape[1] == 0:
         raise InputError("z has no columns. For subgroup intercepts, pass a column of ones.")
-    labels = _column_names(names or {}, {"z": z, "x": x, "w": w})
+    labels = column_names(names or {}, {"z": z, "x": x, "w": w})
 
     n_events = int(event.sum())
     if n_events == 0:
         raise InputError("event has no events: no subject is coded 1. Code 1 for an event, 0 for censoring.")
     design = torch.cat([z, x], dim=1)
-    _check_event_count(n_events, design.shape[1])
+    check_event_count(n_events, design.shape[1], x.shape[1])
     described = [f"{block} column {name!r}" for block in "zx" for name in labels[block]]
     intercept = not check_rank(design, described) and fit_intercept
-    _check_event_count(n_events, design.shape[1] + intercept)
+    check_event_count(n_events, design.shape[1] + intercept, x.shape[1])
     check_rank(design[event], described, beside_constant=intercept, among="the subjects with an event")
     check_rank(w, [f"w column {name!r}" for name in labels["w"]], beside_constant=True)
     time = time.to(torch.float64, copy=True)
@@ -179,15 +187,16 @@ def _check_double(values: Tensor) -> None:
         ) from None
 
 
-def _check_event_count(n_events: int, n_coefficients: int) -> None:
+def check_event_count(n_events: int, n_coefficients: int, of_x: int = 0) -> None:
     if n_events <= n_coefficients:
+        shrink = ' Or shrink the effects of x by ridge regression, with network="linear".' * (of_x > 1)
         raise InputError(
             f"event has {n_events} events, too few for {n_coefficients} coefficients and an error scale: "
-            "there are fewer events than parameters. Use fewer columns in z and x, or more data."
+            f"there are fewer events than parameters. Use fewer columns in z and x, or more data.{shrink}"
         )
 
 
-def _column_names(names: Mapping[str, Sequence[str]], blocks: Mapping[str, Tensor]) -> Names:
+def column_names(names: Mapping[str, Sequence[str]], blocks: Mapping[str, Tensor]) -> Names:
     if unknown := set(names) - set(blocks):
         raise InputError(f"names has the keys {sorted(unknown)}: use 'z', 'x' and 'w'.")
     labels = {}

@@ -1,6 +1,5 @@
 """How the study was run: delayed entry, intervals, case weights and clusters."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +7,11 @@ import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError, name_rows
-from risa_torch.inputs.data import Array, SurvivalData, as_tensor, refuse_rows
+from risa_torch.inputs.data import Array, Refuse, SurvivalData, as_tensor, refuse_rows
 
 
 def _one_each(name: str, values: Tensor, time: Tensor) -> Tensor:
-    if values.shape not in (time.shape, (len(time), 1)):
+    if values.shape not in (time.shape, (*time.shape, 1)):
         raise InputError(
             f"{name} has shape {tuple(values.shape)}: pass one value for each of the {len(time)} subjects."
         )
@@ -29,7 +28,7 @@ def check_window(
     time: Tensor,
     entry: Array | None,
     lower: Array | None,
-    refuse: Callable[[Tensor, str, str], None] = refuse_rows,
+    refuse: Refuse = refuse_rows,
 ) -> tuple[Tensor | None, Tensor | None]:
     """Return ``entry``, and ``lower`` as at least that, and as ``time`` for a censored row."""
     if entry is not None:
@@ -47,9 +46,9 @@ def check_window(
     return entry, lower
 
 
-def check_weights(value: Array, time: Tensor) -> Tensor:
+def check_weights(value: Array, time: Tensor, refuse: Refuse = refuse_rows) -> Tensor:
     weights = per_subject("case_weights", value, time)
-    refuse_rows(
+    refuse(
         ~((weights > 0) & weights.isfinite()),
         "case_weights is not a positive number",
         "Drop rows that should not count.",

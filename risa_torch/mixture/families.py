@@ -1,6 +1,5 @@
 """The named error families."""
 
-import functools
 import math
 
 import numpy as np
@@ -107,6 +106,7 @@ class StudentT(FixedFamily):
         self._log_constant = (
             math.lgamma((df + 1) / 2) - math.lgamma(df / 2) + (df * math.log(df) - math.log(math.pi)) / 2
         )
+        self._polynomial = self._tail_polynomial()
 
     def tail_rate(self, shape: Tensor) -> float:
         return 0.0
@@ -120,8 +120,7 @@ class StudentT(FixedFamily):
     def compiled(self) -> tuple[int, list[float]]:
         return codes.T_MIXTURE, [1, *self.as_component()]
 
-    @functools.cached_property
-    def _polynomial(self) -> list[float]:
+    def _tail_polynomial(self) -> list[float]:
         a = self.df / 2
 
         def exact(x: np.ndarray) -> np.ndarray:
@@ -201,6 +200,6 @@ def get_family(name: str) -> Family:
         return family
     raise InputError(
         f"errors is {name!r}: choose 'normal', 'extreme_value' (Weibull times), 'logistic' (log-logistic "
-        "times), 'gumbel', 'skewed', 'contaminated', or 't1' to 't30' for Student's t. RISAModel also "
-        "takes 'auto' and 'flexible'."
+        "times), 'gumbel', 'skewed', 'contaminated', or 't1' to 't30' for Student's t; or "
+        "'flexible'. RISAModel also takes 'auto'."
     )

@@ -42,15 +42,15 @@ class ErrorLaw:
         """The r with S(r) = ``share``, by a table on the asinh scale and Newton steps within its cells."""
         with torch.no_grad():
             grid = torch.linspace(-40, 40, 2049, dtype=share.dtype, device=share.device).sinh()
-            table, target = (-self.log_survival(grid)).cummax(0).values, -share.log()
-            above = torch.searchsorted(table, target.reshape(-1)).clamp(1, len(grid) - 1).view_as(share)
+            table, target = (-self.log_survival(grid)).cummax(0).values, -share.log().reshape(-1)
+            above = torch.searchsorted(table, target).clamp(1, len(grid) - 1)
             low, high = grid[above - 1], grid[above]
             r = (low + high) / 2
             for _ in range(4):
                 log_survival = self.log_survival(r)
                 step = ((target + log_survival) * (log_survival - self.log_density(r)).exp()).nan_to_num(0)
                 r = (r + step).clamp(low, high)
-        return r
+        return r.detach().view(share.shape)
 
     @functools.cached_property
     def median_and_range(self) -> tuple[float, float]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -41,11 +40,11 @@ class Observed:
         kind = torch.where(event, kind, CENSORED).to(torch.int8)
         return cls(kind, torch.where(kind == BETWEEN, lower, time).log(), time.log())
 
-    @cached_property
+    @property
     def event(self) -> Tensor:
         return self.kind != CENSORED
 
-    @cached_property
+    @property
     def exact(self) -> Tensor:
         return self.kind == EXACT
 

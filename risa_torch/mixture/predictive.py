@@ -13,7 +13,8 @@ from risa_torch.mixture.definition import Predictors, log_joint
 from risa_torch.mixture.laws import ErrorLaw
 from risa_torch.mixture.rounding import as_observed
 
-_NODES = 24  # in each panel of the quadrature for a restricted mean
+# The nodes and weights in each panel of the quadrature for a restricted mean.
+_GAUSS_LEGENDRE = [part.tolist() for part in np.polynomial.legendre.leggauss(24)]
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,11 @@ class Predictive:
         """log P(log T_i > log_time) for finite ``log_time`` of shape ``(..., n)`` or ``(..., 1)``."""
         return self._joint(self.law.log_survival(self._standardised(log_time))).logsumexp(-1).clamp(max=0)
 
+    def log_density(self, log_time: Tensor) -> Tensor:
+        """Of log T_i, likewise."""
+        each = self.law.log_density(self._standardised(log_time)) - self.log_sigma
+        return self._joint(each, censored=torch.zeros_like(each, dtype=torch.bool)).logsumexp(-1)
+
     def log_failure(self, log_time: Tensor) -> Tensor:
         """log P(log T_i ≤ log_time), accurate where that is tiny."""
         each = self.law.log_survival(self._standardised(log_time))
@@ -84,7 +90,7 @@ class Predictive:
 
     def log_survival_to(self, time: Tensor) -> Tensor:
         """``log_survival`` at times that may be 0 or infinite."""
-        inner = (time > 0) & time.isfinite()
+        inner = (time != 0) & (time != torch.inf)  # so that a bad time gives NaN
         never = -torch.inf if self.cure_logit is None else logsigmoid(self.cure_logit)
         found = self.log_survival(torch.where(inner, time, 1.0).log())
         return torch.where(inner, found, torch.where(time == 0, torch.zeros_like(found), never))
@@ -100,49 +106,46 @@ class Predictive:
         return log - (scale if entry is None else scale + self.log_survival_to(entry))[:, None]
 
     def log_quantile(self, log_survival: Tensor) -> Tensor:
-        """The log time ``(n,)`` at which survival falls to the given level; infinite if it never does."""
+        """The log time ``(..., n)`` at which survival falls to the given level; infinite if it never does."""
         if self.cure_logit is not None:
             left = (log_survival.exp() - self.cure_logit.sigmoid()) / (-self.cure_logit).sigmoid()
             found = replace(self, cure_logit=None).log_quantile(torch.where(left > 0, left, 0.5).log())
             return torch.where(left > 0, found, torch.inf)
         with torch.no_grad():
-            each = (
-                self.location
-                + self.log_sigma.exp() * self.law.inverse_survival(log_survival.exp())[..., None]
-            )
-            low, high = each.aminmax(dim=1)
-            for _ in range(48 if each.shape[1] > 1 else 0):
-                middle = (low + high) / 2
-                early = self.log_survival(middle) > log_survival
-                low, high = torch.where(early, middle, low), torch.where(early, high, middle)
-            root = (low + high) / 2
-            log_density = self.law.log_density(self._standardised(root)) - self.log_sigma + self.log_prior
-            hazard = (log_density.logsumexp(1) - log_survival).exp().clamp(min=1e-30)
-        if not torch.is_grad_enabled():
-            return root
-        # The implicit function theorem: d root = d log S / hazard. The value stays the root.
-        excess = self.log_survival(root) - log_survival
-        return root + (excess - excess.detach()) / hazard
+            root = self._solve(log_survival).detach()
+            hazard = (self.log_density(root) - log_survival).exp().clamp(min=1e-30).detach()
+        # The implicit function theorem: d root = d log S / hazard. The value stays the root, and the second
+        # round makes the second derivatives right too.
+        for _ in range(2):
+            excess = self.log_survival(root) - log_survival
+            root = root + (excess - excess.detach()) / hazard
+        return root
+
+    def _solve(self, log_survival: Tensor) -> Tensor:
+        """Narrow the range of the groups' own quantiles by a factor of 2⁴⁸."""
+        each = self.location + self.log_sigma.exp() * self.law.inverse_survival(log_survival.exp())[..., None]
+        low, width = each.amin(-1), each.amax(-1) - each.amin(-1)
+        # Bisection does the least work, but a compiler would unroll its 48 rounds.
+        parts, rounds = (64, 8) if torch.compiler.is_compiling() else (2, 48)
+        cuts = torch.arange(1, parts, dtype=low.dtype, device=low.device).view(-1, *[1] * low.ndim)
+        for _ in range(rounds if each.shape[-1] > 1 else 0):
+            width = width / parts
+            low = low + width * (self.log_survival(low + width * cuts) > log_survival).sum(0)
+        return low + width / 2
 
     def restricted_mean(self, horizon: Tensor, after: Tensor) -> Tensor:
         """E[min(T − after, horizon) | T > after], ``(n,)``, by Gauss–Legendre between quantiles."""
         start, total = self.log_survival_to(after), torch.zeros_like(after)
-        with torch.no_grad():
-            marks = self.law.inverse_survival(after.new_tensor([1 - 1e-6, 0.98, 0.7, 0.3, 0.02, 1e-6, 1e-14]))
-            marks = (
-                (self.location[:, :, None] + self.log_sigma.exp()[:, :, None] * marks)
-                .flatten(1)
-                .sort(1)
-                .values
-            )
+        marks = self.law.inverse_survival(after.new_tensor([1 - 1e-6, 0.98, 0.7, 0.3, 0.02, 1e-6, 1e-14]))
+        marks = self.location[:, :, None] + self.log_sigma.exp()[:, :, None] * marks
+        marks = marks.detach().flatten(1).sort(1).values
         last = (after + horizon).log()
         last = torch.where(last.isfinite(), last, marks[:, -1] + 40)
         first = torch.maximum(after.log(), torch.minimum(marks[:, 0], last) - 3).detach()
         edges = torch.stack([first, *marks.T, last]).clamp(first, last)
-        nodes, weights = map(after.new_tensor, np.polynomial.legendre.leggauss(_NODES))
+        nodes, weights = map(after.new_tensor, _GAUSS_LEGENDRE)
         for low, high in zip(edges[:-1], edges[1:], strict=True):  # noqa: RUF007
             log_time = torch.lerp(low, high, (nodes[:, None] + 1) / 2)
-            total = total + (high - low) / 2 * (
-                weights @ (log_time + self.log_survival(log_time) - start).exp()
-            )
+            integrand = (log_time + self.log_survival(log_time) - start).exp()
+            total = total + (high - low) / 2 * (weights @ integrand)
         return total + (first.exp() - after)

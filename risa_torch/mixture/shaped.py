@@ -70,14 +70,16 @@ class Flexible(Family):
 
     def __init__(self, knots: Sequence[float], level: float) -> None:
         self.knots, self.level, self.start_shape = list(knots), level, (0.0,) * (len(knots) - 1)
+        self._cubics = self._piecewise_cubics()
+        self._table = np.concatenate([self.knots, self._cubics.T.ravel()])
 
     @classmethod
+    @functools.cache
     def with_slopes(cls, count: int) -> "Flexible":
         """A law with even knots, which stands for its kind until a fit places the knots."""
         return cls(np.linspace(-2, 2, count + 1).tolist(), 0.0)
 
-    @functools.cached_property
-    def _cubics(self) -> NDArray:
+    def _piecewise_cubics(self) -> NDArray:
         """B_j on each piece, in powers of the distance from the piece's first knot: ``(J + 2, J, 4)``."""
         count, widths = self.n_shape, np.diff(self.knots)
         table, padded = np.zeros((count + 2, count, 4)), np.pad(widths, 1)
@@ -92,10 +94,6 @@ class Flexible(Family):
         piece = int(np.searchsorted(self.knots, 0.0))
         table[:, :, 0] -= table[piece] @ (-self.knots[max(piece - 1, 0)]) ** np.arange(4)
         return table
-
-    @functools.cached_property
-    def _table(self) -> NDArray:
-        return np.concatenate([self.knots, self._cubics.T.ravel()])
 
     def _terms(self, r: Tensor, shape: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """exp(φ_j) B_j(r) and its first three derivatives in r, each ``(J, ...)``."""

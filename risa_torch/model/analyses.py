@@ -1,7 +1,7 @@
 """What a fitted model does with its data after the fit: tests, descriptions of modifiers, validation."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 import torch
@@ -105,19 +105,21 @@ class Analyses(Attributes):
         return self._fitted_data(purpose)
 
     @contextmanager
-    def _solving(self, title: str, total: int | None) -> Iterator[Tick]:
+    def _solving(
+        self, title: str | None, total: int | None, *, unit: str = "fits", one_thread: bool = True
+    ) -> Iterator[Tick]:
         """Run the solvers without autograd, whatever mode the caller is in, and show their progress."""
         with (
             torch.inference_mode(False),
             torch.no_grad(),
             torch.autocast("cpu", enabled=False),
             torch.autocast("cuda", enabled=False),
-            threads.lent_to_kernels(),
+            threads.lent_to_kernels() if one_thread else nullcontext(),
         ):
-            if not self.progress:
+            if not (self.progress and title):
                 yield lambda count: None
                 return
             from tqdm import tqdm
 
-            with tqdm(desc=title, total=total, unit=" fits", leave=False, miniters=0) as bar:
+            with tqdm(desc=title, total=total, unit=f" {unit}", leave=False, miniters=0) as bar:
                 yield bar.update

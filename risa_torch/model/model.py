@@ -7,24 +7,30 @@ from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from risa_torch.errors import ConvergenceWarning, RISAWarning
+from risa_torch.errors import ConvergenceWarning, InputError, RISAWarning
 from risa_torch.fusion.admm import MAX_ITER, TOL
 from risa_torch.inference.bound import effect_bounds
-from risa_torch.inputs.data import Array, check_data
+from risa_torch.inputs.data import Array, SurvivalData, check_data
 from risa_torch.inputs.labels import check_row_order, column_labels
 from risa_torch.inputs.study import check_study
 from risa_torch.model import storage, stored
 from risa_torch.model.analyses import Analyses
 from risa_torch.model.module import ResultModule
 from risa_torch.model.prediction import Predictions
-from risa_torch.model.settings import ARGUMENTS, check_settings, storable_arguments
+from risa_torch.model.predictive import predictive
+from risa_torch.model.settings import ARGUMENTS, check_network, check_settings, storable_arguments
+from risa_torch.networks.crossfit import cross_fitted
+from risa_torch.networks.features import check_features
+from risa_torch.networks.network import OWN, Network
+from risa_torch.networks.own import MakeModule
 from risa_torch.search.sampling import without_repeats
 from risa_torch.selection.by_likelihood import select_by_likelihood
 from risa_torch.selection.by_mbic import select_by_mbic
 from risa_torch.selection.planning import one_group
-from risa_torch.selection.result import Result
+from risa_torch.selection.result import Result, map_tensors
+from risa_torch.selection.settings import Settings
 
 
 class RISAModel(Predictions, Analyses, ResultModule):
@@ -37,7 +43,8 @@ class RISAModel(Predictions, Analyses, ResultModule):
         penalty, a, vartheta: ``"scad"``, ``"mcp"`` or ``"l1"``, its concavity, and ADMM's ϑ.
         lambdas: the grid; None derives it from the data (0.8 to 4 on raw scales).
         n_groups, max_groups: fix K, or bound the search.
-        fit_intercept: add a common intercept, unless ``z`` or ``x`` already spans a constant.
+        fit_intercept: add a common intercept, unless ``z`` or ``x`` already spans a constant. A network
+            always has one.
         errors: the mixture's error law: ``"auto"``, ``"flexible"``, ``"normal"``, ``"extreme_value"``
             (Weibull times), ``"logistic"``, ``"gumbel"``, ``"skewed"``, ``"t1"`` to ``"t30"`` or
             ``"contaminated"``. Only ``"auto"`` lets σ depend on x.
@@ -46,6 +53,9 @@ class RISAModel(Predictions, Analyses, ResultModule):
             ``errors`` but ``"auto"``, this and ``cure`` are off unless asked for.
         gate: ``"sparse"`` chooses the few columns of ``w`` that predict the group, and their shape;
             ``"all"`` keeps linear logits in every one. ``"auto"`` is ``"all"`` with a named error family.
+        network: learn the common effect of x out of fold, in place of xᵀβ: ``"linear"`` (ridge regression),
+            ``"mlp"``, or a function with no arguments that returns a new ``nn.Module`` from a batch of x
+            to one number a row.
         start: under ``"mbic"``, ``"ridge"`` (the paper's) or ``"search"`` (the mixture's partitions too).
             None is ``"search"`` on standardised scales, and ``"ridge"`` on raw ones.
         standardize: run the path on standardised scales, where ``tau`` and ``lambdas`` count robust
@@ -58,6 +68,8 @@ class RISAModel(Predictions, Analyses, ResultModule):
 
     docs/interface.md lists the fitted attributes.
     """
+
+    network: str | MakeModule | None
 
     def __init__(
         self,
@@ -76,6 +88,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
         cure: bool | str = "auto",
         spread: str = "auto",
         gate: str = "auto",
+        network: str | MakeModule | None = None,
         start: str | None = None,
         standardize: bool = True,
         tol: float = TOL,
@@ -87,6 +100,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
     ) -> None:
         given = locals()
         super().__init__()
+        self._template: dict[str, nn.Module] = {}  # in a dict, so that torch does not take it for a child
         for name in ARGUMENTS:
             setattr(self, name, given[name])
         check_settings(self)
@@ -117,7 +131,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
 
         Args:
             z: ``(n, q)`` or ``(n,)``, the covariates whose effect differs by subgroup.
-            x: ``(n, p)`` or None, those with a common effect.
+            x: ``(n, p)`` or None, those with a common effect. For your own network, ``(n, ...)``.
             event: ``(n,)``, bool or 0/1.
             time: ``(n,)``, positive.
             w: ``(n, m)``, covariates that may predict membership, without a constant.
@@ -132,12 +146,15 @@ class RISAModel(Predictions, Analyses, ResultModule):
         select = select_by_mbic if settings.selection == "mbic" else select_by_likelihood
         study = {"entry": entry, "lower": lower, "case_weights": case_weights, "cluster": cluster}
         check_row_order({"z": z, "x": x, "event": event, "time": time, "w": w, **study})
-        with self._solving("Fitting", None) as tick:
+        labels = {name: column_labels(value) for name, value in {"z": z, "x": x, "w": w}.items()}
+        names = dict(names or {})
+        linear, inputs = (x, None) if settings.network is None else (None, names.pop("x", None))
+        with self._solving(None, None):
             options: dict[str, Any] = {"fit_intercept": settings.fit_intercept, "device": settings.device}
-            data = check_data(z, x, event, time, w, names=names, **options)
-            data = check_study(data, **study)
-            labels = {name: column_labels(value) for name, value in {"z": z, "x": x, "w": w}.items()}
-            result = replace(select(data, settings, tick), column_labels=labels)
+            data = check_study(check_data(z, linear, event, time, w, names=names, **options), **study)
+        data, network = self._with_network(data, x, inputs, settings)
+        with self._solving("Fitting", None) as tick:
+            result = replace(select(data, settings, tick), column_labels=labels, network=network)
         # Warn first: where warnings are errors, the fit has failed and must change nothing.
         for code, message in result.diagnostics.warnings.items():
             warnings.warn(
@@ -148,9 +165,37 @@ class RISAModel(Predictions, Analyses, ResultModule):
         self._settings = settings
         return self
 
+    def _with_network(
+        self, data: SurvivalData, x: Array | None, names: Sequence[str] | None, settings: Settings
+    ) -> tuple[SurvivalData, Network | None]:
+        """With any network's outputs as x."""
+        if settings.network is None:
+            return data, None
+        features = check_features(x).detach().to(settings.device)
+        # A network on a table is too small to gain from threads, and on a busy machine they slow it down.
+        with self._solving("Training", None, unit="rounds", one_thread=features.ndim == 2) as tick:
+            data, network = cross_fitted(data, features, names, settings.network, settings.generator(), tick)
+            return data, map_tensors(network, lambda t: t.to(settings.dtype) if t.is_floating_point() else t)
+
     def _hold(self, result: Result | None) -> None:
         super()._hold(result)
-        self._data = None
+        self._data, self._template = None, {}
+        if result is not None and callable(self.network):
+            self._module()  # now, since a compiled prediction cannot make it
+
+    def _module(self) -> nn.Module | None:
+        network, make = self._fit.network, self.network
+        if network is None or network.kind != OWN:
+            return None
+        if OWN not in self._template:
+            if not callable(make):
+                raise InputError(
+                    "This model was fitted with your own module, which is code and was not stored. Pass "
+                    "the function that makes it: load(path, network=...), or for a state_dict, "
+                    "RISAModel(network=...)."
+                )
+            self._template = {OWN: network.template(make)}
+        return self._template[OWN]
 
     @property
     def effect_bound_(self) -> Tensor | None:
@@ -205,8 +250,11 @@ class RISAModel(Predictions, Analyses, ResultModule):
         )
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a model that ``save`` wrote, onto the CPU."""
+    def load(cls, path: str | os.PathLike[str], *, network: MakeModule | None = None) -> Self:
+        """Read a model that ``save`` wrote, onto the CPU.
+
+        One that was fitted with your own module can predict only if ``network`` is that function again.
+        """
         tensors, document = storage.read_model(path)
         model = cls()
         try:
@@ -218,9 +266,13 @@ class RISAModel(Predictions, Analyses, ResultModule):
             )
             model._hold(stored.result_of(tensors, document["facts"]))
             model.metadata_ = document["metadata"]
-            model._predictive(*(torch.ones(1, len(model._fit.names[name])) for name in "zxw"))
+            z, x, w = (model.rho_.new_ones(1, len(model._fit.names[name])) for name in "zxw")
+            predictive(model._fit, z, x, w)
         except (KeyError, TypeError, ValueError, AttributeError, RuntimeError):
             raise storage.damaged(path) from None
+        if network is not None:
+            model.network = check_network(network)
+            model._module()
         return model
 
     def extra_repr(self) -> str:

@@ -11,6 +11,15 @@ from risa_torch.model import stored
 from risa_torch.selection.result import Result
 
 
+def as_bytes(document: dict[str, Any]) -> Tensor:
+    """JSON data as a tensor, so that a ``state_dict`` holds tensors only."""
+    return torch.frombuffer(bytearray(json.dumps(document).encode()), dtype=torch.uint8).clone()
+
+
+def from_bytes(state: Tensor) -> dict[str, Any]:
+    return json.loads(state.cpu().numpy().tobytes())
+
+
 class ResultModule(nn.Module):
     """``.to()`` moves the result, and a fit can be loaded into a module that has none."""
 
@@ -55,9 +64,7 @@ class ResultModule(nn.Module):
         return super().__setattr__(name, value)
 
     def get_extra_state(self) -> Tensor:
-        """The facts as bytes, so that a ``state_dict`` holds tensors only."""
-        text = json.dumps({"facts": self._stored_facts(), "buffers": list(self._own_buffers())})
-        return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone()
+        return as_bytes({"facts": self._stored_facts(), "buffers": list(self._own_buffers())})
 
     def set_extra_state(self, state: Tensor) -> None:
         """The facts have been read with the tensors."""
@@ -65,7 +72,7 @@ class ResultModule(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         # The buffers depend on the fit, so they are made from the state before it is copied in.
         if (state := state_dict.get(f"{prefix}_extra_state")) is not None:
-            document, place = json.loads(state.cpu().numpy().tobytes()), self._place()
+            document, place = from_bytes(state), self._place()
             if lacking := [prefix + name for name in document["buffers"] if prefix + name not in state_dict]:
                 return args[2].extend(lacking)  # torch's list of missing keys
             tensors = {name: state_dict[prefix + name] for name in document["buffers"]}

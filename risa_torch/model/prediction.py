@@ -1,15 +1,19 @@
 """Predictions for new subjects from a fitted model."""
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above
 from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_outcome, refuse_rows
 from risa_torch.inputs.labels import check_row_order, column_labels
 from risa_torch.inputs.study import check_window
+from risa_torch.inputs.tracing import full_precision, in_parts
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.effects import Interval, Scale, linearised, standard_error
@@ -18,6 +22,22 @@ from risa_torch.ops.threads import lent_to_kernels
 
 _AT_ONCE = 2**20  # subjects × groups × times
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _predicting(method: Method) -> Method:
+    """Run a prediction in the model's own precision and, unless it is being compiled, on one thread."""
+
+    @functools.wraps(method)
+    def run(self: Attributes, *arguments: Any, **keywords: Any) -> Any:
+        with full_precision(self._fit.estimate.rho.device):
+            if torch.compiler.is_compiling():
+                return method(self, *arguments, **keywords)
+            with lent_to_kernels():
+                return method(self, *arguments, **keywords)
+
+    return cast(Method, run)
+
 
 class Predictions(Attributes):
     """``z``, ``x`` and ``w`` are as in ``fit``. Results have the model's dtype and device.
@@ -25,7 +45,11 @@ class Predictions(Attributes):
     ``after`` is one time, or one for each subject, already survived. Times then count from there.
     """
 
-    @lent_to_kernels()
+    def _module(self) -> nn.Module | None:
+        """A template of the user's own module, if the fit has one."""
+        raise NotImplementedError
+
+    @_predicting
     def forward(self, z: Array, x: Array | None = None, *, w: Array | None = None) -> Tensor:
         """The median log time, ``(n,)``, differentiable in the inputs.
 
@@ -50,7 +74,7 @@ class Predictions(Attributes):
         """The median time, ``(n,)``; infinite where half or more are cured."""
         return self.predict_quantile(z, x, 0.5, w=w)
 
-    @lent_to_kernels()
+    @_predicting
     def predict_quantile(
         self, z: Array, x: Array | None, p: float, *, w: Array | None = None, after: Array | None = None
     ) -> Tensor:
@@ -63,7 +87,7 @@ class Predictions(Attributes):
         start = _after(after, found)
         return found.log_quantile(math.log1p(-p) + found.log_survival_to(start)).exp() - start
 
-    @lent_to_kernels()
+    @_predicting
     def predict_survival(
         self, z: Array, x: Array | None, times: Array, *, w: Array | None = None, after: Array | None = None
     ) -> Tensor:
@@ -76,11 +100,11 @@ class Predictions(Attributes):
             )
         refuse_rows(~(times >= 0), "times is negative or NaN", "Pass times of 0 or more.")
         start = 0 if after is None else _after(after, found)
-        parts = times.split(max(1, _AT_ONCE // max(1, found.location.numel())))
+        parts = in_parts(times, _AT_ONCE // (1 + found.location.numel()) + 1)
         curves = torch.cat([found.log_survival_to(part[:, None] + start) for part in parts])
         return (curves - (found.log_survival_to(start) if isinstance(start, Tensor) else 0)).exp().T
 
-    @lent_to_kernels()
+    @_predicting
     def predict_mean(
         self,
         z: Array,
@@ -102,7 +126,7 @@ class Predictions(Attributes):
         finite = (found.log_sigma.amax(1).exp() < found.law.tail_rate()) & (found.cure_logit is None)
         return mean if horizon is not None else torch.where(finite, mean, torch.inf)
 
-    @lent_to_kernels()
+    @_predicting
     def predict_membership(
         self,
         z: Array,
@@ -119,7 +143,7 @@ class Predictions(Attributes):
             return self._predictive(z, x, w).log_prior.exp()
         return self._log_joint(z, x, w, event=event, time=time, entry=entry, lower=lower).softmax(1)
 
-    @lent_to_kernels()
+    @_predicting
     def log_likelihood(
         self,
         z: Array,
@@ -134,7 +158,7 @@ class Predictions(Attributes):
         """Each subject's log density of an exact time, or log probability of any other outcome, ``(n,)``."""
         return self._log_joint(z, x, w, event=event, time=time, entry=entry, lower=lower).logsumexp(1)
 
-    @lent_to_kernels()
+    @_predicting
     def predict_effect(
         self,
         z1: Array,
@@ -153,7 +177,7 @@ class Predictions(Attributes):
         measure, (*both, x, w) = Scale.of(scale, horizon), self._contrast(z1, z0, x, w)
         return measure.change(*(predictive(self._fit, z, x, w) for z in both))
 
-    @lent_to_kernels()
+    @_predicting
     def predict_effect_interval(
         self,
         z1: Array,
@@ -179,14 +203,14 @@ class Predictions(Attributes):
         rows = {
             k: torch.atleast_1d(as_tensor(k, v)) for k, v in given.items() if v is not None or k[0] == "z"
         }
-        count, found = next((len(v) for v in rows.values() if len(v) != 1), 1), []
+        count, found = next((v.shape[0] for v in rows.values() if v.shape[0] != 1), 1), []
         for name in ("z1", "z0"):
             z = as_fitted(
                 self._fit, "z", given[name] if len(column_labels(given[name])) else rows[name], name
             )
-            found.append(z.expand(count, -1) if len(z) == 1 else z)
+            found.append(z.expand(count, -1) if z.shape[0] == 1 else z)
         check_aligned(dict(zip(("z1", "z0"), found, strict=True)))
-        return found[0], *covariates(self._fit, {"z": found[1], "x": x, "w": w})
+        return found[0], *covariates(self._fit, {"z": found[1], "x": x, "w": w}, self._module())
 
     def _log_joint(self, z: Array, x: Array | None, w: Array | None, **outcome: Array | None) -> Tensor:
         found = self._predictive(z, x, w, **outcome)
@@ -198,14 +222,14 @@ class Predictions(Attributes):
 
     def _predictive(self, z: Array, x: Array | None, w: Array | None, **others: Array | None) -> Predictive:
         check_row_order({"z": z, "x": x, "w": w, **others})
-        return predictive(self._fit, *covariates(self._fit, {"z": z, "x": x, "w": w}))
+        return predictive(self._fit, *covariates(self._fit, {"z": z, "x": x, "w": w}, self._module()))
 
 
 def _after(after: Array, found: Predictive) -> Tensor:
     start = as_tensor("after", after).to(found.location)
     if start.shape not in ((), found.location.shape[:1]):
         raise InputError(f"after has shape {tuple(start.shape)}: pass one time, or one for each subject.")
-    start = start.expand(len(found.location))
+    start = start.expand(found.location.shape[0])
     refuse_rows(
         ~((start >= 0) & start.isfinite()),
         "after is negative, infinite or NaN",

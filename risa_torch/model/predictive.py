@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.data import Array, check_aligned, check_columns
@@ -11,6 +11,8 @@ from risa_torch.mixture.blocks import Covariates
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.predictive import Predictive
+from risa_torch.networks.features import check_features
+from risa_torch.networks.network import Network
 from risa_torch.selection.result import Result
 
 
@@ -26,12 +28,27 @@ def as_fitted(fit: Result, block: str, value: Array, name: str) -> Tensor:
     return columns if order is None else columns[:, order]
 
 
-def covariates(fit: Result, given: Mapping[str, Array | None]) -> tuple[Tensor, Tensor, Tensor]:
-    """``z``, ``x`` and ``w``, checked against the fit and on its device."""
-    blocks = {k: as_fitted(fit, k, v, k) for k, v in given.items() if v is not None or k == "z"}
+def covariates(
+    fit: Result, given: Mapping[str, Array | None], template: nn.Module | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """``z``, ``x`` and ``w``, checked against the fit and on its device, with any network applied."""
+    learnt = {} if fit.network is None else {"x": _learnt(fit, fit.network, given["x"], template)}
+    plain = {k: v for k, v in given.items() if k not in learnt and (v is not None or k == "z")}
+    blocks = {k: as_fitted(fit, k, v, k) for k, v in plain.items()} | learnt
     check_aligned(blocks)
     x, w = (blocks[k] if k in blocks else as_fitted(fit, k, blocks["z"][:, :0], k) for k in "xw")
     return blocks["z"], x, w
+
+
+def _learnt(fit: Result, network: Network, x: Array | None, template: nn.Module | None) -> Tensor:
+    features = check_features(x)
+    if list(features.shape[1:]) != network.shape:
+        raise InputError(
+            f"x has shape {tuple(features.shape)}, but the network was fitted with "
+            f"(n, {', '.join(map(str, network.shape))}). Pass x as in fit, with one row for each subject."
+        )
+    order = column_order("x", x, fit.column_labels.get("x") or network.inputs)
+    return network.columns(features if order is None else features[:, order], template)
 
 
 def predictive(fit: Result, z: Tensor, x: Tensor, w: Tensor, at: Coefficients | None = None) -> Predictive:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from risa_torch.errors import InputError
 from risa_torch.fusion.losses import make_loss
@@ -11,13 +11,15 @@ from risa_torch.fusion.penalties import make_penalty
 from risa_torch.inputs.checks import number_above, one_of, whole_number
 from risa_torch.inputs.data import as_tensor
 from risa_torch.mixture.families import AUTO, get_family
+from risa_torch.networks.network import BUILT_IN, OWN
+from risa_torch.networks.own import MakeModule
 from risa_torch.search.plan import Option
 from risa_torch.selection.settings import Settings
 
 ARGUMENTS = (
     *("selection", "loss", "tau", "penalty", "a", "vartheta", "lambdas", "n_groups", "max_groups"),
     *("fit_intercept", "errors", "standardize", "tol", "max_iter", "device", "dtype", "seed", "progress"),
-    *("cure", "spread", "start", "gate"),
+    *("cure", "spread", "start", "gate", "network"),
 )
 
 
@@ -57,7 +59,7 @@ def check_settings(given: Any) -> Settings:
         lambdas=None if given.lambdas is None else _check_lambdas(given.lambdas),
         n_groups=n_groups,
         max_groups=None if n_groups else max_groups,
-        fit_intercept=bool(given.fit_intercept),
+        fit_intercept=bool(given.fit_intercept) or given.network is not None,  # it is the network's level
         families=tuple(AUTO) if given.errors == "auto" else named,
         cure=either if given.cure == "auto" else Option((bool(given.cure),)),
         own_spread=either if given.spread == "auto" else Option((given.spread == "by_group",)),
@@ -70,7 +72,21 @@ def check_settings(given: Any) -> Settings:
         device=None if given.device is None else _check_device(given.device),
         dtype=given.dtype or torch.float64,
         seed=whole_number("seed", given.seed, 0),
+        network=check_network(given.network),
     )
+
+
+def check_network(given: Any) -> str | MakeModule | None:
+    if isinstance(given, nn.Module):
+        raise InputError(
+            "network is a module, but each fold needs a new one. Pass a function that makes it, such as "
+            "lambda: nn.Sequential(...), or lambda: module to start every fold from this one's weights."
+        )
+    if given is None or callable(given) or (isinstance(given, str) and given in BUILT_IN):
+        return given
+    if isinstance(given, str) and given == OWN:
+        raise InputError("A file does not hold your own module. Set network to the function that makes it.")
+    raise InputError(f"network is {given!r}: pass 'linear', 'mlp', a function that makes a module, or None.")
 
 
 def _check_lambdas(given: Any) -> Tensor:
@@ -95,11 +111,13 @@ def _check_device(given: Any) -> torch.device:
 
 
 def storable_arguments(given: Any) -> dict[str, Any]:
-    """The ``ARGUMENTS`` as JSON values. A user's own loss is code, so only its name is kept."""
+    """The ``ARGUMENTS`` as JSON values. A user's own loss or module is code, so it is only mentioned."""
     arguments = {name: getattr(given, name) for name in ARGUMENTS if name != "device"}
     arguments["dtype"] = str(given.dtype)
     if not isinstance(given.loss, str):
         arguments["loss"] = f"own loss {type(given.loss).__name__}"
+    if callable(given.network):
+        arguments["network"] = OWN
     if given.lambdas is not None:
         arguments["lambdas"] = _check_lambdas(given.lambdas)
     return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in arguments.items()}

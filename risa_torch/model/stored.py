@@ -1,6 +1,6 @@
 """A result as it is stored, in a file or a ``state_dict``: named tensors, and facts that JSON can hold.
 
-Version 2 only adds names, so a mapping of version 1 is read by filling in what it lacks.
+Each version only adds names, so an earlier mapping is read by filling in what it lacks.
 """
 
 from collections.abc import Mapping
@@ -18,6 +18,7 @@ from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import SmoothedResiduals
 from risa_torch.mixture.shaped import Flexible
+from risa_torch.networks.network import Network
 from risa_torch.selection.result import Compared, Result, Subjects
 
 Facts = dict[str, Any]
@@ -51,6 +52,7 @@ def tensors_of(result: Result) -> dict[str, Tensor]:
         named |= {
             key: value for key, name in keys.items() if (value := getattr(part, name, None)) is not None
         }
+    named |= {} if result.network is None else result.network.stored()[0]
     return named | ({} if result.marker is None else _flattened("_marker", result.marker))
 
 
@@ -81,6 +83,7 @@ def facts_of(result: Result) -> Facts:
         "table": [asdict(row) for row in result.table],
         "rivals": [asdict(row) for row in result.rivals],
         "modifier_test": result.modifier_test and asdict(result.modifier_test),
+        "network": result.network and result.network.stored()[1],
     }
 
 
@@ -103,6 +106,8 @@ def result_of(tensors: Mapping[str, Tensor], facts: Facts) -> Result:
             **test | {"modifiers": [Modifier(**row) for row in test["modifiers"]]}
         )
         plain["marker"] = _nested("_marker", Marker, tensors)
+    if network := facts.get("network"):
+        plain["network"] = Network.from_stored(tensors, network)
     return Result(
         estimate=Coefficients.from_stored(tensors, "_"),
         se=Coefficients.from_stored(tensors, "_se_"),

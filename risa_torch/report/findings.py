@@ -10,6 +10,7 @@ from risa_torch.formulas.coding import Coding
 from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.summary import Z95
+from risa_torch.networks.network import Network
 from risa_torch.reading.names import quote
 from risa_torch.report import limits, modifiers, validated
 from risa_torch.report.analysis import Analysis
@@ -118,7 +119,29 @@ def effects(model: RISAModel, coding: Coding) -> list[str]:
     if "group 0" in block(table, "spread").index:
         scales = (f"{figure(sigma)} in group {k}" for k, sigma in enumerate(model.group_sigma_.tolist()))
         sentences.append(f"Each group has its own spread: the scale of log time is {', '.join(scales)}.")
-    return [*sentences, _cured(model, coding, block(table, "cure"))] if model.cured_ > 0 else sentences
+    if model.cured_ > 0:
+        sentences.append(_cured(model, coding, block(table, "cure")))
+    return sentences if model._fit.network is None else [*sentences, _network(model, model._fit.network)]
+
+
+def _network(model: RISAModel, network: Network) -> str:
+    method = {"linear": "ridge regression", "mlp": "a neural network"}.get(network.kind, "your own network")
+    inputs = (
+        listed(network.inputs) if len(network.inputs) <= 6 else f"the {len(network.inputs):,} common columns"
+    )
+    output, *propensities = model._fit.names["x"]
+    low, high = block(model.summary, "common").loc[output, ["coef lower 95%", "coef upper 95%"]]
+    text = f"These effects are adjusted for {inputs} by {method}, which gives no time ratio for each. "
+    if low > 0:
+        text += (
+            "On subjects that it was not trained on, its output predicts log time with a slope of "
+            f"{low:.2f} to {high:.2f} (95% interval), where 1 is ideal."
+        )
+    else:
+        text += "On subjects that it was not trained on, its output is not shown to predict log time."
+    if propensities:
+        text += f" The model also adjusts for the {listed(propensities)}, since these columns predict it."
+    return text
 
 
 def _cured(model: RISAModel, coding: Coding, rows: pd.DataFrame) -> str:

@@ -68,9 +68,12 @@ def stated(table: pd.DataFrame, coding: Coding) -> pd.DataFrame:
 def coefficients(model: RISAModel, coding: Coding) -> pd.DataFrame:
     """The model's summary as ``stated``, with a column that the groups share listed once, as common.
 
-    The logits of candidates that the gate left out are no estimates, and are not listed.
+    The logits of candidates that the gate left out are no estimates, and are not listed. Nor are the
+    slopes of a network's outputs, which are no effects.
     """
     table, shared = model.summary, shared_columns(model, coding)
+    if model._fit.network is not None:
+        table = table.drop([("common", name) for name in model._fit.names["x"]])
     kept = gate_columns(model, coding)
     listable = table.index.get_level_values(1).isin(["Intercept", *kept] if kept else [])
     table = table[listable | ~table.index.get_level_values(0).str.startswith("membership ")]

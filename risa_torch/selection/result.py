@@ -16,6 +16,7 @@ from risa_torch.mixture.blocks import Covariates
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.predictive import SmoothedResiduals
+from risa_torch.networks.network import Network
 
 Tick = Callable[[int], object]
 Part = TypeVar("Part")
@@ -100,6 +101,7 @@ class Result:
     marker: Marker | None = None  # these three come from the sparse membership model
     gate_columns: list[int] | None = None  # None for all of w
     modifier_test: ModifierTest | None = None
+    network: Network | None = None  # if there is one, its outputs are the columns of x in all else
 
     @classmethod
     def plain(cls, data: SurvivalData, estimate: Coefficients, **parts: Any) -> "Result":

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.penalties import Penalty
+from risa_torch.networks.own import MakeModule
 from risa_torch.search.plan import Option
 
 
@@ -33,6 +34,7 @@ class Settings:
     device: torch.device | None
     dtype: torch.dtype
     seed: int
+    network: str | MakeModule | None
 
     def generator(self) -> torch.Generator:
         """A private CPU generator: the global state is untouched, and every device sees the same draws."""

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from risa_torch.errors import NotFittedError, RISAWarning
+from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.formulas.coding import DROP_REMEDY, Coding
 from risa_torch.formulas.design import Design
 from risa_torch.formulas.study import Outcome, as_clusters, as_weights
 from risa_torch.inputs.rank import SubsetRankError
 from risa_torch.model import RISAModel
+from risa_torch.networks.own import MakeModule
 from risa_torch.reading.names import find_column
 from risa_torch.report import findings, groups, printed
 from risa_torch.report.analysis import to_numpy
@@ -31,6 +32,11 @@ if TYPE_CHECKING:
 def _designs(varying: str, common: str | None, membership: str | None) -> dict[str, Any]:
     formulas = {"varying": varying, "common": common or "", "membership": membership or ""}
     return {role: Design(role, formula) for role, formula in formulas.items()}
+
+
+def _network_outputs(model: RISAModel) -> pd.DataFrame | None:
+    data = model._fitted_data("the summary")
+    return model._fit.network and pd.DataFrame(to_numpy(data.x), columns=data.names["x"])
 
 
 class RISAFitter(TableEffects):
@@ -152,6 +158,8 @@ class RISAFitter(TableEffects):
         coding.learn(
             data, [] if event_value is None else list(np.atleast_1d(np.array(event_value, dtype=object)))
         )
+        if self._unfitted.network is not None and not coding.common.columns:
+            raise InputError("A network learns the effect of the common formula's columns. Name some in it.")
         outcome = coding.outcome(data)
         names = {key: design.names for key, design in coding.designs.items()}
         covariates = coding.covariates(data)
@@ -166,7 +174,7 @@ class RISAFitter(TableEffects):
         except SubsetRankError:
             coding.refuse_eventless(data, outcome.event)
             raise
-        coding.learn_meaning(covariates, block(model.summary, "cure"))
+        coding.learn_meaning(covariates, block(model.summary, "cure"), _network_outputs(model))
         for note in findings.baseline_notes(coding):
             warnings.warn(note, RISAWarning, stacklevel=3)
 
@@ -218,9 +226,12 @@ class RISAFitter(TableEffects):
         self.model_.save(path, metadata=stored.as_metadata(self._coding, self._horizon))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what ``save`` wrote, to summarise or predict. Nothing in the file is run."""
-        fitter, model = cls(), RISAModel.load(path)
+    def load(cls, path: str | os.PathLike[str], *, network: MakeModule | None = None) -> Self:
+        """Read what ``save`` wrote, to summarise or predict. Nothing in the file is run.
+
+        A model that was fitted with your own module can predict only if ``network`` is that function again.
+        """
+        fitter, model = cls(), RISAModel.load(path, network=network)
         fitter._coding, fitter._horizon = stored.from_metadata(model, path)
         fitter.model_ = fitter._unfitted = model
         return fitter

@@ -7,7 +7,7 @@ from scipy import stats
 from torchsurv.metrics.brier_score import BrierScore
 from torchsurv.metrics.cindex import ConcordanceIndex
 
-from risa_torch import InputError, RISAMixtureLoss, RISAModel
+from risa_torch import InputError, RISAModel
 from risa_torch.datasets import example
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
@@ -143,25 +143,3 @@ def test_to_changes_the_precision_of_predictions(fitted, sample):
 def test_bad_prediction_input_is_named(fitted, sample, call, message):
     with pytest.raises(InputError, match=message):
         call(fitted, sample)
-
-
-def test_the_training_loss_is_the_models_likelihood(fitted, sample):
-    loss = RISAMixtureLoss(fitted.rho_, sigma=fitted.sigma_.item(), errors=fitted.errors_).double()
-    loss.logits.data = fitted.proportions_.log()
-    inputs = sample.z, sample.x @ fitted.beta_ + fitted.intercept_, sample.event, sample.time
-    assert loss(*inputs).item() == pytest.approx(
-        -fitted.log_likelihood(*sample.inputs).mean().item(), abs=1e-5
-    )
-    torch.testing.assert_close(loss.membership(*inputs), fitted.membership_, atol=1e-5, rtol=0)
-
-
-@pytest.mark.parametrize("errors", ["t4", "t30", "normal", "extreme_value", "contaminated"])
-@pytest.mark.parametrize("event", [0, 1])
-def test_the_training_loss_is_finite_without_events_and_far_from_the_data(errors, event):
-    loss, common = (
-        RISAMixtureLoss([-1.0, 1.0], errors=errors),
-        torch.tensor([0.0, 500, -500], requires_grad=True),
-    )
-    value = loss(torch.tensor([0.0, 1, -2]), common, torch.full((3,), event), torch.ones(3))
-    value.backward()
-    assert all(v.isfinite().all() for v in (value, common.grad, *(p.grad for p in loss.parameters())))

@@ -14,6 +14,7 @@ from experiments.modifiers.simulated import simulate
 from experiments.studies import methods
 from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAWarning
 from risa_torch.datasets import example
+from risa_torch.networks import training
 
 pytestmark = pytest.mark.skipif(not standin.is_supported(), reason="needs torch's Python backends")
 
@@ -148,6 +149,24 @@ def test_modifiers_effects_and_validation_are_as_on_the_cpu(on_device):
         found, wanted = (m.validate(folds=2, randomised=True) for m in (model, expected))
         assert_matches(found.assigned, wanted.assigned, device)
         np.testing.assert_allclose(found.table, wanted.table, atol=1e-3)
+
+    on_device(check)
+
+
+@pytest.mark.parametrize(
+    "network", ["linear", "mlp", lambda: torch.nn.Linear(2, 1)], ids=["linear", "mlp", "own"]
+)
+def test_a_network_is_learnt_as_on_the_cpu(on_device, network):
+    def check(device):
+        inputs = example(3, n=60).sample(0).inputs
+        with pytest.MonkeyPatch.context() as patch:
+            for name in ("MOST_VALIDATIONS", "LEAST_STEPS"):
+                patch.setattr(training, name, 2)
+            expected, found = (
+                RISAModel(network=network, errors="normal", n_groups=1, max_iter=8, device=place).fit(*inputs)
+                for place in (None, device)
+            )
+        assert_matches(found(*inputs[:2]), expected(*inputs[:2]), device)
 
     on_device(check)
 

@@ -13,7 +13,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from risa_torch import InputError, NotFittedError, RISAFitter, RISAModel
+from risa_torch import InputError, NotFittedError, RISAFitter, RISAMixtureLoss, RISAModel
 from risa_torch.datasets import example
 from risa_torch.model import storage
 
@@ -106,9 +106,9 @@ def test_a_pickle_is_refused_without_being_run(tmp_path):
 
 def test_a_newer_file_asks_for_an_upgrade(model, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "VERSION", 3)
+        patch.setattr(storage, "VERSION", 99)
         model.save(tmp_path / "m")
-    with pytest.raises(InputError, match=r"version 3, newer .* Upgrade"):
+    with pytest.raises(InputError, match=r"version 99, newer .* Upgrade"):
         RISAModel.load(tmp_path / "m")
 
 
@@ -184,6 +184,27 @@ def test_version_2_files_predict_what_they_did_when_written(name):
     model, bound = fitter.model_, fitter.model_.effect_bound_
     assert [model.n_groups_, model.errors_, len(model.rivals_)] == stored[name]["model"]
     assert (bound and bound.item()) == pytest.approx(stored[name]["bound"])
+
+
+@pytest.mark.parametrize("name", ["linear", "mlp", "own"])
+def test_version_3_files_predict_what_they_did_when_written(name):
+    """The files are a released format: never write them again."""
+    folder, nn = FIXTURES.with_name("version3"), torch.nn
+    stored = json.loads((folder / "expected.json").read_text())
+    network = (lambda: nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 1))) if name == "own" else None
+    fitter = RISAFitter.load(folder / f"{name}.safetensors", network=network)
+    survival = fitter.predict_survival_function(pd.DataFrame(stored["rows"]), times=stored["times"])
+    assert survival.to_numpy().ravel().tolist() == pytest.approx(stored[name]["survival"], abs=1e-5)
+    assert fitter.summary["se(coef)"].tolist() == pytest.approx(stored[name]["se"])
+
+
+def test_a_losss_state_of_version_3_gives_the_loss_that_it_did():
+    """The file is a released format: never write it again."""
+    state = safetensors.torch.load_file(FIXTURES.with_name("version3") / "loss.safetensors")
+    expected, time = state.pop("losses"), torch.tensor([0.5, 2, 8])
+    loss = RISAMixtureLoss([0, 0], errors="flexible", cure=True, spread="by_group", reduction="none").double()
+    loss.load_state_dict(state)
+    torch.testing.assert_close(loss(torch.ones(3), torch.zeros(3), time < 5, time), expected)
 
 
 def test_a_users_own_buffers_and_children_move_and_load_with_the_model(fitted):

@@ -1,0 +1,222 @@
+"""The mixture as the output head of a network: a training loss, and the distribution that it implies."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from risa_torch.errors import InputError
+from risa_torch.inputs.checks import number_above, one_of, whole_number
+from risa_torch.inputs.data import Array, as_tensor, check_columns
+from risa_torch.inputs.tracing import full_precision
+from risa_torch.mixture.definition import Term, linear_predictors
+from risa_torch.mixture.distribution import TimeDistribution
+from risa_torch.mixture.families import get_family
+from risa_torch.mixture.laws import Family
+from risa_torch.mixture.predictive import Predictive
+from risa_torch.mixture.shaped import Flexible
+from risa_torch.model.attributes import Attributes
+from risa_torch.model.batch import Batch
+from risa_torch.model.module import as_bytes, from_bytes
+from risa_torch.ops.codes import CURE, LOCATION, MEMBERSHIP, SCALE
+
+_KNOTS = (-4.0, -2.5, -1.25, -0.25, 0.5, 1.5)  # of a flexible law, which starts as the extreme-value law
+
+
+class RISAMixtureLoss(nn.Module):
+    """The negative log-likelihood of log T = zᵀρ_k + common + σε, with the group k hidden.
+
+    ``common`` is any differentiable common effect, such as a network's output. The loss has parameters of
+    its own, so hand them to the optimiser too.
+
+    Args:
+        rho: ``(K, q)`` or ``(K,)``, start values of the groups' effects. Equal groups get equal gradients,
+            so make them distinct.
+        sigma: the start value of σ.
+        errors: the law of ε: ``"flexible"``, or any family that ``RISAModel`` can name.
+        cure: whether a share never has the event. Its logit is linear in z.
+        spread: ``"common"``, or ``"by_group"`` for a σ in each group.
+        reduction: ``"mean"``, ``"sum"``, or ``"none"`` for each subject's loss.
+
+    Each call can replace a parameter by the subjects' own values, such as further outputs of the network:
+    ``logits`` ``(n, K)`` of the groups, ``log_sigma`` ``(n,)`` or ``(n, K)``, and ``cure_logit`` ``(n,)``.
+
+    In an eager call on the CPU a bad value raises ``InputError``. On another device, and under
+    ``torch.compile``, ``torch.export`` and ``torch.func``, values cannot be looked at, and it gives NaN.
+    """
+
+    def __init__(
+        self,
+        rho: Array,
+        *,
+        sigma: float = 1.0,
+        errors: str = "t4",
+        cure: bool = False,
+        spread: str = "common",
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__()
+        start = check_columns("rho", as_tensor("rho", rho)).detach().to(torch.get_default_dtype())
+        whole_number("The number of rows of rho", len(start), 1)
+        if cure not in (True, False):
+            raise InputError(f"cure is {cure!r}: pass True or False. A loss cannot choose its model.")
+        self.errors, self.cure = errors, bool(cure)
+        self.spread = one_of("spread", spread, ("common", "by_group"))
+        self.reduction = one_of("reduction", reduction, ("mean", "sum", "none"))
+        self._family: Family = Flexible(_KNOTS, 0.0) if errors == "flexible" else get_family(errors)
+        self._resolution = 0.0  # the unit to which times are taken to be rounded
+        if self._family.n_shape:
+            self.shape = nn.Parameter(start.new_tensor(self._family.start_shape))
+        self.rho = nn.Parameter(start.clone())
+        self.logits = nn.Parameter(start.new_zeros(len(start)))
+        self.log_sigma = nn.Parameter(start.new_tensor(math.log(number_above("sigma", sigma, 0))))
+        if spread == "by_group":
+            self.group_spread = nn.Parameter(start.new_zeros(len(start)))  # added to log σ
+        if cure:
+            self.cure_logit = nn.Parameter(start.new_tensor(-1.0))
+            self.cure_slopes = nn.Parameter(start.new_zeros(start.shape[1]))
+
+    @classmethod
+    def from_model(cls, model: Attributes, *, reduction: str = "mean") -> Self:
+        """A loss with a fitted ``RISAModel``'s groups, law and estimates, in its dtype and on its device.
+
+        The model's intercept and β are not part of it: they belong in ``common``. Where the model lets the
+        groups' shares, σ or the cured share depend on x or w, the loss starts at an average subject.
+        """
+        fit = model._fit if isinstance(model, Attributes) else None
+        if fit is None or not isinstance(fit.law, Family):
+            raise InputError(
+                "from_model needs a RISAModel with selection='likelihood', such as a fitter's model_."
+            )
+        estimate, q = fit.estimate, fit.estimate.rho.shape[1]
+        spread, cure = "by_group" if fit.own_spread else "common", len(estimate.cure) > 0
+        loss = cls(estimate.rho, errors=fit.law.name, cure=cure, spread=spread, reduction=reduction)
+        loss._family, loss._resolution = fit.law, fit.diagnostics.time_resolution
+        values = {"rho": estimate.rho, "logits": fit.proportions.log(), "log_sigma": estimate.sigma.log()}
+        values |= {"shape": estimate.shape, "group_spread": estimate.group_spread}
+        if cure:
+            of_x = max(fit.cure_columns) > q  # then the intercept is that of a subject with x = 0
+            values["cure_logit"] = fit.cured.logit() if of_x else estimate.cure[0]
+            values["cure_slopes"] = estimate.cure[1 : 1 + q] * (not of_x)
+        for name in list(dict(loss.named_parameters())):
+            setattr(loss, name, nn.Parameter(values[name].detach().clone()))
+        return loss
+
+    def forward(
+        self,
+        z: Tensor,
+        common: Tensor,
+        event: Tensor,
+        time: Tensor,
+        *,
+        entry: Tensor | None = None,
+        lower: Tensor | None = None,
+        case_weights: Tensor | None = None,
+        logits: Tensor | None = None,
+        log_sigma: Tensor | None = None,
+        cure_logit: Tensor | None = None,
+    ) -> Tensor:
+        """``z`` is ``(n, q)`` or ``(n,)``; the next three are ``(n,)`` or ``(n, 1)``. No event is needed.
+
+        ``entry``, ``lower`` and ``case_weights`` are as in ``RISAModel.fit``. The weights multiply the
+        subjects' losses, and ``"mean"`` divides by their sum.
+        """
+        batch = Batch(z, self.rho)
+        predictive = self._predictive(batch, common, logits, log_sigma, cure_logit)
+        log_joint = predictive.log_joint(*batch.outcome(event, time, lower, entry))
+        weights = None if case_weights is None else batch.weights(case_weights)
+        losses = -batch.marked(log_joint).logsumexp(1)
+        if weights is not None:
+            losses = losses * (weights / weights.mean() if self.reduction == "mean" else weights)
+        if self.reduction == "none":
+            return losses
+        return losses.sum() if self.reduction == "sum" else losses.mean()
+
+    def membership(
+        self,
+        z: Tensor,
+        common: Tensor,
+        event: Tensor,
+        time: Tensor,
+        *,
+        entry: Tensor | None = None,
+        lower: Tensor | None = None,
+        logits: Tensor | None = None,
+        log_sigma: Tensor | None = None,
+        cure_logit: Tensor | None = None,
+    ) -> Tensor:
+        """Each subject's group probabilities given the outcome, ``(n, K)``."""
+        batch = Batch(z, self.rho)
+        predictive = self._predictive(batch, common, logits, log_sigma, cure_logit)
+        return batch.marked(predictive.log_joint(*batch.outcome(event, time, lower, entry))).softmax(1)
+
+    def distribution(
+        self,
+        z: Tensor,
+        common: Tensor,
+        logits: Tensor | None = None,
+        log_sigma: Tensor | None = None,
+        cure_logit: Tensor | None = None,
+    ) -> TimeDistribution:
+        """The subjects' times, as a ``torch.distributions.Distribution`` with the batch shape ``(n,)``."""
+        return TimeDistribution(self._predictive(Batch(z, self.rho), common, logits, log_sigma, cure_logit))
+
+    def _predictive(
+        self,
+        batch: Batch,
+        common: Tensor,
+        logits: Tensor | None,
+        log_sigma: Tensor | None,
+        cure_logit: Tensor | None,
+    ) -> Predictive:
+        z, k = batch.z, len(self.rho)
+
+        def own_or(shared: Tensor | None, name: str, own: Tensor | None, *widths: int) -> Tensor | None:
+            """A parameter that is replaced stays in the graph, since DDP waits for every gradient."""
+            if own is None:
+                return shared
+            return batch.columns(name, own, *widths) + (0 if shared is None else 0 * shared)
+
+        with full_precision(z.device):
+            location = z @ self.rho.to(z.dtype).T + batch.columns("common", common, 1)
+            cured = self.cure_logit + z @ self.cure_slopes.to(z.dtype)[:, None] if self.cure else None
+        scale = self.log_sigma.to(z.dtype).expand(z.shape[0], 1)
+        values = [
+            (SCALE, own_or(scale, "log_sigma", log_sigma, 1, k)),
+            (SCALE, self.group_spread if self.spread == "by_group" else None),
+            (MEMBERSHIP, own_or(self.logits.to(z.dtype), "logits", logits, k)),
+            (CURE, own_or(cured, "cure_logit", cure_logit, 1)),
+        ]
+        values.append((LOCATION, batch.marked(location)))
+        predictors = linear_predictors([Term(kind, value) for kind, value in values if value is not None])
+        law = self._family.at(self.shape if self._family.n_shape else self.logits[:0])
+        return Predictive.of(predictors, law, self._resolution)
+
+    def get_extra_state(self) -> Tensor:
+        """What the parameters' meaning depends on."""
+        return as_bytes(
+            {"errors": self._family.name, "resolution": self._resolution, **self._family.stored()}
+        )
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """It has been read before the parameters."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # States of versions 0.1 and 0.2 hold the parameters alone.
+        state_dict = {f"{prefix}_extra_state": self.get_extra_state()} | state_dict
+        saved = from_bytes(state_dict[f"{prefix}_extra_state"])
+        if saved["errors"] != self._family.name:
+            return args[4].append(  # torch's list of errors
+                f"The state is of a loss with errors={saved['errors']!r}, but this one has "
+                f"errors={self.errors!r}. Make the loss with the saved family."
+            )
+        self._resolution = saved["resolution"]
+        if isinstance(self._family, Flexible):
+            self._family = Flexible(saved["knots"], saved["level"])
+            if self._family.n_shape != len(self.shape):
+                self.shape.data = self.shape.new_zeros(self._family.n_shape)
+        return super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def extra_repr(self) -> str:
+        return f"n_groups={len(self.rho)}, errors={self.errors!r}, cure={self.cure}, spread={self.spread!r}"
