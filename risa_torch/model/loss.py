@@ -194,10 +194,9 @@ class RISAMixtureLoss(nn.Module):
         return Predictive.of(predictors, law, self._resolution)
 
     def get_extra_state(self) -> Tensor:
-        """What the parameters' meaning depends on."""
-        return as_bytes(
-            {"errors": self._family.name, "resolution": self._resolution, **self._family.stored()}
-        )
+        """What the parameters' meaning depends on: in floats, so that states can still be averaged."""
+        facts = {"errors": self._family.name, "resolution": self._resolution, **self._family.stored()}
+        return as_bytes(facts).float()
 
     def set_extra_state(self, state: Tensor) -> None:
         """It has been read before the parameters."""

@@ -17,7 +17,7 @@ def as_bytes(document: dict[str, Any]) -> Tensor:
 
 
 def from_bytes(state: Tensor) -> dict[str, Any]:
-    return json.loads(state.cpu().numpy().tobytes())
+    return json.loads(state.cpu().float().round().byte().numpy().tobytes())
 
 
 class ResultModule(nn.Module):

@@ -141,6 +141,24 @@ def test_a_state_of_another_family_is_refused_and_one_without_a_family_loads():
     assert loss.rho.max() == 3
 
 
+def test_states_can_be_averaged_and_called_functionally(batch):
+    loss, states = lognormal(), [lognormal(sigma=sigma).state_dict() for sigma in (1.0, 2.0, 4.0)]
+    mean = {name: sum(state[name] for state in states) / 3 for name in states[0]}
+    loss.load_state_dict(mean)
+    for found in (loss(**batch), torch.func.functional_call(lognormal(), mean, (), batch)):
+        torch.testing.assert_close(found, lognormal(sigma=2.0)(**batch))
+
+
+def test_with_the_mean_log_time_in_the_common_effect_the_unit_of_time_changes_no_gradient(batch):
+    gradients = []
+    for time in (batch["time"], 365 * batch["time"]):
+        loss, common = lognormal(), batch["common"] + time.log().mean()
+        gradients.append(
+            torch.autograd.grad(loss(**batch | {"common": common, "time": time}), [*loss.parameters()])
+        )
+    torch.testing.assert_close(*gradients)
+
+
 def test_autocast_leaves_the_losss_arithmetic_alone(rng):
     z, common, event = torch.ones(50), rng(50).bfloat16(), torch.ones(50)
     time = (7.1 + common + 0.2 * rng(50)).exp().float()
