@@ -12,6 +12,11 @@ settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+def pytest_collection_modifyitems(items):
+    """Start with the longest test, so that one worker is not left to run it alone at the end."""
+    items.sort(key=lambda item: item.path.name != "test_package.py")
+
+
 @pytest.fixture(scope="session")
 def sample():
     return example(1).sample(11)

@@ -62,6 +62,11 @@ def _search(ours: Times, theirs: Times) -> Iterator[list[str]]:
     yield _ratio("`test_homogeneity()` / lifelines, n = 20,000", timing.test_against_lifelines(20_000))
 
 
+def _networks() -> Iterator[list[str]]:
+    yield _ratio('`network="mlp"` / lifelines, n = 2,000', timing.perceptron_against_lifelines(2000))
+    yield _ratio("Compiled / eager step of the loss, 256 rows", timing.compiled_against_eager_step(256))
+
+
 def _fusion() -> Iterator[list[str]]:
     yield _ratio("Eager torch pair step / kernel, n = 1,000", timing.eager_against_pass(1000))
     for q in (1, 3):
@@ -136,7 +141,7 @@ def main(
     ours: Times = {}
     theirs: Times = {}
     rows = []
-    for row in itertools.chain(_search(ours, theirs), _files(), _fusion(), _compiling()):
+    for row in itertools.chain(_search(ours, theirs), _networks(), _files(), _fusion(), _compiling()):
         print("{:72} {:>6}  {}".format(*row), flush=True)
         rows.append(row)
     plot = DOCS / "images" / "scaling.png" if write else Path("results", "scaling.png")

@@ -10,8 +10,9 @@ import pandas as pd
 import torch
 from lifelines import LogNormalAFTFitter
 
+from experiments.networks.designs import curved
 from experiments.real.sources import SOURCES, load
-from risa_torch import RISAModel
+from risa_torch import RISAMixtureLoss, RISAModel
 from risa_torch.datasets import example
 from risa_torch.fusion.admm import CHECK_EVERY, MAX_ITER, TOL, admm_init, solve_admm
 from risa_torch.fusion.censoring import censoring_weights
@@ -149,6 +150,25 @@ def cured_against_lifelines(n: int) -> Pair:
 
 def wide_against_lifelines() -> Pair:
     return _fit(example(1, n=20_000, beta=[0.1, -0.1] * 50).sample(0).inputs, 2)
+
+
+def perceptron_against_lifelines(n: int) -> Pair:
+    inputs = curved(np.random.default_rng(0), n).inputs
+    return _against_lifelines(lambda: RISAModel(network="mlp").fit(*inputs), inputs, 2)
+
+
+def compiled_against_eager_step(n: int) -> Pair:
+    """The loss's forward and backward pass on one batch, with each subject's own logits."""
+    z, x, event, time = (torch.tensor(part).float() for part in curved(np.random.default_rng(0), n).inputs)
+    loss, outputs, repeats = RISAMixtureLoss([0.0, 1.5]), x[:, :3].clone().requires_grad_(), 200
+
+    def steps(function: Callable[..., torch.Tensor]) -> None:
+        for _ in range(repeats):
+            function(z, outputs[:, 0], event, time, logits=outputs[:, 1:]).backward()
+
+    compiled = torch.compile(loss, fullgraph=True)
+    first, second = in_turn(lambda: steps(compiled), lambda: steps(loss), 5)
+    return first / repeats, second / repeats
 
 
 def test_against_lifelines(n: int) -> Pair:

@@ -49,7 +49,7 @@ def images():
         return RISAModel(network=convolution).fit(*inputs), inputs
 
 
-def test_a_perceptron_reveals_the_groups_that_a_curved_common_effect_hides():
+def test_a_perceptron_learns_a_curved_common_effect_beside_two_groups():
     study, new = (designs.curved(np.random.default_rng(seed), 1000) for seed in (0, 1))
     model, linear = RISAModel(network="mlp").fit(*study.inputs), RISAModel().fit(*study.inputs)
     assert model.rho_[:, 0].tolist() == pytest.approx([0, 1.5], abs=0.15)
