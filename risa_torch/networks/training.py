@@ -82,7 +82,10 @@ def train(
                 losses(training.gather(1, picks)).mean(1).sum().backward()
             optimiser.step()
             for name, value in tensors_of(losses).items():
-                average[name].lerp_(value, 1 / steps) if value.requires_grad else average[name].copy_(value)
+                if value.requires_grad:
+                    average[name].lerp_(value, 1 / steps)
+                else:
+                    average[name].copy_(value)
         losses.eval()
         parts = [functional_call(losses, average, (rows,)) for rows in validation.split(4 * BATCH, 1)]
         loss = (torch.cat(parts, 1) * share).sum(1)
