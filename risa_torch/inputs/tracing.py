@@ -17,6 +17,11 @@ def is_eager() -> bool:
     return not torch.compiler.is_compiling() and not is_transformed()
 
 
+def is_free_to_read(values: Tensor) -> bool:
+    """Whether these values can be looked at without waiting for a device."""
+    return values.is_cpu and is_eager()
+
+
 def in_parts(values: Tensor, size: int, dim: int = 0) -> Sequence[Tensor]:
     """Split to save memory, but not in a compiled graph, which would then suit one number of parts only."""
     return [values] if torch.compiler.is_compiling() else values.split(size, dim)

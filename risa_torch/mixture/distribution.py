@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.data import Array, as_tensor
-from risa_torch.inputs.tracing import full_precision, is_eager
+from risa_torch.inputs.tracing import full_precision, is_free_to_read
 from risa_torch.mixture.predictive import Predictive
 
 
@@ -66,7 +66,7 @@ class TimeDistribution(Distribution):
     def restricted_mean(self, horizon: Array) -> Tensor:
         """E[min(T, horizon)], for one finite horizon or one for each subject."""
         limit, zero = self._checked("horizon", horizon), torch.zeros_like(self._predictive.location[:, 0])
-        if limit.shape not in ((), (1,), zero.shape) or (_can_read(limit) and limit.isinf().any()):
+        if limit.shape not in ((), (1,), zero.shape) or (is_free_to_read(limit) and limit.isinf().any()):
             raise InputError("horizon must be one finite time, or one for each subject.")
         with full_precision(zero.device):
             return self._predictive.restricted_mean(torch.where(limit == 0, 1.0, limit), zero) * (limit > 0)
@@ -93,11 +93,7 @@ class TimeDistribution(Distribution):
                 f"{name} has shape {tuple(values.shape)}, but there are {n} subjects. Pass one value, one "
                 f"for each subject, or {name}[:, None] for several that all subjects share."
             )
-        if _can_read(values) and not valid.all():
+        if is_free_to_read(values) and not valid.all():
             wanted = "times of 0 or more" if most > 1 else "shares from 0 to 1"
             raise InputError(f"{name} is NaN or out of range: pass {wanted}.")
         return torch.where(valid, values, torch.nan)
-
-
-def _can_read(values: Tensor) -> bool:
-    return values.is_cpu and is_eager()

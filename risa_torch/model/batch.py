@@ -6,7 +6,7 @@ from torch import Tensor
 from risa_torch.errors import InputError
 from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_outcome, refuse_rows
 from risa_torch.inputs.study import check_weights, check_window
-from risa_torch.inputs.tracing import is_eager
+from risa_torch.inputs.tracing import is_free_to_read
 
 
 class Batch:
@@ -14,7 +14,7 @@ class Batch:
 
     def __init__(self, z: Array, rho: Tensor) -> None:
         self.z = z = torch.atleast_1d(as_tensor("z", z))
-        self._readable = z.is_cpu and is_eager()
+        self._readable = is_free_to_read(z)
         self._faults: list[Tensor] = []
         self._dtype = torch.promote_types(rho.dtype, torch.float32)  # half precision is too coarse
         self.z = self.columns("z", z, rho.shape[1]).to(self._dtype)

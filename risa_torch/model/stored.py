@@ -52,7 +52,7 @@ def tensors_of(result: Result) -> dict[str, Tensor]:
         named |= {
             key: value for key, name in keys.items() if (value := getattr(part, name, None)) is not None
         }
-    named |= {} if result.network is None else result.network.stored()[0]
+    named |= {} if result.network is None else result.network.stored_tensors()
     return named | ({} if result.marker is None else _flattened("_marker", result.marker))
 
 
@@ -83,7 +83,7 @@ def facts_of(result: Result) -> Facts:
         "table": [asdict(row) for row in result.table],
         "rivals": [asdict(row) for row in result.rivals],
         "modifier_test": result.modifier_test and asdict(result.modifier_test),
-        "network": result.network and result.network.stored()[1],
+        "network": result.network and result.network.stored_facts(),
     }
 
 

@@ -4,16 +4,14 @@ import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError
+from risa_torch.search.sampling import cluster_ranks
 
 FOLDS = 5
 
 
 def fold_numbers(cluster: Tensor | None, like: Tensor) -> Tensor:
     """Each row's fold, ``(n,)``. The rows must be in random order; clusters are dealt out as they appear."""
-    place = torch.arange(len(like), device=like.device)
-    if cluster is not None:
-        first = torch.full_like(place, len(place)).scatter_reduce(0, cluster, place, "amin")
-        place = first[cluster].unique(return_inverse=True)[1]
+    place = cluster_ranks(torch.arange(len(like), device=like.device), cluster)
     if (count := int(place.max()) + 1) < FOLDS:
         raise InputError(
             f"There are only {count} {'subjects' if cluster is None else 'clusters'}, but a network needs "

@@ -50,12 +50,14 @@ class Network:
         rows = self.centre.new_zeros(2, *self.shape, dtype=torch.long if self.takes_indices else None)
         return template_for(make, self.weights["0"], rows)
 
-    def stored(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        """Named tensors, and facts that JSON can hold. A buffer's name may not hold a dot."""
+    def stored_tensors(self) -> dict[str, Tensor]:
         tensors = {f"_network_{name}": getattr(self, name) for name in _TENSORS}
         for column, weights in self.weights.items():
             tensors |= {_key(column, name): value for name, value in weights.items()}
-        return tensors, {name: getattr(self, name) for name in _FACTS} | {"weights": list(self.weights["0"])}
+        return tensors
+
+    def stored_facts(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _FACTS} | {"weights": list(self.weights["0"])}
 
     @classmethod
     def from_stored(cls, tensors: Mapping[str, Tensor], facts: Mapping[str, Any]) -> "Network":
@@ -67,4 +69,5 @@ class Network:
 
 
 def _key(column: str, name: str) -> str:
+    """A buffer's name may not hold a dot."""
     return f"_network_{column}/{name.replace('.', '/')}"

@@ -59,11 +59,16 @@ def _float_dtype(module: nn.Module) -> torch.dtype:
     return next(floats, torch.get_default_dtype())
 
 
+def _as_input(module: nn.Module, x: Tensor) -> Tensor:
+    """In the module's precision, unless x holds indices."""
+    return x.to(_float_dtype(module)) if x.is_floating_point() else x
+
+
 def _ready(module: nn.Module, x: Tensor) -> nn.Module:
     """On the device of these rows, which it has run once. That also sizes any lazy layers."""
     module = module.to(x.device)
     try:
-        output = module(x.to(_float_dtype(module)) if x.is_floating_point() else x)
+        output = module(_as_input(module, x))
     except (RuntimeError, IndexError, TypeError, ValueError) as cause:
         raise InputError(
             f"The network failed on a batch of x with shape {tuple(x.shape)}: {cause}. Its first layer "
@@ -97,7 +102,7 @@ def own_outputs(template: nn.Module, weights: Weights, x: Tensor, networks: Sequ
 
     with nullcontext() if torch.compiler.is_compiling() else _in_use:
         dtypes = {name: value.dtype for name, value in tensors_of(template).items()}
-        x = x.to(_float_dtype(template)) if x.is_floating_point() else x
+        x = _as_input(template, x)
         each = [{name: value[j].to(dtypes[name]) for name, value in weights.items()} for j in networks]
         return torch.stack([in_batches(partial(output, tensors), x) for tensors in each])
 
@@ -119,8 +124,7 @@ class OwnModules(Neural):
     def __init__(self, task: Task, make: MakeModule) -> None:
         with _seeded(0, task.x.device):
             self._make, self._template = make, _ready(new_module(make), task.x[:2])
-        dtype = _float_dtype(self._template)
-        x = task.x.to(dtype) if task.x.is_floating_point() else task.x
+        x, dtype = _as_input(self._template, task.x), _float_dtype(self._template)
         self._like = x.new_zeros((), dtype=torch.promote_types(dtype, torch.float32))  # for the objective
         self.task, self.splits = replace(task, x=x), [Split(k, others(k)[0]) for k in range(FOLDS)]
 

@@ -70,6 +70,7 @@ def train(
     ]
     optimiser, live = torch.optim.AdamW(groups, foreach=True), tensors_of(losses)
     average, best = ({name: value.detach().clone() for name, value in live.items()} for _ in range(2))
+    trained = {name: value for name, value in live.items() if value.requires_grad}
     least, waited = like.new_full((len(splits),), torch.inf), like.new_zeros(len(splits))
     for _ in range(MOST_VALIDATIONS):
         losses.train()
@@ -81,11 +82,10 @@ def train(
             with torch.enable_grad():
                 losses(training.gather(1, picks)).mean(1).sum().backward()
             optimiser.step()
-            for name, value in tensors_of(losses).items():
-                if value.requires_grad:
-                    average[name].lerp_(value, 1 / steps)
-                else:
-                    average[name].copy_(value)
+            for name, value in trained.items():
+                average[name].lerp_(value, 1 / steps)
+        for name, value in losses.named_buffers():  # such as a batch norm's means, which are averages already
+            average[name].copy_(value)
         losses.eval()
         parts = [functional_call(losses, average, (rows,)) for rows in validation.split(4 * BATCH, 1)]
         loss = (torch.cat(parts, 1) * share).sum(1)

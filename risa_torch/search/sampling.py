@@ -42,6 +42,14 @@ def cluster_sums(values: Tensor, cluster: Tensor | None) -> Tensor:
     return values.new_zeros(*values.shape[:-1], int(cluster.max()) + 1).index_add_(-1, cluster, values)
 
 
+def cluster_ranks(place: Tensor, cluster: Tensor | None) -> Tensor:
+    """Each row's cluster, numbered by its earliest ``place`` ``(n,)``. Without clusters, the place itself."""
+    if cluster is None:
+        return place
+    first = torch.full_like(place, len(place)).scatter_reduce(0, cluster, place, "amin")
+    return first[cluster].unique(return_inverse=True)[1]
+
+
 def effective_weights(data: MixtureData, varying: Varying, weights: Tensor, cluster: Tensor | None) -> Tensor:
     """Rescale the weights so that the weighted likelihood can be read like that of independent subjects.
 

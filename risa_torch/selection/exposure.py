@@ -9,6 +9,7 @@ from risa_torch.errors import InputError
 from risa_torch.inputs.data import SurvivalData, with_constant
 from risa_torch.inputs.standardize import canonical_order, standardised
 from risa_torch.search.plan import Option
+from risa_torch.search.sampling import cluster_ranks
 from risa_torch.search.stepwise import independent
 from risa_torch.selection.by_likelihood import select_by_likelihood
 from risa_torch.selection.membership import scanned
@@ -81,9 +82,6 @@ def assigned(source: SurvivalData, column: int, folds: int, settings: Settings, 
 def _folds(source: SurvivalData, folds: int, generator: torch.Generator) -> Tensor:
     """Random folds of whole clusters, which depend on neither the rows' order nor the clusters' labels."""
     columns = torch.cat([source.z, source.x, source.w, source.time.log()[:, None], source.event[:, None]], 1)
-    place = canonical_order(standardised(columns)).argsort()
-    if source.cluster is not None:
-        first = torch.full_like(place, len(place)).scatter_reduce(0, source.cluster, place, "amin")
-        place = first[source.cluster].unique(return_inverse=True)[1]
+    place = cluster_ranks(canonical_order(standardised(columns)).argsort(), source.cluster)
     shuffled = torch.randperm(int(place.max()) + 1, generator=generator, device="cpu")
     return shuffled.to(place.device)[place] % folds
