@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from risa_torch.mixture.spec import Spec, Varying
+from risa_torch.search.conversions import with_new_knots
 from risa_torch.search.neighbours import with_other_groups, with_same_groups
 from risa_torch.search.plan import Option
 from risa_torch.search.pool import MARGIN, Pool
@@ -30,8 +31,9 @@ class Climb:
     def run(self, starts: list[Start]) -> None:
         sample = self.starter.sample
         while starts:
-            self.pool.add(sample.fit(starts, self._to_beat))
-            self._tried |= {(start.params.spec, start.grouping) for start in starts}
+            self.pool.add(fits := sample.fit(starts, self._to_beat))
+            # A start from EM that was given up says little about a start from a leader with its groups.
+            self._tried |= {(fit.spec, fit.grouping) for fit in fits if fit.converged}
             sample.plan.tick(len(starts))
             # New groups take longest to fit, so they wait until the leaders' other parts have settled.
             starts = self._untried(with_same_groups) or self._untried(with_other_groups)
@@ -50,7 +52,7 @@ class Climb:
         hopeless = (self.hopeless | _with_kinds(fit.spec for fit in pool)) - _with_kinds(close)
 
         larger = Climb(self.starter.on(sample, list(pool)), Pool(pool.plan), hopeless)
-        larger.run([fit.start() for fit in dict.fromkeys(kept) if fit])
+        larger.run([fit.start(with_new_knots(sample, fit.params)) for fit in dict.fromkeys(kept) if fit])
         return larger
 
     def _to_beat(self, spec: Spec) -> float:
@@ -60,18 +62,24 @@ class Climb:
 
     def _untried(self, edits: Edits) -> list[Start]:
         sample, starts = self.starter.sample, []
-        one_group = best_of([fit for fit in self.pool if fit.k == 1])
         for leader in self.pool.leaders():
             if (leader, edits) not in self._neighbours:
                 self._neighbours[leader, edits] = list(filter(sample.plan.tries, edits(sample, leader)))
             for spec in self._neighbours[leader, edits]:
-                # One group starts from one group, unless a cured share is to take the place of the other.
-                cure_is_new = spec.cure and not leader.spec.cure
-                source = one_group if spec.k == 1 < leader.k and not cure_is_new else leader
+                source = self._source(spec, leader)
                 if (spec, source.grouping) not in self._tried and self._matters(spec, leader):
                     self._tried.add((spec, source.grouping))
                     starts += self.starter.starts(spec, source)
         return starts
+
+    def _source(self, spec: Spec, leader: Fit) -> Fit:
+        """One group starts from the best such fit, unless the winner drops a group or a cure replaces one."""
+        drops_a_group = (spec.k + 1, spec.law) == (leader.k, leader.spec.law)
+        cure_is_new = spec.cure and not leader.spec.cure
+        is_winner = leader is self.pool.ranking.winner
+        if spec.k > 1 or leader.k == 1 or cure_is_new or (drops_a_group and is_winner):
+            return leader
+        return best_of([fit for fit in self.pool if fit.k == 1])
 
     def _matters(self, spec: Spec, leader: Fit) -> bool:
         """Whether the model could change the answer, as things stand. This only saves time."""

@@ -65,6 +65,14 @@ def in_family(data: MixtureData, params: Params, family: Family) -> Params:
     return fit
 
 
+def with_new_knots(sample: Sample, params: Params) -> Params:
+    """A fit from a smaller sample. More events place a flexible law's knots further into the tails."""
+    family = params.spec.family
+    if not isinstance(family, Flexible):
+        return params
+    return _with_flexible_law(sample.seen(params.spec.varying), params, family.n_shape)
+
+
 def _without_plateau(params: Params, family: Flexible) -> tuple[Params, float]:
     """The flexible law of the uncured, on the same knots, and the share that survives its last knot.
 
