@@ -8,10 +8,11 @@ from torch import Tensor
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, one_of
+from risa_torch.inputs.tracing import is_eager
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.predictive import predictive
 from risa_torch.model.summary import Z95
-from risa_torch.selection.result import Result
+from risa_torch.selection.result import Result, map_tensors
 
 SCALES = ("log_time", "survival", "rmst")
 _CHANNELS = ("location", "log_sigma", "log_prior", "cure_logit")
@@ -64,11 +65,27 @@ def linearised(
     fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each subject's change ``(n,)``, and its derivative ``(n, P)`` in the coefficients."""
+    if not is_eager():
+        return _traced(fit, scale, *(columns.double() for columns in (z1, z0, x, w)))
     with torch.inference_mode(False), torch.no_grad():
         fit = replace(fit, subjects=None).to(torch.float64)
         parts = zip(*(columns.double().clone().split(_ROWS) for columns in (z1, z0, x, w)), strict=True)
         changes, slopes = zip(*(_linearised(fit, scale, *part) for part in parts), strict=True)
         return torch.cat(changes), torch.cat(slopes)
+
+
+def _traced(fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+    """By differences alone, which every transform of torch accepts. It is slow for a restricted mean."""
+    fit = replace(fit, marker=map_tensors(fit.marker, lambda t: t.double() if t.is_floating_point() else t))
+
+    def change(flat: Tensor) -> Tensor:
+        return scale.change(*(predictive(fit, z, x, w, fit.estimate.with_flat(flat)) for z in (z1, z0)))
+
+    flat = fit.estimate.flat().double()
+    variances = 0 * flat if fit.joint_covariance is None else fit.joint_covariance.diagonal().double()
+    steps = _STEP * variances.nan_to_num(0).clamp(0, 1).sqrt()
+    changes = torch.vmap(change)(torch.cat([flat[None], flat + steps.diag()]))
+    return changes[0], (changes[1:] - changes[0]).T / torch.where(steps > 0, steps, 1.0)
 
 
 def _linearised(

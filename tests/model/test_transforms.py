@@ -84,6 +84,23 @@ def test_both_modes_of_differentiation_agree(module, sample):
     assert reverse.any()
 
 
+def test_a_traced_interval_equals_the_eager_one_even_in_float32(sample):
+    class Interval(Predictions):
+        def forward(self, x):
+            return torch.stack(self.model.predict_effect_interval(1, 0, x, w=x, scale="survival", horizon=1))
+
+    torch.compiler.reset()
+    model = RISAModel(n_groups=2, errors="skewed", gate="sparse", dtype=torch.float32)
+    module, x = Interval(model.fit(*sample.inputs, w=sample.x)), sample.x[:5].float()
+    found = [
+        torch.compile(module, fullgraph=True, backend="eager")(x),
+        torch.export.export(module, (x,)).module()(x),
+        vmap(module)(x[None])[0],
+    ]
+    torch.testing.assert_close(found, [module(x)] * 3, rtol=1e-3, atol=1e-5)
+    torch.testing.assert_close(jacfwd(module)(x), jacrev(module)(x))
+
+
 def test_per_sample_gradients_add_up_to_the_batchs(sample):
     loss, (z, x, event, time) = RISAMixtureLoss([-1.0, 1.0], reduction="sum").double(), rows(sample, 0, 8)
 
