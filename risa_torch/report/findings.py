@@ -85,12 +85,16 @@ def sample_size(model: RISAModel, coding: Coding, dropped: Sequence[object]) -> 
     return text
 
 
-def _effect(name: str, row: pd.Series, coding: Coding, of: str = "the time to the event") -> str:
+def _effect(
+    name: str, row: pd.Series, model: RISAModel, coding: Coding, of: str = "the time to the event"
+) -> str:
     estimate = f"{figure(row['exp(coef)'])} (95% interval {figure(row[LOWER])} to {figure(row[UPPER])})"
     if row["is_baseline"]:
         value = f"is {estimate}" if row["is_known"] else "cannot be determined"
         where = f" where {name} = {amount(row['step'])}" if len(coding.baselines) > 1 else ""
-        if row["is_known"] and (coding.common.names or effect_columns(coding)):
+        if row["is_known"] and model._fit.network is not None:
+            value += ", where the network's outputs are 0, which describes no particular subject"
+        elif row["is_known"] and (coding.common.names or effect_columns(coding)):
             value += ", extrapolated to where every other covariate is 0 or at its reference"
         return f"the baseline time{where} {value}"
     if not row["is_known"]:
@@ -106,7 +110,7 @@ def effects(model: RISAModel, coding: Coding) -> list[str]:
     subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
 
     def sentence(who: str, rows: pd.DataFrame) -> str:
-        return f"{who}: {'; '.join(_effect(name, row, coding) for name, row in rows.iterrows())}."
+        return f"{who}: {'; '.join(_effect(name, row, model, coding) for name, row in rows.iterrows())}."
 
     for k, share in enumerate(model.proportions_.tolist()):
         who = f"Group {k}, about {percent(share)} of {subjects}"
@@ -155,7 +159,7 @@ def _cured(model: RISAModel, coding: Coding, rows: pd.DataFrame) -> str:
     rows = rows.drop(index="Intercept", errors="ignore")
     signs = block(model.summary, "cure")["coef"]
     clauses = [
-        _effect(name, row, coding, "the odds of cure")
+        _effect(name, row, model, coding, "the odds of cure")
         if row["is_known"]
         else f"it {'rises' if signs[name] > 0 else 'falls'} with {' = '.join(level_of(name) or [name])}, by "
         "an odds ratio that cannot be determined"

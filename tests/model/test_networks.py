@@ -16,6 +16,7 @@ from risa_torch import InputError, RISAFitter, RISAModel, RISAWarning
 from risa_torch.cli import main
 from risa_torch.networks import training
 from risa_torch.networks.folds import fold_numbers
+from risa_torch.report.findings import effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 
@@ -210,6 +211,16 @@ def test_bad_input_is_named(network, change, message, brief):
     z, x, event, time = linear_study(0, 100)
     with pytest.raises(InputError, match=message):
         RISAModel(network=network).fit(z, change(x), event, time)
+
+
+def test_a_baseline_time_is_not_said_to_belong_to_covariates_of_0():
+    z, x, event, time = linear_study(7)
+    frame = pd.DataFrame(x).add_prefix("g").assign(treated=z, died=event, months=time)
+    fitter = RISAFitter(network="linear").fit(
+        frame, "months", "died", varying="1 + treated", common="g0 + g1"
+    )
+    text = " ".join(effects(fitter.model_, fitter._coding))
+    assert "the network's outputs are 0" in text and "other covariate is 0" not in text
 
 
 def test_the_command_fits_reports_and_predicts(tmp_path, monkeypatch, capsys):
