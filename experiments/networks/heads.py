@@ -1,6 +1,7 @@
 """One network body under two output heads: ``RISAMixtureLoss`` with memberships, and torchsurv's Weibull."""
 
 import copy
+import itertools
 import zlib
 
 import numpy as np
@@ -63,21 +64,20 @@ class Weibull(nn.Module):
         return treated - control
 
 
-HEADS: dict[str, type[Mixture] | type[Weibull]] = {"RISAMixtureLoss": Mixture, "torchsurv's Weibull": Weibull}
-
-
-def _train(model: nn.Module, data: list[Tensor]) -> None:
-    """By Adam on four fifths of the rows, until the loss on the others stops falling."""
+def _train(model: nn.Module, data: list[Tensor], epochs: int | None) -> None:
+    """By Adam on four fifths of the rows: for some ``epochs``, or until the others' loss stops falling."""
     cut, optimiser = len(data[0]) // 5, torch.optim.Adam(model.parameters(), lr=0.003)
     least, waited, best = np.inf, 0, copy.deepcopy(model.state_dict())
-    while waited < PATIENCE:
+    for _ in range(epochs) if epochs else itertools.count():
         for rows in (cut + torch.randperm(len(data[0]) - cut)).split(BATCH):
             optimiser.zero_grad()
             model(*(part[rows] for part in data)).backward()
             optimiser.step()
         loss, waited = model(*(part[:cut] for part in data)).item(), waited + 1
-        if loss < least:
+        if loss < least or epochs:
             least, waited, best = loss, 0, copy.deepcopy(model.state_dict())
+        if waited == PATIENCE:
+            break
     model.load_state_dict(best)
 
 
@@ -95,10 +95,14 @@ def measure(name: str, seed: int, run: int) -> dict[str, dict[str, float]]:
     x, unit = (x - x[held_out:].mean(0)) / x[held_out:].std(0), time[held_out:].median()
     data, scores = [z, x, event > 0, time / unit], {}
     test = [part[:held_out] for part in data]
-    for title, head in HEADS.items():
+    heads: list[tuple[str, type[Mixture] | type[Weibull], int | None]]
+    heads = [("RISAMixtureLoss", Mixture, None), ("torchsurv's Weibull", Weibull, None)]
+    if name.startswith("curved"):  # there the Weibull head learns the effect only after its best likelihood
+        heads.append(("torchsurv's Weibull, 100 epochs", Weibull, 100))
+    for title, head, epochs in heads:
         with torch.random.fork_rng():
             torch.manual_seed(int(rng.integers(2**31)))
-            _train(model := head(x.shape[1]), [part[held_out:] for part in data])
+            _train(model := head(x.shape[1]), [part[held_out:] for part in data], epochs)
         with torch.no_grad():
             scores[title] = {
                 "concordance": concordance_index(test[3], model.log_median(*test[:2]), test[2]),
