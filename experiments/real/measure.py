@@ -23,7 +23,7 @@ def _fit(z: NDArray, trial: Trial | Table, n_groups: int | None = None) -> RISAM
         return RISAModel(n_groups=n_groups).fit(z, trial.x.to_numpy(), trial.event, trial.time)
 
 
-def _cure_depends_on_z(model: RISAModel) -> bool:
+def cure_depends_on_z(model: RISAModel) -> bool:
     return ("cure", "z0") in model.summary.index
 
 
@@ -37,7 +37,7 @@ def placebo(name: str, seed: int, run: int, tested: bool) -> dict[str, float]:
     )
     return {
         "groups": model.n_groups_ > 1,
-        "cure": _cure_depends_on_z(model),
+        "cure": cure_depends_on_z(model),
         "with_baseline": both.n_groups_ > 1 and bool(both.varies_[1]),
         "rejected": model.test_homogeneity().p_value <= 0.05 if tested else np.nan,
     }
@@ -47,7 +47,7 @@ def hidden(name: str, seed: int, run: int) -> dict[str, float]:
     """Responders whom no covariate marks."""
     trial = plant(load(name), "hidden", generator(name, "hidden", seed, run))
     model = _fit(trial.coin, trial)
-    return {"found": model.n_groups_ > 1 or _cure_depends_on_z(model), "as_groups": model.n_groups_ > 1}
+    return {"found": model.n_groups_ > 1 or cure_depends_on_z(model), "as_groups": model.n_groups_ > 1}
 
 
 def is_large(table: Table) -> bool:

@@ -1,5 +1,6 @@
 """A known truth in real data: a coin flip is the treatment, and some of the treated live longer."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from experiments.real.sources import Table
+from experiments.real.sources import Table, load
 from risa_torch.inference.redraw import censoring_times
 
 MOST_ROWS = 3000  # of a data set in which an effect is planted
@@ -25,6 +26,12 @@ class Trial:
     markers: list[str]  # the columns that mark them
 
 
+def _censoring_times(table: Table, rng: np.random.Generator) -> NDArray:
+    uniform = torch.tensor(rng.random((1, len(table.time))))
+    draws = censoring_times(torch.tensor(table.event), torch.tensor(table.time), uniform)
+    return np.minimum(draws[0].numpy(), table.time.max())
+
+
 def lengthened(table: Table, factor: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
     """The events and times after each event's time is multiplied by its ``factor``.
 
@@ -32,10 +39,7 @@ def lengthened(table: Table, factor: NDArray, rng: np.random.Generator) -> tuple
     drawn from the censoring curve beyond its old time. Whole numbers stay whole.
     """
     whole, n = bool((table.time == table.time.round()).all()), len(table.time)
-    draws = censoring_times(
-        torch.tensor(table.event), torch.tensor(table.time), torch.tensor(rng.random((1, n)))
-    )
-    limit = np.minimum(draws[0].numpy(), table.time.max())
+    limit = _censoring_times(table, rng)
     later = (table.time + rng.uniform(-0.5, 0.5, n)) * factor if whole else table.time * factor
     later = np.maximum(later.round(), 1) if whole else later
     moved = table.event & (factor != 1)
@@ -73,5 +77,35 @@ def plant(
         "smooth": 1 / (1 + np.exp(-8 * (u - v))),
     }
     coin, responds = rng.random(n) < 0.5, rng.random(n) < chance.get(design, 1.0)
-    event, time = lengthened(table, np.where(coin & responds, FACTORS[design], 1.0), rng)
+    event, time = lengthened(table, np.where(coin & responds, _factor(table, design), 1.0), rng)
     return Trial(coin.astype(float), x, event, time, responds, markers)
+
+
+def _factor(table: Table, design: str) -> NDArray | float:
+    """A delayed effect triples the time after 30% of the events have happened; a waning one, that before."""
+    if design in FACTORS:
+        return FACTORS[design]
+    early = np.minimum(np.quantile(table.time[table.event], 0.3) / table.time, 1)
+    return 1 + 2 * {"delayed": 1 - early, "waning": early}[design]
+
+
+@functools.cache
+def _cox_model(name: str) -> tuple[NDArray, pd.Series]:
+    """Each subject's relative hazard, and the baseline cumulative hazard by time."""
+    from lifelines import CoxPHFitter
+
+    table = load(name)
+    frame = pd.DataFrame(table.x.to_numpy()).add_prefix("x").assign(time=table.time, event=table.event)
+    model = CoxPHFitter().fit(frame, "time", "event")
+    baseline = model.baseline_cumulative_hazard_.iloc[:, 0].drop_duplicates()
+    return model.predict_partial_hazard(frame).to_numpy(), baseline[baseline > 0]
+
+
+def with_hazard_ratio(name: str, ratio: float, rng: np.random.Generator) -> Trial:
+    """New times from a data set's Cox model, in which the coin multiplies the hazard by ``ratio``."""
+    (relative, baseline), rows = _cox_model(name), rng.permutation(len(load(name).time))[:MOST_ROWS]
+    table, coin = load(name).rows(rows), rng.random(len(rows)) < 0.5
+    due = rng.exponential(size=len(rows)) / (relative[rows] * ratio**coin)
+    time = np.interp(due, [0, *baseline], [0, *baseline.index], right=np.inf)
+    limit = _censoring_times(table, rng)
+    return Trial(coin.astype(float), table.x, time <= limit, np.minimum(time, limit), np.ones_like(coin), [])

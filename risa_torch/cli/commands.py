@@ -126,6 +126,10 @@ def fit(
         Literal["auto", "common", "by_group"] | None,
         option("--spread", None, "Whether each group has its own spread. Default: auto."),
     ] = None,
+    over_time: Annotated[
+        Literal["auto", "yes", "no"] | None,
+        option("--over-time", None, "Whether an effect of --varying changes with time. Default: no."),
+    ] = None,
     start: Annotated[
         Literal["ridge", "search"] | None, option("--start", None, "Where the modified BIC's path starts.")
     ] = None,
@@ -173,7 +177,8 @@ def fit(
     given: dict[str, Any] = {"n_groups": groups, "max_groups": max_groups, "selection": selection}
     given |= {"errors": errors, "seed": seed, "device": device, "spread": spread, "start": start}
     given |= {"gate": gate, "network": network}
-    given["cure"] = {"yes": True, "no": False}.get(cure or "", cure)
+    for name, answer in {"cure": cure, "over_time": over_time}.items():
+        given[name] = {"yes": True, "no": False}.get(answer or "", answer)
     given["lambdas"] = rows.parse_numbers("--lambdas", lambdas) if lambdas else None
     settings = {name: value for name, value in given.items() if value is not None}
     fitter = (RISAFitter.published if published else RISAFitter)(**settings, progress=sys.stderr.isatty())

@@ -102,6 +102,8 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
         "common": model._fit.names["x"],
         "network": model.network,
         **{name: getattr(model, f"{name}_").tolist() for name in (*estimates, *added)},
+        "changes_with_time": model.changes_with_time_,
+        "change_point": model.change_point_,
         "effect_bound": None if bound is None else bound.tolist(),
         "headline": findings.headline(model, fitter._coding, fitter._modifiers()),
         "findings": [*findings.effects(model, fitter._coding), *limits.scope(model, fitter._coding)],

@@ -107,7 +107,7 @@ def bootstrap_homogeneity(
 ) -> HomogeneityTest:
     """Redraw the failure times from the better null fit, and repeat the whole comparison on each draw."""
     data, fit, views = one.sample.data, one.fit, plan.views
-    is_plain = not (fit.spec.cure or fit.spec.family.n_shape)
+    is_plain = not (fit.spec.cure or fit.spec.family.n_shape or fit.spec.changes_with_time)
     families = [family for family in plan.families if is_plain and not family.n_shape]
     baseline = views.baseline if plan.rivals and not views.whole.baseline else None
     compare = _Comparison(plan, baseline, families, fit.params)

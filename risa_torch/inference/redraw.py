@@ -5,7 +5,7 @@ from torch import Tensor
 
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.derivatives import predictors
+from risa_torch.mixture.derivatives import periods_of, predictors, residuals
 from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.params import Params
 from risa_torch.search.prepare import Prepared
@@ -21,7 +21,7 @@ def failure_times(data: MixtureData, fit: Params, uniform: Tensor) -> Tensor:
     sigma, law = log_sigma.exp().expand_as(location), fit.law
     at_entry = torch.ones_like(location)
     if data.entry is not None:
-        r = (data.entry.nan_to_num(neginf=0) - location) / sigma
+        r = residuals(data, fit, data.entry.nan_to_num(neginf=0)[None])[0].T.double()
         at_entry = torch.where(data.entry.isfinite(), law.log_survival(r).exp(), 1.0)
     odds_of_cure = (
         torch.zeros_like(location[:1]) if found.cure_logit is None else found.cure_logit[0].T.double().exp()
@@ -33,6 +33,8 @@ def failure_times(data: MixtureData, fit: Params, uniform: Tensor) -> Tensor:
     group = k.clamp(max=len(location) - 1)
     left = ((uniform - low) / (high - low) * at_entry.gather(0, group)).clamp(1e-300, 1 - 1e-16)
     drawn = location.gather(0, group) + sigma.gather(0, group) * law.inverse_survival(left)
+    if (periods := periods_of(data, fit.specs, found.late_effect)) is not None:
+        drawn = periods.restored(drawn[..., None])[..., 0]
     return torch.where(k > group, torch.inf, drawn)
 
 

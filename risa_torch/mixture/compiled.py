@@ -45,7 +45,8 @@ def _rows(data: MixtureData, design: Tensor, batch: int) -> Rows:
     kind = np.ascontiguousarray(seen.kind.numpy(), dtype=np.int8)
     if not low.shape == high.shape == kind.shape or len(low) not in (1, batch):  # kernels check no bounds
         raise ValueError(f"{batch} models need one outcome, or one each")
-    return Rows(_array(design), low, high, kind, _array(data.row_weight), _array(data.counted))
+    weight, counted, offset = map(_array, (data.row_weight, data.counted, data.row_offset))
+    return Rows(_array(design), low, high, kind, weight, counted, offset, float(data.unit))
 
 
 def _models(params: Params) -> Models:
@@ -58,6 +59,8 @@ def _models(params: Params) -> Models:
         *(layout.channel, layout.column, layout.predictor, layout.group, params.free),
         groups=np.array([spec.k for spec in specs], dtype=np.int64),
         has_cure=np.array([bool(spec.cure) for spec in specs]),
+        has_periods=np.array([spec.change_point is not None for spec in specs]),
+        change_point=np.array([spec.change_point or 0.0 for spec in specs], dtype=np.float64),
         law=np.array([code for code, _ in laws], dtype=np.int64),
         n_shape=np.array([spec.family.n_shape for spec in specs], dtype=np.int64),
         constants=constants,

@@ -19,6 +19,8 @@ class MixtureData:
     observed: Observed  # (1 or b, n)
     weight: Tensor | None = None  # (n,): how many independent subjects a row stands for
     entry: Tensor | None = None  # (n,): the log time of entry, −inf for none
+    offset: Tensor | None = None  # (n,): log time is offset + unit · y. Only a change point needs these two.
+    unit: float = 1.0
 
     @property
     def z(self) -> Tensor:
@@ -76,6 +78,10 @@ class MixtureData:
         return torch.ones_like(self.z[0]) if self.weight is None else self.weight
 
     @cached_property
+    def row_offset(self) -> Tensor:
+        return torch.zeros_like(self.z[0]) if self.offset is None else self.offset
+
+    @cached_property
     def size(self) -> float:
         """The number of subjects that the rows stand for."""
         return self.n if self.weight is None else float(self.weight.sum())
@@ -103,7 +109,7 @@ class MixtureData:
         return self.row_weight.clamp(min=0) * self.informative
 
     @cached_property
-    def late(self) -> Tensor:
+    def entered_late(self) -> Tensor:
         """The index of the rows that entered after time 0."""
         return (
             (torch.full_like(self.z[0], -torch.inf) if self.entry is None else self.entry)
@@ -123,17 +129,22 @@ class MixtureData:
     @cached_property
     def _signed(self) -> "MixtureData":
         assert self.entry is not None
-        late = self.rows(self.late)
-        at_entry = Observed(torch.zeros_like(late.observed.kind), self.entry[self.late].expand_as(late.y))
+        late = self.rows(self.entered_late)
+        at_entry = Observed(
+            torch.zeros_like(late.observed.kind), self.entry[self.entered_late].expand_as(late.y)
+        )
         designs = {name: torch.cat([design, late.designs[name]], 1) for name, design in self.designs.items()}
         weight = torch.cat([self.row_weight, -late.row_weight])
-        return MixtureData(designs, Observed.join([self.observed, at_entry]), weight)
+        offset = None if self.offset is None else torch.cat([self.offset, self.offset[self.entered_late]])
+        return MixtureData(designs, Observed.join([self.observed, at_entry]), weight, None, offset, self.unit)
 
     def rows(self, index: Tensor | slice) -> "MixtureData":
         """Some of the subjects."""
         designs = {name: design[:, index] for name, design in self.designs.items()}
-        weight, entry = (None if part is None else part[index] for part in (self.weight, self.entry))
-        return MixtureData(designs, self.observed.select(lambda part: part[:, index]), weight, entry)
+        parts = (None if part is None else part[index] for part in (self.weight, self.entry, self.offset))
+        weight, entry, offset = parts
+        observed = self.observed.select(lambda part: part[:, index])
+        return MixtureData(designs, observed, weight, entry, offset, self.unit)
 
     def outcomes(self, index: Tensor | slice | list[int]) -> "MixtureData":
         """The outcomes of some of the batch's models."""

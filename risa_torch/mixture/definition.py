@@ -4,7 +4,8 @@ Subject i is cured with probability c_i. Otherwise it is in group k with probabi
 
     log T_i = location_ik + σ_ik ε_i.
 
-The location, log σ and the logits of π and c are each a sum of linear terms. Shapes are ``(..., n, K)``,
+With a change point, T_i is first rescaled by the subject's late effect, as ``periods`` says. That effect,
+the location, log σ and the logits of π and c are each a sum of linear terms. Shapes are ``(..., n, K)``,
 and an axis along which a value is the same for all may have length 1.
 """
 
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from risa_torch.ops.codes import CURE, LOCATION, MEMBERSHIP, SCALE
+from risa_torch.ops.codes import CURE, LATE_EFFECT, LOCATION, MEMBERSHIP, SCALE
 
 NEVER = -1e30  # the log of a probability of 0, in a form whose derivatives stay finite
 
@@ -23,7 +24,7 @@ NEVER = -1e30  # the log of a probability of 0, in a form whose derivatives stay
 class Term(NamedTuple):
     """One part of a linear predictor."""
 
-    predictor: int  # LOCATION, SCALE, MEMBERSHIP or CURE
+    predictor: int  # one of those in ``ops.codes``, but not SHAPE
     coefficients: Tensor  # (..., K or 1, d); without a design, the values themselves
     design: Tensor | None = None  # (n, d)
 
@@ -33,6 +34,7 @@ class Predictors(NamedTuple):
     log_sigma: Tensor
     log_prior: Tensor  # log π
     cure_logit: Tensor | None  # (..., n, 1)
+    late_effect: Tensor | None = None  # (..., n, 1)
 
 
 def linear_predictors(terms: Iterable[Term]) -> Predictors:
@@ -41,7 +43,8 @@ def linear_predictors(terms: Iterable[Term]) -> Predictors:
     for predictor, coefficients, design in terms:
         values = coefficients if design is None else design @ coefficients.mT
         sums[predictor] = sums[predictor] + values if predictor in sums else values
-    return Predictors(sums[LOCATION], sums[SCALE], sums[MEMBERSHIP].log_softmax(-1), sums.get(CURE))
+    log_prior = sums[MEMBERSHIP].log_softmax(-1)
+    return Predictors(sums[LOCATION], sums[SCALE], log_prior, sums.get(CURE), sums.get(LATE_EFFECT))
 
 
 def log_joint(

@@ -9,7 +9,8 @@ The components are the K groups and the cured.
 """
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,9 @@ from risa_torch.mixture.layout import Layout, absent_components
 from risa_torch.mixture.observed import Observed, Terms
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.passes import PLATEAU, Derivatives, Rowwise
-from risa_torch.ops.codes import CURE, LOCATION, MEMBERSHIP, SHAPE
+from risa_torch.mixture.periods import Periods
+from risa_torch.mixture.spec import Spec
+from risa_torch.ops.codes import CURE, LATE_EFFECT, LOCATION, MEMBERSHIP, SHAPE
 
 _AT_ONCE = 2**24  # models × channels² × rows
 
@@ -48,10 +51,24 @@ def predictors(data: MixtureData, params: Params) -> Predictors:
     return _predictors(data, on_device(data, params))
 
 
-def residuals(data: MixtureData, params: Params) -> Tensor:
-    """r = (y − location)/σ, ``(b, n, K)``."""
+def periods_of(data: MixtureData, specs: Sequence[Spec], late_effect: Tensor | None) -> Periods | None:
+    """Each model's periods on the data's scale, ``(b, n, 1)``; None if the layout has no late effect."""
+    if late_effect is None:
+        return None
+    points = late_effect.new_tensor([math.inf if s.change_point is None else s.change_point for s in specs])
+    return Periods(late_effect, ((points[:, None] - data.row_offset) / data.unit)[..., None], data.unit)
+
+
+def distances(data: MixtureData, params: Params, found: Predictors, y: Tensor) -> Tensor:
+    """How far the log times ``(1 or b, n)`` lie above each group's location, ``(b, n, K)``."""
+    periods = periods_of(data, params.specs, found.late_effect)
+    return (y[:, :, None] if periods is None else periods.rescaled(y[:, :, None])) - found.location
+
+
+def residuals(data: MixtureData, params: Params, y: Tensor | None = None) -> Tensor:
+    """r = (y − location)/σ, ``(b, n, K)``, by default at the data's own times."""
     found = predictors(data, params)
-    return (data.y[:, :, None] - found.location) * (-found.log_sigma).exp()
+    return distances(data, params, found, data.y if y is None else y) * (-found.log_sigma).exp()
 
 
 def by_group(observed: Observed) -> Observed:
@@ -64,8 +81,13 @@ def group_terms(data: MixtureData, values: Params) -> tuple[Predictors, Terms]:
     found, shape, parts, first = _predictors(data, values), values.shape.T[:, :, None, None], [], 0
     for family, run in itertools.groupby(spec.family for spec in values.specs):
         some = slice(first, first := first + len(list(run)))
+        late_effect = None if found.late_effect is None else found.late_effect[some]
         log, gradient, hessian = by_group(data.outcomes(some).observed).terms(
-            family, shape[: family.n_shape, some], found.location[some], found.log_sigma[some]
+            family,
+            shape[: family.n_shape, some],
+            found.location[some],
+            found.log_sigma[some],
+            periods_of(data, values.specs[some], late_effect),
         )
         room = (0, len(shape) - family.n_shape)
         parts.append((log, pad(gradient, (0,) * 6 + room), pad(hessian, (0,) * 6 + room * 2)))
@@ -96,7 +118,7 @@ class _Subjects(NamedTuple):
 
 
 def _subjects(data: MixtureData, values: Params) -> _Subjects:
-    (_, _, log_prior, logit), terms = group_terms(data, values)
+    (_, _, log_prior, logit, late_effect), terms = group_terms(data, values)
     censored, incidence = ~data.event[:, :, None], _incidence(values.layout, terms.log)
     joint = log_joint(terms.log, log_prior, logit, censored)
     log_likelihood = joint.logsumexp(2, keepdim=True)
@@ -107,6 +129,8 @@ def _subjects(data: MixtureData, values: Params) -> _Subjects:
 
     # The scores if each subject's component were known.
     in_law, in_logits, in_cure = incidence[:, LOCATION:], incidence[:, MEMBERSHIP], incidence[0, CURE]
+    if late_effect is not None:  # in the order of ``Terms``
+        in_law = torch.cat([in_law[:, :2], incidence[:, LATE_EFFECT, None], in_law[:, 2:]], 1)
     of_prior = in_logits - (prior @ in_logits)[:, :, None]
     of_group = (
         torch.einsum("lbnk,klc->bnkc", terms.gradient, in_law) + of_prior - (cure * in_cure)[:, :, None]

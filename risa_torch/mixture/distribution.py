@@ -79,8 +79,7 @@ class TimeDistribution(Distribution):
             of_group, of_error, of_cure = torch.rand(3, *shape, dtype=like.dtype, device=like.device)
             group = (of_group[..., None] > self.membership.cumsum(1)[:, :-1]).sum(-1, keepdim=True)
             error = found.law.inverse_survival(of_error.clamp(min=torch.finfo(like.dtype).eps))
-            each = found.location + found.log_sigma.exp() * error[..., None]
-            time = each.gather(-1, group)[..., 0].exp()
+            time = found.log_time_at(error[..., None]).gather(-1, group)[..., 0].exp()
             if found.cure_logit is None:
                 return time
             return time.masked_fill(of_cure.log() < logsigmoid(found.cure_logit), torch.inf)

@@ -44,7 +44,7 @@ def rowwise(data: MixtureData, params: Params) -> Rowwise:
         return rows
 
     def given_entry(values: Tensor) -> Tensor:
-        return values[..., : data.n].index_add(-1, data.late, values[..., data.n :], alpha=-1)
+        return values[..., : data.n].index_add(-1, data.entered_late, values[..., data.n :], alpha=-1)
 
     posterior = rows.cured[..., : data.n], rows.membership[..., : data.n]
     return Rowwise(given_entry(rows.log_likelihood), *posterior, *map(given_entry, rows[3:]))

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from risa_torch.mixture.laws import ErrorLaw, Family
+from risa_torch.mixture.periods import Periods
 from risa_torch.ops.codes import BELOW, BETWEEN, CENSORED, EXACT
 
 
 class Terms(NamedTuple):
-    """A log probability, and its derivatives in the location, log σ and the law's J shape parameters."""
+    """A log probability, and its derivatives in the location, log σ, any late effect and the law's shape."""
 
     log: Tensor  # (...)
-    gradient: Tensor  # (2 + J, ...)
-    hessian: Tensor  # (2 + J, 2 + J, ...)
+    gradient: Tensor  # (d, ...)
+    hessian: Tensor  # (d, d, ...)
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,13 @@ class Observed:
             return Observed(kind, low)
         return Observed(kind, low, torch.cat([p.low if p.high is None else p.high for p in parts], -1))
 
-    def log_probability(self, law: ErrorLaw, location: Tensor, log_sigma: Tensor) -> Tensor:
+    def log_probability(
+        self, law: ErrorLaw, location: Tensor, log_sigma: Tensor, periods: Periods | None = None
+    ) -> Tensor:
         """The log density of an exact log time, or the log probability of any other observation."""
+        if periods is not None:
+            log = self.rescaled(periods.rescaled).log_probability(law, location, log_sigma)
+            return log + self.exact * periods.log_jacobian(self.low)
         precision = (-log_sigma).exp()
         r = (self.low - location) * precision
         log = torch.where(self.exact, law.log_density(r) - log_sigma, law.log_survival(r))
@@ -73,12 +79,21 @@ class Observed:
             return log
         return self._interval(log, law.log_survival((self.high - location) * precision))[0]
 
-    def terms(self, family: Family, shape: Tensor, location: Tensor, log_sigma: Tensor) -> Terms:
+    def terms(
+        self, family: Family, shape: Tensor, location: Tensor, log_sigma: Tensor, periods: Periods | None
+    ) -> Terms:
         """``log_probability`` with its derivatives in closed form."""
-        low = _at_bound(family, shape, self.low - location, log_sigma, self.exact)
+
+        def at(bound: Tensor, exact: Tensor) -> Terms:
+            if periods is None:
+                return _at_bound(family, shape, bound - location, log_sigma, exact)
+            found = _at_bound(family, shape, periods.rescaled(bound) - location, log_sigma, exact)
+            return _with_late_effect(found, periods, bound, exact)
+
+        low = at(self.low, self.exact)
         if self.high is None:
             return low
-        high = _at_bound(family, shape, self.high - location, log_sigma, torch.zeros_like(self.exact))
+        high = at(self.high, torch.zeros_like(self.exact))
         log, a, b = self._interval(low.log, high.log)
         # S(low) − S(high) is a mixture of two survivals with the weights a and b, which sum to 1.
         gradient = a * low.gradient + b * high.gradient
@@ -115,3 +130,16 @@ def _at_bound(family: Family, shape: Tensor, distance: Tensor, log_sigma: Tensor
         gradient = torch.cat([gradient, law.by_shape])
         hessian = torch.cat([torch.cat(row, 1) for row in rows])
     return Terms(law.log - e * log_sigma, gradient, hessian)
+
+
+def _with_late_effect(terms: Terms, periods: Periods, bound: Tensor, exact: Tensor) -> Terms:
+    """The chain rule to the late effect, which acts as a location does on the late share of the time."""
+    share, e = periods.late_share(bound), exact.to(bound.dtype)
+
+    def with_row(values: Tensor) -> Tensor:
+        return torch.cat([values[:2], values[:1] * share / periods.unit, values[2:]])
+
+    gradient, hessian = with_row(terms.gradient), with_row(with_row(terms.hessian).transpose(0, 1))
+    gradient[2] += e * (share - periods.is_late(bound))
+    hessian[2, 2] -= share * (1 - share) * (terms.gradient[0] / periods.unit + e)
+    return Terms(terms.log + e * periods.log_jacobian(bound), gradient, hessian)

@@ -11,6 +11,7 @@ from torch.nn.functional import logsigmoid
 
 from risa_torch.mixture.definition import Predictors, log_joint
 from risa_torch.mixture.laws import ErrorLaw
+from risa_torch.mixture.periods import Periods
 from risa_torch.mixture.rounding import as_observed
 
 # The nodes and weights in each panel of the quadrature for a restricted mean.
@@ -48,7 +49,10 @@ class SmoothedResiduals(ErrorLaw):
 
 @dataclass(frozen=True)
 class Predictive:
-    """log T_i = location_ik + σ_ik ε with probability π_ik, unless the subject is cured."""
+    """log T_i = location_ik + σ_ik ε with probability π_ik, unless the subject is cured.
+
+    With a change point, that describes the rescaled time.
+    """
 
     location: Tensor  # (n, K)
     log_sigma: Tensor  # (n, K) or (n, 1)
@@ -56,16 +60,41 @@ class Predictive:
     law: ErrorLaw
     resolution: float = 0.0  # if not 0, observed times stand for intervals of this width
     cure_logit: Tensor | None = None  # (n,)
+    late_effect: Tensor | None = None  # (n, 1)
+    change_point: Tensor | None = None  # (), as a log time; infinite if z changes only the spread
 
     @classmethod
-    def of(cls, predictors: Predictors, law: ErrorLaw, resolution: float = 0.0) -> "Predictive":
-        location, log_sigma, log_prior, cure_logit = predictors
-        return cls(
-            location, log_sigma, log_prior, law, resolution, None if cure_logit is None else cure_logit[:, 0]
-        )
+    def of(
+        cls,
+        predictors: Predictors,
+        law: ErrorLaw,
+        resolution: float = 0.0,
+        change_point: Tensor | None = None,
+    ) -> "Predictive":
+        location, log_sigma, log_prior, cure_logit, late_effect = predictors
+        cure_logit = None if cure_logit is None else cure_logit[:, 0]
+        return cls(location, log_sigma, log_prior, law, resolution, cure_logit, late_effect, change_point)
+
+    @property
+    def changes_with_time(self) -> bool:
+        """Whether the model has such an effect."""
+        return self.change_point is not None
+
+    @property
+    def _periods(self) -> Periods | None:
+        if self.late_effect is None or self.change_point is None:
+            return None
+        return Periods(self.late_effect, self.change_point)
+
+    def log_time_at(self, error: Tensor) -> Tensor:
+        """Each group's log time ``(..., n, K)`` at these values of ε, which broadcast against that."""
+        log_time, periods = self.location + self.log_sigma.exp() * error, self._periods
+        return log_time if periods is None else periods.restored(log_time)
 
     def _standardised(self, log_time: Tensor) -> Tensor:
-        return (log_time[..., None] - self.location) * (-self.log_sigma).exp()
+        log_time, periods = log_time[..., None], self._periods
+        log_time = log_time if periods is None else periods.rescaled(log_time)
+        return (log_time - self.location) * (-self.log_sigma).exp()
 
     def _joint(self, if_uncured: Tensor, censored: Tensor | None = None) -> Tensor:
         cure_logit = None if self.cure_logit is None else self.cure_logit[:, None]
@@ -78,6 +107,8 @@ class Predictive:
     def log_density(self, log_time: Tensor) -> Tensor:
         """Of log T_i, likewise."""
         each = self.law.log_density(self._standardised(log_time)) - self.log_sigma
+        if (periods := self._periods) is not None:
+            each = each + periods.log_jacobian(log_time[..., None])
         return self._joint(each, censored=torch.zeros_like(each, dtype=torch.bool)).logsumexp(-1)
 
     def log_failure(self, log_time: Tensor) -> Tensor:
@@ -100,7 +131,8 @@ class Predictive:
     ) -> Tensor:
         """log π_ik plus the outcome's log-likelihood in group k, ``(n, K)``. Densities are of T itself."""
         seen = as_observed(event, time, self.resolution, lower, entry).select(lambda part: part[:, None])
-        log = self._joint(seen.log_probability(self.law, self.location, self.log_sigma), ~seen.event)
+        each = seen.log_probability(self.law, self.location, self.log_sigma, self._periods)
+        log = self._joint(each, ~seen.event)
         stated_exactly = event if lower is None else event & (lower >= time)
         scale = torch.where(stated_exactly, self.resolution or time, 1.0).to(log.dtype).log()
         return log - (scale if entry is None else scale + self.log_survival_to(entry))[:, None]
@@ -123,7 +155,7 @@ class Predictive:
 
     def _solve(self, log_survival: Tensor) -> Tensor:
         """Narrow the range of the groups' own quantiles by a factor of 2⁴⁸."""
-        each = self.location + self.log_sigma.exp() * self.law.inverse_survival(log_survival.exp())[..., None]
+        each = self.log_time_at(self.law.inverse_survival(log_survival.exp())[..., None])
         low, width = each.amin(-1), each.amax(-1) - each.amin(-1)
         # Bisection does the least work, but a compiler would unroll its 48 rounds.
         parts, rounds = (64, 8) if torch.compiler.is_compiling() else (2, 48)
@@ -137,8 +169,10 @@ class Predictive:
         """E[min(T − after, horizon) | T > after], ``(n,)``, by Gauss–Legendre between quantiles."""
         start, total = self.log_survival_to(after), torch.zeros_like(after)
         marks = self.law.inverse_survival(after.new_tensor([1 - 1e-6, 0.98, 0.7, 0.3, 0.02, 1e-6, 1e-14]))
-        marks = self.location[:, :, None] + self.log_sigma.exp()[:, :, None] * marks
-        marks = marks.detach().flatten(1).sort(1).values
+        marks = self.log_time_at(marks[:, None, None]).movedim(0, 2).detach().flatten(1)
+        if (periods := self._periods) is not None:  # the survival curve has a corner at the change point
+            marks = torch.cat([marks, periods.change_point.expand_as(marks[:, :1])], 1)
+        marks = marks.sort(1).values
         last = (after + horizon).log()
         last = torch.where(last.isfinite(), last, marks[:, -1] + 40)
         first = torch.maximum(after.log(), torch.minimum(marks[:, 0], last) - 3).detach()

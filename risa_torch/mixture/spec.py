@@ -23,6 +23,10 @@ class Spec:
     spread: tuple[int, ...] = ()  # the columns of x in log σ
     own_spread: bool = False  # whether each group has its own σ
     cure: tuple[int, ...] = ()  # the terms in the cured share's logit, among 1, z and x; empty for no cure
+    z_spread: tuple[int, ...] = ()  # the columns of z in log σ
+    late: tuple[int, ...] = ()  # the columns of z whose time ratio changes at the change point
+    change_point: float | None = None  # as a log time
+    shared_change: bool = False  # whether time changes its pace there for all subjects too
     optional: frozenset[str] = frozenset()  # the names of any further blocks
     held: tuple[str, ...] = ()  # blocks that stay at their start values
     law: tuple[str, int] = field(init=False)  # the family's name, and its number of shape parameters
@@ -42,3 +46,15 @@ class Spec:
     @property
     def cure_depends_on_z(self) -> bool:
         return any(1 <= term <= len(self.varying.columns) for term in self.cure)
+
+    @property
+    def changes_with_time(self) -> bool:
+        """Whether an effect of z does."""
+        return bool(self.z_spread or self.late)
+
+    def with_late(self, columns: tuple[int, ...], change_point: float | None) -> "Spec":
+        """A copy in which the time ratios of these columns change at this point, and nothing else does."""
+        return self.but(late=columns, change_point=change_point if columns else None, shared_change=False)
+
+    def constant_in_time(self) -> "Spec":
+        return self.but(z_spread=(), late=(), change_point=None, shared_change=False)

@@ -70,6 +70,17 @@ class Attributes:
         return self._fit.varies
 
     @property
+    def changes_with_time_(self) -> bool:
+        """Whether an effect of z does. ``effect_over_time`` then describes it, and ``rho_`` only in part."""
+        return self._fit.over_time is not None
+
+    @property
+    def change_point_(self) -> float | None:
+        """The time after which the time ratio differs, or None."""
+        facts = self._fit.over_time
+        return None if facts is None or facts.change_point.isinf() else float(facts.change_point.exp())
+
+    @property
     def beta_(self) -> Tensor:
         """``(p,)``: the common effects of x on log time."""
         return self._fit.estimate.beta

@@ -15,7 +15,7 @@ from risa_torch.model.summary import Z95
 from risa_torch.selection.result import Result, map_tensors
 
 SCALES = ("log_time", "survival", "rmst")
-_CHANNELS = ("location", "log_sigma", "log_prior", "cure_logit")
+_CHANNELS = ("location", "log_sigma", "log_prior", "cure_logit", "late_effect")
 _ROWS = 2048  # whose graph is held at once
 _STEP = 1e-5  # of a finite difference, in standard errors
 
@@ -31,7 +31,7 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Scale:
-    """What is compared: the mean log time of the uncured, or the survival or restricted mean at a horizon."""
+    """What is compared: the log time of the uncured, or the survival or restricted mean at a horizon."""
 
     name: str
     horizon: float = torch.inf
@@ -45,9 +45,13 @@ class Scale:
         return cls(name, number_above("horizon", horizon, 0))
 
     def change(self, to: Predictive, start: Predictive) -> Tensor:
-        """``(n,)``. z moves neither the groups' probabilities nor σ, so the errors' mean cancels."""
+        """``(n,)``. Log times are compared at each group's median. z does not move the groups' shares."""
         if self.name == "log_time":
-            return (to.log_prior.exp() * (to.location - start.location)).sum(1)
+            gaps = to.location - start.location
+            if to.changes_with_time:  # otherwise every quantile moves alike
+                median = to.law.inverse_survival(gaps.new_full((), 0.5))
+                gaps = to.log_time_at(median) - start.log_time_at(median)
+            return (to.log_prior.exp() * gaps).sum(1)
         horizon, zero = to.location.new_tensor([self.horizon]), torch.zeros_like(to.location[:, 0])
         if self.name == "survival":
             return to.log_survival(horizon.log()).exp() - start.log_survival(horizon.log()).exp()
@@ -68,7 +72,7 @@ def linearised(
     if not is_eager():
         return _traced(fit, scale, *(columns.double() for columns in (z1, z0, x, w)))
     with torch.inference_mode(False), torch.no_grad():
-        fit = replace(fit, subjects=None).to(torch.float64)
+        fit = fit.without_subjects(torch.float64)
         parts = zip(*(columns.double().clone().split(_ROWS) for columns in (z1, z0, x, w)), strict=True)
         changes, slopes = zip(*(_linearised(fit, scale, *part) for part in parts), strict=True)
         return torch.cat(changes), torch.cat(slopes)

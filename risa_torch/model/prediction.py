@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from risa_torch.errors import InputError
-from risa_torch.inputs.checks import number_above
+from risa_torch.inputs.checks import number_above, one_of
 from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_outcome, refuse_rows
 from risa_torch.inputs.labels import check_row_order, column_labels
 from risa_torch.inputs.study import check_window
@@ -17,8 +17,13 @@ from risa_torch.inputs.tracing import full_precision, in_parts
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.effects import Interval, Scale, linearised, standard_error
+from risa_torch.model.over_time import time_ratio_table
 from risa_torch.model.predictive import as_fitted, covariates, predictive
 from risa_torch.ops.threads import lent_to_kernels
+from risa_torch.selection.over_time import TimeRatios
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _AT_ONCE = 2**20  # subjects × groups × times
 
@@ -172,7 +177,8 @@ class Predictions(Attributes):
         """The expected change from ``z0`` to ``z1``, ``(n,)``, differentiable in the inputs.
 
         Either may be one number or one row for all subjects. ``scale`` is ``"log_time"``, the log time
-        ratio among the uncured; ``"survival"`` at ``horizon``; or ``"rmst"``, the mean time up to it.
+        ratio among the uncured, at their median if it changes with time; ``"survival"`` at ``horizon``; or
+        ``"rmst"``, the mean time up to it.
         """
         measure, (*both, x, w) = Scale.of(scale, horizon), self._contrast(z1, z0, x, w)
         return measure.change(*(predictive(self._fit, z, x, w) for z in both))
@@ -195,6 +201,18 @@ class Predictions(Attributes):
         measure = Scale.of(scale, horizon)
         change, slopes = linearised(self._fit, measure, *self._contrast(z1, z0, x, w))
         return measure.interval(change.to(self.rho_), standard_error(self._fit, slopes).to(self.rho_))
+
+    @_predicting
+    def effect_over_time(self, times: Array, *, effect_of: str | None = None) -> "pd.DataFrame":
+        """The time ratio for one unit of a column of z, with 95% limits, by group and time.
+
+        The ratio at a time divides it by the time at which subjects with one unit less reach the same
+        survival, so it is above 1 where survival is better. It applies to the uncured. ``effect_of`` is by
+        default the first column whose effect changes with time, or else the first of all.
+        """
+        names, ratios = self._fit.names["z"], TimeRatios.of(self._fit.estimate, self._fit.over_time)
+        name = names[[*ratios.changing, 0][0]] if effect_of is None else one_of("effect_of", effect_of, names)
+        return time_ratio_table(self._fit, names.index(name), times)
 
     def _contrast(self, z1: Array, z0: Array, x: Array | None, w: Array | None) -> tuple[Tensor, ...]:
         """The four blocks, checked, with a row for each subject."""

@@ -53,7 +53,10 @@ def _learnt(fit: Result, network: Network, x: Array | None, template: nn.Module 
 
 def predictive(fit: Result, z: Tensor, x: Tensor, w: Tensor, at: Coefficients | None = None) -> Predictive:
     """The distribution under the estimate, or ``at`` other values."""
-    at = at or fit.estimate
-    predictors = at.predictors(Covariates(z, x, w, fit.spread_centre, fit.spread_reach, fit.marker))
+    at, changing = at or fit.estimate, fit.over_time
+    reference, point = (None, None) if changing is None else (changing.z_reference, changing.change_point)
+    predictors = at.predictors(
+        Covariates(z, x, w, fit.spread_centre, fit.spread_reach, fit.marker, reference)
+    )
     law = fit.law.at(at.shape) if isinstance(fit.law, Family) else fit.law
-    return Predictive.of(predictors, law, fit.diagnostics.time_resolution)
+    return Predictive.of(predictors, law, fit.diagnostics.time_resolution, point)

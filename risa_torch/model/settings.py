@@ -19,7 +19,7 @@ from risa_torch.selection.settings import Settings
 ARGUMENTS = (
     *("selection", "loss", "tau", "penalty", "a", "vartheta", "lambdas", "n_groups", "max_groups"),
     *("fit_intercept", "errors", "standardize", "tol", "max_iter", "device", "dtype", "seed", "progress"),
-    *("cure", "spread", "start", "gate", "network"),
+    *("cure", "spread", "start", "gate", "network", "over_time"),
 )
 
 
@@ -34,11 +34,14 @@ def check_settings(given: Any) -> Settings:
             "standardize=False needs selection='mbic': the mixture is always fitted standardised."
         )
     named = () if given.errors in ("auto", "flexible") else (get_family(given.errors).name,)
-    if not (isinstance(given.cure, str) and given.cure == "auto") and given.cure not in (True, False):
-        raise InputError(f"cure is {given.cure!r}: pass 'auto', True or False.")
+    for name in ("cure", "over_time"):
+        value = getattr(given, name)
+        if not (isinstance(value, str) and value == "auto") and value not in (True, False):
+            raise InputError(f"{name} is {value!r}: pass 'auto', True or False.")
     one_of("spread", given.spread, ("auto", "common", "by_group"))
     one_of("gate", given.gate, ("auto", "sparse", "all"))
-    for name, neutral in {"errors": "auto", "cure": False, "spread": "common", "gate": "auto"}.items():
+    neutrals = {"errors": "auto", "cure": False, "spread": "common", "gate": "auto", "over_time": False}
+    for name, neutral in neutrals.items():
         if selection == "mbic" and getattr(given, name) not in ("auto", neutral):
             raise InputError(
                 f"{name} applies to selection='likelihood' only: leave it at 'auto' with 'mbic'."
@@ -63,6 +66,7 @@ def check_settings(given: Any) -> Settings:
         families=tuple(AUTO) if given.errors == "auto" else named,
         cure=either if given.cure == "auto" else Option((bool(given.cure),)),
         own_spread=either if given.spread == "auto" else Option((given.spread == "by_group",)),
+        over_time=either if given.over_time == "auto" else Option((bool(given.over_time),)),
         rivals=not named,
         sparse_gate=not named if given.gate == "auto" else given.gate == "sparse",
         start=given.start or ("search" if given.standardize else "ridge"),

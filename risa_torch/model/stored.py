@@ -19,6 +19,8 @@ from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import SmoothedResiduals
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.networks.network import Network
+from risa_torch.selection.alternative import Alternative
+from risa_torch.selection.over_time import OverTime
 from risa_torch.selection.result import Compared, Result, Subjects
 
 Facts = dict[str, Any]
@@ -43,6 +45,7 @@ _FACTS = {
     },
     "lambda": "lam",
 }
+_PARTS = {"marker": Marker, "over_time": OverTime, "alternative": Alternative}  # a result may lack any
 PER_SUBJECT = frozenset({*_SUBJECTS, "_path_alpha", "_path_labels"})
 
 
@@ -53,7 +56,9 @@ def tensors_of(result: Result) -> dict[str, Tensor]:
             key: value for key, name in keys.items() if (value := getattr(part, name, None)) is not None
         }
     named |= {} if result.network is None else result.network.stored_tensors()
-    return named | ({} if result.marker is None else _flattened("_marker", result.marker))
+    for name in _PARTS:
+        named |= {} if (part := getattr(result, name)) is None else _flattened(f"_{name}", part)
+    return named
 
 
 def _flattened(prefix: str, part: Any) -> dict[str, Tensor]:
@@ -105,7 +110,9 @@ def result_of(tensors: Mapping[str, Tensor], facts: Facts) -> Result:
         plain["modifier_test"] = ModifierTest(
             **test | {"modifiers": [Modifier(**row) for row in test["modifiers"]]}
         )
-        plain["marker"] = _nested("_marker", Marker, tensors)
+    for name, kind in _PARTS.items():
+        if any(key.startswith(f"_{name}_") for key in tensors):
+            plain[name] = _nested(f"_{name}", kind, tensors)
     if network := facts.get("network"):
         plain["network"] = Network.from_stored(tensors, network)
     return Result(

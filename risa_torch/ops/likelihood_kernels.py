@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from risa_torch.ops.codes import ALL_GROUPS, CENSORED, CURE, LOCATION, SCALE, SHAPE
+from risa_torch.ops.codes import ALL_GROUPS, CENSORED, CURE, LATE_EFFECT, LOCATION, SCALE, SHAPE
 from risa_torch.ops.compiling import helper, kernel
 from risa_torch.ops.law_kernels import law_derivatives
+from risa_torch.ops.period_kernels import add_late_effect, rescaled
 from risa_torch.ops.subject_kernels import (
     component_priors,
     join_bounds,
@@ -32,6 +33,8 @@ class Rows(NamedTuple):
     kind: NDArray  # int8
     weight: NDArray  # (n,)
     counted: NDArray  # (n,): a row's weight in a group's size
+    offset: NDArray  # (n,): log time is offset + unit · bound
+    unit: float
 
 
 class Models(NamedTuple):
@@ -44,6 +47,8 @@ class Models(NamedTuple):
     free: NDArray  # (b, P) bool: the derivatives that are wanted
     groups: NDArray  # (b,): K
     has_cure: NDArray  # (b,) bool
+    has_periods: NDArray  # (b,) bool
+    change_point: NDArray  # (b,): as a log time
     law: NDArray  # (b,)
     n_shape: NDArray  # (b,)
     constants: NDArray  # (b, any): each law's
@@ -72,7 +77,7 @@ def _chunk_of(design: NDArray, start: int, stop: int) -> NDArray:
 
 @helper
 def _linear_predictors(design: NDArray, theta: NDArray, models: Models, b: int) -> tuple[NDArray, NDArray]:
-    """The logits, the location and log σ, ``(4, K, n)``; and the law's shape, ``(J,)``."""
+    """The logits, the late effect, the location and log σ, ``(5, K, n)``; and the law's shape, ``(J,)``."""
     linear, shape = np.zeros((SHAPE, models.groups[b], design.shape[1])), np.zeros(models.n_shape[b])
     for a in range(len(theta)):
         predictor, group = models.predictor[models.channel[a]], models.group[models.channel[a]]
@@ -218,8 +223,18 @@ def _channels_in_use(models: Models, b: int, everything: bool) -> NDArray:
         used[models.channel[a]] |= models.free[b, a]
     for c in range(len(used) if everything else 0):
         exists = models.group[c] < models.groups[b] and models.predictor[c] < SHAPE + models.n_shape[b]
+        exists &= models.has_periods[b] or models.predictor[c] != LATE_EFFECT
         used[c] = exists and (models.has_cure[b] or models.predictor[c] != CURE)
     return used
+
+
+@helper
+def _with_late_effect_last(predictor: NDArray, n_shape: int) -> NDArray:
+    """The channels' predictors, numbered as the rows of a subject's derivatives are."""
+    found = np.empty(len(predictor), np.int64)
+    for c in range(len(predictor)):
+        found[c] = SHAPE + n_shape if predictor[c] == LATE_EFFECT else predictor[c]
+    return found
 
 
 @kernel
@@ -238,7 +253,8 @@ def evaluate(
     for task in range(first, len(tasks), stride):
         b = tasks[task, 0]
         outcome, has_cure = b if len(rows.low) > 1 else 0, models.has_cure[b]
-        used = _channels_in_use(models, b, by_subject)
+        used, has_periods = _channels_in_use(models, b, by_subject), models.has_periods[b]
+        predictor = _with_late_effect_last(models.predictor, models.n_shape[b])
         for start in range(tasks[task, 1], tasks[task, 2], CHUNK):
             stop = min(start + CHUNK, tasks[task, 2])
             design, weight = _chunk_of(rows.design, start, stop), rows.weight[start:stop]
@@ -246,8 +262,12 @@ def evaluate(
             kind = rows.kind[outcome, start:stop]
 
             linear, shape = _linear_predictors(design, theta[b], models, b)
+            periods = np.empty((2, 3, len(kind) * has_periods))  # what ``rescaled`` finds at each bound
+            if has_periods:
+                at = (rows.offset[start:stop], rows.unit, models.change_point[b], linear[LATE_EFFECT, 0])
+                low, high = rescaled(low, *at, periods[0]), rescaled(high, *at, periods[1])
             r, precision, exact = standardised_bounds(low, high, kind, linear)
-            (count, n), size, groups = r.shape, 2 + len(shape), models.groups[b]
+            (count, n), size, groups = r.shape, 2 + len(shape) + has_periods, models.groups[b]
             log = np.empty((count, n))
             first_order = np.empty((count, size, n))
             second_order = np.empty((count, size, size, n))
@@ -255,13 +275,15 @@ def evaluate(
                 k, terms = row % groups, (log[row], first_order[row], second_order[row])
                 law_derivatives(models.law[b], models.constants[b], shape, r[row], exact, *terms)
                 to_location_and_scale(r[row], precision[k], linear[SCALE, k], exact, *terms)
+                if has_periods:
+                    add_late_effect(periods[row // groups], rows.unit, exact, *terms)
                 if row >= groups:
                     join_bounds(kind, k, row, log, first_order, second_order)
 
             prior = component_priors(linear, has_cure)
             log_likelihood, posterior = posterior_of(log, prior, kind, has_cure)
             score, information = score_and_information(
-                models.predictor, models.group, used, prior, posterior, first_order, second_order, has_cure
+                predictor, models.group, used, prior, posterior, first_order, second_order, has_cure
             )
             if by_subject:
                 out = subjects[b, :, start:stop]

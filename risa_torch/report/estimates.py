@@ -7,11 +7,22 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from risa_torch.errors import NotFittedError
+from risa_torch.model.over_time import time_ratio_table
 from risa_torch.reading.names import find_name
 from risa_torch.report.analysis import Analysis, to_numpy
 from risa_torch.report.limits import overruled
-from risa_torch.report.shown import LOWER, UPPER, coefficients, stated
-from risa_torch.report.style import GREY, colour, label_rows, legend_above, log_scale, plain, prepare
+from risa_torch.report.over_time import contrast
+from risa_torch.report.shown import LOWER, UPPER, changing_columns, coefficients, shared_columns, stated
+from risa_torch.report.style import (
+    GREY,
+    colour,
+    label_rows,
+    legend_above,
+    log_scale,
+    plain,
+    prepare,
+    time_axis,
+)
 
 _MAX_LINES = 300
 
@@ -20,7 +31,7 @@ def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
     """Each group's effects, then the common ones, as time ratios with 95% intervals.
 
     An intercept is a time and not a ratio, so subgroup intercepts are drawn divided by group 0's.
-    An effect that the data cannot determine gets words and no point.
+    An effect that the data cannot determine gets words and no point, as does one that changes with time.
     """
     rows = {}
     for (param, name), row in coefficients(fitter.model_, fitter._coding).iterrows():
@@ -35,9 +46,10 @@ def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
     ax = prepare(ax)
     ends = [1.0]
     for height, ((param, _), row) in enumerate(rows.items()):
-        if not row["is_known"]:
+        if not row["is_known"] or row.get("changes"):
+            words = "no single ratio" if row["is_known"] else "cannot be determined"
             place: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
-            ax.text(0.5, height, "cannot be determined", color=colour(param), style="italic", **place)
+            ax.text(0.5, height, words, color=colour(param), style="italic", **place)
             continue
         interval = np.clip([row[LOWER], row[UPPER]], 1e-12, 1e12)
         ends.extend(interval[np.isfinite(interval)])
@@ -49,6 +61,35 @@ def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
     ax.set_xlabel(
         "Time ratio" + " among those not cured" * bool(fitter.model_.cured_) + " (above 1: a later event)"
     )
+    return ax
+
+
+def plot_over_time(fitter: Analysis, ax: Axes, *, covariate: str) -> Axes:
+    """One changing column's time ratio, over the middle 96% of the exposed subjects' events."""
+    model, coding, seen = fitter.model_, fitter._coding, fitter._outcome
+    assert model._fit.over_time is not None
+    who, step = contrast(covariate, coding, model._fit.over_time)
+    column = coding.varying.names.index(covariate)
+    exposed = coding.varying.matrix(fitter.data_)[:, column] != float(
+        model._fit.over_time.z_reference[column]
+    )
+    first, last = np.quantile(seen.time[seen.event & exposed], [0.02, 0.98])
+    times = np.union1d(np.geomspace(first, last, 100), np.linspace(first, last, 100))
+    table = time_ratio_table(model._fit, column, times, step).clip(1e-3, 1e3)
+
+    prepare(ax)
+    for k in range(model.n_groups_ if covariate not in shared_columns(model, coding) else 1):
+        name, curve = f"group {k}", table.loc[k]
+        ax.fill_between(times, curve["lower"], curve["upper"], color=colour(name), alpha=0.15, linewidth=0)
+        ax.plot(times, curve["estimate"], color=colour(name), linewidth=2, label=name * (model.n_groups_ > 1))
+    if covariate in changing_columns(model, coding, ["late_effect"]):
+        ax.axvline(model.change_point_ or 0, color="black", linestyle=":", label="change point")
+    ax.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
+    time_axis(ax, fitter)
+    low, high = min(1, table["lower"].min()) / 1.1, max(1, table["upper"].max()) * 1.1
+    ax.set(ylim=(low, high), ylabel=f"Time ratio (above 1: a later event)\n{plain(who.rstrip(','))}")
+    log_scale(ax, low, high, "y")
+    legend_above(ax)
     return ax
 
 
@@ -65,7 +106,7 @@ def plot_selection(fitter: Analysis, ax: Axes | None = None) -> Axes:
         ax.plot(counts[~admissible], excess[~admissible], "x", color=GREY, label="cannot be chosen")
     rivals = fitter.model_.rivals_
     rivals = rivals[rivals["admissible"].to_numpy(bool)]
-    for (name, rival), marker in zip(rivals.iterrows(), "sD", strict=False):
+    for (name, rival), marker in zip(rivals.iterrows(), "sD^", strict=False):
         gap = rival["criterion"] - table["criterion"].to_numpy(float)[chosen][0]
         ax.plot(rival["n_groups"], gap, marker, color="#aa4499", fillstyle="none", markersize=9, label=name)
     counts_drawn = [*counts, *rivals["n_groups"]]

@@ -12,13 +12,14 @@ from risa_torch.model import RISAModel
 from risa_torch.model.summary import Z95
 from risa_torch.networks.network import Network
 from risa_torch.reading.names import quote
-from risa_torch.report import limits, modifiers, validated
+from risa_torch.report import limits, modifiers, over_time, validated
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.shown import (
     LOWER,
     UPPER,
     amount,
     block,
+    changing_columns,
     coefficients,
     effect_columns,
     figure,
@@ -36,6 +37,12 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
     in_cure = [name for name in block(model.summary, "cure").index if name in columns]
     cure = ", with a cured share" if model.cured_ > 0 else ""
     cure += f" that depends on {listed(in_cure)}" if in_cure else ""
+    if both := over_time.undecided(model, coding):
+        return both
+    if changing := changing_columns(model, coding):
+        assumed = "" if model.over_time == "auto" else "is allowed to "
+        change = f"an effect of {listed(changing)} that {assumed}change{'s' * (not assumed)} with time"
+        cure = f"{cure}, and {change}" if cure else f", with {change}"
     if model.n_groups is not None:
         return f"{count} group{'s' if count > 1 else ''}, as requested{cure}"
     if count > 1:
@@ -59,7 +66,7 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
         return f"One group{cure}: hidden subgroups were not looked for"
     if limits.baseline_wins(model):
         return f"One group{cure}, but subjects may differ in baseline"
-    if in_cure:
+    if in_cure or changing:
         return f"One group{cure}"
     where = f" in the effect of {listed(columns)}" if columns == coding.varying.names else ""
     return f"One group{cure}: no evidence of {'other ' * bool(cure)}hidden subgroups{where}"
@@ -109,22 +116,30 @@ def effects(model: RISAModel, coding: Coding) -> list[str]:
     table, sentences = coefficients(model, coding), []
     subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
 
-    def sentence(who: str, rows: pd.DataFrame) -> str:
-        return f"{who}: {'; '.join(_effect(name, row, model, coding) for name, row in rows.iterrows())}."
+    def sentence(who: str, rows: pd.DataFrame, group: int = 0) -> str:
+        clauses = (
+            over_time.effect(model, coding, name, group)
+            if row["changes"]
+            else _effect(name, row, model, coding)
+            for name, row in rows.iterrows()
+        )
+        return f"{who}: {'; '.join(clauses)}."
 
     for k, share in enumerate(model.proportions_.tolist()):
         who = f"Group {k}, about {percent(share)} of {subjects}"
         if model.n_groups_ == 1:
             who = "All subjects" if model.cured_ == 0 else f"Among {subjects}"
-        sentences.append(sentence(who, block(table, f"group {k}")))
+        sentences.append(sentence(who, block(table, f"group {k}"), k))
     if shared := shared_columns(model, coding):
         rows = block(table, "common").loc[shared]
         sentences.append(sentence("In all groups, since the data do not show that this differs", rows))
+    sentences += over_time.how_to_read(model, coding)
     if "group 0" in block(table, "spread").index:
         scales = (f"{figure(sigma)} in group {k}" for k, sigma in enumerate(model.group_sigma_.tolist()))
         sentences.append(f"Each group has its own spread: the scale of log time is {', '.join(scales)}.")
     if model.cured_ > 0:
         sentences.append(_cured(model, coding, block(table, "cure")))
+    sentences += over_time.alternative(model, coding)
     return sentences if model._fit.network is None else [*sentences, _network(model, model._fit.network)]
 
 

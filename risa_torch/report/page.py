@@ -66,6 +66,9 @@ def render_report(
 
     figures = {
         "effects": draw(estimates.plot_effects) if several or coding.covariate_columns else None,
+        "over_time": [
+            draw(estimates.plot_over_time, covariate=name) for name in shown.changing_columns(model, coding)
+        ],
         "selection": draw(estimates.plot_selection),
         "paths": [draw(estimates.plot_path, covariate=name) for name in coding.varying.names[:4]],
         "fits": [draw(fit.plot_fit, covariate=name) for name in coding.varying.columns[:3] or [None]],  # type: ignore[list-item]
@@ -108,6 +111,8 @@ def render_report(
         contrasts=shown.stated(model.contrasts(), coding) if several else None,
         odds=summary[params.str.startswith("membership ")],
         spread=summary[params == "spread"],
+        late_effects=summary[params == "late_effect"].rename(index={"late_effect": "all"}, level=0),
+        z_spreads=summary[params == "z_spread"].rename(index={"z_spread": "all"}, level=0),
         adjustment=summary[params == "adjustment"],
         overruled=limits.overruled(model),
         by_test=limits.by_test(model),

@@ -13,6 +13,9 @@ _LEGENDS = {
     "score of those covariates, in standard deviations.",
     "cure": "Under cure it is a ratio of the odds of being cured, or for the intercept the odds themselves.",
     "spread": "Under spread it is a ratio of the spreads of log time.",
+    "late_effect": "Under late_effect it is the time ratio after the change point, over the one before it.",
+    "z_spread": "Under z_spread it is a ratio of the spreads of log time. That column's time ratio above\n"
+    "holds at one time only.",
 }
 
 

@@ -69,7 +69,7 @@ def coefficients(model: RISAModel, coding: Coding) -> pd.DataFrame:
     """The model's summary as ``stated``, with a column that the groups share listed once, as common.
 
     The logits of candidates that the gate left out are no estimates, and are not listed. Nor are the
-    slopes of a network's outputs, which are no effects.
+    slopes of a network's outputs, which are no effects. ``changes`` marks the effects that change with time.
     """
     table, shared = model.summary, shared_columns(model, coding)
     if model._fit.network is not None:
@@ -81,7 +81,14 @@ def coefficients(model: RISAModel, coding: Coding) -> pd.DataFrame:
     by_group = params.str.startswith("group ")
     moved = by_group & names.isin(shared)
     once = table[moved & (params == "group 0")].rename(index={"group 0": "common"}, level=0)
-    return stated(pd.concat([table[by_group & ~moved], once, table[~by_group]]), coding)
+    table = stated(pd.concat([table[by_group & ~moved], once, table[~by_group]]), coding)
+    params, names = (table.index.get_level_values(level) for level in (0, 1))
+    changes = (params.str.startswith("group ") | (params == "common")) & names.isin(
+        changing_columns(model, coding)
+    )
+    return table.assign(
+        changes=changes, label=table["label"].mask(changes, table["label"] + " (changes with time)")
+    )
 
 
 def block(table: pd.DataFrame, param: str) -> pd.DataFrame:
@@ -93,6 +100,18 @@ def shared_columns(model: RISAModel, coding: Coding) -> list[str]:
     """The columns of the varying formula that turned out to need one value only."""
     flags = zip(coding.varying.names, model.varies_.tolist(), strict=True)
     return [name for name, varies in flags if model.n_groups_ > 1 and not varies]
+
+
+def changing_columns(
+    model: RISAModel, coding: Coding, blocks: Iterable[str] = ("late_effect", "z_spread")
+) -> list[str]:
+    """The columns of the varying formula whose effect changes with time, by way of one of these blocks."""
+    slopes = [model._fit.estimate.tensors.get(name) for name in blocks]
+    return [
+        name
+        for j, name in enumerate(coding.varying.names)
+        if any(values is not None and values[j] != 0 for values in slopes)
+    ]
 
 
 def gate_columns(model: RISAModel, coding: Coding) -> list[str]:
@@ -117,5 +136,9 @@ def level_of(name: str) -> tuple[str, str] | None:
 
 def listed(names: Iterable[str]) -> str:
     """Coded columns in words, each factor once: ``age, site and dose``."""
-    *first, last = dict.fromkeys((level_of(name) or [name])[0] for name in names)
+    return in_series(dict.fromkeys((level_of(name) or [name])[0] for name in names))
+
+
+def in_series(words: Iterable[str]) -> str:
+    *first, last = words
     return f"{', '.join(first)} and {last}" if first else last

@@ -6,7 +6,12 @@ from dataclasses import dataclass, field
 
 from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.search.conversions import with_new_knots
-from risa_torch.search.neighbours import with_other_groups, with_same_groups
+from risa_torch.search.neighbours import (
+    with_other_changes,
+    with_other_groups,
+    with_same_groups,
+    with_shared_change,
+)
 from risa_torch.search.plan import Option
 from risa_torch.search.pool import MARGIN, Pool
 from risa_torch.search.ranking import CLEARLY
@@ -36,7 +41,12 @@ class Climb:
             self._tried |= {(fit.spec, fit.grouping) for fit in fits if fit.converged}
             sample.plan.tick(len(starts))
             # New groups take longest to fit, so they wait until the leaders' other parts have settled.
-            starts = self._untried(with_same_groups) or self._untried(with_other_groups)
+            leaders = self.pool.leaders()
+            starts = (
+                self._untried(with_same_groups, leaders)
+                or self._changes(leaders)
+                or self._untried(with_other_groups, leaders)
+            )
 
     def on(self, sample: Sample) -> "Climb":
         """Search a larger sample, from the leaders, the rivals and the best fit of each K."""
@@ -58,18 +68,43 @@ class Climb:
     def _to_beat(self, spec: Spec) -> float:
         """A fit is finished if it may displace the winner, or is the first with its K, which is shown."""
         ranking = self.pool.ranking
-        return ranking.winner.criterion + CLEARLY * bool(spec.cure) if spec.k in ranking.by_size else math.inf
+        if spec.k not in ranking.by_size:
+            return math.inf
+        if spec.changes_with_time and not ranking.winner.spec.changes_with_time:
+            return self.pool.reach(spec)
+        may_contend = spec.effects_differ and ranking.winner.spec.changes_with_time
+        return ranking.winner.criterion + CLEARLY * bool(spec.cure or may_contend or spec.shared_change)
 
-    def _untried(self, edits: Edits) -> list[Start]:
+    def _changes(self, leaders: list[Fit]) -> list[Start]:
+        """Effects that change with time; and once those stay, the comparisons on equal terms."""
+        ranking, plan = self.pool.ranking, self.pool.plan
+        if not plan.changes.spread:
+            return []
+        # Groups may have left the constant effect far behind, and a changing one starts from there.
+        parents = [*leaders, ranking.constant] if ranking.constant else leaders
+        points = {*ranking.equal_terms, *(fit.spec.change_point for fit in leaders)}
+        return self._untried(with_other_changes, parents) or [
+            start
+            for point in sorted(point for point in points if point is not None)
+            for fit in leaders
+            for start in self._due(fit, filter(plan.tries, with_shared_change(fit.spec, point)))
+        ]
+
+    def _untried(self, edits: Edits, leaders: list[Fit]) -> list[Start]:
         sample, starts = self.starter.sample, []
-        for leader in self.pool.leaders():
+        for leader in leaders:
             if (leader, edits) not in self._neighbours:
                 self._neighbours[leader, edits] = list(filter(sample.plan.tries, edits(sample, leader)))
-            for spec in self._neighbours[leader, edits]:
-                source = self._source(spec, leader)
-                if (spec, source.grouping) not in self._tried and self._matters(spec, leader):
-                    self._tried.add((spec, source.grouping))
-                    starts += self.starter.starts(spec, source)
+            starts += self._due(leader, self._neighbours[leader, edits])
+        return starts
+
+    def _due(self, leader: Fit, specs: Iterable[Spec]) -> list[Start]:
+        starts = []
+        for spec in specs:
+            source = self._source(spec, leader)
+            if (spec, source.grouping) not in self._tried and self._matters(spec, leader):
+                self._tried.add((spec, source.grouping))
+                starts += self.starter.starts(spec, source)
         return starts
 
     def _source(self, spec: Spec, leader: Fit) -> Fit:
@@ -79,13 +114,15 @@ class Climb:
         is_winner = leader is self.pool.ranking.winner
         if spec.k > 1 or leader.k == 1 or cure_is_new or (drops_a_group and is_winner):
             return leader
-        return best_of([fit for fit in self.pool if fit.k == 1])
+        return best_of([fit for fit in self.pool if fit.k == 1 and not fit.spec.shared_change])
 
     def _matters(self, spec: Spec, leader: Fit) -> bool:
         """Whether the model could change the answer, as things stand. This only saves time."""
         plan, winner = self.pool.plan, self.pool.ranking.winner
         if _with_kinds([spec]) & self.hopeless or spec.k not in (1, plan.n_groups or spec.k):
             return False
+        if spec.shared_change:
+            return True
         if spec.k > 1 and not plan.reports(spec):  # it can only be a rival
             return winner.spec.effects_differ and not plan.n_groups
         if spec.own_spread and plan.own_spread is Option.OPTIONAL and winner.k == 1:

@@ -37,9 +37,40 @@ def with_same_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
     yield from (spec.but(optional=spec.optional ^ {name}) for name in optional)
 
 
+def with_other_changes(sample: Sample, fit: Fit) -> Iterator[Spec]:
+    """One term more or fewer by which an effect changes with time, or another change point."""
+    changes, spec = sample.plan.changes, fit.spec
+    if not _has_noise(fit):
+        return
+    for j in changes.spread:
+        yield spec.but(z_spread=_toggled(spec.z_spread, j))
+        if spec.change_point is None:
+            for point in changes.first_points(j):
+                yield spec.with_late((j,), point)
+                yield spec.constant_in_time().with_late((j,), point)
+        elif j in changes.points[spec.change_point]:
+            yield spec.with_late(_toggled(spec.late, j), spec.change_point)
+    if spec.change_point is not None:
+        yield spec.constant_in_time().but(z_spread=spec.late)
+        yield from (spec.with_late(spec.late, p) for p in changes.points_near(spec.change_point, spec.late))
+
+
+def with_shared_change(spec: Spec, point: float) -> Iterator[Spec]:
+    """The models by which ``spec`` takes part in the comparison on equal terms at a change point."""
+    if spec.change_point in (None, point):
+        yield spec.but(change_point=point, shared_change=True)
+        yield spec.but(change_point=point, shared_change=True, late=())
+
+
+def _toggled(columns: tuple[int, ...], column: int) -> tuple[int, ...]:
+    return tuple(sorted({*columns} ^ {column}))
+
+
 def with_other_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
     """One group more or fewer, and the competing explanations of the groups."""
     plan, spec = sample.plan, fit.spec
+    if spec.changes_with_time and not (plan.over_time.required or spec.k > 1):
+        spec = spec.constant_in_time()  # groups compete with the change
     for k in (spec.k - 1, spec.k + 1) if spec.k > 1 else (plan.n_groups or 2,):
         yield from under_usual_laws(plan, with_size(plan, spec, k))
     if spec.k == 1:

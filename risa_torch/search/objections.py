@@ -25,7 +25,10 @@ class Objection(Enum):
     SECOND_PEAK = "the flexible law has a second peak, which cannot be told from a subgroup intercept"
     # ``Ranking.objection`` adds these, which depend on the other fits.
     RIVAL = "a model with one effect for all does as well"
-    IMITATES_CURE = "a cured share does nearly as well as this long tail, or this group that rarely fails"
+    IMITATES_CURE = (
+        "a cured share does nearly as well as this long tail, late effect or group that rarely fails"
+    )
+    EQUAL_TERMS = "once time may change its pace for all subjects, another explanation does as well"
     SPREAD_ALONE = "with a common σ there are no groups, and a difference in spread alone is no finding"
 
 

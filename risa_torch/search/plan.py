@@ -10,6 +10,7 @@ from risa_torch.mixture.families import CLASSICAL
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.mixture.spec import Spec
+from risa_torch.search.changes import Changes
 from risa_torch.search.views import Views
 
 
@@ -37,6 +38,8 @@ class Plan:
     flexible: Option
     cure: Option
     own_spread: Option
+    over_time: Option
+    changes: Changes  # the terms by which an effect may change with time
     automatic: bool  # whether the search chooses the law, the columns in log σ and any optional block
     rivals: bool  # whether groups must beat models with one effect for all, and may share columns of z
     flexible_rival: bool  # whether one of those has a flexible law, even if it may not be reported
@@ -55,12 +58,17 @@ class Plan:
         flexible = isinstance(spec.family, Flexible)
         return (
             self._has_allowed_parts(spec)
+            and not spec.shared_change
+            and self.over_time.allows(spec.changes_with_time)
+            and (self.over_time.required or not (spec.changes_with_time and spec.effects_differ))
             and (self.flexible.allows(True) if flexible else spec.family in self.families)
             and (spec.k == 1 or (any(spec.varying.columns) and not (flexible and self.single_peak)))
         )
 
     def tries(self, spec: Spec) -> bool:
         """Whether this model may be an answer, or else a rival."""
+        if spec.shared_change or spec.changes_with_time or self.over_time.required:
+            return self.reports(spec.with_late(spec.late, spec.change_point))
         if self.reports(spec):
             return True
         has_one_effect = spec.k == 1 or not any(spec.varying.columns)

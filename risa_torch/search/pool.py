@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+from risa_torch.mixture.blocks.over_time import CHANGE_POINT_COST
 from risa_torch.mixture.spec import Spec
 from risa_torch.search.plan import Plan
 from risa_torch.search.ranking import Ranking
@@ -39,16 +40,30 @@ class Pool:
         """The winner, and the best fit of each other explanation if it is within the margin.
 
         The explanations are one group, groups that differ in baseline and groups that differ in effect,
-        each with and without cure. A fit with a fault leads only if it is ahead of the winner, since a
-        neighbour may be as good without the fault. While groups that differ in effect win, their rivals
-        lead too.
+        each with and without cure, and an effect that changes with time. A fit with a fault leads only if
+        it is ahead of the winner, since a neighbour may be as good without the fault. While groups that
+        differ in effect win, their rivals lead too.
         """
         ranking, winner = self.ranking, self.ranking.winner
         fits = [fit for fit in ranking.fits if fit.k in (1, self.plan.n_groups or fit.k)]
         sound = [fit for fit in fits if not fit.objection or fit.criterion < winner.criterion]
-        best = {(fit.k > 1, fit.spec.effects_differ, bool(fit.spec.cure)): fit for fit in reversed(sound)}
+        best = {_explanation(fit.spec): fit for fit in reversed(sound) if not fit.spec.shared_change}
         rivals = [ranking.flexible_rival, ranking.baseline_rival] if winner.spec.effects_differ else []
-        close = [
-            fit for fit in (*best.values(), *rivals) if fit and fit.criterion < winner.criterion + MARGIN
-        ]
+        close = [fit for fit in (*best.values(), *rivals) if fit and fit.criterion < self.reach(fit.spec)]
         return list(dict.fromkeys([winner, *close]))
+
+    def reach(self, spec: Spec) -> float:
+        """The criterion below which a fit of this model is worth pursuing.
+
+        A changing effect must improve on a constant one. It may then lie far behind groups, as it does
+        until its change point has been found.
+        """
+        winner, constant = self.ranking.winner, self.ranking.constant
+        if constant is None or not spec.changes_with_time:
+            return winner.criterion + MARGIN
+        behind = max(MARGIN, (constant.criterion - winner.criterion) / 2)
+        return min(constant.criterion + CHANGE_POINT_COST * bool(spec.late), winner.criterion + behind)
+
+
+def _explanation(spec: Spec) -> tuple[bool, ...]:
+    return spec.k > 1, spec.effects_differ, bool(spec.cure), spec.changes_with_time

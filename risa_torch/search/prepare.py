@@ -12,6 +12,7 @@ from risa_torch.mixture.blocks.base import Standardised
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.rounding import as_observed, time_resolution, too_coarse
+from risa_torch.search.changes import reference_values
 from risa_torch.search.covariates import REACH
 from risa_torch.search.sampling import effective_weights
 from risa_torch.search.views import Views
@@ -67,7 +68,10 @@ def prepare(
     order = order[torch.randperm(len(y), generator=generator, device="cpu").to(order.device)]
 
     centre, scale = centre_and_scale(source.x)
-    covariates = Covariates(source.z, source.x, source.w, centre, REACH * scale.nan_to_num(posinf=0))
+    reach = REACH * scale.nan_to_num(posinf=0)
+    covariates = Covariates(
+        source.z, source.x, source.w, centre, reach, z_reference=reference_values(source.z)
+    )
     columns, scales = {"rho": u[:, :q], "beta": u[:, q:], "gate": w}, {}
     for block in BLOCKS:
         if (own := block.columns(covariates)) is not None:
@@ -81,8 +85,8 @@ def prepare(
     unit = time_resolution(time[exact]) if read_ties else 0.0
     coarse = bool(unit) and too_coarse(time[event])
     at_visits = lower is None and cluster_at_visits(time[event])
-    data = MixtureData(designs, Observed.of(event, time))
     offset = (log_time - scaling.scale * y)[order]
+    data = MixtureData(designs, Observed.of(event, time), offset=offset.to(dtype), unit=scaling.scale)
     prepared = Prepared(
         source, data, order, scaling, views, offset, gate_inverse, covariates, scales, unit, coarse, at_visits
     )

@@ -3,8 +3,11 @@
 import math
 from collections.abc import Iterable
 from functools import cached_property
+from typing import NamedTuple
 
+from risa_torch.mixture.spec import Spec
 from risa_torch.search.objections import Objection, has_lasting_group
+from risa_torch.search.periods import EqualTerms
 from risa_torch.search.plan import Option, Plan
 from risa_torch.search.sample import Fit
 
@@ -12,13 +15,20 @@ CLEARLY = 6.0  # a gap in the criterion that counts as strong evidence
 
 
 def is_rival(fit: Fit) -> bool:
-    """Whether the fit explains the data with one effect of z for all.
+    """Whether the fit explains the data with one effect of z for all subjects and all times.
 
     It may meet an objection: a few late outliers are no finding, but they are an explanation. Only an
     objection to groups' own spreads, or to a cure that depends on z, rules it out.
     """
     spec = fit.spec
-    return not spec.effects_differ and not (fit.objection and (spec.own_spread or spec.cure_depends_on_z))
+    if spec.effects_differ or spec.changes_with_time or spec.shared_change:
+        return False
+    return not (fit.objection and (spec.own_spread or spec.cure_depends_on_z))
+
+
+class Contender(NamedTuple):
+    fit: Fit
+    gap: float  # of its criterion to the winner's, on equal terms
 
 
 class Ranking:
@@ -36,7 +46,9 @@ class Ranking:
             return fit.objection
         if spec.effects_differ and fit.criterion >= self._rival_criterion:
             return Objection.RIVAL
-        if not spec.cure and (spec.family.long_tail or has_lasting_group(spec, fit.sizes)):
+        if self._loses_on_equal_terms(spec):
+            return Objection.EQUAL_TERMS
+        if not spec.cure and (spec.family.long_tail or spec.late or has_lasting_group(spec, fit.sizes)):
             cured = (other for other in self._answers if other.spec.cure and not other.objection)
             if any(other.k <= fit.k and other.criterion < fit.criterion + CLEARLY for other in cured):
                 return Objection.IMITATES_CURE
@@ -62,6 +74,61 @@ class Ranking:
     @cached_property
     def baseline_rival(self) -> Fit | None:
         return next((fit for fit in self._rivals if fit.k > 1), None)
+
+    @cached_property
+    def constant(self) -> Fit | None:
+        """The best answer with one effect for all subjects and all times."""
+        return next((fit for fit in self._answers if is_rival(fit) and not fit.objection), None)
+
+    @cached_property
+    def equal_terms(self) -> dict[float | None, EqualTerms]:
+        """The comparison at each change point for which a change for all subjects has been fitted."""
+        points = {fit.spec.change_point for fit in self.fits if fit.spec.shared_change}
+        if not points:
+            return {}
+        answers = [fit for fit in self._answers if not fit.objection]
+        has_groups = any(fit.spec.effects_differ and fit.criterion < self._rival_criterion for fit in answers)
+        shared = [fit for fit in self.fits if fit.spec.shared_change and not fit.objection]
+        fits = [fit for fit in (*answers, *shared) if has_groups or not fit.spec.effects_differ]
+        return {point: EqualTerms.at(point, fits) for point in points if point is not None}
+
+    @cached_property
+    def changing(self) -> Fit | None:
+        """The best answer with an effect that changes with time."""
+        fits = [fit for fit in self._answers if fit.spec.changes_with_time]
+        return self._best(fits) if fits else None
+
+    @cached_property
+    def contender(self) -> Contender | None:
+        """If groups win, the best changing effect; and the other way round."""
+        winner = self.winner
+        if self.plan.over_time.required or not (winner.spec.effects_differ or winner.spec.changes_with_time):
+            return None
+        found = []
+        for fit in self._answers:
+            changing, groups = (fit, winner) if winner.spec.effects_differ else (winner, fit)
+            is_pair = changing.spec.changes_with_time and groups.spec.effects_differ
+            if is_pair and self.objection(fit) in (None, Objection.EQUAL_TERMS):
+                gap = fit.criterion - winner.criterion
+                if (terms := self.equal_terms.get(changing.spec.change_point)) is not None:
+                    gap = max(terms.periods, terms.groups) - min(terms.periods, terms.groups, terms.other)
+                found.append(Contender(fit, gap))
+        # A contender that is no better than one constant effect explains nothing.
+        least = self.constant.criterion if self.constant else math.inf
+        return min(
+            (c for c in found if c.fit.criterion < least),
+            key=lambda c: (c.gap, c.fit.criterion),
+            default=None,
+        )
+
+    def _loses_on_equal_terms(self, spec: Spec) -> bool:
+        if spec.late:
+            return (
+                spec.change_point in self.equal_terms
+                and not self.equal_terms[spec.change_point].favour_periods
+            )
+        is_contested = spec.effects_differ and not (self.plan.n_groups or self.plan.over_time.required)
+        return is_contested and any(terms.favour_periods for terms in self.equal_terms.values())
 
     @cached_property
     def with_common_spread(self) -> "Ranking":

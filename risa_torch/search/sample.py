@@ -171,4 +171,5 @@ class Sample:
 
 def _kind(spec: Spec) -> Hashable:
     """Fits of different kinds meet different objections, so one must not stop another."""
-    return spec.k, bool(spec.cure), spec.own_spread, spec.family.long_tail, spec.family.sets_scale
+    over_time = bool(spec.z_spread), bool(spec.late), spec.shared_change and spec.change_point
+    return spec.k, bool(spec.cure), spec.own_spread, spec.family.long_tail, spec.family.sets_scale, over_time

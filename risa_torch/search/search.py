@@ -50,6 +50,7 @@ def _first_starts(starter: Starter, partitions: Partitions | None) -> list[Start
     flexible = neighbours.flexible_laws(starter.sample.counts(whole).events)[-1]
     for k, fit in screening.fits.items():
         spec = neighbours.with_size(plan, fit.spec.but(cure=(0,) * plan.cure.required), k)
+        spec = spec.but(z_spread=plan.changes.spread * plan.over_time.required)
         specs = neighbours.under_usual_laws(plan, spec) if plan.families else []
         specs += [spec.but(family=flexible)] if k == 1 or not specs else []
         if k <= screening.best_size + 1:

@@ -9,7 +9,7 @@ from torch import Tensor
 from risa_torch.fusion.grouped import group_means, one_hot
 from risa_torch.fusion.path import FusionPath
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.derivatives import predictors
+from risa_torch.mixture.derivatives import distances, predictors
 from risa_torch.mixture.em import WORKING, screen
 from risa_torch.mixture.likelihood import rowwise
 from risa_torch.mixture.params import Params
@@ -53,7 +53,7 @@ def variation(data: MixtureData, params: Params) -> Tensor:
     found, mass = predictors(data, params), data.event[:, None] * data.row_weight
     if params.layout.k > 1:
         mass = mass * rowwise(data, params).membership
-    size = (data.y[:, :, None] - found.location).square().minimum(25 * (2 * found.log_sigma).exp()).mT
+    size = distances(data, params, found, data.y).square().minimum(25 * (2 * found.log_sigma).exp()).mT
     mass = mass / (mass.sum(2, keepdim=True) + 1e-9)
     mean = (mass * size).sum(2, keepdim=True)
     excess = ((size - 0.8 * mean) * mass)[:, :, None] * data.z @ data.z.T

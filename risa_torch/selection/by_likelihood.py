@@ -22,8 +22,10 @@ from risa_torch.search.sampling import without_repeats
 from risa_torch.search.search import Found, search
 from risa_torch.search.starts import partition_starts
 from risa_torch.selection import cautions
+from risa_torch.selection.alternative import alternative
 from risa_torch.selection.compared import compared
 from risa_torch.selection.membership import Membership, choose_membership, without_gate
+from risa_torch.selection.over_time import OverTime
 from risa_torch.selection.planning import planned
 from risa_torch.selection.restore import in_order, mean_shares, part_of, units_of
 from risa_torch.selection.result import Result, Subjects, Tick, standard_errors
@@ -69,7 +71,8 @@ class Partitions:
 
 def partitions(source: SurvivalData, settings: Settings) -> Partitions:
     """Each K's partition under the named families, with no cure and one spread, as starts for others."""
-    plain = replace(settings, cure=Option.NEVER, own_spread=Option.NEVER, rivals=False)
+    plain = replace(settings, cure=Option.NEVER, own_spread=Option.NEVER, over_time=Option.NEVER)
+    plain = replace(plain, rivals=False)
     prepared, plan = planned(source, plain)
     plan = replace(plan, flexible=Option.NEVER, flexible_rival=False)
     found, fits, back = search(prepared.data, plan), {}, prepared.order.argsort()
@@ -114,8 +117,9 @@ def _report(
     settings: Settings,
 ) -> Result:
     table, rivals = compared(prepared, found, gate)
-    # A spread that grows with z cannot mimic groups that a covariate marks.
-    about_spread = {} if gate and gate.columns else cautions.about_the_spread(prepared, found)
+    # Neither a spread nor a change with time can mimic groups that a covariate marks.
+    other = None if gate and gate.columns else alternative(prepared, found)
+    about_spread = {} if other or (gate and gate.columns) else cautions.about_the_spread(prepared, found)
     prepared, found, marker = (
         (gate.prepared, gate.found, gate.scan.marker) if gate else (prepared, found, None)
     )
@@ -177,6 +181,7 @@ def _report(
     one_group = path.lambdas[path.n_groups == 1].tolist() if fit.k == 1 else []
     index = fit.grouping.path_index
     lam = min(one_group, default=None) if index is None else float(path.lambdas[index])
+    over_time = OverTime.of(prepared, spec) if spec.changes_with_time else None
     event_times = source.time[source.event].sort().values
     return Result.plain(
         source,
@@ -188,7 +193,9 @@ def _report(
         proportions_se=shares[1],
         varies=varies,
         law=spec.family,
-        subjects=Subjects.of(source, estimate, membership, weights, informative, covariates),
+        subjects=Subjects.of(source, estimate, membership, weights, informative, covariates, over_time),
+        over_time=over_time,
+        alternative=other,
         path=path,
         diagnostics=notes.diagnose(membership, informative, weights, warnings, prepared.resolution),
         table=table,

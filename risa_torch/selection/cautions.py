@@ -5,7 +5,7 @@ from torch import Tensor
 
 from risa_torch.inference import diagnostics as notes
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.derivatives import predictors
+from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.params import Params
 from risa_torch.search.conversions import converted
@@ -41,8 +41,9 @@ def unseen_effects(
     counted = (exposed * data.row_weight).T
     events = (membership * data.event) @ counted
     least = events.new_tensor([least_events(total, len(data.z)) for total in events.sum(0).tolist()])
-    location, log_sigma, *_ = predictors(data.rows(slice(_ROWS)), params)
-    fails = -params.law.log_survival((last[:_ROWS, None] - location) * (-log_sigma).exp())[0].T.expm1()
+    fails = -params.law.log_survival(residuals(data.rows(slice(_ROWS)), params, last[None, :_ROWS]))[
+        0
+    ].T.expm1()
     share = membership.mean(1, keepdim=True)
     chance = fails @ counted[:_ROWS] / counted[:_ROWS].sum(0)
     beyond = chance < 0.5 * ((share * chance).sum(0) - share * chance) / (1 - share)
@@ -69,7 +70,9 @@ def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: Settings) -
 def about_the_spread(prepared: Prepared, found: Found) -> dict[str, str]:
     """Groups with different effects spread log T most where z is large; so can one group's errors."""
     z, fit = prepared.source.z, found.fit
-    if not fit.spec.effects_differ or (z := z[:, z.amin(0) < z.amax(0)][prepared.order]).shape[1] == 0:
+    if not fit.spec.effects_differ or fit.spec.z_spread:
+        return {}
+    if (z := z[:, z.amin(0) < z.amax(0)][prepared.order]).shape[1] == 0:
         return {}
     two_valued = ((z == z.amin(0)) | (z == z.amax(0))).all(0)
     two_sided = (z.amin(0) < 0) & ~two_valued
@@ -77,6 +80,7 @@ def about_the_spread(prepared: Prepared, found: Found) -> dict[str, str]:
     sizes = (z[:, two_sided].square() / z[:, two_sided].square().mean(0) + 0.25).log()
     sample, added = found.sample.with_more_spread(spread_features(torch.cat([z, sizes], dim=1)).T)
     one = found.ranking.by_size[1].params
+    one = one.as_spec(one.spec.constant_in_time())
     spec = one.spec.but(spread=one.spec.spread + added)
     laws = [
         spec,

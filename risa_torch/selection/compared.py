@@ -10,6 +10,7 @@ from risa_torch.selection.membership import Membership
 from risa_torch.selection.result import Compared
 
 FLEXIBLE_RIVAL, BASELINE_RIVAL = "one group with a flexible error law", "groups that differ in baseline alone"
+CHANGING_RIVAL = "one effect that changes with time"
 
 
 def compared(
@@ -38,6 +39,7 @@ def compared(
             spec.own_spread,
             list(spec.varying.columns),
             rival,
+            changes_with_time=spec.changes_with_time,
         )
 
     plan, ranking, winner = found.sample.plan, found.ranking, found.fit
@@ -62,4 +64,7 @@ def compared(
         table = sorted(
             [chosen, *(r for r in table if r.n_groups != chosen.n_groups)], key=lambda r: r.n_groups
         )
-    return table, [row(fit, not fit.objection, name) for name, fit in best.items()]
+    others = [row(fit, not fit.objection, name) for name, fit in best.items()]
+    if (changing := ranking.changing) and not winner.spec.changes_with_time:
+        others.append(row(changing, not ranking.objection(changing), CHANGING_RIVAL))
+    return table, others

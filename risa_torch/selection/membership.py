@@ -83,7 +83,8 @@ def choose_membership(
         moved = (tilt / prepared.scaling.scale).to(sample.data.z)
         entry = None if sample.data.entry is None else sample.data.entry - moved
         observed = sample.data.observed.rescaled(lambda y: y - moved)
-        sample = Sample(replace(sample.data, observed=observed, entry=entry), sample.plan)
+        offset = sample.data.row_offset + tilt.to(moved)
+        sample = Sample(replace(sample.data, observed=observed, entry=entry, offset=offset), sample.plan)
     return Membership(
         prepared,
         replace(found, sample=sample, fit=fit),
@@ -145,5 +146,7 @@ def _along_marker(prepared: Prepared, found: Found, seen: Scan, gate: Gate) -> G
             due.append(fit.start(gate.carried(in_view(sample, fit.params, varying), sample)))
     if fixed in (None, 2):
         change = seen.slope * prepared.source.z[prepared.order, seen.column] / prepared.scaling.scale
-        due += gate.split(gate.carried(fits[1].params, sample), change)
+        one = fits[1].params  # a change with time may have stood in for the groups
+        one = one if sample.plan.over_time.required else one.as_spec(one.spec.constant_in_time())
+        due += gate.split(gate.carried(one, sample), change)
     return gate.fitted(due)

@@ -6,6 +6,7 @@ from risa_torch.errors import InputError
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.shaped import Flexible
+from risa_torch.search.changes import LEAST_EVENTS, Changes
 from risa_torch.search.criterion import Counts
 from risa_torch.search.plan import Option, Plan
 from risa_torch.search.prepare import Prepared, prepare
@@ -39,17 +40,20 @@ def planned(
     )
     # A cured share has its own intercept, so one column of z is left out of it if they span a constant.
     in_constant = [j for j, flag in enumerate(views.baseline.columns) if flag] if views.baseline else []
+    slopes = [j for j in range(counts.q) if j not in in_constant[-1:]]
     plan = Plan(
         views,
         [family for family in families if not automatic or per_coefficient >= family.events_per_coefficient],
         flexible=flexible if families else Option.REQUIRED,
         cure=settings.cure,
         own_spread=settings.own_spread,
+        over_time=settings.over_time,
+        changes=_changes(prepared, settings.over_time, slopes),
         automatic=automatic,
         rivals=settings.rivals,
         flexible_rival=has_shape and not views.whole.baseline,
         single_peak=has_baseline and fixed != 1,
-        cure_terms=(0, *(1 + j for j in range(counts.q) if j not in in_constant[-1:])),
+        cure_terms=(0, *(1 + j for j in slopes)),
         p=source.x.shape[1],
         n_groups=fixed,
         limit=fixed or min(settings.max_groups or most, most),
@@ -59,6 +63,21 @@ def planned(
         tick=tick,
     )
     return prepared, plan
+
+
+def _changes(prepared: Prepared, over_time: Option, columns: list[int]) -> Changes:
+    """Coarse times and visits cannot show how an effect changes, so there it must be asked for."""
+    if over_time is Option.NEVER or (
+        over_time is Option.OPTIONAL and (prepared.coarse or prepared.at_visits)
+    ):
+        return Changes()
+    changes = Changes.of(prepared.source.rows(prepared.order), columns)
+    if over_time.required and not changes.spread:
+        raise InputError(
+            f"over_time=True needs a column of z with about {LEAST_EVENTS} events at each of two values, or "
+            "as many spread over its range. Put the treatment in z, or pass over_time=False."
+        )
+    return changes
 
 
 def one_group(source: SurvivalData, settings: Settings) -> tuple[Prepared, Plan, Found]:

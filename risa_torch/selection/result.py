@@ -15,8 +15,11 @@ from risa_torch.inputs.data import Names, SurvivalData
 from risa_torch.mixture.blocks import Covariates
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.laws import Family
+from risa_torch.mixture.periods import Periods
 from risa_torch.mixture.predictive import SmoothedResiduals
 from risa_torch.networks.network import Network
+from risa_torch.selection.alternative import Alternative
+from risa_torch.selection.over_time import OverTime
 
 Tick = Callable[[int], object]
 Part = TypeVar("Part")
@@ -42,9 +45,16 @@ class Subjects:
         weights: Tensor,
         informative: Tensor,
         covariates: Covariates,
+        over_time: OverTime | None = None,
     ) -> "Subjects":
-        labels = membership.argmax(1)
-        residuals = data.time.log()[:, None] - estimate.predictors(covariates).location
+        labels, found, log_time = (
+            membership.argmax(1),
+            estimate.predictors(covariates),
+            data.time.log()[:, None],
+        )
+        if over_time is not None and found.late_effect is not None:
+            log_time = Periods(found.late_effect, over_time.change_point).rescaled(log_time)
+        residuals = log_time - found.location
         return cls(labels, estimate.rho[labels], membership, weights, informative, residuals)
 
 
@@ -63,6 +73,7 @@ class Compared:
     varies: list[bool] | None = None  # by column of z; None for all
     rival: str | None = None  # of a rival, its kind; of groups, the best rival that they must beat
     by_test: bool = False  # whether the test of modifiers, and not the criterion, earned its gate
+    changes_with_time: bool = False
 
 
 @dataclass(frozen=True)
@@ -102,6 +113,8 @@ class Result:
     gate_columns: list[int] | None = None  # None for all of w
     modifier_test: ModifierTest | None = None
     network: Network | None = None  # if there is one, its outputs are the columns of x in all else
+    over_time: OverTime | None = None  # if an effect changes with time
+    alternative: Alternative | None = None  # if the data cannot choose between that and groups
 
     @classmethod
     def plain(cls, data: SurvivalData, estimate: Coefficients, **parts: Any) -> "Result":
@@ -134,6 +147,10 @@ class Result:
         return map_tensors(
             self, lambda t: t.to(dtype if t.is_floating_point() else t.dtype, copy=True).contiguous()
         )
+
+    def without_subjects(self, dtype: torch.dtype) -> "Result":
+        """Likewise, but of only the parts that a prediction needs."""
+        return replace(self, subjects=None).to(dtype)
 
 
 def map_tensors(part: Part, change: Callable[[Tensor], Tensor]) -> Part:

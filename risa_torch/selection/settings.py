@@ -25,6 +25,7 @@ class Settings:
     families: tuple[str, ...]  # the named ones to choose among; none for a flexible law alone
     cure: Option
     own_spread: Option
+    over_time: Option
     rivals: bool  # whether groups must beat other explanations
     sparse_gate: bool  # whether the columns of w must earn their place in the gate
     start: str  # of the modified BIC's path: "ridge" or "search"

@@ -13,7 +13,8 @@ from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model.validation import Validation
 from risa_torch.reading.names import find_name
 from risa_torch.report.analysis import to_numpy
-from risa_torch.report.shown import effect_columns, level_of
+from risa_torch.report.modifiers import is_randomised
+from risa_torch.report.shown import changing_columns, effect_columns, level_of
 from risa_torch.tables.frames import Table, as_frame
 from risa_torch.tables.prediction import TablePredictor
 
@@ -46,15 +47,26 @@ class TableEffects(TablePredictor):
         coding, names = self._coding, effect_columns(self._coding)
         if not names:
             raise InputError("The varying formula has no effect to validate. Put the treatment in it.")
-        factors = [(level_of(name) or [name])[0] for name in names]
-        choices = list(dict.fromkeys([*names, *factors]))
-        asked = choices[0 if effect_of is None else find_name(effect_of, choices, "varying covariate")]
-        position = (names if asked in names else factors).index(asked)
-        by_curves = coding.randomised and factors[position] == factors[0]
+        name = self._effect_named(effect_of, names)
+        by_curves = is_randomised(name, coding)
         self.validation_ = self.model_.validate(
-            horizon=self._one_time(horizon), randomised=by_curves, folds=folds, effect_of=names[position]
+            horizon=self._one_time(horizon), randomised=by_curves, folds=folds, effect_of=name
         )
         return self.validation_
+
+    def effect_over_time(self, times: Any, *, effect_of: str | None = None) -> pd.DataFrame:
+        """The time ratio with 95% limits, by group and time, as in ``RISAModel.effect_over_time``.
+
+        ``effect_of`` is as in ``validate``; by default the first column whose effect changes with time.
+        """
+        names = effect_columns(self._coding)
+        if not names:
+            raise InputError(
+                "The varying formula has no effect to follow over time. Put the treatment in it."
+            )
+        default = [*changing_columns(self.model_, self._coding), *names][0]
+        name = self._effect_named(effect_of or default, names)
+        return self.model_.effect_over_time(self._times("times", times), effect_of=name)
 
     def predict_effect(
         self,
@@ -95,6 +107,14 @@ class TableEffects(TablePredictor):
                 stacklevel=2,
             )
         return table
+
+    @staticmethod
+    def _effect_named(asked: str | None, names: list[str]) -> str:
+        """One of the coded columns, by its own name or its factor's; by default the first."""
+        factors = [(level_of(name) or [name])[0] for name in names]
+        choices = list(dict.fromkeys([*names, *factors]))
+        found = choices[0 if asked is None else find_name(asked, choices, "varying covariate")]
+        return names[(names if found in names else factors).index(found)]
 
     def _modifiers(self) -> ModifierTest | None:
         """The test for a summary, which must go on without it where there is none to be had."""

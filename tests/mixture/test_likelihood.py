@@ -26,7 +26,8 @@ STUDIES = {
     "all designs": {"intervals": True, "weighted": True, "entry": True},
     "cure and spreads": {"rich": True},
     "wide": {"p": 30, "n": 700},
-    "everything": {"intervals": True, "weighted": True, "entry": True, "rich": True},
+    "over time": {"over_time": True},
+    "everything": {"intervals": True, "weighted": True, "entry": True, "rich": True, "over_time": True},
 }
 
 
@@ -77,6 +78,7 @@ def problem(
     entry=False,
     covariates=True,
     rich=False,
+    over_time=False,
     n=300,
     p=3,
 ):
@@ -101,6 +103,11 @@ def problem(
             three.but(k=2, own_spread=True),
             three.but(k=1, cure=(0,)),
         ]
+    if over_time:  # the second model keeps a constant effect
+        data = data.with_designs(late_effect=torch.cat([w[:1], rng(2, n)]), z_spread=rng(2, n) / 3)
+        data = replace(data, offset=rng(n) / 2, unit=0.7)
+        specs[0] = specs[0].but(late=(1,), change_point=-0.2, z_spread=(0,))
+        specs[2:] = [specs[-1].but(late=(0, 1), change_point=0.3, shared_change=True)]
     params = Params.zeros(data, specs)
     return data, params.at(rng(*params.theta.shape) / 5 * torch.from_numpy(params.free))
 
@@ -146,7 +153,7 @@ def test_the_derivatives_of_the_penalised_likelihood_equal_finite_differences(rn
 
 
 def test_the_likelihood_equals_a_direct_sum(rng):
-    data, params = problem(rng, get_family("t3"), **STUDIES["everything"])
+    data, params = problem(rng, get_family("t3"), **STUDIES["everything"] | {"over_time": False})
     fit, seen = params[:1].but(own_spread=True), data.observed.select(lambda part: part[0])
     fit.block("group_spread")[0, 1:] = rng(2, 1) / 5
     sigma = (

@@ -8,10 +8,11 @@ from risa_torch.mixture.blocks.base import Block, Covariates, Units
 from risa_torch.mixture.blocks.errors import LEAST_LOG_SIGMA, GroupSpread, Scale, Shape, Spread
 from risa_torch.mixture.blocks.location import CommonEffects, GroupEffects
 from risa_torch.mixture.blocks.logits import PSEUDO_COUNT, Cure, Membership
+from risa_torch.mixture.blocks.over_time import LateEffect, SpreadByZ
 
 BLOCKS: list[Block] = [
-    *(GroupEffects(), CommonEffects(), Membership()),
-    *(Scale(), Spread(), GroupSpread(), Cure(), Shape()),
+    *(GroupEffects(), CommonEffects(), LateEffect(), Membership()),
+    *(Scale(), Spread(), SpreadByZ(), GroupSpread(), Cure(), Shape()),
 ]
 """In the order of θ and of the summary."""
 

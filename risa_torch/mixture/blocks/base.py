@@ -40,6 +40,7 @@ class Covariates:
     spread_centre: Tensor  # (p,): x enters log σ as x − centre, clamped to ± reach
     spread_reach: Tensor
     marker: MarkerScore | None = None
+    z_reference: Tensor | None = None  # (q,): where an effect may change with time, z is measured from here
 
 
 class Standardised(NamedTuple):

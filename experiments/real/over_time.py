@@ -1,0 +1,70 @@
+"""Measure ``over_time="auto"`` on real data with a planted effect, and write its table into the docs."""
+
+import warnings
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+import typer
+
+from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.parallel import run_all
+from experiments.real.measure import cure_depends_on_z, generator
+from experiments.real.planting import plant, with_hazard_ratio
+from experiments.real.sources import EIGHT, SOURCES, load
+from risa_torch import RISAModel
+
+REPORTED_SEED = 2035
+RUNS = 20
+DESIGNS = {
+    "placebo": tuple(SOURCES),
+    **dict.fromkeys(("constant", "hazard ratio", "delayed", "waning", "hidden"), EIGHT),
+}
+_TESTED = ("delayed", "waning")  # with all covariates as candidate modifiers
+
+
+def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
+    """What one trial is found to show, by the titles of the table's columns."""
+    table, rng = load(name), generator(name, design, seed, run)
+    trial = with_hazard_ratio(name, 0.5, rng) if design == "hazard ratio" else plant(table, design, rng)
+    inputs = trial.coin, trial.x.to_numpy(), trial.event, trial.time
+    with warnings.catch_warnings(action="ignore"):
+        model = RISAModel(over_time="auto").fit(*inputs)
+        tested = RISAModel(over_time="auto").fit(*inputs, w=inputs[1]) if design in _TESTED else None
+    groups = model.n_groups_ > 1
+    return {
+        "Groups": groups,
+        "A group harmed": groups and bool((model.rho_ + 1.96 * model.rho_se_ < 0).any()),
+        "Groups, or cure by coin": groups or cure_depends_on_z(model),
+        "Changes with time": model.changes_with_time_,
+        "Both are given": model._fit.alternative is not None,
+        "`test_modifiers` rejects": np.nan if tested is None else tested.test_modifiers().rejects,
+    }
+
+
+def main(
+    seed: int = REPORTED_SEED,
+    runs: Annotated[int, typer.Option(min=1, help="For each data set.")] = RUNS,
+    only: Annotated[str, typer.Option(help="Some of the designs, with commas.")] = "",
+    workers: Annotated[int, typer.Option(min=1)] = 2,
+) -> None:
+    """Measure how often a changing effect, groups and a constant effect are taken for each other."""
+    designs = only.split(",") if only else list(DESIGNS)
+    if not set(designs) <= set(DESIGNS):
+        raise typer.BadParameter(f"--only takes {', '.join(DESIGNS)}")
+    jobs = [
+        (design, name, seed, run) for design in designs for name in DESIGNS[design] for run in range(runs)
+    ]
+    results = pd.DataFrame(run_all(measure, jobs, workers), index=[job[0] for job in jobs]).astype(float)
+    table = markdown(
+        {"Design": design, "Runs": len(found)}
+        | {title: f"{share:.1%}" for title, share in found.mean().dropna().items()}
+        for design, found in results.groupby(level=0, sort=False)
+    )
+    print(table)
+    if (seed, runs, only) == (REPORTED_SEED, RUNS, ""):
+        fill_blocks(DOCS / "over-time.md", {"planted": table})
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,43 @@
+"""The time ratio against time, with its uncertainty."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from risa_torch.errors import InputError
+from risa_torch.inputs.data import Array, as_tensor, refuse_rows
+from risa_torch.model.effects import Interval, Scale, standard_error
+from risa_torch.selection.over_time import TimeRatios
+from risa_torch.selection.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def with_limits(fit: Result, log_ratios: Callable[[TimeRatios], Tensor]) -> Interval:
+    """Some of a fit's log ratios, in float64. The limits take any change point as given."""
+    with torch.inference_mode(False):
+        fit = fit.without_subjects(torch.float64)
+
+        def at(flat: Tensor) -> Tensor:
+            return log_ratios(TimeRatios.of(fit.estimate.with_flat(flat), fit.over_time))
+
+        estimate = at(fit.estimate.flat())
+        slopes = torch.func.jacfwd(at)(fit.estimate.flat()).flatten(0, -2)
+    return Scale("log_time").interval(estimate, standard_error(fit, slopes).view(estimate.shape))
+
+
+def time_ratio_table(fit: Result, column: int, times: Array, step: float = 1.0) -> "pd.DataFrame":
+    """A row for each group and time."""
+    import pandas as pd
+
+    given = torch.atleast_1d(as_tensor("times", times)).detach().to(fit.estimate.rho.device, torch.float64)
+    if given.ndim > 1:
+        raise InputError(f"times has shape {tuple(given.shape)}: pass one list of times.")
+    refuse_rows(~((given > 0) & given.isfinite()), "times is not positive and finite", "Pass times above 0.")
+    found = with_limits(fit, lambda ratios: ratios.log_at(given.log(), column, step))
+    index = pd.MultiIndex.from_product([range(fit.n_groups), given.tolist()], names=["group", "time"])
+    columns = {name: getattr(found, name).exp().flatten().tolist() for name in ("estimate", "lower", "upper")}
+    return pd.DataFrame(columns, index=index)

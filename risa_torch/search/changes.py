@@ -1,0 +1,69 @@
+"""Where the data have events enough to show that an effect changes with time."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from risa_torch.inputs.data import SurvivalData
+
+LEAST_EVENTS = 10  # at each value of a two-valued column, in each period
+_LEVELS = np.linspace(0.1, 0.9, 17)  # the quantiles of the event times at which a change point may lie
+_FIRST = 4  # of those, the number that are tried before the search moves among them
+_MOST_EVENTS = 20_000  # of the shuffled rows
+
+
+def reference_values(z: Tensor) -> Tensor:
+    """The z ``(q,)`` of those whose time keeps its pace: 0, or as near as the data come.
+
+    Of two values that are not 0, it is the lower.
+    """
+    low, high = z.amin(0), z.amax(0)
+    two_valued = ((z == low) | (z == high)).all(0)
+    return torch.where(two_valued & (high != 0), low, torch.zeros_like(low).clamp(low, high))
+
+
+@dataclass(frozen=True)
+class Changes:
+    """The terms that a search may try."""
+
+    spread: tuple[int, ...] = ()  # the columns of z that may enter log σ
+    points: dict[float, tuple[int, ...]] = field(default_factory=dict)  # those that may change at each point
+
+    @classmethod
+    def of(cls, shuffled: SurvivalData, columns: list[int]) -> "Changes":
+        """For some ``columns`` of z. The points are log times, each between two distinct event times."""
+        rows = shuffled.event.nonzero()[:_MOST_EVENTS, 0]
+        z, log_time = shuffled.z[rows].cpu().numpy(), np.log(shuffled.time[rows].cpu().numpy())
+
+        def informed(*periods: NDArray) -> tuple[int, ...]:
+            counts = np.min([_effective_counts(period) for period in periods], axis=0)
+            return tuple(j for j in columns if counts[j] >= LEAST_EVENTS)
+
+        distinct = np.unique(log_time)
+        below = np.unique(distinct.searchsorted(np.quantile(log_time, _LEVELS, method="lower")))
+        between = [float(distinct[j : j + 2].mean()) for j in below if j + 1 < len(distinct)]
+        points = {point: informed(z[log_time < point], z[log_time > point]) for point in between}
+        return cls(informed(z), {point: found for point, found in points.items() if found})
+
+    def first_points(self, column: int) -> list[float]:
+        """A few evenly spaced ones."""
+        points = self._points_for((column,))
+        return sorted({points[int((j + 0.5) * len(points) / _FIRST)] for j in range(_FIRST) if points})
+
+    def points_near(self, point: float, columns: tuple[int, ...]) -> list[float]:
+        """The next two on either side."""
+        points = self._points_for(columns)
+        return [p for p in points if p < point][-2:] + [p for p in points if p > point][:2]
+
+    def _points_for(self, columns: tuple[int, ...]) -> list[float]:
+        return [point for point, allowed in self.points.items() if set(columns) <= set(allowed)]
+
+
+def _effective_counts(z: NDArray) -> NDArray:
+    """How many rows bear on each column's slope: about the rarer value's count, if it has two values."""
+    squares = np.square(z - z.mean(0))
+    squares = squares / np.where(np.ptp(z, axis=0) > 0, squares.max(0), np.inf)
+    return np.square(squares.sum(0)) / np.maximum(np.square(squares).sum(0), 1)

@@ -1,0 +1,33 @@
+"""The explanation that lost, where the data cannot choose between groups and a change with time."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from risa_torch.mixture.coefficients import in_user_units
+from risa_torch.search.prepare import Prepared
+from risa_torch.search.ranking import CLEARLY
+from risa_torch.search.search import Found
+from risa_torch.selection.over_time import OverTime, TimeRatios
+from risa_torch.selection.restore import in_order, units_of
+
+
+@dataclass(frozen=True)
+class Alternative:
+    gap: Tensor  # (): how far its criterion lies above the winner's, on equal terms
+    proportions: Tensor  # (K,)
+    ratios: TimeRatios
+    facts: OverTime
+
+
+def alternative(prepared: Prepared, found: Found) -> Alternative | None:
+    """From a search without a gate."""
+    contender = found.ranking.contender
+    if contender is None or contender.gap >= CLEARLY:
+        return None
+    [fit] = found.sample.fit([contender.fit.start()], tol=found.sample.plan.tol)
+    units = units_of(prepared, fit.params)
+    params, facts, like = in_order(fit.params, units), OverTime.of(prepared, fit.spec), prepared.source.time
+    estimate = in_user_units(params, units)[0]
+    ratios = TimeRatios.of(estimate.with_flat(estimate.flat().to(like)), facts)
+    return Alternative(like.new_tensor(contender.gap), params.shares[0].to(like), ratios, facts)

@@ -1,0 +1,76 @@
+"""What a result keeps of an effect that changes with time."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from risa_torch.mixture.coefficients import Coefficients
+from risa_torch.mixture.periods import Periods
+from risa_torch.mixture.spec import Spec
+from risa_torch.search.prepare import Prepared
+
+
+@dataclass(frozen=True)
+class OverTime:
+    """The facts, besides the coefficients, that give the time ratio at each time."""
+
+    z_reference: Tensor  # (q,)
+    x_mean: Tensor  # (p,)
+    change_point: Tensor  # (), as a log time; infinite for none
+    times: Tensor  # (3,): by which 10%, 50% and 90% of the exposed subjects' events had happened, rounded
+
+    @classmethod
+    def of(cls, prepared: Prepared, spec: Spec) -> "OverTime":
+        source, reference = prepared.source, prepared.covariates.z_reference
+        assert reference is not None
+        columns = [*spec.z_spread, *spec.late] or slice(None)
+        events = source.time[source.event & (source.z != reference)[:, columns].any(1)].sort().values
+        shares = source.row_weight / source.row_weight.sum()
+        times = torch.stack([events[int(level * len(events))] for level in (0.1, 0.5, 0.9)]).tolist()
+        return cls(
+            reference,
+            shares @ source.x,
+            reference.new_tensor(torch.inf if spec.change_point is None else spec.change_point),
+            reference.new_tensor([float(f"{time:.2g}") for time in times]),
+        )
+
+
+@dataclass(frozen=True)
+class TimeRatios:
+    """Each group's time ratios as functions of time.
+
+    Subjects whose z is a step away from the reference reach some survival at each time. The ratio divides
+    that time by the one at which subjects at the reference reach the same survival. Both have the mean x.
+    """
+
+    rho: Tensor  # (K, q)
+    late_effect: Tensor  # (q,)
+    z_spread: Tensor  # (q,)
+    location: Tensor  # (K,): at the reference
+    change_point: Tensor
+
+    @classmethod
+    def of(cls, estimate: Coefficients, facts: OverTime | None) -> "TimeRatios":
+        rho, none = estimate.rho, torch.zeros_like(estimate.rho[0])
+        if facts is None:
+            return cls(rho, none, none, torch.zeros_like(rho[:, 0]), rho.new_full((), torch.inf))
+        location = estimate.intercept + estimate.beta @ facts.x_mean + rho @ facts.z_reference
+        late_effect, z_spread = (estimate.tensors.get(name, none) for name in ("late_effect", "z_spread"))
+        return cls(rho, late_effect, z_spread, location, facts.change_point)
+
+    @property
+    def changing(self) -> list[int]:
+        """The columns of z whose ratios change."""
+        return ((self.late_effect != 0) | (self.z_spread != 0)).nonzero()[:, 0].tolist()
+
+    def log_at(self, log_time: Tensor, column: int, step: float) -> Tensor:
+        """The log ratios ``(K, T)`` for a step in one column."""
+        rescaled = Periods(step * self.late_effect[column], self.change_point).rescaled(log_time)
+        distance = rescaled - (self.location + step * self.rho[:, column])[:, None]
+        return log_time - self.location[:, None] - distance * (-step * self.z_spread[column]).exp()
+
+    def log_in_periods(self, column: int, step: float) -> Tensor:
+        """The log ratios ``(K, 2)`` of the time before the change point, and of the time after it."""
+        early = self.rho[:, column]
+        return step * torch.stack([early, early + self.late_effect[column]], 1)
