@@ -82,13 +82,12 @@ class Climb:
             return []
         # Groups may have left the constant effect far behind, and a changing one starts from there.
         parents = [*leaders, ranking.constant] if ranking.constant else leaders
-        points = {*ranking.equal_terms, *(fit.spec.change_point for fit in leaders)}
-        return self._untried(with_other_changes, parents) or [
-            start
-            for point in sorted(point for point in points if point is not None)
-            for fit in leaders
-            for start in self._due(fit, filter(plan.tries, with_shared_change(fit.spec, point)))
-        ]
+        starts, periods = self._untried(with_other_changes, parents), ranking.periods
+        if starts or periods is None or not any(fit.spec.changes_with_time for fit in leaders):
+            return starts
+        for fit in dict.fromkeys([periods, *parents]):
+            starts += self._due(fit, filter(plan.tries, with_shared_change(fit.spec, periods.spec)))
+        return starts
 
     def _untried(self, edits: Edits, leaders: list[Fit]) -> list[Start]:
         sample, starts = self.starter.sample, []

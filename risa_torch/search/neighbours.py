@@ -55,11 +55,11 @@ def with_other_changes(sample: Sample, fit: Fit) -> Iterator[Spec]:
         yield from (spec.with_late(spec.late, p) for p in changes.points_near(spec.change_point, spec.late))
 
 
-def with_shared_change(spec: Spec, point: float) -> Iterator[Spec]:
-    """The models by which ``spec`` takes part in the comparison on equal terms at a change point."""
-    if spec.change_point in (None, point):
-        yield spec.but(change_point=point, shared_change=True)
-        yield spec.but(change_point=point, shared_change=True, late=())
+def with_shared_change(spec: Spec, periods: Spec) -> Iterator[Spec]:
+    """The models by which ``spec`` takes part in the comparison on equal terms with ``periods``."""
+    if spec.change_point in (None, periods.change_point):
+        shared = spec.but(change_point=periods.change_point, shared_change=True)
+        yield from (shared, shared.but(late=()))
 
 
 def _toggled(columns: tuple[int, ...], column: int) -> tuple[int, ...]:

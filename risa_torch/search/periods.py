@@ -13,19 +13,18 @@ from risa_torch.search.sample import Fit
 
 @dataclass(frozen=True)
 class EqualTerms:
-    """Each explanation's lowest criterion at one change point, with or without a change for all."""
+    """Each explanation's lowest criterion, with or without a change for all."""
 
     periods: float
     groups: float  # that differ in an effect
     other: float
 
     @classmethod
-    def at(cls, point: float, fits: Iterable[Fit]) -> "EqualTerms":
+    def of(cls, fits: Iterable[Fit]) -> "EqualTerms":
         best = dict.fromkeys(("periods", "groups", "other"), float("inf"))
         for fit in fits:
-            if fit.spec.change_point in (None, point):
-                kind = "periods" if fit.spec.late else "groups" if fit.spec.effects_differ else "other"
-                best[kind] = min(best[kind], fit.criterion)
+            kind = "periods" if fit.spec.late else "groups" if fit.spec.effects_differ else "other"
+            best[kind] = min(best[kind], fit.criterion)
         return cls(**best)
 
     @property

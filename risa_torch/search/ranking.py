@@ -81,16 +81,24 @@ class Ranking:
         return next((fit for fit in self._answers if is_rival(fit) and not fit.objection), None)
 
     @cached_property
-    def equal_terms(self) -> dict[float | None, EqualTerms]:
-        """The comparison at each change point for which a change for all subjects has been fitted."""
-        points = {fit.spec.change_point for fit in self.fits if fit.spec.shared_change}
-        if not points:
-            return {}
-        answers = [fit for fit in self._answers if not fit.objection]
-        has_groups = any(fit.spec.effects_differ and fit.criterion < self._rival_criterion for fit in answers)
-        shared = [fit for fit in self.fits if fit.spec.shared_change and not fit.objection]
-        fits = [fit for fit in (*answers, *shared) if has_groups or not fit.spec.effects_differ]
-        return {point: EqualTerms.at(point, fits) for point in points if point is not None}
+    def periods(self) -> Fit | None:
+        """The best answer with a change point, among those with no fault of their own."""
+        return next((fit for fit in self._answers if fit.spec.late and not fit.objection), None)
+
+    @cached_property
+    def equal_terms(self) -> EqualTerms | None:
+        """The comparison at that change point, once a change for all subjects has been fitted there."""
+        point = self.periods and self.periods.spec.change_point
+        shared = [fit for fit in self.fits if fit.spec.shared_change and fit.spec.change_point == point]
+        if not shared:
+            return None
+        fits = [fit for fit in (*self._answers, *shared) if not fit.objection]
+        has_groups = any(
+            fit.spec.effects_differ and fit.criterion < self._rival_criterion
+            for fit in fits
+            if not fit.spec.shared_change
+        )
+        return EqualTerms.of(fit for fit in fits if has_groups or not fit.spec.effects_differ)
 
     @cached_property
     def changing(self) -> Fit | None:
@@ -110,7 +118,7 @@ class Ranking:
             is_pair = changing.spec.changes_with_time and groups.spec.effects_differ
             if is_pair and self.objection(fit) in (None, Objection.EQUAL_TERMS):
                 gap = fit.criterion - winner.criterion
-                if (terms := self.equal_terms.get(changing.spec.change_point)) is not None:
+                if changing.spec.late and (terms := self.equal_terms):
                     gap = max(terms.periods, terms.groups) - min(terms.periods, terms.groups, terms.other)
                 found.append(Contender(fit, gap))
         # A contender that is no better than one constant effect explains nothing.
@@ -122,13 +130,11 @@ class Ranking:
         )
 
     def _loses_on_equal_terms(self, spec: Spec) -> bool:
+        if self.equal_terms is None:
+            return False
         if spec.late:
-            return (
-                spec.change_point in self.equal_terms
-                and not self.equal_terms[spec.change_point].favour_periods
-            )
-        is_contested = spec.effects_differ and not (self.plan.n_groups or self.plan.over_time.required)
-        return is_contested and any(terms.favour_periods for terms in self.equal_terms.values())
+            return not self.equal_terms.favour_periods
+        return spec.effects_differ and self.equal_terms.favour_periods and not self.plan.over_time.required
 
     @cached_property
     def with_common_spread(self) -> "Ranking":

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from risa_torch.mixture.coefficients import Coefficients
     from risa_torch.mixture.params import Params
 
+# In the criterion. A changing effect can imitate nearly any pattern among the exposed, so it needs more
+# evidence than its parameter's price.
+CHANGE_COST = 4.0
 CHANGE_POINT_COST = 4.0  # about what the best of all the change points gains over one that is given
 
 
@@ -46,7 +49,7 @@ class SpreadByZ(_OfZ):
         return spec.z_spread
 
     def cost(self, spec: Spec, p: int) -> float:
-        return choice_cost(len(spec.varying.columns)) * len(spec.z_spread)
+        return (CHANGE_COST + choice_cost(len(spec.varying.columns))) * len(spec.z_spread)
 
 
 class LateEffect(_OfZ):
@@ -68,7 +71,7 @@ class LateEffect(_OfZ):
         return (0,) * spec.shared_change + tuple(1 + j for j in spec.late)
 
     def cost(self, spec: Spec, p: int) -> float:
-        of_columns = choice_cost(len(spec.varying.columns)) * len(spec.late)
+        of_columns = (CHANGE_COST + choice_cost(len(spec.varying.columns))) * len(spec.late)
         return of_columns + CHANGE_POINT_COST * bool(spec.late)
 
     def to_user_units(self, params: "Params", units: Units) -> dict[str, Tensor]:
