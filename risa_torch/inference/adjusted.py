@@ -14,6 +14,7 @@ from risa_torch.mixture.newton import evaluate
 from risa_torch.mixture.params import Params
 from risa_torch.search.conversions import in_family
 from risa_torch.search.covariates import REACH
+from risa_torch.search.neighbours import with_other_changes
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sample import Fit, Sample, Start, best_of
 from risa_torch.search.search import Found
@@ -44,7 +45,7 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
     sample, z = found.sample, prepared.source.z[prepared.order].T
     one_group = [fit for fit in found.ranking.fits if fit.k == 1]
     fit = best_of([fit for fit in one_group if not fit.spec.cure] or one_group)
-    fit = _log_concave(sample, fit.params.but(cure=()))
+    fit = _with_periods(sample, _log_concave(sample, fit.params.but(cure=())))
     data, weight = sample.data, sample.data.row_weight.double()
     predictors = []  # of each column of z
     if not fit.spec.varying.baseline:
@@ -91,6 +92,15 @@ def _log_concave(sample: Sample, params: Params) -> Fit:
     return best_of(
         sample.fit([Start(in_family(sample.data, params, get_family(name))) for name in CLASSICAL])
     )
+
+
+def _with_periods(sample: Sample, fit: Fit) -> Fit:
+    """Where the effect may change with time, let it, whether or not the criterion would.
+
+    Otherwise a covariate that predicts early failure would pass for a modifier.
+    """
+    specs = [] if fit.spec.late else [spec for spec in with_other_changes(sample, fit) if spec.late]
+    return best_of(sample.fit([Start(fit.params.as_spec(spec)) for spec in dict.fromkeys(specs)]) or [fit])
 
 
 def _residual(values: Tensor, given: Tensor, weight: Tensor) -> Tensor:
