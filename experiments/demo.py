@@ -35,8 +35,9 @@ def fruit_flies() -> None:
     flies = load_waltons()
     fitter = RISAFitter().fit(flies[["T", "E"]], "T", "E", varying="1")
     fitter.print_summary()
-    print("\nThe groups against the genotype, which the fit did not see:")
-    print(pd.crosstab(fitter.labels_, flies["group"].rename("genotype")))
+    three = RISAFitter(n_groups=3).fit(flies[["T", "E"]], "T", "E", varying="1")
+    print("\nThe three groups against the genotype, which the fit did not see:")
+    print(pd.crosstab(three.labels_, flies["group"].rename("genotype")))
 
 
 def main() -> None:

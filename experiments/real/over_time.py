@@ -38,6 +38,7 @@ def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
         "Groups, or cure by coin": groups or cure_depends_on_z(model),
         "Changes with time": model.changes_with_time_,
         "Both are given": model._fit.alternative is not None,
+        "`misfit`": "misfit" in model.diagnostics_.warnings,
         "`test_modifiers` rejects": np.nan if tested is None else tested.test_modifiers().rejects,
     }
 

@@ -27,7 +27,7 @@ class Coding(OutcomeCoding):
     Attributes:
         baselines, steps: How to read some of the coded columns' coefficients; see ``meaning``.
         open_cure: The terms of the cured share whose odds ratios have no finite estimate.
-        pairs: The lower and the higher value of each varying or membership column that has only two.
+        pairs: The lower and the higher value of each coded column that has only two.
         randomised: Whether the user said that the first column of the varying formula was.
     """
 
@@ -148,7 +148,6 @@ class Coding(OutcomeCoding):
         for key, block in blocks.items():
             if key != "x" or learnt is None:
                 self.steps |= meaning.find_steps(block, labels[key])
-            if key != "x":
                 self.pairs |= meaning.find_pairs(block, labels[key])
 
     def refuse_eventless(self, frame: pd.DataFrame, event: np.ndarray) -> None:

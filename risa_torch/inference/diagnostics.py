@@ -1,10 +1,13 @@
 """What a user should know before trusting a fit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from risa_torch.inference.misfit import Misfit
 
 LEAST_SEPARATION = 0.4  # about what two equal groups 1.5 standard deviations apart have
 LEAST_CLUSTERS = 30  # below this, a cluster-robust standard error is known to run short
@@ -14,6 +17,10 @@ SPREAD_MARGIN = 6.0  # how far the groups must beat the spread model, in units o
 COARSE = {
     "coarse": "The event times take too few values to show hidden groups, or to fix the errors' scale well. "
     "No further groups were looked for. Use more finely measured times."
+}
+SEPARATED = {
+    "undetermined": "The model can place every time within its interval with certainty, as when all the "
+    "intervals overlap. Many values fit equally well, so no effect can be determined. Use narrower intervals."
 }
 
 
@@ -92,6 +99,18 @@ def spread_warning(rival: float, chosen: float) -> dict[str, str]:
     }
 
 
+def misfit_warning(found: Misfit | None) -> dict[str, str]:
+    if found is None:
+        return {}
+    time = float(f"{found.time:.3g}")
+    return {
+        "misfit": f"The model does not reproduce the data. Of {found.subjects}, about {found.observed:.0%} "
+        f"have no event by time {time:,g}, but the model gives {found.fitted:.0%}. Do not rely on its time "
+        "ratios or predictions. Let the effect change with time (over_time), let the baseline differ between "
+        "groups (a constant in z), or fit each level alone."
+    }
+
+
 def coincidence_warning(coincident: Tensor) -> dict[str, str]:
     """``coincident`` ``(K,)`` flags the groups whose effect equals another's."""
     if not coincident.any():
@@ -148,26 +167,32 @@ def undetermined_warning(covariance: Tensor) -> dict[str, str]:
     }
 
 
-def size_warning(events: Tensor, least: float) -> dict[str, str]:
-    """``events`` ``(K,)`` counts each group's informative events."""
-    count, group = events.min(0)
+def _among(column: str | None) -> str:
+    return "" if column is None else f" among the subjects whose {column} is not 0"
+
+
+def size_warning(events: Tensor, least: float, columns: Sequence[str | None] = (None,)) -> dict[str, str]:
+    """``events`` ``(K, columns)`` counts each group's events where a column is not 0; None means all."""
+    count, place = events.flatten().min(0)
     if len(events) == 1 or count >= least:
         return {}
+    group, column = divmod(int(place), len(columns))
     return {
-        "few_events": f"Group {int(group)} has fewer than {math.floor(count) + 1} events, too few to "
-        "determine its effect. It may be outliers, or subjects who outlast the follow-up."
+        "few_events": f"Group {group} has fewer than {math.floor(count) + 1} events"
+        f"{_among(columns[column])}, too few to determine its effect there. They may be outliers, or the "
+        "group may outlast the follow-up."
     }
 
 
-def follow_up_warning(beyond: Tensor) -> dict[str, str]:
-    """``beyond`` ``(K,)`` flags the groups that mostly outlast the follow-up."""
-    if not beyond.any():
+def follow_up_warning(beyond: Tensor, columns: Sequence[str | None]) -> dict[str, str]:
+    """``beyond`` ``(K, columns)`` flags the groups that mostly outlast the follow-up, likewise."""
+    if not (flagged := beyond.nonzero().tolist()):
         return {}
-    groups = " and ".join(map(str, beyond.nonzero()[:, 0].tolist()))
+    who = ", and ".join(f"of group {group}{_among(columns[column])}" for group, column in flagged)
     return {
-        "beyond_follow_up": f"Most of group {groups} outlasts the follow-up, so the data show that "
-        "its time is long but not how long. Its effect has an infinite standard error. It may be a cured "
-        "share."
+        "beyond_follow_up": f"The follow-up ends before the event for most {who}. The data show that their "
+        "time is long but not how long, so the effect there has an infinite standard error. They may be a "
+        "cured share."
     }
 
 

@@ -10,9 +10,8 @@ from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, one_of
 from risa_torch.inputs.tracing import is_eager
 from risa_torch.mixture.predictive import Predictive
-from risa_torch.model.predictive import predictive
 from risa_torch.model.summary import Z95
-from risa_torch.selection.result import Result, map_tensors
+from risa_torch.selection.result import Result, map_tensors, predictive
 
 SCALES = ("log_time", "survival", "rmst")
 _CHANNELS = ("location", "log_sigma", "log_prior", "cure_logit", "late_effect")

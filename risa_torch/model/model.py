@@ -19,7 +19,6 @@ from risa_torch.model import storage, stored
 from risa_torch.model.analyses import Analyses
 from risa_torch.model.module import ResultModule
 from risa_torch.model.prediction import Predictions
-from risa_torch.model.predictive import predictive
 from risa_torch.model.settings import ARGUMENTS, check_network, check_settings, storable_arguments
 from risa_torch.networks.crossfit import cross_fitted
 from risa_torch.networks.features import check_features
@@ -29,7 +28,7 @@ from risa_torch.search.sampling import without_repeats
 from risa_torch.selection.by_likelihood import select_by_likelihood
 from risa_torch.selection.by_mbic import select_by_mbic
 from risa_torch.selection.planning import one_group
-from risa_torch.selection.result import Result, map_tensors
+from risa_torch.selection.result import Result, map_tensors, predictive
 from risa_torch.selection.settings import Settings
 
 
@@ -205,11 +204,11 @@ class RISAModel(Predictions, Analyses, ResultModule):
         """How much one group rules out, ``(q,)``: a 95% bound on the ratio of two equal groups' time ratios.
 
         It is made on first use. It is None with several groups, under the modified BIC, where the
-        times are too coarse to show groups, and in files of version 1.
+        times are too coarse to show groups or to determine an effect, and in files of version 1.
         """
         fit = self._fit
         wanted = fit.n_groups == 1 and fit.errors and not {"coarse", "visits"} & set(fit.diagnostics.warnings)
-        if wanted and fit.effect_bound is None and self._data is not None:
+        if wanted and fit.effect_bound is None and self._data is not None and fit.se.rho.isfinite().any():
             with self._solving("Bound", None):
                 bounds = effect_bounds(*one_group(without_repeats(self._data)[0], self._settings))
             self._result = fit = replace(fit, effect_bound=bounds)

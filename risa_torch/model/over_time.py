@@ -15,8 +15,11 @@ from risa_torch.selection.result import Result
 if TYPE_CHECKING:
     import pandas as pd
 
+LogRatios = Callable[[TimeRatios], Tensor]
+"""Picks some log ratios, with a row for each group."""
 
-def with_limits(fit: Result, log_ratios: Callable[[TimeRatios], Tensor]) -> Interval:
+
+def with_limits(fit: Result, log_ratios: LogRatios) -> Interval:
     """Some of a fit's log ratios, in float64. The limits take any change point as given."""
     with torch.inference_mode(False):
         fit = fit.without_subjects(torch.float64)

@@ -16,11 +16,11 @@ from risa_torch.inputs.study import check_window
 from risa_torch.inputs.tracing import full_precision, in_parts
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
+from risa_torch.model.covariates import as_fitted, covariates
 from risa_torch.model.effects import Interval, Scale, linearised, standard_error
 from risa_torch.model.over_time import time_ratio_table
-from risa_torch.model.predictive import as_fitted, covariates, predictive
 from risa_torch.ops.threads import lent_to_kernels
-from risa_torch.selection.over_time import TimeRatios
+from risa_torch.selection.result import predictive
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -210,7 +210,7 @@ class Predictions(Attributes):
         survival, so it is above 1 where survival is better. It applies to the uncured. ``effect_of`` is by
         default the first column whose effect changes with time, or else the first of all.
         """
-        names, ratios = self._fit.names["z"], TimeRatios.of(self._fit.estimate, self._fit.over_time)
+        names, ratios = self._fit.names["z"], self._fit.time_ratios
         name = names[[*ratios.changing, 0][0]] if effect_of is None else one_of("effect_of", effect_of, names)
         return time_ratio_table(self._fit, names.index(name), times)
 

@@ -10,9 +10,8 @@ from risa_torch.errors import InputError
 from risa_torch.inference.sandwich import transform
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.model.effects import Interval, Scale
-from risa_torch.model.predictive import predictive
 from risa_torch.selection.exposure import by_strata, fit_strata
-from risa_torch.selection.result import Result, standard_errors
+from risa_torch.selection.result import Result, predictive, standard_errors
 from risa_torch.selection.settings import Settings
 
 _POINTS = 41  # of a curve

@@ -11,11 +11,10 @@ from risa_torch.errors import InputError
 from risa_torch.inference.curves import Curve, KaplanMeier
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.model.effects import SCALES, Scale, linearised, standard_error
-from risa_torch.model.predictive import predictive
 from risa_torch.model.summary import Z95
 from risa_torch.search.sampling import cluster_sums
 from risa_torch.selection.exposure import by_strata, fit_strata
-from risa_torch.selection.result import Result
+from risa_torch.selection.result import Result, predictive
 from risa_torch.selection.settings import Settings
 
 if TYPE_CHECKING:

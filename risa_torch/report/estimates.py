@@ -75,7 +75,9 @@ def plot_over_time(fitter: Analysis, ax: Axes, *, covariate: str) -> Axes:
     )
     first, last = np.quantile(seen.time[seen.event & exposed], [0.02, 0.98])
     times = np.union1d(np.geomspace(first, last, 100), np.linspace(first, last, 100))
-    table = time_ratio_table(model._fit, column, times, step).clip(1e-3, 1e3)
+    table = time_ratio_table(model._fit, column, times, step)
+    compared = table.index.get_level_values("time") / table["estimate"]
+    table = table.where(compared.between(*model._fit.over_time.span.tolist()), axis=0).clip(1e-3, 1e3)
 
     prepare(ax)
     for k in range(model.n_groups_ if covariate not in shared_columns(model, coding) else 1):

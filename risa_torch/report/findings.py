@@ -1,6 +1,7 @@
 """A fit in plain words, shared by the printed summary and the report."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import pandas as pd
@@ -12,7 +13,7 @@ from risa_torch.model import RISAModel
 from risa_torch.model.summary import Z95
 from risa_torch.networks.network import Network
 from risa_torch.reading.names import quote
-from risa_torch.report import limits, modifiers, over_time, validated
+from risa_torch.report import alternative, limits, modifiers, over_time, validated
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.shown import (
     LOWER,
@@ -27,8 +28,13 @@ from risa_torch.report.shown import (
     level_of,
     listed,
     percent,
+    reference_of,
     shared_columns,
+    step_in_words,
+    with_reference,
 )
+
+_CONTROL = re.compile(r"\b(placebo|control|sham|untreated|standard|usual care)\b", re.IGNORECASE)
 
 
 def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None) -> str:
@@ -37,8 +43,10 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
     in_cure = [name for name in block(model.summary, "cure").index if name in columns]
     cure = ", with a cured share" if model.cured_ > 0 else ""
     cure += f" that depends on {listed(in_cure)}" if in_cure else ""
-    if both := over_time.undecided(model, coding):
-        return both
+    if "misfit" in model.diagnostics_.warnings:
+        return "The best model found does not fit these data, so it shows neither groups nor their absence"
+    if (other := model._fit.alternative) is not None:
+        return alternative.headline(model, coding, other)
     if changing := changing_columns(model, coding):
         assumed = "" if model.over_time == "auto" else "is allowed to "
         change = f"an effect of {listed(changing)} that {assumed}change{'s' * (not assumed)} with time"
@@ -62,6 +70,8 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
         return f"The data point to {count} groups{cure}"
     if test is not None and test.rejects:
         return f"One group{cure}, but the effect of {listed(columns)} may differ between subjects"
+    if model.rho_se_.isinf().all():
+        return "These data cannot determine an effect, nor whether it differs"
     if not limits.was_searched(model):
         return f"One group{cure}: hidden subgroups were not looked for"
     if limits.baseline_wins(model):
@@ -106,13 +116,13 @@ def _effect(
         return f"the baseline time{where} {value}"
     if not row["is_known"]:
         return f"the effect of {' = '.join(level_of(name) or [name])} on {of} cannot be determined"
-    step = "unit of" if row["step"] == 1 else f"step of {amount(row['step'])} in"
-    change = " = ".join(level_of(name) or [f"each {step} {name}"])
-    return f"{change} multiplies {of} by {estimate}"
+    return f"{step_in_words(name, row['step'], coding)} multiplies {of} by {estimate}"
 
 
 def effects(model: RISAModel, coding: Coding) -> list[str]:
     """One sentence for each group, then for what they share, their spreads and a cured share."""
+    if "misfit" in model.diagnostics_.warnings:
+        return ["No effect is stated, since the model's survival curves differ from the data's."]
     table, sentences = coefficients(model, coding), []
     subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
 
@@ -133,14 +143,29 @@ def effects(model: RISAModel, coding: Coding) -> list[str]:
     if shared := shared_columns(model, coding):
         rows = block(table, "common").loc[shared]
         sentences.append(sentence("In all groups, since the data do not show that this differs", rows))
+    sentences += _other_references(coding)
     sentences += over_time.how_to_read(model, coding)
     if "group 0" in block(table, "spread").index:
         scales = (f"{figure(sigma)} in group {k}" for k, sigma in enumerate(model.group_sigma_.tolist()))
         sentences.append(f"Each group has its own spread: the scale of log time is {', '.join(scales)}.")
     if model.cured_ > 0:
         sentences.append(_cured(model, coding, block(table, "cure")))
-    sentences += over_time.alternative(model, coding)
+    if (other := model._fit.alternative) is not None:
+        sentences.append(alternative.in_words(model, coding, other))
     return sentences if model._fit.network is None else [*sentences, _network(model, model._fit.network)]
+
+
+def _other_references(coding: Coding) -> list[str]:
+    """How to compare with a level that is named like a control, where it is not the reference."""
+    levels = filter(None, map(level_of, coding.varying.names))
+    return [
+        f"The reference level of {factor} is {reference}. To compare with {level} instead, write "
+        f'"{with_reference(factor, level)}" in the varying formula.'
+        for factor, level in levels
+        if _CONTROL.search(level)
+        and (reference := reference_of(factor, coding))
+        and not _CONTROL.search(reference)
+    ]
 
 
 def _network(model: RISAModel, network: Network) -> str:

@@ -4,7 +4,16 @@ import math
 
 from risa_torch.formulas.coding import Coding
 from risa_torch.model import RISAModel
-from risa_torch.report.shown import amount, effect_columns, figure, level_of, listed, shared_columns
+from risa_torch.report.alternative import is_about_baselines
+from risa_torch.report.shown import (
+    amount,
+    effect_columns,
+    figure,
+    level_of,
+    listed,
+    shared_columns,
+    with_reference,
+)
 from risa_torch.selection.compared import BASELINE_RIVAL
 
 _WIDEST = math.log(1000)  # a bound beyond this rules out nothing that anyone would claim
@@ -45,7 +54,7 @@ def baseline_wins(model: RISAModel) -> bool:
 
 def scope(model: RISAModel, coding: Coding) -> list[str]:
     """Sentences on how far the number of groups can be taken."""
-    if not was_searched(model):
+    if not was_searched(model) or "misfit" in model.diagnostics_.warnings or is_about_baselines(model):
         return []
     if gap := overruled(model):
         return [
@@ -113,9 +122,7 @@ def _among_whom(model: RISAModel, coding: Coding) -> list[str]:
     )
     ways = [] if "Intercept" in coding.varying.names else [f'"1 + {coding.varying.formula}"']
     if levels[0] and levels[0][0].strip("`") in coding.levels:
-        factor, level = levels[0]
-        factor = factor if factor.isidentifier() else f"`{factor.strip('`')}`"
-        ways.append(f'"C({factor}, contr.treatment({level!r}))", which changes the reference level')
+        ways.append(f'"{with_reference(*levels[0])}", which changes the reference level')
     text = (
         f"Only the {model.n_subjects_ - others:,} subjects with {who} can show such groups, so none "
         f"were looked for among the other {others:,}."

@@ -6,6 +6,7 @@ from risa_torch.formulas.coding import Coding
 from risa_torch.inference.modifiers import LEVEL, ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.profiles import Condition, Rule
+from risa_torch.model.summary import Z95
 from risa_torch.report.shown import amount, effect_columns, gate_columns, level_of, listed, p_is, percent
 
 
@@ -85,12 +86,13 @@ def _chance(share: float) -> str:
 def rule_in_words(rule: Rule, model: RISAModel, coding: Coding) -> str:
     """Who is likeliest to be in the group with the highest time ratio."""
     who = " and ".join(_condition(condition, coding) for condition in rule.conditions)
-    effects, what = model.rho_[:, coding.varying.names.index(rule.effect_of)], change(rule.effect_of, coding)
-    delays, alone = effects[rule.group] > 0, int((effects > 0).sum()) == 1
-    if not is_randomised(rule.effect_of, coding):
+    column, what = coding.varying.names.index(rule.effect_of), change(rule.effect_of, coding)
+    effects, reach = model.rho_[:, column], Z95 * model.rho_se_[rule.group, column]
+    if not (is_randomised(rule.effect_of, coding) and effects[rule.group].abs() > reach):
         group = f"in which {what} has the highest time ratio"
-    elif delays:
-        group = f"in which {what} delays the event{'' if alone else ' most'} (a benefit, if it is unwanted)"
+    elif effects[rule.group] > 0:
+        most = " most" * (int((effects > 0).sum()) > 1)
+        group = f"in which {what} delays the event{most} (a benefit, if it is unwanted)"
     else:
         group = f"in which {what} hastens the event least"
     inside, outside = _chance(rule.inside), _chance(rule.outside)

@@ -1,69 +1,78 @@
-"""An effect that changes with time in words, and the choice between it and groups."""
+"""An effect that changes with time in words."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
 
-from torch import Tensor
+import torch
 
 from risa_torch.formulas.coding import Coding
 from risa_torch.model import RISAModel
-from risa_torch.model.over_time import with_limits
-from risa_torch.report.shown import amount, changing_columns, figure, in_series, level_of, listed, percent
+from risa_torch.model.over_time import LogRatios, with_limits
+from risa_torch.report.shown import (
+    amount,
+    changing_columns,
+    figure,
+    in_series,
+    level_of,
+    listed,
+    rounded,
+    step_in_words,
+)
 from risa_torch.selection.over_time import OverTime, TimeRatios
-
-_VAST = math.log(1000)  # a time ratio beyond this says only that a group outlasts the follow-up
 
 
 def contrast(name: str, coding: Coding, facts: OverTime) -> tuple[str, float]:
     """The step from a column's reference for which its ratios are stated: in words, and as a number."""
     reference = float(facts.z_reference[coding.varying.names.index(name)])
-    if level := level_of(name):
-        return " = ".join(level), 1.0
+    if level_of(name):
+        return step_in_words(name, 1, coding), 1.0
     if pair := coding.pairs.get(name):
         start, to = sorted(pair, key=lambda value: abs(value - reference))
         return f"{name} = {amount(to)}, against {amount(start)},", to - start
     step = coding.steps.get(name, 1.0)
-    return f"a rise of {amount(step)} in {name}, from {amount(float(f'{reference:.4g}'))},", step
+    return f"a rise of {amount(step)} in {name}, from {rounded(reference, 4)},", step
 
 
-def change_point(facts: OverTime) -> str:
-    return amount(float(f"{facts.change_point.exp():.3g}"))
+def course(
+    name: str, coding: Coding, facts: OverTime, ratios: TimeRatios, stated: Callable[[LogRatios], list[str]]
+) -> str:
+    """One changing column's effect, with each ratio as ``stated`` puts it.
 
-
-def _log_ratios(ratios: TimeRatios, facts: OverTime, column: int, step: float) -> Tensor:
-    """In the two periods if they tell all, and otherwise at three times."""
+    It is given in the two periods if they tell all, and otherwise at three times.
+    """
+    column, (who, step) = coding.varying.names.index(name), contrast(name, coding, facts)
     if ratios.z_spread[column] == 0:
-        return ratios.log_in_periods(column, step)
-    return ratios.log_at(facts.times.to(ratios.rho).log(), column, step)
-
-
-def _clause(who: str, ratios: Sequence[str], facts: OverTime) -> str:
-    if len(ratios) == 2:
+        early, late = stated(lambda found: found.log_in_periods(column, step))
         return (
-            f"{who} multiplies the time to the event by {ratios[0]} until time {change_point(facts)}, and "
-            f"the time beyond that by {ratios[1]}"
+            f"{who} multiplies the time to the event by {early} until time "
+            f"{rounded(float(facts.change_point.exp()), 3)}, and the time beyond that by {late}"
         )
-    times = (amount(float(f"{time:.2g}")) for time in facts.times.tolist())
-    each = dict.fromkeys(f"{ratio} at time {time}" for ratio, time in zip(ratios, times, strict=True))
-    return f"{who} has a time ratio of {in_series(each)}"
+    times, (first, last), parts = facts.times[column], facts.span.tolist(), []
+    compared = times / ratios.log_at(times.log(), column, step)[0].exp()
+    texts = stated(lambda found: found.log_at(times.to(found.rho).log(), column, step))
+    for time, other, text in zip(times.tolist(), compared.tolist(), texts, strict=True):
+        # Outside the data's span the comparison would rest on the law's tail alone.
+        if len(ratios.rho) == 1 and not first <= other <= last:
+            text = f"over {figure(time / first)}" if other < first else f"under {figure(time / last)}"
+        parts.append(f"{text} at time {rounded(time, 2)}")
+    return f"{who} has a time ratio of {in_series(dict.fromkeys(parts))}"
 
 
 def effect(model: RISAModel, coding: Coding, name: str, group: int) -> str:
     """One changing column's effect in one group, with intervals."""
-    facts, column = model._fit.over_time, coding.varying.names.index(name)
-    assert facts is not None
-    who, step = contrast(name, coding, facts)
-    found = with_limits(model._fit, lambda ratios: _log_ratios(ratios, facts, column, step))
-    if found.se[group].isinf().any():
+    fit = model._fit
+    assert fit.over_time is not None
+    if fit.se.rho[group, coding.varying.names.index(name)].isinf():
         return f"the effect of {' = '.join(level_of(name) or [name])} cannot be determined"
-    rows = zip(
-        *(part[group].exp().tolist() for part in (found.estimate, found.lower, found.upper)), strict=True
-    )
-    ratios = [
-        f"{figure(estimate)} ({'95% interval ' * (j == 0)}{figure(lower)} to {figure(upper)})"
-        for j, (estimate, lower, upper) in enumerate(rows)
-    ]
-    return _clause(who, ratios, facts)
+
+    def with_intervals(log_ratios: LogRatios) -> list[str]:
+        found = with_limits(fit, log_ratios)
+        rows = torch.stack([found.estimate, found.lower, found.upper], 2)[group].exp().tolist()
+        return [
+            f"{figure(estimate)} (95% interval {figure(lower)} to {figure(upper)})"
+            for estimate, lower, upper in rows
+        ]
+
+    return course(name, coding, fit.over_time, fit.time_ratios, with_intervals)
 
 
 def how_to_read(model: RISAModel, coding: Coding) -> list[str]:
@@ -81,53 +90,3 @@ def how_to_read(model: RISAModel, coding: Coding) -> list[str]:
             "same survival."
         )
     return sentences
-
-
-def undecided(model: RISAModel, coding: Coding) -> str | None:
-    """The headline if the data cannot choose between groups and a changing effect."""
-    if (other := model._fit.alternative) is None:
-        return None
-    if model.changes_with_time_:
-        count, columns = len(other.proportions), changing_columns(model, coding)
-    else:
-        count, columns = model.n_groups_, _changing(other.ratios, coding)
-    return (
-        f"The data cannot choose between {count} groups and one effect of {listed(columns)} that changes "
-        "with time"
-    )
-
-
-def alternative(model: RISAModel, coding: Coding) -> list[str]:
-    """The explanation that narrowly lost, with its estimates."""
-    if (other := model._fit.alternative) is None:
-        return []
-    ratios, clauses = other.ratios, []
-    if model.changes_with_time_:
-        shares = in_series(map(percent, other.proportions.tolist()))
-        opening, setting = (
-            f"there are groups of about {shares}, each with a constant effect",
-            "over_time=False",
-        )
-        for column, name in enumerate(coding.varying.names):
-            if name != "Intercept" and name not in coding.baselines and ratios.rho[:, column].diff().any():
-                who, step = contrast(name, coding, other.facts)
-                each = in_series(map(_point, (step * ratios.rho[:, column]).tolist()))
-                clauses.append(f"{who} multiplies their times by {each}")
-    else:
-        opening, setting = "all subjects have one effect, which changes with time", "n_groups=1"
-        for name in _changing(ratios, coding):
-            who, step = contrast(name, coding, other.facts)
-            found = _log_ratios(ratios, other.facts, coding.varying.names.index(name), step)
-            clauses.append(_clause(who, list(map(_point, found[0].tolist())), other.facts))
-    return [
-        f"Another explanation fits about as well (criterion {float(other.gap):+.1f}). In it, {opening}: "
-        f"{'; '.join(clauses)}. For its intervals, fit with {setting}."
-    ]
-
-
-def _changing(ratios: TimeRatios, coding: Coding) -> list[str]:
-    return [coding.varying.names[column] for column in ratios.changing]
-
-
-def _point(log_ratio: float) -> str:
-    return "over 1,000" if log_ratio > _VAST else figure(math.exp(log_ratio))

@@ -37,6 +37,10 @@ def amount(value: float) -> str:
     return f"{value:,.10g}" if 1e-4 <= abs(value) < 1e10 else f"{value:g}"
 
 
+def rounded(value: float, digits: int) -> str:
+    return amount(float(f"{value:.{digits}g}"))
+
+
 def stated(table: pd.DataFrame, coding: Coding) -> pd.DataFrame:
     """A table of coefficients as it is shown: each for its column's step, or as the baseline that it is.
 
@@ -132,6 +136,29 @@ def level_of(name: str) -> tuple[str, str] | None:
         return None
     inner = re.match(r"C\((`[^`]+`|[^,()]+)[,)]", factor)
     return inner[1] if inner else factor, level[:-1]
+
+
+def reference_of(factor: str, coding: Coding) -> str | None:
+    """The level that a factor's coded columns are measured against, if there is just one."""
+    coded = {level_of(name) for name in (*coding.varying.names, *coding.common.names)}
+    others = [level for level in coding.levels.get(factor.strip("`"), []) if (factor, level) not in coded]
+    return others[0] if len(others) == 1 else None
+
+
+def with_reference(factor: str, level: str) -> str:
+    """The term of a formula in which a factor has this reference level."""
+    name = factor if factor.isidentifier() else f"`{factor.strip('`')}`"
+    return f"C({name}, contr.treatment({level!r}))"
+
+
+def step_in_words(name: str, step: float, coding: Coding) -> str:
+    """The change in a coded column for which a ratio is stated, as the subject of a sentence."""
+    if level := level_of(name):
+        reference = len(coding.levels.get(level[0].strip("`"), [])) > 2 and reference_of(level[0], coding)
+        return " = ".join(level) + (f", against {reference}," if reference else "")
+    if (pair := coding.pairs.get(name)) and pair[1] - pair[0] == step:
+        return f"{name} = {amount(pair[1])}, against {amount(pair[0])},"
+    return f"each {'unit of' if step == 1 else f'step of {amount(step)} in'} {name}"
 
 
 def listed(names: Iterable[str]) -> str:

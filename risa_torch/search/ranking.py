@@ -108,10 +108,28 @@ class Ranking:
 
     @cached_property
     def contender(self) -> Contender | None:
+        """An explanation of another kind that the data cannot rule out."""
+        spec = self.winner.spec
+        if self.plan.over_time.required:
+            return None
+        if spec.effects_differ or spec.changes_with_time:
+            found = self._groups_or_change()
+            return found if found and found.gap < CLEARLY else None
+        return self._baseline_groups() if spec.k == 1 and spec.family.sets_scale else None
+
+    def _baseline_groups(self) -> Contender | None:
+        """The fewest that clearly beat every named law. A flexible law can take the shape that they give."""
+        named = (
+            fit for fit in self._answers if fit.k == 1 and not (fit.spec.family.sets_scale or fit.objection)
+        )
+        least = min((fit.price - 2 * fit.reachable for fit in named), default=math.inf) - CLEARLY
+        fits = [fit for fit in self._answers if fit.k > 1 and is_rival(fit) and not self.objection(fit)]
+        best = min((fit for fit in fits if fit.criterion < least), key=lambda fit: fit.k, default=None)
+        return best and Contender(best, best.criterion - self.winner.criterion)
+
+    def _groups_or_change(self) -> Contender | None:
         """If groups win, the best changing effect; and the other way round."""
         winner = self.winner
-        if self.plan.over_time.required or not (winner.spec.effects_differ or winner.spec.changes_with_time):
-            return None
         found = []
         for fit in self._answers:
             changing, groups = (fit, winner) if winner.spec.effects_differ else (winner, fit)

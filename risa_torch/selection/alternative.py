@@ -1,4 +1,4 @@
-"""The explanation that lost, where the data cannot choose between groups and a change with time."""
+"""The explanation that lost, where the data cannot choose between it and the winner."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,6 @@ from torch import Tensor
 
 from risa_torch.mixture.coefficients import in_user_units
 from risa_torch.search.prepare import Prepared
-from risa_torch.search.ranking import CLEARLY
 from risa_torch.search.search import Found
 from risa_torch.selection.over_time import OverTime, TimeRatios
 from risa_torch.selection.restore import in_order, units_of
@@ -14,6 +13,8 @@ from risa_torch.selection.restore import in_order, units_of
 
 @dataclass(frozen=True)
 class Alternative:
+    """Groups beside a changing effect or a flexible law, or a changing effect beside groups."""
+
     gap: Tensor  # (): how far its criterion lies above the winner's, on equal terms
     proportions: Tensor  # (K,)
     ratios: TimeRatios
@@ -23,7 +24,7 @@ class Alternative:
 def alternative(prepared: Prepared, found: Found) -> Alternative | None:
     """From a search without a gate."""
     contender = found.ranking.contender
-    if contender is None or contender.gap >= CLEARLY:
+    if contender is None:
         return None
     [fit] = found.sample.fit([contender.fit.start()], tol=found.sample.plan.tol)
     units = units_of(prepared, fit.params)

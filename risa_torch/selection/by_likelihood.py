@@ -1,5 +1,6 @@
 """The default choice: the path's partitions start a censored mixture, and its criterion chooses."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -47,6 +48,9 @@ def select_by_likelihood(given: SurvivalData, settings: Settings, tick: Tick) ->
     found = search(prepared.data, plan, lambda one, most: partition_starts(one, path, counted, most))
     gate = choose_membership(source, prepared, found, settings) if sparse else None
     result = _report(prepared, found, gate, restore_path(path, prepared.scaling), weights, settings)
+    if settings.rivals and not (prepared.coarse or prepared.at_visits):  # those have their own warnings
+        said = cautions.about_the_fit(replace(prepared, source=source), result) | result.diagnostics.warnings
+        result = replace(result, diagnostics=replace(result.diagnostics, warnings=said))
     if place is not None and result.subjects is not None:
         subjects = Subjects(*(values[place] for values in vars(result.subjects).values()))
         diagnostics = replace(result.diagnostics, n_uninformative=int((~subjects.informative).sum()))
@@ -137,11 +141,13 @@ def _report(
     last = prepared.standardised(source.time[source.informative].max().log())
     if gate and gate.by_test:  # covariates tell who is in a group, so few of it need have failed
         last = torch.full_like(last, torch.inf)
-    unseen, said = cautions.unseen_effects(
-        data, params, shuffled, (source.z[prepared.order][:, varies] != 0).T, last
-    )
+    names = list(itertools.compress(source.names["z"], spec.varying.columns))
+    exposed = (source.z[prepared.order][:, varies] != 0).T
+    unseen, said = cautions.unseen_effects(data, params, shuffled, exposed, last, names)
     open_ = estimate.with_flat(torch.zeros_like(joint[0]))
     open_.rho[:, varies] = (coincident.to(unseen.device)[:, None] | unseen).double()
+    if cautions.is_separated(data, fit.log_likelihood):
+        open_, warnings = estimate.with_flat((joint.diagonal() != 0).double()), notes.SEPARATED
     joint = joint + torch.diag(torch.where(open_.flat() > 0, torch.inf, 0.0))
 
     case_weights = source.row_weight

@@ -99,7 +99,7 @@ def select_by_mbic(data: SurvivalData, settings: Settings, tick: Tick) -> Result
         **notes.convergence_warning(bool(scores.converged[best]), "ADMM at the chosen lambda"),
         **({} if settled else notes.grid_warning(scores.lambdas, scores.n_groups, best)),
         **notes.limit_warning(k, settings.max_groups),
-        **notes.size_warning(membership[informative & data.event].sum(0), q + 1),
+        **notes.size_warning(membership[informative & data.event].sum(0)[:, None], q + 1),
         **notes.undetermined_warning(covariance),
         **notes.weight_warnings(weights),
     }

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.inference import diagnostics as notes
+from risa_torch.inference.misfit import MOST_ROWS, misfit
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family
@@ -16,6 +17,7 @@ from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sample import Start
 from risa_torch.search.search import Found
+from risa_torch.selection.result import Result, predictive
 from risa_torch.selection.settings import Settings
 
 _ROWS = 4000  # of the shuffled data: enough to judge a share
@@ -28,7 +30,7 @@ def coincident(params: Params) -> Tensor:
 
 
 def unseen_effects(
-    data: MixtureData, params: Params, membership: Tensor, exposed: Tensor, last: Tensor
+    data: MixtureData, params: Params, membership: Tensor, exposed: Tensor, last: Tensor, names: list[str]
 ) -> tuple[Tensor, dict[str, str]]:
     """Which groups' effects of which columns the data cannot show, ``(K, columns)``, and a warning.
 
@@ -48,8 +50,22 @@ def unseen_effects(
     chance = fails @ counted[:_ROWS] / counted[:_ROWS].sum(0)
     beyond = chance < 0.5 * ((share * chance).sum(0) - share * chance) / (1 - share)
     few = events < least
-    said = notes.size_warning(torch.where(few, events, torch.inf).amin(1), torch.inf)
-    return beyond | few, said | notes.follow_up_warning(beyond.any(1))
+    columns = [
+        None if everyone else name for name, everyone in zip(names, exposed.all(1).tolist(), strict=True)
+    ]
+    said = notes.size_warning(torch.where(few, events, torch.inf), torch.inf, columns)
+    return beyond | few, said | notes.follow_up_warning(beyond, columns)
+
+
+def is_separated(data: MixtureData, log_likelihood: float) -> bool:
+    """Whether a fit gives every outcome a probability of nearly 1, so that its likelihood has no peak."""
+    return data.observed.high is not None and log_likelihood > -0.01 and not data.observed.exact.any()
+
+
+def about_the_fit(prepared: Prepared, result: Result) -> dict[str, str]:
+    """Check the survival curves, on the first of the shuffled rows."""
+    data = prepared.source.rows(prepared.order[:MOST_ROWS])
+    return notes.misfit_warning(misfit(data, predictive(result, data.z, data.x, data.w)))
 
 
 def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: Settings) -> dict[str, str]:

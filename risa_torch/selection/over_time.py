@@ -10,6 +10,8 @@ from risa_torch.mixture.periods import Periods
 from risa_torch.mixture.spec import Spec
 from risa_torch.search.prepare import Prepared
 
+_LEVELS = (0.1, 0.5, 0.9)
+
 
 @dataclass(frozen=True)
 class OverTime:
@@ -18,22 +20,28 @@ class OverTime:
     z_reference: Tensor  # (q,)
     x_mean: Tensor  # (p,)
     change_point: Tensor  # (), as a log time; infinite for none
-    times: Tensor  # (3,): by which 10%, 50% and 90% of the exposed subjects' events had happened, rounded
+    # These two are rounded, since they are stored and each is one subject's time.
+    times: Tensor  # (q, 3): by which 10%, 50% and 90% of the events away from the reference had happened
+    span: Tensor  # (2,): the first event's time, and the end of follow-up
 
     @classmethod
     def of(cls, prepared: Prepared, spec: Spec) -> "OverTime":
         source, reference = prepared.source, prepared.covariates.z_reference
         assert reference is not None
-        columns = [*spec.z_spread, *spec.late] or slice(None)
-        events = source.time[source.event & (source.z != reference)[:, columns].any(1)].sort().values
-        shares = source.row_weight / source.row_weight.sum()
-        times = torch.stack([events[int(level * len(events))] for level in (0.1, 0.5, 0.9)]).tolist()
+        time, z = source.time[source.event], source.z[source.event]
+        exposed = (time[rows] if rows.any() else time for rows in (z != reference).T)
+        times = [own.sort().values[[int(level * len(own)) for level in _LEVELS]] for own in exposed]
         return cls(
             reference,
-            shares @ source.x,
+            source.row_weight @ source.x / source.row_weight.sum(),
             reference.new_tensor(torch.inf if spec.change_point is None else spec.change_point),
-            reference.new_tensor([float(f"{time:.2g}") for time in times]),
+            torch.stack([_rounded(own) for own in times]),
+            _rounded(torch.stack([time.min(), source.time.max()])),
         )
+
+
+def _rounded(times: Tensor) -> Tensor:
+    return times.new_tensor([float(f"{time:.2g}") for time in times.tolist()])
 
 
 @dataclass(frozen=True)

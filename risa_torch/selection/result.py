@@ -16,10 +16,10 @@ from risa_torch.mixture.blocks import Covariates
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.periods import Periods
-from risa_torch.mixture.predictive import SmoothedResiduals
+from risa_torch.mixture.predictive import Predictive, SmoothedResiduals
 from risa_torch.networks.network import Network
 from risa_torch.selection.alternative import Alternative
-from risa_torch.selection.over_time import OverTime
+from risa_torch.selection.over_time import OverTime, TimeRatios
 
 Tick = Callable[[int], object]
 Part = TypeVar("Part")
@@ -114,7 +114,7 @@ class Result:
     modifier_test: ModifierTest | None = None
     network: Network | None = None  # if there is one, its outputs are the columns of x in all else
     over_time: OverTime | None = None  # if an effect changes with time
-    alternative: Alternative | None = None  # if the data cannot choose between that and groups
+    alternative: Alternative | None = None  # if the data cannot choose between two explanations
 
     @classmethod
     def plain(cls, data: SurvivalData, estimate: Coefficients, **parts: Any) -> "Result":
@@ -139,6 +139,10 @@ class Result:
         return len(self.estimate.rho)
 
     @property
+    def time_ratios(self) -> TimeRatios:
+        return TimeRatios.of(self.estimate, self.over_time)
+
+    @property
     def errors(self) -> str | None:
         return self.law.name if isinstance(self.law, Family) else None
 
@@ -151,6 +155,17 @@ class Result:
     def without_subjects(self, dtype: torch.dtype) -> "Result":
         """Likewise, but of only the parts that a prediction needs."""
         return replace(self, subjects=None).to(dtype)
+
+
+def predictive(fit: Result, z: Tensor, x: Tensor, w: Tensor, at: Coefficients | None = None) -> Predictive:
+    """Each subject's distribution of time under the estimate, or ``at`` other values."""
+    at, changing = at or fit.estimate, fit.over_time
+    reference, point = (None, None) if changing is None else (changing.z_reference, changing.change_point)
+    predictors = at.predictors(
+        Covariates(z, x, w, fit.spread_centre, fit.spread_reach, fit.marker, reference)
+    )
+    law = fit.law.at(at.shape) if isinstance(fit.law, Family) else fit.law
+    return Predictive.of(predictors, law, fit.diagnostics.time_resolution, point)
 
 
 def map_tensors(part: Part, change: Callable[[Tensor], Tensor]) -> Part:

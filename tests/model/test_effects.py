@@ -14,7 +14,7 @@ from risa_torch.inference.curves import KaplanMeier
 from risa_torch.inputs.data import check_data
 from risa_torch.inputs.study import check_study
 from risa_torch.model.effects import SCALES, Scale
-from risa_torch.model.predictive import predictive
+from risa_torch.selection.result import predictive
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 

@@ -1,4 +1,4 @@
-"""From a result and new covariates to each subject's distribution of time."""
+"""New subjects' covariates, checked against a fit."""
 
 from collections.abc import Mapping
 
@@ -7,10 +7,6 @@ from torch import Tensor, nn
 from risa_torch.errors import InputError
 from risa_torch.inputs.data import Array, check_aligned, check_columns
 from risa_torch.inputs.labels import column_order
-from risa_torch.mixture.blocks import Covariates
-from risa_torch.mixture.coefficients import Coefficients
-from risa_torch.mixture.laws import Family
-from risa_torch.mixture.predictive import Predictive
 from risa_torch.networks.features import check_features
 from risa_torch.networks.network import Network
 from risa_torch.selection.result import Result
@@ -49,14 +45,3 @@ def _learnt(fit: Result, network: Network, x: Array | None, template: nn.Module 
         )
     order = column_order("x", x, fit.column_labels.get("x") or network.inputs)
     return network.columns(features if order is None else features[:, order], template)
-
-
-def predictive(fit: Result, z: Tensor, x: Tensor, w: Tensor, at: Coefficients | None = None) -> Predictive:
-    """The distribution under the estimate, or ``at`` other values."""
-    at, changing = at or fit.estimate, fit.over_time
-    reference, point = (None, None) if changing is None else (changing.z_reference, changing.change_point)
-    predictors = at.predictors(
-        Covariates(z, x, w, fit.spread_centre, fit.spread_reach, fit.marker, reference)
-    )
-    law = fit.law.at(at.shape) if isinstance(fit.law, Family) else fit.law
-    return Predictive.of(predictors, law, fit.diagnostics.time_resolution, point)
