@@ -21,6 +21,7 @@ DESIGNS = {
     **dict.fromkeys(("constant", "hazard ratio", "delayed", "waning", "hidden"), EIGHT),
 }
 _TESTED = ("delayed", "waning")  # with all covariates as candidate modifiers
+_BOOTSTRAPPED = 5  # of their runs
 
 
 def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
@@ -40,6 +41,9 @@ def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
         "Both are given": model._fit.alternative is not None,
         "`misfit`": "misfit" in model.diagnostics_.warnings,
         "`test_modifiers` rejects": np.nan if tested is None else tested.test_modifiers().rejects,
+        "`test_homogeneity` rejects": (
+            model.test_homogeneity(99).p_value <= 0.05 if tested and run < _BOOTSTRAPPED else np.nan
+        ),
     }
 
 

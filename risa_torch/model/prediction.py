@@ -206,13 +206,14 @@ class Predictions(Attributes):
     def effect_over_time(self, times: Array, *, effect_of: str | None = None) -> "pd.DataFrame":
         """The time ratio for one unit of a column of z, with 95% limits, by group and time.
 
-        The ratio at a time divides it by the time at which subjects with one unit less reach the same
-        survival, so it is above 1 where survival is better. It applies to the uncured. ``effect_of`` is by
-        default the first column whose effect changes with time, or else the first of all.
+        The ratio at a time divides it by the time at which subjects at the reference value of z reach the
+        same survival, so it is above 1 where survival is better. It applies to the uncured. ``effect_of``
+        is by default the only column of z, or the first whose effect changes with time.
         """
-        names, ratios = self._fit.names["z"], self._fit.time_ratios
-        name = names[[*ratios.changing, 0][0]] if effect_of is None else one_of("effect_of", effect_of, names)
-        return time_ratio_table(self._fit, names.index(name), times)
+        names, changing = self._fit.names["z"], self._fit.time_ratios.changing
+        if effect_of is None and (changing or len(names) == 1):
+            effect_of = names[changing[0] if changing else 0]
+        return time_ratio_table(self._fit, names.index(one_of("effect_of", effect_of, names)), times)
 
     def _contrast(self, z1: Array, z0: Array, x: Array | None, w: Array | None) -> tuple[Tensor, ...]:
         """The four blocks, checked, with a row for each subject."""

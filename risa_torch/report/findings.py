@@ -34,6 +34,7 @@ from risa_torch.report.shown import (
     with_reference,
 )
 
+_MISFIT = "The best model found does not fit these data"
 _CONTROL = re.compile(r"\b(placebo|control|sham|untreated|standard|usual care)\b", re.IGNORECASE)
 
 
@@ -41,45 +42,52 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
     """How many groups, in what they differ, and whether the data or the user decided."""
     count, columns, shared = model.n_groups_, effect_columns(coding), shared_columns(model, coding)
     in_cure = [name for name in block(model.summary, "cure").index if name in columns]
-    cure = ", with a cured share" if model.cured_ > 0 else ""
-    cure += f" that depends on {listed(in_cure)}" if in_cure else ""
+    changing = changing_columns(model, coding)
+    extras = _extras(model, in_cure, changing)
     if "misfit" in model.diagnostics_.warnings:
-        return "The best model found does not fit these data, so it shows neither groups nor their absence"
+        if test is not None and test.rejects:  # that test holds under a wrong law of the errors
+            return f"{_MISFIT}, and the effect of {listed(columns)} may differ between subjects"
+        return f"{_MISFIT}, so it shows neither groups nor their absence"
     if (other := model._fit.alternative) is not None:
         return alternative.headline(model, coding, other)
-    if changing := changing_columns(model, coding):
-        assumed = "" if model.over_time == "auto" else "is allowed to "
-        change = f"an effect of {listed(changing)} that {assumed}change{'s' * (not assumed)} with time"
-        cure = f"{cure}, and {change}" if cure else f", with {change}"
     if model.n_groups is not None:
-        return f"{count} group{'s' if count > 1 else ''}, as requested{cure}"
+        return f"{count} group{'s' if count > 1 else ''}, as requested{extras}"
     if count > 1:
         if columns and set(columns) <= set(shared):
-            return f"The data point to {count} kinds of subject but one effect of {listed(columns)}{cure}"
+            return f"The data point to {count} kinds of subject but one effect of {listed(columns)}{extras}"
         if limits.by_test(model):
             who = "The test of modifiers points" if limits.overruled(model) else "The data point"
             # Only a column that stands out after the search is named.
             shown = [] if test is None else [row.covariate for row in test.modifiers if row.p <= 0.05]
             named = [name for name in gate_columns(model, coding) if test is None or name in shown]
             marks = listed(named) if named else "the candidates together"
-            return f"{who} to {count} groups, marked by {marks}{cure}"
+            return f"{who} to {count} groups, marked by {marks}{extras}"
         if "spread" in model.diagnostics_.warnings:
-            return (
-                f"The data point to {count} groups{cure}, or to one whose spread depends on {listed(columns)}"
-            )
-        return f"The data point to {count} groups{cure}"
+            return f"The data point to {count} groups{extras}, or to one whose spread depends on {listed(columns)}"
+        return f"The data point to {count} groups{extras}"
     if test is not None and test.rejects:
-        return f"One group{cure}, but the effect of {listed(columns)} may differ between subjects"
+        return f"One group{extras}, but the effect of {listed(columns)} may differ between subjects"
     if model.rho_se_.isinf().all():
         return "These data cannot determine an effect, nor whether it differs"
     if not limits.was_searched(model):
-        return f"One group{cure}: hidden subgroups were not looked for"
+        return f"One group{extras}: hidden subgroups were not looked for"
     if limits.baseline_wins(model):
-        return f"One group{cure}, but subjects may differ in baseline"
+        return f"One group{extras}, but subjects may differ in baseline"
     if in_cure or changing:
-        return f"One group{cure}"
+        return f"One group{extras}"
     where = f" in the effect of {listed(columns)}" if columns == coding.varying.names else ""
-    return f"One group{cure}: no evidence of {'other ' * bool(cure)}hidden subgroups{where}"
+    return f"One group{extras}: no evidence of {'other ' * bool(extras)}hidden subgroups{where}"
+
+
+def _extras(model: RISAModel, in_cure: list[str], changing: list[str]) -> str:
+    """What the model has besides groups, as a clause of the headline."""
+    parts = []
+    if model.cured_ > 0:
+        parts.append(f"a cured share that depends on {listed(in_cure)}" if in_cure else "a cured share")
+    if changing:
+        changes = "changes" if model.over_time == "auto" else "is allowed to change"
+        parts.append(f"an effect of {listed(changing)} that {changes} with time")
+    return f", with {' and '.join(parts)}" if parts else ""
 
 
 def sample_size(model: RISAModel, coding: Coding, dropped: Sequence[object]) -> str:

@@ -54,8 +54,12 @@ def baseline_wins(model: RISAModel) -> bool:
 
 def scope(model: RISAModel, coding: Coding) -> list[str]:
     """Sentences on how far the number of groups can be taken."""
-    if not was_searched(model) or "misfit" in model.diagnostics_.warnings or is_about_baselines(model):
+    if not was_searched(model) or is_about_baselines(model):
         return []
+    if (
+        "misfit" in model.diagnostics_.warnings
+    ):  # the bound rests on the model, but a rival may explain the gap
+        return _rivals(model, coding) if model.n_groups_ == 1 else []
     if gap := overruled(model):
         return [
             "The test of modifiers chose these groups. The criterion, which asks more of a group, "

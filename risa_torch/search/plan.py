@@ -67,10 +67,13 @@ class Plan:
 
     def tries(self, spec: Spec) -> bool:
         """Whether this model may be an answer, or else a rival."""
-        if spec.shared_change or spec.changes_with_time or self.over_time.required:
-            return self.reports(spec.with_late(spec.late, spec.change_point))
+        if spec.shared_change:  # it is compared with two periods, even where some change is required
+            plain = spec.with_late(spec.late, spec.change_point)
+            return self.reports(plain) or self.reports(plain.but(z_spread=self.changes.spread))
         if self.reports(spec):
             return True
+        if spec.changes_with_time or self.over_time.required:
+            return False
         has_one_effect = spec.k == 1 or not any(spec.varying.columns)
         if not (self.rivals and has_one_effect and self._has_allowed_parts(spec)):
             return False

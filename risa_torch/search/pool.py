@@ -58,8 +58,8 @@ class Pool:
         A changing effect must improve on a constant one. It may then lie far behind groups, as it does
         until its change point has been found.
         """
-        winner, constant = self.ranking.winner, self.ranking.constant
-        if constant is None or not spec.changes_with_time:
+        winner = self.ranking.winner
+        if not spec.changes_with_time or (constant := self.ranking.constant) is None:
             return winner.criterion + MARGIN
         behind = max(MARGIN, (constant.criterion - winner.criterion) / 2)
         return min(constant.criterion + CHANGE_POINT_COST * bool(spec.late), winner.criterion + behind)

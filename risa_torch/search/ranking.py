@@ -3,11 +3,10 @@
 import math
 from collections.abc import Iterable
 from functools import cached_property
-from typing import NamedTuple
 
 from risa_torch.mixture.spec import Spec
+from risa_torch.search.equal_terms import EqualTerms
 from risa_torch.search.objections import Objection, has_lasting_group
-from risa_torch.search.periods import EqualTerms
 from risa_torch.search.plan import Option, Plan
 from risa_torch.search.sample import Fit
 
@@ -26,18 +25,13 @@ def is_rival(fit: Fit) -> bool:
     return not (fit.objection and (spec.own_spread or spec.cure_depends_on_z))
 
 
-class Contender(NamedTuple):
-    fit: Fit
-    gap: float  # of its criterion to the winner's, on equal terms
-
-
 class Ranking:
     """Some fits on one sample, in order of their criterion."""
 
     def __init__(self, plan: Plan, fits: Iterable[Fit]) -> None:
         self.plan, self.fits = plan, sorted(fits, key=lambda fit: fit.criterion)
         self._allowed = [fit for fit in self.fits if plan.reports(fit.spec)]
-        self._answers = [fit for fit in self._allowed if plan.n_groups in (None, fit.k)]
+        self.answers = [fit for fit in self._allowed if plan.n_groups in (None, fit.k)]
 
     def objection(self, fit: Fit) -> Objection | None:
         """Why the fit may not be reported: a fault of its own, or a plainer explanation that does as well."""
@@ -49,7 +43,7 @@ class Ranking:
         if self._loses_on_equal_terms(spec):
             return Objection.EQUAL_TERMS
         if not spec.cure and (spec.family.long_tail or spec.late or has_lasting_group(spec, fit.sizes)):
-            cured = (other for other in self._answers if other.spec.cure and not other.objection)
+            cured = (other for other in self.answers if other.spec.cure and not other.objection)
             if any(other.k <= fit.k and other.criterion < fit.criterion + CLEARLY for other in cured):
                 return Objection.IMITATES_CURE
         if spec.own_spread and self.plan.own_spread is Option.OPTIONAL and not self._has_groups:
@@ -59,7 +53,7 @@ class Ranking:
     @cached_property
     def winner(self) -> Fit:
         """If every fit with a fixed K meets an objection, the best of them is reported all the same."""
-        return self._best(self._answers)
+        return self._best(self.answers)
 
     @cached_property
     def by_size(self) -> dict[int, Fit]:
@@ -78,12 +72,12 @@ class Ranking:
     @cached_property
     def constant(self) -> Fit | None:
         """The best answer with one effect for all subjects and all times."""
-        return next((fit for fit in self._answers if is_rival(fit) and not fit.objection), None)
+        return next((fit for fit in self.answers if is_rival(fit) and not fit.objection), None)
 
     @cached_property
     def periods(self) -> Fit | None:
         """The best answer with a change point, among those with no fault of their own."""
-        return next((fit for fit in self._answers if fit.spec.late and not fit.objection), None)
+        return next((fit for fit in self.answers if fit.spec.late and not fit.objection), None)
 
     @cached_property
     def equal_terms(self) -> EqualTerms | None:
@@ -92,7 +86,7 @@ class Ranking:
         shared = [fit for fit in self.fits if fit.spec.shared_change and fit.spec.change_point == point]
         if not shared:
             return None
-        fits = [fit for fit in (*self._answers, *shared) if not fit.objection]
+        fits = [fit for fit in (*self.answers, *shared) if not fit.objection]
         has_groups = any(
             fit.spec.effects_differ and fit.criterion < self._rival_criterion
             for fit in fits
@@ -103,49 +97,8 @@ class Ranking:
     @cached_property
     def changing(self) -> Fit | None:
         """The best answer with an effect that changes with time."""
-        fits = [fit for fit in self._answers if fit.spec.changes_with_time]
+        fits = [fit for fit in self.answers if fit.spec.changes_with_time]
         return self._best(fits) if fits else None
-
-    @cached_property
-    def contender(self) -> Contender | None:
-        """An explanation of another kind that the data cannot rule out."""
-        spec = self.winner.spec
-        if self.plan.over_time.required:
-            return None
-        if spec.effects_differ or spec.changes_with_time:
-            found = self._groups_or_change()
-            return found if found and found.gap < CLEARLY else None
-        return self._baseline_groups() if spec.k == 1 and spec.family.sets_scale else None
-
-    def _baseline_groups(self) -> Contender | None:
-        """The fewest that clearly beat every named law. A flexible law can take the shape that they give."""
-        named = (
-            fit for fit in self._answers if fit.k == 1 and not (fit.spec.family.sets_scale or fit.objection)
-        )
-        least = min((fit.price - 2 * fit.reachable for fit in named), default=math.inf) - CLEARLY
-        fits = [fit for fit in self._answers if fit.k > 1 and is_rival(fit) and not self.objection(fit)]
-        best = min((fit for fit in fits if fit.criterion < least), key=lambda fit: fit.k, default=None)
-        return best and Contender(best, best.criterion - self.winner.criterion)
-
-    def _groups_or_change(self) -> Contender | None:
-        """If groups win, the best changing effect; and the other way round."""
-        winner = self.winner
-        found = []
-        for fit in self._answers:
-            changing, groups = (fit, winner) if winner.spec.effects_differ else (winner, fit)
-            is_pair = changing.spec.changes_with_time and groups.spec.effects_differ
-            if is_pair and self.objection(fit) in (None, Objection.EQUAL_TERMS):
-                gap = fit.criterion - winner.criterion
-                if changing.spec.late and (terms := self.equal_terms):
-                    gap = max(terms.periods, terms.groups) - min(terms.periods, terms.groups, terms.other)
-                found.append(Contender(fit, gap))
-        # A contender that is no better than one constant effect explains nothing.
-        least = self.constant.criterion if self.constant else math.inf
-        return min(
-            (c for c in found if c.fit.criterion < least),
-            key=lambda c: (c.gap, c.fit.criterion),
-            default=None,
-        )
 
     def _loses_on_equal_terms(self, spec: Spec) -> bool:
         if self.equal_terms is None:

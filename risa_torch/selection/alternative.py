@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from risa_torch.mixture.coefficients import in_user_units
+from risa_torch.search.contender import contender
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.search import Found
 from risa_torch.selection.over_time import OverTime, TimeRatios
@@ -23,12 +24,11 @@ class Alternative:
 
 def alternative(prepared: Prepared, found: Found) -> Alternative | None:
     """From a search without a gate."""
-    contender = found.ranking.contender
-    if contender is None:
+    if (other := contender(found.sample, found.ranking)) is None:
         return None
-    [fit] = found.sample.fit([contender.fit.start()], tol=found.sample.plan.tol)
+    [fit] = found.sample.fit([other.fit.start()], tol=found.sample.plan.tol)
     units = units_of(prepared, fit.params)
     params, facts, like = in_order(fit.params, units), OverTime.of(prepared, fit.spec), prepared.source.time
     estimate = in_user_units(params, units)[0]
     ratios = TimeRatios.of(estimate.with_flat(estimate.flat().to(like)), facts)
-    return Alternative(like.new_tensor(contender.gap), params.shares[0].to(like), ratios, facts)
+    return Alternative(like.new_tensor(other.gap), params.shares[0].to(like), ratios, facts)

@@ -74,6 +74,17 @@ def test_a_group_that_outlasts_the_follow_up_is_found_and_flagged():
     assert model.rho_se_[:, 0].isinf().tolist() == [False, True]
 
 
+def test_a_warning_about_one_effect_names_its_column():
+    rng = np.random.default_rng(0)
+    treated, long_lived = rng.integers(2, size=(2, 600))
+    time = np.exp(2 * long_lived + 9 * long_lived * treated + 0.3 * rng.normal(size=600))
+    model, names = RISAModel(n_groups=2, errors="normal"), {"z": ["one", "treated"]}
+    with pytest.warns(RISAWarning):
+        model.fit(np.c_[np.ones(600), treated], None, time < 30, time.clip(max=30), names=names)
+    said = [model.diagnostics_.warnings[code] for code in ("few_events", "beyond_follow_up")]
+    assert all("among the subjects whose treated is not 0" in text for text in said)
+
+
 def test_groups_forced_onto_one_effect_have_no_standard_error():
     lung = load_lung().dropna(subset=["ph.ecog", "meal.cal"])
     x = np.column_stack([lung["age"], lung["ph.ecog"], np.log(lung["meal.cal"])])

@@ -217,3 +217,19 @@ def test_the_table_times_only_a_real_device(on_device):
             devices.table("cpu")
 
     on_device(check)
+
+
+def test_an_effect_that_changes_with_time_matches_the_cpus(on_device):
+    def check(device):
+        rng = np.random.default_rng(0)
+        a, time = rng.integers(2, size=200), rng.weibull(3, 200)
+        inputs = a, rng.normal(size=200), np.ones(200), time + 9 * a * np.maximum(time - 0.9, 0)
+        here, there = (
+            RISAModel(over_time=True, errors="weibull", n_groups=1, device=place).fit(*inputs)
+            for place in ("cpu", device)
+        )
+        assert there.change_point_ == pytest.approx(0.9, rel=0.1)
+        for found, expected in zip(predictions(there, *inputs), predictions(here, *inputs), strict=True):
+            assert_matches(found, expected, device)
+
+    on_device(check)

@@ -13,6 +13,7 @@ from risa_torch.cli import main
 from risa_torch.errors import RISAWarning
 from risa_torch.formulas.study import Outcome
 from risa_torch.report import curves, plot_effects, plot_fit
+from risa_torch.report.findings import effects
 from risa_torch.tables import RISAFitter
 
 RNG = np.random.default_rng(0)
@@ -130,3 +131,36 @@ def test_curves_allow_for_entry_weights_and_intervals():
 def test_an_early_event_among_few_entered_does_not_end_the_curve():
     seen = Outcome(np.ones(101, bool), np.append(1.0, np.arange(3.0, 103)), np.append(0.0, np.full(100, 2.0)))
     assert curves.survival_curve(seen, np.ones(101))[52.0] == pytest.approx(0.5)
+
+
+def three_arms(seed=0, n=900):
+    rng = np.random.default_rng(seed)
+    arm, smoker = rng.choice(["High", "Low", "Placebo"], n), rng.integers(2, size=n)
+    time = np.exp(0.5 * (arm == "High") - 0.3 * smoker + rng.normal(size=n))
+    return pd.DataFrame({"arm": arm, "smoker": smoker, "dose": 1 + smoker, "time": time})
+
+
+def test_a_reference_level_is_named_with_the_way_to_make_placebo_the_reference():
+    fitter = RISAFitter().fit(three_arms(), "time", varying="arm")
+    text = " ".join(effects(fitter.model_, fitter._coding))
+    assert "arm = Placebo, against High, multiplies" in text
+    fitter = RISAFitter().fit(three_arms(), "time", varying=text.split('"')[1])
+    text = " ".join(effects(fitter.model_, fitter._coding))
+    assert "arm = High, against Placebo, multiplies" in text and "reference level of" not in text
+
+
+@pytest.mark.parametrize(("column", "words"), [("smoker", "1, against 0,"), ("dose", "2, against 1,")])
+def test_a_column_of_two_numbers_is_not_said_to_have_units(column, words):
+    fitter = RISAFitter().fit(three_arms(), "time", varying=column)
+    assert f"{column} = {words} multiplies" in effects(fitter.model_, fitter._coding)[0]
+
+
+def test_intervals_that_all_overlap_determine_nothing():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {"a": np.arange(40) % 2, "low": rng.uniform(1, 4, 40), "high": rng.uniform(6, 9, 40)}
+    )
+    with pytest.warns(RISAWarning, match="all the intervals overlap"):
+        fitter = RISAFitter().fit_interval_censoring(frame, "low", "high", varying="a")
+    assert "cannot be determined" in effects(fitter.model_, fitter._coding)[0]
+    assert fitter.model_.effect_bound_ is None and fitter.model_.rho_se_.isinf().all()

@@ -28,6 +28,13 @@ def test_without_randomisation_nothing_speaks_of_benefit(capsys):
         assert "association" in text and "Exploratory" in text and "benefit" not in text.lower()
 
 
+def test_no_benefit_is_claimed_for_a_group_whose_interval_holds_1():
+    fitter = copy.deepcopy(validated())
+    assert "delays the event" in findings.rule(fitter)
+    fitter.model_.rho_se_ = fitter.model_.rho_.abs()
+    assert "has the highest time ratio" in findings.rule(fitter)
+
+
 def test_the_forest_plot_draws_the_validated_intervals_on_their_scales():
     axes, found = Figure().subplots(1, 3), validated().validation_
     modified.plot_forest(validated(), axes, validation=found)

@@ -1,0 +1,58 @@
+"""An explanation of another kind than the winner's, which the data cannot rule out."""
+
+import math
+from typing import NamedTuple
+
+from risa_torch.search.conversions import converted
+from risa_torch.search.objections import Objection
+from risa_torch.search.ranking import CLEARLY, Ranking, is_rival
+from risa_torch.search.sample import Fit, Sample
+
+
+class Contender(NamedTuple):
+    fit: Fit
+    gap: float  # of its criterion to the winner's
+
+
+def contender(sample: Sample, ranking: Ranking) -> Contender | None:
+    plan, spec = ranking.plan, ranking.winner.spec
+    if plan.over_time.required:
+        return None
+    if spec.effects_differ or spec.changes_with_time:
+        return _groups_or_change(ranking)
+    return _baseline_groups(sample, ranking) if plan.single_peak and spec.family.sets_scale else None
+
+
+def _groups_or_change(ranking: Ranking) -> Contender | None:
+    """If groups win, a changing effect that is close on equal terms; and the other way round."""
+    winner, terms, found = ranking.winner, ranking.equal_terms, []
+    for fit in ranking.answers:
+        changing, groups = (fit, winner) if winner.spec.effects_differ else (winner, fit)
+        if ranking.constant and fit.criterion >= ranking.constant.criterion:
+            break  # it explains no more than one constant effect does
+        is_pair = changing.spec.changes_with_time and groups.spec.effects_differ
+        if is_pair and ranking.objection(fit) in (None, Objection.EQUAL_TERMS):
+            gap = fit.criterion - winner.criterion
+            if changing.spec.late and terms:
+                gap = max(terms.periods, terms.groups) - min(terms.periods, terms.groups, terms.other)
+            found.append(Contender(fit, gap))
+    return min((one for one in found if one.gap < CLEARLY), key=lambda one: one.gap, default=None)
+
+
+def _baseline_groups(sample: Sample, ranking: Ranking) -> Contender | None:
+    """The fewest groups that clearly beat every named law.
+
+    The flexible law that won can take the shape that they give, so its lead is no evidence against them.
+    """
+    winner = ranking.winner
+    groups = [fit for fit in ranking.answers if fit.k > 1 and is_rival(fit) and not ranking.objection(fit)]
+    if not groups:
+        return None
+    named = [fit for fit in ranking.answers if fit.k == 1 and not fit.spec.family.sets_scale]
+    if not named:  # they were left behind on a subsample
+        specs = (winner.spec.but(family=family) for family in ranking.plan.families)
+        named = sample.fit([winner.start(converted(sample, winner.params, spec)) for spec in specs])
+    least = min((fit.price - 2 * fit.reachable for fit in named if not fit.objection), default=math.inf)
+    clear = [fit for fit in groups if fit.criterion < least - CLEARLY]
+    best = min(clear, key=lambda fit: fit.k, default=None)
+    return None if best is None else Contender(best, best.criterion - winner.criterion)

@@ -1,0 +1,106 @@
+"""Each rule of docs/over-time.md's search on its own, and those that name a second explanation."""
+
+import numpy as np
+import pytest
+import torch
+
+from risa_torch.inputs.data import check_data
+from risa_torch.mixture.shaped import Flexible
+from risa_torch.search.changes import Changes, reference_values
+from risa_torch.search.contender import contender
+from risa_torch.search.objections import Objection
+from risa_torch.search.pool import Pool
+from risa_torch.search.ranking import Ranking
+from tests.search.by_hand import fit_of, params_of, sample_of
+
+PERIODS, SPREAD = {"late": (0,), "change_point": 0.5}, {"z_spread": (0,)}
+FOR_ALL = {"shared_change": True, "change_point": 0.5}
+
+
+@pytest.fixture(scope="module")
+def sample():
+    return sample_of(over_time="auto")
+
+
+@pytest.mark.parametrize(("parts", "cost"), [(SPREAD, 4), (PERIODS, 8), (FOR_ALL, 0), (PERIODS | SPREAD, 12)])
+def test_a_change_adds_its_declared_cost(sample, parts, cost):
+    plain, richer = params_of(sample).spec, params_of(sample, **parts).spec
+    assert sample.price(richer, 9) - sample.price(plain, 9) == pytest.approx(cost)
+
+
+def test_the_reference_is_as_near_to_0_as_the_data_come():
+    columns = [[0, 1, 1], [1, 2, 2], [-1, 1, 1], [-1, 0, 0], [-1, 2, 5], [40, 50, 60], [-3, -2, -1]]
+    assert reference_values(torch.tensor(columns).double().T).tolist() == [0, 1, -1, 0, 0, 40, -1]
+
+
+def test_a_column_needs_events_at_both_of_its_values_in_each_period():
+    time = np.arange(1.0, 401)
+    z = np.c_[time % 2, (time % 2) * (time < 200), time % 50 == 0]
+    data = check_data(z, None, np.ones(400), time, None, names=None, fit_intercept=True, device=None)
+    changes = Changes.of(data, [0, 1, 2])
+    assert changes.spread == (0, 1) and len(changes.points) == 17
+    assert all((1 in columns) == (np.exp(point) < 181) for point, columns in changes.points.items())
+    assert np.exp(changes.first_points(0)).round(-1).tolist() == [80, 160, 240, 320]
+
+
+def test_groups_change_with_time_only_if_that_is_required(sample):
+    spec = params_of(sample, k=2, **PERIODS).spec
+    assert not sample.plan.tries(spec) and sample_of(over_time=True).plan.reports(spec)
+
+
+def test_a_change_for_all_is_tried_and_never_reported(sample):
+    spec = params_of(sample, **FOR_ALL).spec
+    assert all(
+        plan.tries(spec) and not plan.reports(spec) for plan in (sample.plan, sample_of(over_time=True).plan)
+    )
+
+
+@pytest.mark.parametrize(("for_all", "objection"), [(-21, Objection.EQUAL_TERMS), (-19, None)])
+def test_two_periods_must_beat_a_change_for_all(sample, for_all, objection):
+    fits = [fit_of(sample, -10, **PERIODS), fit_of(sample, -5, late=(0,), change_point=0.7), fit_of(sample)]
+    fits += [fit_of(sample, -20, **PERIODS | FOR_ALL), fit_of(sample, for_all, **FOR_ALL)]
+    assert [Ranking(sample.plan, fits).objection(fit) for fit in fits[:2]] == [objection] * 2
+
+
+@pytest.mark.parametrize(("groups_for_all", "k"), [(-31, 2), (-29, 1)])
+def test_groups_and_two_periods_meet_on_equal_terms(sample, groups_for_all, k):
+    fits = [fit_of(sample), fit_of(sample, -20, k=2), fit_of(sample, -10, **PERIODS)]
+    fits += [fit_of(sample, -30, **PERIODS | FOR_ALL), fit_of(sample, groups_for_all, k=2, **FOR_ALL)]
+    ranking = Ranking(sample.plan, fits)
+    other = contender(sample, ranking)
+    assert ranking.winner is fits[1 if k == 2 else 2] and (other.fit.k, other.gap) == (
+        3 - k,
+        pytest.approx(1),
+    )
+
+
+@pytest.mark.parametrize(("lead", "objection"), [(5, Objection.IMITATES_CURE), (7, None)])
+def test_two_periods_must_clearly_beat_a_cured_share(sample, lead, objection):
+    fits = [fit_of(sample, -lead, **PERIODS), fit_of(sample, cure=(0, 1))]
+    assert Ranking(sample.plan, fits).objection(fits[0]) == objection
+
+
+@pytest.mark.parametrize(
+    ("parts", "groups", "reach"), [(SPREAD, 9, 0), (PERIODS, 9, 4), (SPREAD, -20, -5), (PERIODS, -100, -50)]
+)
+def test_a_changing_effect_leads_if_it_may_still_win(sample, parts, groups, reach):
+    for criterion in (reach - 0.1, reach + 0.1):
+        pool, fit = Pool(sample.plan), fit_of(sample, criterion, **parts)
+        pool.add([fit_of(sample), fit_of(sample, groups, k=2), fit])
+        assert (fit in pool.leaders()) == (criterion < reach)
+
+
+@pytest.mark.parametrize(
+    ("groups", "spread", "is_given"), [(-20, -15, True), (-20, -13, False), (-3, 1, False)]
+)
+def test_a_changing_effect_is_given_beside_groups_if_it_is_close_and_of_use(sample, groups, spread, is_given):
+    fits = [fit_of(sample), fit_of(sample, groups, k=2), fit_of(sample, spread, **SPREAD)]
+    assert (contender(sample, Ranking(sample.plan, fits)) is not None) == is_given
+
+
+@pytest.mark.parametrize(("named", "k"), [(40, 2), (35, 3), (25, None)])
+def test_the_fewest_groups_that_clearly_beat_the_named_laws_are_given_beside_a_flexible_one(named, k):
+    sample = sample_of(constant=True)
+    fits = [fit_of(sample, family=Flexible.with_slopes(3)), fit_of(sample, named)]
+    other = contender(sample, Ranking(sample.plan, [*fits, fit_of(sample, 30, k=2), fit_of(sample, 20, k=3)]))
+    assert (other and other.fit.k) == k
