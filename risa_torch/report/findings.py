@@ -63,7 +63,10 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
             marks = listed(named) if named else "the candidates together"
             return f"{who} to {count} groups, marked by {marks}{extras}"
         if "spread" in model.diagnostics_.warnings:
-            return f"The data point to {count} groups{extras}, or to one whose spread depends on {listed(columns)}"
+            return (
+                f"The data point to {count} groups{extras}, or to one whose spread depends on "
+                f"{listed(columns)}"
+            )
         return f"The data point to {count} groups{extras}"
     if test is not None and test.rejects:
         return f"One group{extras}, but the effect of {listed(columns)} may differ between subjects"
