@@ -49,6 +49,7 @@ def check_settings(given: Any) -> Settings:
     if given.start is not None:
         one_of("start", given.start, ("ridge", "search"))
     either = Option.OPTIONAL if given.errors == "auto" else Option.NEVER
+    unless_named = Option.NEVER if named else Option.OPTIONAL
     if given.dtype not in (None, torch.float32, torch.float64):
         raise InputError(f"dtype is {given.dtype!r}: pass torch.float64 or torch.float32.")
     n_groups, max_groups = (
@@ -66,7 +67,7 @@ def check_settings(given: Any) -> Settings:
         families=tuple(AUTO) if given.errors == "auto" else named,
         cure=either if given.cure == "auto" else Option((bool(given.cure),)),
         own_spread=either if given.spread == "auto" else Option((given.spread == "by_group",)),
-        over_time=either if given.over_time == "auto" else Option((bool(given.over_time),)),
+        over_time=unless_named if given.over_time == "auto" else Option((bool(given.over_time),)),
         rivals=not named,
         sparse_gate=not named if given.gate == "auto" else given.gate == "sparse",
         start=given.start or ("search" if given.standardize else "ridge"),

@@ -100,6 +100,9 @@ def test_a_change_of_pace_that_both_arms_share_is_no_changing_effect(seed):
 def test_the_setting_requires_a_change_or_rules_it_out():
     assert RISAModel(over_time=True).fit(*trial("constant", n=400)).changes_with_time_
     assert RISAModel(over_time=True, errors="weibull", n_groups=2).fit(*trial("groups")).changes_with_time_
+    assert (
+        RISAModel(over_time="auto", errors="flexible", n_groups=1).fit(*trial("delayed")).changes_with_time_
+    )
     for settings in ({"over_time": False}, {"over_time": "auto", "errors": "weibull"}):
         assert not RISAModel(**settings).fit(*trial("delayed")).changes_with_time_
 
