@@ -1,6 +1,7 @@
 """A fit in plain words, shared by the printed summary and the report."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import pandas as pd
@@ -12,13 +13,14 @@ from risa_torch.model import RISAModel
 from risa_torch.model.summary import Z95
 from risa_torch.networks.network import Network
 from risa_torch.reading.names import quote
-from risa_torch.report import limits, modifiers, validated
+from risa_torch.report import alternative, limits, modifiers, over_time, validated
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.shown import (
     LOWER,
     UPPER,
     amount,
     block,
+    changing_columns,
     coefficients,
     effect_columns,
     figure,
@@ -26,43 +28,69 @@ from risa_torch.report.shown import (
     level_of,
     listed,
     percent,
+    reference_of,
     shared_columns,
+    step_in_words,
+    with_reference,
 )
+
+_MISFIT = "The best model found does not fit these data"
+_CONTROL = re.compile(r"\b(placebo|control|sham|untreated|standard|usual care)\b", re.IGNORECASE)
 
 
 def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None) -> str:
     """How many groups, in what they differ, and whether the data or the user decided."""
     count, columns, shared = model.n_groups_, effect_columns(coding), shared_columns(model, coding)
     in_cure = [name for name in block(model.summary, "cure").index if name in columns]
-    cure = ", with a cured share" if model.cured_ > 0 else ""
-    cure += f" that depends on {listed(in_cure)}" if in_cure else ""
+    changing = changing_columns(model, coding)
+    extras = _extras(model, in_cure, changing)
+    if "misfit" in model.diagnostics_.warnings:
+        if test is not None and test.rejects:  # that test holds under a wrong law of the errors
+            return f"{_MISFIT}, and the effect of {listed(columns)} may differ between subjects"
+        return f"{_MISFIT}, so it shows neither groups nor their absence"
+    if (other := model._fit.alternative) is not None:
+        return alternative.headline(model, coding, other)
     if model.n_groups is not None:
-        return f"{count} group{'s' if count > 1 else ''}, as requested{cure}"
+        return f"{count} group{'s' if count > 1 else ''}, as requested{extras}"
     if count > 1:
         if columns and set(columns) <= set(shared):
-            return f"The data point to {count} kinds of subject but one effect of {listed(columns)}{cure}"
+            return f"The data point to {count} kinds of subject but one effect of {listed(columns)}{extras}"
         if limits.by_test(model):
             who = "The test of modifiers points" if limits.overruled(model) else "The data point"
             # Only a column that stands out after the search is named.
             shown = [] if test is None else [row.covariate for row in test.modifiers if row.p <= 0.05]
             named = [name for name in gate_columns(model, coding) if test is None or name in shown]
             marks = listed(named) if named else "the candidates together"
-            return f"{who} to {count} groups, marked by {marks}{cure}"
+            return f"{who} to {count} groups, marked by {marks}{extras}"
         if "spread" in model.diagnostics_.warnings:
             return (
-                f"The data point to {count} groups{cure}, or to one whose spread depends on {listed(columns)}"
+                f"The data point to {count} groups{extras}, or to one whose spread depends on "
+                f"{listed(columns)}"
             )
-        return f"The data point to {count} groups{cure}"
+        return f"The data point to {count} groups{extras}"
     if test is not None and test.rejects:
-        return f"One group{cure}, but the effect of {listed(columns)} may differ between subjects"
+        return f"One group{extras}, but the effect of {listed(columns)} may differ between subjects"
+    if model.rho_se_.isinf().all():
+        return "These data cannot determine an effect, nor whether it differs"
     if not limits.was_searched(model):
-        return f"One group{cure}: hidden subgroups were not looked for"
+        return f"One group{extras}: hidden subgroups were not looked for"
     if limits.baseline_wins(model):
-        return f"One group{cure}, but subjects may differ in baseline"
-    if in_cure:
-        return f"One group{cure}"
+        return f"One group{extras}, but subjects may differ in baseline"
+    if in_cure or changing:
+        return f"One group{extras}"
     where = f" in the effect of {listed(columns)}" if columns == coding.varying.names else ""
-    return f"One group{cure}: no evidence of {'other ' * bool(cure)}hidden subgroups{where}"
+    return f"One group{extras}: no evidence of {'other ' * bool(extras)}hidden subgroups{where}"
+
+
+def _extras(model: RISAModel, in_cure: list[str], changing: list[str]) -> str:
+    """What the model has besides groups, as a clause of the headline."""
+    parts = []
+    if model.cured_ > 0:
+        parts.append(f"a cured share that depends on {listed(in_cure)}" if in_cure else "a cured share")
+    if changing:
+        changes = "changes" if model.over_time == "auto" else "is allowed to change"
+        parts.append(f"an effect of {listed(changing)} that {changes} with time")
+    return f", with {' and '.join(parts)}" if parts else ""
 
 
 def sample_size(model: RISAModel, coding: Coding, dropped: Sequence[object]) -> str:
@@ -99,33 +127,56 @@ def _effect(
         return f"the baseline time{where} {value}"
     if not row["is_known"]:
         return f"the effect of {' = '.join(level_of(name) or [name])} on {of} cannot be determined"
-    step = "unit of" if row["step"] == 1 else f"step of {amount(row['step'])} in"
-    change = " = ".join(level_of(name) or [f"each {step} {name}"])
-    return f"{change} multiplies {of} by {estimate}"
+    return f"{step_in_words(name, row['step'], coding)} multiplies {of} by {estimate}"
 
 
 def effects(model: RISAModel, coding: Coding) -> list[str]:
     """One sentence for each group, then for what they share, their spreads and a cured share."""
+    if "misfit" in model.diagnostics_.warnings:
+        return ["No effect is stated, since the model's survival curves differ from the data's."]
     table, sentences = coefficients(model, coding), []
     subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
 
-    def sentence(who: str, rows: pd.DataFrame) -> str:
-        return f"{who}: {'; '.join(_effect(name, row, model, coding) for name, row in rows.iterrows())}."
+    def sentence(who: str, rows: pd.DataFrame, group: int = 0) -> str:
+        clauses = (
+            over_time.effect(model, coding, name, group)
+            if row["changes"]
+            else _effect(name, row, model, coding)
+            for name, row in rows.iterrows()
+        )
+        return f"{who}: {'; '.join(clauses)}."
 
     for k, share in enumerate(model.proportions_.tolist()):
         who = f"Group {k}, about {percent(share)} of {subjects}"
         if model.n_groups_ == 1:
             who = "All subjects" if model.cured_ == 0 else f"Among {subjects}"
-        sentences.append(sentence(who, block(table, f"group {k}")))
+        sentences.append(sentence(who, block(table, f"group {k}"), k))
     if shared := shared_columns(model, coding):
         rows = block(table, "common").loc[shared]
         sentences.append(sentence("In all groups, since the data do not show that this differs", rows))
+    sentences += _other_references(coding)
+    sentences += over_time.how_to_read(model, coding)
     if "group 0" in block(table, "spread").index:
         scales = (f"{figure(sigma)} in group {k}" for k, sigma in enumerate(model.group_sigma_.tolist()))
         sentences.append(f"Each group has its own spread: the scale of log time is {', '.join(scales)}.")
     if model.cured_ > 0:
         sentences.append(_cured(model, coding, block(table, "cure")))
+    if (other := model._fit.alternative) is not None:
+        sentences.append(alternative.in_words(model, coding, other))
     return sentences if model._fit.network is None else [*sentences, _network(model, model._fit.network)]
+
+
+def _other_references(coding: Coding) -> list[str]:
+    """How to compare with a level that is named like a control, where it is not the reference."""
+    levels = filter(None, map(level_of, coding.varying.names))
+    return [
+        f"The reference level of {factor} is {reference}. To compare with {level} instead, write "
+        f'"{with_reference(factor, level)}" in the varying formula.'
+        for factor, level in levels
+        if _CONTROL.search(level)
+        and (reference := reference_of(factor, coding))
+        and not _CONTROL.search(reference)
+    ]
 
 
 def _network(model: RISAModel, network: Network) -> str:

@@ -4,7 +4,16 @@ import math
 
 from risa_torch.formulas.coding import Coding
 from risa_torch.model import RISAModel
-from risa_torch.report.shown import amount, effect_columns, figure, level_of, listed, shared_columns
+from risa_torch.report.alternative import is_about_baselines
+from risa_torch.report.shown import (
+    amount,
+    effect_columns,
+    figure,
+    level_of,
+    listed,
+    shared_columns,
+    with_reference,
+)
 from risa_torch.selection.compared import BASELINE_RIVAL
 
 _WIDEST = math.log(1000)  # a bound beyond this rules out nothing that anyone would claim
@@ -45,8 +54,12 @@ def baseline_wins(model: RISAModel) -> bool:
 
 def scope(model: RISAModel, coding: Coding) -> list[str]:
     """Sentences on how far the number of groups can be taken."""
-    if not was_searched(model):
+    if not was_searched(model) or is_about_baselines(model):
         return []
+    if (
+        "misfit" in model.diagnostics_.warnings
+    ):  # the bound rests on the model, but a rival may explain the gap
+        return _rivals(model, coding) if model.n_groups_ == 1 else []
     if gap := overruled(model):
         return [
             "The test of modifiers chose these groups. The criterion, which asks more of a group, "
@@ -113,9 +126,7 @@ def _among_whom(model: RISAModel, coding: Coding) -> list[str]:
     )
     ways = [] if "Intercept" in coding.varying.names else [f'"1 + {coding.varying.formula}"']
     if levels[0] and levels[0][0].strip("`") in coding.levels:
-        factor, level = levels[0]
-        factor = factor if factor.isidentifier() else f"`{factor.strip('`')}`"
-        ways.append(f'"C({factor}, contr.treatment({level!r}))", which changes the reference level')
+        ways.append(f'"{with_reference(*levels[0])}", which changes the reference level')
     text = (
         f"Only the {model.n_subjects_ - others:,} subjects with {who} can show such groups, so none "
         f"were looked for among the other {others:,}."

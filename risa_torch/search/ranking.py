@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from functools import cached_property
 
+from risa_torch.mixture.spec import Spec
+from risa_torch.search.equal_terms import EqualTerms
 from risa_torch.search.objections import Objection, has_lasting_group
 from risa_torch.search.plan import Option, Plan
 from risa_torch.search.sample import Fit
@@ -12,13 +14,15 @@ CLEARLY = 6.0  # a gap in the criterion that counts as strong evidence
 
 
 def is_rival(fit: Fit) -> bool:
-    """Whether the fit explains the data with one effect of z for all.
+    """Whether the fit explains the data with one effect of z for all subjects and all times.
 
     It may meet an objection: a few late outliers are no finding, but they are an explanation. Only an
     objection to groups' own spreads, or to a cure that depends on z, rules it out.
     """
     spec = fit.spec
-    return not spec.effects_differ and not (fit.objection and (spec.own_spread or spec.cure_depends_on_z))
+    if spec.effects_differ or spec.changes_with_time or spec.shared_change:
+        return False
+    return not (fit.objection and (spec.own_spread or spec.cure_depends_on_z))
 
 
 class Ranking:
@@ -27,7 +31,7 @@ class Ranking:
     def __init__(self, plan: Plan, fits: Iterable[Fit]) -> None:
         self.plan, self.fits = plan, sorted(fits, key=lambda fit: fit.criterion)
         self._allowed = [fit for fit in self.fits if plan.reports(fit.spec)]
-        self._answers = [fit for fit in self._allowed if plan.n_groups in (None, fit.k)]
+        self.answers = [fit for fit in self._allowed if plan.n_groups in (None, fit.k)]
 
     def objection(self, fit: Fit) -> Objection | None:
         """Why the fit may not be reported: a fault of its own, or a plainer explanation that does as well."""
@@ -36,8 +40,10 @@ class Ranking:
             return fit.objection
         if spec.effects_differ and fit.criterion >= self._rival_criterion:
             return Objection.RIVAL
-        if not spec.cure and (spec.family.long_tail or has_lasting_group(spec, fit.sizes)):
-            cured = (other for other in self._answers if other.spec.cure and not other.objection)
+        if self._loses_on_equal_terms(spec):
+            return Objection.EQUAL_TERMS
+        if not spec.cure and (spec.family.long_tail or spec.late or has_lasting_group(spec, fit.sizes)):
+            cured = (other for other in self.answers if other.spec.cure and not other.objection)
             if any(other.k <= fit.k and other.criterion < fit.criterion + CLEARLY for other in cured):
                 return Objection.IMITATES_CURE
         if spec.own_spread and self.plan.own_spread is Option.OPTIONAL and not self._has_groups:
@@ -47,7 +53,7 @@ class Ranking:
     @cached_property
     def winner(self) -> Fit:
         """If every fit with a fixed K meets an objection, the best of them is reported all the same."""
-        return self._best(self._answers)
+        return self._best(self.answers)
 
     @cached_property
     def by_size(self) -> dict[int, Fit]:
@@ -62,6 +68,44 @@ class Ranking:
     @cached_property
     def baseline_rival(self) -> Fit | None:
         return next((fit for fit in self._rivals if fit.k > 1), None)
+
+    @cached_property
+    def constant(self) -> Fit | None:
+        """The best answer with one effect for all subjects and all times."""
+        return next((fit for fit in self.answers if is_rival(fit) and not fit.objection), None)
+
+    @cached_property
+    def periods(self) -> Fit | None:
+        """The best answer with a change point, among those with no fault of their own."""
+        return next((fit for fit in self.answers if fit.spec.late and not fit.objection), None)
+
+    @cached_property
+    def equal_terms(self) -> EqualTerms | None:
+        """The comparison at that change point, once a change for all subjects has been fitted there."""
+        point = self.periods and self.periods.spec.change_point
+        shared = [fit for fit in self.fits if fit.spec.shared_change and fit.spec.change_point == point]
+        if not shared:
+            return None
+        fits = [fit for fit in (*self.answers, *shared) if not fit.objection]
+        has_groups = any(
+            fit.spec.effects_differ and fit.criterion < self._rival_criterion
+            for fit in fits
+            if not fit.spec.shared_change
+        )
+        return EqualTerms.of(fit for fit in fits if has_groups or not fit.spec.effects_differ)
+
+    @cached_property
+    def changing(self) -> Fit | None:
+        """The best answer with an effect that changes with time."""
+        fits = [fit for fit in self.answers if fit.spec.changes_with_time]
+        return self._best(fits) if fits else None
+
+    def _loses_on_equal_terms(self, spec: Spec) -> bool:
+        if self.equal_terms is None:
+            return False
+        if spec.late:
+            return not self.equal_terms.favour_periods
+        return spec.effects_differ and self.equal_terms.favour_periods and not self.plan.over_time.required
 
     @cached_property
     def with_common_spread(self) -> "Ranking":
