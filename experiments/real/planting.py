@@ -108,4 +108,6 @@ def with_hazard_ratio(name: str, ratio: float, rng: np.random.Generator) -> Tria
     due = rng.exponential(size=len(rows)) / (relative[rows] * ratio**coin)
     time = np.interp(due, [0, *baseline], [0, *baseline.index], right=np.inf)
     limit = _censoring_times(table, rng)
-    return Trial(coin.astype(float), table.x, time <= limit, np.minimum(time, limit), np.ones_like(coin), [])
+    event = time <= limit
+    x = table.x.loc[:, table.x[event].nunique() > 1]  # a rare level may have drawn no event
+    return Trial(coin.astype(float), x, event, np.minimum(time, limit), np.ones_like(coin), [])
