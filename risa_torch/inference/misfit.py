@@ -37,6 +37,8 @@ class Misfit:
 def misfit(data: SurvivalData, model: Predictive) -> Misfit | None:
     """For rows of the fitted data, and the model's distribution for each."""
     z, time, event, weight = (part.cpu().numpy() for part in (data.z, data.time, data.event, data.row_weight))
+    if not event.any():  # as among some rows of very large data with rare events
+        return None
     ends, weight, levels = _period_ends(time, event), weight[:, None], dict(_levels(z, data.names["z"]))
     events, hazard, at_risk = _by_period(data, model, ends)
     unit = np.arange(len(weight)) if data.cluster is None else data.cluster.cpu().numpy()

@@ -85,3 +85,19 @@ def test_a_column_with_many_values_is_checked_in_thirds():
     with pytest.warns(RISAWarning, match=r"subjects with dose from [\d.]+ to"):
         time = np.exp(np.where(abs(z - 1.5) < 0.5, 1, 0) + rng.normal(size=1500))
         RISAModel(n_groups=1).fit(z, None, np.ones(1500), time, names={"z": ["dose"]})
+
+
+def test_rows_without_an_event_show_no_misfit():
+    data = check_data(
+        np.arange(20.0),
+        None,
+        np.arange(20) > 9,
+        np.arange(1.0, 21),
+        None,
+        names=None,
+        fit_intercept=True,
+        device=None,
+    )
+    censored = data.rows(~data.event)
+    zero = torch.zeros_like(censored.z)
+    assert misfit(censored, Predictive(zero, zero, zero, get_family("normal").start)) is None
