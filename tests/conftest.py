@@ -1,5 +1,8 @@
 import os
 
+# Before torch loads. Its idle threads would otherwise spin, and take the cores from the other test worker.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+
 import pytest
 import torch
 from hypothesis import settings
