@@ -5,7 +5,7 @@ from torch import Tensor
 
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.derivatives import periods_of, predictors, residuals
+from risa_torch.mixture.derivatives import distances, periods_of, predictors
 from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.params import Params
 from risa_torch.search.prepare import Prepared
@@ -21,7 +21,7 @@ def failure_times(data: MixtureData, fit: Params, uniform: Tensor) -> Tensor:
     sigma, law = log_sigma.exp().expand_as(location), fit.law
     at_entry = torch.ones_like(location)
     if data.entry is not None:
-        r = residuals(data, fit, data.entry.nan_to_num(neginf=0)[None])[0].T.double()
+        r = distances(data, fit, found, data.entry.nan_to_num(neginf=0)[None])[0].T / sigma
         at_entry = torch.where(data.entry.isfinite(), law.log_survival(r).exp(), 1.0)
     odds_of_cure = (
         torch.zeros_like(location[:1]) if found.cure_logit is None else found.cure_logit[0].T.double().exp()

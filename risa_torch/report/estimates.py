@@ -12,7 +12,7 @@ from risa_torch.reading.names import find_name
 from risa_torch.report.analysis import Analysis, to_numpy
 from risa_torch.report.limits import overruled
 from risa_torch.report.over_time import contrast
-from risa_torch.report.shown import LOWER, UPPER, changing_columns, coefficients, shared_columns, stated
+from risa_torch.report.shown import LOWER, UPPER, coefficients, shared_columns, stated
 from risa_torch.report.style import (
     GREY,
     colour,
@@ -84,7 +84,7 @@ def plot_over_time(fitter: Analysis, ax: Axes, *, covariate: str) -> Axes:
         name, curve = f"group {k}", table.loc[k]
         ax.fill_between(times, curve["lower"], curve["upper"], color=colour(name), alpha=0.15, linewidth=0)
         ax.plot(times, curve["estimate"], color=colour(name), linewidth=2, label=name * (model.n_groups_ > 1))
-    if covariate in changing_columns(model, coding, ["late_effect"]):
+    if model._fit.time_ratios.late_effect[column] != 0:
         ax.axvline(model.change_point_ or 0, color="black", linestyle=":", label="change point")
     ax.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
     time_axis(ax, fitter)

@@ -56,9 +56,8 @@ def scope(model: RISAModel, coding: Coding) -> list[str]:
     """Sentences on how far the number of groups can be taken."""
     if not was_searched(model) or is_about_baselines(model):
         return []
-    if (
-        "misfit" in model.diagnostics_.warnings
-    ):  # the bound rests on the model, but a rival may explain the gap
+    if "misfit" in model.diagnostics_.warnings:
+        # The bound rests on the model, but a rival may explain the gap.
         return _rivals(model, coding) if model.n_groups_ == 1 else []
     if gap := overruled(model):
         return [

@@ -1,5 +1,6 @@
 """An effect that changes with time in words."""
 
+import itertools
 from collections.abc import Callable
 
 import torch
@@ -9,7 +10,6 @@ from risa_torch.model import RISAModel
 from risa_torch.model.over_time import LogRatios, with_limits
 from risa_torch.report.shown import (
     amount,
-    changing_columns,
     figure,
     in_series,
     level_of,
@@ -83,7 +83,7 @@ def how_to_read(model: RISAModel, coding: Coding) -> list[str]:
             "The time of the change was chosen from the data, and the intervals take it as given. The true "
             "change may be more gradual."
         )
-    if in_spread := changing_columns(model, coding, ["z_spread"]):
+    if in_spread := list(itertools.compress(coding.varying.names, model._fit.time_ratios.z_spread.tolist())):
         sentences.append(
             f"The spread of log time depends on {listed(in_spread)}, so no single time ratio describes it. A "
             "ratio at some time is that time, divided by the one at which the comparison subjects reach the "

@@ -106,16 +106,9 @@ def shared_columns(model: RISAModel, coding: Coding) -> list[str]:
     return [name for name, varies in flags if model.n_groups_ > 1 and not varies]
 
 
-def changing_columns(
-    model: RISAModel, coding: Coding, blocks: Iterable[str] = ("late_effect", "z_spread")
-) -> list[str]:
-    """The columns of the varying formula whose effect changes with time, by way of one of these blocks."""
-    slopes = [model._fit.estimate.tensors.get(name) for name in blocks]
-    return [
-        name
-        for j, name in enumerate(coding.varying.names)
-        if any(values is not None and values[j] != 0 for values in slopes)
-    ]
+def changing_columns(model: RISAModel, coding: Coding) -> list[str]:
+    """The columns of the varying formula whose effect changes with time."""
+    return [coding.varying.names[column] for column in model._fit.time_ratios.changing]
 
 
 def gate_columns(model: RISAModel, coding: Coding) -> list[str]:

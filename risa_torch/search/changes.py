@@ -15,14 +15,18 @@ _FIRST = 4  # of those, the number that are tried before the search moves among 
 _MOST_EVENTS = 20_000  # of the shuffled rows
 
 
+def is_two_valued(z: Tensor) -> Tensor:
+    """Whether each column has at most two values, ``(q,)``."""
+    return ((z == z.amin(0)) | (z == z.amax(0))).all(0)
+
+
 def reference_values(z: Tensor) -> Tensor:
     """The z ``(q,)`` of those whose time keeps its pace: 0, or as near as the data come.
 
     Of two values that are not 0, it is the lower.
     """
     low, high = z.amin(0), z.amax(0)
-    two_valued = ((z == low) | (z == high)).all(0)
-    return torch.where(two_valued & (high != 0), low, torch.zeros_like(low).clamp(low, high))
+    return torch.where(is_two_valued(z) & (high != 0), low, torch.zeros_like(low).clamp(low, high))
 
 
 @dataclass(frozen=True)

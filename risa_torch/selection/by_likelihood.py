@@ -36,7 +36,9 @@ PATH_EVENTS = 120  # the path only proposes starts, so it runs on a subsample wi
 PATH_ITERATIONS = 48  # and stops after this many iterations
 
 
-def select_by_likelihood(given: SurvivalData, settings: Settings, tick: Tick) -> Result:
+def select_by_likelihood(
+    given: SurvivalData, settings: Settings, tick: Tick, *, check_fit: bool = True
+) -> Result:
     """Search over the models, and report the winner in the user's units."""
     source, place = without_repeats(given)
     sparse = (
@@ -48,7 +50,8 @@ def select_by_likelihood(given: SurvivalData, settings: Settings, tick: Tick) ->
     found = search(prepared.data, plan, lambda one, most: partition_starts(one, path, counted, most))
     gate = choose_membership(source, prepared, found, settings) if sparse else None
     result = _report(prepared, found, gate, restore_path(path, prepared.scaling), weights, settings)
-    if settings.rivals and not (prepared.coarse or prepared.at_visits):  # those have their own warnings
+    # Coarse times and visits have their own warnings.
+    if check_fit and settings.rivals and not (prepared.coarse or prepared.at_visits):
         said = cautions.about_the_fit(replace(prepared, source=source), result) | result.diagnostics.warnings
         result = replace(result, diagnostics=replace(result.diagnostics, warnings=said))
     if place is not None and result.subjects is not None:

@@ -9,6 +9,7 @@ from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.params import Params
+from risa_torch.search.changes import is_two_valued
 from risa_torch.search.conversions import converted
 from risa_torch.search.covariates import spread_features
 from risa_torch.search.criterion import Counts
@@ -43,9 +44,8 @@ def unseen_effects(
     counted = (exposed * data.row_weight).T
     events = (membership * data.event) @ counted
     least = events.new_tensor([least_events(total, len(data.z)) for total in events.sum(0).tolist()])
-    fails = -params.law.log_survival(residuals(data.rows(slice(_ROWS)), params, last[None, :_ROWS]))[
-        0
-    ].T.expm1()
+    at_the_end = residuals(data.rows(slice(_ROWS)), params, last[None, :_ROWS])[0]
+    fails = -params.law.log_survival(at_the_end).T.expm1()
     share = membership.mean(1, keepdim=True)
     chance = fails @ counted[:_ROWS] / counted[:_ROWS].sum(0)
     beyond = chance < 0.5 * ((share * chance).sum(0) - share * chance) / (1 - share)
@@ -90,8 +90,7 @@ def about_the_spread(prepared: Prepared, found: Found) -> dict[str, str]:
         return {}
     if (z := z[:, z.amin(0) < z.amax(0)][prepared.order]).shape[1] == 0:
         return {}
-    two_valued = ((z == z.amin(0)) | (z == z.amax(0))).all(0)
-    two_sided = (z.amin(0) < 0) & ~two_valued
+    two_sided = (z.amin(0) < 0) & ~is_two_valued(z)
     # log σ may be linear in z, or grow with the distance from 0 as a random effect would make it.
     sizes = (z[:, two_sided].square() / z[:, two_sided].square().mean(0) + 0.25).log()
     sample, added = found.sample.with_more_spread(spread_features(torch.cat([z, sizes], dim=1)).T)

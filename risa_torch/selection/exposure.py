@@ -57,7 +57,7 @@ def fit_strata(data: SurvivalData, settings: Settings) -> Result:
     """One group with no cure and no change with time, so that a time ratio is z's whole effect."""
     plain = replace(settings, n_groups=1, cure=Option.NEVER, over_time=Option.NEVER, dtype=torch.float64)
     return select_by_likelihood(
-        replace(data, w=data.w[:, :0], names=data.names | {"w": []}), plain, lambda _: None
+        replace(data, w=data.w[:, :0], names=data.names | {"w": []}), plain, lambda _: None, check_fit=False
     )
 
 

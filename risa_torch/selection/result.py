@@ -47,11 +47,8 @@ class Subjects:
         covariates: Covariates,
         over_time: OverTime | None = None,
     ) -> "Subjects":
-        labels, found, log_time = (
-            membership.argmax(1),
-            estimate.predictors(covariates),
-            data.time.log()[:, None],
-        )
+        labels, found = membership.argmax(1), estimate.predictors(covariates)
+        log_time = data.time.log()[:, None]
         if over_time is not None and found.late_effect is not None:
             log_time = Periods(found.late_effect, over_time.change_point).rescaled(log_time)
         residuals = log_time - found.location

@@ -22,6 +22,10 @@ CHANGE_COST = 4.0
 CHANGE_POINT_COST = 4.0  # about what the best of all the change points gains over one that is given
 
 
+def _column_cost(spec: Spec) -> float:
+    return CHANGE_COST + choice_cost(len(spec.varying.columns))
+
+
 class _OfZ(Block):
     """Slopes in z, which is measured from its reference values."""
 
@@ -49,7 +53,7 @@ class SpreadByZ(_OfZ):
         return spec.z_spread
 
     def cost(self, spec: Spec, p: int) -> float:
-        return (CHANGE_COST + choice_cost(len(spec.varying.columns))) * len(spec.z_spread)
+        return _column_cost(spec) * len(spec.z_spread)
 
 
 class LateEffect(_OfZ):
@@ -71,8 +75,7 @@ class LateEffect(_OfZ):
         return (0,) * spec.shared_change + tuple(1 + j for j in spec.late)
 
     def cost(self, spec: Spec, p: int) -> float:
-        of_columns = (CHANGE_COST + choice_cost(len(spec.varying.columns))) * len(spec.late)
-        return of_columns + CHANGE_POINT_COST * bool(spec.late)
+        return _column_cost(spec) * len(spec.late) + CHANGE_POINT_COST * bool(spec.late)
 
     def to_user_units(self, params: "Params", units: Units) -> dict[str, Tensor]:
         return {self.name: super().to_user_units(params, units)[self.name][:, 1:]}
