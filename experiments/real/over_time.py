@@ -1,4 +1,4 @@
-"""Measure ``over_time="auto"`` on real data with a planted effect, and write its table into the docs."""
+"""Measure how effects planted in real data are reported, and write the table into the docs."""
 
 import warnings
 from typing import Annotated
@@ -14,7 +14,7 @@ from experiments.real.planting import plant, with_hazard_ratio
 from experiments.real.sources import EIGHT, SOURCES, load
 from risa_torch import RISAModel
 
-REPORTED_SEED = 2035
+REPORTED_SEED = 2036
 RUNS = 20
 DESIGNS = {
     "placebo": tuple(SOURCES),
@@ -30,8 +30,8 @@ def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
     trial = with_hazard_ratio(name, 0.5, rng) if design == "hazard ratio" else plant(table, design, rng)
     inputs = trial.coin, trial.x.to_numpy(), trial.event, trial.time
     with warnings.catch_warnings(action="ignore"):
-        model = RISAModel(over_time="auto").fit(*inputs)
-        tested = RISAModel(over_time="auto").fit(*inputs, w=inputs[1]) if design in _TESTED else None
+        model = RISAModel().fit(*inputs)
+        tested = RISAModel().fit(*inputs, w=inputs[1]) if design in _TESTED else None
     groups = model.n_groups_ > 1
     return {
         "Groups": groups,

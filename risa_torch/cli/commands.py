@@ -128,7 +128,7 @@ def fit(
     ] = None,
     over_time: Annotated[
         Literal["auto", "yes", "no"] | None,
-        option("--over-time", None, "Whether an effect of --varying changes with time. Default: no."),
+        option("--over-time", None, "Whether an effect of --varying changes with time. Default: auto."),
     ] = None,
     start: Annotated[
         Literal["ridge", "search"] | None, option("--start", None, "Where the modified BIC's path starts.")

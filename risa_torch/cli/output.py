@@ -15,7 +15,8 @@ import pandas as pd
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.report import findings, limits
-from risa_torch.report.shown import gate_columns
+from risa_torch.report.overall import overall_effects
+from risa_torch.report.shown import gate_columns, graded_by
 from risa_torch.tables import RISAFitter
 
 FIT_FILES = REPORT_FILE, MEMBERSHIP_FILE, MODEL_FILE = "report.html", "memberships.csv", "model.safetensors"
@@ -106,7 +107,11 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
         "change_point": model.change_point_,
         "effect_bound": None if bound is None else bound.tolist(),
         "headline": findings.headline(model, fitter._coding, fitter._modifiers()),
-        "findings": [*findings.effects(model, fitter._coding), *limits.scope(model, fitter._coding)],
+        "findings": [
+            *overall_effects(fitter),
+            *findings.effects(model, fitter._coding),
+            *limits.scope(model, fitter._coding),
+        ],
         **_modifier_record(fitter),
         "selection": model.selection_.reset_index().to_dict("records"),
         "rivals": model.rivals_.reset_index().to_dict("records"),
@@ -122,6 +127,7 @@ def _modifier_record(fitter: RISAFitter) -> dict[str, Any]:
     return {
         "randomised": fitter._coding.randomised,
         "in_gate": gate_columns(fitter.model_, fitter._coding),
+        "graded_by": graded_by(fitter.model_, fitter._coding),
         "modifiers": test and {"p_value": test.p_value, "table": [vars(row) for row in test.modifiers]},
         "validation": found
         and {

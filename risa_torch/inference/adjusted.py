@@ -1,7 +1,7 @@
 """The model in which the effect of z is the same for all, made safe against covariates' own effects."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -35,6 +35,11 @@ class Adjusted:
     cross: Tensor  # (P, n): minus their derivatives in the location
     inverse: Tensor  # (P, P): of their information
 
+    def moved(self, shift: Tensor) -> "Adjusted":
+        """To first order, if ``shift`` ``(n,)`` were added to the location."""
+        score, nuisance = self.score - self.curvature * shift, self.nuisance - self.cross * shift
+        return replace(self, score=score, nuisance=nuisance)
+
 
 def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
     """Add to the search's best single group the shapes of x and ``w`` that predict the outcome or z.
@@ -43,9 +48,7 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
     baseline, so a covariate's own effect is what is looked for, and nothing is added.
     """
     sample, z = found.sample, prepared.source.z[prepared.order].T
-    one_group = [fit for fit in found.ranking.fits if fit.k == 1]
-    fit = best_of([fit for fit in one_group if not fit.spec.cure] or one_group)
-    fit = _with_periods(sample, _log_concave(sample, fit.params.but(cure=())))
+    fit = _one_group(found)
     data, weight = sample.data, sample.data.row_weight.double()
     predictors = []  # of each column of z
     if not fit.spec.varying.baseline:
@@ -81,6 +84,16 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
         by_parameter(data, params, curvature)[free.tolist()],
         torch.linalg.pinv(information.nan_to_num(0, 0, 0), hermitian=True).to(weight),
     )
+
+
+def _one_group(found: Found) -> Fit:
+    """Without a cure. A change with time that lost to groups is left out, since it would imitate them."""
+    sample, fits = found.sample, [fit for fit in found.ranking.fits if fit.k == 1]
+    params = best_of([fit for fit in fits if not fit.spec.cure] or fits).params.but(cure=())
+    spec = found.fit.spec
+    if spec.effects_differ and not (spec.changes_with_time or sample.plan.n_groups):
+        return _log_concave(sample, params.as_spec(params.spec.constant_in_time()))
+    return _with_periods(sample, _log_concave(sample, params))
 
 
 def _log_concave(sample: Sample, params: Params) -> Fit:

@@ -106,8 +106,8 @@ def misfit_warning(found: Misfit | None) -> dict[str, str]:
     return {
         "misfit": f"The model does not reproduce the data. Of {found.subjects}, about {found.observed:.0%} "
         f"have no event by time {time:,g}, but the model gives {found.fitted:.0%}. Do not rely on its time "
-        "ratios or predictions. Let the effect change with time (over_time or --over-time), let the baseline "
-        "differ between groups (a constant in z), or fit each level alone."
+        "ratios or predictions. Let the effect change with time, if that was ruled out; let the baseline "
+        "differ between groups (a constant in z); or fit each level alone."
     }
 
 

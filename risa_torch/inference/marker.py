@@ -1,4 +1,4 @@
-"""The shapes by which covariates may mark a group, and the score that averages some of them.
+"""The shapes by which covariates may change an effect, and the score that averages some of them.
 
 A shape depends on a covariate through its rank, so neither its units nor its outliers matter.
 """
@@ -16,15 +16,18 @@ _KNOTS = 20
 _ROWS = 2**14  # whose terms are held at once
 _RISING, _FALLING, _ONE = (0.0, 1.0), (1.0, 0.0), (-2.0, -1.0)
 _HIGH, _LOW = (0.3, 0.7), (0.7, 0.3)
+_BANDS = (0.1, 0.4), (0.2, 0.5), (0.3, 0.7), (0.5, 0.8), (0.6, 0.9), (0.4, 0.6), (0.2, 0.8)
 # Each shape: the ranks at which its first ramp is 0 and 1, the same for its second, whether the two are
 # added rather than multiplied, and its prior probability.
 _SINGLE = [
-    (*_RISING, *_ONE, 0, 0.2),
-    *((c / 10 - 0.05, c / 10 + 0.05, *_ONE, 0, 0.3 / 9) for c in range(1, 10)),
+    (*_RISING, *_ONE, 0, 0.3),
+    (0.5, 0.0, 0.5, 1.0, 1, 0.03),  # a U shape
+    *((cut / 10 - 0.05, cut / 10 + 0.05, *_ONE, 0, 0.25 / 9) for cut in range(1, 10)),
+    *((a - 0.05, a + 0.05, b + 0.05, b - 0.05, 0, 0.04 / len(_BANDS)) for a, b in _BANDS),
 ]
 _PAIRED = [
-    *((*first, *second, 0, 0.3 / 4) for first in (_HIGH, _LOW) for second in (_HIGH, _LOW)),
-    *((*_RISING, *second, 1, 0.2 / 2) for second in (_RISING, _FALLING)),
+    *((*first, *second, 0, 0.22 / 4) for first in (_HIGH, _LOW) for second in (_HIGH, _LOW)),
+    *((*_RISING, *second, 1, 0.16 / 2) for second in (_RISING, _FALLING)),
 ]
 
 
@@ -59,7 +62,7 @@ class Ranks:
 
 @dataclass(frozen=True)
 class Terms:
-    """T functions of the ranks: trends, thresholds, and the corners, sums and contrasts of pairs."""
+    """T functions of the ranks: trends, U shapes, thresholds, bands, and pairs' corners and sums."""
 
     columns: Tensor  # (T, 2); a term in one column names it twice
     shapes: Tensor  # (T, 5), as in ``_SINGLE``
@@ -81,6 +84,11 @@ class Terms:
     def trends(self) -> Tensor:
         """Which terms are a column's rank itself, ``(T,)``."""
         return (self.shapes[:, :4] == self.shapes.new_tensor([*_RISING, *_ONE])).all(1)
+
+    @property
+    def steps(self) -> Tensor:
+        """Which terms divide the subjects into two kinds: thresholds, bands and corners, ``(T,)``."""
+        return (self.shapes[:, 1] - self.shapes[:, 0]).abs() < 0.5
 
     def __getitem__(self, index: slice | Tensor) -> "Terms":
         return Terms(self.columns[index], self.shapes[index])
@@ -127,6 +135,11 @@ class Marker:
     def __call__(self, w: Tensor) -> Tensor:
         """``(n,)``, differentiable in ``w`` ``(n, m)``."""
         return self.terms.total(self.weights, self.ranks(w[:, self.columns])) - self.centre
+
+    def basis(self, w: Tensor) -> Tensor:
+        """A constant, its columns of w less their means, and its terms, ``(n, 1 + c + T)``."""
+        own = w[:, self.columns]
+        return with_constant(torch.cat([own - self.means[self.columns], self.terms(self.ranks(own)).T], 1))
 
     def remainder(self, w: Tensor) -> Tensor:
         """What the line leaves of the score."""

@@ -19,12 +19,13 @@ from risa_torch.inference.marker import Marker, Ranks, Terms
 if TYPE_CHECKING:
     import pandas as pd
 
-LEVEL = 0.05  # at which the test earns a second group
+LEVEL = 0.05
 DRAWS = 999
-MOST_MARKERS = 3  # the columns that a marker may rest on
+MOST_MARKERS = 3  # the columns that one part of a marker may rest on, and the number of parts
 _LEAST_SHARE = 0.2  # of the leading column's posterior probability, which another needs to join it
 _SIGNAL = 9.0  # the prior variance of a real term's standardised statistic
-_PRIOR_ODDS = 0.02  # that some covariate modifies the effect: a tilt stays slight unless the test rejects
+_PRIOR_ODDS = 3.0  # that some candidate modifies the effect, since the user thought that each might
+_STRONG = 10.0  # the Bayes factor from which a further part joins the marker
 _UNITS = 2048  # more subjects or clusters are pooled at random into this many
 _AT_ONCE = 2**18  # terms × subjects
 
@@ -67,14 +68,9 @@ class Scan(NamedTuple):
     test: ModifierTest
     marker: Marker
     column: int  # of z
-    slope: float  # for each unit of the marker, if there is a modifier
-    slope_se: float
-    probability: float  # that there is one
-
-    @property
-    def tilt_variance(self) -> float:
-        """The posterior variance of the slope, which is 0 if there is no modifier."""
-        return self.probability * (self.slope_se**2 + (1 - self.probability) * self.slope**2)
+    slope: float  # of the standardised log time, for each unit of the marker, if there is a modifier
+    probability: float  # that there is one, among the marker's leading columns
+    is_step: bool  # whether its leading part is more likely a step than gradual
 
 
 def scan(
@@ -112,10 +108,13 @@ def scan(
 
     lead = int(log_weight.logsumexp(1).argmax())
     posterior = log_weight[lead].softmax(0)
-    marker, slope = _averaged(w, terms, posterior, step[lead])
-    slope_se = slope / (posterior @ statistic[lead].square()).sqrt().clamp(min=1e-9)
-    probability = (total + math.log(_PRIOR_ODDS)).sigmoid()
-    return Scan(test, marker, tested[lead], float(slope), float(slope_se), float(probability))
+    weights, mass = _posterior_mean(terms, posterior, step[lead], m)
+    if total > math.log(_STRONG):
+        weights = _with_further_parts(null, null.z[tested[lead]], terms, prior, ranks, unit, weights)
+    marker, slope = _marker(w, terms, weights)
+    probability = mass * (total + math.log(_PRIOR_ODDS)).sigmoid()
+    size, chance, of_step = torch.stack([slope, probability, posterior @ terms.steps.double()]).tolist()
+    return Scan(test, marker, tested[lead], size, chance, of_step > 0.5)
 
 
 def _units(cluster: Tensor | None, w: Tensor) -> Tensor:
@@ -183,15 +182,40 @@ def _by_column(log_weight: Tensor, terms: Terms, m: int) -> Tensor:
     return torch.zeros_like(own).scatter_add(1, index, (parts - top.gather(1, index)).exp()).log() + top
 
 
-def _averaged(w: Tensor, terms: Terms, posterior: Tensor, step: Tensor) -> tuple[Marker, Tensor]:
-    """The posterior mean of the change in the effect, over the terms in the few columns that matter."""
-    inclusion = torch.zeros_like(w[0]).index_add(0, terms.columns.flatten(), posterior.repeat_interleave(2))
+def _posterior_mean(terms: Terms, posterior: Tensor, step: Tensor, m: int) -> tuple[Tensor, Tensor]:
+    """The terms' weights ``(T,)`` if the modifier is among a few leading columns, and the chance of that."""
+    inclusion = posterior.new_zeros(m).index_add(0, terms.columns.flatten(), posterior.repeat_interleave(2))
     alone = terms.columns[:, 0] == terms.columns[:, 1]
     inclusion = inclusion.index_add(0, terms.columns[:, 0], -posterior * alone)
-    top, columns = inclusion.topk(min(MOST_MARKERS, w.shape[1]))
-    columns = columns[top > _LEAST_SHARE * top[0]].sort().values
-    place = torch.full_like(inclusion, -1, dtype=torch.long)
-    place[columns] = torch.arange(len(columns), device=w.device)
-    kept = (place[terms.columns] >= 0).all(1)
-    weights = posterior[kept] / posterior[kept].sum() * step[kept] * _SIGNAL / (1 + _SIGNAL)
-    return Marker.of(w, columns, Terms(place[terms.columns[kept]], terms.shapes[kept]), weights)
+    top, columns = inclusion.topk(min(MOST_MARKERS, m))
+    leads = torch.zeros_like(inclusion, dtype=torch.bool).scatter(0, columns, top > _LEAST_SHARE * top[0])
+    kept = posterior * leads[terms.columns].all(1)
+    return kept / kept.sum() * step * _SIGNAL / (1 + _SIGNAL), kept.sum()
+
+
+def _with_further_parts(
+    null: Adjusted, z: Tensor, terms: Terms, prior: Tensor, ranks: Tensor, unit: Tensor, weights: Tensor
+) -> Tensor:
+    """Scan what the ``weights`` leave, and add to them while the evidence is strong.
+
+    Pairs are left out, since a useless column would enter beside the rest of a real one's effect.
+    """
+    prior = prior * (terms.columns[:, 0] == terms.columns[:, 1])
+    for _ in range(MOST_MARKERS - 1):
+        fitted = terms[weights != 0].total(weights[weights != 0], ranks)
+        found = _statistics(null.moved(z * (fitted - fitted.mean())), z, terms, ranks, unit)
+        statistic, step = torch.cat([torch.stack(figures) for _, *figures, _ in found], 1)
+        log_weight = _log_bayes_factor(statistic) + prior.log()
+        if not (share := 1 - _STRONG / log_weight.logsumexp(0).exp()) > 0:
+            break
+        weights = weights + share * _posterior_mean(terms, log_weight.softmax(0), step, len(ranks))[0]
+    return weights
+
+
+def _marker(w: Tensor, terms: Terms, weights: Tensor) -> tuple[Marker, Tensor]:
+    """On the columns whose terms have a weight, with its standard deviation."""
+    columns = terms.columns[weights != 0].unique() if weights.any() else terms.columns[0, :1]
+    kept = torch.isin(terms.columns, columns).all(1)
+    return Marker.of(
+        w, columns, Terms(torch.searchsorted(columns, terms.columns[kept]), terms.shapes[kept]), weights[kept]
+    )

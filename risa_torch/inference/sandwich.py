@@ -6,6 +6,7 @@ from torch import Tensor
 from risa_torch.fusion.grouped import grouped_design
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
+from risa_torch.mixture.blocks.graded import GRADED
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import group_terms, on_device
 from risa_torch.mixture.em import location_information
@@ -92,9 +93,12 @@ def mixture_covariance(
         curvature = -group_terms(block, on_device(block, params))[1].hessian[0, 0].mT.clamp(max=0)
         weight = curvature * membership[:, alone] * excess[alone] * block.row_weight.square()
         meat[:size, :size] += location_information(block, weight)[0]
-    # Where a covariate separates the cured, the scores vanish and only the prior holds its slope.
-    meat, cure = meat.to(bread), params.layout.places["cure"].entries
-    meat[cure, cure] += torch.from_numpy(prior_precision(params.layout, params.spec)[cure, cure])
+    # A shrunken slope's error includes its prior's part. So does that of a covariate that separates the
+    # cured, where the scores vanish and only the prior holds the slope.
+    meat, prior = meat.to(bread), torch.from_numpy(prior_precision(params.layout, params.spec))
+    for name in params.layout.places.keys() & {"cure", *GRADED}:
+        entries = params.layout.places[name].entries
+        meat[entries, entries] += prior[entries, entries]
     flagged = params.at(torch.zeros_like(params.theta)).set(gate=coincident[:, None]).theta[0]
     undetermined = (flagged > 0) & torch.from_numpy(params.free[0])
     infinite = bread.new_zeros(len(bread)).masked_fill(undetermined, torch.inf)

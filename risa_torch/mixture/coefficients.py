@@ -80,7 +80,7 @@ def in_user_units(params: Params, units: Units) -> tuple[Coefficients, Tensor]:
     # The blocks' maps are affine, so their values at 0 and at the unit vectors give their derivatives.
     points = torch.cat([theta, 0 * theta, torch.diag(torch.ones_like(theta[0]))])
     batch, found = Params(params.layout, params.specs * len(points), points), dict[str, Tensor]()
-    for block in BLOCKS:
+    for block, _ in params.layout.widths:
         found |= block.to_user_units(batch, units) if block.in_model(params.spec) else {}
     estimate = Coefficients.of(**{name: values[0] for name, values in found.items()})
     estimate = estimate.but(sigma=estimate.sigma.exp())

@@ -52,7 +52,8 @@ class MixtureData:
 
     @cached_property
     def widths(self) -> Widths:
-        return tuple((block, len(self.designs.get(block.name, self.w[:1]))) for block in BLOCKS)
+        blocks = (block for block in BLOCKS if block.name in self.designs or not block.needs_design)
+        return tuple((block, len(self.designs.get(block.name, self.w[:1]))) for block in blocks)
 
     def columns(self, layout: Layout, name: str) -> Tensor:
         """The part of one block's design that a layout uses."""
@@ -63,7 +64,9 @@ class MixtureData:
 
     def design(self, layout: Layout) -> Tensor:
         """Those parts of all the blocks' designs."""
-        return torch.cat([self.columns(layout, name) for name in layout.places])
+        return torch.cat(
+            [self.columns(layout, name) for name, place in layout.places.items() if place.columns]
+        )
 
     def with_designs(self, **designs: Tensor) -> "MixtureData":
         return replace(self, designs=self.designs | designs)

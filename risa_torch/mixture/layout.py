@@ -56,6 +56,11 @@ class Layout:
         """The most groups that a model can have."""
         return self.places["rho"].shape[0]
 
+    @functools.cached_property
+    def filled(self) -> dict[str, Place]:
+        """The places that have entries. Most have none."""
+        return {name: place for name, place in self.places.items() if all(place.shape)}
+
 
 @functools.lru_cache(maxsize=4096)
 def layout_for(widths: Widths, specs: frozenset[Spec]) -> Layout:
@@ -103,9 +108,11 @@ def free_entries(layout: Layout, spec: Spec) -> NDArray:
 def prior_precision(layout: Layout, spec: Spec) -> NDArray:
     """The precision of the normal part of a model's prior, ``(P, P)``."""
     matrix = np.zeros((len(layout), len(layout)))
-    for block, entries, _, columns in layout.places.values():
-        if block.in_model(spec) and block.name not in spec.held:
-            matrix[entries, entries] = _precision(block, spec, layout.places[block.name].shape[0], columns)
+    for name, place in layout.filled.items():
+        if place.block.in_model(spec) and name not in spec.held:
+            matrix[place.entries, place.entries] = _precision(
+                place.block, spec, place.shape[0], place.columns
+            )
     return matrix
 
 
@@ -126,8 +133,8 @@ def absent_components(layout: Layout, spec: Spec) -> NDArray:
 def positions(old: Layout, new: Layout) -> NDArray:
     """For each entry of ``new``, its position in ``old``, or ``len(old)`` if it has none."""
     found = np.full(len(new), len(old))
-    for name, place in new.places.items():
-        source = old.places[name]
+    for name in new.filled.keys() & old.filled.keys():
+        place, source = new.places[name], old.places[name]
         rank = {column: j for j, column in enumerate(source.columns)}
         shared = [j for j, column in enumerate(place.columns) if column in rank]
         known = source.of(np.arange(len(old)))[: place.shape[0], [rank[place.columns[j]] for j in shared]]

@@ -13,6 +13,8 @@ from risa_torch.inputs.checks import number_above, one_of, whole_number
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.model import profiles
 from risa_torch.model.attributes import Attributes
+from risa_torch.model.effects import Interval, Scale
+from risa_torch.model.overall import mean_change
 from risa_torch.model.validation import Validation, validated
 from risa_torch.ops import threads
 from risa_torch.search.sampling import without_repeats
@@ -58,7 +60,7 @@ class Analyses(Attributes):
             )
 
     def membership_rule(self, *, effect_of: str | None = None) -> profiles.Rule | None:
-        """One or two thresholds that mark the group that gains most; None if no covariate marks one."""
+        """One or two thresholds that mark who gains most; None if no covariate was found to."""
         data = without_repeats(self._with_w("membership_rule"))[0]
         with self._solving("Fitting", None):
             return profiles.membership_rule(data, exposure(data, effect_of), self._fit)
@@ -88,6 +90,11 @@ class Analyses(Attributes):
             groups = assigned(data, column, count, self._settings, tick)
             found = validated(data, column, groups, horizon, bool(randomised), self._settings)
         return found if place is None else replace(found, assigned=groups[place])
+
+    def _mean_change_in_survival(self, effect_of: str, horizon: float) -> Interval:
+        data = self._fitted_data("an overall effect")
+        with self._solving(None, None):
+            return mean_change(data, exposure(data, effect_of), self._fit, Scale("survival", horizon))
 
     def _fitted_data(self, purpose: str) -> SurvivalData:
         if self._fit and self._data is None:

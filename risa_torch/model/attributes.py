@@ -134,6 +134,11 @@ class Attributes:
         )
 
     @property
+    def graded_by_(self) -> Tensor:
+        """``(m,)`` bool: the columns of w with which the effect was found to change, without groups."""
+        return self.varies_.new_tensor([j in self._fit.graded_by for j in range(len(self._fit.names["w"]))])
+
+    @property
     def cured_(self) -> Tensor:
         """The mean share of subjects that never has the event, or 0."""
         return self._fit.cured

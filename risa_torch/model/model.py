@@ -50,8 +50,8 @@ class RISAModel(Predictions, Analyses, ResultModule):
         cure: whether a share never has the event: ``"auto"``, True or False.
         spread: ``"auto"``, ``"common"`` or ``"by_group"``: whether each group has its own σ. With any
             ``errors`` but ``"auto"``, this and ``cure`` are off unless asked for.
-        over_time: whether the effect of z changes with time: False, True, or ``"auto"``, under which that
-            competes with a constant effect and with groups. With a named family ``"auto"`` is False.
+        over_time: whether the effect of z changes with time: ``"auto"``, True or False. Under ``"auto"``
+            that competes with a constant effect and with groups, unless ``errors`` names a family.
         gate: ``"sparse"`` chooses the few columns of ``w`` that predict the group, and their shape;
             ``"all"`` keeps linear logits in every one. ``"auto"`` is ``"all"`` with a named error family.
         network: learn the common effect of x out of fold, in place of xᵀβ: ``"linear"`` (ridge regression),
@@ -88,7 +88,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
         errors: str = "auto",
         cure: bool | str = "auto",
         spread: str = "auto",
-        over_time: bool | str = False,
+        over_time: bool | str = "auto",
         gate: str = "auto",
         network: str | MakeModule | None = None,
         start: str | None = None,

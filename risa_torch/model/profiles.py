@@ -10,13 +10,13 @@ from risa_torch.errors import InputError
 from risa_torch.inference.sandwich import transform
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.model.effects import Interval, Scale
+from risa_torch.model.overall import high_and_low, some_rows
 from risa_torch.selection.exposure import by_strata, fit_strata
 from risa_torch.selection.result import Result, predictive, standard_errors
 from risa_torch.selection.settings import Settings
 
 _POINTS = 41  # of a curve
 _EVENTS_PER_KNOT = 100
-_ROWS = 20_000  # on which a rule is chosen
 _WORTH = 1.15  # the factor by which a second condition must raise the variance that a rule explains
 
 
@@ -39,14 +39,21 @@ class Condition:
 
 @dataclass(frozen=True)
 class Rule:
-    """Those who meet all the ``conditions`` are the likeliest to be in ``group``."""
+    """Those who meet the ``conditions`` gain most.
+
+    Where covariates mark groups, ``scale`` is ``"membership"``, and the figures are mean probabilities of
+    being in ``group``. For a graded effect they are mean effects, on a scale of ``predict_effect``.
+    """
 
     effect_of: str
     group: int  # the one in which that column of z lengthens time most
     conditions: list[Condition]  # one or two
     share: float  # of the subjects, who meet them
-    inside: float  # their mean probability of being in the group
+    inside: float  # their figure
     outside: float  # the others'
+    scale: str = "membership"
+    horizon: float | None = None  # of the scale "survival"
+    either: bool = False  # whether one condition is enough, as at the two ends of a U shape
 
 
 def effect_curve(source: SurvivalData, column: int, modifier: int, settings: Settings) -> EffectCurve:
@@ -85,27 +92,44 @@ def _tents(values: Tensor, knots: Tensor) -> Tensor:
 
 
 def membership_rule(source: SurvivalData, column: int, fit: Result) -> Rule | None:
-    """The threshold, or pair of them, that best explains the model's probability of the group that gains."""
-    columns = range(source.w.shape[1]) if fit.gate_columns is None else fit.gate_columns
-    if fit.n_groups == 1 or not columns or not fit.varies[column]:
+    """The threshold, or pair of them, that best explains who gains in the model."""
+    columns = fit.graded_by or (range(source.w.shape[1]) if fit.gate_columns is None else fit.gate_columns)
+    if not (fit.graded_by or (fit.n_groups > 1 and fit.varies[column])):
         return None
-    data = source.rows(
-        torch.arange(0, len(source.time), 1 + len(source.time) // _ROWS, device=source.w.device)
-    )
-    group, like = int(fit.estimate.rho[:, column].argmax()), fit.estimate.rho
-    log_prior = predictive(fit, data.z.to(like), data.x.to(like), data.w.to(like)).log_prior
-    chance, weight = log_prior[:, group].exp().to(data.w), data.row_weight / data.row_weight.sum()
+    data = some_rows(source)
     cuts = [(j, above, cut) for j in columns for cut in _cuts(data.w[:, j]) for above in (True, False)]
     if not cuts:
         return None
+    group, weight = int(fit.estimate.rho[:, column].argmax()), data.row_weight / data.row_weight.sum()
+    gain, scale = _gains(data, column, group, fit)
     meets = torch.stack([(data.w[:, j] > cut) == above for j, above, cut in cuts]).double()
     # Entry (a, b) is for both conditions, so the diagonal is for one.
-    share, mass, mean = meets * weight @ meets.T, meets * (weight * chance) @ meets.T, weight @ chance
-    explained = (mass - share * mean).clamp(min=0).square() / (share * (1 - share)).clamp(min=1e-9)
+    share, mass, mean = meets * weight @ meets.T, meets * (weight * gain) @ meets.T, weight @ gain
+    excess, owner = mass - share * mean, share.new_tensor([j for j, *_ in cuts])
+    # Those between two thresholds of one covariate may also be the ones who gain least.
+    is_band = (owner[:, None] == owner) & (share < torch.minimum(share.diagonal(), share.diagonal()[:, None]))
+    excess = torch.where(is_band, excess, excess.clamp(min=0))
+    explained = excess.square() / (share * (1 - share)).clamp(min=1e-9)
     a, b = divmod(int((explained + (_WORTH - 1) * explained.diagonal().diag()).triu().argmax()), len(cuts))
-    conditions = [Condition(source.names["w"][cuts[j][0]], *cuts[j][1:]) for j in sorted({a, b})]
-    figures = share[a, b], mass[a, b] / share[a, b], (mean - mass[a, b]) / (1 - share[a, b])
-    return Rule(source.names["z"][column], group, conditions, *map(float, figures))
+    either = bool(a != b and excess[a, b] < 0)
+    conditions = [
+        Condition(source.names["w"][j], above != either, cut)
+        for j, above, cut in (cuts[c] for c in sorted({a, b}))
+    ]
+    part, total = (1 - share[a, b], mean - mass[a, b]) if either else (share[a, b], mass[a, b])
+    inside, outside = float(total / part), float((mean - total) / (1 - part))
+    name, horizon = source.names["z"][column], fit.horizon if scale == "survival" else None
+    return Rule(name, group, conditions, float(part), inside, outside, scale, horizon, either)
+
+
+def _gains(data: SurvivalData, column: int, group: int, fit: Result) -> tuple[Tensor, str]:
+    """Each subject's figure for a rule, and its scale. A time ratio would omit any effect on cure."""
+    z, x, w = (part.to(fit.estimate.rho) for part in (data.z, data.x, data.w))
+    if not fit.graded_by:
+        return predictive(fit, z, x, w).log_prior[:, group].exp().to(data.w), "membership"
+    scale = Scale.of("survival" if fit.cure_columns else "log_time", fit.horizon)
+    gain = scale.change(*(predictive(fit, values, x, w) for values in high_and_low(z, column)))
+    return gain.to(data.w), scale.name
 
 
 def _cuts(values: Tensor) -> list[float]:

@@ -84,7 +84,9 @@ def _compared(rows: list[Compared], names: list[str]) -> "pd.DataFrame":
 
 def rival_table(fit: Result) -> "pd.DataFrame":
     """The best fit of each kind of rival."""
-    return _compared(fit.rivals, fit.names["z"]).set_index("rival").drop(columns=["varies", "by_test"])
+    return (
+        _compared(fit.rivals, fit.names["z"]).set_index("rival").drop(columns=["varies", "by_test", "graded"])
+    )
 
 
 def selection_table(fit: Result) -> "pd.DataFrame":

@@ -45,7 +45,7 @@ def in_words(model: RISAModel, coding: Coding, other: Alternative) -> str:
     else:
         what = f"all subjects have one effect, which changes with time: {_of_a_change(coding, other)}"
     return (
-        f"Another explanation fits about as well, with a criterion only {gap} higher. In it, {what}. For its "
+        f"Another explanation fits about as well, with a criterion only {gap} apart. In it, {what}. For its "
         f"intervals, fit with {'over_time=False' if model.changes_with_time_ else 'n_groups=1'}."
     )
 

@@ -10,7 +10,6 @@ from risa_torch.errors import NotFittedError
 from risa_torch.model.over_time import time_ratio_table
 from risa_torch.reading.names import find_name
 from risa_torch.report.analysis import Analysis, to_numpy
-from risa_torch.report.limits import overruled
 from risa_torch.report.over_time import contrast
 from risa_torch.report.shown import LOWER, UPPER, coefficients, shared_columns, stated
 from risa_torch.report.style import (
@@ -112,8 +111,7 @@ def plot_selection(fitter: Analysis, ax: Axes | None = None) -> Axes:
         gap = rival["criterion"] - table["criterion"].to_numpy(float)[chosen][0]
         ax.plot(rival["n_groups"], gap, marker, color="#aa4499", fillstyle="none", markersize=9, label=name)
     counts_drawn = [*counts, *rivals["n_groups"]]
-    label = "chosen by the test" if overruled(fitter.model_) else "chosen"
-    ax.plot(counts[chosen], excess[chosen], "o", color="black", markersize=11, label=label)
+    ax.plot(counts[chosen], excess[chosen], "o", color="black", markersize=11, label="chosen")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     ax.set_xlim(min(counts_drawn) - 0.5, max(counts_drawn) + 0.5)
     ax.set(xlabel="Number of groups", ylabel="Criterion minus the chosen one's\n(lower is better)")

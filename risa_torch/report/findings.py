@@ -8,7 +8,7 @@ import pandas as pd
 
 from risa_torch.errors import name_rows
 from risa_torch.formulas.coding import Coding
-from risa_torch.inference.modifiers import ModifierTest
+from risa_torch.inference.modifiers import LEVEL, ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.summary import Z95
 from risa_torch.networks.network import Network
@@ -25,6 +25,8 @@ from risa_torch.report.shown import (
     effect_columns,
     figure,
     gate_columns,
+    graded_by,
+    in_series,
     level_of,
     listed,
     percent,
@@ -43,7 +45,7 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
     count, columns, shared = model.n_groups_, effect_columns(coding), shared_columns(model, coding)
     in_cure = [name for name in block(model.summary, "cure").index if name in columns]
     changing = changing_columns(model, coding)
-    extras = _extras(model, in_cure, changing)
+    extras = _extras(model, in_cure, changing, _graded(model, coding))
     if "misfit" in model.diagnostics_.warnings:
         if test is not None and test.rejects:  # that test holds under a wrong law of the errors
             return f"{_MISFIT}, and the effect of {listed(columns)} may differ between subjects"
@@ -56,18 +58,16 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
         if columns and set(columns) <= set(shared):
             return f"The data point to {count} kinds of subject but one effect of {listed(columns)}{extras}"
         if limits.by_test(model):
-            who = "The test of modifiers points" if limits.overruled(model) else "The data point"
-            # Only a column that stands out after the search is named.
-            shown = [] if test is None else [row.covariate for row in test.modifiers if row.p <= 0.05]
-            named = [name for name in gate_columns(model, coding) if test is None or name in shown]
-            marks = listed(named) if named else "the candidates together"
-            return f"{who} to {count} groups, marked by {marks}{extras}"
+            marks = _standing_out(gate_columns(model, coding), test)
+            return f"The data point to {count} groups, marked by {marks}{extras}"
         if "spread" in model.diagnostics_.warnings:
             return (
                 f"The data point to {count} groups{extras}, or to one whose spread depends on "
                 f"{listed(columns)}"
             )
         return f"The data point to {count} groups{extras}"
+    if model._fit.graded_by:
+        return f"One group{extras}"
     if test is not None and test.rejects:
         return f"One group{extras}, but the effect of {listed(columns)} may differ between subjects"
     if model.rho_se_.isinf().all():
@@ -82,7 +82,21 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
     return f"One group{extras}: no evidence of {'other ' * bool(extras)}hidden subgroups{where}"
 
 
-def _extras(model: RISAModel, in_cure: list[str], changing: list[str]) -> str:
+def _standing_out(columns: list[str], test: ModifierTest | None) -> str:
+    """Only a column that stands out after the search is named."""
+    shown = columns if test is None else [row.covariate for row in test.modifiers if row.p <= LEVEL]
+    named = [name for name in columns if name in shown]
+    return listed(named) if named else "the candidates together"
+
+
+def _graded(model: RISAModel, coding: Coding) -> str | None:
+    if (test := model._fit.modifier_test) is None or not (columns := graded_by(model, coding)):
+        return None
+    effect = listed([modifiers.leading_effect(test, coding)])
+    return f"an effect of {effect} that appears to differ with {_standing_out(columns, test)}"
+
+
+def _extras(model: RISAModel, in_cure: list[str], changing: list[str], graded: str | None) -> str:
     """What the model has besides groups, as a clause of the headline."""
     parts = []
     if model.cured_ > 0:
@@ -90,7 +104,8 @@ def _extras(model: RISAModel, in_cure: list[str], changing: list[str]) -> str:
     if changing:
         changes = "changes" if model.over_time == "auto" else "is allowed to change"
         parts.append(f"an effect of {listed(changing)} that {changes} with time")
-    return f", with {' and '.join(parts)}" if parts else ""
+    parts += [graded] if graded else []
+    return f", with {in_series(parts)}" if parts else ""
 
 
 def sample_size(model: RISAModel, coding: Coding, dropped: Sequence[object]) -> str:
@@ -150,6 +165,7 @@ def effects(model: RISAModel, coding: Coding) -> list[str]:
         who = f"Group {k}, about {percent(share)} of {subjects}"
         if model.n_groups_ == 1:
             who = "All subjects" if model.cured_ == 0 else f"Among {subjects}"
+        who += ", on average" * bool(model._fit.graded_by)
         sentences.append(sentence(who, block(table, f"group {k}"), k))
     if shared := shared_columns(model, coding):
         rows = block(table, "common").loc[shared]
@@ -216,6 +232,8 @@ def _cured(model: RISAModel, coding: Coding, rows: pd.DataFrame) -> str:
         "an odds ratio that cannot be determined"
         for name, row in rows.iterrows()
     ]
+    if columns := graded_by(model, coding):
+        clauses.append(f"the share and the effect on it may also differ with {listed(columns)}")
     if clauses:
         text += f" That is the mean of a share that varies: {'; '.join(clauses)}."
     else:
@@ -229,7 +247,7 @@ def _cured(model: RISAModel, coding: Coding, rows: pd.DataFrame) -> str:
 
 
 def rule(fitter: Analysis) -> str | None:
-    """Who is in which group, if candidates mark the groups and the fitter still holds its subjects."""
+    """Who gains most, if the candidates tell and the fitter still holds its subjects."""
     model, coding, test = fitter.model_, fitter._coding, fitter._modifiers()
     if test is None or not hasattr(fitter, "data_"):
         return None
@@ -244,7 +262,8 @@ def exploration(fitter: Analysis) -> list[str]:
         return []
     first, *others = modifiers.tested(fitter.model_, coding, test)
     sentences = [f"Exploratory: {first[0].lower()}{first[1:]}", *others, rule(fitter)]
-    sentences.append(validated.in_words(validation, coding, test) if validation else None)
+    if validation:
+        sentences.append(validated.in_words(validation, coding, test, cured=bool(fitter.model_.cured_)))
     return [*filter(None, sentences), modifiers.reading(coding)]
 
 

@@ -31,17 +31,8 @@ def _chosen_criterion(model: RISAModel) -> float:
 
 
 def by_test(model: RISAModel) -> bool:
-    """Whether the test of modifiers earned the groups their gate."""
+    """Whether covariates mark the groups, and the test of modifiers confirms it."""
     return bool(model.selection_.loc[model.n_groups_, "by_test"])
-
-
-def overruled(model: RISAModel) -> float:
-    """How far below the fit that the test chose is the best admissible criterion; 0 if none is."""
-    if model.n_groups is not None or not by_test(model):
-        return 0.0
-    tables = model.selection_, model.rivals_
-    others = [row.criterion for table in tables for row in table.itertuples() if row.admissible]
-    return _chosen_criterion(model) - min([_chosen_criterion(model), *others])
 
 
 def baseline_wins(model: RISAModel) -> bool:
@@ -59,13 +50,7 @@ def scope(model: RISAModel, coding: Coding) -> list[str]:
     if "misfit" in model.diagnostics_.warnings:
         # The bound rests on the model, but a rival may explain the gap.
         return _rivals(model, coding) if model.n_groups_ == 1 else []
-    if gap := overruled(model):
-        return [
-            "The test of modifiers chose these groups. The criterion, which asks more of a group, "
-            f"prefers another model by {gap:.1f}. So the groups may be only a way to draw an effect that "
-            "changes gradually, and their own time ratios may be too far apart."
-        ]
-    if by_test(model):
+    if by_test(model) or model._fit.graded_by:
         return []
     sentences = [*_rivals(model, coding), *_bound(model, coding)] if model.n_groups_ == 1 else []
     return [*sentences, *_among_whom(model, coding)]

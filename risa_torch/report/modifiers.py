@@ -1,5 +1,6 @@
 """What modifies an effect, in words. They claim a cause only where the user said it was randomised."""
 
+import math
 from fractions import Fraction
 
 from risa_torch.formulas.coding import Coding
@@ -7,7 +8,16 @@ from risa_torch.inference.modifiers import LEVEL, ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.profiles import Condition, Rule
 from risa_torch.model.summary import Z95
-from risa_torch.report.shown import amount, effect_columns, gate_columns, level_of, listed, p_is, percent
+from risa_torch.report.shown import (
+    amount,
+    effect_columns,
+    gate_columns,
+    level_of,
+    listed,
+    p_is,
+    percent,
+    rounded,
+)
 
 
 def is_randomised(name: str, coding: Coding) -> bool:
@@ -51,6 +61,11 @@ def tested(model: RISAModel, coding: Coding, test: ModifierTest) -> list[str]:
 
 def _against_the_fit(model: RISAModel, coding: Coding, test: ModifierTest) -> list[str]:
     marks, is_sparse = gate_columns(model, coding), model._fit.gate_columns is not None
+    if model._fit.graded_by:
+        return [
+            "The model lets the effect differ with the candidates directly, since groups that they mark "
+            "fit no better. It shrinks those differences towards 0."
+        ]
     if model.n_groups_ == 1 and test.rejects:
         why = (
             "More groups were not looked for"
@@ -59,8 +74,8 @@ def _against_the_fit(model: RISAModel, coding: Coding, test: ModifierTest) -> li
         )
         return [f"{why}, so the one time ratio shown is an average over subjects who may differ."]
     if model.n_groups_ == 1:
-        tilts = is_sparse and 1 not in (model.n_groups, model.max_groups)
-        return ["Predicted effects still lean slightly on the candidates; that is no finding."] * tilts
+        leans = is_sparse and 1 not in (model.n_groups, model.max_groups)
+        return ["Predicted effects still lean slightly on the candidates; that is no finding."] * leans
     if test.rejects:
         return []
     if marks:
@@ -84,9 +99,21 @@ def _chance(share: float) -> str:
 
 
 def rule_in_words(rule: Rule, model: RISAModel, coding: Coding) -> str:
-    """Who is likeliest to be in the group with the highest time ratio."""
-    who = " and ".join(_condition(condition, coding) for condition in rule.conditions)
+    """Who gains most, or is likeliest to be in the group with the highest time ratio."""
+    who = (" or " if rule.either else " and ").join(_condition(one, coding) for one in rule.conditions)
+    who = f"those with {who} ({percent(rule.share)} of subjects)"
     column, what = coding.varying.names.index(rule.effect_of), change(rule.effect_of, coding)
+    if rule.scale == "log_time":
+        inside, outside = (rounded(math.exp(min(mean, 700)), 2) for mean in (rule.inside, rule.outside))
+        return (
+            f"Among {who}, {what} has a time ratio of about {inside}. Among the others it is about {outside}."
+        )
+    if rule.horizon is not None:
+        inside, outside = (f"{round(100 * mean):+d}" for mean in (rule.inside, rule.outside))
+        return (
+            f"Among {who}, survival at time {amount(rule.horizon)} differs by about {inside} percentage "
+            f"points with {what}. Among the others it differs by about {outside}."
+        )
     effects, reach = model.rho_[:, column], Z95 * model.rho_se_[rule.group, column]
     if not (is_randomised(rule.effect_of, coding) and effects[rule.group].abs() > reach):
         group = f"in which {what} has the highest time ratio"
@@ -98,10 +125,7 @@ def rule_in_words(rule: Rule, model: RISAModel, coding: Coding) -> str:
     inside, outside = _chance(rule.inside), _chance(rule.outside)
     if inside == outside:
         inside, outside = percent(rule.inside), percent(rule.outside)
-    return (
-        f"Of those with {who} ({percent(rule.share)} of subjects), {inside} are in group {rule.group}, "
-        f"{group}. Of the others, {outside} are."
-    )
+    return f"Of {who}, {inside} are in group {rule.group}, {group}. Of the others, {outside} are."
 
 
 def leading_effect(test: ModifierTest, coding: Coding) -> str:

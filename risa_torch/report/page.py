@@ -26,6 +26,7 @@ from risa_torch.report import (
     validated,
 )
 from risa_torch.report.analysis import Analysis
+from risa_torch.report.overall import overall_effects
 from risa_torch.report.style import colour
 
 _WIDTH = 8.0
@@ -101,7 +102,7 @@ def render_report(
         several=several,
         headline=findings.headline(model, coding, test),
         sample_size=findings.sample_size(model, coding, fitter.dropped_),
-        sentences=findings.effects(model, coding),
+        sentences=[*overall_effects(fitter), *findings.effects(model, coding)],
         scope=limits.scope(model, coding),
         searched=limits.was_searched(model),
         estimator="Turnbull" if curves.has_intervals(fitter._outcome) else "Kaplan–Meier",
@@ -114,8 +115,7 @@ def render_report(
         late_effects=summary[params == "late_effect"].rename(index={"late_effect": "all"}, level=0),
         z_spreads=summary[params == "z_spread"].rename(index={"z_spread": "all"}, level=0),
         adjustment=summary[params == "adjustment"],
-        overruled=limits.overruled(model),
-        by_test=limits.by_test(model),
+        graded_by=shown.graded_by(model, coding),
         marks=shown.gate_columns(model, coding),
         **_exploration(fitter),
         profile=profile,
@@ -136,7 +136,8 @@ def _exploration(fitter: Analysis) -> dict[str, Any]:
         "tested": modifiers.tested(fitter.model_, coding, test),
         "rule": findings.rule(fitter),
         "validation": validation,
-        "validated": validation and validated.in_words(validation, coding, test),
+        "validated": validation
+        and validated.in_words(validation, coding, test, cured=bool(fitter.model_.cured_)),
         "scales": validation and validated.by_scale(validation),
         "assigned": validated.LABELS,
     }

@@ -5,12 +5,16 @@ import textwrap
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.findings import cautions, effects, exploration, headline, sample_size
 from risa_torch.report.limits import scope
+from risa_torch.report.overall import overall_effects
 from risa_torch.report.shown import LOWER, UPPER, coefficients
 
 _LEGENDS = {
     "membership 1": "Under membership it is a ratio of the odds of that group against group 0.",
     "adjustment": "Under adjustment it is a time ratio in all groups, for what marks them. The marker is a\n"
     "score of those covariates, in standard deviations.",
+    "graded_effect": "Under graded_effect it is the factor in the time ratio for each standard deviation\n"
+    "of a score of the candidates. Its interval allows that the score may rest on the wrong ones.",
+    "graded_cure": "Under graded_cure it is that factor in the odds ratio of cure.",
     "cure": "Under cure it is a ratio of the odds of being cured, or for the intercept the odds themselves.",
     "spread": "Under spread it is a ratio of the spreads of log time.",
     "late_effect": "Under late_effect it is the time ratio after the change point, over the one before it.",
@@ -41,7 +45,7 @@ def summary_text(fitter: Analysis, decimals: int) -> str:
     formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
     blocks = [
         [f"{headline(model, coding, fitter._modifiers())}.", sample_size(model, coding, dropped)],
-        effects(model, coding),
+        [*overall_effects(fitter), *effects(model, coding)],
         scope(model, coding),
         exploration(fitter),
         [f"Warning: {note}" for note in cautions(model, coding)],

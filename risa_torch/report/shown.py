@@ -117,6 +117,11 @@ def gate_columns(model: RISAModel, coding: Coding) -> list[str]:
     return [name for name, kept in flags if kept]
 
 
+def graded_by(model: RISAModel, coding: Coding) -> list[str]:
+    """The columns of the membership formula by which an effect was found to be graded."""
+    return [coding.membership.names[column] for column in model._fit.graded_by]
+
+
 def effect_columns(coding: Coding) -> list[str]:
     """The columns of the varying formula that are no baseline."""
     return [name for name in coding.varying.names if name != "Intercept" and name not in coding.baselines]

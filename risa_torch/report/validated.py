@@ -66,8 +66,10 @@ def by_scale(validation: Validation) -> dict[str, list[Row]]:
     return {title: _alike([_row(found[scale, group]) for group in LABELS]) for scale, title in titles.items()}
 
 
-def in_words(validation: Validation, coding: Coding, test: ModifierTest | None) -> str:
-    """The two validated time ratios, and whether they bear the search out."""
+def in_words(
+    validation: Validation, coding: Coding, test: ModifierTest | None, *, cured: bool = False
+) -> str:
+    """The two validated time ratios, and whether they bear the search out. ``cured`` is of the main model."""
     higher, lower, ratio = by_scale(validation)["Time ratio"]
     start = (
         f"Validation on {int((validation.assigned >= 0).sum()):,} subjects, grouped without their outcomes:"
@@ -83,8 +85,9 @@ def in_words(validation: Validation, coding: Coding, test: ModifierTest | None) 
         verdict = "suggests a difference that the global test did not find"
     else:
         verdict = "supports a difference"
+    note = " These ratios count the cured too, so they cannot be compared with those among the uncured."
     return (
         f"{start} the time ratio for {change(validation.effect_of, coding)}, with its 95% interval, is "
         f"{higher.text} where it was predicted to be higher, and {lower.text} where lower. That {verdict} "
-        f"({p_is(ratio.p)})."
+        f"({p_is(ratio.p)}).{note * cured}"
     )

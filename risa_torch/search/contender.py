@@ -8,6 +8,8 @@ from risa_torch.search.objections import Objection
 from risa_torch.search.ranking import CLEARLY, Ranking, is_rival
 from risa_torch.search.sample import Fit, Sample
 
+_LOST_TO_THE_OTHER = (None, Objection.EQUAL_TERMS, Objection.CLOSE_TO_GROUPS, Objection.CLOSE_TO_CHANGE)
+
 
 class Contender(NamedTuple):
     fit: Fit
@@ -31,8 +33,8 @@ def _groups_or_change(ranking: Ranking) -> Contender | None:
         if ranking.constant and fit.criterion >= ranking.constant.criterion:
             break  # it explains no more than one constant effect does
         is_pair = changing.spec.changes_with_time and groups.spec.effects_differ
-        if is_pair and ranking.objection(fit) in (None, Objection.EQUAL_TERMS):
-            gap = fit.criterion - winner.criterion
+        if is_pair and ranking.objection(fit) in _LOST_TO_THE_OTHER:
+            gap = abs(fit.criterion - winner.criterion)
             if changing.spec.late and terms:
                 gap = max(terms.periods, terms.groups) - min(terms.periods, terms.groups, terms.other)
             found.append(Contender(fit, gap))

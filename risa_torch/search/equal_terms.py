@@ -5,7 +5,8 @@ fit. A change point in one arm would fit them there, and pass for a changing eff
 compared again with a change at that point for all subjects, which each may take or leave.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from risa_torch.search.sample import Fit
@@ -18,15 +19,18 @@ class EqualTerms:
     periods: float
     groups: float  # that differ in an effect
     other: float
+    favour_periods: bool
 
     @classmethod
-    def of(cls, fits: Iterable[Fit]) -> "EqualTerms":
-        best = dict.fromkeys(("periods", "groups", "other"), float("inf"))
+    def of(cls, fits: Iterable[Fit], handicap: Callable[[Fit], float]) -> "EqualTerms":
+        """``fits`` come best first. Against periods, the best groups' criterion gains their ``handicap``."""
+        best: dict[str, Fit] = {}
         for fit in fits:
-            kind = "periods" if fit.spec.late else "groups" if fit.spec.effects_differ else "other"
-            best[kind] = min(best[kind], fit.criterion)
-        return cls(**best)
-
-    @property
-    def favour_periods(self) -> bool:
-        return self.periods < min(self.groups, self.other)
+            best.setdefault(
+                "periods" if fit.spec.late else "groups" if fit.spec.effects_differ else "other", fit
+            )
+        periods, groups, other = (
+            best[kind].criterion if kind in best else math.inf for kind in ("periods", "groups", "other")
+        )
+        to_beat = groups + handicap(best["groups"]) if "groups" in best else math.inf
+        return cls(periods, groups, other, periods < min(to_beat, other))

@@ -69,22 +69,6 @@ class Gated:
         """The same groups, fitted again with another gate."""
         return gate.fitted([self.fit.start(gate.carried(self.fit.params, self.gate.sample))])
 
-    def settled(self) -> "Gated":
-        """The same groups under their best law, less any term that stood in for what the gate explains."""
-        sample, own = self.gate.sample, self.fit.spec
-        specs = [
-            spec
-            for spec in dict.fromkeys(with_same_groups(sample, self.fit))
-            if spec != own
-            and spec.varying == own.varying
-            and sample.plan.reports(spec)
-            and spec.own_spread <= own.own_spread
-            and set(spec.cure) <= set(own.cure)
-        ]
-        due = [self.fit.start(converted(sample, self.fit.params, spec)) for spec in specs]
-        best = best_of([self.fit, *sample.fit(due, lambda spec: self.fit.criterion)])
-        return self if best is self.fit else Gated(self.gate, best).settled()
-
     def _scores(self) -> Tensor:
         """The logits' scores ``(K, n)``, less the part that a common effect would explain."""
         data, params = self.gate.sample.seen(self.fit.spec.varying), self.fit.params
@@ -110,3 +94,20 @@ class Gated:
             explained = (shared @ torch.linalg.pinv(w * square @ w.T, hermitian=True) * shared).sum(1)
             found.append((columns.square() @ square - explained).clamp(min=0))
         return torch.stack(found)
+
+
+def settled(sample: Sample, fit: Fit) -> Fit:
+    """The same groups under their best law, less any term that stood in for what w now explains."""
+    own = fit.spec
+    specs = [
+        spec
+        for spec in dict.fromkeys(with_same_groups(sample, fit))
+        if spec != own
+        and spec.varying == own.varying
+        and sample.plan.reports(spec)
+        and spec.own_spread <= own.own_spread
+        and set(spec.cure) <= set(own.cure)
+    ]
+    due = [fit.start(converted(sample, fit.params, spec)) for spec in specs]
+    best = best_of([fit, *sample.fit(due, lambda spec: fit.criterion)])
+    return fit if best is fit else settled(sample, best)

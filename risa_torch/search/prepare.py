@@ -1,6 +1,6 @@
 """From checked data to the standardised, shuffled form in which the mixture is fitted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -35,6 +35,7 @@ class Prepared:
     resolution: float  # the unit to which times are rounded, or 0
     coarse: bool  # whether the event times take too few values to show groups
     at_visits: bool  # whether they cluster at visits, whose clusters would pass for groups
+    combinations: dict[str, Tensor] = field(default_factory=dict)  # as in ``Units``
 
     @property
     def cluster(self) -> Tensor | None:
@@ -62,7 +63,7 @@ def prepare(
     """
     q, log_time = source.z.shape[1], source.time.log()
     u, y, scaling = standardize(torch.cat([source.z, source.common], dim=1), log_time)
-    views = Views.of(u, scaling.inverse, q)
+    views = Views.of(u, scaling, q)
     w, gate_inverse = whiten(with_constant(source.w))
     order = canonical_order(torch.cat([u, w, y[:, None], source.event[:, None]], dim=1))
     order = order[torch.randperm(len(y), generator=generator, device="cpu").to(order.device)]

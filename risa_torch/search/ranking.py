@@ -7,6 +7,7 @@ from functools import cached_property
 from risa_torch.mixture.spec import Spec
 from risa_torch.search.equal_terms import EqualTerms
 from risa_torch.search.objections import Objection, has_lasting_group
+from risa_torch.search.opposite import has_opposite_effects
 from risa_torch.search.plan import Option, Plan
 from risa_torch.search.sample import Fit
 
@@ -38,17 +39,19 @@ class Ranking:
         spec = fit.spec
         if fit.objection:
             return fit.objection
-        if spec.effects_differ and fit.criterion >= self._rival_criterion:
+        if spec.effects_differ and fit.criterion >= self.rival_criterion:
             return Objection.RIVAL
         if self._loses_on_equal_terms(spec):
             return Objection.EQUAL_TERMS
-        if not spec.cure and (spec.family.long_tail or spec.late or has_lasting_group(spec, fit.sizes)):
+        if not spec.cure and (
+            spec.family.long_tail or spec.changes_with_time or has_lasting_group(spec, fit.sizes)
+        ):
             cured = (other for other in self.answers if other.spec.cure and not other.objection)
             if any(other.k <= fit.k and other.criterion < fit.criterion + CLEARLY for other in cured):
                 return Objection.IMITATES_CURE
         if spec.own_spread and self.plan.own_spread is Option.OPTIONAL and not self._has_groups:
             return Objection.SPREAD_ALONE
-        return None
+        return self._close_call(fit) if self.plan.over_time is Option.OPTIONAL else None
 
     @cached_property
     def winner(self) -> Fit:
@@ -86,19 +89,43 @@ class Ranking:
         shared = [fit for fit in self.fits if fit.spec.shared_change and fit.spec.change_point == point]
         if not shared:
             return None
-        fits = [fit for fit in (*self.answers, *shared) if not fit.objection]
+        fits = [fit for fit in self.fits if not fit.objection and (fit in shared or fit in self.answers)]
         has_groups = any(
-            fit.spec.effects_differ and fit.criterion < self._rival_criterion
+            fit.spec.effects_differ and fit.criterion < self.rival_criterion
             for fit in fits
             if not fit.spec.shared_change
         )
-        return EqualTerms.of(fit for fit in fits if has_groups or not fit.spec.effects_differ)
+        return EqualTerms.of(
+            (fit for fit in fits if has_groups or not fit.spec.effects_differ), self._handicap
+        )
 
     @cached_property
     def changing(self) -> Fit | None:
         """The best answer with an effect that changes with time."""
         fits = [fit for fit in self.answers if fit.spec.changes_with_time]
         return self._best(fits) if fits else None
+
+    def _handicap(self, groups: Fit) -> float:
+        """What is added to the groups' criterion when they are compared with a changing effect.
+
+        The two can give nearly the same curves, so a close call is decided by what is more plausible. Some
+        subjects who do not respond are common, but some who are harmed while others gain are rare.
+        """
+        return CLEARLY if has_opposite_effects(groups, self.plan) else -CLEARLY
+
+    def _close_call(self, fit: Fit) -> Objection | None:
+        if not (fit.spec.effects_differ or fit.spec.changes_with_time):
+            return None
+        # A fit that explains no more than one constant effect does is no competitor.
+        bar = min(fit.criterion + CLEARLY, self.constant.criterion if self.constant else math.inf)
+        close = [other for other in self.answers if other.criterion < bar and not other.objection]
+        if fit.spec.effects_differ:
+            is_close = any(other.spec.changes_with_time for other in close)
+            return Objection.CLOSE_TO_CHANGE if is_close and self._handicap(fit) > 0 else None
+        least = fit.criterion - CLEARLY  # better groups win without this rule
+        groups = (other for other in close if other.spec.effects_differ and other.criterion > least)
+        is_close = any(self._handicap(other) < 0 and not self.objection(other) for other in groups)
+        return Objection.CLOSE_TO_GROUPS if is_close else None
 
     def _loses_on_equal_terms(self, spec: Spec) -> bool:
         if self.equal_terms is None:
@@ -116,7 +143,8 @@ class Ranking:
         return list(filter(is_rival, self.fits)) if self.plan.rivals else []
 
     @cached_property
-    def _rival_criterion(self) -> float:
+    def rival_criterion(self) -> float:
+        """What groups that differ in effect must beat."""
         return self._rivals[0].criterion if self._rivals and not self.plan.n_groups else math.inf
 
     @cached_property

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from risa_torch.mixture.data import MixtureData
@@ -51,6 +52,7 @@ class Fit:
     objection: Objection | None  # of its own, whatever the other fits
     converged: bool = False
     headroom: float = 0.0  # the most that further steps would add to the log-likelihood
+    information: NDArray | None = None  # on the free parameters; EM's fits have none
 
     @property
     def spec(self) -> Spec:
@@ -166,6 +168,7 @@ class Sample:
         sizes = map(Sizes, point.events.tolist(), point.members.tolist(), point.plateau.tolist())
         for j, figures in enumerate(zip(point.objective.tolist(), log_likelihood, sizes, strict=True)):
             progress = {"converged": bool(found.converged[j]), "headroom": headroom[j]}
+            progress["information"] = point.information[j][params.free[j]][:, params.free[j]]
             yield self.scored(found.params.single(j), starts[j].grouping, *figures, **progress)
 
 

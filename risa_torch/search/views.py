@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from risa_torch.inputs.standardize import Scaling
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.spec import Varying
 
@@ -16,15 +17,18 @@ class Views:
 
     columns: Tensor  # (d, q): each column of z in the standardised design
     constant: Tensor | None  # (d,): a constant likewise, if the design spans one
+    scaling: Scaling
     _rotations: dict[Varying, Tensor] = field(default_factory=dict)
     _spans: dict[tuple[bool, ...], bool] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, u: Tensor, inverse: Tensor, q: int) -> "Views":
-        """From the standardised design ``(n, d)`` and its R⁻¹."""
-        inverse, mean = inverse.cpu(), u.mean(0).cpu()
+    def of(cls, u: Tensor, scaling: Scaling, q: int) -> "Views":
+        """From the standardised design ``(n, d)``."""
+        on_host = torch.cat([scaling.inverse, scaling.centre[None], u.mean(0)[None]]).cpu()
+        inverse, centre, mean = on_host[:-2], on_host[-2], on_host[-1]
         columns = torch.linalg.solve_triangular(inverse, torch.ones_like(mean).diag()[:, :q], upper=True)
-        return cls(columns / columns.norm(dim=0), mean if mean.square().sum() > 1 - 1e-9 else None)
+        constant = mean if mean.square().sum() > 1 - 1e-9 else None
+        return cls(columns / columns.norm(dim=0), constant, Scaling(inverse, centre, scaling.scale))
 
     def spans_constant(self, flags: tuple[bool, ...]) -> bool:
         """Whether these columns of z give each group its own baseline."""
@@ -61,6 +65,11 @@ class Views:
             self._rotations[varying] = self._rotation(varying)
         own = self._rotations[varying]
         return torch.block_diag(own, own.new_ones(size - len(own)).diag())
+
+    def effects(self, locations: Tensor, varying: Varying) -> Tensor:
+        """The coefficients of z and x in the user's units, from a view's ρ and β ``(..., d)``."""
+        inverse = self.scaling.inverse @ self.rotation(varying, locations.shape[-1])
+        return self.scaling.centre + self.scaling.scale * locations @ inverse.T
 
     def seen(self, data: MixtureData, varying: Varying) -> MixtureData:
         """Data in which all of z varies, in another view."""

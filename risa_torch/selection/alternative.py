@@ -16,7 +16,7 @@ from risa_torch.selection.restore import in_order, units_of
 class Alternative:
     """Groups beside a changing effect or a flexible law, or a changing effect beside groups."""
 
-    gap: Tensor  # (): how far its criterion lies above the winner's, on equal terms
+    gap: Tensor  # (): how far its criterion lies from the winner's, on equal terms
     proportions: Tensor  # (K,)
     ratios: TimeRatios
     facts: OverTime

@@ -28,7 +28,7 @@ from risa_torch.selection.compared import compared
 from risa_torch.selection.membership import Membership, choose_membership, without_gate
 from risa_torch.selection.over_time import OverTime
 from risa_torch.selection.planning import planned
-from risa_torch.selection.restore import in_order, mean_shares, part_of, units_of
+from risa_torch.selection.restore import in_order, mean_cured, mean_shares, part_of, units_of
 from risa_torch.selection.result import Result, Subjects, Tick, standard_errors
 from risa_torch.selection.settings import Settings
 
@@ -115,6 +115,10 @@ def _path(prepared: Prepared, weights: Tensor, settings: Settings, tick: Tick) -
     return replace(path, alpha=path.alpha * unit, beta=path.beta * unit), data.event[0] & data.informative
 
 
+def _explanation(found: Found) -> tuple[int, bool]:
+    return found.fit.k, found.fit.spec.changes_with_time
+
+
 def _report(
     prepared: Prepared,
     found: Found,
@@ -124,9 +128,10 @@ def _report(
     settings: Settings,
 ) -> Result:
     table, rivals = compared(prepared, found, gate)
-    # Neither a spread nor a change with time can mimic groups that a covariate marks.
-    other = None if gate and gate.columns else alternative(prepared, found)
-    about_spread = {} if other or (gate and gate.columns) else cautions.about_the_spread(prepared, found)
+    # A second explanation is one of the search's winner, which w may have displaced.
+    stays = gate is None or (not gate.columns and _explanation(gate.found) == _explanation(found))
+    other = alternative(prepared, found) if stays else None
+    about_spread = cautions.about_the_spread(prepared, found) if stays and not other else {}
     prepared, found, marker = (
         (gate.prepared, gate.found, gate.scan.marker) if gate else (prepared, found, None)
     )
@@ -152,6 +157,7 @@ def _report(
     if cautions.is_separated(data, fit.log_likelihood):
         open_, warnings = estimate.with_flat((joint.diagonal() != 0).double()), notes.SEPARATED
     joint = joint + torch.diag(torch.where(open_.flat() > 0, torch.inf, 0.0))
+    joint = gate.with_doubt(estimate, joint) if gate else joint
 
     case_weights = source.row_weight
     place = estimate.positions()
@@ -160,20 +166,19 @@ def _report(
     centre, reach = (
         part * in_spread for part in (prepared.covariates.spread_centre, prepared.covariates.spread_reach)
     )
-    covariates = replace(prepared.covariates, w=source.w, marker=marker)
+    covariates = prepared.covariates
     parts: dict[str, object] = {"spread_centre": centre, "spread_reach": reach}
     if gate:
-        estimate, se, joint = gate.completed(estimate, se, joint)
-        parts |= {"marker": marker, "gate_columns": gate.columns, "modifier_test": gate.scan.test}
+        se = gate.with_omitted(se)
+        parts |= {"marker": marker, "gate_columns": gate.columns, "graded_by": gate.graded_by}
+        parts |= {"modifier_test": gate.scan.test}
     design = membership_columns(source.w, marker)
     shares = mean_shares(
         membership_logits(estimate), design, case_weights, part_of(joint, membership_logits(place))
     )
     if spec.cure:
-        logits, covariance = torch.stack([0 * estimate.cure, estimate.cure]), part_of(joint, place.cure)
-        covariance = torch.block_diag(torch.zeros_like(covariance), covariance)
-        cured, cured_se = mean_shares(logits, torch.cat([source.z, source.x], 1), case_weights, covariance)
-        parts |= {"cured": cured[1], "cured_se": cured_se[1], "cure_columns": list(spec.cure)}
+        cured, cured_se = mean_cured(estimate, joint, covariates, case_weights)
+        parts |= {"cured": cured, "cured_se": cured_se, "cure_columns": list(spec.cure)}
 
     exposed = (source.z[:, varies] != 0).any(1)
     informative = exposed | spec.own_spread  # a spread of its own shows a group at z = 0 too

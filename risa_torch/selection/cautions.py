@@ -84,13 +84,18 @@ def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: Settings) -
 
 
 def about_the_spread(prepared: Prepared, found: Found) -> dict[str, str]:
-    """Groups with different effects spread log T most where z is large; so can one group's errors."""
+    """Groups with different effects spread log T most where z is large; so can one group's errors.
+
+    This covers the spreads that the search did not try.
+    """
     z, fit = prepared.source.z, found.fit
     if not fit.spec.effects_differ or fit.spec.z_spread:
         return {}
     if (z := z[:, z.amin(0) < z.amax(0)][prepared.order]).shape[1] == 0:
         return {}
     two_sided = (z.amin(0) < 0) & ~is_two_valued(z)
+    if found.sample.plan.changes.spread and not two_sided.any():
+        return {}
     # log σ may be linear in z, or grow with the distance from 0 as a random effect would make it.
     sizes = (z[:, two_sided].square() / z[:, two_sided].square().mean(0) + 0.25).log()
     sample, added = found.sample.with_more_spread(spread_features(torch.cat([z, sizes], dim=1)).T)

@@ -59,8 +59,8 @@ def compared(
         for fit in (ranking.by_size | {winner.k: winner}).values()
         if fit.k <= winner.k + 1 or fit.criterion < winner.criterion
     ]
-    if gate and gate.columns:  # the other rows have no gate
-        chosen = replace(row(gate.found.fit), by_test=gate.by_test)
+    if gate and (gate.columns or gate.graded_by):  # the other rows do not use w
+        chosen = replace(row(gate.compared), by_test=gate.by_test, graded=bool(gate.graded_by))
         table = sorted(
             [chosen, *(r for r in table if r.n_groups != chosen.n_groups)], key=lambda r: r.n_groups
         )

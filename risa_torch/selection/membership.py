@@ -1,9 +1,9 @@
-"""The sparse membership model: which columns of w enter the gate, and in what shape.
+"""What w does in the sparse model: it marks groups, or else it grades the effect.
 
-The groups are searched for without a gate. One is added if the test of modifiers rejects, which also
-earns a second group, or if a column pays for its logits. Otherwise the effect only tilts along the marker.
+The search runs without w. Groups then get a gate if that pays its price and beats a graded effect.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -15,14 +15,21 @@ from risa_torch.inference.adjusted import adjusted
 from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import Scan, scan
 from risa_torch.inputs.data import SurvivalData
+from risa_torch.mixture.blocks.graded import GRADED
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.search.conversions import in_view
-from risa_torch.search.gates import Gate, Gated
+from risa_torch.search.gates import Gate, Gated, settled
+from risa_torch.search.graded import Graded
 from risa_torch.search.prepare import Prepared
-from risa_torch.search.sample import Sample
+from risa_torch.search.sample import Fit
 from risa_torch.search.search import Found
+from risa_torch.selection.marker_designs import with_curves, with_slopes
 from risa_torch.selection.planning import one_group
 from risa_torch.selection.settings import Settings
+
+# In parameters. A step in the effect divides the subjects in two, which groups say more plainly. So it is
+# reported as a graded effect only if that fits far better.
+_STEP_COST = 4
 
 
 @dataclass(frozen=True)
@@ -33,20 +40,34 @@ class Membership:
     found: Found
     scan: Scan
     columns: list[int]  # of w, on which the gate rests
-    by_test: bool  # whether the test earned the gate
-    direction: Tensor  # (1 + q,): of the tilt, in 1 and z; 0 with a gate
+    compared: Fit  # as it met the criterion, before any shrinkage
     omitted_se: Tensor  # (K, m): what a column's logits would have if it were in the gate
 
-    def completed(
-        self, estimate: Coefficients, se: Coefficients, joint: Tensor
-    ) -> tuple[Coefficients, Coefficients, Tensor]:
-        """Add what θ does not hold: the tilt, and standard errors for the logits that were left at 0."""
-        place, along = estimate.positions(), torch.zeros_like(joint[0])
-        along[torch.cat([place.shift[-1:], place.tilt])] = self.direction
-        estimate = estimate.with_flat(estimate.flat() + self.scan.probability * self.scan.slope * along)
+    @property
+    def by_test(self) -> bool:
+        """Whether there is a gate, and the test of modifiers confirms it."""
+        return bool(self.columns) and self.scan.test.rejects
+
+    @property
+    def graded_by(self) -> list[int]:
+        """The columns of w that grade the effect, if the test makes that a finding."""
+        is_found = GRADED[0] in self.prepared.combinations and self.scan.test.rejects
+        return self.scan.marker.columns.tolist() if is_found else []
+
+    def with_doubt(self, estimate: Coefficients, joint: Tensor) -> Tensor:
+        """The covariance, with what a graded effect's slopes gain because the marker may be false."""
+        place, added = estimate.positions(), torch.zeros_like(joint[0])
+        chance = max(self.scan.probability, 1e-9)
+        for name in estimate.tensors.keys() & set(GRADED):
+            slopes = slice(estimate.rho.shape[1])
+            added[place[name][slopes]] = estimate[name][slopes].square() * (1 - chance) / chance
+        return joint + added.diag()
+
+    def with_omitted(self, se: Coefficients) -> Coefficients:
+        """Add standard errors for the logits that were left at 0."""
         gamma = se.gamma.clone()
         gamma[1:, 1:] = torch.where(gamma[1:, 1:] > 0, gamma[1:, 1:], self.omitted_se[1:])
-        return estimate, se.but(gamma=gamma), joint + self.scan.tilt_variance * along[:, None] * along
+        return se.but(gamma=gamma)
 
 
 def without_gate(source: SurvivalData) -> SurvivalData:
@@ -65,35 +86,60 @@ def choose_membership(
 ) -> Membership:
     """Add ``source.w`` to a search that did not see it."""
     seen, m = scanned(source, settings, (prepared, found)), source.w.shape[1]
-    prepared, w = replace(prepared, source=source), source.w[prepared.order]
+    covariates, w = replace(prepared.covariates, w=source.w, marker=seen.marker), source.w[prepared.order]
+    prepared = replace(prepared, source=source, covariates=covariates)
     features = torch.cat([(w - seen.marker.means).T, seen.marker(w)[None]])
-    gated = _best_gate(prepared, found, seen, features)
-    gate, sample, q = gated.gate, gated.gate.sample, source.z.shape[1]
-    prepared = _with_way_back(prepared, gate, seen.marker)
+    bar, graded = min(found.fit.criterion, found.ranking.rival_criterion), None
+    if not prepared.views.whole.baseline:  # a constant has no effect to grade
+        before, (prepared, found) = found.fit.criterion, _with_curves(prepared, found)
+        bar += found.fit.criterion - before
+        with_graded, sample = with_slopes(prepared, found.sample)
+        plainer = found.fit if sample.plan.n_groups or found.fit.k == 1 else found.ranking.by_size[1]
+        graded = Graded.of(sample, found.fit, plainer if seen.test.rejects else None)
+        bar = min(bar, _graded_criterion(graded, seen))
 
-    direction, fit = w.new_zeros(1 + q), gated.fit
-    if gate.chosen:
-        [fit] = sample.fit([fit.start()], tol=sample.plan.tol)
-    elif not prepared.views.whole.baseline:
-        z = source.z[prepared.order, seen.column]
-        centre = z @ sample.data.row_weight.double() / sample.data.size
-        direction[0], direction[1 + seen.column] = -centre, 1.0
-        # The tilt is not estimated with θ, so it enters the memberships as an offset.
-        tilt = seen.probability * seen.slope * (z - centre) * features[m]
-        moved = (tilt / prepared.scaling.scale).to(sample.data.z)
-        entry = None if sample.data.entry is None else sample.data.entry - moved
-        observed = sample.data.observed.rescaled(lambda y: y - moved)
-        offset = sample.data.row_offset + tilt.to(moved)
-        sample = Sample(replace(sample.data, observed=observed, entry=entry, offset=offset), sample.plan)
+    none = Gated(Gate.of(found.sample, features, [], common=False), found.fit)
+    gated = _best_gate(prepared, found, seen, features, none)
+    if gated.gate.chosen and _rank(gated, seen, m) < (found.fit.objection is not None, bar):
+        sample, compared = gated.gate.sample, gated.fit
+        [fit] = sample.fit([compared.start()], tol=sample.plan.tol)
+    elif graded is None:
+        gated, sample, fit, compared = none, found.sample, found.fit, found.fit
+    else:
+        (sample, fit, scales), compared = graded.shrunk(seen.probability), graded.fit
+        shrunk = {name: with_graded.combinations[name] * scale.to(w) for name, scale in scales.items()}
+        prepared = replace(prepared, combinations=prepared.combinations | shrunk)
+        gated = Gated(replace(none.gate, sample=sample), fit)
     return Membership(
-        prepared,
+        _with_way_back(prepared, gated.gate, seen.marker),
         replace(found, sample=sample, fit=fit),
         seen,
-        seen.marker.columns.tolist() if m in gate.chosen else gate.chosen,
-        by_test=bool(gate.chosen) and seen.test.rejects,
-        direction=direction,
+        seen.marker.columns.tolist() if m in gated.gate.chosen else gated.gate.chosen,
+        compared,
         omitted_se=gated.precision(features[:m]).rsqrt() if fit.k > 1 else w.new_zeros(1, m),
     )
+
+
+def _with_curves(prepared: Prepared, found: Found) -> tuple[Prepared, Found]:
+    """With the winner fitted again, if the marker's covariates have curved effects of their own."""
+    prepared, sample = with_curves(prepared, found)
+    if sample is not found.sample:
+        [fit] = sample.fit([found.fit.start(found.fit.params.for_data(sample.seen(found.fit.spec.varying)))])
+        found = replace(found, sample=sample, fit=fit)
+    return prepared, found
+
+
+def _graded_criterion(graded: Graded, seen: Scan) -> float:
+    """It pays for the marker's columns as groups do, and more if the marker is a step."""
+    unpaid = len(seen.marker.columns) + _STEP_COST * seen.is_step
+    return math.inf if graded.fit.objection else graded.criterion + unpaid * math.log(graded.sample.data.size)
+
+
+def _rank(gated: Gated, seen: Scan, m: int) -> tuple[bool, float]:
+    """The marker, feature m, pays for each of its columns as their linear logits would, and for its shape."""
+    unpaid = (m in gated.gate.chosen) * ((len(seen.marker.columns) - 1) * (gated.fit.k - 1) + 1)
+    criterion = gated.fit.criterion + unpaid * math.log(gated.gate.sample.data.size)
+    return gated.fit.objection is not None, criterion
 
 
 def _with_way_back(prepared: Prepared, gate: Gate, marker: Marker) -> Prepared:
@@ -108,32 +154,25 @@ def _with_way_back(prepared: Prepared, gate: Gate, marker: Marker) -> Prepared:
     return replace(prepared, scaling=replace(prepared.scaling, inverse=torch.cat(rows)), gate_inverse=logits)
 
 
-def _best_gate(prepared: Prepared, found: Found, seen: Scan, features: Tensor) -> Gated:
+def _best_gate(prepared: Prepared, found: Found, seen: Scan, features: Tensor, none: Gated) -> Gated:
     """The marker, the last of the ``features``, competes with linear logits in the chosen columns."""
     m, baseline = len(features) - 1, prepared.views.whole.baseline
 
     def gate(chosen: list[int], common: bool = not baseline) -> Gate:
         return Gate.of(found.sample, features, chosen, common=common)
 
-    linear = none = Gated(gate([]), found.fit)
-    rivals = []
+    linear, rivals = none, []
     if seen.test.rejects and found.sample.plan.limit > 1:
         rivals.append(_along_marker(prepared, found, seen, gate([m])))
         linear = rivals[0].moved(gate(seen.marker.columns.tolist()))
     while linear.fit.k > 1 and (more := linear.wanted(features[:m])):
         linear = linear.moved(gate(sorted(linear.gate.chosen + more)))
 
-    def rank(gated: Gated) -> tuple[bool, float]:
-        """The marker pays for each of its columns, as their linear logits would, and for its shape."""
-        unpaid = (m in gated.gate.chosen) * ((len(seen.marker.columns) - 1) * (gated.fit.k - 1) + 1)
-        criterion = gated.fit.criterion + unpaid * math.log(found.sample.data.size)
-        return gated.fit.objection is not None, criterion
-
-    # Where z is a constant, a covariate's own effect makes the test reject, and earns no group.
-    best = min([linear, *rivals, *[none] * baseline], key=rank)
+    rank = functools.partial(_rank, seen=seen, m=m)
+    best = min([linear, *rivals], key=rank)
     if len(best.gate.added):
         best = min(best.moved(gate(best.gate.chosen, common=False)), best, key=rank)
-    return best.settled() if best.gate.chosen else best
+    return Gated(best.gate, settled(best.gate.sample, best.fit)) if best.gate.chosen else best
 
 
 def _along_marker(prepared: Prepared, found: Found, seen: Scan, gate: Gate) -> Gated:
@@ -145,7 +184,7 @@ def _along_marker(prepared: Prepared, found: Found, seen: Scan, gate: Gate) -> G
             varying = fit.spec.varying if fit.spec.varying.columns[seen.column] else prepared.views.whole
             due.append(fit.start(gate.carried(in_view(sample, fit.params, varying), sample)))
     if fixed in (None, 2):
-        change = seen.slope * prepared.source.z[prepared.order, seen.column] / prepared.scaling.scale
+        change = seen.slope * prepared.source.z[prepared.order, seen.column]
         one = fits[1].params  # a change with time may have stood in for the groups
         one = one if sample.plan.over_time.required else one.as_spec(one.spec.constant_in_time())
         due += gate.split(gate.carried(one, sample), change)

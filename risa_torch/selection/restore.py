@@ -5,8 +5,10 @@ from torch import Tensor
 
 from risa_torch.inference.sandwich import transform
 from risa_torch.inputs.data import with_constant
-from risa_torch.mixture.blocks import Units
+from risa_torch.mixture.blocks import Covariates, Units
 from risa_torch.mixture.blocks.base import Standardised
+from risa_torch.mixture.blocks.graded import GradedCure
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.params import Params
 from risa_torch.ops.codes import MEMBERSHIP
 from risa_torch.search.prepare import Prepared
@@ -28,6 +30,7 @@ def units_of(prepared: Prepared, params: Params) -> Units:
         (source.z.shape[1], source.x.shape[1], source.w.shape[1]),
         source.intercept,
         {name: Standardised(*parts) for name, parts in own.items()},
+        {name: matrix.cpu() for name, matrix in prepared.combinations.items()},
     )
 
 
@@ -67,3 +70,19 @@ def mean_shares(
     jacobian = torch.block_diag(*(weighted.T @ design)[:, None]) - lifted
     variance = transform(jacobian, covariance).diagonal() + weights.square() @ (shares - mean).square()
     return mean, variance.clamp(min=0).sqrt()
+
+
+def mean_cured(
+    estimate: Coefficients, joint: Tensor, covariates: Covariates, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The weighted mean of the subjects' cured shares, and its standard error."""
+    names, columns, place = ["cure"], [covariates.z, covariates.x], estimate.positions()
+    if GradedCure.name in estimate.tensors and (graded := GradedCure().columns(covariates)) is not None:
+        names, columns = [*names, GradedCure.name], [*columns, graded]
+    logit, covariance = (
+        torch.cat([estimate[name] for name in names]),
+        part_of(joint, *(place[n] for n in names)),
+    )
+    covariance = torch.block_diag(torch.zeros_like(covariance), covariance)
+    shares, errors = mean_shares(torch.stack([0 * logit, logit]), torch.cat(columns, 1), weights, covariance)
+    return shares[1], errors[1]

@@ -69,8 +69,9 @@ class Compared:
     own_spread: bool = False
     varies: list[bool] | None = None  # by column of z; None for all
     rival: str | None = None  # of a rival, its kind; of groups, the best rival that they must beat
-    by_test: bool = False  # whether the test of modifiers, and not the criterion, earned its gate
+    by_test: bool = False  # whether it has a gate that the test of modifiers confirms
     changes_with_time: bool = False
+    graded: bool = False
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,9 @@ class Result:
     horizon: float | None = None  # the time by which 95% of the events had happened, to two digits
     effect_bound: list[float] | None = None  # made when it is first asked for
     column_labels: Names = field(default_factory=dict)  # of the blocks that came as data frames
-    marker: Marker | None = None  # these three come from the sparse membership model
+    marker: Marker | None = None  # these four come from the sparse membership model
     gate_columns: list[int] | None = None  # None for all of w
+    graded_by: list[int] = field(default_factory=list)  # the columns of w, if a graded effect is a finding
     modifier_test: ModifierTest | None = None
     network: Network | None = None  # if there is one, its outputs are the columns of x in all else
     over_time: OverTime | None = None  # if an effect changes with time

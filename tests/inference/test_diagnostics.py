@@ -31,7 +31,8 @@ def test_overlapping_groups():
 def test_a_spread_that_depends_on_z(rng):
     z = (rng(1500) > 0).double()
     time = ((0.4 + z) * rng(1500)).exp()
-    assert "spread" in codes(RISAModel(), z, None, torch.ones(1500), time)
+    assert "spread" in codes(RISAModel(over_time=False), z, None, torch.ones(1500), time)
+    assert not codes(model := RISAModel(), z, None, torch.ones(1500), time) and model.changes_with_time_
 
 
 def test_reaching_max_groups(sample):

@@ -72,7 +72,7 @@ def test_arms_of_different_shapes_are_warned_of_unless_the_effect_may_change():
     inputs = a, None, time < 5, time.clip(max=5)
     with pytest.warns(RISAWarning, match="does not reproduce the data"):
         RISAModel(over_time=False).fit(*inputs)
-    model, times = RISAModel(over_time="auto").fit(*inputs), [0.3, 1, 2]
+    model, times = RISAModel().fit(*inputs), [0.3, 1, 2]
     assert not model.diagnostics_.warnings
     for arm in (0, 1):
         curve = KaplanMeierFitter().fit(inputs[3][a == arm], inputs[2][a == arm]).predict(times)

@@ -130,7 +130,9 @@ def test_a_new_block_may_add_to_the_membership_logits(add, rng):
 def test_a_new_block_may_add_to_the_spread(add, rng):
     add(BLOCKS, SpreadInZ())
     z = 5.0 * (rng(1000) > 0)
-    model = RISAModel().fit(z, None, torch.ones(1000), (0.1 * z + (0.2 * z).exp() * rng(1000)).exp())
+    model = RISAModel(over_time=False).fit(
+        z, None, torch.ones(1000), (0.1 * z + (0.2 * z).exp() * rng(1000)).exp()
+    )
     assert model.n_groups_ == 1
     assert model.summary.loc[("spread_in_z", "z0"), "coef"] == pytest.approx(0.2, abs=0.03)
 

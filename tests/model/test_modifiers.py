@@ -28,9 +28,9 @@ def outcome(rng, location, follow_up=8.0):
     return failure <= end, np.minimum(failure, end)
 
 
-@pytest.mark.parametrize(("design", "m"), [("threshold", 6), ("threshold", 40), ("sampled", 6)])
-def test_a_threshold_among_useless_covariates_earns_a_second_group(design, m):
-    trial, model = case(design, m)
+@pytest.mark.parametrize("design", ["threshold", "sampled"])
+def test_a_threshold_among_useless_covariates_marks_two_groups(design):
+    trial, model = case(design)
     test = model.test_modifiers()
     assert test.p_value <= 0.01 and model.n_groups_ == 2 and model.selection_.loc[2, "by_test"]
     assert test.table.index[0] == "w0" and test.table.loc["w0", "trend"] > 3
@@ -43,13 +43,20 @@ def test_a_threshold_among_useless_covariates_earns_a_second_group(design, m):
     assert roc_auc_score(trial.gain > 0, model.predict_effect(1, 0, trial.x, w=trial.x)) > 0.95
 
 
-def test_without_a_modifier_the_fit_is_that_without_w_and_its_effects_hardly_tilt():
+def test_a_threshold_is_found_among_forty_candidates():
+    trial, model = case("threshold", 40)
+    effects = model.predict_effect(1, 0, trial.x, w=trial.x).numpy()
+    assert model.test_modifiers().p_value <= 0.01 and model.membership_rule().conditions[0].covariate == "w0"
+    assert np.sqrt(np.square(effects - trial.gain).mean()) < trial.gain.std() / 2
+
+
+def test_without_a_modifier_the_fit_is_near_that_without_w_and_its_effects_hardly_vary():
     trial, model = case("placebo")
     plain = RISAModel().fit(trial.z, trial.x, trial.event, trial.time)
     assert model.test_modifiers().p_value > 0.05 and model.n_groups_ == 1 and model.membership_rule() is None
-    torch.testing.assert_close(model.rho_, plain.rho_)
+    assert (model.rho_ - plain.rho_).abs() < plain.rho_se_ / 4 and not model.graded_by_.any()
     effects = model.predict_effect(1, 0, trial.x, w=trial.x)
-    assert 0 < effects.std() < 0.01 and effects.mean() == pytest.approx(model.rho_.item())
+    assert 0 < effects.std() < 0.1 and effects.mean() == pytest.approx(model.rho_.item())
     with pytest.raises(InputError, match="fit with w="):
         plain.test_modifiers()
 

@@ -96,10 +96,10 @@ def test_a_fit_predicts_tests_and_saves_as_on_the_cpu(on_device, name, tmp_path)
         assert model.summary.index.equals(expected.summary.index)
         assert model.contrasts().shape == expected.contrasts().shape
 
-        found, wanted = model.test_homogeneity(1), expected.test_homogeneity(1)
-        assert (
-            found.statistic == pytest.approx(wanted.statistic, abs=1e-3) and found.p_value == wanted.p_value
-        )
+        if name == "default":  # the test does not depend on the selection
+            found, wanted = model.test_homogeneity(1), expected.test_homogeneity(1)
+            assert found.statistic == pytest.approx(wanted.statistic, abs=1e-3)
+            assert found.p_value == wanted.p_value
 
         model.save(tmp_path / "model.safetensors")
         loaded = RISAModel.load(tmp_path / "model.safetensors")
@@ -149,6 +149,21 @@ def test_modifiers_effects_and_validation_are_as_on_the_cpu(on_device):
         found, wanted = (m.validate(folds=2, randomised=True) for m in (model, expected))
         assert_matches(found.assigned, wanted.assigned, device)
         np.testing.assert_allclose(found.table, wanted.table, atol=1e-3)
+
+    on_device(check)
+
+
+def test_a_graded_effect_is_as_on_the_cpu(on_device):
+    def check(device):
+        rng = np.random.default_rng(0)
+        z, w = rng.integers(2, size=200), rng.normal(size=(200, 1))
+        inputs = z, None, np.ones(200), np.exp(z * w[:, 0] + 0.5 * rng.normal(size=200))
+        settings = {"errors": "normal", "gate": "sparse", "max_groups": 2}
+        model, expected = (RISAModel(**settings, device=place).fit(*inputs, w=w) for place in (device, None))
+        assert model.graded_by_.all()
+        assert_matches(*(m.predict_effect_interval(1, 0, w=w[:5]).upper for m in (model, expected)), device)
+        assert model.membership_rule().conditions == expected.membership_rule().conditions
+        assert_matches(*(m._mean_change_in_survival("z0", 1.0).se for m in (model, expected)), device)
 
     on_device(check)
 

@@ -183,6 +183,7 @@ def test_version_2_files_predict_what_they_did_when_written(name):
     assert fitter.summary["se(coef)"].tolist() == pytest.approx(stored[name]["se"])
     model, bound = fitter.model_, fitter.model_.effect_bound_
     assert [model.n_groups_, model.errors_, len(model.rivals_)] == stored[name]["model"]
+    assert name != "one_group" or model._fit.estimate.tilt.all()  # which only this version has
     assert (bound and bound.item()) == pytest.approx(stored[name]["bound"])
 
 

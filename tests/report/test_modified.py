@@ -2,11 +2,13 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from risa_torch.report import findings, limits, modified, render_report, shown
+from risa_torch.report import findings, modified, render_report, shown
 from risa_torch.report.validated import by_scale, in_words
+from tests.model.test_graded import trial
 from tests.tables.trial import CANDIDATES, fit, modified_trial, validated
 
 
@@ -71,11 +73,21 @@ def test_one_group_is_reconciled_with_the_test(gain, settings, headline, words):
     assert words in " ".join(findings.exploration(fitter))
 
 
-def test_groups_that_the_criterion_would_not_choose_are_credited_to_the_test():
-    fitter = copy.deepcopy(validated())
-    assert limits.by_test(fitter.model_) and not limits.overruled(fitter.model_)
-    table = fitter.model_._fit.table
-    table[0] = replace(table[0], criterion=table[1].criterion - 3)
-    page = render_report(fitter)
-    assert "The test of modifiers points to 2 groups" in page and "another model by 3.0" in page
-    assert "<td>chosen by the test" in page
+def graded_trial(cure):
+    """The higher b, the more the drug lengthens time; or, with ``cure``, it cures only where b > 0."""
+    (drug, _, died, months), w = trial("cure" if cure else "trend")
+    frame = pd.DataFrame({"drug": drug, "died": died, "months": months, "b": w[:, 0], "noise": w[:, 1]})
+    return fit(frame, {}, varying="drug", common=None, membership="b + noise", randomised=True)
+
+
+@pytest.mark.parametrize(
+    ("cure", "words"), [(False, "has a time ratio of about"), (True, "percentage points")]
+)
+def test_a_graded_effect_is_the_headline_and_has_a_rule(cure, words, capsys):
+    fitter = graded_trial(cure)
+    fitter.print_summary()
+    page, printed = render_report(fitter), " ".join(capsys.readouterr().out.split())
+    for text in (page, printed):
+        assert "an effect of drug that appears to differ with b" in text and "no evidence of" not in text
+        assert "Among those with b over" in text and words in text
+    assert "could not be drawn" not in page and ("graded_cure" in printed) == cure

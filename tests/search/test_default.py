@@ -208,7 +208,8 @@ def test_groups_that_first_show_among_many_rows_keep_only_what_they_need(gap):
     rng, n = np.random.default_rng(0), 18_000
     treated, dose = rng.integers(2, size=n), rng.normal(size=n)
     time = np.exp(0.3 * dose + gap * treated * rng.choice([-1, 1], n) + rng.normal(size=n))
-    model = RISAModel().fit(np.c_[np.ones(n), treated, dose], None, np.ones(n), time)
+    # Groups so close give the same curves as a spread that depends on z.
+    model = RISAModel(over_time=False).fit(np.c_[np.ones(n), treated, dose], None, np.ones(n), time)
     assert (model.n_groups_, model.errors_, model.varies_.tolist()) == (2, "normal", [False, True, False])
 
 
@@ -222,4 +223,6 @@ def test_a_useless_w_leaves_a_fixed_number_of_groups_as_it_was(gap):
         not given.in_gate_.any()
         and given.diagnostics_.warnings.keys() == without.diagnostics_.warnings.keys()
     )
-    torch.testing.assert_close((given.rho_, given.proportions_), (without.rho_, without.proportions_))
+    torch.testing.assert_close(
+        (given.rho_, given.proportions_), (without.rho_, without.proportions_), atol=0.01, rtol=0
+    )

@@ -1,5 +1,7 @@
 """Each rule of docs/over-time.md's search on its own, and those that name a second explanation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.changes import Changes, reference_values
 from risa_torch.search.contender import contender
 from risa_torch.search.objections import Objection
+from risa_torch.search.opposite import has_opposite_effects
 from risa_torch.search.pool import Pool
 from risa_torch.search.ranking import Ranking
 from tests.search.by_hand import fit_of, params_of, sample_of
@@ -19,7 +22,7 @@ FOR_ALL = {"shared_change": True, "change_point": 0.5}
 
 @pytest.fixture(scope="module")
 def sample():
-    return sample_of(over_time="auto")
+    return sample_of()
 
 
 @pytest.mark.parametrize(("parts", "cost"), [(SPREAD, 4), (PERIODS, 8), (FOR_ALL, 0), (PERIODS | SPREAD, 12)])
@@ -62,21 +65,46 @@ def test_two_periods_must_beat_a_change_for_all(sample, for_all, objection):
     assert [Ranking(sample.plan, fits).objection(fit) for fit in fits[:2]] == [objection] * 2
 
 
-@pytest.mark.parametrize(("groups_for_all", "k"), [(-31, 2), (-29, 1)])
+@pytest.mark.parametrize(("groups_for_all", "k"), [(-25, 2), (-23, 1)])
 def test_groups_and_two_periods_meet_on_equal_terms(sample, groups_for_all, k):
     fits = [fit_of(sample), fit_of(sample, -20, k=2), fit_of(sample, -10, **PERIODS)]
     fits += [fit_of(sample, -30, **PERIODS | FOR_ALL), fit_of(sample, groups_for_all, k=2, **FOR_ALL)]
     ranking = Ranking(sample.plan, fits)
     other = contender(sample, ranking)
-    assert ranking.winner is fits[1 if k == 2 else 2] and (other.fit.k, other.gap) == (
-        3 - k,
-        pytest.approx(1),
-    )
+    assert ranking.winner is fits[1 if k == 2 else 2]
+    assert (other and (other.fit.k, other.gap)) == ((1, pytest.approx(5)) if k == 2 else None)
 
 
+def groups_with(sample, effects, criterion=-20, information=1e4):
+    """Two groups with about these effects."""
+    params, scaling = params_of(sample, k=2), sample.plan.views.scaling
+    rho = (torch.tensor(effects) - scaling.centre[0]) / scaling.scale
+    params = params.set(rho=rho.view_as(params.rho))
+    fit = fit_of(sample, criterion, params=params)
+    return replace(fit, information=information * np.eye(params.free.sum()))
+
+
+@pytest.mark.parametrize(
+    ("effects", "information", "are_opposite"),
+    [([-1, 1], 1e4, True), ([-1, 1], 1, False), ([-0.005, 1], 1e4, False), ([0.5, 1], 1e4, False)],
+)
+def test_effects_are_opposite_if_both_are_significant(sample, effects, information, are_opposite):
+    groups = groups_with(sample, effects, information=information)
+    assert has_opposite_effects(groups, sample.plan) == are_opposite
+
+
+@pytest.mark.parametrize(
+    ("effects", "change", "k"), [([0, 1], -25, 2), ([0, 1], -27, 1), ([-1, 1], -15, 1), ([-1, 1], -13, 2)]
+)
+def test_a_close_call_goes_to_groups_unless_their_effects_are_opposite(sample, effects, change, k):
+    fits = [fit_of(sample), groups_with(sample, effects), fit_of(sample, change, **SPREAD)]
+    assert Ranking(sample.plan, fits).winner.k == k
+
+
+@pytest.mark.parametrize("parts", [PERIODS, SPREAD])
 @pytest.mark.parametrize(("lead", "objection"), [(5, Objection.IMITATES_CURE), (7, None)])
-def test_two_periods_must_clearly_beat_a_cured_share(sample, lead, objection):
-    fits = [fit_of(sample, -lead, **PERIODS), fit_of(sample, cure=(0, 1))]
+def test_a_changing_effect_must_clearly_beat_a_cured_share(sample, parts, lead, objection):
+    fits = [fit_of(sample, -lead, **parts), fit_of(sample, cure=(0, 1))]
     assert Ranking(sample.plan, fits).objection(fits[0]) == objection
 
 

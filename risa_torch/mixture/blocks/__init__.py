@@ -6,13 +6,14 @@ the user's units, its part in a prediction, its rows of the summary and the tens
 
 from risa_torch.mixture.blocks.base import Block, Covariates, Units
 from risa_torch.mixture.blocks.errors import LEAST_LOG_SIGMA, GroupSpread, Scale, Shape, Spread
+from risa_torch.mixture.blocks.graded import CurvedEffects, GradedCure, GradedEffect
 from risa_torch.mixture.blocks.location import CommonEffects, GroupEffects
 from risa_torch.mixture.blocks.logits import PSEUDO_COUNT, Cure, Membership
 from risa_torch.mixture.blocks.over_time import LateEffect, SpreadByZ
 
 BLOCKS: list[Block] = [
-    *(GroupEffects(), CommonEffects(), LateEffect(), Membership()),
-    *(Scale(), Spread(), SpreadByZ(), GroupSpread(), Cure(), Shape()),
+    *(GroupEffects(), CommonEffects(), LateEffect(), CurvedEffects(), GradedEffect(), Membership()),
+    *(Scale(), Spread(), SpreadByZ(), GroupSpread(), Cure(), GradedCure(), Shape()),
 ]
 """In the order of θ and of the summary."""
 

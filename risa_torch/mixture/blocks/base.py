@@ -22,11 +22,16 @@ SLOPE_PRECISION = 0.1  # of the prior on a standardised slope of a logit: holds 
 
 
 class MarkerScore(Protocol):
-    """The function of w that marks who is in which group."""
+    """The function of w that marks whose effect is larger."""
 
     @property
     def means(self) -> Tensor: ...
+    @property
+    def columns(self) -> Tensor: ...
+    @property
+    def linear(self) -> Tensor: ...
     def __call__(self, w: Tensor) -> Tensor: ...
+    def basis(self, w: Tensor) -> Tensor: ...
     def remainder(self, w: Tensor) -> Tensor: ...
 
 
@@ -61,6 +66,7 @@ class Units:
     sizes: tuple[int, int, int]  # q, p and m
     has_intercept: bool
     designs: dict[str, Standardised] = field(default_factory=dict)  # by block
+    combinations: dict[str, Tensor] = field(default_factory=dict)  # or else its design is columns @ these
 
     def effects(self, params: "Params") -> Tensor:
         """Each group's d coefficients of log time, ``(b, K, d)``."""
@@ -88,6 +94,8 @@ class Fitted(Protocol):
     def cure_columns(self) -> list[int]: ...
     @property
     def gate_columns(self) -> list[int] | None: ...
+    @property
+    def graded_by(self) -> list[int]: ...
 
 
 class Row(NamedTuple):
@@ -110,6 +118,7 @@ class Block:
     predictor: ClassVar[int]  # one of those in ``ops.codes``
     by_group: ClassVar[bool] = False  # whether it has a row for each group, or one for all
     optional: ClassVar[bool] = True  # whether ``Spec.optional`` says which models have it
+    needs_design: ClassVar[bool] = False  # whether it is left out of θ for data that lack its design
 
     # Its design.
 

@@ -55,7 +55,8 @@ class Membership(Block):
 
     - ``bend`` ``(K,)``: the logits' slopes in what a straight line in w leaves of s;
     - ``shift`` ``(m + 1,)``: the common effects on log time of the centred w, and of s;
-    - ``tilt`` ``(q,)``: the change in every group's effects for each unit of s.
+    - ``tilt`` ``(q,)``: the change in every group's effects for each unit of s. Only files of version 2
+      have one; a new fit has a graded effect instead.
     """
 
     name, predictor, by_group, optional = "gate", MEMBERSHIP, True, False
@@ -71,12 +72,10 @@ class Membership(Block):
         q, p, m = units.sizes
         logits = params.gate @ units.membership.T
         shift = units.effects(params)[:, 0, q + units.has_intercept + p :]
-        tilt = shift.new_zeros(len(shift), q if shift.shape[1] else 0)  # it is not estimated with θ
         return {
             "gamma": logits[:, :, : 1 + m],
             "bend": logits[:, :, 1 + m :].flatten(1),
             "shift": shift,
-            "tilt": tilt,
         }
 
     def terms(self, estimate: "Coefficients", covariates: Covariates) -> list[Term]:
@@ -85,7 +84,8 @@ class Membership(Block):
         if marker is not None:
             score = marker(w)[:, None]
             terms.append(Term(LOCATION, estimate.shift[None], torch.cat([w - marker.means, score], 1)))
-            terms.append(Term(LOCATION, estimate.tilt[None], covariates.z * score))
+            if len(estimate.tilt):
+                terms.append(Term(LOCATION, estimate.tilt[None], covariates.z * score))
         return terms
 
     def summary_rows(self, fit: Fitted) -> list[Row]:
