@@ -6,20 +6,21 @@ from typing import Annotated, Any
 import pandas as pd
 import torch
 import typer
-from tqdm import tqdm
 
-from experiments.modifiers import simulated
+from experiments.modifiers import cui, simulated
 from experiments.modifiers.planted import MARKED, USELESS, planted
 from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.parallel import run_all
 from experiments.real.sources import EIGHT
 
 REPORTED_SEED = 2028
 RUNS = {"placebo": 25, "constant": 25, **dict.fromkeys(MARKED, 10)}  # for each data set
-USELESS_RUNS, VALIDATION_RUNS = 4, 150
+USELESS_RUNS, VALIDATION_RUNS, GRADED_RUNS = 4, 150, 30
+WORKERS = 2
 
 
 def _run(task: Callable[..., dict[str, float]], jobs: Sequence[tuple[Any, ...]]) -> pd.DataFrame:
-    return pd.DataFrame([task(*job) for job in tqdm(jobs, disable=None)])
+    return pd.DataFrame(run_all(task, jobs, WORKERS))
 
 
 def _planted(seed: int, runs: dict[str, int], most: int | None, useless: int = 0) -> pd.DataFrame:
@@ -53,6 +54,24 @@ def power(seed: int, most: int | None) -> dict[str, str]:
     }
 
 
+def graded(seed: int, most: int | None) -> dict[str, str]:
+    keys = [(setting, run) for setting in cui.HORIZONS for run in range(GRADED_RUNS)[:most]]
+    runs = _run(cui.predicted, [(setting, seed, run) for setting, run in keys])
+    rows = [
+        {
+            "Setting": setting,
+            "Runs": len(part),
+            "100 × squared error": f"{part.error.mean():.3g} ± {part.error.sem():.2g}",
+            "The same without `w`": f"{part.without_w.mean():.3g}",
+            "Limits cover": f"{part.covered.mean():.0%}",
+            "Test rejects": f"{part.rejects.mean():.0%}",
+            "Groups reported": f"{part.groups.mean():.0%}",
+        }
+        for setting, part in runs.groupby(pd.Series([setting for setting, _ in keys]))
+    ]
+    return {"graded": markdown(rows)}
+
+
 def validation(seed: int, most: int | None) -> dict[str, str]:
     titles = {"log_time": "Time ratio", "differ": "Groups differ at 5%"}
     for scale, title in {"survival": "Survival", "rmst": "Restricted mean"}.items():
@@ -74,13 +93,13 @@ def timing(seed: int, most: int | None) -> dict[str, str]:
 def main(
     seed: int = REPORTED_SEED,
     runs: Annotated[int | None, typer.Option(min=1, help="At most this many for each cell.")] = None,
-    only: Annotated[str, typer.Option(help="One part: power, validation or timing.")] = "",
+    only: Annotated[str, typer.Option(help="One part: power, graded, validation or timing.")] = "",
 ) -> None:
     """Measure the test of modifiers, the predicted effects and the validated intervals."""
     torch.set_num_threads(1)
-    parts = [part for part in (power, validation, timing) if only in ("", part.__name__)]
+    parts = [part for part in (power, graded, validation, timing) if only in ("", part.__name__)]
     if not parts:
-        raise typer.BadParameter("--only must be power, validation or timing")
+        raise typer.BadParameter("--only must be power, graded, validation or timing")
     for part in parts:
         blocks = part(seed, runs)
         print(*blocks.values(), sep="\n\n", end="\n\n", flush=True)
