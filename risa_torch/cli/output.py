@@ -15,7 +15,6 @@ import pandas as pd
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.report import findings, limits
-from risa_torch.report.overall import overall_effects
 from risa_torch.report.shown import gate_columns, graded_by
 from risa_torch.tables import RISAFitter
 
@@ -107,11 +106,7 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
         "change_point": model.change_point_,
         "effect_bound": None if bound is None else bound.tolist(),
         "headline": findings.headline(model, fitter._coding, fitter._modifiers()),
-        "findings": [
-            *overall_effects(fitter),
-            *findings.effects(model, fitter._coding),
-            *limits.scope(model, fitter._coding),
-        ],
+        "findings": [*findings.effects(fitter), *limits.scope(model, fitter._coding)],
         **_modifier_record(fitter),
         "selection": model.selection_.reset_index().to_dict("records"),
         "rivals": model.rivals_.reset_index().to_dict("records"),

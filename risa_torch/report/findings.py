@@ -15,6 +15,7 @@ from risa_torch.networks.network import Network
 from risa_torch.reading.names import quote
 from risa_torch.report import alternative, limits, modifiers, over_time, validated
 from risa_torch.report.analysis import Analysis
+from risa_torch.report.overall import overall_effects
 from risa_torch.report.shown import (
     LOWER,
     UPPER,
@@ -145,11 +146,12 @@ def _effect(
     return f"{step_in_words(name, row['step'], coding)} multiplies {of} by {estimate}"
 
 
-def effects(model: RISAModel, coding: Coding) -> list[str]:
-    """One sentence for each group, then for what they share, their spreads and a cured share."""
+def effects(fitter: Analysis) -> list[str]:
+    """Any overall effect, a sentence for each group, then what they share, their spreads and their cure."""
+    model, coding = fitter.model_, fitter._coding
     if "misfit" in model.diagnostics_.warnings:
         return ["No effect is stated, since the model's survival curves differ from the data's."]
-    table, sentences = coefficients(model, coding), []
+    table, sentences = coefficients(model, coding), overall_effects(fitter)
     subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
 
     def sentence(who: str, rows: pd.DataFrame, group: int = 0) -> str:

@@ -35,6 +35,13 @@ def by_test(model: RISAModel) -> bool:
     return bool(model.selection_.loc[model.n_groups_, "by_test"])
 
 
+def _behind_the_best(model: RISAModel) -> float:
+    """How far the chosen criterion is above the lowest admissible one."""
+    tables = model.selection_, model.rivals_
+    others = [row.criterion for table in tables for row in table.itertuples() if row.admissible]
+    return _chosen_criterion(model) - min([_chosen_criterion(model), *others])
+
+
 def baseline_wins(model: RISAModel) -> bool:
     """Whether groups that the formula cannot report, differing in baseline alone, beat the chosen fit."""
     rivals = model.rivals_
@@ -50,6 +57,12 @@ def scope(model: RISAModel, coding: Coding) -> list[str]:
     if "misfit" in model.diagnostics_.warnings:
         # The bound rests on the model, but a rival may explain the gap.
         return _rivals(model, coding) if model.n_groups_ == 1 else []
+    if by_test(model) and (gap := _behind_the_best(model)):  # in files of version 2
+        return [
+            "The test of modifiers chose these groups. The criterion, which asks more of a group, "
+            f"prefers another model by {gap:.1f}. So the groups may be only a way to draw an effect that "
+            "changes gradually, and their own time ratios may be too far apart."
+        ]
     if by_test(model) or model._fit.graded_by:
         return []
     sentences = [*_rivals(model, coding), *_bound(model, coding)] if model.n_groups_ == 1 else []

@@ -26,7 +26,6 @@ from risa_torch.report import (
     validated,
 )
 from risa_torch.report.analysis import Analysis
-from risa_torch.report.overall import overall_effects
 from risa_torch.report.style import colour
 
 _WIDTH = 8.0
@@ -102,7 +101,7 @@ def render_report(
         several=several,
         headline=findings.headline(model, coding, test),
         sample_size=findings.sample_size(model, coding, fitter.dropped_),
-        sentences=[*overall_effects(fitter), *findings.effects(model, coding)],
+        sentences=findings.effects(fitter),
         scope=limits.scope(model, coding),
         searched=limits.was_searched(model),
         estimator="Turnbull" if curves.has_intervals(fitter._outcome) else "Kaplan–Meier",

@@ -5,7 +5,6 @@ import textwrap
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.findings import cautions, effects, exploration, headline, sample_size
 from risa_torch.report.limits import scope
-from risa_torch.report.overall import overall_effects
 from risa_torch.report.shown import LOWER, UPPER, coefficients
 
 _LEGENDS = {
@@ -45,7 +44,7 @@ def summary_text(fitter: Analysis, decimals: int) -> str:
     formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
     blocks = [
         [f"{headline(model, coding, fitter._modifiers())}.", sample_size(model, coding, dropped)],
-        [*overall_effects(fitter), *effects(model, coding)],
+        effects(fitter),
         scope(model, coding),
         exploration(fitter),
         [f"Warning: {note}" for note in cautions(model, coding)],

@@ -219,7 +219,7 @@ def test_a_baseline_time_is_not_said_to_belong_to_covariates_of_0():
     fitter = RISAFitter(network="linear").fit(
         frame, "months", "died", varying="1 + treated", common="g0 + g1"
     )
-    text = " ".join(effects(fitter.model_, fitter._coding))
+    text = " ".join(effects(fitter))
     assert "the network's outputs are 0" in text and "other covariate is 0" not in text
 
 

@@ -142,17 +142,17 @@ def three_arms(seed=0, n=900):
 
 def test_a_reference_level_is_named_with_the_way_to_make_placebo_the_reference():
     fitter = RISAFitter().fit(three_arms(), "time", varying="arm")
-    text = " ".join(effects(fitter.model_, fitter._coding))
+    text = " ".join(effects(fitter))
     assert "arm = Placebo, against High, multiplies" in text
     fitter = RISAFitter().fit(three_arms(), "time", varying=text.split('"')[1])
-    text = " ".join(effects(fitter.model_, fitter._coding))
+    text = " ".join(effects(fitter))
     assert "arm = High, against Placebo, multiplies" in text and "reference level of" not in text
 
 
 @pytest.mark.parametrize(("column", "words"), [("smoker", "1, against 0,"), ("dose", "2, against 1,")])
 def test_a_column_of_two_numbers_is_not_said_to_have_units(column, words):
     fitter = RISAFitter().fit(three_arms(), "time", varying=column)
-    assert f"{column} = {words} multiplies" in effects(fitter.model_, fitter._coding)[0]
+    assert f"{column} = {words} multiplies" in effects(fitter)[0]
 
 
 def test_intervals_that_all_overlap_determine_nothing():
@@ -162,5 +162,5 @@ def test_intervals_that_all_overlap_determine_nothing():
     )
     with pytest.warns(RISAWarning, match="all the intervals overlap"):
         fitter = RISAFitter().fit_interval_censoring(frame, "low", "high", varying="a")
-    assert "cannot be determined" in effects(fitter.model_, fitter._coding)[0]
+    assert "cannot be determined" in effects(fitter)[0]
     assert fitter.model_.effect_bound_ is None and fitter.model_.rho_se_.isinf().all()

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from risa_torch.report import findings, modified, render_report, shown
+from risa_torch.report import findings, limits, modified, render_report, shown
 from risa_torch.report.validated import by_scale, in_words
 from tests.model.test_graded import trial
 from tests.tables.trial import CANDIDATES, fit, modified_trial, validated
@@ -35,6 +35,15 @@ def test_no_benefit_is_claimed_for_a_group_whose_interval_holds_1():
     assert "delays the event" in findings.rule(fitter)
     fitter.model_.rho_se_ = fitter.model_.rho_.abs()
     assert "has the highest time ratio" in findings.rule(fitter)
+
+
+def test_groups_that_the_test_chose_against_the_criterion_carry_a_caveat():
+    """A file of version 2 can hold such a fit."""
+    model, coding = copy.deepcopy(validated().model_), validated()._coding
+    assert limits.scope(model, coding) == []
+    one, two = model._fit.table[:2]
+    model._fit.table[0] = replace(one, criterion=two.criterion - 3, admissible=True)
+    assert "prefers another model by 3.0" in limits.scope(model, coding)[0]
 
 
 def test_the_forest_plot_draws_the_validated_intervals_on_their_scales():
