@@ -81,6 +81,11 @@ class Terms:
         return cls(columns.to(like.device), table[:, :5]), prior / prior.sum()
 
     @property
+    def single(self) -> Tensor:
+        """Which terms are in one column, and not a pair, ``(T,)``."""
+        return self.columns[:, 0] == self.columns[:, 1]
+
+    @property
     def trends(self) -> Tensor:
         """Which terms are a column's rank itself, ``(T,)``."""
         return (self.shapes[:, :4] == self.shapes.new_tensor([*_RISING, *_ONE])).all(1)

@@ -174,8 +174,7 @@ def _by_column(log_weight: Tensor, terms: Terms, m: int) -> Tensor:
     A pair's weight is split in proportion to its columns' own, so that a useless column gains nothing
     from its partner.
     """
-    alone = terms.columns[:, 0] == terms.columns[:, 1]
-    own = log_weight[:, alone].view(len(log_weight), m, -1).logsumexp(2)
+    own = log_weight[:, terms.single].view(len(log_weight), m, -1).logsumexp(2)
     parts = (log_weight[:, :, None] + own[:, terms.columns].log_softmax(2)).flatten(1)
     index = terms.columns.flatten().expand_as(parts)
     top = own.scatter_reduce(1, index, parts, "amax")
@@ -185,8 +184,7 @@ def _by_column(log_weight: Tensor, terms: Terms, m: int) -> Tensor:
 def _posterior_mean(terms: Terms, posterior: Tensor, step: Tensor, m: int) -> tuple[Tensor, Tensor]:
     """The terms' weights ``(T,)`` if the modifier is among a few leading columns, and the chance of that."""
     inclusion = posterior.new_zeros(m).index_add(0, terms.columns.flatten(), posterior.repeat_interleave(2))
-    alone = terms.columns[:, 0] == terms.columns[:, 1]
-    inclusion = inclusion.index_add(0, terms.columns[:, 0], -posterior * alone)
+    inclusion = inclusion.index_add(0, terms.columns[:, 0], -posterior * terms.single)
     top, columns = inclusion.topk(min(MOST_MARKERS, m))
     leads = torch.zeros_like(inclusion, dtype=torch.bool).scatter(0, columns, top > _LEAST_SHARE * top[0])
     kept = posterior * leads[terms.columns].all(1)
@@ -200,15 +198,17 @@ def _with_further_parts(
 
     Pairs are left out, since a useless column would enter beside the rest of a real one's effect.
     """
-    prior = prior * (terms.columns[:, 0] == terms.columns[:, 1])
+    places = terms.single.nonzero()[:, 0]
+    single, log_prior = terms[places], prior[places].log()
     for _ in range(MOST_MARKERS - 1):
         fitted = terms[weights != 0].total(weights[weights != 0], ranks)
-        found = _statistics(null.moved(z * (fitted - fitted.mean())), z, terms, ranks, unit)
+        found = _statistics(null.moved(z * (fitted - fitted.mean())), z, single, ranks, unit)
         statistic, step = torch.cat([torch.stack(figures) for _, *figures, _ in found], 1)
-        log_weight = _log_bayes_factor(statistic) + prior.log()
+        log_weight = _log_bayes_factor(statistic) + log_prior
         if not (share := 1 - _STRONG / log_weight.logsumexp(0).exp()) > 0:
             break
-        weights = weights + share * _posterior_mean(terms, log_weight.softmax(0), step, len(ranks))[0]
+        added, _ = _posterior_mean(single, log_weight.softmax(0), step, len(ranks))
+        weights = weights.index_add(0, places, share * added)
     return weights
 
 

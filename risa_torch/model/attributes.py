@@ -135,7 +135,7 @@ class Attributes:
 
     @property
     def graded_by_(self) -> Tensor:
-        """``(m,)`` bool: the columns of w with which the effect was found to change, without groups."""
+        """``(m,)`` bool: the columns of w with which the effect was found to change gradually."""
         return self.varies_.new_tensor([j in self._fit.graded_by for j in range(len(self._fit.names["w"]))])
 
     @property

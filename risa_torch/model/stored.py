@@ -41,9 +41,11 @@ _FACTS = {
     },
     **{
         name: name
-        for name in ("cure_columns", "own_spread", "horizon", "effect_bound", "gate_columns", "column_labels")
+        for name in (
+            *("cure_columns", "own_spread", "horizon", "effect_bound"),
+            *("gate_columns", "graded_by", "column_labels"),
+        )
     },
-    "graded_by": "graded_by",
     "lambda": "lam",
 }
 _PARTS = {"marker": Marker, "over_time": OverTime, "alternative": Alternative}  # a result may lack any

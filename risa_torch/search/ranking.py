@@ -86,10 +86,11 @@ class Ranking:
     def equal_terms(self) -> EqualTerms | None:
         """The comparison at that change point, once a change for all subjects has been fitted there."""
         point = self.periods and self.periods.spec.change_point
-        shared = [fit for fit in self.fits if fit.spec.shared_change and fit.spec.change_point == point]
+        shared = {fit for fit in self.fits if fit.spec.shared_change and fit.spec.change_point == point}
         if not shared:
             return None
-        fits = [fit for fit in self.fits if not fit.objection and (fit in shared or fit in self.answers)]
+        compared = shared.union(self.answers)
+        fits = [fit for fit in self.fits if fit in compared and not fit.objection]
         has_groups = any(
             fit.spec.effects_differ and fit.criterion < self.rival_criterion
             for fit in fits
