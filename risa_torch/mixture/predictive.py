@@ -15,6 +15,7 @@ from risa_torch.mixture.periods import Periods
 from risa_torch.mixture.rounding import as_observed
 
 # The nodes and weights in each panel of the quadrature for a restricted mean.
+_TERMS = 2**17  # residuals × knots, that are held at once
 _GAUSS_LEGENDRE = [part.tolist() for part in np.polynomial.legendre.leggauss(24)]
 
 
@@ -27,9 +28,11 @@ class SmoothedResiduals(ErrorLaw):
 
     def _mix(self, r: Tensor, density: bool) -> Tensor:
         total = None
-        for knot in self.knots:
-            u = (r - knot) / self.bandwidth
-            term = logsigmoid(-u) + (logsigmoid(u) - math.log(self.bandwidth) if density else 0)
+        at_once = len(self.knots) if torch.compiler.is_compiling() else 1 + _TERMS // (1 + r.numel())
+        for knots in r.new_tensor(self.knots).split(at_once):
+            u = (r[..., None] - knots) / self.bandwidth
+            each = logsigmoid(-u) + (logsigmoid(u) - math.log(self.bandwidth) if density else 0)
+            term = each.logsumexp(-1)
             total = term if total is None else torch.logaddexp(total, term)
         assert total is not None
         return total - math.log(len(self.knots))
