@@ -34,7 +34,8 @@ def test_an_installed_wheel_runs_outside_the_checkout_with_nowhere_to_cache(tmp_
     blocked = site / "risa_torch" / "ops" / "__pycache__"
     blocked.touch()
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked / "home"))
-    environment = {**os.environ, **homes, "PYTHONPATH": str(site)}
+    quick = {"NUMBA_OPT": "0"}  # optimising the kernels would take longer than it saves in one small fit
+    environment = {**os.environ, **homes, **quick, "PYTHONPATH": str(site)}
 
     columns = ["z", "a", "b", "died", "time"]
     pd.DataFrame(torch.column_stack(sample.inputs).numpy(), columns=columns).to_csv(

@@ -20,9 +20,9 @@ pytestmark = pytest.mark.skipif(not standin.is_supported(), reason="needs torch'
 
 ESTIMATES = ("rho_", "rho_se_", "beta_", "beta_se_", "proportions_", "membership_", "labels_")
 MODELS = {  # small searches, since each op on the stand-in goes through Python
-    "default": lambda: RISAModel(max_groups=3, max_iter=100),
+    "default": lambda: RISAModel(max_groups=2, max_iter=20),
     "published": lambda: RISAModel.published(lambdas=[1.0, 2.0], max_iter=100, max_groups=3),
-    "mbic": lambda: RISAModel(selection="mbic", max_iter=100, max_groups=3),
+    "mbic": lambda: RISAModel(selection="mbic", max_iter=20, max_groups=3),
 }
 
 
@@ -89,6 +89,7 @@ def test_a_fit_predicts_tests_and_saves_as_on_the_cpu(on_device, name, tmp_path)
         inputs = example(2, case=2, n=120).sample(0).inputs
         moved = [value.to(device) for value in inputs]
         expected, model = MODELS[name]().fit(*inputs), MODELS[name]().fit(*moved)
+        assert model.n_groups_ > 1
         for estimate in ESTIMATES:
             assert_matches(getattr(model, estimate), getattr(expected, estimate), device)
         for found, wanted in zip(predictions(model, *moved), predictions(expected, *inputs), strict=True):
