@@ -147,11 +147,15 @@ def _effect(
 
 
 def effects(fitter: Analysis) -> list[str]:
-    """Any overall effect, a sentence for each group, then what they share, their spreads and their cure."""
-    model, coding = fitter.model_, fitter._coding
+    """Any overall effect, and then the model's parts."""
+    return [*overall_effects(fitter), *parts_of_the_model(fitter.model_, fitter._coding)]
+
+
+def parts_of_the_model(model: RISAModel, coding: Coding) -> list[str]:
+    """One sentence for each group, then for what they share, their spreads and a cured share."""
     if "misfit" in model.diagnostics_.warnings:
         return ["No effect is stated, since the model's survival curves differ from the data's."]
-    table, sentences = coefficients(model, coding), overall_effects(fitter)
+    table, sentences = coefficients(model, coding), []
     subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
 
     def sentence(who: str, rows: pd.DataFrame, group: int = 0) -> str:

@@ -8,7 +8,7 @@ from risa_torch.report.shown import amount, block, effect_columns
 def overall_effects(fitter: Analysis) -> list[str]:
     """A sentence for each such column of two values. A loaded fitter has no subjects to average over."""
     model, coding, sentences = fitter.model_, fitter._coding, []
-    if model._data is None or model._fit.horizon is None:
+    if model._data is None or model._fit.horizon is None or "misfit" in model.diagnostics_.warnings:
         return []
     in_cure = block(model.summary, "cure").index
     for name in effect_columns(coding):

@@ -26,6 +26,7 @@ from risa_torch.report import (
     validated,
 )
 from risa_torch.report.analysis import Analysis
+from risa_torch.report.overall import overall_effects
 from risa_torch.report.style import colour
 
 _WIDTH = 8.0
@@ -101,7 +102,8 @@ def render_report(
         several=several,
         headline=findings.headline(model, coding, test),
         sample_size=findings.sample_size(model, coding, fitter.dropped_),
-        sentences=findings.effects(fitter),
+        overall=overall_effects(fitter),
+        sentences=findings.parts_of_the_model(model, coding),
         scope=limits.scope(model, coding),
         searched=limits.was_searched(model),
         estimator="Turnbull" if curves.has_intervals(fitter._outcome) else "Kaplan–Meier",

@@ -1,4 +1,5 @@
 import copy
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from risa_torch.report import findings, limits, modified, render_report, shown
+from risa_torch.report.style import colour
 from risa_torch.report.validated import by_scale, in_words
 from tests.model.test_graded import trial
 from tests.tables.trial import CANDIDATES, fit, modified_trial, validated
@@ -100,3 +102,5 @@ def test_a_graded_effect_is_the_headline_and_has_a_rule(cure, words, capsys):
         assert "an effect of drug that appears to differ with b" in text and "no evidence of" not in text
         assert "Among those with b over" in text and words in text
     assert "could not be drawn" not in page and ("graded_cure" in printed) == cure
+    [in_the_groups_colour] = re.findall(f'<li style="border-color: {colour("group 0")}">(.*)</li>', page)
+    assert "on average" in in_the_groups_colour and ("Overall, by this model" in page) == cure
