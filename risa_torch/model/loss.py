@@ -83,7 +83,7 @@ class RISAMixtureLoss(nn.Module):
 
         The model's intercept and β are not part of it: they belong in ``common``. Where the model lets the
         groups' shares, σ or the cured share depend on x or w, the loss starts at an average subject. An
-        effect that changes with time starts as a constant one, at ``rho_``.
+        effect that changes with time or with w starts as a constant one, at ``rho_``.
         """
         fit = model._fit if isinstance(model, Attributes) else None
         if fit is None or not isinstance(fit.law, Family):
