@@ -9,7 +9,7 @@ from experiments.networks import fits, heads
 from experiments.pages import DOCS, fill_blocks, markdown
 from experiments.parallel import run_all
 
-REPORTED_SEED = 2034
+REPORTED_SEED = 2037
 
 
 def simulated(seed: int, most: int | None, workers: int) -> str:
