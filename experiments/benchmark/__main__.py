@@ -125,7 +125,7 @@ def main(
         str | None, typer.Option(help="Only count and time the fits on this device, such as cuda.")
     ] = None,
 ) -> None:
-    """Run on an otherwise idle machine. It takes a few minutes."""
+    """Run on an otherwise idle machine. It takes 10 to 25 minutes."""
     print(_hardware())
     # In a process of its own, because torch cannot forget the stand-in device.
     command = [
