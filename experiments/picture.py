@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from risa_torch.datasets import Design
 from risa_torch.report import plot_effects, plot_selection
 from risa_torch.report.style import colour, prepare
-from risa_torch.selection.compared import BASELINE_RIVAL, FLEXIBLE_RIVAL
+from risa_torch.selection.compared import BASELINE_RIVAL, CHANGING_RIVAL, FLEXIBLE_RIVAL
 from risa_torch.tables import RISAFitter
 
 TARGET = Path(__file__).parents[1] / "docs" / "images" / "result.png"
@@ -38,7 +38,11 @@ def main() -> None:
         )
     prepare(subjects).set(xlabel="Exposure (open circles are censored)", ylabel="Time", yscale="log")
     marks = plot_selection(fitter, selection).get_legend_handles_labels()
-    short = {FLEXIBLE_RIVAL: "flexible errors", BASELINE_RIVAL: "baselines only"}
+    short = {
+        FLEXIBLE_RIVAL: "flexible errors",
+        BASELINE_RIVAL: "baselines only",
+        CHANGING_RIVAL: "changing effect",
+    }
     selection.legend(
         marks[0], [short.get(label, label) for label in marks[1]], frameon=False, loc=(0.42, 0.55)
     )
