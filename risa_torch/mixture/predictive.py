@@ -14,8 +14,8 @@ from risa_torch.mixture.laws import ErrorLaw
 from risa_torch.mixture.periods import Periods
 from risa_torch.mixture.rounding import as_observed
 
+_TERMS = 2**17  # residuals × knots that are held at once
 # The nodes and weights in each panel of the quadrature for a restricted mean.
-_TERMS = 2**17  # residuals × knots, that are held at once
 _GAUSS_LEGENDRE = [part.tolist() for part in np.polynomial.legendre.leggauss(24)]
 
 
