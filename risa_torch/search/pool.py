@@ -42,12 +42,18 @@ class Pool:
         The explanations are one group, groups that differ in baseline and groups that differ in effect,
         each with and without cure, and an effect that changes with time. A fit with a fault leads only if
         it is ahead of the winner, since a neighbour may be as good without the fault. While groups that
-        differ in effect win, their rivals lead too.
+        differ in effect win, their rivals lead too. Two periods that lost on equal terms cannot be
+        reported, so a spread that depends on z then leads beside them.
         """
         ranking, winner = self.ranking, self.ranking.winner
         fits = [fit for fit in ranking.fits if fit.k in (1, self.plan.n_groups or fit.k)]
         sound = [fit for fit in fits if not fit.objection or fit.criterion < winner.criterion]
-        best = {_explanation(fit.spec): fit for fit in reversed(sound) if not fit.spec.shared_change}
+        periods_lost = ranking.equal_terms is not None and not ranking.equal_terms.favour_periods
+        best = {
+            (_explanation(fit.spec), periods_lost and bool(fit.spec.late)): fit
+            for fit in reversed(sound)
+            if not fit.spec.shared_change
+        }
         rivals = [ranking.flexible_rival, ranking.baseline_rival] if winner.spec.effects_differ else []
         close = [fit for fit in (*best.values(), *rivals) if fit and fit.criterion < self.reach(fit.spec)]
         return list(dict.fromkeys([winner, *close]))

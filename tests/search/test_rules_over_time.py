@@ -118,6 +118,14 @@ def test_a_changing_effect_leads_if_it_may_still_win(sample, parts, groups, reac
         assert (fit in pool.leaders()) == (criterion < reach)
 
 
+@pytest.mark.parametrize(("for_all", "leads"), [(-30, True), (-10, False)])
+def test_periods_that_lost_on_equal_terms_do_not_hide_a_spread_by_z(sample, for_all, leads):
+    pool, spread = Pool(sample.plan), fit_of(sample, -2, **SPREAD)
+    pool.add([fit_of(sample, cure=(0, 1)), spread, fit_of(sample, -20, **PERIODS)])
+    pool.add([fit_of(sample, for_all, **FOR_ALL)])
+    assert (spread in pool.leaders()) == leads
+
+
 @pytest.mark.parametrize(
     ("groups", "spread", "is_given"), [(-20, -15, True), (-20, -13, False), (-3, 1, False)]
 )
