@@ -32,7 +32,7 @@ class SmoothedResiduals(ErrorLaw):
         for knots in r.new_tensor(self.knots).split(at_once):
             u = (r[..., None] - knots) / self.bandwidth
             each = logsigmoid(-u) + (logsigmoid(u) - math.log(self.bandwidth) if density else 0)
-            term = each.logsumexp(-1)
+            term = each.logsumexp(-1) if len(knots) > 1 else each[..., 0]
             total = term if total is None else torch.logaddexp(total, term)
         assert total is not None
         return total - math.log(len(self.knots))
