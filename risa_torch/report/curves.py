@@ -32,22 +32,23 @@ def under_way(seen: Outcome, weights: np.ndarray) -> tuple[Outcome, np.ndarray]:
     return later.rows(kept), kept
 
 
-def survival_curve(seen: Outcome, weights: np.ndarray) -> pd.Series:
+def survival_curve(seen: Outcome, weights: np.ndarray, *, rounded: bool = False) -> pd.Series:
     """Kaplan and Meier's estimate from time 0, or Turnbull's for intervals, in few enough steps to draw."""
     used = weights > 1e-9
     seen, kept = under_way(seen.rows(used), weights[used])
     weights = weights[used][kept]
-    return turnbull(seen, weights) if has_intervals(seen) else thinned(kaplan_meier(seen, weights))
+    return turnbull(seen, weights) if has_intervals(seen) else thinned(kaplan_meier(seen, weights, rounded))
 
 
-def kaplan_meier(seen: Outcome, weights: np.ndarray) -> pd.Series:
+def kaplan_meier(seen: Outcome, weights: np.ndarray, rounded: bool = False) -> pd.Series:
     """Π (1 − d/r) from time 0, with d the weight of the events at a time and r the weight at risk.
 
+    With ``rounded`` times, the censored count for half of their last unit, as in a life table.
     lifelines' fitter also computes a variance, which rounding in fractional weights can break.
     """
     points, place = np.unique(seen.time, return_inverse=True)
     leaving, failed = np.bincount(place, weights), np.bincount(place, weights * seen.event)
-    at_risk = leaving[::-1].cumsum()[::-1]
+    at_risk = leaving[::-1].cumsum()[::-1] - rounded * (leaving - failed) / 2
     if seen.entry is not None:
         entering = np.bincount(points.searchsorted(seen.entry, "right"), weights, len(points) + 1)
         at_risk = np.maximum(at_risk - entering[::-1].cumsum()[::-1][1:], failed.clip(min=1e-300))

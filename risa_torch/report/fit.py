@@ -25,10 +25,11 @@ def plot_fit(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None 
     coding, seen = fitter._coding, fitter._outcome
     names = coding.varying.columns[:1] if covariate is None else [covariate]
     levels = _levels(fitter, names[0]) if names else {"all subjects": np.arange(len(seen.time))}
+    rounded = bool(fitter.model_.diagnostics_.time_resolution)
 
     ax = prepare(ax)
     for (label, rows), shade in zip(levels.items(), LEVEL_COLOURS, strict=False):
-        observed = curves.survival_curve(seen.rows(rows), fitter._weights[rows])
+        observed = curves.survival_curve(seen.rows(rows), fitter._weights[rows], rounded=rounded)
         draw_curve(ax, observed, seen, color=shade, linewidth=1.2, label=f"{plain(label)} ({len(rows):,})")
         fitted = _fitted(fitter, rows)
         ax.plot(fitted.index, fitted, "--", color=shade, linewidth=1.8, label=f"_fitted {label}")

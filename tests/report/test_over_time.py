@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 from lifelines import KaplanMeierFitter
 from lifelines.datasets import load_waltons
+from matplotlib.figure import Figure
 
 from experiments.real.sources import load
 from risa_torch import RISAFitter
 from risa_torch.cli import main
-from risa_torch.report import render_report
+from risa_torch.report import plot_fit, render_report
 from risa_torch.report.printed import summary_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
@@ -113,10 +114,13 @@ def test_the_curves_of_unemployment_have_no_large_and_significant_gap_from_the_l
     spells = load("unempdur")
     frame = pd.DataFrame({"a": spells.x["ui_yes"], "days": spells.time, "died": spells.event})
     fitter = fitted(frame)
-    for _, arm in frame.groupby("a"):
+    assert fitter.model_.changes_with_time_
+    drawn = plot_fit(fitter, Figure().subplots()).lines[:-1:2]
+    for (_, arm), line in zip(frame.groupby("a"), drawn, strict=True):
         counts = pd.crosstab(arm["days"], arm["died"])
         at_risk = counts.sum(axis=1)[::-1].cumsum()[::-1] - counts[False] / 2
         table = (1 - counts[True] / at_risk).cumprod().loc[:20]
+        assert np.interp(table.index, *line.get_data()) == pytest.approx(table.to_numpy())
         curve = fitter.predict_survival_function(arm.head(1), times=table.index + 0.5).to_numpy()[:, 0]
         greenwood = table * np.sqrt((counts[True] / at_risk / (at_risk - counts[True])).cumsum().loc[:20])
         assert ((curve - table).abs() < np.maximum(0.05, 3 * greenwood)).all()
