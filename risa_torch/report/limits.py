@@ -57,7 +57,8 @@ def scope(model: RISAModel, coding: Coding) -> list[str]:
     if "misfit" in model.diagnostics_.warnings:
         # The bound rests on the model, but a rival may explain the gap.
         return _rivals(model, coding) if model.n_groups_ == 1 else []
-    if by_test(model) and (gap := _behind_the_best(model)):  # in files of version 2
+    from_version_2 = len(model._fit.estimate.tilt) > 0  # only there could the test overrule the criterion
+    if from_version_2 and by_test(model) and (gap := _behind_the_best(model)):
         return [
             "The test of modifiers chose these groups. The criterion, which asks more of a group, "
             f"prefers another model by {gap:.1f}. So the groups may be only a way to draw an effect that "

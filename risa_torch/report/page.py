@@ -115,6 +115,8 @@ def render_report(
         spread=summary[params == "spread"],
         late_effects=summary[params == "late_effect"].rename(index={"late_effect": "all"}, level=0),
         z_spreads=summary[params == "z_spread"].rename(index={"z_spread": "all"}, level=0),
+        graded_effects=summary[params == "graded_effect"].rename(index={"graded_effect": "all"}, level=0),
+        graded_cures=summary[params == "graded_cure"].rename(index={"graded_cure": "all"}, level=0),
         adjustment=summary[params == "adjustment"],
         graded_by=shown.graded_by(model, coding),
         marks=shown.gate_columns(model, coding),

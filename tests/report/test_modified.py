@@ -1,12 +1,14 @@
 import copy
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
+from risa_torch import RISAFitter
 from risa_torch.report import findings, limits, modified, render_report, shown
 from risa_torch.report.style import colour
 from risa_torch.report.validated import by_scale, in_words
@@ -39,13 +41,17 @@ def test_no_benefit_is_claimed_for_a_group_whose_interval_holds_1():
     assert "has the highest time ratio" in findings.rule(fitter)
 
 
-def test_groups_that_the_test_chose_against_the_criterion_carry_a_caveat():
-    """A file of version 2 can hold such a fit."""
-    model, coding = copy.deepcopy(validated().model_), validated()._coding
-    assert limits.scope(model, coding) == []
-    one, two = model._fit.table[:2]
-    model._fit.table[0] = replace(one, criterion=two.criterion - 3, admissible=True)
-    assert "prefers another model by 3.0" in limits.scope(model, coding)[0]
+def test_only_version_2_files_carry_the_caveat_that_the_test_overruled_the_criterion():
+    def scope_when_behind(fitter):
+        model, coding = fitter.model_, fitter._coding
+        assert limits.by_test(model) and limits.scope(model, coding) == []
+        one, two = model._fit.table[:2]
+        model._fit.table[0] = replace(one, criterion=two.criterion - 3, admissible=True)
+        return limits.scope(model, coding)
+
+    stored = RISAFitter.load(Path(__file__).parents[1] / "model" / "version2" / "marked.safetensors")
+    assert "prefers another model by 3.0" in scope_when_behind(stored)[0]
+    assert scope_when_behind(copy.deepcopy(validated())) == []
 
 
 def test_the_forest_plot_draws_the_validated_intervals_on_their_scales():
@@ -102,5 +108,7 @@ def test_a_graded_effect_is_the_headline_and_has_a_rule(cure, words, capsys):
         assert "an effect of drug that appears to differ with b" in text and "no evidence of" not in text
         assert "Among those with b over" in text and words in text
     assert "could not be drawn" not in page and ("graded_cure" in printed) == cure
+    slope = fitter.summary.loc[("graded_cure" if cure else "graded_effect", "drug"), "exp(coef)"]
+    assert f"<td>{shown.figure(slope)}</td>" in page.split("How much the effect differs")[1].split("<h3>")[0]
     [in_the_groups_colour] = re.findall(f'<li style="border-color: {colour("group 0")}">(.*)</li>', page)
     assert "on average" in in_the_groups_colour and ("Overall, by this model" in page) == cure
