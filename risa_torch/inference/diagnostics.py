@@ -177,10 +177,10 @@ def size_warning(events: Tensor, least: float, columns: Sequence[str | None] = (
     if len(events) == 1 or count >= least:
         return {}
     group, column = divmod(int(place), len(columns))
+    how_many = "less than one event" if count < 1 else f"fewer than {math.floor(count) + 1} events"
     return {
-        "few_events": f"Group {group} has fewer than {math.floor(count) + 1} events"
-        f"{_among(columns[column])}, too few to determine its effect there. They may be outliers, or the "
-        "group may outlast the follow-up."
+        "few_events": f"Group {group} has {how_many}{_among(columns[column])}, too few to determine its "
+        "effect there. They may be outliers, or the group may outlast the follow-up."
     }
 
 
