@@ -57,6 +57,9 @@ def render_report(
     several = fitter.n_groups_ > 1
     test, validation, failures = fitter._modifiers(), fitter.validation_, []
 
+    def for_all_groups(param: str) -> pd.DataFrame:
+        return summary[params == param].rename(index={param: "all"}, level=0)
+
     def draw(plot: Callable[..., Any], panels: int = 1, **options: Any) -> str | None:
         try:
             return _as_data_uri(lambda ax: plot(fitter, ax, **options), panels)
@@ -113,10 +116,10 @@ def render_report(
         contrasts=shown.stated(model.contrasts(), coding) if several else None,
         odds=summary[params.str.startswith("membership ")],
         spread=summary[params == "spread"],
-        late_effects=summary[params == "late_effect"].rename(index={"late_effect": "all"}, level=0),
-        z_spreads=summary[params == "z_spread"].rename(index={"z_spread": "all"}, level=0),
-        graded_effects=summary[params == "graded_effect"].rename(index={"graded_effect": "all"}, level=0),
-        graded_cures=summary[params == "graded_cure"].rename(index={"graded_cure": "all"}, level=0),
+        late_effects=for_all_groups("late_effect"),
+        z_spreads=for_all_groups("z_spread"),
+        graded_effects=for_all_groups("graded_effect"),
+        graded_cures=for_all_groups("graded_cure"),
         adjustment=summary[params == "adjustment"],
         graded_by=shown.graded_by(model, coding),
         marks=shown.gate_columns(model, coding),
