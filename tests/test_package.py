@@ -50,7 +50,8 @@ def test_an_installed_wheel_runs_outside_the_checkout_with_nowhere_to_cache(tmp_
 
 LAYERS = [
     *("errors", "files", "inputs", "datasets", "ops", "fusion", "baselines", "mixture", "search"),
-    *("inference", "networks", "selection", "model", "reading", "formulas", "report", "tables", "cli"),
+    *("inference", "causal", "networks", "selection", "model"),
+    *("reading", "formulas", "report", "tables", "cli"),
 ]
 
 

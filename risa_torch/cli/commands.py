@@ -70,7 +70,13 @@ def fit(
         bool, option("--validate", None, "Estimate the effect in groups formed without their outcomes.")
     ] = False,
     horizon: Annotated[
-        float | None, option("--horizon", "T", "Where --validate compares survival. Default: automatic.")
+        float | None, option("--horizon", "T", "The time at which arms are compared. Default: automatic.")
+    ] = None,
+    by: Annotated[
+        list[str] | None, option("--by", "COL", "Give the effect at each level of this column. Repeatable.")
+    ] = None,
+    propensity: Annotated[
+        str | None, option("--propensity", "P", "The known chance of treatment: a number or a column.")
     ] = None,
     event_value: Annotated[
         list[str] | None,
@@ -149,7 +155,7 @@ def fit(
     encoding: Encoding = None,
     decimal: DecimalMark = None,
 ) -> None:
-    """Find the groups in a table and print their effects.
+    """Print the overall effect in a table, and whether it differs between groups.
 
     A formula is a sum of columns, such as "age + log(dose) + C(site)". Text columns are categories.
     Put a name with spaces in `backticks`, or write an underscore for each space.
@@ -159,20 +165,23 @@ def fit(
       risa fit trial.csv --time months --event died --varying treated \\
           --common "age + site" --out results
     """
-    from risa_torch.cli import output, rows, validation
-    from risa_torch.report.findings import cautions
+    from risa_torch.cli import output, rows
+    from risa_torch.cli.analyses import Analyses
+    from risa_torch.report.findings import all_warnings
     from risa_torch.report.groups import select, statistics
     from risa_torch.tables import RISAFitter
 
     if event is None and lower is None:
         raise InputError("Missing option '--event'. Name the column that says whether the event happened.")
-    validation.check(validate, horizon, membership)
+    analyses = Analyses(horizon, by or [], propensity, validate)
+    analyses.check(membership)
     if out is not None:
         output.check_targets([out / name for name in output.FIT_FILES], [file], overwrite=overwrite)
     elif describe:
         raise InputError("--describe adds columns to the report. Ask for the report with --out.")
     frame, ids = rows.read(file, id_column, sheet=sheet, encoding=encoding, decimal=decimal)
     list(statistics(select(frame, describe or []), set()))  # Refuse a bad column before the long part.
+    analyses.check_columns(frame)
 
     given: dict[str, Any] = {"n_groups": groups, "max_groups": max_groups, "selection": selection}
     given |= {"errors": errors, "seed": seed, "device": device, "spread": spread, "start": start}
@@ -191,11 +200,10 @@ def fit(
         fitter.fit_interval_censoring(frame, lower, time, event, varying=varying, **options)
     if cluster is None:
         rows.warn_of_repeated_ids(ids.drop(fitter.dropped_))
-    if validate:
-        validation.attempt(fitter, horizon)
+    analyses.run(fitter)
 
     # The fit's warnings are part of each output, so only those about the file go on to stderr.
-    own = set(cautions(fitter.model_, fitter._coding))
+    own = set(all_warnings(fitter))
     context.obj[:] = {
         str(note.message): note for note in context.obj if str(note.message) not in own
     }.values()

@@ -14,6 +14,7 @@ import pandas as pd
 
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
+from risa_torch.model.average import AverageEffect
 from risa_torch.report import findings, limits
 from risa_torch.report.shown import gate_columns, graded_by
 from risa_torch.tables import RISAFitter
@@ -107,13 +108,26 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
         "effect_bound": None if bound is None else bound.tolist(),
         "headline": findings.headline(model, fitter._coding, fitter._modifiers()),
         "findings": [*findings.effects(fitter), *limits.scope(model, fitter._coding)],
+        "average_effects": [_average_record(one.found) for one in fitter._overall()],
         **_modifier_record(fitter),
         "selection": model.selection_.reset_index().to_dict("records"),
         "rivals": model.rivals_.reset_index().to_dict("records"),
         "errors": model.errors_,
         "converged": bool(model.converged_),
-        "warnings": [*findings.cautions(model, fitter._coding), *notes],
+        "warnings": [*findings.all_warnings(fitter), *notes],
         "summary": fitter.summary.reset_index().to_dict("records"),
+    }
+
+
+def _average_record(found: AverageEffect) -> dict[str, Any]:
+    parts = {
+        "table": found.effects,
+        "fitted": found.fitted,
+        "levels": found.levels,
+        "interactions": found.tests,
+    }
+    return {key: getattr(found, key) for key in ("effect_of", "horizon", "model_free", "disagrees")} | {
+        key: [vars(row) for row in rows] for key, rows in parts.items()
     }
 
 
@@ -129,6 +143,7 @@ def _modifier_record(fitter: RISAFitter) -> dict[str, Any]:
             **{key: getattr(found, key) for key in ("effect_of", "horizon", "p_value", "model_free")},
             "n": int((found.assigned >= 0).sum()),
             "table": [vars(row) for row in found.effects],
+            "calibration": [vars(row.observed) | {"predicted": row.predicted} for row in found.calibration],
         },
         "exploratory": findings.exploration(fitter),
     }

@@ -1,12 +1,11 @@
 """The model in which the effect of z is the same for all, made safe against covariates' own effects."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from risa_torch.inference.marker import Ranks
+from risa_torch.inference.shapes import Shapes
 from risa_torch.inputs.standardize import standardised
 from risa_torch.mixture.families import CLASSICAL, get_family
 from risa_torch.mixture.likelihood import by_parameter, of_block, rowwise
@@ -18,9 +17,7 @@ from risa_torch.search.neighbours import with_other_changes
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sample import Fit, Sample, Start, best_of
 from risa_torch.search.search import Found
-from risa_torch.search.stepwise import beyond, forward, independent
-
-_ROWS = 20_000  # of the shuffled data, on which the common effects' shapes are chosen
+from risa_torch.search.stepwise import beyond, independent, residual
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ class Adjusted:
 
 
 def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
-    """Add to the search's best single group the shapes of x and ``w`` that predict the outcome or z.
+    """Add to the search's best single group the terms in x and ``w`` that predict the outcome or z.
 
     A false interaction then needs both to be misspecified. If z is a constant, its effect is the
     baseline, so a covariate's own effect is what is looked for, and nothing is added.
@@ -52,18 +49,17 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
     data, weight = sample.data, sample.data.row_weight.double()
     predictors = []  # of each column of z
     if not fit.spec.varying.baseline:
-        design, constant = torch.cat([data.z, data.x]), torch.ones_like(z[:1])
+        design = torch.cat([data.z, data.x])
         columns = torch.cat([prepared.source.x[prepared.order], w], 1)
-        shapes = _Shapes.of(columns[:, independent(standardised(columns).T) or [0]])
-        for column in z:
-            chosen = shapes.predicting(_residual(column, constant, weight), constant, weight)
-            predictors.append(torch.cat([constant, chosen]))
+        columns = columns[:, independent(standardised(columns).T) or [0]]
+        shapes, with_z = Shapes.of(columns), Shapes.of(torch.cat([columns, z.T], 1))
+        predictors = [_predictors(column, shapes, weight) for column in z]
         scores = rowwise(data, fit.params).score[0]
-        own = shapes.predicting(of_block(fit.params, "beta", scores)[0], design, weight)
+        own = shapes(shapes.predicting(of_block(fit.params, "beta", scores)[0], design, weight))
         x = torch.cat([data.x, beyond(design, torch.cat([*predictors, own]))[0]])
         of_scale = of_block(fit.params, "log_sigma", scores)[0]
         given = torch.cat([data.w[:1], data.columns(fit.params.layout, "spread")])
-        spread = shapes.joined(_Shapes.of(z.T)).predicting(of_scale, given, weight).clamp(-REACH, REACH)
+        spread = with_z(with_z.predicting(of_scale, given, weight, products=False)).clamp(-REACH, REACH)
         sample, added = sample.with_designs(beta=x).with_more_spread(spread - spread.mean(1, keepdim=True))
         fit = _log_concave(sample, fit.params.for_data(sample.data).but(spread=fit.spec.spread + added))
     [fit] = sample.fit([fit.start()], tol=1e-6)
@@ -74,7 +70,7 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
     if predictors:
         # Censoring leaves an arm that lives longer with less information, so that is what z is centred by.
         informed = of_block(params, "beta", curvature)[0].clamp(min=0)
-        z = torch.stack([_residual(*pair, informed) for pair in zip(z, predictors, strict=True)])
+        z = torch.stack([residual(*pair, informed) for pair in zip(z, predictors, strict=True)])
     return Adjusted(
         z,
         weight,
@@ -116,31 +112,8 @@ def _with_periods(sample: Sample, fit: Fit) -> Fit:
     return best_of(sample.fit([Start(fit.params.as_spec(spec)) for spec in dict.fromkeys(specs)]) or [fit])
 
 
-def _residual(values: Tensor, given: Tensor, weight: Tensor) -> Tensor:
-    """Of weighted least squares on the rows of ``given``; exactly 0 if they span the values."""
-    inverse = torch.linalg.pinv(given * weight @ given.T, hermitian=True)
-    rest = values - inverse @ (given @ (weight * values)) @ given
-    return rest * (rest.norm() > 1e-9 * values.norm())
-
-
-@dataclass(frozen=True)
-class _Shapes:
-    """Each column, and the first three powers of its centred rank."""
-
-    columns: Tensor  # (d, n)
-    ranks: Tensor
-
-    @classmethod
-    def of(cls, columns: Tensor) -> "_Shapes":
-        return cls(standardised(columns).T, 2 * Ranks.of(columns)(columns) - 1)
-
-    def joined(self, other: "_Shapes") -> "_Shapes":
-        return _Shapes(torch.cat([self.columns, other.columns]), torch.cat([self.ranks, other.ranks]))
-
-    def predicting(self, score: Tensor, given: Tensor, weight: Tensor) -> Tensor:
-        """The shapes ``(c, n)`` on which a score depends by more than the best useless one would."""
-        d, some = len(self.columns), slice(_ROWS)
-        features = torch.cat([self.columns[:, some], *(self.ranks[:, some] ** power for power in (1, 2, 3))])
-        chosen = forward(features, given[:, some], score[some], weight[some], 2 * math.log(len(features)))
-        rows = [self.ranks[j % d] ** (j // d) if j >= d else self.columns[j] for j in chosen]
-        return torch.stack(rows) if rows else self.columns[:0]
+def _predictors(column: Tensor, shapes: Shapes, weight: Tensor) -> Tensor:
+    """A constant, and the terms that predict a column of z."""
+    constant = torch.ones_like(column[None])
+    terms = shapes.predicting(residual(column, constant, weight), constant, weight)
+    return torch.cat([constant, shapes(terms)])

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from risa_torch.inference.confounding import Confounding
 from risa_torch.inference.misfit import Misfit
 
 LEAST_SEPARATION = 0.4  # about what two equal groups 1.5 standard deviations apart have
@@ -108,6 +109,17 @@ def misfit_warning(found: Misfit | None) -> dict[str, str]:
         f"have no event by time {time:,g}, but the model gives {found.fitted:.0%}. Do not rely on its time "
         "ratios or predictions. Let the effect change with time, if that was ruled out; let the baseline "
         "differ between groups (a constant in z); or fit each level alone."
+    }
+
+
+def confounding_warning(found: Confounding | None) -> dict[str, str]:
+    if found is None:
+        return {}
+    return {
+        "confounding": f"The model omits terms that predict both {found.column} and the outcome, such as "
+        f"{', or '.join(found.terms[:2])}, so its time ratios for {found.column} may be biased. Add them to "
+        'x (the common formula), or let network="mlp" learn them. The overall effect from average_effect() '
+        "allows for such terms."
     }
 
 

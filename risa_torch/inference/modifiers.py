@@ -89,11 +89,11 @@ def scan(
     for j in tested:
         for some, statistic, step, influence in _statistics(null, null.z[j], terms, ranks, unit):
             figures.append(torch.stack([statistic, step]))
-            draws = _log_bayes_factor(influence.float() @ signs) + log_prior[some, None].float()
+            draws = log_bayes_factor(influence.float() @ signs) + log_prior[some, None].float()
             drawn.append(draws.logsumexp(0))
     statistic, step = torch.cat(figures, 1).view(2, len(tested), -1)
     null_statistics = torch.stack(drawn).logsumexp(0).double()
-    log_weight = _log_bayes_factor(statistic) + log_prior
+    log_weight = log_bayes_factor(statistic) + log_prior
     total, by_column = log_weight.flatten().logsumexp(0), _by_column(log_weight, terms, m)
 
     evidence = by_column.logsumexp(0)
@@ -163,7 +163,7 @@ def _statistics(
         yield some, statistic, statistic * precision * torch.where(usable, weighted / plain, 0.0), influence
 
 
-def _log_bayes_factor(statistic: Tensor) -> Tensor:
+def log_bayes_factor(statistic: Tensor) -> Tensor:
     """Of N(0, 1 + signal) against N(0, 1)."""
     return statistic.square() * (_SIGNAL / (1 + _SIGNAL) / 2) - math.log1p(_SIGNAL) / 2
 
@@ -204,7 +204,7 @@ def _with_further_parts(
         fitted = terms[weights != 0].total(weights[weights != 0], ranks)
         found = _statistics(null.moved(z * (fitted - fitted.mean())), z, single, ranks, unit)
         statistic, step = torch.cat([torch.stack(figures) for _, *figures, _ in found], 1)
-        log_weight = _log_bayes_factor(statistic) + log_prior
+        log_weight = log_bayes_factor(statistic) + log_prior
         if not (share := 1 - _STRONG / log_weight.logsumexp(0).exp()) > 0:
             break
         added, _ = _posterior_mean(single, log_weight.softmax(0), step, len(ranks))

@@ -42,6 +42,14 @@ class SurvivalData:
         picked: dict[str, Any] = {k: v[index] for k, v in vars(self).items() if isinstance(v, Tensor)}
         return replace(self, **picked)
 
+    def to_host(self) -> "SurvivalData":
+        """A copy on the CPU, for which a device is awaited once."""
+        parts = {k: v for k, v in vars(self).items() if isinstance(v, Tensor)}
+        flat = torch.cat([v.double().flatten() for v in parts.values()]).cpu()
+        copies = zip(parts.items(), flat.split([v.numel() for v in parts.values()]), strict=True)
+        moved: dict[str, Any] = {k: copy.view(v.shape).to(v.dtype) for (k, v), copy in copies}
+        return replace(self, **moved)
+
     @property
     def informative(self) -> Tensor:
         """Whether z_i ≠ 0, so that the subject's outcome bears on its group, ``(n,)``."""

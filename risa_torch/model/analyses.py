@@ -1,24 +1,29 @@
-"""What a fitted model does with its data after the fit: tests, descriptions of modifiers, validation."""
+"""What a fitted model does with its data after the fit: tests, average effects, modifiers and validation."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from typing import Any
 
 import torch
+from torch import Tensor
 
-from risa_torch.errors import InputError, NotFittedError
+from risa_torch.causal.arms import Comparison
+from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.inference.homogeneity import HomogeneityTest, bootstrap_homogeneity
 from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.inputs.checks import number_above, one_of, whole_number
-from risa_torch.inputs.data import SurvivalData
+from risa_torch.inputs.data import Array, SurvivalData, as_tensor, refuse_rows
+from risa_torch.inputs.study import per_subject
 from risa_torch.model import profiles
 from risa_torch.model.attributes import Attributes
-from risa_torch.model.effects import Interval, Scale
-from risa_torch.model.overall import mean_change
+from risa_torch.model.average import AverageEffect, average_effect
+from risa_torch.model.subgroups import subgroups
 from risa_torch.model.validation import Validation, validated
 from risa_torch.ops import threads
 from risa_torch.search.sampling import without_repeats
-from risa_torch.selection.exposure import assigned, exposure
+from risa_torch.selection.exposure import exposure
 from risa_torch.selection.membership import scanned
 from risa_torch.selection.planning import one_group
 from risa_torch.selection.result import Tick
@@ -65,6 +70,57 @@ class Analyses(Attributes):
         with self._solving("Fitting", None):
             return profiles.membership_rule(data, exposure(data, effect_of), self._fit)
 
+    def average_effect(
+        self,
+        horizon: float | None = None,
+        *,
+        by: Any = None,
+        effect_of: str | None = None,
+        propensity: Array | None = None,
+        randomised: bool = False,
+    ) -> AverageEffect:
+        """The differences in survival and in restricted mean time, by a method that does not use the mixture.
+
+        It is doubly robust, and adjusts for x, w and the rest of z. Where it cannot be, the result comes from
+        the model, with a warning.
+
+        Args:
+            horizon: the time at which to compare; by default one that a tenth of each arm reaches.
+            by: a covariate whose levels each get an effect, and a test that these differ. It is the name of a
+                column of the fit, or ``(n,)`` values; or several, as a list of names or a dict of values.
+            propensity: the chance of the higher value of z, if it is known: one number, or ``(n,)``.
+            randomised: whether z was, perhaps within strata. The propensity then ignores chance imbalances.
+        """
+        found = self._average_effect(horizon, by, effect_of, propensity, randomised)
+        _warn(found.warnings)
+        return found
+
+    def _average_effect(
+        self,
+        horizon: float | None,
+        by: Any,
+        effect_of: str | None,
+        propensity: Array | None,
+        randomised: bool,
+    ) -> AverageEffect:
+        """With its warnings in the result alone."""
+        data = self._fitted_data("an average effect")
+        with self._solving("Averaging", None):
+            comparison = Comparison.of(data, exposure(data, effect_of))
+            known = _known_propensity(propensity, data, comparison)
+            options = (
+                subgroups(by, data, comparison.rows),
+                known,
+                _flag(randomised),
+                self._fit,
+                self._settings,
+            )
+            return average_effect(comparison, _horizon(horizon, comparison), *options)
+
+    def _default_horizon(self, effect_of: str) -> float:
+        data = self._fitted_data("an average effect")
+        return Comparison.of(data, exposure(data, effect_of)).default_horizon()
+
     def validate(
         self,
         *,
@@ -72,29 +128,29 @@ class Analyses(Attributes):
         randomised: bool = False,
         folds: int = 5,
         effect_of: str | None = None,
+        propensity: Array | None = None,
     ) -> Validation:
-        """Assign subjects by markers that never saw their outcomes, and estimate each group's effect.
+        """Sort the subjects by markers that never saw their outcomes, and estimate each group's effect.
 
-        Args:
-            horizon: of the survival and the restricted mean; by default one that every arm reaches.
-            randomised: whether z was. Those two are then read from the arms' Kaplan–Meier curves,
-                where there are such, and otherwise from a model that adjusts for x.
-            folds: each is assigned by a marker of the earlier ones, so the first only trains.
+        Many random splits into ``folds`` are pooled. The other arguments are as in ``average_effect``.
         """
         count, given = whole_number("folds", folds, 2), self._with_w("validate")
-        if randomised not in (True, False):
-            raise InputError(f"randomised is {randomised!r}: pass True or False.")
-        horizon = None if horizon is None else number_above("horizon", horizon, 0)
-        (data, place), column = without_repeats(given), exposure(given, effect_of)
-        with self._solving("Validating", count - 1) as tick:
-            groups = assigned(data, column, count, self._settings, tick)
-            found = validated(data, column, groups, horizon, bool(randomised), self._settings)
-        return found if place is None else replace(found, assigned=groups[place])
+        with self._solving("Validating", None, unit="steps") as tick:
+            column, (data, place) = exposure(given, effect_of), without_repeats(given)
+            place = torch.arange(len(data.time), device=data.time.device) if place is None else place
+            comparison, whole = Comparison.of(data, column), Comparison.of(given, column)
+            if (known := _known_propensity(propensity, given, whole)) is not None:
+                known = torch.zeros_like(data.time).index_put((place[whole.rows],), known)[comparison.rows]
+            options = known, _flag(randomised), count, self._fit, self._settings, tick
+            found = validated(comparison, _horizon(horizon, comparison), *options)
+        _warn(found.warnings)
 
-    def _mean_change_in_survival(self, effect_of: str, horizon: float) -> Interval:
-        data = self._fitted_data("an overall effect")
-        with self._solving(None, None):
-            return mean_change(data, exposure(data, effect_of), self._fit, Scale("survival", horizon))
+        def for_all(values: Tensor, absent: float) -> Tensor:
+            return values.new_full(data.time.shape, absent).index_put((comparison.rows,), values)[place]
+
+        return replace(
+            found, assigned=for_all(found.assigned, -1), share_higher=for_all(found.share_higher, torch.nan)
+        )
 
     def _fitted_data(self, purpose: str) -> SurvivalData:
         if self._fit and self._data is None:
@@ -130,3 +186,40 @@ class Analyses(Attributes):
 
             with tqdm(desc=title, total=total, unit=f" {unit}", leave=False, miniters=0) as bar:
                 yield bar.update
+
+
+def _warn(said: dict[str, str]) -> None:
+    for message in said.values():
+        warnings.warn(message, RISAWarning, stacklevel=3)
+
+
+def _flag(randomised: object) -> bool:
+    if randomised not in (True, False):
+        raise InputError(f"randomised is {randomised!r}: pass True or False.")
+    return bool(randomised)
+
+
+def _horizon(given: float | None, comparison: Comparison) -> float:
+    return comparison.default_horizon() if given is None else number_above("horizon", given, 0)
+
+
+def _known_propensity(given: Array | None, data: SurvivalData, comparison: Comparison) -> Tensor | None:
+    """For the subjects who are compared. Those of a further arm may have any value."""
+    if given is None:
+        return None
+    if comparison.treated is None:
+        raise InputError(
+            f"{comparison.name} has more than two values, so it has no propensity. Leave that out."
+        )
+    if (values := as_tensor("propensity", given)).ndim == 0:
+        if not 0 < values < 1:
+            raise InputError(f"propensity is {float(values):g}: pass a chance between 0 and 1, such as 0.5.")
+        values = values.expand(len(data.time))
+    values = per_subject("propensity", values, data.time)
+    compared = torch.zeros_like(data.event).index_fill(0, comparison.rows, True)
+    refuse_rows(
+        compared & ~((values > 0) & (values < 1)),
+        "propensity is not strictly between 0 and 1",
+        "Give each subject's chance of the higher value of z, and drop those who could have had only one.",
+    )
+    return values[comparison.rows]

@@ -163,7 +163,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
                 message, ConvergenceWarning if code == "not_converged" else RISAWarning, stacklevel=2
             )
         self._hold(result)
-        self._data = data
+        self._data, self._follow_up = data, float(data.time.max())
         self._settings = settings
         return self
 
@@ -181,7 +181,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
 
     def _hold(self, result: Result | None) -> None:
         super()._hold(result)
-        self._data, self._template = None, {}
+        self._data, self._template, self._follow_up = None, {}, torch.inf
         if result is not None and callable(self.network):
             self._module()  # now, since a compiled prediction cannot make it
 

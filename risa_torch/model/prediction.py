@@ -2,18 +2,19 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from risa_torch.errors import InputError
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.inputs.checks import number_above, one_of
 from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_outcome, refuse_rows
 from risa_torch.inputs.labels import check_row_order, column_labels
 from risa_torch.inputs.study import check_window
-from risa_torch.inputs.tracing import full_precision, in_parts
+from risa_torch.inputs.tracing import full_precision, in_parts, is_eager
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.covariates import as_fitted, covariates
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _AT_ONCE = 2**20  # subjects × groups × times
+_FAR = 1.1  # times the end of follow-up, which a saved fitter knows only to two digits
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -49,6 +51,8 @@ class Predictions(Attributes):
 
     ``after`` is one time, or one for each subject, already survived. Times then count from there.
     """
+
+    _follow_up = math.inf  # the longest time in the fitted data, where that is known
 
     def _module(self) -> nn.Module | None:
         """A template of the user's own module, if the fit has one."""
@@ -180,7 +184,7 @@ class Predictions(Attributes):
         ratio among the uncured, at their median if it changes with time; ``"survival"`` at ``horizon``; or
         ``"rmst"``, the mean time up to it.
         """
-        measure, (*both, x, w) = Scale.of(scale, horizon), self._contrast(z1, z0, x, w)
+        measure, (*both, x, w) = self._scale(scale, horizon), self._contrast(z1, z0, x, w)
         return measure.change(*(predictive(self._fit, z, x, w) for z in both))
 
     @_predicting
@@ -198,7 +202,7 @@ class Predictions(Attributes):
 
         Those are NaN under the modified BIC and from files of version 1, which lack the covariance.
         """
-        measure = Scale.of(scale, horizon)
+        measure = self._scale(scale, horizon)
         change, slopes = linearised(self._fit, measure, *self._contrast(z1, z0, x, w))
         return measure.interval(change.to(self.rho_), standard_error(self._fit, slopes).to(self.rho_))
 
@@ -214,6 +218,17 @@ class Predictions(Attributes):
         if effect_of is None and (changing or len(names) == 1):
             effect_of = names[changing[0] if changing else 0]
         return time_ratio_table(self._fit, names.index(one_of("effect_of", effect_of, names)), times)
+
+    def _scale(self, name: str, horizon: float | None) -> Scale:
+        scale = Scale.of(name, horizon)
+        if is_eager() and _FAR * self._follow_up < scale.horizon < math.inf:
+            warnings.warn(
+                f"The horizon is {scale.horizon:g}, but the follow-up ends at about {self._follow_up:.3g}. An "
+                "effect there rests on the tail of the model's law, which no data support. Choose an earlier one.",
+                RISAWarning,
+                stacklevel=4,
+            )
+        return scale
 
     def _contrast(self, z1: Array, z0: Array, x: Array | None, w: Array | None) -> tuple[Tensor, ...]:
         """The four blocks, checked, with a row for each subject."""

@@ -9,8 +9,8 @@ from torch import Tensor
 from risa_torch.errors import InputError
 from risa_torch.inference.sandwich import transform
 from risa_torch.inputs.data import SurvivalData
+from risa_torch.model.by_model import some_rows
 from risa_torch.model.effects import Interval, Scale
-from risa_torch.model.overall import high_and_low, some_rows
 from risa_torch.selection.exposure import by_strata, fit_strata
 from risa_torch.selection.result import Result, predictive, standard_errors
 from risa_torch.selection.settings import Settings
@@ -96,7 +96,7 @@ def membership_rule(source: SurvivalData, column: int, fit: Result) -> Rule | No
     columns = fit.graded_by or (range(source.w.shape[1]) if fit.gate_columns is None else fit.gate_columns)
     if not (fit.graded_by or (fit.n_groups > 1 and fit.varies[column])):
         return None
-    data = some_rows(source)
+    data = source.rows(some_rows(source))
     cuts = [(j, above, cut) for j in columns for cut in _cuts(data.w[:, j]) for above in (True, False)]
     if not cuts:
         return None
@@ -128,8 +128,17 @@ def _gains(data: SurvivalData, column: int, group: int, fit: Result) -> tuple[Te
     if not fit.graded_by:
         return predictive(fit, z, x, w).log_prior[:, group].exp().to(data.w), "membership"
     scale = Scale.of("survival" if fit.cure_columns else "log_time", fit.horizon)
-    gain = scale.change(*(predictive(fit, values, x, w) for values in high_and_low(z, column)))
+    gain = scale.change(*(predictive(fit, values, x, w) for values in _high_and_low(z, column)))
     return gain.to(data.w), scale.name
+
+
+def _high_and_low(z: Tensor, column: int) -> list[Tensor]:
+    """z with the column at each of its two values, or else half a unit on each side of its mean."""
+    own, is_own = z[:, column], torch.arange(z.shape[1], device=z.device) == column
+    values = own.unique()
+    low, high = values if len(values) == 2 else (own.mean() - 0.5, own.mean() + 0.5)
+    z = z * (z[own != 0] != 0).any(0)  # a subject of a further arm is taken as a control
+    return [torch.where(is_own, value, z) for value in (high, low)]
 
 
 def _cuts(values: Tensor) -> list[float]:

@@ -1,51 +1,41 @@
-"""Effects within groups that were assigned without sight of their members' outcomes."""
+"""Effects within groups that were predicted without sight of their members' outcomes."""
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from risa_torch.causal import cautions
+from risa_torch.causal.arms import Comparison
+from risa_torch.causal.contrasts import Contrasts
+from risa_torch.causal.pooling import Group, Pooling
+from risa_torch.causal.scores import Models
+from risa_torch.causal.splits import QUARTERS, Splits
 from risa_torch.errors import InputError
-from risa_torch.inference.curves import Curve, KaplanMeier
-from risa_torch.inputs.data import SurvivalData
-from risa_torch.model.effects import SCALES, Scale, linearised, standard_error
-from risa_torch.model.summary import Z95
-from risa_torch.search.sampling import cluster_sums
-from risa_torch.selection.exposure import by_strata, fit_strata
-from risa_torch.selection.result import Result, predictive
+from risa_torch.inference.sandwich import transform
+from risa_torch.model.average import ABSOLUTE_SCALES, arms_of
+from risa_torch.model.by_model import changes, effects_by_stratum, some_rows
+from risa_torch.model.effects import SCALES, Scale
+from risa_torch.model.estimates import Arm, Effect, as_table, with_limits
+from risa_torch.selection.exposure import assigned
+from risa_torch.selection.result import Result, Tick, standard_errors
 from risa_torch.selection.settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
 
-GROUPS = ("lower", "higher")  # the effect on time that a group was expected to have
-_POINTS = 40  # of a curve that comes from the model
+GROUPS = ("lower", "higher")  # the time ratio that a group was predicted to have
+_LEAST_EVENTS = 12
+_LEAST_SHARE = 0.05  # of the subjects, in a quarter that is shown; a marker of few values leaves some empty
 
 
 @dataclass(frozen=True)
-class Effect:
-    """The effect in one of the ``GROUPS``, or their ``"difference"``, with 95% limits."""
+class Calibration:
+    """The subjects whose time ratio was predicted to lie in one quarter."""
 
-    scale: str
-    group: str
-    estimate: float
-    se: float
-    lower: float
-    upper: float
-    p: float
-
-
-@dataclass(frozen=True)
-class Arm:
-    """The subjects of one group with one value of the exposure."""
-
-    group: str
-    z: float
-    n_subjects: int
-    n_events: int
-    curve: Curve  # Kaplan–Meier's, or the model's where events are known only to an interval
+    predicted: float  # the mean of their effects in the fitted model
+    observed: Effect  # doubly robust; its group is the quarter, from 1 for the lowest
 
 
 @dataclass(frozen=True)
@@ -54,10 +44,13 @@ class Validation:
 
     effect_of: str
     horizon: float
-    assigned: Tensor  # (n,): the index in ``GROUPS``, or −1 for a subject who only trained
-    effects: list[Effect]
+    assigned: Tensor  # (n,): the index in ``GROUPS`` that most splits gave, or −1 for a subject with none
+    share_higher: Tensor  # (n,): of the splits, which put a subject in the higher group; NaN likewise
+    effects: list[Effect]  # in the ``GROUPS``, and their "difference"
     arms: list[Arm]  # empty unless the column has two values
-    model_free: bool  # whether survival and the restricted mean come from the arms' curves
+    model_free: bool  # whether the effects are doubly robust, and not a parametric model's
+    calibration: list[Calibration]
+    warnings: dict[str, str]  # a sentence for each code
 
     @property
     def p_value(self) -> float:
@@ -67,108 +60,105 @@ class Validation:
     @property
     def table(self) -> "pd.DataFrame":
         """The ``effects``, by scale and group."""
-        import pandas as pd
+        return as_table(self.effects)
 
-        return pd.DataFrame([vars(row) for row in self.effects]).set_index(["scale", "group"])
+
+def _too_few_events(comparison: Comparison) -> InputError:
+    return InputError(
+        f"There are too few events to estimate the effect of {comparison.name!r} in two groups. Validation "
+        "needs events at two or more of its values in both: use more data."
+    )
 
 
 def validated(
-    source: SurvivalData,
-    column: int,
-    groups: Tensor,
-    horizon: float | None,
+    comparison: Comparison,
+    horizon: float,
+    propensity: Tensor | None,
     randomised: bool,
+    folds: int,
+    fit: Result,
     settings: Settings,
+    tick: Tick,
 ) -> Validation:
-    """Estimate the effects in one model of the subjects who have a group, adjusted for x."""
-    part, group, name = source.rows(groups >= 0), groups[groups >= 0], source.names["z"][column]
-    strata, z = torch.stack([1 - group, group], 1).double(), part.z[:, column]
-    if (data := by_strata(part, column, strata)) is None:
-        raise InputError(
-            f"An assigned group has too few events to estimate the effect of {name!r}. Validation needs "
-            "events at two or more of its values in both groups: use more data."
-        )
-    fit, values = fit_strata(data, settings), z.unique().tolist()
-    # A column that is 0 wherever this one is not marks a further arm, whose subjects are no controls.
-    further = (part.z[:, (part.z[z != 0] == 0).all(0)] != 0).any(1)
-    further &= bool((~further & (z == 0)).any())
-    pair = values if len(values) == 2 else []
-    cells = {(g, value): (group == g) & (z == value) & ~further for g in (0, 1) for value in pair}
-    if not cells:
-        mean = float(z @ data.row_weight / data.row_weight.sum())
-        values = [mean - 0.5, mean + 0.5]
-    horizon = _horizon(horizon, [data.time[rows] for rows in cells.values() or (group == 0, group == 1)])
-    exact = data.lower is None or bool((data.lower >= data.time).all())
-    curves = {cell: KaplanMeier(data.rows(rows)) for cell, rows in cells.items() if exact}
+    """Pool many splits, whose markers are learnt on the scale of the time ratio, as the model's is.
 
-    model_free, effects = randomised and bool(curves), []
-    for scale in (Scale.of(kind, horizon) for kind in SCALES):
-        if model_free and scale.name != "log_time":
-            estimate, se = _from_curves(data, cells, curves, scale)
-        else:
-            estimate, se = _from_model(data, fit, strata, values, scale)
-        lower, upper = estimate - Z95 * se, estimate + Z95 * se
-        p = torch.special.erfc((estimate / se).nan_to_num(0).abs() / math.sqrt(2))
-        rows = zip(
-            (*GROUPS, "difference"), torch.stack([estimate, se, lower, upper, p], 1).tolist(), strict=True
+    The time ratio always covers the follow-up until the default horizon. So neither the groups nor the
+    p-value depend on the horizon that was asked for.
+    """
+    if comparison.data.event.sum() < _LEAST_EVENTS:
+        raise _too_few_events(comparison)
+    horizons = {"log_time": comparison.default_horizon()} | dict.fromkeys(ABSOLUTE_SCALES, horizon)
+    if obstacle := comparison.obstacle(horizon) or comparison.obstacle(horizons["log_time"]):
+        return _by_model(comparison, horizon, folds, obstacle, settings, tick)
+    # With one seed, the models of both horizons put the subjects in one order.
+    models = {
+        until: Models.of(
+            comparison, comparison.covariates, until, propensity, randomised, settings.generator()
         )
-        effects += [Effect(scale.name, label, *figures) for label, figures in rows]
+        for until in dict.fromkeys(horizons.values())
+    }
+    contrasts = {until: Contrasts.of(found) for until, found in models.items()}
+    data, order, unit = models[horizon].data, models[horizon].order, models[horizon].unit
+    gains = contrasts[horizons["log_time"]].on("log_time", data.row_weight / data.row_weight.sum()).residuals
+    pooling, effects = (
+        Pooling(Splits.of(gains, data.w, data.row_weight, unit, folds, settings.generator()), data),
+        [],
+    )
+    groups = [pooling.group(member) for member in (~pooling.splits.higher, pooling.splits.higher)]
+    for scale in SCALES:
+        lower, higher = (pooling.effect(group, contrasts[horizons[scale]], scale) for group in groups)
+        found = pooling.with_errors([lower, higher, higher.less(lower)])
+        effects += with_limits(Scale.of(scale, horizon), [*GROUPS, "difference"], *found)
+        tick(1)
+    usual, arms = (groups[1].membership > 0.5).long(), []
+    for g, (name, group) in enumerate(zip(GROUPS, groups, strict=True)):
+        arms += arms_of(name, usual == g, group.shares, comparison.values, contrasts[max(contrasts)])
+    calibration = (
+        _calibration(comparison, fit, contrasts[horizon], pooling) if comparison.stands_alone else []
+    )
+    said = cautions.about_the_scores(models[horizon], comparison.name, {})
+    usual, share = (values[order.argsort()] for values in (usual, groups[1].membership))
+    return Validation(comparison.name, horizon, usual, share, effects, arms, True, calibration, said)
+
+
+def _calibration(
+    comparison: Comparison, fit: Result, contrasts: Contrasts, pooling: Pooling
+) -> list[Calibration]:
+    models = contrasts.models
+    quarters: dict[int, Group] = {k + 1: pooling.group(pooling.splits.quarter == k) for k in range(QUARTERS)}
+    quarters = {k: group for k, group in quarters.items() if group.membership.mean() >= _LEAST_SHARE}
+    some, found = some_rows(models.data), []
+    for scale in (Scale(name, float(models.table.edges[-1])) for name in ABSOLUTE_SCALES):
+        predicted = changes(comparison, models.order[some], fit, scale)
+        pooled = [pooling.effect(group, contrasts, scale.name) for group in quarters.values()]
+        observed = with_limits(scale, list(quarters), *pooling.with_errors(pooled))
+        for group, effect in zip(quarters.values(), observed, strict=True):
+            found.append(
+                Calibration(float(group.shares[some] @ predicted / group.shares[some].sum()), effect)
+            )
+    return found
+
+
+def _by_model(
+    comparison: Comparison, horizon: float, folds: int, obstacle: str, settings: Settings, tick: Tick
+) -> Validation:
+    """One split, and one model of the subjects who get a group in it."""
+    groups = assigned(comparison.data, comparison.column, folds, settings, tick)
+    part, group = comparison.among(groups >= 0), groups[groups >= 0]
+    if (found := effects_by_stratum(part, torch.stack([1 - group, group], 1).double(), settings)) is None:
+        raise _too_few_events(comparison)
+    combinations, effects = part.data.time.new_tensor([[1, 0], [0, 1], [-1, 1]]), []
+    for scale in (Scale.of(name, horizon) for name in SCALES):
+        estimate, covariance = found.on(scale)
+        se = standard_errors(transform(combinations, covariance))
+        effects += with_limits(scale, [*GROUPS, "difference"], combinations @ estimate, se)
     arms = [
-        Arm(
-            GROUPS[g],
-            value,
-            int(rows.sum()),
-            int(data.event[rows].sum()),
-            curves[g, value].curve if exact else _fitted_curve(data.rows(rows), fit),
-        )
-        for (g, value), rows in cells.items()
+        Arm(name, value, int(rows.sum()), int(part.data.event[rows].sum()), found.curve(g, value, horizon))
+        for g, name in enumerate(GROUPS if part.treated is not None else ())
+        for value, arm in zip(part.values, part.arms, strict=True)
+        for rows in [arm & (group == g)]
     ]
-    return Validation(name, horizon, groups, effects, arms, model_free)
-
-
-def _horizon(given: float | None, times: list[Tensor]) -> float:
-    """By default, about the last time at which a tenth of every arm is still followed."""
-    last = min(float(part.max()) for part in times)
-    if given is None:
-        tenth = min(float(part.sort().values[int(0.9 * len(part))]) for part in times)
-        return min(float(f"{tenth:.2g}"), last)
-    if given > last:
-        raise InputError(
-            f"horizon is {given:g}, but one group's follow-up ends at {last:g}. Pass at most that."
-        )
-    return given
-
-
-def _with_difference(both: Tensor) -> Tensor:
-    return torch.cat([both, both[1:] - both[:1]])
-
-
-def _from_model(
-    data: SurvivalData, fit: Result, strata: Tensor, values: list[float], scale: Scale
-) -> tuple[Tensor, Tensor]:
-    """The model's change, averaged over each group's members."""
-    change, slopes = linearised(fit, scale, values[1] * strata, values[0] * strata, data.x, data.w[:, :0])
-    shares = strata.T * data.row_weight
-    shares = _with_difference(shares / shares.sum(1, keepdim=True))
-    return shares @ change, standard_error(fit, shares @ slopes)
-
-
-def _from_curves(
-    data: SurvivalData,
-    cells: dict[tuple[int, float], Tensor],
-    curves: dict[tuple[int, float], KaplanMeier],
-    scale: Scale,
-) -> tuple[Tensor, Tensor]:
-    """The difference between each group's two arms, with the infinitesimal jackknife's error."""
-    estimate, influence = data.time.new_zeros(2), data.time.new_zeros(2, len(data.time))
-    for sign, (cell, rows) in zip((-1, 1, -1, 1), cells.items(), strict=True):
-        value, own = curves[cell].at(scale.horizon, scale.name)
-        estimate[cell[0]] += sign * value
-        influence[cell[0], rows] = sign * own
-    return _with_difference(estimate), cluster_sums(_with_difference(influence), data.cluster).norm(dim=1)
-
-
-def _fitted_curve(data: SurvivalData, fit: Result) -> Curve:
-    time = torch.linspace(0, 1, _POINTS, dtype=data.time.dtype, device=data.time.device) * data.time.max()
-    found, shares = predictive(fit, data.z, data.x, data.w[:, :0]), data.row_weight / data.row_weight.sum()
-    return Curve(time, torch.stack([found.log_survival_to(at[None]).exp() @ shares for at in time]))
+    share = torch.where(groups < 0, torch.nan, groups.double())
+    return Validation(
+        comparison.name, horizon, groups, share, effects, arms, False, [], cautions.model_based(obstacle)
+    )

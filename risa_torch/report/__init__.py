@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from risa_torch.report.averages import plot_subgroups
     from risa_torch.report.estimates import plot_effects, plot_path, plot_selection
     from risa_torch.report.fit import plot_fit
     from risa_torch.report.page import render_report
@@ -16,6 +17,7 @@ __all__ = [
     "plot_path",
     "plot_residuals",
     "plot_selection",
+    "plot_subgroups",
     "plot_survival",
     "render_report",
 ]
@@ -24,7 +26,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Load the figures on demand, so that a finding in words does not wait for matplotlib."""
     if name in __all__:
-        for module in ("estimates", "fit", "subjects", "page"):
+        for module in ("estimates", "fit", "subjects", "averages", "page"):
             if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
                 return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

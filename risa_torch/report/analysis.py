@@ -11,8 +11,10 @@ from risa_torch.formulas.coding import Coding
 from risa_torch.formulas.study import Outcome
 from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model import RISAModel
+from risa_torch.model.average import AverageEffect
 from risa_torch.model.validation import Validation
 from risa_torch.report.groups import Statistic
+from risa_torch.report.overall import Overall
 
 
 class Analysis(Protocol):
@@ -26,6 +28,7 @@ class Analysis(Protocol):
     informative_: pd.Series
     durations: pd.Series
     event_observed: pd.Series
+    average_effect_: AverageEffect | None
     validation_: Validation | None
     _coding: Coding
     _outcome: Outcome
@@ -38,6 +41,8 @@ class Analysis(Protocol):
     def summary(self) -> pd.DataFrame: ...
 
     def describe_groups(self, columns: Sequence[str] | pd.DataFrame | None = None) -> pd.DataFrame: ...
+
+    def _overall(self) -> list[Overall]: ...
 
     def _modifiers(self) -> ModifierTest | None: ...
 

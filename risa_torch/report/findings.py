@@ -13,9 +13,8 @@ from risa_torch.model import RISAModel
 from risa_torch.model.summary import Z95
 from risa_torch.networks.network import Network
 from risa_torch.reading.names import quote
-from risa_torch.report import alternative, limits, modifiers, over_time, validated
+from risa_torch.report import alternative, limits, modifiers, over_time, overall, validated
 from risa_torch.report.analysis import Analysis
-from risa_torch.report.overall import overall_effects
 from risa_torch.report.shown import (
     LOWER,
     UPPER,
@@ -151,10 +150,16 @@ def effects(fitter: Analysis) -> list[str]:
     return [*overall_effects(fitter), *parts_of_the_model(fitter.model_, fitter._coding)]
 
 
+def overall_effects(fitter: Analysis) -> list[str]:
+    """In words, with what may be concluded from them."""
+    sentences = overall.in_words(fitter._overall())
+    return sentences and [*sentences, modifiers.reading(fitter._coding)]
+
+
 def parts_of_the_model(model: RISAModel, coding: Coding) -> list[str]:
     """One sentence for each group, then for what they share, their spreads and a cured share."""
     if "misfit" in model.diagnostics_.warnings:
-        return ["No effect is stated, since the model's survival curves differ from the data's."]
+        return ["No time ratio is stated, since the model's survival curves differ from the data's."]
     table, sentences = coefficients(model, coding), []
     subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
 
@@ -269,8 +274,22 @@ def exploration(fitter: Analysis) -> list[str]:
     first, *others = modifiers.tested(fitter.model_, coding, test)
     sentences = [f"Exploratory: {first[0].lower()}{first[1:]}", *others, rule(fitter)]
     if validation:
-        sentences.append(validated.in_words(validation, coding, test, cured=bool(fitter.model_.cured_)))
-    return [*filter(None, sentences), modifiers.reading(coding)]
+        sentences.append(validated.in_words(validation, coding, test))
+    if not fitter._overall():  # which would have said this
+        sentences.append(modifiers.reading(coding))
+    return list(filter(None, sentences))
+
+
+def analysis_warnings(fitter: Analysis) -> tuple[list[str], list[str]]:
+    """Those of the overall effect, and any further ones of the validation."""
+    first = overall.warnings_of(fitter._overall())
+    second = fitter.validation_.warnings.values() if fitter.validation_ else ()
+    return first, [message for message in second if message not in first]
+
+
+def all_warnings(fitter: Analysis) -> list[str]:
+    of_overall, of_validation = analysis_warnings(fitter)
+    return [*cautions(fitter.model_, fitter._coding), *of_overall, *of_validation]
 
 
 def baseline_notes(coding: Coding) -> list[str]:

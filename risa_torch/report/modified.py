@@ -2,16 +2,20 @@
 
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from risa_torch.model.average import ABSOLUTE_SCALES
 from risa_torch.model.validation import Validation
 from risa_torch.report.analysis import Analysis, to_numpy
+from risa_torch.report.averages import draw_arms
 from risa_torch.report.modifiers import change, sides
+from risa_torch.report.rows import as_row, scale_title
 from risa_torch.report.shown import amount
-from risa_torch.report.style import GREY, LEVEL_COLOURS, label_rows, log_scale, plain, prepare, time_axis
+from risa_torch.report.style import GREY, LEVEL_COLOURS, draw_row, label_rows, log_scale, plain, prepare
 from risa_torch.report.validated import LABELS, by_scale
 
 _INK = LEVEL_COLOURS[0]
@@ -53,15 +57,9 @@ def plot_forest(fitter: Analysis, axes: Sequence[Axes], *, validation: Validatio
     """The validated effects, on three axes: the relative scale, then the two absolute ones."""
     for position, (ax, (title, rows)) in enumerate(zip(axes, by_scale(validation).items(), strict=True)):
         prepare(ax).axvline(0 if position else 1, color=GREY, linewidth=0.8, linestyle="--")
-        ends = [1.0]
+        ends = [1.0, *(end for row in rows if row.is_known for end in (row.lower, row.upper))]
         for height, row in enumerate(rows):
-            shade, marker = ("black", "D") if row.group == "difference" else (_INK, "s")
-            if row.is_known:
-                ends += [row.lower, row.upper]
-                ax.plot(ends[-2:], [height, height], color=shade, linewidth=2)
-                ax.plot(row.estimate, height, marker, color=shade)
-            else:
-                ax.text(0.5, height, row.text, ha="center", va="center", transform=ax.get_yaxis_transform())
+            draw_row(ax, row, height, is_summary=row.group == "difference")
         if position:
             ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
         else:
@@ -73,17 +71,9 @@ def plot_forest(fitter: Analysis, axes: Sequence[Axes], *, validation: Validatio
 
 def plot_arms(fitter: Analysis, axes: Sequence[Axes], *, validation: Validation) -> Axes:
     """Survival by arm in each validated group, on two axes."""
-    names = sides(validation.effect_of, fitter._coding)
     for ax, group in zip(axes, ("higher", "lower"), strict=True):
-        for k, arm in enumerate(arm for arm in validation.arms if arm.group == group):
-            name = names[k] if names else f"{validation.effect_of} = {amount(arm.z)}"
-            label = f"{plain(name)} ({arm.n_events:,} events in {arm.n_subjects:,})"
-            time, survival = to_numpy(arm.curve.time), to_numpy(arm.curve.survival)
-            drawn = np.unique(np.linspace(0, len(time) - 1, 2000).round().astype(int))
-            ax.step(time[drawn], survival[drawn], where="post", color=LEVEL_COLOURS[k], label=label)
-        prepare(ax).axvline(validation.horizon, color=GREY, linewidth=0.8, linestyle=":")
-        time_axis(ax, fitter)
-        ax.set_xlim(right=fitter._outcome.time.max())
+        draw_arms(ax, fitter, validation.effect_of, [arm for arm in validation.arms if arm.group == group])
+        ax.axvline(validation.horizon, color=GREY, linewidth=0.8, linestyle=":")
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
@@ -93,5 +83,25 @@ def plot_arms(fitter: Analysis, axes: Sequence[Axes], *, validation: Validation)
             title_fontproperties={"weight": "bold"},
             alignment="left",
         )
+    for ax in axes:
+        ax.set_ylim(min(other.get_ylim()[0] for other in axes), max(other.get_ylim()[1] for other in axes))
     axes[1].set_ylabel("")
+    return axes[0]
+
+
+def plot_calibration(fitter: Analysis, axes: Sequence[Axes], *, validation: Validation) -> Axes:
+    """The doubly robust effect in each predicted quarter against the model's, on the two absolute scales."""
+    for ax, scale in zip(axes, ABSOLUTE_SCALES, strict=True):
+        prepare(ax)
+        points = [point for point in validation.calibration if point.observed.scale == scale]
+        predicted = [as_row(replace(point.observed, estimate=point.predicted)).estimate for point in points]
+        for across, row in zip(predicted, (as_row(point.observed) for point in points), strict=True):
+            ax.plot([across, across], [row.lower, row.upper], color=_INK, linewidth=2)
+            ax.plot(across, row.estimate, "s", color=_INK)
+        # One range on both axes, so that the line of agreement is the diagonal.
+        ends = [*ax.get_xlim(), *ax.get_ylim()]
+        ax.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
+        ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, linestyle="--")
+        ax.set(xlabel="Predicted by the model", ylabel="Observed")
+        ax.set_title(scale_title(scale, validation.horizon), fontsize="medium")
     return axes[0]

@@ -141,14 +141,16 @@ def reading(coding: Coding) -> str:
     sentences = []
     if len(others) < len(names):
         sentences.append(
-            f"Since {listed(names[:1])} was randomised, its time ratios are effects. A later event is a "
-            "benefit if the event is unwanted, like a death, and a harm if it is wanted, like a new job."
+            f"Since {listed(names[:1])} was randomised, the differences are its effects. A later event is a "
+            "benefit if the event is unwanted, and a harm if it is wanted."
         )
     if others:
         sentences.append(
-            f"The time ratios for {listed(others)} are associations, as no randomisation was declared. They "
-            "may reflect other differences between the subjects."
+            f"The figures for {listed(others)} are associations, as no randomisation was declared. Hidden "
+            "confounding remains: they may reflect differences between the subjects that were not adjusted for."
         )
     if any(":" in name and not level_of(name) for name in names):
-        sentences.append("The varying formula has interactions, so each ratio is with its other terms at 0.")
+        sentences.append(
+            "The varying formula has interactions, so each time ratio is with its other terms at 0."
+        )
     return " ".join(sentences)

@@ -1,24 +1,147 @@
-"""The overall effect in words, where it acts on cure and so no time ratio holds all of it."""
+"""The overall effect, and that in named subgroups, as they are shown: in rows and in words."""
 
-from risa_torch.report.analysis import Analysis
+import math
+import re
+from dataclasses import dataclass
+
+from risa_torch.formulas.coding import Coding
+from risa_torch.model.average import ALL, AverageEffect
+from risa_torch.reading.names import fold
 from risa_torch.report.modifiers import sides
-from risa_torch.report.shown import amount, block, effect_columns
+from risa_torch.report.rows import Row, alike, as_row, scale_title
+from risa_torch.report.shown import amount, effect_columns, level_of, listed, p_is, percent, reference_of
+
+_MOST_ARMS = 4  # besides the reference; a factor with more is hardly a treatment
+_MOST_NAMED = 6  # of the covariates that were adjusted for
 
 
-def overall_effects(fitter: Analysis) -> list[str]:
-    """A sentence for each such column of two values. A loaded fitter has no subjects to average over."""
-    model, coding, sentences = fitter.model_, fitter._coding, []
-    if model._data is None or model._fit.horizon is None or "misfit" in model.diagnostics_.warnings:
-        return []
-    in_cure = block(model.summary, "cure").index
-    for name in effect_columns(coding):
-        if name in in_cure and (pair := sides(name, coding)):
-            found = model._mean_change_in_survival(name, model._fit.horizon)
-            if found.se.isfinite():
-                estimate, _, lower, upper = (round(100 * float(value)) for value in found)
+def _sources(name: str, coding: Coding) -> set[str]:
+    """The columns from which a coded varying one is made, folded."""
+    term = re.sub(r"\[T\..*?\]|contr\..*", "", name)
+    return {fold(one) for one in coding.varying.columns if re.search(rf"(?<!\w){re.escape(one)}(?!\w)", term)}
+
+
+def in_other_formula(name: str, coding: Coding) -> str | None:
+    """The role of another formula that reads a column from which this varying one is made."""
+    others = (coding.common, coding.membership)
+    return next((one.role for one in others if _sources(name, coding) & set(map(fold, one.columns))), None)
+
+
+def treatment_columns(coding: Coding) -> list[str]:
+    """The coded columns of the first varying covariate that has arms: one, or one for each further arm."""
+    names = [
+        name for name in effect_columns(coding) if sides(name, coding) and (level_of(name) or ":" not in name)
+    ]
+    names = [name for name in names if listed([name]) == listed(names[:1])]
+    return [] if len(names) > _MOST_ARMS or any(in_other_formula(name, coding) for name in names) else names
+
+
+def compared(name: str, coding: Coding) -> tuple[str, str]:
+    """In words, the reference and what is compared with it."""
+    if (level := level_of(name)) and (reference := reference_of(level[0], coding)):
+        return f"{level[0]} = {reference}", " = ".join(level)
+    return sides(name, coding) or ("half a unit below its mean", f"{name} half a unit above its mean")
+
+
+@dataclass(frozen=True)
+class Overall:
+    """An average effect, with the coding that names its parts."""
+
+    found: AverageEffect
+    coding: Coding
+
+    @property
+    def sides(self) -> tuple[str, str]:
+        return compared(self.found.effect_of, self.coding)
+
+    @property
+    def horizon(self) -> str:
+        return f"{'day' if self.coding.in_days else 'time'} {amount(self.found.horizon)}"
+
+    def row(self, scale: str) -> Row:
+        """For all subjects."""
+        return alike([as_row(e) for e in self.found.effects if (e.scale, e.group) == (scale, ALL)])[0]
+
+    @property
+    def survival(self) -> list[str]:
+        """The share with no event by the horizon in each arm, if that is known."""
+        return [percent(float(arm.curve.survival[-1])) for arm in self.found.arms]
+
+    @property
+    def sentence(self) -> str:
+        (low, high), survival, mean = self.sides, self.row("survival"), self.row("rmst")
+        if math.isnan(survival.estimate):
+            return f"The overall difference between {high} and {low} by {self.horizon} cannot be determined."
+        start = f"Overall, with {high} against {low}, the share with no event by {self.horizon} differs by"
+        if self.survival:
+            start = (
+                f"Overall, {self.survival[1]} have no event by {self.horizon} with {high}, against "
+                f"{self.survival[0]} with {low}: a difference of"
+            )
+        return (
+            f"{start} {survival.signed} percentage points (95% interval {survival.signed_limits}). The mean "
+            f"time without the event, up to then, differs by {mean.signed}{' days' * self.coding.in_days} "
+            f"({mean.signed_limits})."
+        )
+
+    @property
+    def method(self) -> str:
+        """What a doubly robust estimate was adjusted for."""
+        own = _sources(self.found.effect_of, self.coding)
+        columns = [name for name in self.coding.covariate_columns if fold(name) not in own]
+        if not columns:
+            return "There are no covariates to adjust for, so these are differences of Kaplan–Meier curves."
+        named = listed(columns) if len(columns) <= _MOST_NAMED else f"{len(columns):,} covariates"
+        return f"These figures are adjusted for {named} by a doubly robust method."
+
+    @property
+    def beside_the_model(self) -> str | None:
+        """The fitted model's own average effect, and whether the two agree."""
+        if not self.found.fitted or not self.row("survival").is_known:
+            return None
+        survival, mean = (as_row(e, self.row(e.scale).decimals).signed for e in self.found.fitted)
+        if not self.found.disagrees:
+            return f"The model below gives {survival} points and {mean}, in line with them."
+        return (
+            f"The model below disagrees: it gives {survival} points and {mean}. Prefer the figures above, which "
+            "assume less, and distrust the model's time ratios and predictions."
+        )
+
+    def subgroups(self) -> dict[str, list[Row]]:
+        """Each scale's title, and a row for all subjects and then for each level."""
+        scales = dict.fromkeys(effect.scale for effect in self.found.effects)
+        return {
+            scale_title(scale, self.found.horizon): alike(
+                [as_row(e) for e in self.found.effects if e.scale == scale]
+            )
+            for scale in scales
+        }
+
+    def interactions(self) -> list[str]:
+        """For each covariate, its tests in words."""
+        sentences = []
+        for covariate in dict.fromkeys(test.covariate for test in self.found.tests):
+            survival, mean = (test.p for test in self.found.tests if test.covariate == covariate)
+            if math.isnan(survival) or math.isnan(mean):
                 sentences.append(
-                    f"Overall, by this model, the share with no event by time {amount(model._fit.horizon)} "
-                    f"differs by {estimate:+d} percentage points (95% interval {lower:+d} to {upper:+d}) "
-                    f"with {pair[1]}, against {pair[0]}. That combines the effects on time and on cure."
+                    f"The levels of {covariate} cannot be compared, for lack of events or of an arm."
                 )
-    return sentences
+            else:
+                sentences.append(
+                    f"Test of equal differences across {covariate}: {p_is(survival)} for survival, and "
+                    f"{p_is(mean)} for the mean time."
+                )
+        return sentences
+
+
+def in_words(effects: list[Overall]) -> list[str]:
+    """Each arm's effect with the model's beside it. The method is named once."""
+    sentences: list[str | None] = []
+    for one in effects:
+        is_first = one is next((other for other in effects if other.found.model_free), None)
+        sentences += [one.sentence, one.method if is_first else None, one.beside_the_model]
+    return list(filter(None, sentences))
+
+
+def warnings_of(effects: list[Overall]) -> list[str]:
+    return list(dict.fromkeys(message for one in effects for message in one.found.warnings.values()))

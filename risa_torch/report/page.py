@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from risa_torch.errors import RISAWarning
 from risa_torch.report import (
+    averages,
     curves,
     estimates,
     findings,
@@ -26,10 +27,9 @@ from risa_torch.report import (
     validated,
 )
 from risa_torch.report.analysis import Analysis
-from risa_torch.report.overall import overall_effects
 from risa_torch.report.style import colour
 
-_WIDTH = 8.0
+_WIDTH, _NARROW = 8.0, 4.6  # in inches; a narrow figure can be read on a phone without scrolling
 # Text stays text, so the browser's fonts serve any script, and the output is the same each time.
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "risa", "text.usetex": False, "text.parse_math": True}
 
@@ -47,7 +47,7 @@ def render_report(
         fitter: A fitter that still holds its subjects, so not a loaded one.
         title: The page's title.
         describe: Columns on which to compare the groups, besides those in the formulas.
-        notes: Sentences to show with the model's own warnings.
+        notes: Warnings about the data, which are shown with the overall effect.
     """
     model, coding = fitter.model_, fitter._coding
     columns = [*coding.covariate_columns, *describe]
@@ -60,15 +60,23 @@ def render_report(
     def for_all_groups(param: str) -> pd.DataFrame:
         return summary[params == param].rename(index={param: "all"}, level=0)
 
-    def draw(plot: Callable[..., Any], panels: int = 1, **options: Any) -> str | None:
+    def draw(plot: Callable[..., Any], panels: int = 1, width: float = _WIDTH, **options: Any) -> str | None:
         try:
-            return _as_data_uri(lambda ax: plot(fitter, ax, **options), panels)
+            return _as_data_uri(lambda ax: plot(fitter, ax, **options), panels, width)
         except Exception as error:  # Whatever the cause, one figure must not cost the rest of the page.
             failures.append(f"The figure {plot.__name__} could not be drawn and is left out ({error!r}).")
             warnings.warn(failures[-1], RISAWarning, stacklevel=3)
             return None
 
+    overall = fitter._overall()
+    of_overall, of_validation = findings.analysis_warnings(fitter)
     figures = {
+        "overall": [
+            one.found.arms and draw(averages.plot_overall, 1, _NARROW, found=one.found) for one in overall
+        ],
+        "subgroups": [
+            one.found.levels and draw(averages.plot_both_scales, 2, found=one.found) for one in overall
+        ],
         "effects": draw(estimates.plot_effects) if several or coding.covariate_columns else None,
         "over_time": [
             draw(estimates.plot_over_time, covariate=name) for name in shown.changing_columns(model, coding)
@@ -89,6 +97,8 @@ def render_report(
     if validation is not None:
         figures["forest"] = draw(modified.plot_forest, 3, validation=validation)
         figures["arms"] = draw(modified.plot_arms, 2, validation=validation) if validation.arms else None
+        if validation.calibration:
+            figures["calibration"] = draw(modified.plot_calibration, 2, validation=validation)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("risa_torch.report", ""),
         autoescape=True,
@@ -105,13 +115,18 @@ def render_report(
         several=several,
         headline=findings.headline(model, coding, test),
         sample_size=findings.sample_size(model, coding, fitter.dropped_),
-        overall=overall_effects(fitter),
+        overall=overall,
+        overall_warnings=of_overall,
+        validation_warnings=of_validation,
+        caused=coding.randomised,
+        reading=modifiers.reading(coding),
         sentences=findings.parts_of_the_model(model, coding),
         scope=limits.scope(model, coding),
         searched=limits.was_searched(model),
         estimator="Turnbull" if curves.has_intervals(fitter._outcome) else "Kaplan–Meier",
         cure=summary[params == "cure"].drop(index="Intercept", level=1, errors="ignore"),
-        cautions=[*findings.cautions(model, coding), *notes, *failures],
+        cautions=findings.cautions(model, coding),
+        notes=[*notes, *failures],
         effects=summary[params.str.startswith("group ") | (params == "common")],
         contrasts=shown.stated(model.contrasts(), coding) if several else None,
         odds=summary[params.str.startswith("membership ")],
@@ -137,22 +152,19 @@ def _exploration(fitter: Analysis) -> dict[str, Any]:
         return {"test": None}
     return {
         "test": test,
-        "caused": coding.randomised,
-        "reading": modifiers.reading(coding),
         "tested": modifiers.tested(fitter.model_, coding, test),
         "rule": findings.rule(fitter),
         "validation": validation,
-        "validated": validation
-        and validated.in_words(validation, coding, test, cured=bool(fitter.model_.cured_)),
+        "validated": validation and validated.in_words(validation, coding, test),
         "scales": validation and validated.by_scale(validation),
         "assigned": validated.LABELS,
     }
 
 
-def _as_data_uri(plot: Callable[..., Any], panels: int) -> str:
+def _as_data_uri(plot: Callable[..., Any], panels: int, width: float) -> str:
     with matplotlib.rc_context(_SVG), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(_WIDTH, 3.3), layout="constrained")
+        figure = Figure(figsize=(width, 3.3), layout="constrained")
         ax = plot(figure.subplots(1, panels, gridspec_kw={"wspace": 0.08}))
         if ax.yaxis_inverted():  # A figure of labelled rows grows with them.
             figure.set_figheight(1.1 + 0.3 * len(ax.get_yticks()))

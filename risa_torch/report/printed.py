@@ -1,10 +1,14 @@
 """The summary that ``print_summary`` and ``risa fit`` print."""
 
 import textwrap
+from collections.abc import Sequence
 
+import pandas as pd
+
+from risa_torch.report import findings
 from risa_torch.report.analysis import Analysis
-from risa_torch.report.findings import cautions, effects, exploration, headline, sample_size
 from risa_torch.report.limits import scope
+from risa_torch.report.overall import Overall
 from risa_torch.report.shown import LOWER, UPPER, coefficients
 
 _LEGENDS = {
@@ -22,13 +26,23 @@ _LEGENDS = {
 }
 
 
+def _paragraphs(sentences: Sequence[str], warnings: Sequence[str] = ()) -> str:
+    texts = [*sentences, *(f"Warning: {note}" for note in warnings)]
+    return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in texts)
+
+
+def _subgroups(overall: Overall) -> str:
+    """A table of the effect in each named subgroup, and the tests that these are equal."""
+    levels, (low, high) = overall.found.levels, overall.sides
+    columns = {"Subjects": [f"{level.n_subjects:,}" for level in levels]}
+    columns |= {title: [row.text for row in rows[1:]] for title, rows in overall.subgroups().items()}
+    table = pd.DataFrame(columns, index=[level.words for level in levels]).to_string()
+    return f"By subgroup, {high} against {low}, with 95% intervals:\n{table}\n{_paragraphs(overall.interactions())}"
+
+
 def summary_text(fitter: Analysis, decimals: int) -> str:
-    """The finding, its warnings and the coefficient table."""
+    """The overall effect, whether it differs, and the coefficient table. A warning follows what it qualifies."""
     model, coding, dropped = fitter.model_, fitter._coding, getattr(fitter, "dropped_", [])
-
-    def paragraph(text: str) -> str:
-        return textwrap.fill(text, 100, subsequent_indent="  ")
-
     shown = ["coef", "se(coef)", "exp(coef)", LOWER, UPPER, "p"]
     stated = coefficients(model, coding)
     table = stated.droplevel(1).set_index("label", append=True)
@@ -42,14 +56,23 @@ def summary_text(fitter: Analysis, decimals: int) -> str:
         return f"{value:.1e}" if is_extreme else f"{value:.{decimals}f}"
 
     formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
-    blocks = [
-        [f"{headline(model, coding, fitter._modifiers())}.", sample_size(model, coding, dropped)],
-        effects(fitter),
-        scope(model, coding),
-        exploration(fitter),
-        [f"Warning: {note}" for note in cautions(model, coding)],
+    overall, (of_overall, of_validation) = (
+        findings.overall_effects(fitter),
+        findings.analysis_warnings(fitter),
+    )
+    size, headline = (
+        findings.sample_size(model, coding, dropped),
+        findings.headline(model, coding, fitter._modifiers()),
+    )
+    parts = [_paragraphs([*overall, size] if overall else [], of_overall)]
+    parts += [_subgroups(one) for one in fitter._overall() if one.found.levels]
+    parts += [
+        _paragraphs([f"{headline}.", *([] if overall else [size])]),
+        _paragraphs(findings.parts_of_the_model(model, coding), findings.cautions(model, coding)),
+        _paragraphs(scope(model, coding)),
+        _paragraphs(findings.exploration(fitter), of_validation),
     ]
-    parts = ["\n".join(map(paragraph, block)) for block in blocks if block]
+    parts = list(filter(None, parts))
     parts.append(table.to_string(float_format=number, formatters=formatters, na_rep=""))
     parts.append("For group and common effects, exp(coef) is a time ratio; lower and upper bound it.")
     if coding.baselines:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from risa_torch.formulas.study import Outcome
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.curves import has_intervals
+from risa_torch.report.rows import Row
 
 GREY = "#6b7280"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -65,6 +66,16 @@ def label_rows(ax: Axes, labels: list[str]) -> None:
         ax.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0, zorder=0)
 
 
+def draw_row(ax: Axes, row: Row, height: int, *, is_summary: bool) -> None:
+    """One estimate of a forest plot, with its interval."""
+    shade, marker = ("black", "D") if is_summary else (LEVEL_COLOURS[0], "s")
+    if row.is_known:
+        ax.plot([row.lower, row.upper], [height, height], color=shade, linewidth=2)
+        ax.plot(row.estimate, height, marker, color=shade)
+    else:
+        ax.text(0.5, height, row.text, ha="center", va="center", transform=ax.get_yaxis_transform())
+
+
 def draw_curve(ax: Axes, curve: pd.Series, seen: Outcome, **style: Any) -> None:
     """Steps for exact times. Between the bounds of intervals the curve is not known, so a line joins them."""
     ax.plot(curve.index, curve, drawstyle="default" if has_intervals(seen) else "steps-post", **style)
@@ -85,12 +96,12 @@ def time_axis(ax: Axes, fitter: Analysis, note: str = "") -> None:
     ax.set(xlabel=label + note, ylabel="Share with no event yet", ylim=(0, 1.02))
 
 
-def legend_above(ax: Axes) -> None:
+def legend_above(ax: Axes, columns: int | None = None) -> None:
     """A legend where it can cover no data."""
     if not (labels := ax.get_legend_handles_labels()[1]):
         return
     longest = max(map(len, labels))
-    columns = 4 if longest < 20 else 3 if longest < 30 else 2
+    columns = columns or (4 if longest < 20 else 3 if longest < 30 else 2)
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),

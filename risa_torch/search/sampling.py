@@ -50,6 +50,17 @@ def cluster_ranks(place: Tensor, cluster: Tensor | None) -> Tensor:
     return first[cluster].unique(return_inverse=True)[1]
 
 
+def design_effect(score: Tensor, columns: Tensor, weight: Tensor, cluster: Tensor | None) -> Tensor:
+    """How much weights and clusters inflate the variance of Σ weight · score · column, and at least 1.
+
+    It is pooled over the ``columns`` ``(d, n)``. The weights have a mean of 1.
+    """
+    parts = columns * (score * weight)
+    parts = parts - parts.mean(1, keepdim=True) * weight
+    independent = (columns.square() @ (score.square() * weight)).sum()
+    return (cluster_sums(parts, cluster).square().sum() / independent).nan_to_num(1, 1).clamp(min=1)
+
+
 def effective_weights(data: MixtureData, varying: Varying, weights: Tensor, cluster: Tensor | None) -> Tensor:
     """Rescale the weights so that the weighted likelihood can be read like that of independent subjects.
 

@@ -11,19 +11,31 @@ def forward(features: Tensor, given: Tensor, score: Tensor, weight: Tensor, need
 
     Each must have a squared robust statistic above ``needed``, for Σ_i weight_i · score_i · feature_i.
     """
-    rows = torch.cat([given, features]).double() * score.nan_to_num(0, 0, 0)
-    gram, sums, chosen = (rows * weight) @ rows.T, rows @ weight.double(), []
-    least, g = _UNEXPLAINED * gram.diagonal()[len(given) :], len(given)
-    slopes = gram[g:, :g] @ torch.linalg.pinv(gram[:g, :g], hermitian=True)
-    gram, sums = gram[g:, g:] - slopes @ gram[:g, g:], sums[g:] - slopes @ sums[:g]
+    score, weight = score.double().nan_to_num(0, 0, 0), weight.double()
+    features, given, metric = features.double(), given.double(), weight * score.square()
+    # The features' Gram matrix under that metric is never formed. What ``given`` and the chosen features
+    # explain of it is the product of ``shared`` and ``slopes``.
+    shared, squares = features @ (given * metric).T, features.square() @ metric
+    slopes = shared @ torch.linalg.pinv(given * metric @ given.T, hermitian=True)
+    sums = features @ (weight * score) - slopes @ (given @ (weight * score))
+    least, squares, chosen = _UNEXPLAINED * squares, squares - (slopes * shared).sum(1), []
     for _ in range(len(features)):
-        best, j = torch.where(gram.diagonal() > least, sums.square() / gram.diagonal(), 0.0).max(0)
+        best, j = torch.where(squares > least, sums.square() / squares, 0.0).max(0)
         if not best > needed:
             break
-        chosen.append(int(j))
-        slopes = gram[chosen[-1]] / gram[chosen[-1], chosen[-1]]
-        gram, sums = gram - slopes[:, None] * gram[chosen[-1]], sums - slopes * sums[chosen[-1]]
+        chosen.append(k := int(j))
+        products = features @ (features[k] * metric) - shared @ slopes[k]
+        slope = products / products[k]
+        shared, slopes = torch.column_stack([shared, products]), torch.column_stack([slopes, slope])
+        squares, sums = squares - slope * products, sums - slope * sums[k]
     return chosen
+
+
+def residual(values: Tensor, given: Tensor, weight: Tensor) -> Tensor:
+    """Of weighted least squares on the rows of ``given``; exactly 0 if they span the values."""
+    inverse = torch.linalg.pinv(given * weight @ given.T, hermitian=True)
+    rest = values - inverse @ (given @ (weight * values)) @ given
+    return rest * (rest.norm() > 1e-9 * values.norm())
 
 
 def independent(rows: Tensor) -> list[int]:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from risa_torch.causal.folds import random_order
 from risa_torch.errors import InputError
 from risa_torch.inputs.data import SurvivalData, with_constant
-from risa_torch.inputs.standardize import canonical_order, standardised
+from risa_torch.inputs.standardize import standardised
 from risa_torch.search.plan import Option
-from risa_torch.search.sampling import cluster_ranks
 from risa_torch.search.stepwise import independent
 from risa_torch.selection.by_likelihood import select_by_likelihood
 from risa_torch.selection.membership import scanned
@@ -67,21 +67,12 @@ def assigned(source: SurvivalData, column: int, folds: int, settings: Settings, 
     A fold is assigned by the marker of the folds before it. Were later folds used too, each fold's
     outcomes would move the others' groups, and the pooled intervals would be too short.
     """
-    fold, groups = (
-        _folds(source, folds, settings.generator()),
-        torch.full_like(source.time, -1, dtype=torch.long),
-    )
+    order, unit = random_order(source, settings.generator())
+    fold = unit[order.argsort()] % folds
+    groups = torch.full_like(fold, -1)
     for k in range(1, folds):
         earlier, due = source.rows(fold < k), fold == k
         if (data := by_strata(earlier, column, torch.ones_like(earlier.z[:, :1]))) is not None:
             groups[due] = (scanned(data, settings).marker(source.w[due]) > 0).long()
         tick(1)
     return groups
-
-
-def _folds(source: SurvivalData, folds: int, generator: torch.Generator) -> Tensor:
-    """Random folds of whole clusters, which depend on neither the rows' order nor the clusters' labels."""
-    columns = torch.cat([source.z, source.x, source.w, source.time.log()[:, None], source.event[:, None]], 1)
-    place = cluster_ranks(canonical_order(standardised(columns)).argsort(), source.cluster)
-    shuffled = torch.randperm(int(place.max()) + 1, generator=generator, device="cpu")
-    return shuffled.to(place.device)[place] % folds

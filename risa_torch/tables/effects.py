@@ -11,20 +11,18 @@ from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.formulas import contrast as contrasts
 from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model.validation import Validation
-from risa_torch.reading.names import find_name
 from risa_torch.report.analysis import to_numpy
 from risa_torch.report.modifiers import is_randomised
-from risa_torch.report.shown import changing_columns, effect_columns, level_of
+from risa_torch.report.shown import changing_columns, effect_columns
+from risa_torch.tables.averages import TableAverages
 from risa_torch.tables.frames import Table, as_frame
-from risa_torch.tables.prediction import TablePredictor
 
 _COLUMNS = {"log_time": "time_ratio", "survival": "survival_difference", "rmst": "rmst_difference"}
 
 
-class TableEffects(TablePredictor):
+class TableEffects(TableAverages):
     """The candidate modifiers are the columns of the membership formula."""
 
-    validation_: Validation | None = None
     _test: ModifierTest | None = None
 
     def test_modifiers(self) -> ModifierTest:
@@ -33,39 +31,33 @@ class TableEffects(TablePredictor):
         self._test = self._test or self.model_.test_modifiers()
         return self._test
 
-    def validate(self, *, horizon: Any = None, folds: int = 5, effect_of: str | None = None) -> Validation:
+    def validate(
+        self, *, horizon: Any = None, folds: int = 5, effect_of: str | None = None, propensity: Any = None
+    ) -> Validation:
         """Estimate the effect in two groups that were assigned without sight of their members' outcomes.
 
         The result is kept as ``validation_``, and joins the printed summary and the report.
 
-        Args:
-            horizon: Of the survival and the restricted mean; by default one that every arm reaches.
-            folds: Each is assigned from the earlier ones, so the first only trains.
-            effect_of: A varying covariate as ``summary`` names it, or its column; by default the first.
+        Many random splits into ``folds`` are pooled. The other arguments are as in ``average_effect``.
         """
         self._require_candidates("Validation")
-        coding, names = self._coding, effect_columns(self._coding)
-        if not names:
-            raise InputError("The varying formula has no effect to validate. Put the treatment in it.")
-        name = self._effect_named(effect_of, names)
-        by_curves = is_randomised(name, coding)
+        name = self._effect_named(effect_of, "to validate")
         self.validation_ = self.model_.validate(
-            horizon=self._one_time(horizon), randomised=by_curves, folds=folds, effect_of=name
+            horizon=self._one_time(horizon),
+            randomised=is_randomised(name, self._coding),
+            folds=folds,
+            effect_of=name,
+            propensity=self._propensity(propensity),
         )
         return self.validation_
 
     def effect_over_time(self, times: Any, *, effect_of: str | None = None) -> pd.DataFrame:
         """The time ratio with 95% limits, by group and time, as in ``RISAModel.effect_over_time``.
 
-        ``effect_of`` is as in ``validate``; by default the first column whose effect changes with time.
+        ``effect_of`` is as in ``average_effect``; by default the first column whose effect changes with time.
         """
-        names = effect_columns(self._coding)
-        if not names:
-            raise InputError(
-                "The varying formula has no effect to follow over time. Put the treatment in it."
-            )
-        default = [*changing_columns(self.model_, self._coding), *names][0]
-        name = self._effect_named(effect_of or default, names)
+        changing = next(iter(changing_columns(self.model_, self._coding)), None)
+        name = self._effect_named(effect_of or changing, "to follow over time")
         return self.model_.effect_over_time(self._times("times", times), effect_of=name)
 
     def predict_effect(
@@ -107,14 +99,6 @@ class TableEffects(TablePredictor):
                 stacklevel=2,
             )
         return table
-
-    @staticmethod
-    def _effect_named(asked: str | None, names: list[str]) -> str:
-        """One of the coded columns, by its own name or its factor's; by default the first."""
-        factors = [(level_of(name) or [name])[0] for name in names]
-        choices = list(dict.fromkeys([*names, *factors]))
-        found = choices[0 if asked is None else find_name(asked, choices, "varying covariate")]
-        return names[(names if found in names else factors).index(found)]
 
     def _modifiers(self) -> ModifierTest | None:
         """The test for a summary, which must go on without it where there is none to be had."""

@@ -49,7 +49,7 @@ class RISAFitter(TableEffects):
         labels_, membership_, informative_: Each subject's likeliest group, its probabilities, and
             whether its outcome bears on them at all (it does not where the varying covariates are 0).
         durations, event_observed: The outcome as it was read.
-        validation_: What ``validate`` last returned for this fit, or None.
+        average_effect_, validation_: What ``average_effect`` and ``validate`` last returned, or None.
     """
 
     model_: RISAModel
@@ -179,6 +179,7 @@ class RISAFitter(TableEffects):
             warnings.warn(note, RISAWarning, stacklevel=3)
 
         self.model_, self._coding, self.validation_, self._test = model, coding, None, None
+        self.average_effect_, self._asked, self._unasked = None, (), ()
         self.data_, self.dropped_ = data, df.index[~complete]
         self.durations = pd.Series(outcome.time, index=data.index, name=coding.duration_col)
         self.event_observed = pd.Series(outcome.event, index=data.index, name=coding.event_col)
@@ -234,6 +235,7 @@ class RISAFitter(TableEffects):
         fitter, model = cls(), RISAModel.load(path, network=network)
         fitter._coding, fitter._horizon = stored.from_metadata(model, path)
         fitter.model_ = fitter._unfitted = model
+        model._follow_up = fitter._horizon
         return fitter
 
     def _statistics(self, columns: Sequence[str] | pd.DataFrame | None) -> list[groups.Statistic]:

@@ -1,0 +1,100 @@
+"""The subjects of the two arms that an effect compares, and the time at which it is compared."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from risa_torch.inputs.data import SurvivalData
+
+FEW_AT_RISK = 10
+_WIDEST_INTERVALS = 0.1  # their mean width as a share of the horizon, if midpoints may stand for the events
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One column of z at two values. The subjects of any further arm are left out."""
+
+    data: SurvivalData  # of the subjects who are compared
+    rows: Tensor  # (n,): their places in the fitted data
+    column: int
+    values: tuple[float, float]  # the column's two, or else half a unit on each side of its mean
+    treated: Tensor | None  # (n,) bool: who has the higher value; None if the column has more than two
+
+    @classmethod
+    def of(cls, source: SurvivalData, column: int) -> "Comparison":
+        own = source.z[:, column]
+        # A column that is 0 wherever this one is not marks a further arm, whose subjects are no controls.
+        further = (source.z[:, (source.z[own != 0] == 0).all(0)] != 0).any(1)
+        further &= bool((~further & (own == 0)).any())
+        rows = (~further).nonzero()[:, 0]
+        data, own = source.rows(rows), own[rows]
+        if data.cluster is not None:  # those that remain are numbered from 0 again
+            data = replace(data, cluster=data.cluster.unique(return_inverse=True)[1])
+        if len(values := own.unique()) == 2:
+            low, high = values.tolist()
+            return cls(data, rows, column, (low, high), own == high)
+        mean = float(own @ data.row_weight / data.row_weight.sum())
+        return cls(data, rows, column, (mean - 0.5, mean + 0.5), None)
+
+    def among(self, rows: Tensor) -> "Comparison":
+        treated = None if self.treated is None else self.treated[rows]
+        return replace(self, data=self.data.rows(rows), rows=self.rows[rows], treated=treated)
+
+    @property
+    def name(self) -> str:
+        return self.data.names["z"][self.column]
+
+    @property
+    def arms(self) -> list[Tensor]:
+        """Who is in the reference arm and who in the other; or everyone, if there are no arms."""
+        return [torch.ones_like(self.data.event)] if self.treated is None else [~self.treated, self.treated]
+
+    @property
+    def tied_columns(self) -> Tensor:
+        """Which columns of z, ``(q,)``, are constant in an arm but not overall: this one, or its interactions."""
+        z = self.data.z
+        tied = torch.stack([z[arm].amin(0) == z[arm].amax(0) for arm in self.arms]).any(0)
+        return tied & (z.amin(0) < z.amax(0))
+
+    @property
+    def stands_alone(self) -> bool:
+        """Whether this column is all of z that the treatment changes, so that a model can predict its effect."""
+        return int(self.tied_columns.sum()) <= 1
+
+    @property
+    def covariates(self) -> Tensor:
+        """All that is known of a subject apart from its treatment, ``(n, d)``."""
+        return torch.cat([self.data.z[:, ~self.tied_columns], self.data.x, self.data.w], 1)
+
+    def with_z_at(self, value: float) -> Tensor:
+        """The subjects' z, with the column at one value."""
+        z = self.data.z.clone()
+        z[:, self.column] = value
+        return z
+
+    def default_horizon(self) -> float:
+        """The last time, to two digits, at which each arm still has a tenth of its subjects and at least ten.
+
+        In a small arm, half will do.
+        """
+        times = [self.data.time[arm].sort(descending=True).values for arm in self.arms]
+        last = min(float(part[min(max(len(part) // 10, FEW_AT_RISK), len(part) // 2)]) for part in times)
+        unit = 10.0 ** (math.floor(math.log10(last)) - 1)
+        return min(float(f"{math.floor(last / unit + 1e-9) * unit:.2g}"), last)
+
+    def obstacle(self, horizon: float) -> str | None:
+        """Why the data alone cannot give the effect at this horizon, so that it must come from a model."""
+        data = self.data
+        if self.treated is None:
+            return f"{self.name} has more than two values"
+        for arm in self.arms:
+            last = data.time[arm].max()
+            if last < horizon and not data.event[arm & (data.time == last)].all():
+                return f"one arm's follow-up ends at {float(last):g}, before the horizon of {horizon:g}"
+        if data.lower is not None and (early := data.event & (data.lower < horizon)).any():
+            width = float((data.time - data.lower)[early].mean())
+            if width > _WIDEST_INTERVALS * horizon:
+                return f"the events are known only to wide intervals ({width:.3g} on average)"
+        return None

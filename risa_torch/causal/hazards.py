@@ -1,0 +1,188 @@
+"""Flexible, cross-fitted models of a chance in each period: of failing, being lost, entering or being treated.
+
+Terms that clearly matter are found by score tests, among the columns and their curves, steps and products,
+and are hardly penalised. The other columns are shrunk, and so are differences between the arms and changes
+with time, each kind by as much as its marginal likelihood asks. Each subject's slopes come from the other
+folds. The terms, the penalties and the intercepts come from all subjects, since they are few.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from risa_torch.causal.life_table import Counts
+from risa_torch.causal.logistic import Quadratic, Regression, Values
+from risa_torch.inference.shapes import Shapes, Term
+from risa_torch.inputs.standardize import centre_and_scale
+from risa_torch.search.sampling import design_effect
+from risa_torch.search.stepwise import forward
+
+MOST_ROWS = 50_000  # that a model is fitted to
+FOLDS = 5
+_ROUNDS = 3  # of adding terms
+_STEPS, _STEPS_WITH_PENALTIES, _SMALL_GAIN = 10, 2, 0.05  # of Newton's method
+_WIDE = 4.0  # the prior variance of a chosen term's slope, for each standard deviation
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The subjects, in random order."""
+
+    shapes: Shapes | None  # None if there are no covariates
+    weight: Tensor  # (n,), with a mean of 1
+    cluster: Tensor | None
+    fold: Tensor  # (n,)
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """Each subject's chance in each period, under each arm."""
+
+    intercepts: Tensor  # (J, A)
+    level: Tensor  # (A, n)
+    trend: Tensor  # (n,)
+    course: Tensor  # (J,)
+
+    def at(self, period: int, arm: int, rows: Tensor | slice) -> Tensor:
+        logit = self.level[arm, rows] + self.course[period] * self.trend[rows]
+        return (self.intercepts[period, arm] + logit).sigmoid()
+
+
+class _Part(NamedTuple):
+    """Some terms, and how they enter the logit."""
+
+    terms: list[Term]
+    by_arm: bool = False  # as the difference between the arms' slopes
+    by_time: bool = False  # as the change in the slopes over the periods
+    doubt: float | None = None  # added to the degrees of freedom in estimating their variance; None if wide
+
+
+def cross_fitted(
+    counts: Callable[[int, slice], Counts],
+    periods: int,
+    arms: Tensor,
+    sample: Sample,
+    *,
+    shrunken: bool = True,
+) -> Hazard:
+    """Learn from the ``counts`` of each period, with an intercept for each period and row of ``arms``.
+
+    Without ``shrunken`` terms, only those that clearly matter are used.
+    """
+    some, zero = slice(MOST_ROWS), torch.zeros_like(sample.weight)
+    table = Counts(*map(torch.stack, zip(*(counts(j, some) for j in range(periods)), strict=True)))
+    weight, share = sample.weight[some], table.happened.sum(1)
+    course = ((2 * share.cumsum(0) - share) / share.sum() - 1).nan_to_num(0)
+    plain = Regression(table, arms[:, some], zero[None, some][:0], zero[None, some][:0], course, weight)
+    if sample.shapes is None or not share.any():
+        return Hazard(plain.start().intercepts, torch.zeros_like(arms), zero, course)
+
+    shapes, cluster = sample.shapes.first(MOST_ROWS), None if sample.cluster is None else sample.cluster[some]
+    effect = design_effect(plain.scores(plain.start()), shapes.values, weight, cluster)
+    fit = _with_terms(plain.weighted(weight / effect), shapes, shrunken)
+    slopes = []
+    for k in range(FOLDS):
+        without = fit.regression.weighted(fit.regression.weight * (sample.fold[some] != k))
+        slopes.append(_maximised(without, fit.values, fit.precision).slopes)
+    return _for_all(fit, torch.stack(slopes), sample.shapes, sample.fold)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    parts: list[_Part]
+    scales: list[tuple[Tensor, Tensor]]  # the centres and scales of each part's terms
+    regression: Regression
+    values: Values
+    precision: Tensor  # (D,)
+
+
+def _with_terms(plain: Regression, shapes: Shapes, shrunken: bool) -> _Fit:
+    """Choose the columns that clearly matter, and then any further terms that the residuals call for."""
+    linear, weight, has_arms = shapes.linear, plain.weight, len(plain.arms) > 1
+    columns, constant = shapes(linear), torch.ones_like(weight[None])
+    needed = 2 * math.log(len(linear) + 20)
+    shared = [linear[j] for j in forward(columns, plain.arms, plain.scores(plain.start()), weight, needed)]
+    differing: list[Term] = []
+    for remaining in reversed(range(_ROUNDS + 1)):
+        every = list(dict.fromkeys(linear + shared))
+        parts = [_Part(shared), _Part(differing, by_arm=True)]
+        if shrunken:
+            # Where there are arms, this is a model of an outcome, in which weak columns are to be expected.
+            parts.append(_Part([term for term in linear if term not in shared], doubt=float(not has_arms)))
+            parts.append(_Part(every * has_arms, by_arm=True, doubt=1.0))
+            parts.append(_Part(every * (len(plain.course) > 1), by_time=True, doubt=1.0))
+        fit = _fitted(plain, shapes, [part for part in parts if part.terms])
+        if not remaining:
+            break
+        score, count = fit.regression.scores(fit.values), len(shared) + len(differing)
+        shared = shared + shapes.predicting(score, torch.cat([constant, shapes(every)]), weight, known=shared)
+        if has_arms and len(shared) + len(differing) == count:
+            given, side = torch.cat([constant, shapes(differing)]), plain.arms[1] - plain.arms[0]
+            differing = differing + shapes.predicting(score * side, given, weight, products=False)
+            shared = list(dict.fromkeys(shared + differing))
+        if len(shared) + len(differing) == count:
+            break
+    return fit
+
+
+def _fitted(plain: Regression, shapes: Shapes, parts: list[_Part]) -> _Fit:
+    side, scales = plain.arms[-1] - 0.5, []
+    steady, changing = [plain.steady], [plain.changing]
+    for part in parts:
+        columns = shapes(part.terms)
+        centre, scale = (figure[:, None] for figure in centre_and_scale(columns.T))
+        scales.append((centre, scale))
+        (changing if part.by_time else steady).append(
+            (columns - centre) / scale * (side if part.by_arm else 1)
+        )
+    regression = replace(plain, steady=torch.cat(steady), changing=torch.cat(changing))
+    values = regression.start()
+    precision = values.slopes
+    for _ in range(_STEPS_WITH_PENALTIES if parts else 0):
+        near = regression.quadratic(values)
+        precision = _penalties(near, values.slopes, parts)
+        values, _ = regression.improved(values, near, precision)
+    return _Fit(parts, scales, regression, _maximised(regression, values, precision), precision)
+
+
+def _penalties(near: Quadratic, slopes: Tensor, parts: list[_Part]) -> Tensor:
+    """Each slope's prior precision, by MacKay's fixed point for the marginal likelihood of each part.
+
+    A part's ``doubt`` drives its variance to 0 unless its terms are significant together.
+    """
+    member = torch.block_diag(*(slopes.new_ones(1, len(part.terms)) for part in parts))
+    is_wide = slopes.new_tensor([part.doubt is None for part in parts]) > 0
+    doubt, target = (
+        slopes.new_tensor([part.doubt or 0 for part in parts]),
+        near.gradient + near.information @ slopes,
+    )
+    precision = slopes.new_full((len(slopes),), 1 / _WIDE)
+    for _ in range(12):
+        covariance = torch.linalg.inv(near.information + precision.diag())
+        freedom = member @ (1 - precision * covariance.diagonal()).clamp(min=0)
+        variance = member @ (covariance @ target).square() / (freedom + doubt).clamp(min=1e-12)
+        precision = torch.where(is_wide, _WIDE, variance.clamp(1e-10, _WIDE)).reciprocal() @ member
+    return precision
+
+
+def _maximised(regression: Regression, values: Values, precision: Tensor) -> Values:
+    for _ in range(_STEPS if len(precision) else 0):
+        values, gain = regression.improved(values, regression.quadratic(values), precision)
+        if gain < _SMALL_GAIN:
+            break
+    return values
+
+
+def _for_all(fit: _Fit, slopes: Tensor, shapes: Shapes, fold: Tensor) -> Hazard:
+    """Each subject's hazard under the ``slopes`` ``(FOLDS, D)`` of the fit without its fold."""
+    common, gap, trend = (torch.zeros_like(shapes.values[0]) for _ in range(3))
+    by_part = slopes.split([len(part.terms) for part in fit.parts], 1) if fit.parts else []
+    for part, (centre, scale), own in zip(fit.parts, fit.scales, by_part, strict=True):
+        total = trend if part.by_time else gap if part.by_arm else common
+        total += (own @ ((shapes(part.terms) - centre) / scale)).gather(0, fold[None])[0]
+    level = torch.stack([common - gap / 2, common + gap / 2])[: len(fit.regression.arms)]
+    return Hazard(fit.values.intercepts, level, trend, fit.regression.course)

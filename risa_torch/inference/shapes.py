@@ -1,0 +1,112 @@
+"""Curves, steps and products of covariates, and a search for those that predict something."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from risa_torch.inference.marker import Ranks
+from risa_torch.inputs.standardize import standardised
+from risa_torch.search.stepwise import forward
+
+_ROWS = 20_000  # on which terms are chosen; the rows must be in random order
+_REACH = 5.0  # in standard deviations; a value beyond it counts as that
+_SHORTLIST = 32  # the products that are tried jointly, after each has been tried alone
+_POWERS = (1, 2, 3)  # of a column's centred rank
+_STEPS = tuple(k / 20 for k in range(1, 20))
+_FORMS = 1 + len(_POWERS) + len(_STEPS)
+
+Factor = tuple[int, int]
+"""A column, and its form: 0 for its own values, then the ``_POWERS``, then the ``_STEPS``."""
+Term = tuple[Factor, ...]
+"""A product of factors."""
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Functions of d columns. All but the columns' own values depend on them through their ranks."""
+
+    values: Tensor  # (d, n), standardised
+    ranks: Tensor  # (d, n), from 0 to 1
+    curved: list[int]  # the columns of more than two values, which have forms besides their own
+
+    @classmethod
+    def of(cls, columns: Tensor) -> "Shapes":
+        """From ``(n, d)``."""
+        values, some = standardised(columns).T.contiguous(), columns[:_ROWS]
+        has_inner_values = ((some > some.amin(0)) & (some < some.amax(0))).any(0)
+        return cls(values, Ranks.of(some)(columns), has_inner_values.nonzero()[:, 0].tolist())
+
+    def first(self, count: int) -> "Shapes":
+        """Of the first rows."""
+        return Shapes(self.values[:, :count], self.ranks[:, :count], self.curved)
+
+    @property
+    def linear(self) -> list[Term]:
+        return [((column, 0),) for column in range(len(self.values))]
+
+    def __call__(self, terms: Sequence[Term]) -> Tensor:
+        """``(len(terms), n)``."""
+        rows = [torch.stack([self._factor(*factor) for factor in term]).prod(0) for term in terms]
+        return torch.stack(rows) if rows else self.values[:0]
+
+    def _factor(self, column: int, form: int) -> Tensor:
+        if form:
+            return _of_ranks(self.ranks[column], form)
+        return self.values[column].clamp(-_REACH, _REACH) if column in self.curved else self.values[column]
+
+    def _singles(self) -> tuple[list[Term], Tensor]:
+        """Every term in one column: first the columns themselves, then their ranks."""
+        terms = self.linear + [((column, form),) for form in range(1, _FORMS) for column in self.curved]
+        forms = [_of_ranks(self.ranks[self.curved], form) for form in range(1, _FORMS)]
+        return terms, torch.cat([self(self.linear), *forms])
+
+    def predicting(
+        self,
+        score: Tensor,
+        given: Tensor,
+        weight: Tensor,
+        *,
+        known: Sequence[Term] = (),
+        products: bool = True,
+    ) -> list[Term]:
+        """The terms on which a ``score`` depends by more than the best useless one would.
+
+        The score ``(n,)`` is that of a model with the ``given`` rows ``(g, n)``, among which are any
+        ``known`` terms. Products are those of two columns, of two ranks, and of a term that is known or
+        chosen with any single one.
+        """
+        shapes, some = self.first(_ROWS), slice(_ROWS)
+        score, given, weight = score[some].double(), given[:, some].double(), weight[some].double()
+        singles, values = shapes._singles()
+        chosen = [singles[j] for j in forward(values, given, score, weight, 2 * math.log(len(singles) + 3))]
+        if not products:
+            return chosen
+        d, c, parents = len(self.values), len(self.curved), [t for t in (*known, *chosen) if len(t) < 3]
+        columns, ranks = ((singles[part], values[part]) for part in (slice(d), slice(d, d + c)))
+        pairs = [(columns, columns), (ranks, ranks), ((parents, shapes(parents)), (singles, values))]
+        likeliest = [term for pair in pairs for term in _likeliest_products(*pair, score, weight)]
+        needed = 2 * math.log((d * d + c * c) / 2 + len(parents) * len(singles) + 3)
+        found = forward(shapes(likeliest), torch.cat([given, shapes(chosen)]), score, weight, needed)
+        return chosen + [likeliest[j] for j in found]
+
+
+def _of_ranks(ranks: Tensor, form: int) -> Tensor:
+    if form <= len(_POWERS):
+        return (2 * ranks - 1) ** _POWERS[form - 1]
+    cut = _STEPS[form - 1 - len(_POWERS)]
+    return (ranks > cut).to(ranks) - (1 - cut)
+
+
+def _likeliest_products(
+    left: tuple[list[Term], Tensor], right: tuple[list[Term], Tensor], score: Tensor, weight: Tensor
+) -> list[Term]:
+    """The products of a term on the left and one on the right whose own score tests are strongest."""
+    sums = left[1] * (score * weight) @ right[1].T
+    variances = left[1].square() * (score.square() * weight) @ right[1].square().T
+    statistics = (sums.square() / variances).nan_to_num(0, 0, 0).flatten()
+    places = statistics.argsort(descending=True, stable=True)[:_SHORTLIST].tolist()
+    pairs = (divmod(place, len(right[0])) for place in places)
+    return list(dict.fromkeys(tuple(sorted(left[0][a] + right[0][b])) for a, b in pairs))

@@ -1,0 +1,217 @@
+"""A treatment's average effect, overall and within subgroups, by doubly robust scores where the design allows."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from risa_torch.causal import cautions
+from risa_torch.causal.arms import Comparison
+from risa_torch.causal.contrasts import Contrasts, covariance
+from risa_torch.causal.scores import Models
+from risa_torch.errors import InputError
+from risa_torch.model.by_model import effects_by_stratum, mean_change
+from risa_torch.model.effects import Scale
+from risa_torch.model.estimates import Arm, Curve, Effect, as_table, with_limits
+from risa_torch.model.subgroups import Subgroups
+from risa_torch.selection.result import Result
+from risa_torch.selection.settings import Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ALL = "all"
+ABSOLUTE_SCALES = ("survival", "rmst")
+
+
+@dataclass(frozen=True)
+class Level:
+    """One subgroup."""
+
+    group: Hashable  # its label in the table
+    covariate: str
+    words: str
+    n_subjects: int
+    n_events: int
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """Wald's test that the effect on one scale is the same at all the levels of a covariate."""
+
+    scale: str
+    covariate: str
+    statistic: float
+    df: int
+    p: float
+
+
+@dataclass(frozen=True)
+class AverageEffect:
+    """Of a column of z: from its lower value to its higher, or else of one unit about its mean."""
+
+    effect_of: str
+    horizon: float
+    model_free: bool  # whether it is doubly robust, and not a parametric model's
+    effects: list[Effect]
+    fitted: list[
+        Effect
+    ]  # the fitted model's own for all subjects, if it can be set beside a doubly robust one
+    arms: list[Arm]  # empty unless it is doubly robust
+    levels: list[Level]
+    tests: list[Interaction]
+    warnings: dict[str, str]  # a sentence for each code
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """The ``effects``, by scale and group."""
+        return as_table(self.effects)
+
+    @property
+    def interactions(self) -> "pd.DataFrame":
+        """The ``tests``, by scale and covariate."""
+        import pandas as pd
+
+        columns = list(Interaction.__annotations__)
+        return pd.DataFrame(map(vars, self.tests), columns=columns).set_index(columns[:2])
+
+    @property
+    def disagrees(self) -> bool:
+        """Whether the fitted model's effect lies outside the 95% limits, and over a tenth from the estimate."""
+        overall = {row.scale: row for row in self.effects if row.group == ALL}
+        return any(
+            (model.estimate < own.lower or model.estimate > own.upper)
+            and abs(model.estimate - own.estimate) > 0.1 * abs(own.estimate)
+            for model in self.fitted
+            for own in [overall[model.scale]]
+        )
+
+
+class Estimates(NamedTuple):
+    """On one scale, for G groups. One that cannot be determined is NaN."""
+
+    values: Tensor  # (G,)
+    covariance: Tensor  # (G, G)
+
+
+def average_effect(
+    comparison: Comparison,
+    horizon: float,
+    by: list[Subgroups],
+    propensity: Tensor | None,
+    randomised: bool,
+    fit: Result,
+    settings: Settings,
+) -> AverageEffect:
+    """The effect for all never depends on ``by``, whose covariates are adjusted for in the subgroups alone."""
+    scales, data = [Scale(name, horizon) for name in ABSOLUTE_SCALES], comparison.data
+    fitted = [mean_change(comparison, fit, scale) for scale in scales] if comparison.stands_alone else []
+    if obstacle := comparison.obstacle(horizon):
+        if not fitted:
+            raise InputError(
+                f"No average effect can be given: {obstacle}, and the model's would have to change the other "
+                f"columns of z that go with {comparison.name}. Fit with the treatment alone in z."
+            )
+        overall, fitted, arms, said = fitted, [], [], cautions.model_based(obstacle)
+        by_level = [_by_model(comparison, one, scales, settings) for one in by]
+    else:
+
+        def learn(*more: Tensor) -> Models:
+            covariates = torch.cat([comparison.covariates, *more], 1)
+            return Models.of(comparison, covariates, horizon, propensity, randomised, settings.generator())
+
+        overall, arms = _overall(models := learn(), comparison, scales)
+        models = learn(*(one.member.T.double() for one in by)) if by else models
+        by_level = [_by_scores(models, one.member[:, models.order], scales) for one in by]
+        masks = {
+            one.in_words(level): rows[models.order]
+            for one in by
+            for level, rows in zip(one.levels, one.member, strict=True)
+        }
+        said = cautions.about_the_scores(models, comparison.name, masks)
+
+    plain = len(by) == 1 and ALL not in by[0].levels
+    levels = [
+        Level(
+            level if plain else one.in_words(level),
+            one.covariate,
+            one.in_words(level),
+            int(rows.sum()),
+            int(data.event[rows].sum()),
+        )
+        for one in by
+        for level, rows in zip(one.levels, one.member, strict=True)
+    ]
+    effects, tests = [], []
+    for j, scale in enumerate(scales):
+        effects.append(overall[j])
+        for one, found in zip(by, by_level, strict=True):
+            groups = [level.group for level in levels if level.covariate == one.covariate]
+            effects += with_limits(scale, groups, found[j].values, found[j].covariance.diagonal().sqrt())
+            tests.append(_interaction(scale, one.covariate, found[j]))
+    return AverageEffect(comparison.name, horizon, not obstacle, effects, fitted, arms, levels, tests, said)
+
+
+def _overall(models: Models, comparison: Comparison, scales: list[Scale]) -> tuple[list[Effect], list[Arm]]:
+    data, contrasts = models.data, Contrasts.of(models)
+    shares, effects = data.row_weight / data.row_weight.sum(), []
+    for scale in scales:
+        estimate, residuals = contrasts.on(scale.name, shares)
+        se = covariance((shares * residuals)[None], data.cluster)[0].sqrt()
+        effects += with_limits(scale, [ALL], estimate[None], se)
+    return effects, arms_of(ALL, torch.ones_like(data.event), shares, comparison.values, contrasts)
+
+
+def arms_of(
+    group: str, member: Tensor, shares: Tensor, values: tuple[float, float], contrasts: Contrasts
+) -> list[Arm]:
+    """A group's two arms: the counts among each ``member``, and the curves under the subjects' ``shares``."""
+    models, arms = contrasts.models, []
+    for arm, value in enumerate(values):
+        rows = member & (models.treated == bool(arm))
+        curve = Curve.of_scores(models.table.edges, contrasts.scores[arm], shares)
+        arms.append(Arm(group, value, int(rows.sum()), int(models.data.event[rows].sum()), curve))
+    return arms
+
+
+def _by_scores(models: Models, member: Tensor, scales: list[Scale]) -> list[Estimates]:
+    """Each level has scores of its own, which fit its own allocation and follow-up."""
+    data = models.data
+    values = data.time.new_full((len(scales), len(member)), torch.nan)
+    influences = data.time.new_zeros(len(scales), *member.shape)
+    for g, rows in enumerate(member):
+        has_events = (data.event & (models.table.exit.period < models.table.n_periods))[rows].any()
+        if has_events and len(models.treated[rows].unique()) == 2:
+            contrasts = Contrasts.of(models, rows)
+            shares = data.row_weight[rows] / data.row_weight[rows].sum()
+            for j, scale in enumerate(scales):
+                values[j, g], residuals = contrasts.on(scale.name, shares)
+                influences[j, g, rows] = shares * residuals
+    return [
+        Estimates(own, covariance(parts, data.cluster)) for own, parts in zip(values, influences, strict=True)
+    ]
+
+
+def _by_model(
+    comparison: Comparison, by: Subgroups, scales: list[Scale], settings: Settings
+) -> list[Estimates]:
+    found = effects_by_stratum(comparison, by.member.T.double(), settings)
+    if found is None:
+        raise InputError(
+            f"A level of {by.covariate} has too few events to estimate its effect. Merge some levels."
+        )
+    return [Estimates(*found.on(scale)) for scale in scales]
+
+
+def _interaction(scale: Scale, covariate: str, found: Estimates) -> Interaction:
+    """Levels whose effect cannot be determined are left out."""
+    variances = found.covariance.diagonal()
+    known = (found.values.isfinite() & variances.isfinite() & (variances > 0)).nonzero()[:, 0]
+    if len(known) < 2:
+        return Interaction(scale.name, covariate, torch.nan, 0, torch.nan)
+    gaps, spread = found.values[known].diff(), found.covariance[known][:, known].diff(dim=0).diff(dim=1)
+    statistic = gaps @ torch.linalg.pinv(spread, hermitian=True) @ gaps
+    p = torch.special.gammaincc(statistic.new_tensor(len(gaps) / 2), statistic / 2)
+    return Interaction(scale.name, covariate, float(statistic), len(gaps), float(p))

@@ -1,0 +1,83 @@
+"""Average effects by a parametric model: the fitted one's, or those of a new one with an effect in each stratum."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from risa_torch.causal.arms import Comparison
+from risa_torch.inference.sandwich import transform
+from risa_torch.inputs.data import SurvivalData
+from risa_torch.model.effects import Scale, linearised, standard_error
+from risa_torch.model.estimates import Curve, Effect, with_limits
+from risa_torch.selection.exposure import by_strata, fit_strata
+from risa_torch.selection.result import Result, predictive
+from risa_torch.selection.settings import Settings
+
+_ROWS = 20_000  # a mean over more would be no more precise than the coefficients are
+_POINTS = 40  # of a curve
+
+
+def some_rows(data: SurvivalData) -> Tensor:
+    """Evenly spaced ones, enough to average over."""
+    n = len(data.time)
+    return torch.arange(0, n, 1 + n // _ROWS, device=data.time.device)
+
+
+def _inputs(comparison: Comparison, rows: Tensor, fit: Result) -> list[Tensor]:
+    """z at the higher value and at the lower, then x and w, as the fit holds its numbers."""
+    data, (low, high) = comparison.data, comparison.values
+    parts = comparison.with_z_at(high), comparison.with_z_at(low), data.x, data.w
+    return [part[rows].to(fit.estimate.rho) for part in parts]
+
+
+def changes(comparison: Comparison, rows: Tensor, fit: Result, scale: Scale) -> Tensor:
+    """The effect that the model predicts for each of these subjects."""
+    high, low, x, w = _inputs(comparison, rows, fit)
+    return scale.change(predictive(fit, high, x, w), predictive(fit, low, x, w)).to(comparison.data.time)
+
+
+def mean_change(comparison: Comparison, fit: Result, scale: Scale) -> Effect:
+    """Over all the subjects, with limits that take their covariates as fixed."""
+    rows = some_rows(comparison.data)
+    change, slopes = linearised(fit, scale, *_inputs(comparison, rows, fit))
+    weight = comparison.data.row_weight[rows].to(change)
+    shares = (weight / weight.sum())[None]
+    return with_limits(scale, ["all"], shares @ change, standard_error(fit, shares @ slopes))[0]
+
+
+@dataclass(frozen=True)
+class ByStratum:
+    """One group with no cure and no change with time, adjusted for x, in which each stratum has its own ratio."""
+
+    data: SurvivalData  # whose z is the treatment in each stratum
+    fit: Result
+    strata: Tensor  # (n, S)
+    values: tuple[float, float]
+
+    def on(self, scale: Scale) -> tuple[Tensor, Tensor]:
+        """The change averaged over each stratum's members, ``(S,)``, and the covariance of those."""
+        low, high = (value * self.strata for value in self.values)
+        change, slopes = linearised(self.fit, scale, high, low, self.data.x, self.data.w[:, :0])
+        shares = self.strata.T * self.data.row_weight
+        shares = shares / shares.sum(1, keepdim=True)
+        assert self.fit.joint_covariance is not None
+        return shares @ change, transform(shares @ slopes, self.fit.joint_covariance)
+
+    def curve(self, stratum: int, value: float, horizon: float) -> Curve:
+        """A stratum's mean survival under one value of the treatment."""
+        data = self.data
+        time = horizon * torch.linspace(0, 1, _POINTS, dtype=data.time.dtype, device=data.time.device)
+        found, weight = (
+            predictive(self.fit, value * self.strata, data.x, data.w[:, :0]),
+            self.strata[:, stratum] * data.row_weight,
+        )
+        return Curve(
+            time, torch.stack([found.log_survival_to(at[None]).exp() @ weight for at in time]) / weight.sum()
+        )
+
+
+def effects_by_stratum(comparison: Comparison, strata: Tensor, settings: Settings) -> ByStratum | None:
+    """None if a stratum has too few events."""
+    data = by_strata(comparison.data, comparison.column, strata)
+    return data and ByStratum(data, fit_strata(data, settings), strata, comparison.values)

@@ -1,0 +1,72 @@
+"""Figures of the average effect: survival under each arm, and the forest plot of named subgroups."""
+
+import textwrap
+from collections.abc import Sequence
+
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from risa_torch.errors import InputError
+from risa_torch.inputs.checks import one_of
+from risa_torch.model.average import ABSOLUTE_SCALES, AverageEffect
+from risa_torch.model.estimates import Arm
+from risa_torch.report.analysis import Analysis, to_numpy
+from risa_torch.report.overall import Overall, compared
+from risa_torch.report.style import (
+    GREY,
+    LEVEL_COLOURS,
+    draw_row,
+    label_rows,
+    legend_above,
+    plain,
+    prepare,
+    time_axis,
+)
+
+
+def draw_arms(ax: Axes, fitter: Analysis, effect_of: str, arms: Sequence[Arm]) -> Axes:
+    """The adjusted survival curves of a reference arm and another."""
+    for arm, name, shade in zip(
+        arms, compared(effect_of, fitter._coding), (GREY, LEVEL_COLOURS[0]), strict=False
+    ):
+        label = f"{plain(name)} ({arm.n_events:,} events in {arm.n_subjects:,})"
+        ax.plot(to_numpy(arm.curve.time), to_numpy(arm.curve.survival), color=shade, linewidth=2, label=label)
+    time_axis(prepare(ax), fitter)
+    ax.set(xscale="linear", xlim=(0, float(arms[0].curve.time[-1])))
+    lowest = min(float(arm.curve.survival[-1]) for arm in arms)
+    if 0.8 < lowest < 1:  # with rare events, the curves would be one line at the top
+        ax.set_ylim(1 - 1.5 * (1 - lowest), 1 + 0.03 * (1 - lowest))
+    return ax
+
+
+def plot_overall(fitter: Analysis, ax: Axes, *, found: AverageEffect) -> Axes:
+    legend_above(draw_arms(ax, fitter, found.effect_of, found.arms), columns=1)
+    return ax
+
+
+def plot_subgroups(
+    fitter: Analysis, ax: Axes | None = None, *, scale: str = "survival", found: AverageEffect | None = None
+) -> Axes:
+    """The forest plot of an average effect: by default the fitter's latest, which must have had ``by``."""
+    found = found or fitter.average_effect_
+    if found is None or not found.levels:
+        raise InputError("There are no subgroups to draw. Call average_effect(by=...) on the fitter first.")
+    position = ABSOLUTE_SCALES.index(one_of("scale", scale, ABSOLUTE_SCALES))
+    title, rows = list(Overall(found, fitter._coding).subgroups().items())[position]
+    ax = prepare(ax)
+    ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
+    if rows[0].is_known:
+        ax.axvline(rows[0].estimate, color="black", linewidth=0.8, linestyle=":")
+    for height, row in enumerate(rows):
+        draw_row(ax, row, height, is_summary=not height)
+    label_rows(ax, ["All subjects", *(level.words for level in found.levels)])
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
+    ax.set_xlabel(textwrap.fill(title, 28))
+    return ax
+
+
+def plot_both_scales(fitter: Analysis, axes: Sequence[Axes], *, found: AverageEffect) -> Axes:
+    for ax, scale in zip(axes, ABSOLUTE_SCALES, strict=True):
+        plot_subgroups(fitter, ax, scale=scale, found=found)
+    axes[1].tick_params(labelleft=False)
+    return axes[0]

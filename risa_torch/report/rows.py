@@ -1,0 +1,74 @@
+"""Effects as rows of a table or a forest plot."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from risa_torch.model.estimates import Effect
+from risa_torch.report.shown import amount
+
+
+@dataclass(frozen=True)
+class Row:
+    """One effect, as a time ratio, in percentage points of survival or in units of time."""
+
+    group: Hashable
+    estimate: float
+    lower: float
+    upper: float
+    p: float
+    decimals: int = 0
+
+    @property
+    def is_known(self) -> bool:
+        return all(map(math.isfinite, (self.estimate, self.lower, self.upper))) and self.lower < self.upper
+
+    def _number(self, value: float, sign: str = "") -> str:
+        is_usual = 10**-self.decimals <= abs(value) < 1e7
+        return f"{value:{sign},.{self.decimals}f}" if is_usual else f"{value:{sign}.1g}"
+
+    @property
+    def text(self) -> str:
+        if not self.is_known:
+            return "cannot be determined"
+        return f"{self._number(self.estimate)} ({self._number(self.lower)} to {self._number(self.upper)})"
+
+    @property
+    def signed(self) -> str:
+        """The estimate of a difference."""
+        return self._number(self.estimate, "+")
+
+    @property
+    def signed_limits(self) -> str:
+        return (
+            f"{self._number(self.lower, '+')} to {self._number(self.upper, '+')}"
+            if self.is_known
+            else "unknown"
+        )
+
+
+def as_row(effect: Effect, decimals: int = 0) -> Row:
+    values = np.array([effect.estimate, effect.lower, effect.upper])
+    if math.isinf(effect.se):
+        values[:] = math.nan
+    with np.errstate(over="ignore"):
+        shown = {"log_time": np.exp(values), "survival": 100 * values, "rmst": values}[effect.scale]
+    estimate, lower, upper = shown.tolist()
+    return Row(effect.group, estimate, lower, upper, effect.p, decimals)
+
+
+def alike(rows: list[Row]) -> list[Row]:
+    """The rows of one scale, with the decimals that its shortest interval needs."""
+    sizes = [abs(row.estimate) for row in rows if 0 < abs(row.estimate) < math.inf]
+    width = min((row.upper - row.lower for row in rows if row.is_known), default=min(sizes, default=1.0))
+    return [replace(row, decimals=max(0, 1 - math.floor(math.log10(width / 3)))) for row in rows]
+
+
+def scale_title(scale: str, horizon: float) -> str:
+    return {
+        "log_time": "Time ratio",
+        "survival": f"Difference in survival at {amount(horizon)} (% points)",
+        "rmst": f"Difference in mean time up to {amount(horizon)}",
+    }[scale]

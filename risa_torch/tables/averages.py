@@ -1,0 +1,148 @@
+"""RISAFitter's average effects: those that the user asks for, and those with which a summary begins."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from risa_torch.errors import InputError, RISAWarning
+from risa_torch.formulas import columns
+from risa_torch.formulas.levels import as_categories, find_levels
+from risa_torch.model.average import AverageEffect
+from risa_torch.model.validation import Validation
+from risa_torch.reading.names import find_column, find_name
+from risa_torch.report.modifiers import is_randomised
+from risa_torch.report.overall import Overall, in_other_formula, treatment_columns
+from risa_torch.report.shown import effect_columns, level_of
+from risa_torch.tables.frames import on_index
+from risa_torch.tables.prediction import TablePredictor
+
+
+class TableAverages(TablePredictor):
+    data_: pd.DataFrame
+    average_effect_: AverageEffect | None = None
+    validation_: Validation | None = None
+    _asked: tuple[AverageEffect, ...] = ()  # the latest for each column
+    _unasked: tuple[AverageEffect, ...] = ()  # made for a summary, and kept for the next
+
+    def average_effect(
+        self,
+        horizon: Any = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        effect_of: str | None = None,
+        propensity: Any = None,
+    ) -> AverageEffect:
+        """The doubly robust differences in survival and in restricted mean time, as in ``RISAModel``.
+
+        The result is kept as ``average_effect_``, and leads the printed summary and the report.
+
+        Args:
+            horizon: The time at which to compare; by default one that a tenth of each arm reaches.
+            by: Columns of the fitted frame, in the formulas or not, whose levels each get an effect.
+            effect_of: A varying covariate as ``summary`` names it, or its column; by default the first.
+            propensity: The chance of this arm rather than the reference, if it is known: a number or a column.
+        """
+        name = self._effect_named(effect_of, "to average")
+        if role := in_other_formula(name, self._coding):
+            raise InputError(
+                f"{name!r} is made from a column that is in the {role} formula too, so it cannot change while "
+                "the covariates stay. Fit with all its terms in the varying formula."
+            )
+        found = self.model_.average_effect(
+            self._one_time(horizon),
+            by=self._subgroup_values(by),
+            effect_of=name,
+            propensity=self._propensity(propensity),
+            randomised=is_randomised(name, self._coding),
+        )
+        self.average_effect_ = found
+        self._asked = (*(other for other in self._asked if other.effect_of != name), found)
+        return found
+
+    def _overall(self) -> list[Overall]:
+        """Each arm's effect for a summary, which must go on without them where there are none to be had."""
+        if self.model_._data is None:
+            return []
+        try:
+            return [Overall(found, self._coding) for found in self._each_arm()]
+        except InputError:  # as where neither the data nor the model define the effect
+            return []
+        except Exception as error:  # Whatever the cause, it must not cost the rest of the finding.
+            warnings.warn(
+                f"The overall effect failed and is left out ({error!r}).", RISAWarning, stacklevel=3
+            )
+            return []
+
+    def _each_arm(self) -> list[AverageEffect]:
+        """Those that were not asked for share a horizon with whatever was."""
+        model, names = self.model_, treatment_columns(self._coding)
+        latest = self.average_effect_ or self.validation_
+        horizon = latest.horizon if latest else min(map(model._default_horizon, names), default=0.0)
+        found = {one.effect_of: one for one in self._unasked if one.horizon == horizon}
+        for name in names:
+            if name not in found and all(one.effect_of != name for one in self._asked):
+                found[name] = model._average_effect(
+                    horizon, None, name, None, is_randomised(name, self._coding)
+                )
+        self._unasked = tuple(found.values())
+        found |= {one.effect_of: one for one in self._asked}
+        return [found[name] for name in self._coding.varying.names if name in found]
+
+    def _effect_named(self, asked: str | None, purpose: str) -> str:
+        """One of the coded varying columns, by its own name or its factor's; by default the first."""
+        if not (names := effect_columns(self._coding)):
+            raise InputError(f"The varying formula has no effect {purpose}. Put the treatment in it.")
+        factors = [(level_of(name) or [name])[0] for name in names]
+        choices = list(dict.fromkeys([*names, *factors]))
+        found = choices[0 if asked is None else find_name(asked, choices, "varying covariate")]
+        return names[(names if found in names else factors).index(found)]
+
+    def _subgroup_values(self, by: str | Sequence[str] | None) -> dict[str, pd.Series] | None:
+        if by is None:
+            return None
+        names = list(by) if isinstance(by, list | tuple) else [by]
+        if not all(map(pd.api.types.is_scalar, names)):
+            raise InputError(
+                "by must name columns of the fitted frame. Add yours to the frame before the fit."
+            )
+        coding, found = self._coding, [find_column(self.data_, name) for name in names]
+        outcome = [
+            name for name in (coding.duration_col, coding.event_col, coding.lower_col) if name is not None
+        ]
+        for column in found:
+            if any(column.name == find_column(self.data_, name).name for name in outcome):
+                raise InputError(
+                    f"Column {column.name!r} is part of the outcome. Name a baseline covariate in by."
+                )
+        factors = {find_column(self.data_, name).name: levels for name, levels in coding.levels.items()}
+        return {str(column.name): subgroup_values(column, factors.get(column.name)) for column in found}
+
+    def _propensity(self, given: Any) -> Any:
+        if isinstance(given, str):
+            column = find_column(self.data_, given)
+            present, values = ~columns.find_missing(column), np.full(len(column), np.nan)
+            values[present] = columns.as_numbers(column[present])
+            return values
+        return on_index(given, self.data_.index, "propensity") if isinstance(given, pd.Series) else given
+
+
+def subgroup_values(column: pd.Series, levels: list[str] | None = None) -> pd.Series:
+    """Numbers or categories, as a formula would read them, with NaN where a value is missing."""
+    missing = columns.find_missing(column, levels or ())
+    present = column[~missing]
+    if missing.all():
+        raise InputError(f"Column {column.name!r} is empty, so it makes no subgroups. Name another.")
+    if columns.holds_dates(present):
+        raise InputError(f"Column {column.name!r} holds dates. Make subgroups from it first, such as years.")
+    if pd.api.types.is_bool_dtype(column) or (levels and pd.api.types.is_numeric_dtype(column)):
+        return column.astype("category")
+    if levels is None and not columns.holds_codes(present) and columns.holds_numbers(present):
+        numbers = np.full(len(column), np.nan)
+        numbers[~missing] = columns.as_numbers(present)
+        return pd.Series(numbers)
+    levels, codes = levels or find_levels(present), np.full(len(column), -1)
+    codes[~missing] = as_categories(present, levels).codes
+    return pd.Series(pd.Categorical.from_codes(codes, levels))
