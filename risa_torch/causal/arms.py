@@ -53,14 +53,14 @@ class Comparison:
 
     @property
     def tied_columns(self) -> Tensor:
-        """Which columns of z, ``(q,)``, are constant in an arm but not overall: this one, or its interactions."""
+        """Which columns of z, ``(q,)``, an arm fixes: this one, and any interactions with it."""
         z = self.data.z
         tied = torch.stack([z[arm].amin(0) == z[arm].amax(0) for arm in self.arms]).any(0)
         return tied & (z.amin(0) < z.amax(0))
 
     @property
     def stands_alone(self) -> bool:
-        """Whether this column is all of z that the treatment changes, so that a model can predict its effect."""
+        """Whether the treatment changes no other column of z, so that a model can predict its effect."""
         return int(self.tied_columns.sum()) <= 1
 
     @property

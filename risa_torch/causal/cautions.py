@@ -1,5 +1,6 @@
 """Where a doubly robust effect rests on few subjects, or on its model of the outcome alone."""
 
+from collections import deque
 from collections.abc import Mapping
 
 import torch
@@ -54,17 +55,14 @@ def _follow_up(models: Models) -> dict[str, str]:
     horizon, remedy = float(models.table.edges[-1]), "Choose an earlier horizon."
     if (count := _fewest_at_horizon(models, slice(None))) < FEW_AT_RISK:
         return {
-            "few_at_horizon": f"In one arm, the number still followed at time {horizon:g} is only {count}, so "
-            f"the difference in survival there is unreliable. {remedy}"
+            "few_at_horizon": f"In one arm, the number still followed at time {horizon:g} is only {count}, "
+            f"so the difference in survival there is unreliable. {remedy}"
         }
-    followed = []
-    for arm in (0, 1):
-        for _, observed in models.chances(arm):
-            followed[arm:] = [observed]
+    followed = [deque(models.chances(arm), maxlen=1)[0][1] for arm in (0, 1)]  # in the last period
     if (share := _share_unlikely(followed, models.data.row_weight)) > _MANY:
         return {
-            "few_at_horizon": f"For {share:.0%} of the subjects, hardly anyone with such covariates is followed "
-            f"to time {horizon:g}, so their survival is extrapolated. {remedy}"
+            "few_at_horizon": f"For {share:.0%} of the subjects, hardly anyone with such covariates is "
+            f"followed to time {horizon:g}, so their survival is extrapolated. {remedy}"
         }
     return _thin_start(models)
 
@@ -77,9 +75,9 @@ def _thin_start(models: Models) -> dict[str, str]:
             failed, at_risk = (float(part.sum()) for part in table.failures(j, arm))
             if failed and at_risk < FEW_AT_RISK:
                 return {
-                    "few_at_risk": f"Before time {float(table.edges[j + 1]):g}, an arm has an event while fewer "
-                    f"than {FEW_AT_RISK} of its subjects are under observation. That event has a large and "
-                    "unreliable effect on all later survival. Count time from a later origin."
+                    "few_at_risk": f"Before time {float(table.edges[j + 1]):g}, an arm has an event while "
+                    f"fewer than {FEW_AT_RISK} of its subjects are under observation. That event has a large "
+                    "and unreliable effect on all later survival. Count time from a later origin."
                 }
     return {}
 

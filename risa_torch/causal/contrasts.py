@@ -68,7 +68,7 @@ class Contrasts:
 
 
 def covariance(influences: Tensor, cluster: Tensor | None) -> Tensor:
-    """Of G estimates, from each subject's part in their errors ``(G, n)``. One cluster alone shows no error."""
+    """Of G estimates, from each subject's part in their errors ``(G, n)``. It is 0 for one cluster alone."""
     sums = cluster_sums(influences, cluster)
     if cluster is not None:
         count = (cluster_sums(influences.abs(), cluster) > 0).sum(1, keepdim=True).to(sums)

@@ -1,4 +1,4 @@
-"""Flexible, cross-fitted models of a chance in each period: of failing, being lost, entering or being treated.
+"""Cross-fitted models of the chance of failing, being lost or entering in each period, and of being treated.
 
 Terms that clearly matter are found by score tests, among the columns and their curves, steps and products,
 and are hardly penalised. The other columns are shrunk, and so are differences between the arms and changes

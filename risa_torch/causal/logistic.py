@@ -1,4 +1,4 @@
-"""Penalised logistic regression on a life table: a discrete-time hazard model, or with one period a propensity."""
+"""Penalised logistic regression on a life table: a discrete-time hazard, or with one period a propensity."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -4,7 +4,7 @@ A subject counts towards a group by the share of the splits that put it there wh
 share owes nothing to its own outcome, so the group's mean score is unbiased. But two subjects can each move
 the other's share. To the usual variance, that adds Σ_ik (e_i Δ_k c_i)(e_k Δ_i c_k), for residuals e and the
 change Δ_k c_i that subject k makes in the share of subject i. The splits themselves show those changes, since
-each leaves out other subjects. The term matters most where there is no modifier, and the markers follow noise.
+each leaves out other subjects. The term matters most where the markers follow noise.
 """
 
 from dataclasses import dataclass

@@ -38,7 +38,8 @@ class Splits:
         trains = (fold[:, None] != torch.arange(folds, device=unit.device)[:, None]).flatten(0, 1)
         ranks, (terms, prior) = Ranks.of(w)(w).float(), Terms.among(w.shape[1], w.float())
         weight = (weight / weight.mean()).float()
-        centre = sum(terms(part) @ own for part, own in in_step(ranks, weight))[:, None] / len(weight)
+        sums = [terms(part) @ own for part, own in in_step(ranks, weight)]
+        centre = torch.stack(sums, 1).sum(1, keepdim=True) / len(weight)
 
         def values() -> Iterator[Tensor]:
             return (terms(part) - centre for part in ranks.split(_ROWS, 1))

@@ -1,9 +1,10 @@
-"""The analyses that ``risa fit`` adds: refused before the fit if they cannot work, and never at its expense."""
+"""What ``risa fit`` adds to a fit: refused beforehand if it cannot work, and never at the fit's expense."""
 
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
@@ -48,7 +49,7 @@ class Analyses:
             return self.propensity
 
     def run(self, fitter: RISAFitter) -> None:
-        options = {"horizon": self.horizon, "propensity": self._known_propensity}
+        options: dict[str, Any] = {"horizon": self.horizon, "propensity": self._known_propensity}
         if self.by or self.propensity or self.horizon:
             names: Sequence[str | None] = treatment_columns(fitter._coding) or [None]
             for name in names:

@@ -120,7 +120,7 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
 
 
 def _average_record(found: AverageEffect) -> dict[str, Any]:
-    parts = {
+    parts: dict[str, Sequence[Any]] = {
         "table": found.effects,
         "fitted": found.fitted,
         "levels": found.levels,

@@ -1,4 +1,4 @@
-"""A treatment's average effect, overall and within subgroups, by doubly robust scores where the design allows."""
+"""A treatment's average effect, overall and within subgroups, doubly robust where the design allows."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -79,7 +79,7 @@ class AverageEffect:
 
     @property
     def disagrees(self) -> bool:
-        """Whether the fitted model's effect lies outside the 95% limits, and over a tenth from the estimate."""
+        """Whether the fitted model's effect is outside the 95% limits, and off by more than a tenth."""
         overall = {row.scale: row for row in self.effects if row.group == ALL}
         return any(
             (model.estimate < own.lower or model.estimate > own.upper)
@@ -105,16 +105,17 @@ def average_effect(
     fit: Result,
     settings: Settings,
 ) -> AverageEffect:
-    """The effect for all never depends on ``by``, whose covariates are adjusted for in the subgroups alone."""
+    """The effect for all never depends on ``by``, whose covariates only the subgroups adjust for."""
     scales, data = [Scale(name, horizon) for name in ABSOLUTE_SCALES], comparison.data
     fitted = [mean_change(comparison, fit, scale) for scale in scales] if comparison.stands_alone else []
+    arms: list[Arm] = []
     if obstacle := comparison.obstacle(horizon):
         if not fitted:
             raise InputError(
                 f"No average effect can be given: {obstacle}, and the model's would have to change the other "
                 f"columns of z that go with {comparison.name}. Fit with the treatment alone in z."
             )
-        overall, fitted, arms, said = fitted, [], [], cautions.model_based(obstacle)
+        overall, fitted, said = fitted, [], cautions.model_based(obstacle)
         by_level = [_by_model(comparison, one, scales, settings) for one in by]
     else:
 

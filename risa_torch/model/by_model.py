@@ -1,4 +1,4 @@
-"""Average effects by a parametric model: the fitted one's, or those of a new one with an effect in each stratum."""
+"""Average effects by a parametric model: the fitted one, or a new one with an effect in each stratum."""
 
 from dataclasses import dataclass
 
@@ -48,7 +48,7 @@ def mean_change(comparison: Comparison, fit: Result, scale: Scale) -> Effect:
 
 @dataclass(frozen=True)
 class ByStratum:
-    """One group with no cure and no change with time, adjusted for x, in which each stratum has its own ratio."""
+    """One group with no cure and no change with time, adjusted for x, with a time ratio for each stratum."""
 
     data: SurvivalData  # whose z is the treatment in each stratum
     fit: Result
@@ -80,4 +80,4 @@ class ByStratum:
 def effects_by_stratum(comparison: Comparison, strata: Tensor, settings: Settings) -> ByStratum | None:
     """None if a stratum has too few events."""
     data = by_strata(comparison.data, comparison.column, strata)
-    return data and ByStratum(data, fit_strata(data, settings), strata, comparison.values)
+    return None if data is None else ByStratum(data, fit_strata(data, settings), strata, comparison.values)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Effect:
-    """On one scale and in one group, with 95% limits. One that the data cannot determine has an infinite ``se``."""
+    """On one scale and in one group, with 95% limits. If the data cannot determine it, ``se`` is infinite."""
 
     scale: str
     group: Hashable
@@ -52,7 +52,7 @@ class Arm:
 
 
 def with_limits(scale: Scale, groups: Sequence[Hashable], estimate: Tensor, se: Tensor) -> list[Effect]:
-    """From a figure for each group. The ``"difference"`` of two effects can be twice as large as an effect."""
+    """From a figure for each group. The ``"difference"`` of two effects has twice their range."""
     se = torch.where(estimate.isnan() | (se == 0), torch.inf, se)
     reach = estimate.new_tensor([2.0 if group == "difference" else 1.0 for group in groups])
     limits = [reach * part for part in scale.interval(estimate / reach, se / reach)]

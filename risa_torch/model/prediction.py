@@ -223,8 +223,8 @@ class Predictions(Attributes):
         scale = Scale.of(name, horizon)
         if is_eager() and _FAR * self._follow_up < scale.horizon < math.inf:
             warnings.warn(
-                f"The horizon is {scale.horizon:g}, but the follow-up ends at about {self._follow_up:.3g}. An "
-                "effect there rests on the tail of the model's law, which no data support. Choose an earlier one.",
+                f"The horizon is {scale.horizon:g}, but the follow-up ends at about {self._follow_up:.3g}. "
+                "An effect there is extrapolated from the model's law alone. Choose an earlier horizon.",
                 RISAWarning,
                 stacklevel=4,
             )

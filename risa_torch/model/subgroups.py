@@ -62,7 +62,8 @@ def subgroups(by: Any, source: SurvivalData, rows: Tensor) -> list[Subgroups]:
         values = given.detach().cpu().numpy() if isinstance(given, Tensor) else given
         if np.shape(values) != source.time.shape:
             raise InputError(
-                f"{name} has shape {np.shape(values)}: pass one value for each of the {len(source.time)} subjects."
+                f"{name} has shape {np.shape(values)}: pass one value for each of the "
+                f"{len(source.time)} subjects."
             )
         found.append(_levels(str(name), pd.Series(values).iloc[rows.cpu().numpy()], rows.device))
     return found

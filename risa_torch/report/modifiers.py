@@ -147,7 +147,7 @@ def reading(coding: Coding) -> str:
     if others:
         sentences.append(
             f"The figures for {listed(others)} are associations, as no randomisation was declared. Hidden "
-            "confounding remains: they may reflect differences between the subjects that were not adjusted for."
+            "confounding remains: they may reflect differences between subjects that were not adjusted for."
         )
     if any(":" in name and not level_of(name) for name in names):
         sentences.append(

@@ -103,8 +103,8 @@ class Overall:
         if not self.found.disagrees:
             return f"The model below gives {survival} points and {mean}, in line with them."
         return (
-            f"The model below disagrees: it gives {survival} points and {mean}. Prefer the figures above, which "
-            "assume less, and distrust the model's time ratios and predictions."
+            f"The model below disagrees: it gives {survival} points and {mean}. Prefer the figures above, "
+            "which assume less, and distrust the model's time ratios and predictions."
         )
 
     def subgroups(self) -> dict[str, list[Row]]:

@@ -89,7 +89,7 @@ def render_report(
         "groups": draw(subjects.plot_groups, columns=columns) if several and columns else None,
     }
     if test is not None:
-        leading = {
+        leading: dict[str, Any] = {
             "covariate": test.modifiers[0].covariate,
             "effect_of": modifiers.leading_effect(test, coding),
         }

@@ -37,11 +37,12 @@ def _subgroups(overall: Overall) -> str:
     columns = {"Subjects": [f"{level.n_subjects:,}" for level in levels]}
     columns |= {title: [row.text for row in rows[1:]] for title, rows in overall.subgroups().items()}
     table = pd.DataFrame(columns, index=[level.words for level in levels]).to_string()
-    return f"By subgroup, {high} against {low}, with 95% intervals:\n{table}\n{_paragraphs(overall.interactions())}"
+    title = f"By subgroup, {high} against {low}, with 95% intervals:"
+    return "\n".join([title, table, _paragraphs(overall.interactions())])
 
 
 def summary_text(fitter: Analysis, decimals: int) -> str:
-    """The overall effect, whether it differs, and the coefficient table. A warning follows what it qualifies."""
+    """The overall effect, whether it differs, and the coefficients. A warning follows what it qualifies."""
     model, coding, dropped = fitter.model_, fitter._coding, getattr(fitter, "dropped_", [])
     shown = ["coef", "se(coef)", "exp(coef)", LOWER, UPPER, "p"]
     stated = coefficients(model, coding)

@@ -38,8 +38,8 @@ def in_words(validation: Validation, coding: Coding, test: ModifierTest | None) 
     else:
         verdict = "supports a difference"
     return (
-        f"{start} {verdict} ({p_is(ratio.p)} for equal time ratios). With {change(validation.effect_of, coding)}, "
-        f"survival at {amount(validation.horizon)} differs by {higher.signed} percentage points "
-        f"({higher.signed_limits}) where the time ratio was predicted to be higher, and by {lower.signed} "
-        f"({lower.signed_limits}) where lower."
+        f"{start} {verdict} ({p_is(ratio.p)} for equal time ratios). With "
+        f"{change(validation.effect_of, coding)}, survival at {amount(validation.horizon)} differs by "
+        f"{higher.signed} percentage points ({higher.signed_limits}) where the time ratio was predicted to "
+        f"be higher, and by {lower.signed} ({lower.signed_limits}) where lower."
     )

@@ -50,12 +50,12 @@ def select_by_likelihood(
     found = search(prepared.data, plan, lambda one, most: partition_starts(one, path, counted, most))
     gate = choose_membership(source, prepared, found, settings) if sparse else None
     result = _report(prepared, found, gate, restore_path(path, prepared.scaling), weights, settings)
-    said = {}
+    said: dict[str, str] = {}
     # Coarse times and visits have their own warnings.
     if check_fit and settings.rivals and not (prepared.coarse or prepared.at_visits):
         said |= cautions.about_the_fit(replace(prepared, source=source), result)
     if check_fit:
-        # Terms of a marker that the test does not confirm entered by chance, and are no adjustment to rely on.
+        # The terms of a marker that the test does not confirm are there by chance, so they do not count.
         reported = gate.found if gate and gate.scan.test.rejects else found
         said |= cautions.about_omitted_terms(replace(prepared, source=source), reported)
     result = replace(

@@ -43,13 +43,13 @@ class TableAverages(TablePredictor):
             horizon: The time at which to compare; by default one that a tenth of each arm reaches.
             by: Columns of the fitted frame, in the formulas or not, whose levels each get an effect.
             effect_of: A varying covariate as ``summary`` names it, or its column; by default the first.
-            propensity: The chance of this arm rather than the reference, if it is known: a number or a column.
+            propensity: The known chance of this arm rather than the reference: a number or a column.
         """
         name = self._effect_named(effect_of, "to average")
         if role := in_other_formula(name, self._coding):
             raise InputError(
-                f"{name!r} is made from a column that is in the {role} formula too, so it cannot change while "
-                "the covariates stay. Fit with all its terms in the varying formula."
+                f"{name!r} is made from a column that is in the {role} formula too, so it cannot change "
+                "while the covariates stay. Fit with all its terms in the varying formula."
             )
         found = self.model_.average_effect(
             self._one_time(horizon),
