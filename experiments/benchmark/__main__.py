@@ -67,6 +67,13 @@ def _networks() -> Iterator[list[str]]:
     yield _ratio("Compiled / eager step of the loss, 256 rows", timing.compiled_against_eager_step(256))
 
 
+def _averages() -> Iterator[list[str]]:
+    small, medium, large = map(timing.average_against_lifelines, (2000, 20_000, 200_000))
+    yield _ratio("`average_effect()` / lifelines, 12 covariates, n = 2,000", small)
+    yield _ratio("`average_effect()` / lifelines, 12 covariates, n = 20,000", medium)
+    yield _ratio("`average_effect()`, n = 200,000 / n = 20,000", (large[0], medium[0]))
+
+
 def _fusion() -> Iterator[list[str]]:
     yield _ratio("Eager torch pair step / kernel, n = 1,000", timing.eager_against_pass(1000))
     for q in (1, 3):
@@ -141,7 +148,9 @@ def main(
     ours: Times = {}
     theirs: Times = {}
     rows = []
-    for row in itertools.chain(_search(ours, theirs), _networks(), _files(), _fusion(), _compiling()):
+    for row in itertools.chain(
+        _search(ours, theirs), _networks(), _averages(), _files(), _fusion(), _compiling()
+    ):
         print("{:72} {:>6}  {}".format(*row), flush=True)
         rows.append(row)
     plot = DOCS / "images" / "scaling.png" if write else Path("results", "scaling.png")

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from lifelines import LogNormalAFTFitter
 
-from experiments.networks.designs import curved
+from experiments.networks.designs import confounded, curved
 from experiments.real.sources import SOURCES, load
 from risa_torch import RISAMixtureLoss, RISAModel
 from risa_torch.datasets import example
@@ -155,6 +155,16 @@ def wide_against_lifelines() -> Pair:
 def perceptron_against_lifelines(n: int) -> Pair:
     inputs = curved(np.random.default_rng(0), n).inputs
     return _against_lifelines(lambda: RISAModel(network="mlp").fit(*inputs), inputs, 2)
+
+
+def average_against_lifelines(n: int) -> Pair:
+    """``average_effect`` alone, with 12 covariates and a confounded treatment."""
+    rng = np.random.default_rng(0)
+    study = confounded(rng, n)
+    inputs = study.z, np.column_stack([study.x, rng.normal(size=(n, 7))]), study.event, study.time
+    with warnings.catch_warnings(action="ignore"):
+        model = RISAModel().fit(*inputs)
+    return _against_lifelines(model.average_effect, inputs, 2 if n <= 20_000 else 1, peer=n <= 20_000)
 
 
 def compiled_against_eager_step(n: int) -> Pair:

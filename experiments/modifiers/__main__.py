@@ -73,13 +73,12 @@ def graded(seed: int, most: int | None) -> dict[str, str]:
 
 
 def validation(seed: int, most: int | None) -> dict[str, str]:
-    titles = {"log_time": "Time ratio", "differ": "Groups differ at 5%"}
-    for scale, title in {"survival": "Survival", "rmst": "Restricted mean"}.items():
-        titles |= {f"{scale} {source}": f"{title}, {source}" for source in ("curves", "model")}
+    titles = {"log_time": "Time ratio", "survival": "Survival", "rmst": "Restricted mean"}
+    titles["differ"] = "Groups differ at 5%"
     rows = []
     for design in simulated.DESIGNS:
         runs = _run(simulated.validation, [(design, seed, r) for r in range(VALIDATION_RUNS)[:most]])
-        shares = {title: f"{runs[key].mean():.1%}" for key, title in titles.items() if key in runs}
+        shares = {title: f"{runs[key].mean():.1%}" for key, title in titles.items()}
         rows.append({"Trial": design, "Runs": len(runs)} | shares)
     return {"validation": markdown(rows)}
 

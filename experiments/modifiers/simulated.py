@@ -58,16 +58,14 @@ def simulate(design: str, rng: np.random.Generator, n: int = 1000, m: int = 6) -
 
 
 def validation(design: str, seed: int, run: int) -> dict[str, float]:
-    """Whether the intervals cover the mean true effect of those assigned. Odd runs declare randomisation."""
+    """Whether the intervals cover each group's mean true effect."""
     trial = simulate(design, np.random.default_rng([seed, DESIGNS.index(design), run]))
-    found = trial.fit(n_groups=1).validate(horizon=HORIZON, randomised=bool(run % 2))
-    table, groups, covered = found.table, found.assigned.numpy(), {}
-    weights = trial.study.get("case_weights", np.ones(len(groups)))
+    found = trial.fit(n_groups=1).validate(horizon=HORIZON, randomised=True)
+    higher, weights, covered = found.share_higher.numpy(), trial.study.get("case_weights", 1.0), {}
     for scale, effects in trial.effects().items():
-        truth = [np.average(effects[groups == g], weights=weights[groups == g]) for g in (0, 1)]
-        rows = table.loc[scale].iloc[:2]
-        source = "" if scale == "log_time" else " curves" if found.model_free else " model"
-        covered[scale + source] = float(np.mean((rows["lower"] <= truth) & (truth <= rows["upper"])))
+        truth = [np.average(effects, weights=weights * share) for share in (1 - higher, higher)]
+        rows = found.table.loc[scale].iloc[:2]
+        covered[scale] = float(np.mean((rows["lower"] <= truth) & (truth <= rows["upper"])))
     return covered | {"differ": float(found.p_value <= 0.05)}
 
 

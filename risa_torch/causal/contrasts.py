@@ -22,14 +22,22 @@ class Contrast(NamedTuple):
 class Contrasts:
     models: Models
     scores: list[Tensor]  # each (J + 1, n): the reference arm's, then the other's
+    is_determined: bool  # whether the subjects have both arms, and an event by the horizon
 
     @classmethod
     def of(cls, models: Models, rows: Tensor | slice = slice(None)) -> "Contrasts":
         """Among some of the subjects."""
-        return cls(models, [models.scores(arm, rows) for arm in (0, 1)])
+        treated, failed = (
+            models.treated[rows],
+            models.data.event & (models.table.exit.period < models.table.n_periods),
+        )
+        is_determined = bool(failed[rows].any() & treated.any() & ~treated.all())
+        return cls(models, [models.scores(arm, rows) for arm in (0, 1)], is_determined)
 
     def on(self, scale: str, shares: Tensor) -> Contrast:
         """The effect among subjects with these ``shares`` ``(n,)``, which sum to 1."""
+        if not self.is_determined:
+            return _undetermined(shares)
         if scale == "log_time":
             return self._log_time_ratio(shares)
         low, high = (self._level(scale, arm) for arm in (0, 1))
@@ -57,7 +65,7 @@ class Contrasts:
         curve = lost[worse].cummin(0).values
         place = int((curve >= target).sum()) - 1
         if not (target > 1e-9 and 0 <= place < _LOG_RATIOS - 1):
-            return Contrast(shares.new_tensor(torch.nan), torch.zeros_like(shares))
+            return _undetermined(shares)
         part = (curve[place] - target) / (curve[place] - curve[place + 1])
         first, last = max(place - _SPAN, 0), min(place + 1 + _SPAN, _LOG_RATIOS - 1)
         slope = (curve[first] - curve[last]) / (_STEP * (last - first))
@@ -65,6 +73,10 @@ class Contrasts:
         gaps = means[better][0] @ self.scores[better] - at_root @ self.scores[worse]
         sign = 1 if better else -1
         return Contrast(sign * _STEP * (place + part), sign * (gaps - gaps @ shares) / slope)
+
+
+def _undetermined(shares: Tensor) -> Contrast:
+    return Contrast(shares.new_tensor(torch.nan), torch.zeros_like(shares))
 
 
 def covariance(influences: Tensor, cluster: Tensor | None) -> Tensor:

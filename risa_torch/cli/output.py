@@ -108,6 +108,7 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
         "effect_bound": None if bound is None else bound.tolist(),
         "headline": findings.headline(model, fitter._coding, fitter._modifiers()),
         "findings": [*findings.effects(fitter), *limits.scope(model, fitter._coding)],
+        "overall": findings.overall_effects(fitter),
         "average_effects": [_average_record(one.found) for one in fitter._overall()],
         **_modifier_record(fitter),
         "selection": model.selection_.reset_index().to_dict("records"),

@@ -180,16 +180,13 @@ def arms_of(
 def _by_scores(models: Models, member: Tensor, scales: list[Scale]) -> list[Estimates]:
     """Each level has scores of its own, which fit its own allocation and follow-up."""
     data = models.data
-    values = data.time.new_full((len(scales), len(member)), torch.nan)
+    values = data.time.new_zeros(len(scales), len(member))
     influences = data.time.new_zeros(len(scales), *member.shape)
     for g, rows in enumerate(member):
-        has_events = (data.event & (models.table.exit.period < models.table.n_periods))[rows].any()
-        if has_events and len(models.treated[rows].unique()) == 2:
-            contrasts = Contrasts.of(models, rows)
-            shares = data.row_weight[rows] / data.row_weight[rows].sum()
-            for j, scale in enumerate(scales):
-                values[j, g], residuals = contrasts.on(scale.name, shares)
-                influences[j, g, rows] = shares * residuals
+        contrasts, shares = Contrasts.of(models, rows), data.row_weight[rows] / data.row_weight[rows].sum()
+        for j, scale in enumerate(scales):
+            values[j, g], residuals = contrasts.on(scale.name, shares)
+            influences[j, g, rows] = shares * residuals
     return [
         Estimates(own, covariance(parts, data.cluster)) for own, parts in zip(values, influences, strict=True)
     ]

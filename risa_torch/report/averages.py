@@ -24,7 +24,7 @@ from risa_torch.report.style import (
 )
 
 
-def draw_arms(ax: Axes, fitter: Analysis, effect_of: str, arms: Sequence[Arm]) -> Axes:
+def plot_arms(fitter: Analysis, ax: Axes, *, effect_of: str, arms: Sequence[Arm], title: str = "") -> Axes:
     """The adjusted survival curves of a reference arm and another."""
     for arm, name, shade in zip(
         arms, compared(effect_of, fitter._coding), (GREY, LEVEL_COLOURS[0]), strict=False
@@ -36,11 +36,8 @@ def draw_arms(ax: Axes, fitter: Analysis, effect_of: str, arms: Sequence[Arm]) -
     lowest = min(float(arm.curve.survival[-1]) for arm in arms)
     if 0.8 < lowest < 1:  # with rare events, the curves would be one line at the top
         ax.set_ylim(1 - 1.5 * (1 - lowest), 1 + 0.03 * (1 - lowest))
-    return ax
-
-
-def plot_overall(fitter: Analysis, ax: Axes, *, found: AverageEffect) -> Axes:
-    legend_above(draw_arms(ax, fitter, found.effect_of, found.arms), columns=1)
+    legend_above(ax, columns=1)
+    ax.text(0.03, 0.04, title, fontweight="bold", transform=ax.transAxes)
     return ax
 
 
@@ -63,10 +60,3 @@ def plot_subgroups(
     ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
     ax.set_xlabel(textwrap.fill(title, 28))
     return ax
-
-
-def plot_both_scales(fitter: Analysis, axes: Sequence[Axes], *, found: AverageEffect) -> Axes:
-    for ax, scale in zip(axes, ABSOLUTE_SCALES, strict=True):
-        plot_subgroups(fitter, ax, scale=scale, found=found)
-    axes[1].tick_params(labelleft=False)
-    return axes[0]

@@ -145,19 +145,15 @@ def _effect(
     return f"{step_in_words(name, row['step'], coding)} multiplies {of} by {estimate}"
 
 
-def effects(fitter: Analysis) -> list[str]:
-    """Any overall effect, and then the model's parts."""
-    return [*overall_effects(fitter), *parts_of_the_model(fitter.model_, fitter._coding)]
-
-
 def overall_effects(fitter: Analysis) -> list[str]:
     """In words, with what may be concluded from them."""
     sentences = overall.in_words(fitter._overall())
     return sentences and [*sentences, modifiers.reading(fitter._coding)]
 
 
-def parts_of_the_model(model: RISAModel, coding: Coding) -> list[str]:
+def effects(fitter: Analysis) -> list[str]:
     """One sentence for each group, then for what they share, their spreads and a cured share."""
+    model, coding = fitter.model_, fitter._coding
     if "misfit" in model.diagnostics_.warnings:
         return ["No time ratio is stated, since the model's survival curves differ from the data's."]
     table, sentences = coefficients(model, coding), []
@@ -254,7 +250,9 @@ def _cured(model: RISAModel, coding: Coding, rows: pd.DataFrame) -> str:
         if model.cure == "auto"
         else "was assumed, and can be trusted only if survival levels off within this follow-up"
     )
-    return f"{text} Cure {reading}. Times and time ratios apply to those who are not cured."
+    return (
+        f"{text} Cure {reading}. Time ratios apply to those who are not cured, and omit any effect on cure."
+    )
 
 
 def rule(fitter: Analysis) -> str | None:

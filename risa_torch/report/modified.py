@@ -1,17 +1,15 @@
 """Figures of an effect that differs: against one covariate, and in the validated groups."""
 
 import textwrap
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from risa_torch.model.average import ABSOLUTE_SCALES
+from risa_torch.model.effects import SCALES
 from risa_torch.model.validation import Validation
 from risa_torch.report.analysis import Analysis, to_numpy
-from risa_torch.report.averages import draw_arms
 from risa_torch.report.modifiers import change, sides
 from risa_torch.report.rows import as_row, scale_title
 from risa_torch.report.shown import amount
@@ -53,55 +51,33 @@ def plot_effect_curve(fitter: Analysis, ax: Axes, *, covariate: str, effect_of: 
     return ax
 
 
-def plot_forest(fitter: Analysis, axes: Sequence[Axes], *, validation: Validation) -> Axes:
-    """The validated effects, on three axes: the relative scale, then the two absolute ones."""
-    for position, (ax, (title, rows)) in enumerate(zip(axes, by_scale(validation).items(), strict=True)):
-        prepare(ax).axvline(0 if position else 1, color=GREY, linewidth=0.8, linestyle="--")
+def plot_forest(fitter: Analysis, ax: Axes, *, validation: Validation, scale: str) -> Axes:
+    """The validated effects on one scale."""
+    title, rows = list(by_scale(validation).items())[SCALES.index(scale)]
+    prepare(ax).axvline(float(scale == "log_time"), color=GREY, linewidth=0.8, linestyle="--")
+    for height, row in enumerate(rows):
+        draw_row(ax, row, height, is_summary=row.group == "difference")
+    if scale == "log_time":
         ends = [1.0, *(end for row in rows if row.is_known for end in (row.lower, row.upper))]
-        for height, row in enumerate(rows):
-            draw_row(ax, row, height, is_summary=row.group == "difference")
-        if position:
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
-        else:
-            log_scale(ax, min(ends), max(ends), ticks=4)
-        label_rows(ax, [label * (not position) for label in LABELS.values()])
-        ax.set_xlabel(textwrap.fill(title, 24))
-    return axes[0]
+        log_scale(ax, min(ends), max(ends), ticks=4)
+    else:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
+    label_rows(ax, list(LABELS.values()))
+    ax.set_xlabel(textwrap.fill(title, 28))
+    return ax
 
 
-def plot_arms(fitter: Analysis, axes: Sequence[Axes], *, validation: Validation) -> Axes:
-    """Survival by arm in each validated group, on two axes."""
-    for ax, group in zip(axes, ("higher", "lower"), strict=True):
-        draw_arms(ax, fitter, validation.effect_of, [arm for arm in validation.arms if arm.group == group])
-        ax.axvline(validation.horizon, color=GREY, linewidth=0.8, linestyle=":")
-        ax.legend(
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            frameon=False,
-            borderaxespad=0,
-            title=LABELS[group],
-            title_fontproperties={"weight": "bold"},
-            alignment="left",
-        )
-    for ax in axes:
-        ax.set_ylim(min(other.get_ylim()[0] for other in axes), max(other.get_ylim()[1] for other in axes))
-    axes[1].set_ylabel("")
-    return axes[0]
-
-
-def plot_calibration(fitter: Analysis, axes: Sequence[Axes], *, validation: Validation) -> Axes:
-    """The doubly robust effect in each predicted quarter against the model's, on the two absolute scales."""
-    for ax, scale in zip(axes, ABSOLUTE_SCALES, strict=True):
-        prepare(ax)
-        points = [point for point in validation.calibration if point.observed.scale == scale]
-        predicted = [as_row(replace(point.observed, estimate=point.predicted)).estimate for point in points]
-        for across, row in zip(predicted, (as_row(point.observed) for point in points), strict=True):
-            ax.plot([across, across], [row.lower, row.upper], color=_INK, linewidth=2)
-            ax.plot(across, row.estimate, "s", color=_INK)
-        # One range on both axes, so that the line of agreement is the diagonal.
-        ends = [*ax.get_xlim(), *ax.get_ylim()]
-        ax.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
-        ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, linestyle="--")
-        ax.set(xlabel="Predicted by the model", ylabel="Observed")
-        ax.set_title(scale_title(scale, validation.horizon), fontsize="medium")
-    return axes[0]
+def plot_calibration(fitter: Analysis, ax: Axes, *, validation: Validation, scale: str) -> Axes:
+    """The doubly robust effect in each predicted quarter against the model's, on an absolute scale."""
+    for point in validation.calibration:
+        if point.observed.scale == scale:
+            row, predicted = as_row(point.observed), as_row(replace(point.observed, estimate=point.predicted))
+            ax.plot([predicted.estimate] * 2, [row.lower, row.upper], color=_INK, linewidth=2)
+            ax.plot(predicted.estimate, row.estimate, "s", color=_INK)
+    # One range on both axes, so that the line of agreement is the diagonal.
+    ends = [*ax.get_xlim(), *ax.get_ylim()]
+    prepare(ax).set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, linestyle="--")
+    ax.set(xlabel="Predicted by the model", ylabel="Observed")
+    ax.set_title(scale_title(scale, validation.horizon), fontsize="medium")
+    return ax

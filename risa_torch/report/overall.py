@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from risa_torch.formulas.coding import Coding
 from risa_torch.model.average import ALL, AverageEffect
@@ -55,8 +55,14 @@ class Overall:
         return compared(self.found.effect_of, self.coding)
 
     @property
+    def title(self) -> str:
+        """Such as ``arm = drug, against placebo``."""
+        low, high = self.sides
+        return f"{high}, against {low.removeprefix(high.partition(' = ')[0] + ' = ')}"
+
+    @property
     def horizon(self) -> str:
-        return f"{'day' if self.coding.in_days else 'time'} {amount(self.found.horizon)}"
+        return f"time {amount(self.found.horizon)}"
 
     def row(self, scale: str) -> Row:
         """For all subjects."""
@@ -80,8 +86,7 @@ class Overall:
             )
         return (
             f"{start} {survival.signed} percentage points (95% interval {survival.signed_limits}). The mean "
-            f"time without the event, up to then, differs by {mean.signed}{' days' * self.coding.in_days} "
-            f"({mean.signed_limits})."
+            f"time without the event, up to then, differs by {mean.signed} ({mean.signed_limits})."
         )
 
     @property
@@ -99,7 +104,9 @@ class Overall:
         """The fitted model's own average effect, and whether the two agree."""
         if not self.found.fitted or not self.row("survival").is_known:
             return None
-        survival, mean = (as_row(e, self.row(e.scale).decimals).signed for e in self.found.fitted)
+        survival, mean = (
+            as_row(replace(e, se=0), self.row(e.scale).decimals).signed for e in self.found.fitted
+        )
         if not self.found.disagrees:
             return f"The model below gives {survival} points and {mean}, in line with them."
         return (

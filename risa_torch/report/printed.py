@@ -33,11 +33,11 @@ def _paragraphs(sentences: Sequence[str], warnings: Sequence[str] = ()) -> str:
 
 def _subgroups(overall: Overall) -> str:
     """A table of the effect in each named subgroup, and the tests that these are equal."""
-    levels, (low, high) = overall.found.levels, overall.sides
+    levels = overall.found.levels
     columns = {"Subjects": [f"{level.n_subjects:,}" for level in levels]}
     columns |= {title: [row.text for row in rows[1:]] for title, rows in overall.subgroups().items()}
     table = pd.DataFrame(columns, index=[level.words for level in levels]).to_string()
-    title = f"By subgroup, {high} against {low}, with 95% intervals:"
+    title = f"By subgroup, for {overall.title}, with 95% intervals:"
     return "\n".join([title, table, _paragraphs(overall.interactions())])
 
 
@@ -69,7 +69,7 @@ def summary_text(fitter: Analysis, decimals: int) -> str:
     parts += [_subgroups(one) for one in fitter._overall() if one.found.levels]
     parts += [
         _paragraphs([f"{headline}.", *([] if overall else [size])]),
-        _paragraphs(findings.parts_of_the_model(model, coding), findings.cautions(model, coding)),
+        _paragraphs(findings.effects(fitter), findings.cautions(model, coding)),
         _paragraphs(scope(model, coding)),
         _paragraphs(findings.exploration(fitter), of_validation),
     ]

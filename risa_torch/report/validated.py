@@ -37,9 +37,11 @@ def in_words(validation: Validation, coding: Coding, test: ModifierTest | None) 
         verdict = "suggests a difference that the global test did not find"
     else:
         verdict = "supports a difference"
+    verdict = f"{start} {verdict} ({p_is(ratio.p)} for equal time ratios)."
+    if not (higher.is_known and lower.is_known):
+        return verdict
     return (
-        f"{start} {verdict} ({p_is(ratio.p)} for equal time ratios). With "
-        f"{change(validation.effect_of, coding)}, survival at {amount(validation.horizon)} differs by "
-        f"{higher.signed} percentage points ({higher.signed_limits}) where the time ratio was predicted to "
-        f"be higher, and by {lower.signed} ({lower.signed_limits}) where lower."
+        f"{verdict} With {change(validation.effect_of, coding)}, survival at {amount(validation.horizon)} "
+        f"differs by {higher.signed} percentage points ({higher.signed_limits}) where the time ratio was "
+        f"predicted to be higher, and by {lower.signed} ({lower.signed_limits}) where lower."
     )

@@ -25,7 +25,7 @@ class TableAverages(TablePredictor):
     average_effect_: AverageEffect | None = None
     validation_: Validation | None = None
     _asked: tuple[AverageEffect, ...] = ()  # the latest for each column
-    _unasked: tuple[AverageEffect, ...] = ()  # made for a summary, and kept for the next
+    _summarised: list[AverageEffect] | None = None  # each arm's, kept until another analysis is asked for
 
     def average_effect(
         self,
@@ -58,38 +58,31 @@ class TableAverages(TablePredictor):
             propensity=self._propensity(propensity),
             randomised=is_randomised(name, self._coding),
         )
-        self.average_effect_ = found
+        self.average_effect_, self._summarised = found, None
         self._asked = (*(other for other in self._asked if other.effect_of != name), found)
         return found
 
     def _overall(self) -> list[Overall]:
         """Each arm's effect for a summary, which must go on without them where there are none to be had."""
-        if self.model_._data is None:
-            return []
-        try:
-            return [Overall(found, self._coding) for found in self._each_arm()]
-        except InputError:  # as where neither the data nor the model define the effect
-            return []
-        except Exception as error:  # Whatever the cause, it must not cost the rest of the finding.
-            warnings.warn(
-                f"The overall effect failed and is left out ({error!r}).", RISAWarning, stacklevel=3
-            )
-            return []
+        if self._summarised is None:
+            self._summarised = []
+            try:
+                self._summarised = self._each_arm()
+            except InputError:  # a loaded model has no subjects, and some designs define no effect
+                pass
+            except Exception as error:  # Whatever the cause, it must not cost the rest of the finding.
+                note = f"The overall effect failed and is left out ({error!r})."
+                warnings.warn(note, RISAWarning, stacklevel=3)
+        return [Overall(found, self._coding) for found in self._summarised]
 
     def _each_arm(self) -> list[AverageEffect]:
         """Those that were not asked for share a horizon with whatever was."""
-        model, names = self.model_, treatment_columns(self._coding)
-        latest = self.average_effect_ or self.validation_
-        horizon = latest.horizon if latest else min(map(model._default_horizon, names), default=0.0)
-        found = {one.effect_of: one for one in self._unasked if one.horizon == horizon}
-        for name in names:
-            if name not in found and all(one.effect_of != name for one in self._asked):
-                found[name] = model._average_effect(
-                    horizon, None, name, None, is_randomised(name, self._coding)
-                )
-        self._unasked = tuple(found.values())
-        found |= {one.effect_of: one for one in self._asked}
-        return [found[name] for name in self._coding.varying.names if name in found]
+        model, coding, found = self.model_, self._coding, {one.effect_of: one for one in self._asked}
+        names, latest = treatment_columns(coding), self.average_effect_ or self.validation_
+        horizon = latest.horizon if latest else min(map(model._default_horizon, names), default=None)
+        for name in set(names) - set(found):
+            found[name] = model._average_effect(horizon, None, name, None, is_randomised(name, coding))
+        return [found[name] for name in coding.varying.names if name in found]
 
     def _effect_named(self, asked: str | None, purpose: str) -> str:
         """One of the coded varying columns, by its own name or its factor's; by default the first."""

@@ -49,6 +49,7 @@ class TableEffects(TableAverages):
             effect_of=name,
             propensity=self._propensity(propensity),
         )
+        self._summarised = None
         return self.validation_
 
     def effect_over_time(self, times: Any, *, effect_of: str | None = None) -> pd.DataFrame:

@@ -179,7 +179,7 @@ class RISAFitter(TableEffects):
             warnings.warn(note, RISAWarning, stacklevel=3)
 
         self.model_, self._coding, self.validation_, self._test = model, coding, None, None
-        self.average_effect_, self._asked, self._unasked = None, (), ()
+        self.average_effect_, self._asked, self._summarised = None, (), None
         self.data_, self.dropped_ = data, df.index[~complete]
         self.durations = pd.Series(outcome.time, index=data.index, name=coding.duration_col)
         self.event_observed = pd.Series(outcome.event, index=data.index, name=coding.event_col)

@@ -1,18 +1,14 @@
-"""Predicted effects, their intervals, and their validation."""
+"""Predicted effects and their intervals."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from lifelines import KaplanMeierFitter
-from lifelines.utils import restricted_mean_survival_time
 
 from experiments.modifiers import simulated
-from risa_torch import InputError, RISAModel
-from risa_torch.inference.curves import KaplanMeier
-from risa_torch.inputs.data import check_data
-from risa_torch.inputs.study import check_study
+from risa_torch import InputError, RISAModel, RISAWarning
 from risa_torch.model.effects import SCALES, Scale
 from risa_torch.selection.result import predictive
 
@@ -97,60 +93,10 @@ def test_a_file_of_version_1_gives_effects_without_limits(name):
     assert found.lower.isnan().all()
 
 
-@pytest.mark.filterwarnings("ignore:It looks like your weights")
-@pytest.mark.parametrize("scale", SCALES[1:])
-def test_kaplan_meier_agrees_with_lifelines_and_its_influence_with_a_change_of_weight(scale):
-    trial = simulated.simulate("sampled", np.random.default_rng(0), n=120)
-    time, entry, weights = np.ceil(trial.time * 10) / 10, trial.study["entry"], trial.study["case_weights"]
-
-    def ours(weights):
-        data = check_data(trial.z, None, trial.event, time)
-        data = check_study(data, entry=entry, lower=None, case_weights=weights, cluster=None)
-        return KaplanMeier(data).at(2.05, scale)
-
-    theirs = KaplanMeierFitter().fit(time, trial.event, entry=entry, weights=weights)
-    value, influence = ours(weights)
-    wanted = theirs.predict(2.05) if scale == "survival" else restricted_mean_survival_time(theirs, 2.05)
-    assert value.item() == pytest.approx(wanted)
-    direction = np.random.default_rng(1).normal(size=120)
-    moved = ours(weights * np.exp(1e-6 * direction))[0]
-    assert (moved - value).item() / 1e-6 == pytest.approx(influence.numpy() @ direction, rel=1e-4)
-
-
-def test_validation_separates_the_groups_and_counts_its_arms(trial):
+def test_a_horizon_beyond_the_follow_up_gives_a_warning(trial):
     model = trial.fit(n_groups=1)
-    found = model.validate(randomised=True)
-    assert found.p_value < 0.01 and found.model_free and (found.assigned < 0).sum() == 200
-    assert (found.table.xs("higher", level="group")["lower"] > 0).all()
-    for arm in found.arms:
-        rows = (found.assigned.numpy() == (arm.group == "higher")) & (trial.z == arm.z)
-        assert (arm.n_subjects, arm.n_events) == (rows.sum(), trial.event[rows].sum())
-    with pytest.raises(InputError, match="follow-up ends"):
-        model.validate(horizon=100)
-    with pytest.raises(InputError, match="effect_of is 'dose'"):
-        model.validate(effect_of="dose")
-
-
-def test_validation_refuses_a_constant_z_and_too_few_events(trial):
-    def fitted(z, rows):
-        return RISAModel(n_groups=1).fit(z[rows], None, trial.event[rows], trial.time[rows], w=trial.x[rows])
-
-    with pytest.raises(InputError, match="z is constant"):
-        fitted(np.ones(1000), slice(100)).validate()
-    with pytest.raises(InputError, match="too few events"):
-        fitted(trial.z, slice(20)).validate()
-
-
-def test_validated_intervals_cover_the_true_effects():
-    runs = [simulated.validation(design, 0, run) for design in simulated.DESIGNS for run in range(2)]
-    assert np.mean([share for run in runs for name, share in run.items() if name != "differ"]) >= 0.85
-    assert [run["differ"] for run in runs] == [0, 0, 1, 1, 1, 1]
-
-
-def test_validation_compares_an_arm_with_the_controls_alone():
-    rng = np.random.default_rng(0)
-    arm, x = rng.integers(3, size=1200), rng.normal(size=(1200, 2))
-    time = rng.weibull(2, 1200) * np.where(arm == 2, 4, 1)
-    model = RISAModel().fit(np.eye(3)[arm][:, 1:], x, np.ones(1200), time, w=x)
-    found = model.validate(randomised=True, horizon=1).table.loc["survival"]
-    assert found["estimate"].abs().max() < 0.2  # against both other arms it would be −0.28
+    for predict in (model.predict_effect, model.predict_effect_interval):
+        with pytest.warns(RISAWarning, match="follow-up ends at about 7.9"):
+            predict(1, 0, trial.x[:2], w=trial.x[:2], scale="rmst", horizon=100)
+        with warnings.catch_warnings(action="error"):
+            predict(1, 0, trial.x[:2], w=trial.x[:2], scale="rmst", horizon=7)

@@ -164,7 +164,9 @@ def test_a_graded_effect_is_as_on_the_cpu(on_device):
         assert model.graded_by_.all()
         assert_matches(*(m.predict_effect_interval(1, 0, w=w[:5]).upper for m in (model, expected)), device)
         assert model.membership_rule().conditions == expected.membership_rule().conditions
-        assert_matches(*(m._mean_change_in_survival("z0", 1.0).se for m in (model, expected)), device)
+        found, wanted = (m.average_effect(1.0, by="w0") for m in (model, expected))
+        np.testing.assert_allclose(found.table, wanted.table, atol=1e-6)
+        assert found.fitted[0].se == pytest.approx(wanted.fitted[0].se, rel=1e-3)
 
     on_device(check)
 

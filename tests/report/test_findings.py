@@ -41,7 +41,7 @@ def words(capsys):
 def test_one_group_says_what_it_rules_out_and_among_whom(words):
     fitter = fit(0.5 * TREATED + 0.5 * NOISE, "arm")
     text = words(fitter)
-    assert text.startswith("One group: no evidence of hidden subgroups in the effect of arm.")
+    assert "One group: no evidence of hidden subgroups in the effect of arm." in text
     assert f"arm = b could differ by a factor of up to {fitter.model_.effect_bound_.item():.2f}" in text
     assert f"Only the {TREATED.sum()} subjects with arm = b" in text
     assert "C(arm, contr.treatment('b'))" in text
@@ -59,7 +59,7 @@ def test_no_search_is_not_called_no_evidence(words, case):
 def test_a_shared_effect_is_stated_once_and_each_spread_is_given(words):
     fitter = fit(2 * HIDDEN + 0.5 * TREATED + np.where(HIDDEN, 0.5, 0.2) * NOISE, "1 + arm")
     text = words(fitter)
-    assert text.startswith("The data point to 2 kinds of subject but one effect of arm.")
+    assert "The data point to 2 kinds of subject but one effect of arm." in text
     assert text.count("arm = b multiplies") == text.count("arm[T.b]") == 1
     assert f"{fitter.model_.group_sigma_[1]:.3f} in group 1" in text
     labels = [label.get_text() for label in plot_effects(fitter, Figure().subplots()).get_yticklabels()]

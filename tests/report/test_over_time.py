@@ -66,7 +66,7 @@ def test_groups_and_a_changing_effect_are_both_given_if_they_fit_alike(ratios, c
     fitter = fitted(two_arms(lambda t, rng: t * rng.choice(ratios, len(t))))
     fitter.save(tmp_path / "m")
     text = text_of(RISAFitter.load(tmp_path / "m"))
-    assert fitter.model_.changes_with_time_ == changes and text == text_of(fitter)
+    assert fitter.model_.changes_with_time_ == changes and text.partition("censored).")[2] in text_of(fitter)
     assert text.startswith(
         "The data cannot choose between 2 groups and one effect of a that changes with time"
     )
@@ -82,10 +82,10 @@ def test_the_flies_genotypes_are_not_denied():
     assert float(other.ratios.location[-1].exp()) == pytest.approx(58, rel=0.1)
 
 
-def test_a_model_that_does_not_fit_states_no_effect():
+def test_a_model_that_does_not_fit_states_no_time_ratio():
     fitter = fitted(two_arms(lambda t, rng: 200 * rng.weibull(4, len(t))), over_time=False)
     text = text_of(fitter)
-    assert text.startswith("The best model found does not fit these data") and "Of subjects with a = " in text
+    assert "The best model found does not fit these data" in text and "Of subjects with a = " in text
     assert (
         "multiplies" not in text and "95% bound" not in text and "finds a large gap" in render_report(fitter)
     )
@@ -98,14 +98,14 @@ def test_an_effect_on_cure_is_first_given_as_an_overall_difference_in_survival()
     fitter = fitted(frame)
     text = text_of(fitter)
     found = re.search(
-        r"by time ([\d,]+) differs by (\S+) percentage points .95% interval (\S+) to (\S+)\)", text
+        r"by time ([\d,]+) with a = 1, .*? of (\S+) percentage points .95% interval (\S+) to (\S+)\)", text
     )
-    horizon, estimate, lower, upper = (int(value.replace(",", "")) for value in found.groups())
+    horizon, estimate, lower, upper = (float(value.replace(",", "")) for value in found.groups())
     control, treated = (
         KaplanMeierFitter().fit(arm["days"], arm["died"]).predict(horizon) for _, arm in frame.groupby("a")
     )
-    assert estimate == pytest.approx(100 * (treated - control), abs=2) and 12 <= upper - lower <= 16
-    assert found.start() < text.index("multiplies") and found.group() in render_report(fitter)
+    assert estimate == pytest.approx(100 * (treated - control), abs=0.06) and 12 <= upper - lower <= 16
+    assert found.start() < text.index("multiplies") and f"{found[2]} points" in render_report(fitter)
 
 
 def test_the_curves_of_unemployment_have_no_large_and_significant_gap_from_the_life_tables():

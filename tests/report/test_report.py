@@ -68,7 +68,7 @@ def test_a_figure_that_fails_is_left_out_aloud(monkeypatch):
     monkeypatch.setattr(curves, "kaplan_meier", lambda *_: 1 / 0)
     with pytest.warns(RISAWarning, match="could not be drawn"):
         page = report.render_report(fitted())
-    assert "plot_survival could not be drawn" in page and page.count("<img") == 5
+    assert "plot_survival could not be drawn" in page and page.count("<img") == 6
 
 
 def test_residual_densities_match_the_simulated_errors_despite_censoring():
@@ -94,23 +94,22 @@ def test_group_profiles_are_in_standard_deviations():
 def test_the_report_opens_with_the_finding_and_needs_no_other_file():
     page = report.render_report(fitted(), notes=["Mind the gap."])
     landmarks = [
+        "<h1>Overall",
+        "Mind the gap.",
         "point to 2 groups",
         "not informative",
-        "Mind the gap.",
-        "<h2>Effects",
-        "<h2>Does the model fit",
-        "<h2>Evidence",
-        "<h2>Fusion path",
+        "<h2>The model’s time",
     ]
+    landmarks += ["<h2>Does the model fit", "<summary>Who is in each group", "What predicts membership"]
     landmarks += [
+        "<summary>Evidence",
+        "<summary>Fusion path",
         "formed from the outcome",
-        "<h2>Residuals",
-        "<h2>Who is in each group",
-        "What predicts membership",
+        "<summary>Residuals",
     ]
     positions = [page.index(landmark) for landmark in landmarks]
     assert positions == sorted(positions)
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 8
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 9
 
 
 @pytest.mark.parametrize("settings", [{"n_groups": 1, "errors": "normal"}, {"selection": "mbic"}])

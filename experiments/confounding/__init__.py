@@ -1,0 +1,1 @@
+"""Doubly robust effects, validation and the test of modifiers where the fitted model is wrong."""

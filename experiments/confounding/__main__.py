@@ -1,0 +1,110 @@
+"""Run the study, print its tables, and write them into docs/average-effects.md if it ran in full."""
+
+from typing import Annotated
+
+import pandas as pd
+import typer
+
+from experiments.confounding import measure
+from experiments.confounding.designs import DESIGNS
+from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.parallel import run_all
+from risa_torch.model.average import ABSOLUTE_SCALES
+
+REPORTED_SEED = 2039
+RUNS, VALIDATED_RUNS = 300, 200
+VALIDATED = ("product, randomised", "curved, hump", "product, sicker", "stratified", "three arms")
+BY_SUBGROUP = "product, sicker"
+
+
+def _bias(figures: pd.DataFrame, scale: str) -> float:
+    """In standard errors."""
+    return figures[f"{scale} error"].mean() / figures[f"{scale} se"].mean()
+
+
+def _average(name: str, runs: dict[str, pd.DataFrame]) -> dict[str, object]:
+    robust, fit = runs["robust"], runs["fit"].mean()
+    row = {
+        "Design": name,
+        "Runs": len(robust),
+        "Bias / SE": ", ".join(f"{_bias(robust, scale):+.2f}" for scale in ABSOLUTE_SCALES),
+        "Coverage": ", ".join(f"{robust[f'{scale} covers'].mean():.1%}" for scale in ABSOLUTE_SCALES),
+        "SE / Kaplan–Meier's": "",
+        "The model's coverage": ", ".join(
+            f"{runs['model'][f'{s} covers'].mean():.0%}" for s in ABSOLUTE_SCALES
+        ),
+        "`disagrees`": f"{fit.disagrees:.0%}",
+        "`confounding`": f"{fit.warns:.1%}",
+        "`test_modifiers` rejects": f"{fit.rejects:.1%}",
+    }
+    if "unadjusted" in runs:
+        ratios = robust.mean() / runs["unadjusted"].mean()
+        row["SE / Kaplan–Meier's"] = ", ".join(f"{ratios[f'{scale} se']:.3f}" for scale in ABSOLUTE_SCALES)
+    return row
+
+
+def _validation(name: str, runs: dict[str, pd.DataFrame]) -> dict[str, object]:
+    groups, scales = [runs["lower"], runs["higher"]], ("log_time", *ABSOLUTE_SCALES)
+    return {
+        "Design": name,
+        "Runs": len(groups[0]),
+        "Largest bias / SE": f"{max((_bias(group, s) for group in groups for s in scales), key=abs):+.2f}",
+        "Coverage": ", ".join(f"{pd.concat(groups)[f'{scale} covers'].mean():.1%}" for scale in scales),
+        "Groups differ at 5%": f"{runs['fit'].differ.mean():.1%}",
+    }
+
+
+def designs(seed: int, most: int | None, workers: int) -> dict[str, str]:
+    jobs = [
+        (name, seed, run, name in VALIDATED and run < VALIDATED_RUNS)
+        for name in DESIGNS
+        for run in range(RUNS)[:most]
+    ]
+    results, averages, validations = run_all(measure.measure, jobs, workers), [], []
+    for name in DESIGNS:
+        found = [one for job, one in zip(jobs, results, strict=True) if job[0] == name]
+        runs = {part: pd.DataFrame(one[part] for one in found if part in one) for part in found[0]}
+        averages.append(_average(name, runs))
+        validations += [_validation(name, runs)] if name in VALIDATED else []
+    return {"averages": markdown(averages), "validation": markdown(validations)}
+
+
+def subgroups(seed: int, most: int | None, workers: int) -> dict[str, str]:
+    runs = pd.DataFrame(
+        run_all(measure.subgroups, [(BY_SUBGROUP, seed, run) for run in range(RUNS)[:most]], workers)
+    )
+    row = {"Design": BY_SUBGROUP, "Runs": len(runs), "Coverage": f"{runs.covers.mean():.1%}"}
+    row["The test rejects"] = ", ".join(f"{runs[scale].mean():.1%}" for scale in ABSOLUTE_SCALES)
+    return {"subgroups": markdown([row])}
+
+
+def seeds(seed: int, most: int | None, workers: int) -> dict[str, str]:
+    p = run_all(measure.tutorial_p_value, [(own,) for own in range(10)[:most]], workers)
+    row = {
+        "Seeds": len(p),
+        "Least p": f"{min(p):.3f}",
+        "Largest p": f"{max(p):.3f}",
+        "Ratio": f"{max(p) / min(p):.1f}",
+    }
+    return {"seeds": markdown([row])}
+
+
+def main(
+    seed: int = REPORTED_SEED,
+    runs: Annotated[int | None, typer.Option(min=1, help="At most this many for each row.")] = None,
+    only: Annotated[str, typer.Option(help="One part: designs, subgroups or seeds.")] = "",
+    workers: Annotated[int, typer.Option(min=1)] = 2,
+) -> None:
+    """Measure the doubly robust effects, and the fit's own checks, where the model is wrong."""
+    parts = [part for part in (designs, subgroups, seeds) if only in ("", part.__name__)]
+    if not parts:
+        raise typer.BadParameter("--only must be designs, subgroups or seeds")
+    for part in parts:
+        blocks = part(seed, runs, workers)
+        print(*blocks.values(), sep="\n\n", end="\n\n", flush=True)
+        if (seed, runs) == (REPORTED_SEED, None):
+            fill_blocks(DOCS / "average-effects.md", blocks)
+
+
+if __name__ == "__main__":
+    typer.run(main)

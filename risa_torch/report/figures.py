@@ -1,0 +1,109 @@
+"""The report's figures, each drawn as an SVG image that the page can hold."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from risa_torch.errors import RISAWarning
+from risa_torch.model.average import ABSOLUTE_SCALES
+from risa_torch.model.validation import Validation
+from risa_torch.report import averages, estimates, fit, modified, modifiers, shown, subjects
+from risa_torch.report.analysis import Analysis
+from risa_torch.report.validated import LABELS
+
+_WIDE, _NARROW = 8.0, 4.2  # in inches; narrow figures stand side by side, or on a phone one above the other
+# Text stays text, so the browser's fonts serve any script, and the output is the same each time.
+_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "risa", "text.usetex": False, "text.parse_math": True}
+
+
+class Figures:
+    """Data URIs by name, alone or in lists. One that fails is None, and is noted in ``failures``."""
+
+    def __init__(self, fitter: Analysis, columns: Sequence[str]) -> None:
+        self._fitter = fitter
+        self.failures: list[str] = []
+        self.images = self._of_the_model(columns) | self._of_the_overall_effects()
+        if (test := fitter._modifiers()) is not None:
+            effect_of = modifiers.leading_effect(test, fitter._coding)
+            self.images["curve"] = self._draw(
+                modified.plot_effect_curve, covariate=test.modifiers[0].covariate, effect_of=effect_of
+            )
+        if fitter.validation_ is not None:
+            self.images |= self._of_the_validation(fitter.validation_)
+
+    def _of_the_model(self, columns: Sequence[str]) -> dict[str, Any]:
+        model, coding, draw = self._fitter.model_, self._fitter._coding, self._draw
+        several, changing = model.n_groups_ > 1, shown.changing_columns(model, coding)
+        return {
+            "effects": draw(estimates.plot_effects) if several or coding.covariate_columns else None,
+            "over_time": [draw(estimates.plot_over_time, covariate=name) for name in changing],
+            "selection": draw(estimates.plot_selection),
+            "paths": [draw(estimates.plot_path, covariate=name) for name in coding.varying.names[:4]],
+            "fits": [draw(fit.plot_fit, covariate=name) for name in coding.varying.columns[:3]]
+            or [draw(fit.plot_fit)],
+            "survival": draw(subjects.plot_survival),
+            "residuals": draw(subjects.plot_residuals),
+            "groups": draw(subjects.plot_groups, columns=columns) if several and columns else None,
+        }
+
+    def _of_the_overall_effects(self) -> dict[str, Any]:
+        effects = [one.found for one in self._fitter._overall()]
+        return {
+            "overall": [
+                self._draw(averages.plot_arms, _NARROW, effect_of=one.effect_of, arms=one.arms)
+                for one in effects
+                if one.arms
+            ],
+            "subgroups": [
+                self._on_both_scales(averages.plot_subgroups, found=one) if one.levels else []
+                for one in effects
+            ],
+        }
+
+    def _of_the_validation(self, found: Validation) -> dict[str, Any]:
+        arms = {group: [arm for arm in found.arms if arm.group == group] for group in ("higher", "lower")}
+        return {
+            "forests": self._on_both_scales(modified.plot_forest, validation=found),
+            "ratios": self._draw(modified.plot_forest, _NARROW, validation=found, scale="log_time"),
+            "calibration": self._on_both_scales(modified.plot_calibration, validation=found)
+            if found.calibration
+            else [],
+            "arms": [
+                self._draw(
+                    averages.plot_arms, _NARROW, effect_of=found.effect_of, arms=pair, title=LABELS[group]
+                )
+                for group, pair in arms.items()
+                if pair
+            ],
+        }
+
+    def _on_both_scales(self, plot: Callable[..., Axes], **options: Any) -> list[str | None]:
+        return [self._draw(plot, _NARROW, scale=scale, **options) for scale in ABSOLUTE_SCALES]
+
+    def _draw(self, plot: Callable[..., Axes], width: float = _WIDE, /, **options: Any) -> str | None:
+        try:
+            return _as_data_uri(lambda ax: plot(self._fitter, ax, **options), width)
+        except Exception as error:  # Whatever the cause, one figure must not cost the rest of the page.
+            self.failures.append(
+                f"The figure {plot.__name__} could not be drawn and is left out ({error!r})."
+            )
+            warnings.warn(self.failures[-1], RISAWarning, stacklevel=2)
+            return None
+
+
+def _as_data_uri(plot: Callable[[Axes], Axes], width: float) -> str:
+    with matplotlib.rc_context(_SVG), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(width, 3.3), layout="constrained")
+        ax = plot(figure.subplots())
+        if ax.yaxis_inverted():  # A figure of labelled rows grows with them.
+            figure.set_figheight(1.1 + 0.3 * len(ax.get_yticks()))
+        svg = io.BytesIO()
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

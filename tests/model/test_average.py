@@ -1,0 +1,217 @@
+"""``average_effect``, and the fit's warning about confounding."""
+
+import functools
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines import KaplanMeierFitter
+
+from experiments.confounding.designs import DESIGNS, HORIZON
+from risa_torch import InputError, NotFittedError, RISAModel, RISAWarning
+
+PLAIN = {"n_groups": 1, "errors": "normal"}
+
+
+def fit(*inputs, settings=PLAIN, **keywords):
+    with warnings.catch_warnings(action="ignore"):
+        return RISAModel(**settings).fit(*inputs, **keywords)
+
+
+@functools.cache
+def case(name, n=4000):
+    study = DESIGNS[name].draw(np.random.default_rng(1), n)
+    return study, fit(study.z, study.x, study.event, study.time, **study.keywords)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", DESIGNS)
+def test_the_effect_is_near_the_truth_with_no_warning(name):
+    study, model = case(name)
+    found = model.average_effect(HORIZON, randomised=DESIGNS[name].randomised)
+    assert found.model_free and sum(arm.n_subjects for arm in found.arms) == study.compared.sum()
+    for effect in found.effects:
+        truth = np.average(study.effects[effect.scale], weights=study.weights)
+        assert abs(effect.estimate - truth) < 3 * effect.se < {"survival": 0.08, "rmst": 0.16}[effect.scale]
+    confounded = not DESIGNS[name].randomised
+    assert ("confounding" in model.diagnostics_.warnings) == confounded and (
+        found.disagrees or not confounded
+    )
+
+
+def test_the_warning_names_the_omitted_term_and_goes_once_it_is_added():
+    study, model = case("product, sicker")
+    assert "such as the interaction of x0 and x1, so" in model.diagnostics_.warnings["confounding"]
+    outcome, product = (study.event, study.time), study.x[:, 0] * study.x[:, 1]
+    mended = fit(study.z, np.column_stack([study.x, product]), *outcome)
+    assert not mended.diagnostics_.warnings and not mended.average_effect().disagrees
+    in_w_alone = fit(study.z, study.x, *outcome, w=(study.x[:, 0] - 0.5) * (study.x[:, 1] - 0.5))
+    assert "an effect of w0" in in_w_alone.diagnostics_.warnings["confounding"]
+
+
+def test_the_test_of_modifiers_keeps_its_level_where_a_product_confounds():
+    p_values = []
+    for seed in range(16):
+        study = DESIGNS["product, sicker"].draw(np.random.default_rng(seed))
+        p_values.append(fit(study.z, study.x, study.event, study.time, w=study.x).test_modifiers().p_value)
+    assert np.sum(np.array(p_values) <= 0.05) <= 2 and 0.3 < np.mean(p_values) < 0.7
+
+
+def test_covariates_shorten_a_trials_interval_and_without_them_it_is_greenwoods():
+    study, model = case("product, randomised")
+    plain, variance = fit(study.z, None, study.event, study.time).average_effect(HORIZON).table, 0
+    for arm in (study.z[:, 0] == value for value in (0, 1)):
+        curve = KaplanMeierFitter().fit(study.time[arm], study.event[arm])
+        table = curve.event_table.loc[:HORIZON]
+        variance += (
+            curve.predict(HORIZON) ** 2
+            * (table.observed / table.at_risk / (table.at_risk - table.observed)).sum()
+        )
+    assert plain.loc[("survival", "all"), "se"] == pytest.approx(variance**0.5, rel=0.005)
+    assert (model.average_effect(HORIZON).table["se"] < 0.98 * plain["se"]).all()
+
+
+def test_the_order_of_rows_their_units_and_the_scale_of_weights_change_nothing():
+    study, model = case("weights")
+    rows, weights = np.random.default_rng(0).permutation(4000), 7 * study.keywords["case_weights"]
+    other = fit(
+        study.z[rows],
+        10 * study.x[rows] + 3,
+        study.event[rows],
+        12 * study.time[rows],
+        case_weights=weights[rows],
+    )
+    first, second = model.average_effect(HORIZON).table, other.average_effect(12 * HORIZON).table
+    np.testing.assert_allclose(
+        second[["estimate", "se"]], first[["estimate", "se"]].mul([1, 12], axis=0), rtol=1e-5
+    )
+
+
+def test_copies_of_a_subject_in_one_cluster_add_no_precision():
+    study, model = case("product, sicker", 600)
+    rows = np.repeat(np.arange(600), 4)
+    copied = fit(study.z[rows], study.x[rows], study.event[rows], study.time[rows], cluster=rows)
+    first, second = (one.average_effect(HORIZON).table for one in (model, copied))
+    np.testing.assert_allclose(second["se"], first["se"], rtol=0.1)
+    assert ((second["estimate"] - first["estimate"]).abs() < first["se"] / 2).all()
+
+
+def test_a_known_propensity_removes_confounding_that_no_covariate_shows():
+    study = case("stratified")[0]
+    model = fit(study.z, None, study.event, study.time)
+    assert model.average_effect(HORIZON).table["p"].max() < 0.001
+    assert model.average_effect(HORIZON, propensity=0.5 + 0.25 * study.x[:, 0]).table["p"].min() > 0.01
+
+
+def test_each_level_gets_its_own_effect_and_the_overall_one_stays():
+    study = case("product, randomised")[0]
+    responds, noise = study.x[:, 3] > 0.5, np.where(study.x[:, 4] > 0.3, "a", None)
+    model = fit(study.z, None, study.event, study.time * np.where(responds, 2.0, 1.0) ** study.z[:, 0])
+    found = model.average_effect(2, by=responds)
+    assert found.table.xs("all", level="group").equals(model.average_effect(2).table.droplevel("group"))
+    for level in (False, True):
+        rows = responds == level
+        alone = fit(study.z[rows], None, study.event[rows], model._data.time[rows]).average_effect(2)
+        np.testing.assert_allclose(
+            found.table.loc[("survival", level)], alone.table.loc[("survival", "all")], rtol=0.02, atol=1e-4
+        )
+    low, high = found.table.loc["rmst"].iloc[1:].itertuples()
+    statistic = (high.estimate - low.estimate) ** 2 / (low.se**2 + high.se**2)
+    assert found.interactions.loc[("rmst", "by"), "statistic"] == pytest.approx(statistic) and statistic > 10
+    both = model.average_effect(2, by=pd.DataFrame({"size": np.ceil(30 * study.x[:, 3]), "noise": noise}))
+    thirds = ["size up to 10", "size over 10, up to 20", "size over 20"]
+    assert list(both.table.loc["rmst"].index) == ["all", *thirds, "noise = a", "noise = (missing)"]
+    assert both.interactions.loc["rmst", "df"].tolist() == [2, 1]
+    assert (both.interactions.loc["rmst", "p"] < 0.01).tolist() == [True, False]
+
+
+def test_a_level_without_an_arm_or_in_one_cluster_is_undetermined():
+    study, model = case("product, randomised", 600)
+    level = np.where((study.z[:, 0] == 1) & (np.arange(600) < 40), 2, np.arange(600) % 2)
+    with pytest.warns(RISAWarning, match="Where by = 2, fewer than 5"):
+        found = model.average_effect(by=level)
+    assert np.isinf(found.table.loc["rmst", "se"]).tolist() == [False, False, False, True]
+    assert found.interactions["df"].tolist() == [1, 1]
+    site = np.arange(600) % 4
+    by_site = fit(study.z, None, study.event, study.time, cluster=site).average_effect(1, by=site)
+    assert np.isinf(by_site.table.loc["rmst", "se"].iloc[1:]).all() and by_site.interactions["p"].isna().all()
+
+
+def warned(model, *arguments, **keywords):
+    with pytest.warns(RISAWarning):
+        return model.average_effect(*arguments, **keywords)
+
+
+def test_poor_overlap_and_thin_follow_up_give_warnings():
+    study, model = case("product, randomised", 600)
+    decided = study.x[:, 3] + 0.05 * np.random.default_rng(0).normal(size=600) > 0.5
+    assert list(warned(fit(decided, study.x, study.event, study.time)).warnings) == ["poor_overlap"]
+    assert "is only" in warned(model, 4.4).warnings["few_at_horizon"]
+    end = np.where(study.x[:, 3] > 0.7, 0.5 + study.x[:, 4], 9)  # as for recent loans
+    recent = fit(study.z, study.x, study.event & (study.time < end), np.minimum(study.time, end))
+    assert "hardly anyone" in warned(recent, 2).warnings["few_at_horizon"]
+    entry = np.where(
+        np.arange(600) == np.where(study.event, study.time, 9).argmin(), 0, 0.9 * study.time.clip(max=0.5)
+    )
+    assert "few_at_risk" in warned(fit(study.z, None, study.event, study.time, entry=entry)).warnings
+
+
+def test_what_the_scores_cannot_support_comes_from_the_model_and_says_so():
+    study, model = case("product, randomised")
+    outcome = study.event, study.time
+
+    def at_visits(gap):
+        upper = np.where(
+            study.event, np.ceil(study.time / gap) * gap, np.floor(study.time / gap) * gap + 1e-9
+        )
+        return fit(study.z, study.x, study.event, upper, lower=(upper - gap).clip(0))
+
+    exact, narrow = (one.average_effect(HORIZON) for one in (model, at_visits(0.1)))
+    assert narrow.model_free and ((narrow.table["estimate"] - exact.table["estimate"]).abs() < 0.005).all()
+    dose = fit(study.z[:, 0] + study.x[:, 4], study.x[:, :4], *outcome)
+    cases = {
+        "wide intervals": (at_visits(1.0), HORIZON),
+        "follow-up ends": (model, 50),
+        "more than two values": (dose, 2),
+    }
+    for words, (fitted, horizon) in cases.items():
+        found = warned(fitted, horizon, by=study.x[:, 3] > 0.5)
+        assert not found.model_free and words in found.warnings["model_based"] and not found.arms
+        assert found.table["se"].between(1e-6, 0.5).all() and (found.interactions["p"] > 0.01).all()
+    late = warned(model, 50).table.loc[("rmst", "all"), "estimate"]
+    with pytest.warns(RISAWarning, match="follow-up ends"):
+        assert late == pytest.approx(model.predict_effect(1, 0, study.x, scale="rmst", horizon=50).mean())
+
+
+def test_an_interaction_in_z_is_part_of_the_treatment_and_no_covariate():
+    study, model = case("product, randomised")
+    other = fit(np.column_stack([study.z, study.z[:, 0] * study.x[:, 3]]), study.x, study.event, study.time)
+    found, expected = other.average_effect(HORIZON), model.average_effect(HORIZON)
+    assert not found.fitted and not found.warnings
+    np.testing.assert_allclose(found.table["estimate"], expected.table["estimate"], atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"horizon": 0}, "horizon is 0"),
+        ({"by": "age"}, "by names 'age'"),
+        ({"by": [1, 2]}, "one value for each of the 600"),
+        ({"by": np.ones(600)}, "makes no subgroups"),
+        ({"by": np.arange(600).astype(str)}, "600 levels"),
+        ({"propensity": 1}, "between 0 and 1"),
+        ({"propensity": np.linspace(0, 0.9, 600)}, "in row 0"),
+        ({"randomised": "yes"}, "True or False"),
+        ({"effect_of": "x0"}, "effect_of is 'x0'"),
+    ],
+)
+def test_bad_arguments_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        case("product, randomised", 600)[1].average_effect(**options)
+
+
+def test_a_loaded_model_has_no_subjects_to_average_over(tmp_path):
+    case("product, randomised", 600)[1].save(tmp_path / "model")
+    with pytest.raises(NotFittedError, match="Fit it again"):
+        RISAModel.load(tmp_path / "model").average_effect()

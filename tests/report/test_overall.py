@@ -1,0 +1,145 @@
+"""The overall effect in the fitter, the printed summary and the report."""
+
+import copy
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+from experiments.confounding.designs import DESIGNS
+from risa_torch import InputError, RISAFitter, RISAWarning
+from risa_torch.model import analyses
+from risa_torch.report import plot_subgroups, render_report
+from tests.tables.trial import fit, modified_trial, validated
+
+PLAIN = {"n_groups": 1, "errors": "normal"}
+
+
+def printed(fitter, capsys):
+    fitter.print_summary()
+    return " ".join(capsys.readouterr().out.split())
+
+
+def test_the_overall_effect_comes_first_at_the_validations_horizon(capsys):
+    fitter = copy.deepcopy(validated())
+    text, page = printed(fitter, capsys), render_report(fitter)
+    found = fitter.average_effect(1.5)
+    low, high = (f"{arm.curve.survival[-1]:.0%}" for arm in found.arms)
+    points = f"{100 * found.effects[0].estimate:+.1f}"
+    assert text.startswith(
+        f"Overall, {high} have no event by time 1.5 with arm = drug, against {low} with arm = control"
+    )
+    assert f"a difference of {points} percentage points" in text
+    parts = [
+        "<h1>Overall: arm = drug, against control",
+        f"{points} points",
+        "in line with them",
+        "Does it differ",
+        "Who benefits?",
+    ]
+    assert [page.index(part) for part in parts] == sorted(page.index(part) for part in parts)
+    for said in (text, page):
+        assert (
+            said.count("Since arm was randomised")
+            == said.count("A search of 3") + said.count("a search of 3")
+            == 1
+        )
+        assert "Hidden confounding" not in said
+
+
+def test_a_confounded_model_is_contradicted_and_hidden_confounding_is_named(capsys):
+    study = DESIGNS["product, sicker"].draw(np.random.default_rng(0), 1500)
+    frame = pd.DataFrame(study.x[:, :3], columns=list("abc")).assign(
+        drug=study.z, died=study.event, months=study.time
+    )
+    fitter = fit(frame, PLAIN, varying="drug", common="a + b + c", membership=None)
+    for text in (printed(fitter, capsys), render_report(fitter)):
+        for words in (
+            "adjusted for a, b and c",
+            "The model below disagrees",
+            "Hidden confounding remains",
+            "interaction of a and b",
+        ):
+            assert text.count(words) == 1
+
+
+def test_subgroups_are_tabled_and_drawn(capsys):
+    frame = modified_trial().assign(site=lambda f: np.where(f["noise"] > 0, "north", "south"))
+    frame.loc[frame.index[:80], "site"] = ""
+    fitter = fit(frame, PLAIN, varying="arm", common=None, membership=None)
+    with pytest.raises(InputError, match="no subgroups to draw"):
+        plot_subgroups(fitter, Figure().subplots())
+    assert list(fitter.average_effect(1, by="Smoker").table.loc["rmst"].index) == ["all", 0, 1]
+    found = fitter.average_effect(1, by=["age", "site"])
+    ax = plot_subgroups(fitter, Figure().subplots(), scale="rmst")
+    labels = [label.get_text() for label in ax.get_yticklabels()]
+    assert labels[0] == "All subjects" and labels[4:] == ["site = north", "site = south", "site = (missing)"]
+    np.testing.assert_allclose(
+        [line.get_xdata() for line in ax.lines[2::2]], found.table.loc["rmst", ["lower", "upper"]]
+    )
+    for text in (printed(fitter, capsys), render_report(fitter).replace("&lt;", "<")):
+        assert "across age: p < 0.001" in text and "site = north" in text and "Kaplan–Meier curves." in text
+
+
+def test_each_further_arm_is_compared_with_the_reference_alone(capsys):
+    frame = modified_trial().assign(arm=lambda f: f["arm"].mask(f.index % 3 == 0, "other"))
+    fitter = fit(frame, PLAIN, varying="arm", common="age", membership=None)
+    sentences = re.findall(
+        r"by time ([\d.]+) with arm = (\w+), against \d+% with arm = control", printed(fitter, capsys)
+    )
+    assert [arm for _, arm in sentences] == ["drug", "other"] and sentences[0][0] == sentences[1][0]
+    chance = frame["arm"].map({"drug": 0.5, "control": 0.5})
+    fitter.data_["chance"] = chance
+    found = fitter.average_effect(1, propensity="chance")
+    assert found.table.equals(fitter.average_effect(1, propensity=chance[::-1]).table)
+    assert sum(arm.n_subjects for arm in found.arms) == (frame["arm"] != "other").sum()
+
+
+@pytest.mark.parametrize("formulas", [{"varying": "noise"}, {"varying": "1"}, {"common": "age + arm:smoker"}])
+def test_a_summary_without_a_treatment_to_average_begins_with_the_headline(formulas, capsys):
+    fitter = fit(
+        modified_trial(), PLAIN, **{"varying": "arm", "common": "age", "membership": None} | formulas
+    )
+    assert printed(fitter, capsys).startswith("1 group, as requested")
+
+
+def test_an_average_that_is_not_defined_is_refused():
+    with pytest.raises(InputError, match="common formula too"):
+        fit(
+            modified_trial(), PLAIN, varying="arm", common="age + arm:smoker", membership=None
+        ).average_effect()
+    for by, message in (
+        ("months", "part of the outcome"),
+        ("height", "height"),
+        (np.zeros(500), "must name"),
+    ):
+        with pytest.raises(InputError, match=message):
+            validated().average_effect(by=by)
+
+
+def test_a_failure_of_the_overall_effect_costs_nothing_else(monkeypatch, capsys):
+    fitter = fit(modified_trial(), PLAIN, varying="arm", common="age", membership=None)
+    monkeypatch.setattr(analyses, "average_effect", lambda *_: 1 / 0)
+    with pytest.warns(RISAWarning, match="overall effect failed"):
+        assert "multiplies the time" in printed(fitter, capsys)
+
+
+def test_a_loaded_fitter_still_warns_of_a_horizon_beyond_its_follow_up(tmp_path):
+    validated().save(tmp_path / "model")
+    with pytest.warns(RISAWarning, match="follow-up ends"):
+        RISAFitter.load(tmp_path / "model").predict_effect(modified_trial().head(2), horizon=100)
+
+
+@pytest.mark.parametrize(
+    ("horizon", "words"), [(99, "comes from a parametric model"), (1e-3, "cannot be determined")]
+)
+def test_a_horizon_beyond_or_before_all_events_is_reported_for_what_it_is(horizon, words, capsys):
+    fitter = copy.deepcopy(validated())
+    with warnings.catch_warnings(action="ignore"):
+        fitter.average_effect(horizon, by="smoker")
+        fitter.validate(horizon=horizon)
+    for text in (printed(fitter, capsys), re.sub(r'src=".*?"', "", render_report(fitter))):
+        assert words in text and not re.search(r"\bnan\b|could not be drawn", text)
