@@ -1,6 +1,5 @@
 """Where a doubly robust effect rests on few subjects, or on its model of the outcome alone."""
 
-from collections import deque
 from collections.abc import Mapping
 
 import torch
@@ -25,16 +24,14 @@ def about_the_scores(models: Models, name: str, subgroups: Mapping[str, Tensor])
     return _overlap(models, name) | _follow_up(models) | _subgroups(models, subgroups)
 
 
-def _share_unlikely(chances: list[Tensor], weight: Tensor) -> float:
-    """Of the subjects, for whom one of these chances is far below its mean."""
-    shares = weight / weight.sum()
-    return float(
-        torch.stack([part < _UNLIKELY * (shares @ part) for part in chances]).any(0).double() @ shares
-    )
+def _is_unlikely(chance: Tensor, shares: Tensor) -> Tensor:
+    return chance < _UNLIKELY * (shares @ chance)
 
 
 def _overlap(models: Models, name: str) -> dict[str, str]:
-    share = _share_unlikely([models.propensity, 1 - models.propensity], models.data.row_weight)
+    shares = models.data.row_weight / models.data.row_weight.sum()
+    decided = _is_unlikely(models.propensity, shares) | _is_unlikely(1 - models.propensity, shares)
+    share = float(shares @ decided.to(shares))
     if share <= _MANY:
         return {}
     return {
@@ -58,13 +55,22 @@ def _follow_up(models: Models) -> dict[str, str]:
             "few_at_horizon": f"In one arm, the number still followed at time {horizon:g} is only {count}, "
             f"so the difference in survival there is unreliable. {remedy}"
         }
-    followed = [deque(models.chances(arm), maxlen=1)[0][1] for arm in (0, 1)]  # in the last period
-    if (share := _share_unlikely(followed, models.data.row_weight)) > _MANY:
+    if (share := max(_unseen_survivors(models, arm) for arm in (0, 1))) > _MANY:
         return {
-            "few_at_horizon": f"For {share:.0%} of the subjects, hardly anyone with such covariates is "
-            f"followed to time {horizon:g}, so their survival is extrapolated. {remedy}"
+            "few_at_horizon": f"About {share:.0%} of the subjects are expected to last until time "
+            f"{horizon:g}, though hardly anyone like them is followed that long. Their survival is "
+            f"extrapolated. {remedy}"
         }
     return _thin_start(models)
+
+
+def _unseen_survivors(models: Models, arm: int) -> float:
+    """The share who would be alive at the horizon under an arm, but are unlikely to be observed then."""
+    shares = models.data.row_weight / models.data.row_weight.sum()
+    alive = followed = torch.ones_like(shares)
+    for failing, observed in models.chances(arm):
+        alive, followed = alive * (1 - failing), observed
+    return float(shares @ (alive * _is_unlikely(followed, shares)))
 
 
 def _thin_start(models: Models) -> dict[str, str]:

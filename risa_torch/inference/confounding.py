@@ -12,7 +12,6 @@ from risa_torch.inputs.standardize import standardised
 from risa_torch.search.sampling import cluster_sums, design_effect
 from risa_torch.search.stepwise import independent, residual
 
-MOST_ROWS = 10_000  # enough to show a bias that matters
 SIGNIFICANT = 3.0  # in standard errors
 LARGE_BIAS = 0.5  # in standard errors of the effect
 
@@ -21,6 +20,11 @@ LARGE_BIAS = 0.5  # in standard errors of the effect
 class Confounding:
     column: str  # of z
     terms: list[str]  # in words, the strongest first
+
+
+def rows_to_check(columns: int) -> int:
+    """Enough to show a bias that matters, and fewer in wide data, where each row costs more."""
+    return min(max(200_000 // columns, 2000), 10_000)
 
 
 def confounding(data: SurvivalData, score: Tensor, total: int) -> Confounding | None:

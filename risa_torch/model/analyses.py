@@ -108,14 +108,10 @@ class Analyses(Attributes):
         with self._solving("Averaging", None):
             comparison = Comparison.of(data, exposure(data, effect_of))
             known = _known_propensity(propensity, data, comparison)
-            options = (
-                subgroups(by, data, comparison.rows),
-                known,
-                _flag(randomised),
-                self._fit,
-                self._settings,
+            levels, until = subgroups(by, data, comparison.rows), _horizon(horizon, comparison)
+            return average_effect(
+                comparison, until, levels, known, _flag(randomised), self._fit, self._settings
             )
-            return average_effect(comparison, _horizon(horizon, comparison), *options)
 
     def _default_horizon(self, effect_of: str) -> float:
         data = self._fitted_data("an average effect")

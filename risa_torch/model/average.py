@@ -56,9 +56,7 @@ class AverageEffect:
     horizon: float
     model_free: bool  # whether it is doubly robust, and not a parametric model's
     effects: list[Effect]
-    fitted: list[
-        Effect
-    ]  # the fitted model's own for all subjects, if it can be set beside a doubly robust one
+    fitted: list[Effect]  # the fitted model's own for all subjects, to set beside doubly robust ones
     arms: list[Arm]  # empty unless it is doubly robust
     levels: list[Level]
     tests: list[Interaction]

@@ -9,7 +9,7 @@ from torch import Tensor
 from risa_torch.causal import cautions
 from risa_torch.causal.arms import Comparison
 from risa_torch.causal.contrasts import Contrasts
-from risa_torch.causal.pooling import Group, Pooling
+from risa_torch.causal.pooling import Pooling
 from risa_torch.causal.scores import Models
 from risa_torch.causal.splits import QUARTERS, Splits
 from risa_torch.errors import InputError
@@ -100,11 +100,9 @@ def validated(
     contrasts = {until: Contrasts.of(found) for until, found in models.items()}
     data, order, unit = models[horizon].data, models[horizon].order, models[horizon].unit
     gains = contrasts[horizons["log_time"]].on("log_time", data.row_weight / data.row_weight.sum()).residuals
-    pooling, effects = (
-        Pooling(Splits.of(gains, data.w, data.row_weight, unit, folds, settings.generator()), data),
-        [],
-    )
-    groups = [pooling.group(member) for member in (~pooling.splits.higher, pooling.splits.higher)]
+    splits = Splits.of(gains, data.w, data.row_weight, unit, folds, settings.generator())
+    pooling, effects = Pooling(splits, data), []
+    groups = [pooling.group(member) for member in (~splits.higher, splits.higher)]
     for scale in SCALES:
         lower, higher = (pooling.effect(group, contrasts[horizons[scale]], scale) for group in groups)
         found = pooling.with_errors([lower, higher, higher.less(lower)])
@@ -125,7 +123,7 @@ def _calibration(
     comparison: Comparison, fit: Result, contrasts: Contrasts, pooling: Pooling
 ) -> list[Calibration]:
     models = contrasts.models
-    quarters: dict[int, Group] = {k + 1: pooling.group(pooling.splits.quarter == k) for k in range(QUARTERS)}
+    quarters = {k + 1: pooling.group(pooling.splits.quarter == k) for k in range(QUARTERS)}
     quarters = {k: group for k, group in quarters.items() if group.membership.mean() >= _LEAST_SHARE}
     some, found = some_rows(models.data), []
     for scale in (Scale(name, float(models.table.edges[-1])) for name in ABSOLUTE_SCALES):
@@ -133,9 +131,8 @@ def _calibration(
         pooled = [pooling.effect(group, contrasts, scale.name) for group in quarters.values()]
         observed = with_limits(scale, list(quarters), *pooling.with_errors(pooled))
         for group, effect in zip(quarters.values(), observed, strict=True):
-            found.append(
-                Calibration(float(group.shares[some] @ predicted / group.shares[some].sum()), effect)
-            )
+            shares = group.shares[some]
+            found.append(Calibration(float(shares @ predicted / shares.sum()), effect))
     return found
 
 

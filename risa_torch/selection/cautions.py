@@ -72,9 +72,10 @@ def about_the_fit(prepared: Prepared, result: Result) -> dict[str, str]:
 
 def about_omitted_terms(prepared: Prepared, found: Found) -> dict[str, str]:
     """Check for confounding by x and w, on the host and on the first of the shuffled rows."""
-    source, params, some = prepared.source, found.fit.params, slice(confounding.MOST_ROWS)
-    if not (source.names["x"] or source.names["w"]):
+    source, params = prepared.source, found.fit.params
+    if not (columns := source.x.shape[1] + source.w.shape[1]):
         return {}
+    some = slice(confounding.rows_to_check(columns))
     data = found.sample.seen(params.spec.varying).rows(some)
     score = of_block(params, "beta", rowwise(data, params).score[0])[0]
     rows = source.rows(prepared.order[some]).to_host()
