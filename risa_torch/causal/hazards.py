@@ -66,12 +66,12 @@ def cross_fitted(
     periods: int,
     arms: Tensor,
     sample: Sample,
-    *,
-    shrunken: bool = True,
+    doubt: float,
 ) -> Hazard:
     """Learn from the ``counts`` of each period, with an intercept for each period and row of ``arms``.
 
-    Without ``shrunken`` terms, only those that clearly matter are used.
+    ``doubt`` says how much evidence the weak columns need, together, to count at all. With 0 they need none,
+    with 1 about a p-value of 0.05, and with 3 about 0.001.
     """
     some, zero = slice(MOST_ROWS), torch.zeros_like(sample.weight)
     table = Counts(*map(torch.stack, zip(*(counts(j, some) for j in range(periods)), strict=True)))
@@ -83,7 +83,7 @@ def cross_fitted(
 
     shapes, cluster = sample.shapes.first(MOST_ROWS), None if sample.cluster is None else sample.cluster[some]
     effect = design_effect(plain.scores(plain.start()), shapes.values, weight, cluster)
-    fit = _with_terms(plain.weighted(weight / effect), shapes, shrunken)
+    fit = _with_terms(plain.weighted(weight / effect), shapes, doubt)
     slopes = []
     for k in range(FOLDS):
         without = fit.regression.weighted(fit.regression.weight * (sample.fold[some] != k))
@@ -100,21 +100,22 @@ class _Fit:
     precision: Tensor  # (D,)
 
 
-def _with_terms(plain: Regression, shapes: Shapes, shrunken: bool) -> _Fit:
+def _with_terms(plain: Regression, shapes: Shapes, doubt: float) -> _Fit:
     """Choose the columns that clearly matter, and then any further terms that the residuals call for."""
     linear, weight, has_arms = shapes.linear, plain.weight, len(plain.arms) > 1
     columns, constant = shapes(linear), torch.ones_like(weight[None])
-    needed = 2 * math.log(len(linear) + 20)
+    needed = 2 * math.log(len(linear) + 20)  # so that one of a few useless columns rarely passes
     shared = [linear[j] for j in forward(columns, plain.arms, plain.scores(plain.start()), weight, needed)]
     differing: list[Term] = []
     for remaining in reversed(range(_ROUNDS + 1)):
         every = list(dict.fromkeys(linear + shared))
-        parts = [_Part(shared), _Part(differing, by_arm=True)]
-        if shrunken:
-            # Where there are arms, this is a model of an outcome, in which weak columns are to be expected.
-            parts.append(_Part([term for term in linear if term not in shared], doubt=float(not has_arms)))
-            parts.append(_Part(every * has_arms, by_arm=True, doubt=1.0))
-            parts.append(_Part(every * (len(plain.course) > 1), by_time=True, doubt=1.0))
+        parts = [
+            _Part(shared),
+            _Part(differing, by_arm=True),
+            _Part([term for term in linear if term not in shared], doubt=doubt),
+            _Part(every * has_arms, by_arm=True, doubt=1.0),
+            _Part(every * (len(plain.course) > 1), by_time=True, doubt=1.0),
+        ]
         fit = _fitted(plain, shapes, [part for part in parts if part.terms])
         if not remaining:
             break
@@ -141,8 +142,7 @@ def _fitted(plain: Regression, shapes: Shapes, parts: list[_Part]) -> _Fit:
         )
     regression = replace(plain, steady=torch.cat(steady), changing=torch.cat(changing))
     values = regression.start()
-    precision = values.slopes
-    for _ in range(_STEPS_WITH_PENALTIES if parts else 0):
+    for _ in range(_STEPS_WITH_PENALTIES):
         near = regression.quadratic(values)
         precision = _penalties(near, values.slopes, parts)
         values, _ = regression.improved(values, near, precision)
@@ -156,10 +156,8 @@ def _penalties(near: Quadratic, slopes: Tensor, parts: list[_Part]) -> Tensor:
     """
     member = torch.block_diag(*(slopes.new_ones(1, len(part.terms)) for part in parts))
     is_wide = slopes.new_tensor([part.doubt is None for part in parts]) > 0
-    doubt, target = (
-        slopes.new_tensor([part.doubt or 0 for part in parts]),
-        near.gradient + near.information @ slopes,
-    )
+    doubt = slopes.new_tensor([part.doubt or 0 for part in parts])
+    target = near.gradient + near.information @ slopes
     precision = slopes.new_full((len(slopes),), 1 / _WIDE)
     for _ in range(12):
         covariance = torch.linalg.inv(near.information + precision.diag())
@@ -170,7 +168,7 @@ def _penalties(near: Quadratic, slopes: Tensor, parts: list[_Part]) -> Tensor:
 
 
 def _maximised(regression: Regression, values: Values, precision: Tensor) -> Values:
-    for _ in range(_STEPS if len(precision) else 0):
+    for _ in range(_STEPS):
         values, gain = regression.improved(values, regression.quadratic(values), precision)
         if gain < _SMALL_GAIN:
             break
@@ -180,7 +178,7 @@ def _maximised(regression: Regression, values: Values, precision: Tensor) -> Val
 def _for_all(fit: _Fit, slopes: Tensor, shapes: Shapes, fold: Tensor) -> Hazard:
     """Each subject's hazard under the ``slopes`` ``(FOLDS, D)`` of the fit without its fold."""
     common, gap, trend = (torch.zeros_like(shapes.values[0]) for _ in range(3))
-    by_part = slopes.split([len(part.terms) for part in fit.parts], 1) if fit.parts else []
+    by_part = slopes.split([len(part.terms) for part in fit.parts], 1)
     for part, (centre, scale), own in zip(fit.parts, fit.scales, by_part, strict=True):
         total = trend if part.by_time else gap if part.by_arm else common
         total += (own @ ((shapes(part.terms) - centre) / scale)).gather(0, fold[None])[0]

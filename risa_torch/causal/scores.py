@@ -56,7 +56,7 @@ class Models:
     ) -> "Models":
         """Learn them from ``covariates`` ``(n, d)``, but for a ``propensity`` ``(n,)`` that is known.
 
-        A randomised treatment may still depend on strata, so its propensity keeps what clearly predicts it.
+        A randomised treatment may still depend on strata, so it only needs more evidence for that.
         """
         assert comparison.treated is not None
         order, unit = random_order(comparison.data, generator)
@@ -71,13 +71,14 @@ class Models:
             return Counts(arms[1, rows], everyone[0, rows])
 
         if propensity is None:
-            chance = cross_fitted(allocation, 1, everyone, sample, shrunken=not randomised).at(0, 0, _ALL)
+            chance = cross_fitted(allocation, 1, everyone, sample, doubt=3 if randomised else 1).at(
+                0, 0, _ALL
+            )
         else:
             chance = propensity[order]
-        failing, lost = (
-            cross_fitted(kind, table.n_periods, arms, sample) for kind in (table.failures, table.losses)
-        )
-        entering = table.entry and cross_fitted(table.entries, table.n_periods, arms, sample)
+        failing = cross_fitted(table.failures, table.n_periods, arms, sample, doubt=0)
+        lost = cross_fitted(table.losses, table.n_periods, arms, sample, doubt=1)
+        entering = table.entry and cross_fitted(table.entries, table.n_periods, arms, sample, doubt=1)
         return cls(data, order, unit, treated, table, chance, failing, lost, entering)
 
     def chances(self, arm: int, rows: Tensor | slice = _ALL) -> Iterator[tuple[Tensor, Tensor]]:

@@ -81,6 +81,7 @@ class Shapes:
         shapes, some = self.first(_ROWS), slice(_ROWS)
         score, given, weight = score[some].double(), given[:, some].double(), weight[some].double()
         singles, values = shapes._singles()
+        # Each threshold is about the largest statistic among so many useless terms, or among a few more.
         chosen = [singles[j] for j in forward(values, given, score, weight, 2 * math.log(len(singles) + 3))]
         if not products:
             return chosen

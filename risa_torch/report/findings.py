@@ -151,6 +151,12 @@ def overall_effects(fitter: Analysis) -> list[str]:
     return sentences and [*sentences, modifiers.reading(fitter._coding)]
 
 
+def reading_left(fitter: Analysis) -> list[str]:
+    """What may be concluded from the effects, unless the overall effect or the exploration says it."""
+    is_said = fitter._overall() or fitter._modifiers() or not effect_columns(fitter._coding)
+    return [] if is_said else [modifiers.reading(fitter._coding)]
+
+
 def effects(fitter: Analysis) -> list[str]:
     """One sentence for each group, then for what they share, their spreads and a cured share."""
     model, coding = fitter.model_, fitter._coding

@@ -69,7 +69,9 @@ def summary_text(fitter: Analysis, decimals: int) -> str:
     parts += [_subgroups(one) for one in fitter._overall() if one.found.levels]
     parts += [
         _paragraphs([f"{headline}.", *([] if overall else [size])]),
-        _paragraphs(findings.effects(fitter), findings.cautions(model, coding)),
+        _paragraphs(
+            [*findings.effects(fitter), *findings.reading_left(fitter)], findings.cautions(model, coding)
+        ),
         _paragraphs(scope(model, coding)),
         _paragraphs(findings.exploration(fitter), of_validation),
     ]

@@ -104,6 +104,23 @@ def test_a_known_propensity_removes_confounding_that_no_covariate_shows():
     assert model.average_effect(HORIZON, propensity=0.5 + 0.25 * study.x[:, 0]).table["p"].min() > 0.01
 
 
+def test_allocation_that_differs_a_little_between_many_strata_is_allowed_for():
+    rng = np.random.default_rng(0)
+    stratum, lean = rng.integers(30, size=3000), np.linspace(-0.5, 0.5, 30)
+    z, time = (
+        rng.logistic(size=3000) < 1.2 * lean[stratum],
+        np.exp(0.7 * lean[stratum] + rng.normal(size=3000)),
+    )
+    adjusted, plain = (fit(z, x, np.ones(3000), time) for x in (np.eye(30)[stratum][:, 1:], None))
+    estimates = [
+        one.average_effect(HORIZON, randomised=True).effects[1].estimate for one in (adjusted, plain)
+    ]
+    known = (
+        plain.average_effect(HORIZON, propensity=1 / (1 + np.exp(-1.2 * lean[stratum]))).effects[1].estimate
+    )
+    assert abs(estimates[0] - known) < 0.25 * abs(estimates[1] - known)
+
+
 def test_each_level_gets_its_own_effect_and_the_overall_one_stays():
     study = case("product, randomised")[0]
     responds, noise = study.x[:, 3] > 0.5, np.where(study.x[:, 4] > 0.3, "a", None)

@@ -103,7 +103,10 @@ def test_a_summary_without_a_treatment_to_average_begins_with_the_headline(formu
     fitter = fit(
         modified_trial(), PLAIN, **{"varying": "arm", "common": "age", "membership": None} | formulas
     )
-    assert printed(fitter, capsys).startswith("1 group, as requested")
+    text = printed(fitter, capsys)
+    assert text.startswith("1 group, as requested")
+    for said in (text, render_report(fitter)):
+        assert said.count("Hidden confounding remains") == (formulas.get("varying") != "1")
 
 
 def test_an_average_that_is_not_defined_is_refused():
