@@ -155,7 +155,7 @@ def fit(
     encoding: Encoding = None,
     decimal: DecimalMark = None,
 ) -> None:
-    """Print the overall effect in a table, and whether it differs between groups.
+    """Fit a table, and print the overall effect and whether it differs between groups.
 
     A formula is a sum of columns, such as "age + log(dose) + C(site)". Text columns are categories.
     Put a name with spaces in `backticks`, or write an underscore for each space.

@@ -9,7 +9,7 @@ from risa_torch.model.average import ALL, AverageEffect
 from risa_torch.reading.names import fold
 from risa_torch.report.modifiers import sides
 from risa_torch.report.rows import Row, alike, as_row, scale_title
-from risa_torch.report.shown import amount, effect_columns, level_of, listed, p_is, percent, reference_of
+from risa_torch.report.shown import amount, effect_columns, level_of, listed, p_is, reference_of
 
 _MOST_ARMS = 4  # besides the reference; a factor with more is hardly a treatment
 _MOST_NAMED = 6  # of the covariates that were adjusted for
@@ -70,8 +70,9 @@ class Overall:
 
     @property
     def survival(self) -> list[str]:
-        """The share with no event by the horizon in each arm, if that is known."""
-        return [percent(float(arm.curve.survival[-1])) for arm in self.found.arms]
+        """Each arm's share with no event by the horizon, if that is known, as precise as the difference."""
+        decimals = self.row("survival").decimals
+        return [f"{float(arm.curve.survival[-1]):.{decimals}%}" for arm in self.found.arms]
 
     @property
     def sentence(self) -> str:
@@ -95,7 +96,7 @@ class Overall:
         own = _sources(self.found.effect_of, self.coding)
         columns = [name for name in self.coding.covariate_columns if fold(name) not in own]
         if not columns:
-            return "There are no covariates to adjust for, so these are differences of Kaplan–Meier curves."
+            return "The formulas have no covariates to adjust these figures for."
         named = listed(columns) if len(columns) <= _MOST_NAMED else f"{len(columns):,} covariates"
         return f"These figures are adjusted for {named} by a doubly robust method."
 

@@ -57,14 +57,9 @@ def summary_text(fitter: Analysis, decimals: int) -> str:
         return f"{value:.1e}" if is_extreme else f"{value:.{decimals}f}"
 
     formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
-    overall, (of_overall, of_validation) = (
-        findings.overall_effects(fitter),
-        findings.analysis_warnings(fitter),
-    )
-    size, headline = (
-        findings.sample_size(model, coding, dropped),
-        findings.headline(model, coding, fitter._modifiers()),
-    )
+    overall, size = findings.overall_effects(fitter), findings.sample_size(model, coding, dropped)
+    of_overall, of_validation = findings.analysis_warnings(fitter)
+    headline = findings.headline(model, coding, fitter._modifiers())
     parts = [_paragraphs([*overall, size] if overall else [], of_overall)]
     parts += [_subgroups(one) for one in fitter._overall() if one.found.levels]
     parts += [

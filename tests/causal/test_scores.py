@@ -43,6 +43,7 @@ def test_without_covariates_the_effect_is_the_difference_of_kaplan_meier_curves(
     z, time, event = np.arange(120) % 2, 0.5 + 6 * rng.weibull(1.3, 120), rng.random(120) < 0.7
     time = np.ceil(time) if tied else time
     entry = late * (rng.random(120) < 0.4) * time * rng.uniform(0, 0.99, 120)
+    entry = np.floor(entry) if tied else entry
     weights, horizon = rng.integers(1, 4, 120) if weighted else np.ones(120), rng.uniform(2, 7)
     curves = [
         KaplanMeierFitter().fit(time[z == a], event[z == a], entry=entry[z == a], weights=weights[z == a])

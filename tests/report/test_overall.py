@@ -27,7 +27,7 @@ def test_the_overall_effect_comes_first_at_the_validations_horizon(capsys):
     fitter = copy.deepcopy(validated())
     text, page = printed(fitter, capsys), render_report(fitter)
     found = fitter.average_effect(1.5)
-    low, high = (f"{arm.curve.survival[-1]:.0%}" for arm in found.arms)
+    low, high = (f"{arm.curve.survival[-1]:.1%}" for arm in found.arms)
     points = f"{100 * found.effects[0].estimate:+.1f}"
     assert text.startswith(
         f"Overall, {high} have no event by time 1.5 with arm = drug, against {low} with arm = control"
@@ -81,14 +81,16 @@ def test_subgroups_are_tabled_and_drawn(capsys):
         [line.get_xdata() for line in ax.lines[2::2]], found.table.loc["rmst", ["lower", "upper"]]
     )
     for text in (printed(fitter, capsys), render_report(fitter).replace("&lt;", "<")):
-        assert "across age: p < 0.001" in text and "site = north" in text and "Kaplan–Meier curves." in text
+        assert (
+            "across age: p < 0.001" in text and "site = north" in text and "no covariates to adjust" in text
+        )
 
 
 def test_each_further_arm_is_compared_with_the_reference_alone(capsys):
     frame = modified_trial().assign(arm=lambda f: f["arm"].mask(f.index % 3 == 0, "other"))
     fitter = fit(frame, PLAIN, varying="arm", common="age", membership=None)
     sentences = re.findall(
-        r"by time ([\d.]+) with arm = (\w+), against \d+% with arm = control", printed(fitter, capsys)
+        r"by time ([\d.]+) with arm = (\w+), against [\d.]+% with arm = control", printed(fitter, capsys)
     )
     assert [arm for _, arm in sentences] == ["drug", "other"] and sentences[0][0] == sentences[1][0]
     chance = frame["arm"].map({"drug": 0.5, "control": 0.5})
