@@ -136,6 +136,6 @@ def subgroup_values(column: pd.Series, levels: list[str] | None = None) -> pd.Se
         numbers = np.full(len(column), np.nan)
         numbers[~missing] = columns.as_numbers(present)
         return pd.Series(numbers)
-    levels, codes = levels or find_levels(present), np.full(len(column), -1)
+    levels, codes = levels or find_levels(present, declared=True), np.full(len(column), -1)
     codes[~missing] = as_categories(present, levels).codes
     return pd.Series(pd.Categorical.from_codes(codes, levels))

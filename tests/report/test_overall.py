@@ -67,7 +67,7 @@ def test_a_confounded_model_is_contradicted_and_hidden_confounding_is_named(caps
 
 
 def test_subgroups_are_tabled_and_drawn(capsys):
-    frame = modified_trial().assign(site=lambda f: np.where(f["noise"] > 0, "north", "south"))
+    frame = modified_trial().assign(site=lambda f: np.where(f["noise"] > 0, "north", "North"))
     frame.loc[frame.index[:80], "site"] = ""
     fitter = fit(frame, PLAIN, varying="arm", common=None, membership=None)
     with pytest.raises(InputError, match="no subgroups to draw"):
@@ -76,7 +76,7 @@ def test_subgroups_are_tabled_and_drawn(capsys):
     found = fitter.average_effect(1, by=["age", "site"])
     ax = plot_subgroups(fitter, Figure().subplots(), scale="rmst")
     labels = [label.get_text() for label in ax.get_yticklabels()]
-    assert labels[0] == "All subjects" and labels[4:] == ["site = north", "site = south", "site = (missing)"]
+    assert labels[0] == "All subjects" and labels[4:] == ["site = North", "site = north", "site = (missing)"]
     np.testing.assert_allclose(
         [line.get_xdata() for line in ax.lines[2::2]], found.table.loc["rmst", ["lower", "upper"]]
     )
