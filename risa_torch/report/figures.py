@@ -32,7 +32,10 @@ class Figures:
         if (test := fitter._modifiers()) is not None:
             effect_of = modifiers.leading_effect(test, fitter._coding)
             self.images["curve"] = self._draw(
-                modified.plot_effect_curve, covariate=test.modifiers[0].covariate, effect_of=effect_of
+                modified.plot_effect_curve,
+                _NARROW,
+                covariate=test.modifiers[0].covariate,
+                effect_of=effect_of,
             )
         if fitter.validation_ is not None:
             self.images |= self._of_the_validation(fitter.validation_)
@@ -42,7 +45,7 @@ class Figures:
         several, changing = model.n_groups_ > 1, shown.changing_columns(model, coding)
         return {
             "effects": draw(estimates.plot_effects) if several or coding.covariate_columns else None,
-            "over_time": [draw(estimates.plot_over_time, covariate=name) for name in changing],
+            "over_time": [draw(estimates.plot_over_time, _NARROW, covariate=name) for name in changing],
             "selection": draw(estimates.plot_selection),
             "paths": [draw(estimates.plot_path, covariate=name) for name in coding.varying.names[:4]],
             "fits": [draw(fit.plot_fit, covariate=name) for name in coding.varying.columns[:3]]
