@@ -9,6 +9,8 @@ from torch import Tensor
 from risa_torch.inputs.data import SurvivalData
 
 FEW_AT_RISK = 10
+_UNSEEN_EVENTS = 0.02  # the share of the events that may come before anyone of one arm has entered
+_LATE_START = 0.05  # of the horizon
 _WIDEST_INTERVALS = 0.1  # their mean width as a share of the horizon, if midpoints may stand for the events
 
 
@@ -84,6 +86,11 @@ class Comparison:
         unit = 10.0 ** (math.floor(math.log10(last)) - 1)
         return min(float(f"{math.floor(last / unit + 1e-9) * unit:.2g}"), last)
 
+    def late_start(self, horizon: float) -> float | None:
+        """The first entry, if no one is under observation for a notable time before it."""
+        first = 0.0 if self.data.entry is None else float(self.data.entry.min())
+        return first if first > _LATE_START * horizon else None
+
     def obstacle(self, horizon: float) -> str | None:
         """Why the data alone cannot give the effect at this horizon, so that it must come from a model."""
         data = self.data
@@ -93,6 +100,10 @@ class Comparison:
             last = data.time[arm].max()
             if last < horizon and not data.event[arm & (data.time == last)].all():
                 return f"one arm's follow-up ends at {float(last):g}, before the horizon of {horizon:g}"
+            if data.entry is not None:
+                first, times = data.entry[arm].min(), data.time[data.event & (data.time <= horizon)]
+                if (times <= first).sum() > _UNSEEN_EVENTS * len(times):
+                    return f"no one in one arm is under observation until time {float(first):g}"
         if data.lower is not None and (early := data.event & (data.lower < horizon)).any():
             width = float((data.time - data.lower)[early].mean())
             if width > _WIDEST_INTERVALS * horizon:

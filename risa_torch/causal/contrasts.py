@@ -22,16 +22,12 @@ class Contrast(NamedTuple):
 class Contrasts:
     models: Models
     scores: list[Tensor]  # each (J + 1, n): the reference arm's, then the other's
-    is_determined: bool  # whether the subjects have both arms, and an event by the horizon
+    is_determined: bool  # whether each arm can show its variance, by an event and by two clusters
 
     @classmethod
     def of(cls, models: Models, rows: Tensor | slice = slice(None)) -> "Contrasts":
         """Among some of the subjects."""
-        treated, failed = (
-            models.treated[rows],
-            models.data.event & (models.table.exit.period < models.table.n_periods),
-        )
-        is_determined = bool(failed[rows].any() & treated.any() & ~treated.all())
+        is_determined = models.fewest_events(rows) > 0 and models.fewest_clusters(rows) > 1
         return cls(models, [models.scores(arm, rows) for arm in (0, 1)], is_determined)
 
     def on(self, scale: str, shares: Tensor) -> Contrast:
@@ -80,9 +76,9 @@ def _undetermined(shares: Tensor) -> Contrast:
 
 
 def covariance(influences: Tensor, cluster: Tensor | None) -> Tensor:
-    """Of G estimates, from each subject's part in their errors ``(G, n)``. It is 0 for one cluster alone."""
+    """Of G estimates, from each subject's part in their errors ``(G, n)``."""
     sums = cluster_sums(influences, cluster)
     if cluster is not None:
         count = (cluster_sums(influences.abs(), cluster) > 0).sum(1, keepdim=True).to(sums)
-        sums = sums * torch.where(count > 1, (count / (count - 1)).sqrt(), 0.0)
+        sums = sums * (count / (count - 1).clamp(min=1)).sqrt()
     return sums @ sums.T

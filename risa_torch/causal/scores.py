@@ -81,6 +81,15 @@ class Models:
         entering = table.entry and cross_fitted(table.entries, table.n_periods, arms, sample, doubt=1)
         return cls(data, order, unit, treated, table, chance, failing, lost, entering)
 
+    def fewest_events(self, rows: Tensor | slice = _ALL) -> int:
+        """By the horizon, in the arm that has fewer."""
+        failed = self.data.event & (self.table.exit.period < self.table.n_periods)
+        return min(int((failed & arm)[rows].sum()) for arm in (~self.treated, self.treated))
+
+    def fewest_clusters(self, rows: Tensor | slice = _ALL) -> int:
+        """Or subjects, if they are independent, in the arm that has fewer."""
+        return min(len(self.unit[rows][arm[rows]].unique()) for arm in (~self.treated, self.treated))
+
     def chances(self, arm: int, rows: Tensor | slice = _ALL) -> Iterator[tuple[Tensor, Tensor]]:
         """Period by period, each subject's chance of failing, and of being under observation if alive."""
         alive = torch.ones_like(self.propensity[rows])

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,7 +19,7 @@ from risa_torch.model import profiles
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.average import AverageEffect, average_effect
 from risa_torch.model.subgroups import subgroups
-from risa_torch.model.validation import Validation, validated
+from risa_torch.model.validation import Validation, for_given_rows, validated
 from risa_torch.ops import threads
 from risa_torch.search.sampling import without_repeats
 from risa_torch.selection.exposure import exposure
@@ -138,15 +137,9 @@ class Analyses(Attributes):
             if (known := _known_propensity(propensity, given, whole)) is not None:
                 known = torch.zeros_like(data.time).index_put((place[whole.rows],), known)[comparison.rows]
             options = known, _flag(randomised), count, self._fit, self._settings, tick
-            found = validated(comparison, _horizon(horizon, comparison), *options)
+            found = validated(comparison, _horizon(horizon, whole), whole.default_horizon(), *options)
         _warn(found.warnings)
-
-        def for_all(values: Tensor, absent: float) -> Tensor:
-            return values.new_full(data.time.shape, absent).index_put((comparison.rows,), values)[place]
-
-        return replace(
-            found, assigned=for_all(found.assigned, -1), share_higher=for_all(found.share_higher, torch.nan)
-        )
+        return for_given_rows(found, comparison, place, whole)
 
     def _fitted_data(self, purpose: str) -> SurvivalData:
         if self._fit and self._data is None:

@@ -121,6 +121,8 @@ def average_effect(
             covariates = torch.cat([comparison.covariates, *more], 1)
             return Models.of(comparison, covariates, horizon, propensity, randomised, settings.generator())
 
+        if comparison.late_start(horizon):  # the model's effect counts from time 0
+            fitted = []
         overall, arms = _overall(models := learn(), comparison, scales)
         models = learn(*(one.member.T.double() for one in by)) if by else models
         by_level = [_by_scores(models, one.member[:, models.order], scales) for one in by]
@@ -129,7 +131,7 @@ def average_effect(
             for one in by
             for level, rows in zip(one.levels, one.member, strict=True)
         }
-        said = cautions.about_the_scores(models, comparison.name, masks)
+        said = cautions.about_the_scores(models, comparison, masks)
 
     plain = len(by) == 1 and ALL not in by[0].levels
     levels = [

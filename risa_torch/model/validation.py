@@ -1,6 +1,6 @@
 """Effects within groups that were predicted without sight of their members' outcomes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -73,6 +73,7 @@ def _too_few_events(comparison: Comparison) -> InputError:
 def validated(
     comparison: Comparison,
     horizon: float,
+    default_horizon: float,
     propensity: Tensor | None,
     randomised: bool,
     folds: int,
@@ -82,12 +83,12 @@ def validated(
 ) -> Validation:
     """Pool many splits, whose markers are learnt on the scale of the time ratio, as the model's is.
 
-    The time ratio always covers the follow-up until the default horizon. So neither the groups nor the
-    p-value depend on the horizon that was asked for.
+    The time ratio covers the follow-up until the default horizon. So neither the groups nor the p-value
+    depend on the horizon that was asked for, unless that calls for a model.
     """
     if comparison.data.event.sum() < _LEAST_EVENTS:
         raise _too_few_events(comparison)
-    horizons = {"log_time": comparison.default_horizon()} | dict.fromkeys(ABSOLUTE_SCALES, horizon)
+    horizons = {"log_time": default_horizon} | dict.fromkeys(ABSOLUTE_SCALES, horizon)
     if obstacle := comparison.obstacle(horizon) or comparison.obstacle(horizons["log_time"]):
         return _by_model(comparison, horizon, folds, obstacle, settings, tick)
     # With one seed, the models of both horizons put the subjects in one order.
@@ -111,12 +112,24 @@ def validated(
     usual, arms = (groups[1].membership > 0.5).long(), []
     for g, (name, group) in enumerate(zip(GROUPS, groups, strict=True)):
         arms += arms_of(name, usual == g, group.shares, comparison.values, contrasts[max(contrasts)])
-    calibration = (
-        _calibration(comparison, fit, contrasts[horizon], pooling) if comparison.stands_alone else []
-    )
-    said = cautions.about_the_scores(models[horizon], comparison.name, {})
+    is_comparable = comparison.stands_alone and not comparison.late_start(horizon)
+    calibration = _calibration(comparison, fit, contrasts[horizon], pooling) if is_comparable else []
+    said = cautions.about_the_scores(models[horizon], comparison, {})
     usual, share = (values[order.argsort()] for values in (usual, groups[1].membership))
     return Validation(comparison.name, horizon, usual, share, effects, arms, True, calibration, said)
+
+
+def for_given_rows(found: Validation, comparison: Comparison, place: Tensor, given: Comparison) -> Validation:
+    """Restate a validation of merged rows, among which each given row has this ``place``."""
+
+    def for_all(values: Tensor, absent: float) -> Tensor:
+        return values.new_full(place.shape, absent).index_put((comparison.rows,), values)[place]
+
+    groups, arms = for_all(found.assigned, -1), []
+    for arm in found.arms:
+        rows = (groups[given.rows] == GROUPS.index(arm.group)) & given.arms[given.values.index(arm.z)]
+        arms.append(replace(arm, n_subjects=int(rows.sum()), n_events=int(given.data.event[rows].sum())))
+    return replace(found, assigned=groups, share_higher=for_all(found.share_higher, torch.nan), arms=arms)
 
 
 def _calibration(

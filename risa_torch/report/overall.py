@@ -93,8 +93,10 @@ class Overall:
     @property
     def method(self) -> str:
         """What a doubly robust estimate was adjusted for."""
-        own = _sources(self.found.effect_of, self.coding)
-        columns = [name for name in self.coding.covariate_columns if fold(name) not in own]
+        coding, own = self.coding, _sources(self.found.effect_of, self.coding)
+        others = [sources for name in coding.varying.names if not (sources := _sources(name, coding)) & own]
+        used = {*map(fold, coding.common.columns + coding.membership.columns)}.union(*others)
+        columns = [name for name in coding.covariate_columns if fold(name) in used]
         if not columns:
             return "The formulas have no covariates to adjust these figures for."
         named = listed(columns) if len(columns) <= _MOST_NAMED else f"{len(columns):,} covariates"

@@ -146,12 +146,12 @@ def test_each_level_gets_its_own_effect_and_the_overall_one_stays():
 def test_a_level_without_an_arm_or_in_one_cluster_is_undetermined():
     study, model = case("product, randomised", 600)
     level = np.where((study.z[:, 0] == 1) & (np.arange(600) < 40), 2, np.arange(600) % 2)
-    with pytest.warns(RISAWarning, match="Where by = 2, fewer than 5"):
+    with pytest.warns(RISAWarning, match="Where by = 2, an arm has fewer"):
         found = model.average_effect(by=level)
     assert np.isinf(found.table.loc["rmst", "se"]).tolist() == [False, False, False, True]
     assert found.interactions["df"].tolist() == [1, 1]
     site = np.arange(600) % 4
-    by_site = fit(study.z, None, study.event, study.time, cluster=site).average_effect(1, by=site)
+    by_site = warned(fit(study.z, None, study.event, study.time, cluster=site), 1, by=site)
     assert np.isinf(by_site.table.loc["rmst", "se"].iloc[1:]).all() and by_site.interactions["p"].isna().all()
 
 
@@ -172,6 +172,37 @@ def test_poor_overlap_and_thin_follow_up_give_warnings():
         np.arange(600) == np.where(study.event, study.time, 9).argmin(), 0, 0.9 * study.time.clip(max=0.5)
     )
     assert "few_at_risk" in warned(fit(study.z, None, study.event, study.time, entry=entry)).warnings
+
+
+@pytest.mark.parametrize(("events", "determined"), [(0, False), (2, True)])
+def test_an_arm_with_hardly_any_event_is_not_taken_to_be_precise(events, determined):
+    time = np.random.default_rng(0).exponential(20, 1000)
+    time[:40] = np.where(np.arange(40) < events, 1, time[:40] + 4)
+    found = warned(fit(np.arange(1000) < 40, None, np.ones(1000), time), 3)
+    assert list(found.warnings) == ["few_events"] and np.isfinite(found.table["se"]).all() == determined
+
+
+@pytest.mark.parametrize(("treated", "determined"), [(1, False), (4, True)])
+def test_clusters_are_counted_in_each_arm(treated, determined):
+    site, time = np.arange(1200) // 20, np.random.default_rng(0).exponential(3, 1200)
+    found = warned(fit(site < treated, None, np.ones(1200), time, cluster=site), 1.5)
+    assert "few_clusters" in found.warnings and np.isfinite(found.table["se"]).all() == determined
+
+
+def test_time_in_which_an_arm_is_not_observed_is_not_taken_to_be_free_of_risk():
+    z, time = np.arange(2000) % 2, np.random.default_rng(0).exponential(2, 2000)
+
+    def effect(entry):
+        seen = time > entry
+        return warned(
+            fit(z[seen], None, np.ones(seen.sum()), time[seen], entry=entry[seen], settings={"n_groups": 1}),
+            3,
+        )
+
+    one_arm, both = effect(1.0 * z), effect(np.ones(2000))
+    assert "under observation until time 1" in one_arm.warnings["model_based"]
+    assert both.model_free and list(both.warnings) == ["late_start"] and not both.fitted
+    assert min(one_arm.table["p"].min(), both.table["p"].min()) > 0.05
 
 
 def test_what_the_scores_cannot_support_comes_from_the_model_and_says_so():
@@ -203,7 +234,9 @@ def test_what_the_scores_cannot_support_comes_from_the_model_and_says_so():
 
 def test_an_interaction_in_z_is_part_of_the_treatment_and_no_covariate():
     study, model = case("product, randomised")
-    other = fit(np.column_stack([study.z, study.z[:, 0] * study.x[:, 3]]), study.x, study.event, study.time)
+    inputs = np.column_stack([study.z, study.z[:, 0] * study.x[:, 3]]), study.x, study.event, study.time
+    assert "not adjusted for z1" in warned(fit(*inputs)).warnings["not_adjusted"]  # it could be a confounder
+    other = fit(*inputs, names={"z": ["a", "a:b"]})
     found, expected = other.average_effect(HORIZON), model.average_effect(HORIZON)
     assert not found.fitted and not found.warnings
     np.testing.assert_allclose(found.table["estimate"], expected.table["estimate"], atol=0.005)

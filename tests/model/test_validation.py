@@ -84,3 +84,13 @@ def test_the_p_value_hardly_depends_on_the_seed():
         for seed in range(5)
     ]
     assert 0.001 < min(p_values) < max(p_values) < min(3 * min(p_values), 0.5)
+
+
+def test_equal_rows_in_a_cluster_still_count_as_subjects():
+    rng = np.random.default_rng(0)
+    z, w, time = rng.integers(2, size=900), rng.integers(2, size=900), np.ceil(rng.exponential(2, 900))
+    model = fit(z, None, np.ones(900), time, w=w, cluster=np.arange(900) % 20)
+    found = model.validate()
+    assert (
+        sum(arm.n_subjects for arm in found.arms) == 900 and found.horizon == model.average_effect().horizon
+    )
