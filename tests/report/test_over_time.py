@@ -15,6 +15,7 @@ from experiments.real.sources import load
 from risa_torch import RISAFitter
 from risa_torch.cli import main
 from risa_torch.report import plot_fit, render_report
+from risa_torch.report.findings import effects
 from risa_torch.report.printed import summary_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
@@ -65,8 +66,8 @@ def test_a_required_change_is_not_presented_as_a_finding():
 def test_groups_and_a_changing_effect_are_both_given_if_they_fit_alike(ratios, changes, tmp_path):
     fitter = fitted(two_arms(lambda t, rng: t * rng.choice(ratios, len(t))))
     fitter.save(tmp_path / "m")
-    text = text_of(RISAFitter.load(tmp_path / "m"))
-    assert fitter.model_.changes_with_time_ == changes and text.partition("censored).")[2] in text_of(fitter)
+    text = text_of(loaded := RISAFitter.load(tmp_path / "m"))
+    assert fitter.model_.changes_with_time_ == changes and effects(loaded) == effects(fitter)
     assert text.startswith(
         "The data cannot choose between 2 groups and one effect of a that changes with time"
     )
