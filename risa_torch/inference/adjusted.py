@@ -51,8 +51,8 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
     if not fit.spec.varying.baseline:
         design = torch.cat([data.z, data.x])
         columns = torch.cat([prepared.source.x[prepared.order], w], 1)
-        columns = columns[:, independent(standardised(columns).T) or [0]]
-        shapes, with_z = Shapes.of(columns), Shapes.of(torch.cat([columns, z.T], 1))
+        shapes = Shapes.of(columns[:, independent(standardised(columns).T) or [0]])
+        with_z = shapes.joined(Shapes.of(z.T))
         predictors = [_predictors(column, shapes, weight) for column in z]
         scores = rowwise(data, fit.params).score[0]
         own = shapes(shapes.predicting(of_block(fit.params, "beta", scores)[0], design, weight))

@@ -63,9 +63,10 @@ def confounding(data: SurvivalData, score: Tensor, total: int) -> Confounding | 
                 continue
             rows = torch.stack([residual(row, others, weight) for row in shapes(terms)])
             index = source - residual(source, rows, weight)
+            statistic = strength(tested, index)
             # An omitted term moves the effect by the product of its two statistics over √n standard errors.
-            bias = strength(source, index) * strength(tested, index) * math.sqrt(total) / len(z)
-            if strength(tested, index) > SIGNIFICANT and bias > LARGE_BIAS:
+            bias = strength(source, index) * statistic * math.sqrt(total) / len(z)
+            if statistic > SIGNIFICANT and bias > LARGE_BIAS:
                 sizes = [strength(z, row) * strength(score, row) for row in rows]
                 ranked = sorted(zip(sizes, terms, strict=True), reverse=True)
                 leading = [term for size, term in ranked if size >= max(sizes) / 4]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -43,6 +44,10 @@ class Shapes:
         """Of the first rows."""
         return Shapes(self.values[:, :count], self.ranks[:, :count], self.curved)
 
+    def joined(self, other: "Shapes") -> "Shapes":
+        curved = self.curved + [len(self.values) + column for column in other.curved]
+        return Shapes(torch.cat([self.values, other.values]), torch.cat([self.ranks, other.ranks]), curved)
+
     @property
     def linear(self) -> list[Term]:
         return [((column, 0),) for column in range(len(self.values))]
@@ -57,11 +62,13 @@ class Shapes:
             return _of_ranks(self.ranks[column], form)
         return self.values[column].clamp(-_REACH, _REACH) if column in self.curved else self.values[column]
 
+    @cached_property
     def _singles(self) -> tuple[list[Term], Tensor]:
-        """Every term in one column: first the columns themselves, then their ranks."""
+        """Every term in one column, on the rows that choose: first the columns, then their ranks."""
+        some = self.first(_ROWS)
         terms = self.linear + [((column, form),) for form in range(1, _FORMS) for column in self.curved]
-        forms = [_of_ranks(self.ranks[self.curved], form) for form in range(1, _FORMS)]
-        return terms, torch.cat([self(self.linear), *forms])
+        ranks = some.ranks[self.curved]
+        return terms, torch.cat([some(self.linear), *(_of_ranks(ranks, form) for form in range(1, _FORMS))])
 
     def predicting(
         self,
@@ -80,7 +87,7 @@ class Shapes:
         """
         shapes, some = self.first(_ROWS), slice(_ROWS)
         score, given, weight = score[some].double(), given[:, some].double(), weight[some].double()
-        singles, values = shapes._singles()
+        singles, values = self._singles
         # Each threshold is about the largest statistic among so many useless terms, or among a few more.
         chosen = [singles[j] for j in forward(values, given, score, weight, 2 * math.log(len(singles) + 3))]
         if not products:
