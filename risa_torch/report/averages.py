@@ -26,8 +26,8 @@ from risa_torch.report.style import (
 
 def plot_arms(fitter: Analysis, ax: Axes, *, effect_of: str, arms: Sequence[Arm], title: str = "") -> Axes:
     """The adjusted survival curves of a reference arm and another."""
-    names, shades = compared(effect_of, fitter._coding), (LEVEL_COLOURS[1], LEVEL_COLOURS[0])
-    for arm, name, shade in zip(arms, names, shades, strict=True):
+    names = compared(effect_of, fitter._coding)
+    for arm, name, shade in zip(arms, names, LEVEL_COLOURS[:2], strict=True):
         label = f"{plain(name)} ({arm.n_events:,} events in {arm.n_subjects:,})"
         ax.plot(to_numpy(arm.curve.time), to_numpy(arm.curve.survival), color=shade, linewidth=2, label=label)
     time_axis(prepare(ax), fitter)

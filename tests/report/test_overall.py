@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from experiments.confounding.designs import DESIGNS
 from risa_torch import InputError, RISAFitter, RISAWarning
 from risa_torch.model import analyses
-from risa_torch.report import plot_subgroups, render_report
+from risa_torch.report import plot_fit, plot_subgroups, render_report
+from risa_torch.report.averages import plot_arms
 from tests.tables.trial import fit, modified_trial, validated
 
 PLAIN = {"n_groups": 1, "errors": "normal"}
@@ -148,3 +149,13 @@ def test_a_horizon_beyond_or_before_all_events_is_reported_for_what_it_is(horizo
         fitter.validate(horizon=horizon)
     for text in (printed(fitter, capsys), re.sub(r'src=".*?"', "", render_report(fitter))):
         assert words in text and not re.search(r"\bnan\b|could not be drawn", text)
+
+
+def test_an_arm_has_one_colour_in_the_adjusted_curves_and_in_the_check_of_fit():
+    def colours(ax):
+        return [line.get_color() for line in ax.lines if line.get_label().startswith("arm = ")]
+
+    fitter = validated()
+    found = fitter._overall()[0].found
+    adjusted = plot_arms(fitter, Figure().subplots(), effect_of=found.effect_of, arms=found.arms)
+    assert colours(adjusted) == colours(plot_fit(fitter, Figure().subplots())) != []
