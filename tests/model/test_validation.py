@@ -7,6 +7,8 @@ import torch
 from experiments.confounding.designs import DESIGNS, HORIZON
 from experiments.modifiers import simulated
 from risa_torch import InputError, RISAModel, RISAWarning
+from risa_torch.causal.folds import random_order
+from risa_torch.causal.splits import Splits
 from tests.model.test_average import PLAIN, fit
 
 
@@ -41,6 +43,8 @@ def test_a_constant_z_and_too_few_events_are_refused(trial):
 
     with pytest.raises(InputError, match="z is constant"):
         fitted(np.ones(1000), slice(100)).validate()
+    with pytest.raises(InputError, match="effect_of is 'dose'"):
+        fitted(trial.z, slice(100)).validate(effect_of="dose")
     with pytest.raises(InputError, match="too few events"):
         fitted(trial.z, slice(14)).validate()
 
@@ -94,3 +98,12 @@ def test_equal_rows_in_a_cluster_still_count_as_subjects():
     assert (
         sum(arm.n_subjects for arm in found.arms) == 900 and found.horizon == model.average_effect().horizon
     )
+
+
+def test_folds_and_splits_keep_clusters_whole():
+    trial = simulated.simulate("sampled", np.random.default_rng(0), n=400, m=2)
+    data, generator = trial.fit(**PLAIN)._data, torch.Generator().manual_seed(0)
+    order, unit = random_order(data, generator)
+    found = Splits.of(data.time[order].log(), data.w[order], data.row_weight[order], unit, 5, generator)
+    trains = found.trains[:, found.unit][:, order.argsort()].view(-1, 100, 4)  # by cluster
+    assert torch.equal(trains.all(2), trains.any(2)) and (trains.all(2).sum(1) == 80).all()
