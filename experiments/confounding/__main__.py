@@ -13,7 +13,16 @@ from risa_torch.model.average import ABSOLUTE_SCALES
 
 REPORTED_SEED = 2039
 RUNS, VALIDATED_RUNS = 300, 200
-VALIDATED = ("product, randomised", "curved, hump", "product, sicker", "stratified", "three arms")
+VALIDATED = (
+    "product, randomised",
+    "curved, hump",
+    "product, sicker",
+    "stratified",
+    "three arms",
+    "delayed",
+    "waning",
+    "dependent censoring",
+)
 BY_SUBGROUP = "product, sicker"
 
 
@@ -44,7 +53,8 @@ def _average(name: str, runs: dict[str, pd.DataFrame]) -> dict[str, object]:
 
 
 def _validation(name: str, runs: dict[str, pd.DataFrame]) -> dict[str, object]:
-    groups, scales = [runs["lower"], runs["higher"]], ("log_time", *ABSOLUTE_SCALES)
+    groups = [runs["lower"], runs["higher"]]
+    scales = [scale for scale in ("log_time", *ABSOLUTE_SCALES) if f"{scale} error" in groups[0]]
     return {
         "Design": name,
         "Runs": len(groups[0]),

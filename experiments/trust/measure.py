@@ -56,6 +56,5 @@ def measure(cell: Cell, seed: int, replication: int) -> dict[str, float]:
         "events_ideal": ideal[event].mean(),
         "censored": right[~event].mean(),
         "censored_ideal": ideal[~event].mean(),
-        "warned": bool(model.diagnostics_.warnings),
         "rejected": model.test_homogeneity(n_bootstrap=99).p_value <= 0.05 if cell.test else math.nan,
     }

@@ -88,7 +88,8 @@ class Analyses(Attributes):
             by: a covariate whose levels each get an effect, and a test that these differ. It is the name of a
                 column of the fit, or ``(n,)`` values; or several, as a list of names or a dict of values.
             propensity: the chance of the higher value of z, if it is known: one number, or ``(n,)``.
-            randomised: whether z was, perhaps within strata. The propensity then ignores chance imbalances.
+            randomised: whether z was, perhaps within strata. A covariate then needs more evidence to enter
+                the propensity.
         """
         found = self._average_effect(horizon, by, effect_of, propensity, randomised)
         _warn(found.warnings)
