@@ -71,7 +71,8 @@ def cross_fitted(
     """Learn from the ``counts`` of each period, with an intercept for each period and row of ``arms``.
 
     ``doubt`` says how much evidence the weak columns need, together, to count at all. With 0 they need none,
-    with 1 about a p-value of 0.05, and with 3 about 0.001.
+    with 1 about a p-value of 0.05, and with 3 about 0.001. At 3 a single term needs twice its usual squared
+    statistic too, so that a chance imbalance in a trial does not pass for one.
     """
     some, zero = slice(MOST_ROWS), torch.zeros_like(sample.weight)
     table = Counts(*map(torch.stack, zip(*(counts(j, some) for j in range(periods)), strict=True)))
@@ -102,7 +103,8 @@ class _Fit:
 
 def _with_terms(plain: Regression, shapes: Shapes, doubt: float) -> _Fit:
     """Choose the columns that clearly matter, and then any further terms that the residuals call for."""
-    linear, weight, has_arms = shapes.linear, plain.weight, len(plain.arms) > 1
+    linear, has_arms = shapes.linear, len(plain.arms) > 1
+    weight = plain.weight / max((1 + doubt) / 2, 1)  # The squared score statistics shrink with the weights.
     columns, constant = shapes(linear), torch.ones_like(weight[None])
     needed = 2 * math.log(len(linear) + 20)  # so that one of a few useless columns rarely passes
     shared = [linear[j] for j in forward(columns, plain.arms, plain.scores(plain.start()), weight, needed)]

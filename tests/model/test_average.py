@@ -160,6 +160,14 @@ def warned(model, *arguments, **keywords):
         return model.average_effect(*arguments, **keywords)
 
 
+def test_a_chance_imbalance_in_a_trial_does_not_pass_for_poor_overlap():
+    study = DESIGNS["stratified"].draw(np.random.default_rng([5, 32]), 200)
+    model = fit(study.z, study.x, study.event, study.time)
+    with warnings.catch_warnings(action="ignore"):
+        undeclared, declared = (model.average_effect(1, randomised=flag).warnings for flag in (False, True))
+    assert "poor_overlap" in undeclared and not declared
+
+
 def test_poor_overlap_and_thin_follow_up_give_warnings():
     study, model = case("product, randomised", 600)
     decided = study.x[:, 3] + 0.05 * np.random.default_rng(0).normal(size=600) > 0.5
