@@ -19,3 +19,13 @@ hydra:
     dir: ${hydra.run.dir}
   job:
     chdir: false
+  help:
+    app_name: risa sweep
+    header: |
+      Repeat a fit over seeds, samples or planned trials, and write results/summary.csv and summary.html.
+      With -m, a list of values makes a job for each. --cfg job lists the keys; ??? stands for a default.
+
+        risa sweep study=smoke method=risa
+        risa sweep -m design=trial design.n=200,400 replications=20
+        risa sweep -m design=table design.path=d.csv design.time=months design.event=died \
+            design.varying=treated "design.common='age + log(size)'" method=default method.errors=weibull,normal

@@ -21,8 +21,19 @@ def blocks(page, language):
 
 
 def commands(page):
+    """A sweep is cut to one replication in this process. One for a cluster is left out."""
     lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("risa ")]
+    lines = [line for line in lines if line.startswith("risa ") and "launcher=slurm" not in line]
+    found = [shlex.split(line.replace("launcher=joblib", ""), comments=True)[1:] for line in lines]
+    return [one + ["replications=1", "hydra/job_logging=none"] * (one[0] == "sweep") for one in found]
+
+
+def write_the_named_files(page):
+    """A block that begins with a comment such as ``# mine/design/a.yaml`` is that file."""
+    for code in blocks(page, "yaml") + blocks(page, "python"):
+        if name := re.match(r"# (\S+\.(?:yaml|py))\n", code):
+            Path(name[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(name[1]).write_text(code, encoding="utf-8")
 
 
 def write_the_readers_files():
@@ -41,6 +52,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     """Python blocks run in order and carry their own assertions; the page's `risa` commands follow."""
     monkeypatch.chdir(tmp_path)
     write_the_readers_files()
+    write_the_named_files(page)
     namespace = {}
     with torch.random.fork_rng(), lent_to_kernels():  # torch's threads would fight the other test worker
         for code in blocks(page, "python"):

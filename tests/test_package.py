@@ -25,7 +25,8 @@ def test_importing_loads_no_heavy_library_and_registers_the_ops():
 
 def test_an_installed_wheel_runs_outside_the_checkout_with_nowhere_to_cache(tmp_path, sample):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(ROOT / "risa_torch", source / "risa_torch", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("risa_torch", "conf"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     offline = ["--no-deps", "--no-index", "--no-build-isolation", "--no-compile"]
@@ -47,11 +48,19 @@ def test_an_installed_wheel_runs_outside_the_checkout_with_nowhere_to_cache(tmp_
     )
     assert json.loads(output)["n_groups"] == 3 and list((tmp_path / "out").glob("*.html"))
 
+    shipped = site / "risa_torch" / "sweep" / "conf"
+    assert {f.relative_to(shipped) for f in shipped.rglob("*.yaml")} == {
+        f.relative_to(ROOT / "conf") for f in (ROOT / "conf").rglob("*.yaml")
+    }
+    arguments = ["sweep", "study=smoke", "method=risa"]
+    python(str(site / "bin" / "risa"), *arguments, cwd=tmp_path, env=environment)
+    assert pd.read_csv(tmp_path / "results" / "summary.csv")["right_k"].tolist() == [1]
+
 
 LAYERS = [
     *("errors", "files", "inputs", "datasets", "ops", "fusion", "baselines", "mixture", "search"),
     *("inference", "causal", "networks", "selection", "model"),
-    *("reading", "formulas", "report", "tables", "cli"),
+    *("reading", "formulas", "report", "tables", "sweep", "cli"),
 ]
 
 

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from experiments.paper.page import read_studies, update
-from experiments.studies.config import CONF
 from risa_torch.errors import InputError
+from risa_torch.sweep.config import CONF
 
 
 def main() -> None:

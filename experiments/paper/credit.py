@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from experiments.pages import markdown
 from experiments.paper.printed import printed_credit
 from experiments.paper.tables import chooses_groups, name_of
-from experiments.studies.store import Row
-from experiments.studies.summary import Outcome, statistic
+from risa_torch.sweep.store import Row
+from risa_torch.sweep.summary import Outcome, statistic
 
 
 def first_draw(outcome: Outcome) -> Row | None:

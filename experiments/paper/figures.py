@@ -11,7 +11,7 @@ from scipy.stats import gaussian_kde
 
 from experiments.paper.credit import first_draw
 from experiments.paper.tables import FLOORS, NAMES, chooses_groups, name_of
-from experiments.studies.summary import Outcome
+from risa_torch.sweep.summary import Outcome
 
 _COLOURS = {"RISA": "#0072b2", "BJ-ADMM": "#d55e00", "Default": "#009e73"}
 _FILLS = {0.2: "white", 0.4: "#bbbbbb"}

@@ -10,7 +10,6 @@ from pathlib import Path
 import torch
 
 from experiments.pages import DOCS, fill_blocks, markdown
-from experiments.studies.summary import match
 from risa_torch import RISAModel, RISAWarning
 from risa_torch.baselines.oracle import risa_oracle
 from risa_torch.datasets import Design, Sample, example
@@ -19,6 +18,7 @@ from risa_torch.fusion.losses import Huber
 from risa_torch.fusion.problem import FusionData
 from risa_torch.inference.sandwich import known_group_covariance
 from risa_torch.inputs.data import with_constant
+from risa_torch.sweep.summary import match
 
 SEED = 2026  # run r is design.sample([SEED, r]), as in the studies
 FITS: dict[str, Callable[[], RISAModel]] = {

@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 from experiments.pages import fill_blocks
 from experiments.paper import credit, figures, tables
-from experiments.studies.cells import expand
-from experiments.studies.config import CONF, register
-from experiments.studies.summary import Outcome
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
+from risa_torch.sweep.cells import expand
+from risa_torch.sweep.config import CONF, register
+from risa_torch.sweep.summary import Outcome
 
 Outcomes = Sequence[Outcome]
 

@@ -4,7 +4,7 @@ import csv
 import functools
 from pathlib import Path
 
-from experiments.studies.summary import Outcome
+from risa_torch.sweep.summary import Outcome
 
 _KEY = ("study", "case", "n", "censoring", "tau", "method", "quantity")
 

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from experiments.pages import markdown
 from experiments.paper.printed import printed
-from experiments.studies.summary import Outcome, Statistic, statistic
+from risa_torch.sweep.summary import Outcome, Statistic, statistic
 
 NAMES = {
     "risa": "RISA",

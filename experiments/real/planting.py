@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import torch
 from numpy.typing import NDArray
 
 from experiments.real.sources import Table, load
-from risa_torch.inference.redraw import censoring_times
+from risa_torch.sweep.designs.effects import (
+    drawn_censoring_times,
+    lengthened,
+    time_factor,
+    usual_change_point,
+)
 
 MOST_ROWS = 3000  # of a data set in which an effect is planted
 FACTORS = {"placebo": 1.0, "constant": math.sqrt(3), "hidden": 20.0, "cut": 3.0, "both": 3.0, "smooth": 3.0}
@@ -24,26 +28,6 @@ class Trial:
     time: NDArray
     responds: NDArray  # who would gain from the treatment
     markers: list[str]  # the columns that mark them
-
-
-def _censoring_times(table: Table, rng: np.random.Generator) -> NDArray:
-    uniform = torch.tensor(rng.random((1, len(table.time))))
-    draws = censoring_times(torch.tensor(table.event), torch.tensor(table.time), uniform)
-    return np.minimum(draws[0].numpy(), table.time.max())
-
-
-def lengthened(table: Table, factor: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
-    """The events and times after each event's time is multiplied by its ``factor``.
-
-    A censored subject stays as it was. An event is seen only if it comes before a censoring time
-    drawn from the censoring curve beyond its old time. Whole numbers stay whole.
-    """
-    whole, n = bool((table.time == table.time.round()).all()), len(table.time)
-    limit = _censoring_times(table, rng)
-    later = (table.time + rng.uniform(-0.5, 0.5, n)) * factor if whole else table.time * factor
-    later = np.maximum(later.round(), 1) if whole else later
-    moved = table.event & (factor != 1)
-    return np.where(moved, later <= limit, table.event), np.where(moved, np.minimum(later, limit), table.time)
 
 
 def plant(
@@ -77,7 +61,9 @@ def plant(
         "smooth": 1 / (1 + np.exp(-8 * (u - v))),
     }
     coin, responds = rng.random(n) < 0.5, rng.random(n) < chance.get(design, 1.0)
-    event, time = lengthened(table, np.where(coin & responds, _factor(table, design), 1.0), rng)
+    event, time = lengthened(
+        table.event, table.time, np.where(coin & responds, _factor(table, design), 1.0), rng
+    )
     return Trial(coin.astype(float), x, event, time, responds, markers)
 
 
@@ -85,8 +71,7 @@ def _factor(table: Table, design: str) -> NDArray | float:
     """A delayed effect triples the time after 30% of the events have happened; a waning one, that before."""
     if design in FACTORS:
         return FACTORS[design]
-    early = np.minimum(np.quantile(table.time[table.event], 0.3) / table.time, 1)
-    return 1 + 2 * {"delayed": 1 - early, "waning": early}[design]
+    return time_factor(design, 3, usual_change_point(table.event, table.time), table.time)
 
 
 @functools.cache
@@ -107,7 +92,7 @@ def with_hazard_ratio(name: str, ratio: float, rng: np.random.Generator) -> Tria
     table, coin = load(name).rows(rows), rng.random(len(rows)) < 0.5
     due = rng.exponential(size=len(rows)) / (relative[rows] * ratio**coin)
     time = np.interp(due, [0, *baseline], [0, *baseline.index], right=np.inf)
-    limit = _censoring_times(table, rng)
+    limit = drawn_censoring_times(table.event, table.time, rng)
     event = time <= limit
     x = table.x.loc[:, table.x[event].nunique() > 1]  # a rare level may have drawn no event
     return Trial(coin.astype(float), x, event, np.minimum(time, limit), np.ones_like(coin), [])

@@ -219,3 +219,13 @@ def fit(
 
 
 app.command()(predict)
+
+
+@app.command(
+    add_help_option=False, context_settings={"allow_extra_args": True, "ignore_unknown_options": True}
+)
+def sweep(context: typer.Context) -> None:
+    """Repeat a fit over seeds, samples or planned trials."""
+    from risa_torch.sweep.command import run
+
+    run(context.args)

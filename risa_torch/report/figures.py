@@ -17,7 +17,7 @@ from risa_torch.report import averages, estimates, fit, modified, modifiers, sho
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.validated import LABELS
 
-_WIDE, _NARROW = 8.0, 4.2  # in inches; narrow figures stand side by side, or on a phone one above the other
+_WIDE, NARROW = 8.0, 4.2  # in inches; narrow figures stand side by side, or on a phone one above the other
 # Text stays text, so the browser's fonts serve any script, and the output is the same each time.
 _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "risa", "text.usetex": False, "text.parse_math": True}
 
@@ -33,7 +33,7 @@ class Figures:
             effect_of = modifiers.leading_effect(test, fitter._coding)
             self.images["curve"] = self._draw(
                 modified.plot_effect_curve,
-                _NARROW,
+                NARROW,
                 covariate=test.modifiers[0].covariate,
                 effect_of=effect_of,
             )
@@ -45,7 +45,7 @@ class Figures:
         several, changing = model.n_groups_ > 1, shown.changing_columns(model, coding)
         return {
             "effects": draw(estimates.plot_effects) if several or coding.covariate_columns else None,
-            "over_time": [draw(estimates.plot_over_time, _NARROW, covariate=name) for name in changing],
+            "over_time": [draw(estimates.plot_over_time, NARROW, covariate=name) for name in changing],
             "selection": draw(estimates.plot_selection),
             "paths": [draw(estimates.plot_path, covariate=name) for name in coding.varying.names[:4]],
             "fits": [draw(fit.plot_fit, covariate=name) for name in coding.varying.columns[:3]]
@@ -59,7 +59,7 @@ class Figures:
         effects = [one.found for one in self._fitter._overall()]
         return {
             "overall": [
-                self._draw(averages.plot_arms, _NARROW, effect_of=one.effect_of, arms=one.arms)
+                self._draw(averages.plot_arms, NARROW, effect_of=one.effect_of, arms=one.arms)
                 for one in effects
                 if one.arms
             ],
@@ -73,13 +73,13 @@ class Figures:
         arms = {group: [arm for arm in found.arms if arm.group == group] for group in ("higher", "lower")}
         return {
             "forests": self._on_both_scales(modified.plot_forest, validation=found),
-            "ratios": self._draw(modified.plot_forest, _NARROW, validation=found, scale="log_time"),
+            "ratios": self._draw(modified.plot_forest, NARROW, validation=found, scale="log_time"),
             "calibration": self._on_both_scales(modified.plot_calibration, validation=found)
             if found.calibration
             else [],
             "arms": [
                 self._draw(
-                    averages.plot_arms, _NARROW, effect_of=found.effect_of, arms=pair, title=LABELS[group]
+                    averages.plot_arms, NARROW, effect_of=found.effect_of, arms=pair, title=LABELS[group]
                 )
                 for group, pair in arms.items()
                 if pair
@@ -87,11 +87,11 @@ class Figures:
         }
 
     def _on_both_scales(self, plot: Callable[..., Axes], **options: Any) -> list[str | None]:
-        return [self._draw(plot, _NARROW, scale=scale, **options) for scale in ABSOLUTE_SCALES]
+        return [self._draw(plot, NARROW, scale=scale, **options) for scale in ABSOLUTE_SCALES]
 
     def _draw(self, plot: Callable[..., Axes], width: float = _WIDE, /, **options: Any) -> str | None:
         try:
-            return _as_data_uri(lambda ax: plot(self._fitter, ax, **options), width)
+            return as_data_uri(lambda ax: plot(self._fitter, ax, **options), width)
         except Exception as error:  # Whatever the cause, one figure must not cost the rest of the page.
             self.failures.append(
                 f"The figure {plot.__name__} could not be drawn and is left out ({error!r})."
@@ -100,7 +100,7 @@ class Figures:
             return None
 
 
-def _as_data_uri(plot: Callable[[Axes], Axes], width: float) -> str:
+def as_data_uri(plot: Callable[[Axes], Axes], width: float) -> str:
     with matplotlib.rc_context(_SVG), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(width, 3.3), layout="constrained")

@@ -9,11 +9,11 @@ from PIL import Image
 
 from experiments.paper import credit, figures, page, tables
 from experiments.paper.printed import printed
-from experiments.studies import store
-from experiments.studies.config import CONF
-from experiments.studies.runner import run_cell
-from experiments.studies.summary import Outcome
 from risa_torch.errors import InputError
+from risa_torch.sweep import store
+from risa_torch.sweep.config import CONF
+from risa_torch.sweep.summary import Outcome
+from tests.sweep.helpers import run_cell
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_the_coefficient_table_gives_normal_p_values_beside_the_printed_ones(emp
 
 def test_a_study_without_results_is_left_as_it_was(empty, copy, tmp_path):
     cell = next(o.cell for o in empty["example5"] if tables.name_of(o) == "RISA oracle")
-    run_cell(cell, tmp_path, 2, 2, torch.device("cpu"))
+    run_cell(cell, tmp_path, 2, 2)
     studies = empty | {"example5": [Outcome.read(o.cell, tmp_path, 100) for o in empty["example5"]]}
     before = blocks(copy)
     assert set(page.update(copy, studies)) == set(empty) - {"example5"}

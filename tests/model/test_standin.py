@@ -11,10 +11,10 @@ from joblib.externals.loky import ProcessPoolExecutor
 
 from experiments.benchmark import devices, standin
 from experiments.modifiers.simulated import simulate
-from experiments.studies import methods
 from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAWarning
 from risa_torch.datasets import example
 from risa_torch.networks import training
+from risa_torch.sweep import methods
 
 pytestmark = pytest.mark.skipif(not standin.is_supported(), reason="needs torch's Python backends")
 

@@ -11,15 +11,24 @@ from typing import Any, get_args, get_origin
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
-from experiments.studies import methods
-from experiments.studies.credit import GermanCredit
 from risa_torch.datasets import Design
+from risa_torch.sweep import methods
+from risa_torch.sweep.designs.credit import GermanCredit
+from risa_torch.sweep.designs.table import Table
+from risa_torch.sweep.designs.trial import Trial
 
-CONF = Path(__file__).resolve().parents[2] / "conf"
+# A wheel holds the checkout's conf/ beside this file.
+_INSTALLED = Path(__file__).resolve().with_name("conf")
+CONF = _INSTALLED if _INSTALLED.is_dir() else _INSTALLED.parents[2] / "conf"
 
 # A YAML file takes on a type by listing its name under `defaults`.
 KINDS: dict[str, dict[str, type]] = {
-    "design": {"base_simulation": Design, "base_german_credit": GermanCredit},
+    "design": {
+        "base_simulation": Design,
+        "base_german_credit": GermanCredit,
+        "base_table": Table,
+        "base_trial": Trial,
+    },
     "method": {
         "base_risa": methods.PublishedRISA,
         "base_bj": methods.BJADMM,
@@ -38,7 +47,7 @@ class Study:
     """
 
     designs: list[str] = MISSING
-    methods: list[str] = MISSING
+    methods: list[str] = field(default_factory=lambda: ["default"])
     vary: dict[str, Any] = field(default_factory=dict)
 
 
@@ -76,7 +85,15 @@ def _with_lists(annotation: Any) -> Any:
 def _schema(kind: type) -> type:
     """The fields of the dataclass ``kind``, all unset, so that what a user has set can be told apart."""
     target: Any = ("_target_", str, f"{kind.__module__}.{kind.__name__}")
-    unset = [(item.name, _with_lists(item.type), MISSING) for item in fields(kind)]
+    # A dict starts empty, so that the command line can add a key to it.
+    unset: list[Any] = [
+        (
+            item.name,
+            _with_lists(item.type),
+            field(default_factory=dict) if item.default_factory is dict else MISSING,
+        )
+        for item in fields(kind)
+    ]
     return make_dataclass(kind.__name__, [target, *unset])
 
 

@@ -4,14 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from experiments.pages import markdown
-from experiments.studies import store
-from experiments.studies.cells import Cell
+from risa_torch.sweep import provenance, store
+from risa_torch.sweep.cells import Cell
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,19 @@ def statistic(name: str, values: Sequence[float] | NDArray) -> Statistic:
     return Statistic(found[0], found[1:].std(ddof=1))
 
 
-def match(estimate: NDArray, truth: NDArray) -> NDArray:
-    """The estimated group ``(K, q)`` of each true one: one to one if K̂ ≥ K, else the nearest."""
+def matching_groups(estimate: NDArray, truth: NDArray) -> NDArray:
+    """For each true group, its row of the estimate ``(K̂, q)``: one to one if K̂ ≥ K, else the nearest."""
     cost = np.square(truth[:, None] - estimate).sum(2)
-    return estimate[linear_sum_assignment(cost)[1] if len(estimate) >= len(truth) else cost.argmin(1)]
+    return linear_sum_assignment(cost)[1] if len(estimate) >= len(truth) else cost.argmin(1)
+
+
+def match(estimate: NDArray, truth: NDArray) -> NDArray:
+    """The estimated effects ``(K, q)`` of the true groups."""
+    return estimate[matching_groups(estimate, truth)]
+
+
+def _origin(row: store.Row | None) -> object:
+    return row and (row["estimator"], row["data"])
 
 
 @dataclass(frozen=True)
@@ -51,20 +60,34 @@ class Outcome:
 
     cell: Cell
     rows: list[store.Row]
+    set_aside: int = 0  # stored rows that another estimator or other data made
 
     @classmethod
     def read(cls, cell: Cell, results: str | Path, replications: int) -> "Outcome":
-        rows = store.read_rows(store.folder_of(results, cell.labels["method"], cell.settings), cell.settings)
-        return cls(cell, [row for number, row in rows.items() if number < replications])
+        """The rows of one estimator: today's, or if it has none, the one that has most."""
+        stored = provenance.stored_rows(cell, results, replications)
+        made = provenance.by_estimator(cell, stored)
+        rows = made.get(provenance.estimator(cell)) or max(made.values(), key=len, default={})
+        others = len(stored) - sum(_origin(row) == _origin(rows.get(row["replication"])) for row in stored)
+        return cls(cell, [rows[number] for number in sorted(rows)], others)
 
     @property
     def fitted(self) -> list[store.Row]:
         return [row for row in self.rows if not row["error"]]
 
     @property
+    def known(self) -> dict[str, Any]:
+        """What is known of the truth, under the keys of ``Dataset.truth``."""
+        if stored := next((row["truth"] for row in self.rows if row.get("truth")), None):
+            return stored
+        # There are no rows, or they are of version 1.
+        rho, beta = (getattr(self.cell.design, name, ()) for name in ("rho", "beta"))
+        return {"n_groups": len(rho), "rho": rho, "beta": beta} if len(rho) else {}
+
+    @property
     def truth(self) -> NDArray:
-        """The true ρ ``(K, q)``; empty for real data."""
-        return np.array(getattr(self.cell.design, "rho", ()))
+        """The true ρ ``(K, q)``; empty if it is not known."""
+        return np.array(self.known.get("rho", ()))
 
     @property
     def runs(self) -> str:
@@ -89,15 +112,15 @@ class Outcome:
 
     def correct(self, floor: float = 0.0, constant: float = 1.0) -> Statistic:
         """P(K̂ = K)."""
-        hits = [found == len(self.truth) for found in self.n_groups(floor, constant)]
-        return statistic("mean", hits + [False] * (len(self.rows) - len(hits)) if len(self.truth) else [])
+        count = self.known.get("n_groups", len(self.truth))
+        hits = [found == count for found in self.n_groups(floor, constant)]
+        return statistic("mean", hits + [False] * (len(self.rows) - len(hits)) if count else [])
 
     def rho(self, *, any_size: bool = False) -> NDArray:
         """ρ̂ ``(runs, K, q)`` in the truth's order, from the runs with K̂ = K unless ``any_size``."""
-        rows = [row for row in self.fitted if any_size or row["n_groups"] == len(self.truth)]
-        return np.array([match(np.array(row["rho"]), self.truth) for row in rows]).reshape(
-            -1, *self.truth.shape
-        )
+        truth = self.truth
+        rows = [row for row in self.fitted if any_size or row["n_groups"] == len(truth)]
+        return np.array([match(np.array(row["rho"]), truth) for row in rows]).reshape(-1, *truth.shape)
 
     def rho_rmse(self, *, any_size: bool = False) -> NDArray:
         """‖ρ̂ − ρ‖/√(Kq) of each run."""
@@ -107,21 +130,8 @@ class Outcome:
 
     def beta_rmse(self) -> NDArray:
         """‖β̂ − β‖/√p of each run."""
-        beta = np.array(getattr(self.cell.design, "beta", ()))
-        return np.array([np.sqrt(np.square(row["beta"] - beta).mean()) for row in self.fitted if len(beta)])
-
-
-def overview(outcomes: Sequence[Outcome]) -> str:
-    """The table that ends a run."""
-    rows = (
-        {
-            **outcome.cell.labels,
-            "runs": outcome.runs,
-            "mean K": statistic("mean", outcome.n_groups()).text(2),
-            "P(right K)": outcome.correct().text(2),
-            "RMSE rho, right K": statistic("mean", outcome.rho_rmse()).text(3),
-            "RMSE beta": statistic("mean", outcome.beta_rmse()).text(3),
-        }
-        for outcome in outcomes
-    )
-    return markdown(rows, aligned=True)
+        beta = np.array(self.known.get("beta", ()))
+        # With a network, the coefficients are those of its outputs.
+        learnt = getattr(self.cell.method, "network", None) is not None
+        rows = [] if learnt or not len(beta) else self.fitted
+        return np.array([np.sqrt(np.square(row["beta"] - beta).mean()) for row in rows])

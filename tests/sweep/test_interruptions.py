@@ -1,17 +1,20 @@
 """A time-out or a full memory is no result: nothing is stored for it, and a later run fills the gap."""
 
 import weakref
-from types import SimpleNamespace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import torch
 
-from experiments.studies import store
-from experiments.studies.methods import Estimate
-from experiments.studies.runner import run_cell
 from risa_torch import InputError
 from risa_torch.datasets import example
+from risa_torch.sweep import provenance, store
+from risa_torch.sweep.cells import Cell
+from risa_torch.sweep.methods import Estimate
+from risa_torch.sweep.runner import missing_work
+from risa_torch.sweep.summary import Outcome
+from tests.sweep.helpers import contents, run_cell
 
 
 class UncompletedJobError(RuntimeError):
@@ -30,19 +33,25 @@ EXHAUST = {
 }
 
 
-def run(folder, before=lambda batch: None, batch_size=5):
-    """Five replications of a method that calls ``before`` on each batch."""
+@dataclass
+class First:
+    """Calls ``before`` on each batch."""
 
-    def method(batch):
-        before(batch)
+    def __call__(self, batch):
+        self.before(batch)
         return [Estimate(z[:1], x[0]) for z, x in zip(batch.z, batch.x, strict=True)]
 
-    cell = SimpleNamespace(labels={"method": "m"}, settings={}, design=example(1, n=9), seed=1, method=method)
-    run_cell(cell, folder, 5, batch_size, torch.device("cpu"))
+
+CELL = Cell({"method": "m"}, example(1, n=9), First(), 1)
+
+
+def run(folder, before=lambda batch: None, batch_size=5):
+    CELL.method.before = before
+    run_cell(CELL, folder, 5, batch_size)
 
 
 def rows(folder):
-    return store.read_rows(store.folder_of(folder, "m", {}), {})
+    return {row["replication"]: row for row in Outcome.read(CELL, folder, 5).rows}
 
 
 @pytest.fixture
@@ -84,9 +93,35 @@ def test_a_fault_of_the_machine_stops_the_run_and_the_next_resumes(tmp_path, unb
 
 def test_stored_time_outs_and_memory_errors_are_redone_and_their_neighbours_kept(tmp_path, unbroken):
     errors = ["UncompletedJobError: Job not requeued", "LinAlgError: singular", "OutOfMemoryError: CUDA"]
-    folder = store.folder_of(tmp_path, "m", {})
+    folder = provenance.folder_of(CELL, tmp_path)
     folder.mkdir(parents=True)
-    store.write_rows(folder, {}, "cpu", [{"replication": k, "error": e} for k, e in enumerate(errors)])
+    old = [{"replication": k, "error": error} for k, error in enumerate(errors)]
+    origin = {"estimator": provenance.estimator(CELL), "data": None}
+    store.write_rows(folder, CELL.settings, "cpu", [row | origin for row in old])
     run(tmp_path)
     found = rows(tmp_path)
     assert found.pop(1)["error"] == errors[1] and found == {k: unbroken[k] for k in (0, 2, 3, 4)}
+
+
+def test_a_batch_that_was_halved_and_then_stopped_resumes_to_the_same_bytes(tmp_path):
+    seen = []
+
+    def stop_in_the_second_half(batch):
+        seen.append(len(batch.z))
+        if len(seen) in (1, 3):
+            throw(MemoryError if len(seen) == 1 else KeyboardInterrupt, "")
+
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path / "broken", stop_in_the_second_half, batch_size=4)
+    for name in ("broken", "whole"):
+        run(tmp_path / name, batch_size=4)
+    assert seen == [4, 2, 2] and contents(tmp_path / "broken") == contents(tmp_path / "whole")
+
+
+def test_a_requeued_job_skips_the_batches_that_it_has_stored(tmp_path):
+    seen = []
+    CELL.method.before = lambda batch: seen.append(len(batch.z))
+    first, second = missing_work(CELL, tmp_path, 5, 3, "cpu")
+    for work in (first, first, second):
+        work.run()
+    assert seen == [3, 2] and len(contents(tmp_path)) == 2

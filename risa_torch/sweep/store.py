@@ -1,15 +1,18 @@
 """Stored results: ``<results>/<method>/<digest of the settings>/<first replication>.json``.
 
 A file is one batch, and is never replaced: a replication that is redone adds ``_1`` to the name.
-Version 1 is a JSON object with these keys:
+It is a JSON object with these keys:
 
-    format, version   "risa-results" and 1
+    format, version   "risa-results" and 2
     settings          the design's and the method's fields, and the seed
     environment       the device, the packages' versions and a digest of the library's source
-    rows              one a replication: replication, error, n_groups and the fields of ``Estimate``
+    rows              one a replication: replication, estimator, data, truth, error, n_groups and the fields
+                      of ``Estimate``
     sha256            of the three above
 
-Rows made with other settings lie in another folder, so they are never mixed.
+Rows made with other settings lie in another folder. Within a folder, ``estimator`` names the code that made
+a row and ``data`` is a digest of what it was given. Version 1 lacks those two and ``truth``; its estimator
+is inferred from the environment, and its data are None.
 """
 
 import functools
@@ -26,7 +29,7 @@ import risa_torch
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 
-FORMAT, VERSION = "risa-results", 1
+FORMAT, VERSION = "risa-results", 2
 _CONTENT = ("settings", "environment", "rows")
 
 Row = dict[str, Any]
@@ -35,6 +38,9 @@ FULL_MEMORY = re.compile(
     r"\w*MemoryError|(Runtime|Accelerator)Error: .*(out of memory|CPUAllocator|_alloc\b|ALLOC_FAILED)"
 )
 """Matches ``Type: message`` of an exhausted memory, for which torch has no single exception."""
+
+
+_UNCHANGING = ("PublishedRISA", "BJADMM", "RISAOracle", "BJOracle")
 
 
 def _digest(value: Any) -> str:
@@ -55,6 +61,14 @@ def environment(device: str) -> dict[str, str]:
     return {"device": device, "python": platform.python_version(), **packages, "source": source}
 
 
+def estimator_name(settings: dict[str, Any], environment: dict[str, str]) -> str:
+    """The paper's estimators are the same in every release. Any other may change with the source."""
+    method = settings["method"]
+    if method["kind"] in _UNCHANGING and method.get("start") != "search":
+        return method["kind"]
+    return f"{method['kind']}, risa-torch {environment['risa-torch']}, source {environment.get('source')}"
+
+
 def write_rows(folder: Path, settings: dict[str, Any], device: str, rows: list[Row]) -> None:
     """Add a batch. It appears whole or not at all."""
     content = {"settings": settings, "environment": environment(device), "rows": rows}
@@ -73,7 +87,7 @@ def read_file(file: Path) -> list[Row]:
         found = document["version"] if document["format"] == FORMAT else 0
         newer = found > VERSION
         whole = newer or (
-            found == VERSION and document["sha256"] == _digest({key: document[key] for key in _CONTENT})
+            found >= 1 and document["sha256"] == _digest({key: document[key] for key in _CONTENT})
         )
     except (ValueError, KeyError, TypeError):
         whole = False
@@ -81,20 +95,26 @@ def read_file(file: Path) -> list[Row]:
         raise InputError(f"{file} is damaged, or is not a results file. {remedy}")
     if newer:
         raise InputError(
-            f"{file} has results format {found}, and this checkout reads up to {VERSION}. Update the "
-            "checkout, or choose another folder with results=FOLDER."
+            f"{file} has results format {found}, and this release reads up to {VERSION}. Update "
+            "risa-torch, or choose another folder with results=FOLDER."
         )
-    return [{**row, **{key: document[key] for key in _CONTENT[:2]}} for row in document["rows"]]
+    shared = {key: document[key] for key in _CONTENT[:2]}
+    if found == 1:
+        shared |= {"estimator": estimator_name(**shared), "data": None}
+    return [row | shared for row in document["rows"]]
 
 
-def read_rows(folder: Path, settings: dict[str, Any]) -> dict[int, Row]:
-    """A cell's rows by replication, less those in which an older runner stored a time-out or full memory."""
-    rows = {}
-    for file in sorted(folder.glob("[!.]*.json")):
+def all_rows(folder: Path, settings: dict[str, Any], first: int | None = None) -> list[Row]:
+    """A cell's rows, whatever made them, or only those of the batches that begin at replication ``first``.
+
+    Version 1 could store a time-out or a full memory as a row's error. Such rows are left out.
+    """
+    rows = []
+    for file in sorted(folder.glob("[!.]*.json" if first is None else f"{first:06}*.json")):
         for row in read_file(file):
             if row["settings"] != settings:
                 raise InputError(f"{file} was made with other settings than its folder's. Move it out.")
             error = row["error"] or ""
             if not (FULL_MEMORY.match(error) or error.startswith("UncompletedJobError")):
-                rows[row["replication"]] = row
-    return dict(sorted(rows.items()))
+                rows.append(row)
+    return rows

@@ -11,16 +11,16 @@ import pytest
 import torch
 from hydra import compose, initialize_config_dir
 
-from experiments.studies import store
-from experiments.studies.cells import Cell, expand
-from experiments.studies.config import CONF, register
-from experiments.studies.methods import Batch, PublishedRISA
-from experiments.studies.summary import Outcome, match, statistic
 from risa_torch import RISAModel
 from risa_torch.datasets import Design, example, load_german_credit
 from risa_torch.errors import InputError
+from risa_torch.sweep import store
+from risa_torch.sweep.cells import Cell, expand
+from risa_torch.sweep.config import CONF, register
+from risa_torch.sweep.methods import Batch, PublishedRISA
+from risa_torch.sweep.summary import Outcome, match, statistic
 
-VERSION_1 = Path(__file__).with_name("results_v1.json")
+VERSION_1 = Path(__file__).parents[1] / "experiments" / "results_v1.json"
 CPU = torch.device("cpu")
 
 
@@ -56,6 +56,24 @@ def test_tau_is_varied_only_for_methods_that_have_it_and_example_2_is_shared():
 def test_a_field_set_by_hand_is_not_varied():
     cells = configured("study=example4", "method=risa", "method.tau=1", "design.n=50")
     assert [(c.design.n, c.design.censoring, c.method.tau) for c in cells] == [(50, 0.2, 1), (50, 0.4, 1)]
+
+
+def test_a_name_that_the_model_shares_reaches_it_only_in_full():
+    cases = configured("study=example3", "method=default", "method.errors=normal", "design.censoring=0.2")
+    assert [(c.design.errors, c.method.errors) for c in cases] == [
+        (errors, "normal") for errors in ("normal", "heteroscedastic", "t3")
+    ]
+    assert {cell.method.start for cell in configured("study=example1_readings", "method=default")} == {None}
+    axes = "+study.vary.method.errors=[normal,t3]", "+study.vary.network=[linear]", "+study.vary.cure=[0.2]"
+    assert [
+        (c.method.errors, c.method.network, c.design.cure, c.method.cure)
+        for c in configured("design=trial", *axes)
+    ] == [(errors, "linear", 0.2, "auto") for errors in ("normal", "t3")]
+
+
+def test_a_study_can_list_the_trial_and_the_trial_needs_no_study():
+    [alone], [listed] = configured("design=trial"), configured("study.designs=[trial]", "method=default")
+    assert (alone.design.n, alone.labels["method"], listed.design.n) == (400, "default", 100)
 
 
 def test_the_gpu_preset_asks_slurm_for_a_gpu_and_computes_on_it():
@@ -119,7 +137,7 @@ def test_a_version_1_file_stays_readable_and_is_found_again(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"version": 1', '"version": 2'), "format 2.*reads up to 1"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "format 3.*reads up to 2"),
         (lambda text: text[:200], "damaged.*Delete it"),
         (lambda text: text.replace('"n_groups": 3', '"n_groups": 4'), "damaged"),
         (lambda text: "[]", "damaged"),
@@ -135,7 +153,7 @@ def test_a_newer_or_damaged_file_is_refused(tmp_path, change, message):
 def test_a_file_in_the_folder_of_other_settings_is_refused(tmp_path):
     shutil.copy(VERSION_1, tmp_path)
     with pytest.raises(InputError, match="other settings"):
-        store.read_rows(tmp_path, {**json.loads(VERSION_1.read_text())["settings"], "seed": 1})
+        store.all_rows(tmp_path, {**json.loads(VERSION_1.read_text())["settings"], "seed": 1})
 
 
 def test_monte_carlo_errors_agree_with_normal_theory():

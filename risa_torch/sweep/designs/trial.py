@@ -1,0 +1,176 @@
+"""A planned trial with two arms."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import stats
+
+from risa_torch.errors import InputError
+from risa_torch.inputs.checks import number_above, one_of, whole_number
+from risa_torch.sweep.batch import Dataset
+from risa_torch.sweep.designs.effects import CHANGING, EFFECTS, IN_A_SHARE, check_share, time_factor
+
+_ERROR_LAWS = {"weibull": stats.gumbel_l, "lognormal": stats.norm, "loglogistic": stats.logistic}
+_AT_HORIZON = 0.2  # the share of the controls who are still at risk at the default horizon
+_GRID = (np.arange(400) + 0.5) / 400  # midpoints, for integrals over a share or over time
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The covariates are independent with variance 1, and the first is the marker. All are x, and all are w.
+
+    Attributes:
+        allocation: the share of the n patients who are treated.
+        accrual, follow_up: patients enter evenly during the first, and the trial ends after the second.
+        dropout: the share who would leave within both periods together, at a constant rate.
+        baseline, shape, median: the law of the untreated time of a patient who is not cured and whose
+            covariates are at their means.
+        cure: the share who never have the event, in both arms.
+        prognosis: the standard deviation of the covariates' joint effect on log time.
+        effect: one of ``EFFECTS``. Under "marked" the responders are those with the highest marker.
+        time_ratio: what the treatment multiplies time by; where only a ``share`` respond, in those.
+        other_ratio: the same in those who do not respond.
+        change_point: the untreated time at which a delayed effect starts, or a waning one ends.
+        horizon: of the average effect. By default a fifth of the controls are at risk then.
+    """
+
+    n: int = 400
+    allocation: float = 0.5
+    accrual: float = 24.0
+    follow_up: float = 24.0
+    dropout: float = 0.1
+    baseline: str = "weibull"
+    shape: float = 1.0
+    median: float = 12.0
+    cure: float = 0.0
+    covariates: int = 5
+    prognosis: float = 0.5
+    binary_marker: bool = False
+    effect: str = "marked"
+    time_ratio: float = 3.0
+    other_ratio: float = 1.0
+    share: float = 0.4
+    change_point: float = 6.0
+    horizon: float | None = None
+
+    def __post_init__(self) -> None:
+        one_of("design.baseline", self.baseline, _ERROR_LAWS)
+        one_of("design.effect", self.effect, EFFECTS)
+        whole_number("design.covariates", self.covariates, 1 if self.effect == "marked" else 0)
+        for name in ("shape", "median", "time_ratio", "other_ratio", "change_point"):
+            number_above(f"design.{name}", getattr(self, name), 0)
+        for name in ("accrual", "follow_up", "prognosis"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise InputError(f"design.{name} is {getattr(self, name)!r}: pass a number from 0 up.")
+        number_above("design.accrual + design.follow_up", self._length, 0)
+        for name in ("allocation", "share", "dropout", "cure"):
+            check_share(f"design.{name}", getattr(self, name), may_be_zero=name in ("dropout", "cure"))
+        if not 0 < round(whole_number("design.n", self.n, 2) * self.allocation) < self.n:
+            raise InputError(f"design.allocation is {self.allocation}, which leaves an arm empty. Raise n.")
+        if self.horizon is None:
+            object.__setattr__(self, "horizon", self._usual_horizon())
+        elif number_above("design.horizon", self.horizon, 0) > self._length:
+            raise InputError(
+                f"design.horizon is {self.horizon:g}, but the trial ends at {self._length:g}. Lower it."
+            )
+
+    def sample(self, seed: int | Sequence[int] = 0) -> Dataset:
+        """Draw a trial. Designs that differ only in their effect get the same patients."""
+        rng, n = np.random.default_rng(seed), self.n
+        treated = rng.permutation(n) < round(n * self.allocation)
+        x, place = rng.normal(size=(n, self.covariates)), rng.random(n)  # place: the marker's quantile
+        x[:, :1] = self._marker(place)[:, None]
+        responds = np.where(self.effect == "marked", place, rng.random(n)) > 1 - self.share
+        untreated = self._scale(self._slope * x.sum(1)) * np.exp(self._law.rvs(size=n, random_state=rng))
+        factor = time_factor(self.effect, self._ratio(responds), self.change_point, untreated)
+        failure = np.where(rng.random(n) < self.cure, np.inf, untreated * np.where(treated, factor, 1))
+        with np.errstate(divide="ignore"):
+            leaves = rng.exponential(size=n) / self._dropout_rate
+        end = np.minimum(leaves, self._length - self.accrual * rng.random(n))
+        columns = ["marker", *(f"x{j + 1}" for j in range(1, self.covariates))][: self.covariates]
+        if self.binary_marker:
+            x[:, :1] = x[:, :1] > 0
+        return Dataset(
+            *(treated, x, failure <= end, np.minimum(failure, end)),
+            w=x if columns else None,
+            names={"z": ["treated"], "x": columns, "w": columns},
+            labels=responds & (self._truth["n_groups"] == 2),
+            horizon=self.horizon,
+            randomised=True,
+            truth=self._truth,
+        )
+
+    @property
+    def _length(self) -> float:
+        return self.accrual + self.follow_up
+
+    @property
+    def _dropout_rate(self) -> float:
+        return abs(math.log1p(-self.dropout)) / self._length
+
+    @property
+    def _slope(self) -> float:
+        return self.prognosis / math.sqrt(self.covariates) if self.covariates else 0.0
+
+    @functools.cached_property
+    def _law(self) -> Any:
+        """Of the errors of log time, with a median of 0."""
+        law = _ERROR_LAWS[self.baseline]
+        return law(-law.median() / self.shape, 1 / self.shape)
+
+    def _scale(self, prognosis: NDArray) -> NDArray:
+        return self.median * np.exp(prognosis)
+
+    def _marker(self, place: NDArray) -> NDArray:
+        """Its standardised value at a quantile. A binary one is present in the ``share``."""
+        if not self.binary_marker:
+            return stats.norm.ppf(place)
+        return ((place > 1 - self.share) - self.share) / math.sqrt(self.share * (1 - self.share))
+
+    def _ratio(self, responds: Any) -> NDArray:
+        return np.where(responds | (self.effect not in IN_A_SHARE), self.time_ratio, self.other_ratio)
+
+    def _survival(self, time: NDArray, low: float = 0, high: float = 1) -> NDArray:
+        """Without the treatment, of those whose marker lies between two quantiles."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(16)
+        others = math.sqrt(max(self.covariates - 1, 0)) * nodes
+        scale = self._scale(self._slope * (self._marker(low + (high - low) * _GRID)[:, None] + others))
+        curves = self._law.sf(np.log(time[:, None, None] / scale))
+        return self.cure + (1 - self.cure) * curves.mean(1) @ weights / weights.sum()
+
+    def _usual_horizon(self) -> float:
+        time = self._length * np.geomspace(1e-4, 1, 200)[:-1]
+        followed = np.exp(-self._dropout_rate * time) * np.minimum(
+            (self._length - time) / max(self.accrual, 1e-300), 1
+        )
+        last = time[max((self._survival(time) * followed >= _AT_HORIZON).sum() - 1, 0)]
+        return min(float(f"{last:.2g}"), self._length)
+
+    def _gain(self, time: NDArray) -> NDArray:
+        """The treatment's effect on the survival of all the patients, at some times."""
+        knots, gain = (
+            np.array([self.change_point, self.change_point + 1e6 * self._length]),
+            np.zeros(len(time)),
+        )
+        for responds, low, high in ((False, 0, 1 - self.share), (True, 1 - self.share, 1)):
+            # The treated time is linear in the untreated one on each side of the change point.
+            later = knots * time_factor(self.effect, self._ratio(responds), self.change_point, knots)
+            earlier = np.interp(time, [0, *later], [0, *knots])
+            among = (low, high) if self.effect == "marked" else (0, 1)
+            gain += (high - low) * (self._survival(earlier, *among) - self._survival(time, *among))
+        return gain
+
+    @functools.cached_property
+    def _truth(self) -> dict[str, Any]:
+        assert self.horizon is not None
+        ratios = [1.0] if self.effect == "none" else dict.fromkeys(self._ratio(np.array([False, True])))
+        truth: dict[str, Any] = {"n_groups": len(ratios)}
+        if self.effect not in CHANGING:
+            truth["rho"] = [[math.log(ratio)] for ratio in ratios]
+        gain = self._gain(self.horizon * np.append((np.arange(100) + 0.5) / 100, 1))
+        return truth | {"survival": float(gain[-1]), "rmst": float(self.horizon * gain[:-1].mean())}

@@ -1,0 +1,123 @@
+"""A user's file, read and coded as ``risa fit`` does, once for all its replications."""
+
+import functools
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from risa_torch.causal.arms import Comparison
+from risa_torch.errors import InputError, RISAWarning, name_rows
+from risa_torch.formulas.coding import Coding
+from risa_torch.formulas.design import Design
+from risa_torch.formulas.study import as_clusters, as_weights
+from risa_torch.inputs.data import check_data
+from risa_torch.reading.names import find_column
+from risa_torch.reading.table import read_table
+from risa_torch.report.overall import treatment_columns
+
+_DROP_REMEDY = "Fill them in, or drop those rows with design.drop_missing=true."
+
+
+@dataclass(frozen=True)
+class UserFile:
+    """The fields are the options of ``risa fit`` that have the same names."""
+
+    path: str
+    time: str
+    varying: str
+    event: str | None = None
+    common: str | None = None
+    membership: str | None = None
+    event_value: Any = None
+    origin: str | None = None
+    date_format: str | None = None
+    entry: str | None = None
+    lower: str | None = None
+    weights: str | None = None
+    cluster: str | None = None
+    drop_missing: bool = False
+    randomised: bool = False
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.event is None and self.lower is None:
+            raise InputError("design.event is not set. Name the column that says whether the event happened.")
+        if isinstance(self.event_value, list):  # a tuple can be hashed
+            object.__setattr__(self, "event_value", tuple(self.event_value))
+        object.__setattr__(self, "_file", Path(self.path).expanduser().absolute())  # a job may change folder
+
+    def coded(self, marker: str | None) -> "Coded":
+        """The file as it is now. ``marker`` is one more term to evaluate."""
+        file: Path = vars(self)["_file"]
+        state = (file.stat().st_mtime_ns, file.stat().st_size) if file.exists() else None
+        options = UserFile(**{name: getattr(self, name) for name in UserFile.__annotations__})
+        return _read(options, file, state, marker)
+
+
+@dataclass(frozen=True)
+class Coded:
+    """The complete rows."""
+
+    arrays: dict[str, Any]  # under the names of the arguments of ``RISAModel.fit``
+    names: dict[str, list[str]]
+    treatment: str | None  # the column of z whose average effect a summary would give
+    horizon: float | None  # and the default horizon of that effect
+    marker: NDArray | None
+
+
+@functools.lru_cache(maxsize=2)
+def _read(options: UserFile, file: Path, state: object, marker: str | None) -> Coded:
+    """``state`` is only part of the cache's key."""
+    frame = read_table(file, sheet=options.sheet, encoding=options.encoding, decimal=options.decimal)
+    coding, term = _coding(options), Design("marker", marker or "")
+    remedy, also = None if options.drop_missing else _DROP_REMEDY, [options.weights, options.cluster]
+    complete = coding.complete_rows(frame, outcome=True, remedy=remedy, also=[*also, *term.columns])
+    if dropped := list(frame.index[~complete]):
+        warnings.warn(f"Dropped {len(dropped):,} with missing values: {name_rows(dropped)}.", RISAWarning, 2)
+    frame, values = frame[complete], options.event_value
+    coding.learn(frame, values if isinstance(values, tuple) else [] if values is None else [values])
+    covariates = coding.covariates(frame)
+    coding.learn_meaning(covariates)
+    arrays = covariates | vars(coding.outcome(frame))
+    if options.weights is not None:
+        arrays["case_weights"] = as_weights(find_column(frame, options.weights))
+    if options.cluster is not None:
+        arrays["cluster"] = as_clusters(find_column(frame, options.cluster))
+
+    names = {key: design.names for key, design in coding.designs.items()}
+    data = check_data(arrays["z"], None, arrays["event"], arrays["time"], names={"z": names["z"]})
+    treatment = next(iter(treatment_columns(coding)), None)
+    horizon = (
+        None if treatment is None else Comparison.of(data, names["z"].index(treatment)).default_horizon()
+    )
+    arrays = {name: np.array(values) for name, values in arrays.items() if values is not None}
+    arrays.setdefault("x", np.empty((len(frame), 0)))
+    return Coded(arrays, names, treatment, horizon, None if marker is None else _marker(term, frame))
+
+
+def _coding(options: UserFile) -> Coding:
+    formulas = {
+        role: Design(role, getattr(options, role) or "") for role in ("varying", "common", "membership")
+    }
+    columns = {
+        f"{name}_col": getattr(options, name) for name in ("origin", "entry", "lower", "weights", "cluster")
+    }
+    others: dict[str, Any] = formulas | columns | {"date_format": options.date_format}
+    return Coding(options.time, options.event, **others, randomised=options.randomised)
+
+
+def _marker(term: Design, frame: Any) -> NDArray:
+    term.learn(frame, allow_constant=False)
+    values = term.matrix(frame)
+    if values.shape[1] != 1 or values.min() == values.max():
+        raise InputError(
+            f"design.marker is {term.formula!r}, which is not one column that varies. Give a number, a "
+            "category of two levels, or a condition such as 'I(age < 50)'."
+        )
+    return values[:, 0]

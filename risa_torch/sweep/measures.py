@@ -1,0 +1,176 @@
+"""What a summary says of one cell: shares of findings, rejections and warnings, then bias and coverage.
+
+A share of the runs counts a failed replication as one in which the thing did not happen.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from risa_torch.inference.modifiers import LEVEL
+from risa_torch.model.summary import Z95
+from risa_torch.sweep.store import Row
+from risa_torch.sweep.summary import Outcome, Statistic, matching_groups, statistic
+
+FINDINGS = {
+    "effect_differs": ("effect differs", "The effect differs between groups, or gradually with a covariate."),
+    "graded": ("graded effect", "The effect changes gradually with a covariate."),
+    "changes_with_time": ("changes with time", "The effect changes with time."),
+    "cure": ("cured share", "A share of the subjects never has the event."),
+    "cure_depends_on_z": ("cure differs", "The cured share depends on a varying covariate."),
+    "undecided": ("undecided", "The data cannot choose between two explanations, and both are given."),
+}
+TESTS = {
+    "modifiers": ("modifier test", "that no candidate covariate modifies the effect"),
+    "homogeneity": ("homogeneity test", "that the effect is the same for all"),
+    "rmst": ("RMST test", "of no average effect on the restricted mean survival time"),
+    "survival": ("survival test", "of no average effect on survival at the horizon"),
+}
+_SCALES = {"rmst": "RMST", "survival": "survival"}
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str  # of its column in the CSV file
+    title: str
+    meaning: str
+    found: Statistic
+    out_of: int | None = None  # of a share, the runs that it is a share of
+
+    @property
+    def text(self) -> str:
+        return self.found.text(2 if self.out_of is not None or self.name == "mean_k" else 3)
+
+
+def sections(outcome: Outcome) -> dict[str, list[Measure]]:
+    """The measures that apply to this cell, under their headings."""
+    parts = {"Findings": _findings, "Tests": _tests, "Warnings": _warnings, "Estimates": _estimates}
+    return {
+        heading: [one for one in part(outcome) if not np.isnan(one.found.value)]
+        for heading, part in parts.items()
+    }
+
+
+def _share(name: str, title: str, meaning: str, flags: Iterable[Any]) -> Measure:
+    values = [bool(flag) for flag in flags]
+    return Measure(name, title, meaning, statistic("mean", values), len(values))
+
+
+def _of_runs(outcome: Outcome, name: str, title: str, meaning: str, holds: Callable[[Row], Any]) -> Measure:
+    return _share(name, title, meaning, (not row["error"] and holds(row) for row in outcome.rows))
+
+
+def _seen(outcome: Outcome, read: Callable[[Row], Iterable[str]], known: Iterable[str] = ()) -> list[str]:
+    """The names that occur in any run: first those that are ``known``, in their order."""
+    names = {name for row in outcome.fitted for name in read(row)}
+    return [name for name in known if name in names] + sorted(names - set(known))
+
+
+def _findings(outcome: Outcome) -> Iterator[Measure]:
+    yield _of_runs(
+        outcome, "groups", "groups", "More than one group is reported.", lambda r: r["n_groups"] > 1
+    )
+    if any("warnings" in row for row in outcome.fitted):
+        yield _of_runs(
+            outcome,
+            *(
+                "groups_without_warning",
+                "groups, no warning",
+                "Groups are reported, and the fit gives no warning.",
+            ),
+            lambda row: row["n_groups"] > 1 and not row.get("warnings"),
+        )
+    for name in _seen(outcome, lambda row: row.get("findings", ()), FINDINGS):
+        title, meaning = FINDINGS.get(name, (name, "A finding of the method's own."))
+        yield _share(name, title, meaning, (row.get("findings", {}).get(name) for row in outcome.rows))
+    yield Measure("mean_k", "mean K", "The mean number of groups.", statistic("mean", outcome.n_groups()))
+    yield Measure(
+        "right_k", "P(right K)", "The number of groups is the true one.", outcome.correct(), len(outcome.rows)
+    )
+
+
+def _tests(outcome: Outcome) -> Iterator[Measure]:
+    for name in _seen(outcome, lambda row: row.get("p_values", ()), TESTS):
+        title, null = TESTS.get(name, (f"{name} test", f"called {name}"))
+        p_values = (row.get("p_values", {}).get(name) for row in outcome.rows)
+        rejected = (p is not None and p <= LEVEL for p in p_values)
+        yield _share(f"rejects_{name}", title, f"The test {null} rejects at {LEVEL:.0%}.", rejected)
+    for name in _seen(outcome, lambda row: row.get("modifiers", ())):
+        named = (name in row.get("modifiers", ()) for row in outcome.rows)
+        yield _share(f"modifier_{name}", f"names {name}", f"The modifier test singles out {name}.", named)
+
+
+def _warnings(outcome: Outcome) -> Iterator[Measure]:
+    if any("warnings" in row for row in outcome.fitted):
+        yield _of_runs(
+            outcome, "warned", "warned", "The fit gives some warning.", lambda r: r.get("warnings")
+        )
+    sources: dict[str, tuple[str, str, Callable[[Row], list[str]]]] = {
+        "warning": ("{}", "The fit", lambda row: row.get("warnings", [])),
+        "average_warning": (
+            "{} (average)",
+            "The average effect",
+            lambda r: r.get("average", {}).get("warnings", []),
+        ),
+    }
+    for prefix, (title, source, read) in sources.items():
+        for code in _seen(outcome, read):
+            given = (code in read(row) for row in outcome.rows)
+            yield _share(f"{prefix}_{code}", title.format(code), f"{source} gives the warning {code}.", given)
+
+
+def _estimates(outcome: Outcome) -> Iterator[Measure]:
+    for scale, word in _SCALES.items():
+        found = [row["average"][scale] for row in outcome.fitted if scale in row.get("average", ())]
+        determined = [(one["estimate"], one["lower"], one["upper"]) for one in found if one["se"] is not None]
+        what = f"the average effect on {word} at the horizon"
+        yield from _accuracy(scale, word, what, determined, outcome.known.get(scale))
+    yield from _group_effects(outcome)
+    meaning = "The root mean squared error of the groups' effects, in the runs with the right K."
+    yield Measure("rho_rmse", "RMSE rho, right K", meaning, statistic("mean", outcome.rho_rmse()))
+    meaning = "The root mean squared error of the common effects."
+    yield Measure("beta_rmse", "RMSE beta", meaning, statistic("mean", outcome.beta_rmse()))
+
+
+def _group_effects(outcome: Outcome) -> Iterator[Measure]:
+    """In the runs with the right K. Where the effect changes with time, ρ describes only a part of it."""
+    truth, runs = outcome.truth, []
+    for row in outcome.fitted:
+        if row["n_groups"] == len(truth) and not row.get("findings", {}).get("changes_with_time"):
+            order = matching_groups(rho := np.array(row["rho"]), truth)
+            runs.append(
+                (rho[order], np.array(row["rho_se"], dtype=float)[order] if "rho_se" in row else None)
+            )
+    for (k, j), true in np.ndenumerate(truth):
+        found = [
+            (rho[k, j],)
+            if se is None
+            else (rho[k, j], rho[k, j] - Z95 * se[k, j], rho[k, j] + Z95 * se[k, j])
+            for rho, se in runs
+            if se is None or np.isfinite(se[k, j])
+        ]
+        place = [k + 1, j + 1] if truth.shape[1] > 1 else [k + 1]
+        name, title = "_".join(map(str, ["rho", *place])), f"rho {'.'.join(map(str, place))}"
+        column = f", column {j + 1}" if truth.shape[1] > 1 else ""
+        what = f"the log time ratio of true group {k + 1}{column}, in the runs with the right K"
+        yield from _accuracy(name, title, what, found, true)
+
+
+def _accuracy(
+    name: str, title: str, what: str, found: Sequence[tuple[float, ...]], truth: float | None
+) -> Iterator[Measure]:
+    """From each run's estimate, which is followed by its 95% limits if the method gives them."""
+    estimates = np.array([one[0] for one in found])
+    yield Measure(
+        f"{name}_mean", f"{title}: mean", f"The mean estimate of {what}.", statistic("mean", estimates)
+    )
+    yield Measure(
+        f"{name}_sd", f"{title}: SD", "Its standard deviation over the runs.", statistic("sd", estimates)
+    )
+    if truth is not None:
+        bias = statistic("mean", estimates - truth)
+        yield Measure(f"{name}_bias", f"{title}: bias", "Its mean less the truth.", bias)
+        covers = (one[1] <= truth <= one[2] for one in found if len(one) == 3)
+        yield _share(f"{name}_coverage", f"{title}: coverage", "Its 95% interval holds the truth.", covers)

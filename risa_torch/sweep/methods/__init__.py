@@ -1,0 +1,13 @@
+"""The estimators of a sweep.
+
+A method is a dataclass of settings. Called on a ``Batch``, it returns one ``Estimate`` a replication. If its
+``is_batched`` is False, each batch has one replication. Its ``check(dataset)``, if it has one, can refuse a
+design before any work.
+"""
+
+from risa_torch.sweep.batch import Batch, Estimate
+from risa_torch.sweep.methods.fusion import BJADMM, PublishedRISA
+from risa_torch.sweep.methods.model import Default
+from risa_torch.sweep.methods.oracles import BJOracle, RISAOracle
+
+__all__ = ["BJADMM", "BJOracle", "Batch", "Default", "Estimate", "PublishedRISA", "RISAOracle"]

@@ -1,0 +1,23 @@
+"""What the paper's estimators share."""
+
+from torch import Tensor
+
+from risa_torch.errors import InputError
+from risa_torch.sweep.batch import Batch, Dataset
+
+_UNSUPPORTED = {"entry": "delayed entry", "lower": "intervals", "case_weights": "weights"}
+
+
+class PaperMethod:
+    """It reads z, x, the events and the times, and nothing else."""
+
+    @staticmethod
+    def check(dataset: Dataset) -> None:
+        for name, words in _UNSUPPORTED.items():
+            if getattr(dataset, name) is not None:
+                raise InputError(f"The paper's estimators cannot allow for {words}. Use method=default.")
+
+
+def slopes(beta: Tensor, batch: Batch) -> Tensor:
+    """Without any intercept."""
+    return beta[len(beta) - batch.x.shape[2] :]

@@ -1,0 +1,158 @@
+"""``RISAModel`` as a method: one fit a replication, with its findings, warnings and tests."""
+
+import inspect
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, make_dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+
+from risa_torch import RISAModel
+from risa_torch.errors import InputError, RISAWarning
+from risa_torch.inference.modifiers import LEVEL
+from risa_torch.inputs.checks import one_of, whole_number
+from risa_torch.sweep.batch import Batch, Dataset, Estimate
+from risa_torch.sweep.methods.common import PaperMethod
+from risa_torch.sweep.own_code import imported
+
+_PARAMETERS = inspect.signature(RISAModel).parameters
+_TYPES_IN_YAML = (str, int, float, bool, int | None, str | None)
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_ALWAYS = ("tau", "n_groups")  # stored even at their defaults
+_OWN_CODE = ("network", "loss")  # these may name the user's function, as module.function
+
+# A field for each argument of RISAModel, taken from its signature so that the two cannot drift apart.
+_Arguments: Any = make_dataclass(
+    "_Arguments",
+    [
+        (name, one.annotation if one.annotation in _TYPES_IN_YAML else Any, field(default=one.default))
+        for name, one in _PARAMETERS.items()
+    ],
+    frozen=True,
+)
+
+
+@dataclass(frozen=True)
+class Default(_Arguments):
+    """``RISAModel`` with any of its arguments.
+
+    Attributes:
+        n_bootstrap: the draws of ``test_homogeneity``; 0 leaves that test out.
+        options: arguments as a dict, which go before the fields of the same names.
+    """
+
+    n_bootstrap: int = 0
+    options: dict[str, Any] = field(default_factory=dict)
+    is_batched: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        for name, value in self.options.items():
+            object.__setattr__(self, one_of("A key of method.options", name, _PARAMETERS), value)
+        whole_number("method.n_bootstrap", self.n_bootstrap, 0)
+        self._model(0)
+
+    @property
+    def stored_settings(self) -> dict[str, Any]:
+        """Leave out most defaults, so that the results' folder keeps its name when RISAModel gains one."""
+        changed = {
+            item.name: value for item in fields(self) if (value := getattr(self, item.name)) != item.default
+        }
+        options = {name: changed.pop(name) for name in _PARAMETERS if name in changed and name not in _ALWAYS}
+        return changed | {name: getattr(self, name) for name in _ALWAYS} | {"options": options | self.options}
+
+    @property
+    def own_code(self) -> dict[str, Any]:
+        """The user's functions, by the argument that names them."""
+        named = {name: path for name in _OWN_CODE if isinstance(path := getattr(self, name), str)}
+        return {name: imported(f"method.{name}", path) for name, path in named.items() if "." in path}
+
+    def _model(self, seed: int) -> RISAModel:
+        arguments = {name: getattr(self, name) for name in _PARAMETERS} | self.own_code
+        if self.dtype is not None:
+            arguments["dtype"] = _DTYPES[one_of("dtype", str(self.dtype).removeprefix("torch."), _DTYPES)]
+        return RISAModel(**arguments | {"seed": self.seed + seed})
+
+    def check(self, dataset: Dataset) -> None:
+        if self.selection == "mbic":
+            PaperMethod.check(dataset)
+
+    def __call__(self, batch: Batch) -> list[Estimate]:
+        seeds = [dataset.seed for dataset in batch.datasets] or [0] * len(batch.z)
+        return [fit_one(self._model(seed), batch, k, self.n_bootstrap) for k, seed in enumerate(seeds)]
+
+
+def fit_one(model: RISAModel, batch: Batch, k: int, n_bootstrap: int = 0) -> Estimate:
+    """Fit the batch's k-th replication."""
+    inputs = batch.z[k], batch.x[k], batch.event[k], batch.time[k]
+    dataset = batch.datasets[k] if batch.datasets else Dataset(*inputs)
+    options: dict[str, Any] = {"names": dict(dataset.names or {})}
+    if model.selection == "likelihood":
+        options |= {name: getattr(dataset, name) for name in ("entry", "lower", "case_weights", "cluster")}
+        options["w"] = None if dataset.w is None else dataset.w.to(batch.z.device)
+    else:  # The modified BIC can use neither w nor clusters.
+        options["names"].pop("w", None)
+    with warnings.catch_warnings(action="ignore", category=RISAWarning):
+        model.fit(*inputs, **options)
+        estimate = Estimate(
+            model.rho_,
+            model.beta_,
+            bool(model.converged_),
+            rho_se=model.rho_se_,
+            findings=_findings(model),
+            warnings=sorted(model.diagnostics_.warnings),
+        )
+        estimate = _with_tests(estimate, model, dataset, n_bootstrap)
+    if model.selection == "mbic":
+        path = {name: getattr(model.path_, name) for name in ("n_groups", "loss", "mbic")}
+        estimate = replace(estimate, path={"lambda": model.path_.lambdas} | path)
+    if batch.real:
+        residuals = model.residuals_.gather(1, model.labels_[:, None])[:, 0]
+        estimate = replace(estimate, beta_se=model.beta_se_, residuals=residuals)
+    return estimate
+
+
+def _findings(model: RISAModel) -> dict[str, bool] | None:
+    """Those besides the number of groups, which is all that the modified BIC finds."""
+    if model.selection == "mbic":
+        return None
+    fit, z = model._fit, model._fitted_data("the findings").z
+    is_effect = z.amin(0) < z.amax(0)  # the other columns are subgroup intercepts
+    effects = [name for name, flag in zip(fit.names["z"], is_effect.tolist(), strict=True) if flag]
+    graded, in_summary = bool(fit.graded_by), model.summary.index
+    return {
+        "effect_differs": graded or (model.n_groups_ > 1 and bool((model.varies_ & is_effect).any())),
+        "graded": graded,
+        "changes_with_time": model.changes_with_time_,
+        "cure": bool(model.cured_ > 0),
+        "cure_depends_on_z": any(("cure", name) in in_summary for name in effects),
+        "undecided": fit.alternative is not None,
+    }
+
+
+def _with_tests(estimate: Estimate, model: RISAModel, dataset: Dataset, n_bootstrap: int) -> Estimate:
+    """Run the tests that apply. One that these data cannot support is left out, and the fit is kept."""
+    p_values: dict[str, float] = {}
+    if model._fit.names["w"]:
+        with suppress(InputError):
+            test = model.test_modifiers()
+            p_values["modifiers"] = test.p_value
+            estimate = replace(
+                estimate, modifiers=[row.covariate for row in test.modifiers if row.p <= LEVEL]
+            )
+    if n_bootstrap:
+        with suppress(InputError):
+            p_values["homogeneity"] = model.test_homogeneity(n_bootstrap).p_value
+    if dataset.horizon is not None:
+        with suppress(InputError):
+            found = model.average_effect(
+                dataset.horizon, effect_of=dataset.effect_of, randomised=dataset.randomised
+            )
+            average: dict[str, Any] = {"horizon": found.horizon, "warnings": sorted(found.warnings)}
+            for row in found.effects:
+                average[row.scale] = {
+                    name: getattr(row, name) for name in ("estimate", "se", "lower", "upper")
+                }
+                p_values[row.scale] = row.p
+            estimate = replace(estimate, average=average)
+    return replace(estimate, p_values=p_values or None)

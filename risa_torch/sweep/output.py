@@ -1,0 +1,107 @@
+"""The end of a sweep: a CSV file, a short table on the terminal, and the warnings about its rows."""
+
+import csv
+import io
+import json
+import math
+import warnings
+from collections import Counter
+from typing import Any
+
+from risa_torch.errors import InputError, RISAWarning
+from risa_torch.files import write_atomically
+from risa_torch.report.markdown import markdown
+from risa_torch.sweep import store
+from risa_torch.sweep.overview import Line, Overview
+from risa_torch.sweep.page import render_page
+from risa_torch.sweep.plan import Job, Plan
+
+
+def write_summaries(plan: Plan) -> None:
+    """One for each folder of results."""
+    for results in dict.fromkeys(job.results for job in plan.jobs):
+        jobs = [job for job in plan.jobs if job.results == results]
+        if not any(job.cells for job in jobs):
+            raise InputError("The study has no design or no method. List them, or set design= and method=.")
+        overview = Overview.of(jobs)
+        write_atomically(results / "summary.csv", as_csv(overview).encode())
+        print(as_text(overview))
+        write_atomically(results / "summary.html", render_page(overview).encode())
+        print(f"Wrote summary.csv and summary.html to {results}")
+        _check_rows(overview, jobs)
+
+
+def as_csv(overview: Overview) -> str:
+    """A row for each cell: its labels, all its settings, and each measure with its Monte Carlo error."""
+    described = [line.settings | line.origin for line in overview.lines]
+    names = [
+        *overview.label_names,
+        *(name for one in described for name in one),
+        "runs",
+        "failed",
+        "unconverged",
+    ]
+    names += [one.name + suffix for one in overview.measures for suffix in ("", "_mcse")]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(names)), lineterminator="\n")
+    writer.writeheader()
+    for line, settings in zip(overview.lines, described, strict=True):
+        fitted, runs = line.outcome.fitted, len(line.outcome.rows)
+        counts = {
+            "runs": runs,
+            "failed": runs - len(fitted),
+            "unconverged": sum(not r["converged"] for r in fitted),
+        }
+        row = line.labels | {name: _as_cell(value) for name, value in settings.items()} | counts
+        for name, one in line.measures.items():
+            figures = {name: one.found.value, f"{name}_mcse": one.found.error}
+            row |= {key: "" if math.isnan(value) else f"{value:z.6g}" for key, value in figures.items()}
+        writer.writerow(row)
+    return text.getvalue()
+
+
+def _as_cell(value: Any) -> Any:
+    return json.dumps(value) if isinstance(value, list | tuple | dict) else value
+
+
+def as_text(overview: Overview) -> str:
+    """The leading measures, and how often each warning was given."""
+
+    def row(line: Line) -> dict[str, str]:
+        labels = {name: line.labels.get(name, "") for name in overview.label_names}
+        found = {
+            m.title: line.measures[m.name].text if m.name in line.measures else "–" for m in overview.leading
+        }
+        return labels | {"runs": line.outcome.runs} | found
+
+    rows = [row for line in overview.lines for row in line.outcome.rows]
+    given = Counter(code for row in rows for code in row.get("warnings", ()))
+    counted = ", ".join(f"{code} in {count}" for code, count in given.most_common())
+    said = [f"Warnings in all {len(rows)} runs: {counted}."] if given else []
+    return "\n".join([markdown(map(row, overview.lines), aligned=True), "", overview.note, *said])
+
+
+def _check_rows(overview: Overview, jobs: list[Job]) -> None:
+    """Say what failed, what was stored but not used, and what another machine or release made."""
+    outcomes = [line.outcome for line in overview.lines]
+    asked = [job for job in jobs for _ in job.cells]
+    rows = [(row, job) for outcome, job in zip(outcomes, asked, strict=True) for row in outcome.rows]
+    errors = [row["error"] for row, _ in rows if row["error"]]
+    if errors and len(errors) == len(rows):
+        raise InputError(f"Every replication failed. The first: {errors[0]}")
+    notes = {
+        f"of {len(rows)} replications failed. The first: {errors and errors[0]}": len(errors),
+        "replications are missing, because the data or the code changed during the sweep. Run it again.": sum(
+            job.replications for job in asked
+        )
+        - len(rows),
+        "stored rows were made by another estimator or from other data. They are kept, but are not in this "
+        "summary.": sum(outcome.set_aside for outcome in outcomes),
+        "rows were made with other versions or on another device, by the same estimator from the same data. "
+        f"To redo them, delete their method's folder in {jobs[0].results}.": sum(
+            row["environment"] != store.environment(job.device) for row, job in rows
+        ),
+    }
+    for note, count in notes.items():
+        if count:
+            warnings.warn(f"{count} {note}", RISAWarning, stacklevel=2)

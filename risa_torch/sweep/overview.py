@@ -1,0 +1,130 @@
+"""The cells of one sweep side by side: what tells them apart, and their measures."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from risa_torch.sweep.cells import PARTS
+from risa_torch.sweep.designs.table import Table
+from risa_torch.sweep.designs.trial import Trial
+from risa_torch.sweep.measures import Measure, sections
+from risa_torch.sweep.plan import Job
+from risa_torch.sweep.summary import Outcome, Statistic
+
+_SHARES_OF_NAMES = ("modifier_", "warning_", "average_warning_")  # a cell has those that occurred in it
+_OF_A_STUDY = ("groups", "effect_differs", "changes_with_time")
+_OF_A_SIMULATION = ("mean_k", "right_k", "rho_rmse", "beta_rmse")
+
+
+@dataclass(frozen=True)
+class Line:
+    """One cell."""
+
+    labels: dict[str, str]  # the cell's own, with the values that were swept
+    outcome: Outcome
+    measures: dict[str, Measure]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting under its key, defaults included."""
+        cell = self.outcome.cell
+        own = {
+            f"{part}.{name}": value for part in PARTS for name, value in asdict(getattr(cell, part)).items()
+        }
+        own.pop("method.options", None)  # its values are among the others
+        return own | {"seed": cell.seed}
+
+    @property
+    def origin(self) -> dict[str, Any]:
+        """The estimator that made the rows, and the horizon of any average effect."""
+        rows = self.outcome.rows
+        horizons = [row["average"]["horizon"] for row in rows if "horizon" in row.get("average", ())]
+        return {"estimator": rows[0]["estimator"] if rows else ""} | (
+            {"horizon": horizons[0]} if horizons else {}
+        )
+
+
+@dataclass(frozen=True)
+class Overview:
+    lines: list[Line]
+    headings: dict[str, list[Measure]]  # under each, the measures that any cell has, as its first has them
+    fixed: dict[str, str]  # the settings of the design and the method that were typed, but not swept
+
+    @classmethod
+    def of(cls, jobs: list[Job]) -> "Overview":
+        typed = dict.fromkeys(key for job in jobs for key in job.overrides if key not in PARTS)
+        swept = [key for key in typed if len({job.overrides.get(key) for job in jobs}) > 1]
+        lines: list[Line] = []
+        headings: dict[str, dict[str, Measure]] = {}
+        for job in jobs:
+            for cell in job.cells:
+                outcome = Outcome.read(cell, job.results, job.replications)
+                labels = {key: value for key, value in cell.labels.items() if key != "method"}
+                labels |= {key: job.overrides[key].strip("'\"") for key in swept if key not in labels}
+                found = sections(outcome)
+                for heading, measures in found.items():
+                    headings[heading] = _merged(headings.get(heading, {}), measures)
+                by_name = {one.name: one for measures in found.values() for one in measures}
+                lines.append(Line(labels | {"method": cell.labels["method"]}, outcome, by_name))
+        listed = {heading: list(measures.values()) for heading, measures in headings.items() if measures}
+        fixed = {key: jobs[0].overrides[key] for key in typed if key not in swept and key.startswith(PARTS)}
+        return cls([_with_zeros(line, listed) for line in lines], listed, fixed)
+
+    @cached_property
+    def label_names(self) -> list[str]:
+        names = dict.fromkeys(name for line in self.lines for name in line.labels if name != "method")
+        return [*names, "method"]
+
+    @cached_property
+    def varying(self) -> list[str]:
+        """The labels that differ between the cells."""
+        return [name for name in self.label_names if len({line.labels.get(name) for line in self.lines}) > 1]
+
+    @property
+    def measures(self) -> list[Measure]:
+        return [one for measures in self.headings.values() for one in measures]
+
+    @property
+    def leading(self) -> list[Measure]:
+        """The few that answer the usual question of these designs."""
+        is_study = [isinstance(line.outcome.cell.design, Trial | Table) for line in self.lines]
+        names = {"warned", *_OF_A_STUDY * any(is_study), *_OF_A_SIMULATION * (not all(is_study))}
+        tests = {one.name for one in self.measures if one.name.startswith("rejects_")} - {"rejects_survival"}
+        return [one for one in self.measures if one.name in names | tests]
+
+    @property
+    def note(self) -> str:
+        """On the Monte Carlo error, which is misleadingly 0 for a share of 0 or 1."""
+        runs = max(min(len(line.outcome.rows) for line in self.lines), 1)
+        return (
+            f"± is the Monte Carlo standard error. What happened in none of {runs} runs may still have a "
+            f"chance of up to {math.ceil(100 * (1 - 0.05 ** (1 / runs)))}%."
+        )
+
+
+def _merged(earlier: dict[str, Measure], measures: list[Measure]) -> dict[str, Measure]:
+    """Add the new measures, each before the one that follows it in its own cell."""
+    names = list(earlier)
+    place = len(names)
+    for one in reversed(measures):
+        if one.name in names:
+            place = names.index(one.name)
+        else:
+            names.insert(place, one.name)
+    known = {one.name: one for one in measures} | earlier
+    return {name: known[name] for name in names}
+
+
+def _with_zeros(line: Line, headings: dict[str, list[Measure]]) -> Line:
+    """A warning or a modifier that only other cells had has a share of 0 here, if it was looked for."""
+    looked_for = zip(_SHARES_OF_NAMES, ("rejects_modifiers", "warned", "rejects_rmst"), strict=True)
+    prefixes = tuple(prefix for prefix, sign in looked_for if sign in line.measures)
+    runs = len(line.outcome.rows)
+    zeros = {
+        one.name: replace(one, found=Statistic(0.0, 0.0 if runs > 1 else math.nan), out_of=runs)
+        for measures in headings.values()
+        for one in measures
+        if one.name.startswith(prefixes)
+    }
+    return replace(line, measures=zeros | line.measures)
