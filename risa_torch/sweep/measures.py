@@ -166,11 +166,10 @@ def _accuracy(
     yield Measure(
         f"{name}_mean", f"{title}: mean", f"The mean estimate of {what}.", statistic("mean", estimates)
     )
-    yield Measure(
-        f"{name}_sd", f"{title}: SD", "Its standard deviation over the runs.", statistic("sd", estimates)
-    )
+    meaning = f"The standard deviation of the estimates of {what}."
+    yield Measure(f"{name}_sd", f"{title}: SD", meaning, statistic("sd", estimates))
     if truth is not None:
         bias = statistic("mean", estimates - truth)
-        yield Measure(f"{name}_bias", f"{title}: bias", "Its mean less the truth.", bias)
+        yield Measure(f"{name}_bias", f"{title}: bias", f"The bias of {what}.", bias)
         covers = (one[1] <= truth <= one[2] for one in found if len(one) == 3)
-        yield _share(f"{name}_coverage", f"{title}: coverage", "Its 95% interval holds the truth.", covers)
+        yield _share(f"{name}_coverage", f"{title}: coverage", f"The 95% interval covers {what}.", covers)
