@@ -4,9 +4,10 @@ import math
 import re
 from dataclasses import dataclass, replace
 
+from risa_torch.errors import InputError
 from risa_torch.formulas.coding import Coding
 from risa_torch.model.average import ALL, AverageEffect
-from risa_torch.reading.names import fold
+from risa_torch.reading.names import find_name, fold
 from risa_torch.report.modifiers import sides
 from risa_torch.report.rows import Row, alike, as_row, scale_title
 from risa_torch.report.shown import amount, effect_columns, level_of, listed, p_is, reference_of
@@ -34,6 +35,16 @@ def treatment_columns(coding: Coding) -> list[str]:
     ]
     names = [name for name in names if listed([name]) == listed(names[:1])]
     return [] if len(names) > _MOST_ARMS or any(in_other_formula(name, coding) for name in names) else names
+
+
+def effect_named(coding: Coding, asked: str | None, purpose: str) -> str:
+    """One of the coded varying columns, by its own name or its factor's; by default the first."""
+    if not (names := effect_columns(coding)):
+        raise InputError(f"The varying formula has no effect {purpose}. Put the treatment in it.")
+    factors = [(level_of(name) or [name])[0] for name in names]
+    choices = list(dict.fromkeys([*names, *factors]))
+    found = choices[0 if asked is None else find_name(asked, choices, "varying covariate")]
+    return names[(names if found in names else factors).index(found)]
 
 
 def compared(name: str, coding: Coding) -> tuple[str, str]:

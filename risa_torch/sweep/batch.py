@@ -12,7 +12,7 @@ from risa_torch.errors import InputError
 from risa_torch.inputs.data import as_tensor
 
 ARRAYS = ("z", "x", "event", "time", "w", "entry", "lower", "case_weights", "cluster", "labels")
-_TRUTHS = ("n_groups", "rho", "beta", "survival", "rmst")
+_TRUTHS = {"n_groups": 0, "rho": 2, "beta": 1, "survival": 0, "rmst": 0}  # and the dimensions of each
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,12 @@ class Dataset:
     def __post_init__(self) -> None:
         if unknown := sorted(set(self.truth) - set(_TRUTHS)):
             raise InputError(f"truth has the keys {unknown}: choose among {', '.join(_TRUTHS)}.")
+        for name, value in self.truth.items():
+            if as_tensor(f"truth[{name!r}]", value).ndim != _TRUTHS[name]:
+                form = ("one number", "a list of numbers", "a list for each group, as in [[0.5]]")[
+                    _TRUTHS[name]
+                ]
+                raise InputError(f"truth[{name!r}] is {value!r}: pass {form}.")
         given = {name: value for name in ARRAYS if (value := getattr(self, name)) is not None}
         arrays = {name: as_tensor(name, value) for name, value in given.items()}
         n = len(arrays["time"])
@@ -110,4 +116,7 @@ class Estimate:
     warnings: list[str] | None = None  # the codes of the fit's warnings
     p_values: dict[str, float] | None = None  # by the name of the test
     modifiers: list[str] | None = None  # the columns of w that the test of modifiers names
-    average: dict[str, Any] | None = None  # horizon, warnings, and by scale its estimate, lower and upper
+    average: dict[str, Any] | None = (
+        None  # effect_of, horizon, warnings, and each scale's estimate and limits
+    )
+    untested: list[str] | None = None  # why these data could not support some test

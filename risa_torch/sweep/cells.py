@@ -14,7 +14,9 @@ from risa_torch.datasets import Design
 from risa_torch.errors import InputError
 from risa_torch.sweep.batch import Dataset
 from risa_torch.sweep.config import KINDS
-from risa_torch.sweep.methods import Default, PublishedRISA
+from risa_torch.sweep.designs.table import Table
+from risa_torch.sweep.designs.trial import Trial
+from risa_torch.sweep.methods import Default, PublishedRISA, RISAOracle
 from risa_torch.sweep.own_code import imported
 
 PARTS = ("design", "method")
@@ -185,7 +187,14 @@ def _open_axes(axes: list[list[Level]], design: Any, method: Any) -> list[list[L
 def _cell(names: list[str], design: Any, method: Any, levels: tuple[Level, ...], seed: int) -> Cell:
     labels = {"design": names[0], **{axis: label for axis, label, _ in levels}, "method": names[1]}
     changes = {key: value for _, _, level in levels for key, value in level.items()}
-    return Cell(labels, _build("design", design, changes), _build("method", method, changes), seed)
+    built = _build("design", design, changes)
+    # The paper's model has no intercept, which suits only its own designs. Elsewhere time has a unit.
+    lacks_intercept = issubclass(
+        _kind(method), PublishedRISA | RISAOracle
+    ) and "fit_intercept" not in _set_fields(method)
+    if lacks_intercept and isinstance(built, Trial | Table):
+        changes = {"method.fit_intercept": True} | changes
+    return Cell(labels, built, _build("method", method, changes), seed)
 
 
 def _build(part: str, node: Any, changes: dict[str, Any]) -> Any:
@@ -193,6 +202,10 @@ def _build(part: str, node: Any, changes: dict[str, Any]) -> Any:
     own = {key.partition(".")[2]: value for key, value in changes.items() if key.startswith(f"{part}.")}
     with open_dict(node):  # A user's file need not list every field of its class.
         given = _set_fields(OmegaConf.merge(node, own))
+    if issubclass(kind, Default):  # A plain key overrides the same argument in a file's options.
+        given["options"] = {
+            name: value for name, value in given.get("options", {}).items() if name not in given
+        }
     needed = [
         item.name for item in fields(kind) if item.init and item.default is item.default_factory is MISSING
     ]

@@ -4,13 +4,14 @@
 """
 
 import argparse
+import difflib
 import importlib.util
 import itertools
 import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from unittest import mock
 
@@ -22,7 +23,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import ConfigAttributeError, OmegaConfBaseException
 
 from risa_torch.errors import InputError
 from risa_torch.sweep.config import CONF, register
@@ -59,7 +60,7 @@ def run(arguments: Sequence[str]) -> None:
             with showing_progress(plan.jobs[0].results, total) as board:
                 task = _Task(shares, board, pooled=plan.launcher == "JoblibLauncher")
                 mode = [f"hydra.mode={'MULTIRUN' if plan.is_multirun else 'RUN'}"]
-                (app.multirun if plan.is_multirun else app.run)(name, task, [*given.overrides, *mode])
+                (app.multirun if plan.is_multirun else app.run)(name, task, [*plan.overrides, *mode])
         write_summaries(plan)
 
 
@@ -143,5 +144,10 @@ def _plain_errors() -> Iterator[None]:
             "letters outside ASCII twice, as in \"design.common='age + log(size)'\"."
         ) from None
     except (HydraException, OmegaConfBaseException) as error:
+        if isinstance(cause := error.__cause__, ConfigAttributeError) and is_dataclass(cause.object_type):
+            known = [item.name for item in fields(cause.object_type) if item.name != "_target_"]
+            near = difflib.get_close_matches(str(cause.key), known, 1)
+            remedy = f"Did you mean {near[0]}?" if near else f"Choose among {', '.join(known)}."
+            raise InputError(f"{cause.full_key} is not a setting here. {remedy}") from None
         causes = [str(error).partition("Config search path:")[0], str(error.__cause__ or "")]
         raise InputError(" ".join(causes)) from None

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import textwrap
 import warnings
 from collections import Counter
 from typing import Any
@@ -15,6 +16,8 @@ from risa_torch.sweep import store
 from risa_torch.sweep.overview import Line, Overview
 from risa_torch.sweep.page import render_page
 from risa_torch.sweep.plan import Job, Plan
+
+_COUNTS = ("runs", "failed", "unconverged")
 
 
 def write_summaries(plan: Plan) -> None:
@@ -34,24 +37,15 @@ def write_summaries(plan: Plan) -> None:
 def as_csv(overview: Overview) -> str:
     """A row for each cell: its labels, all its settings, and each measure with its Monte Carlo error."""
     described = [line.settings | line.origin for line in overview.lines]
-    names = [
-        *overview.label_names,
-        *(name for one in described for name in one),
-        "runs",
-        "failed",
-        "unconverged",
-    ]
+    names = [*overview.label_names, *(name for one in described for name in one), *_COUNTS]
     names += [one.name + suffix for one in overview.measures for suffix in ("", "_mcse")]
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(names)), lineterminator="\n")
     writer.writeheader()
     for line, settings in zip(overview.lines, described, strict=True):
         fitted, runs = line.outcome.fitted, len(line.outcome.rows)
-        counts = {
-            "runs": runs,
-            "failed": runs - len(fitted),
-            "unconverged": sum(not r["converged"] for r in fitted),
-        }
+        found = runs, runs - len(fitted), sum(not row["converged"] for row in fitted)
+        counts = dict(zip(_COUNTS, found, strict=True))
         row = line.labels | {name: _as_cell(value) for name, value in settings.items()} | counts
         for name, one in line.measures.items():
             figures = {name: one.found.value, f"{name}_mcse": one.found.error}
@@ -75,33 +69,42 @@ def as_text(overview: Overview) -> str:
         return labels | {"runs": line.outcome.runs} | found
 
     rows = [row for line in overview.lines for row in line.outcome.rows]
-    given = Counter(code for row in rows for code in row.get("warnings", ()))
-    counted = ", ".join(f"{code} in {count}" for code, count in given.most_common())
-    said = [f"Warnings in all {len(rows)} runs: {counted}."] if given else []
-    return "\n".join([markdown(map(row, overview.lines), aligned=True), "", overview.note, *said])
+    said = overview.notes
+    for source, parts in {"fit": rows, "average effect": [row.get("average", {}) for row in rows]}.items():
+        if given := Counter(code for part in parts for code in part.get("warnings", ())):
+            counted = ", ".join(f"{code} in {count}" for code, count in given.most_common())
+            said.append(f"The {source} gave warnings: {counted} of all {len(rows)} runs.")
+    table = markdown(map(row, overview.lines), aligned=True)
+    return "\n".join([table, "", *(textwrap.fill(sentence, 100) for sentence in said)])
 
 
 def _check_rows(overview: Overview, jobs: list[Job]) -> None:
     """Say what failed, what was stored but not used, and what another machine or release made."""
+
+    def warn(count: int, note: str) -> None:
+        if count:
+            warnings.warn(f"{count} {note}", RISAWarning, stacklevel=3)
+
     outcomes = [line.outcome for line in overview.lines]
     asked = [job for job in jobs for _ in job.cells]
     rows = [(row, job) for outcome, job in zip(outcomes, asked, strict=True) for row in outcome.rows]
-    errors = [row["error"] for row, _ in rows if row["error"]]
-    if errors and len(errors) == len(rows):
-        raise InputError(f"Every replication failed. The first: {errors[0]}")
-    notes = {
-        f"of {len(rows)} replications failed. The first: {errors and errors[0]}": len(errors),
-        "replications are missing, because the data or the code changed during the sweep. Run it again.": sum(
-            job.replications for job in asked
-        )
-        - len(rows),
+    if errors := [row["error"] for row, _ in rows if row["error"]]:
+        if len(errors) == len(rows):
+            raise InputError(f"Every replication failed. The first: {errors[0]}")
+        warn(len(errors), f"of {len(rows)} replications failed. The first: {errors[0]}")
+    if causes := [row["untested"][0] for row, _ in rows if "untested" in row]:
+        warn(len(causes), f"runs lack a test, and count as not rejecting in it. The first: {causes[0]}")
+    warn(
+        sum(job.replications for job in asked) - len(rows),
+        "replications are missing, because the data or the code changed during the sweep. Run it again.",
+    )
+    warn(
+        sum(outcome.set_aside for outcome in outcomes),
         "stored rows were made by another estimator or from other data. They are kept, but are not in this "
-        "summary.": sum(outcome.set_aside for outcome in outcomes),
+        "summary.",
+    )
+    warn(
+        sum(row["environment"] != store.environment(job.device) for row, job in rows),
         "rows were made with other versions or on another device, by the same estimator from the same data. "
-        f"To redo them, delete their method's folder in {jobs[0].results}.": sum(
-            row["environment"] != store.environment(job.device) for row, job in rows
-        ),
-    }
-    for note, count in notes.items():
-        if count:
-            warnings.warn(f"{count} {note}", RISAWarning, stacklevel=2)
+        f"To redo them, delete their method's folder in {jobs[0].results}.",
+    )

@@ -6,14 +6,15 @@ from functools import cached_property
 from typing import Any
 
 from risa_torch.sweep.cells import PARTS
-from risa_torch.sweep.designs.table import Table
+from risa_torch.sweep.designs.table import REPLICATES, Table
 from risa_torch.sweep.designs.trial import Trial
 from risa_torch.sweep.measures import Measure, sections
 from risa_torch.sweep.plan import Job
 from risa_torch.sweep.summary import Outcome, Statistic
 
 _SHARES_OF_NAMES = ("modifier_", "warning_", "average_warning_")  # a cell has those that occurred in it
-_OF_A_STUDY = ("groups", "effect_differs", "changes_with_time")
+_FINDINGS = ("groups", "effect_differs", "changes_with_time")
+_LEADING: dict[type, tuple[str, ...]] = {Trial: _FINDINGS, Table: (*_FINDINGS, "rmst_mean")}
 _OF_A_SIMULATION = ("mean_k", "right_k", "rho_rmse", "beta_rmse")
 
 
@@ -37,12 +38,11 @@ class Line:
 
     @property
     def origin(self) -> dict[str, Any]:
-        """The estimator that made the rows, and the horizon of any average effect."""
+        """The estimator that made the rows, and the covariate and the horizon of any average effect."""
         rows = self.outcome.rows
-        horizons = [row["average"]["horizon"] for row in rows if "horizon" in row.get("average", ())]
-        return {"estimator": rows[0]["estimator"] if rows else ""} | (
-            {"horizon": horizons[0]} if horizons else {}
-        )
+        average: dict[str, Any] = next((row["average"] for row in rows if "average" in row), {})
+        described = {name: average[name] for name in ("effect_of", "horizon") if name in average}
+        return {"estimator": rows[0]["estimator"] if rows else ""} | described
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,8 @@ class Overview:
                 outcome = Outcome.read(cell, job.results, job.replications)
                 labels = {key: value for key, value in cell.labels.items() if key != "method"}
                 labels |= {key: job.overrides[key].strip("'\"") for key in swept if key not in labels}
+                if isinstance(cell.design, Table):
+                    labels["design.replicate"] = str(cell.design.replicate)
                 found = sections(outcome)
                 for heading, measures in found.items():
                     headings[heading] = _merged(headings.get(heading, {}), measures)
@@ -88,19 +90,31 @@ class Overview:
     @property
     def leading(self) -> list[Measure]:
         """The few that answer the usual question of these designs."""
-        is_study = [isinstance(line.outcome.cell.design, Trial | Table) for line in self.lines]
-        names = {"warned", *_OF_A_STUDY * any(is_study), *_OF_A_SIMULATION * (not all(is_study))}
+        designs = {type(line.outcome.cell.design) for line in self.lines}
+        names = {"warned"}.union(*(_LEADING.get(design, _OF_A_SIMULATION) for design in designs))
         tests = {one.name for one in self.measures if one.name.startswith("rejects_")} - {"rejects_survival"}
         return [one for one in self.measures if one.name in names | tests]
 
     @property
-    def note(self) -> str:
-        """On the Monte Carlo error, which is misleadingly 0 for a share of 0 or 1."""
+    def notes(self) -> list[str]:
+        """What a reader must know to read the leading measures."""
+        kinds = dict.fromkeys(line.labels.get("design.replicate") for line in self.lines)
+        notes = [REPLICATES[kind] for kind in kinds if kind in REPLICATES]
+        origins = [
+            origin for line in self.lines if {"effect_of", "horizon"} <= (origin := line.origin).keys()
+        ]
+        if averages := dict.fromkeys(f"{one['effect_of']}, up to time {one['horizon']:g}" for one in origins):
+            notes.append(
+                f"RMST is the restricted mean survival time. Its effect is that of {'; or of '.join(averages)}."
+            )
+        # The standard error is misleadingly 0 for a share of 0 or 1.
         runs = max(min(len(line.outcome.rows) for line in self.lines), 1)
-        return (
-            f"± is the Monte Carlo standard error. What happened in none of {runs} runs may still have a "
-            f"chance of up to {math.ceil(100 * (1 - 0.05 ** (1 / runs)))}%."
-        )
+        return [
+            *notes,
+            "Findings, tests and warnings are shares of the runs, ± the Monte Carlo standard error. What "
+            f"happened in none of {runs} runs may still have a chance of up to "
+            f"{math.ceil(100 * (1 - 0.05 ** (1 / runs)))}%.",
+        ]
 
 
 def _merged(earlier: dict[str, Measure], measures: list[Measure]) -> dict[str, Measure]:

@@ -8,24 +8,13 @@ import jinja2
 
 from risa_torch.report.figures import NARROW, as_data_uri
 from risa_torch.sweep.curves import Layout, plot_measure
-from risa_torch.sweep.designs.table import Table
 from risa_torch.sweep.overview import Overview
 
 _MOST_FIGURES = 12  # of each measure; the tables hold every cell
 _ALSO_DRAWN = ("rmst_bias", "rmst_coverage")
-_REPLICATIONS = {
-    "bootstrap": "Each run is a bootstrap sample of the table. Copies of a subject do not count as further "
-    "evidence, so a sample is worth about half the table, and many runs may miss even a real finding.",
-    "seeds": "Each run is the same table under another seed. This shows whether a finding depends on the "
-    "random starts. It does not show whether it would hold in other data.",
-    "placebo": "In each run the varying covariates are shuffled, so they have no effect unless one was "
-    "planted. Without one, a rejection or a differing effect is a false finding.",
-}
 
 
 def render_page(overview: Overview) -> str:
-    designs = [line.outcome.cell.design for line in overview.lines]
-    kinds = dict.fromkeys(design.replicate for design in designs if isinstance(design, Table))
     environment = jinja2.Environment(
         loader=jinja2.ChoiceLoader(
             [jinja2.PackageLoader(f"risa_torch.{name}", "") for name in ("sweep", "report")]
@@ -39,7 +28,6 @@ def render_page(overview: Overview) -> str:
     return environment.get_template("summary.html").render(
         overview=overview,
         labels=overview.varying or overview.label_names,
-        replications=[_REPLICATIONS[str(kind)] for kind in kinds],
         figures={} if layout is None else _figures(overview, layout),
         figures_left_out=0 if layout is None else max(len(layout.figures) - _MOST_FIGURES, 0),
         settings=_settings(overview),

@@ -31,11 +31,13 @@ class Job:
 @dataclass(frozen=True)
 class Plan:
     jobs: list[Job]
+    overrides: list[str]  # for Hydra
     is_multirun: bool
     launcher: str  # the name of its class
 
     @classmethod
     def of(cls, hydra: Hydra, config_name: str, overrides: list[str], multirun: bool) -> "Plan":
+        overrides = _with_a_method(hydra, config_name, overrides)
         multirun = multirun or hydra.get_mode(config_name, overrides) == RunMode.MULTIRUN
         whole = hydra.compose_config(config_name, overrides, RunMode.MULTIRUN if multirun else RunMode.RUN)
         configs = [whole]
@@ -51,7 +53,7 @@ class Plan:
         for job in jobs:
             for cell in job.cells:
                 cell.check()
-        return cls(jobs, multirun, launcher)
+        return cls(jobs, overrides, multirun, launcher)
 
     def missing_work(self) -> list[list[Work]]:
         """Each job's batches. Studies share cells, so a batch goes to the first job that needs it."""
@@ -65,6 +67,16 @@ class Plan:
                         seen.add((work.folder, work.numbers))
                         shares[-1].append(work)
         return shares
+
+
+def _with_a_method(hydra: Hydra, config_name: str, overrides: list[str]) -> list[str]:
+    """Where keys of a method are set and none is chosen, they are the default method's."""
+    keys = [text.partition("=")[0].lstrip("+") for text in overrides]
+    others = [text for text, key in zip(overrides, keys, strict=True) if not key.startswith("method.")]
+    if others == overrides or {"method", "method._target_"} & set(keys):
+        return overrides
+    chosen = hydra.compose_config(config_name, others, RunMode.MULTIRUN).get("method")
+    return overrides if chosen is not None else ["method=default", *overrides]
 
 
 def _combinations(hydra: Hydra, whole: DictConfig) -> list[list[str]]:

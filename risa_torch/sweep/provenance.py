@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from risa_torch.datasets import Design
+from risa_torch.inputs.data import as_tensor
 from risa_torch.sweep import store
 from risa_torch.sweep.batch import ARRAYS, Dataset
 from risa_torch.sweep.cells import Cell
@@ -26,11 +27,13 @@ def estimator(cell: Cell) -> str:
 
 
 def data_digest(dataset: Dataset) -> str:
-    """Of all that a method is given, and to nine digits."""
+    """Of all that a method is given, and of the truth, to nine digits."""
     facts = dataset.names, dataset.horizon, dataset.effect_of, dataset.randomised, dataset.seed
     digest = hashlib.sha256(repr(facts).encode())
-    for name in ARRAYS:
-        if (values := getattr(dataset, name)) is not None:
+    parts = {name: getattr(dataset, name) for name in ARRAYS} | dict(sorted(dataset.truth.items()))
+    for name, given in parts.items():
+        if given is not None:
+            values = as_tensor(name, given)
             bits = values.cpu().double().contiguous().view(torch.int64)
             digest.update(f"{name}{list(values.shape)}".encode())
             digest.update(((bits + 2 ** (_IGNORED_BITS - 1)) >> _IGNORED_BITS).numpy().tobytes())

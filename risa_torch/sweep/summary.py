@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -75,11 +76,15 @@ class Outcome:
     def fitted(self) -> list[store.Row]:
         return [row for row in self.rows if not row["error"]]
 
-    @property
+    @cached_property
     def known(self) -> dict[str, Any]:
-        """What is known of the truth, under the keys of ``Dataset.truth``."""
-        if stored := next((row["truth"] for row in self.rows if row.get("truth")), None):
-            return stored
+        """The part of the truth that is the same in every replication, as in ``Dataset.truth``."""
+        if truths := [row["truth"] for row in self.rows if row.get("truth")]:
+            return {
+                name: value
+                for name, value in truths[0].items()
+                if all(one.get(name) == value for one in truths)
+            }
         # There are no rows, or they are of version 1.
         rho, beta = (getattr(self.cell.design, name, ()) for name in ("rho", "beta"))
         return {"n_groups": len(rho), "rho": rho, "beta": beta} if len(rho) else {}

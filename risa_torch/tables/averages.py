@@ -12,10 +12,9 @@ from risa_torch.formulas import columns
 from risa_torch.formulas.levels import as_categories, find_levels
 from risa_torch.model.average import AverageEffect
 from risa_torch.model.validation import Validation
-from risa_torch.reading.names import find_column, find_name
+from risa_torch.reading.names import find_column
 from risa_torch.report.modifiers import is_randomised
-from risa_torch.report.overall import Overall, in_other_formula, treatment_columns
-from risa_torch.report.shown import effect_columns, level_of
+from risa_torch.report.overall import Overall, effect_named, in_other_formula, treatment_columns
 from risa_torch.tables.frames import on_index
 from risa_torch.tables.prediction import TablePredictor
 
@@ -45,7 +44,7 @@ class TableAverages(TablePredictor):
             effect_of: A varying covariate as ``summary`` names it, or its column; by default the first.
             propensity: The known chance of this arm rather than the reference: a number or a column.
         """
-        name = self._effect_named(effect_of, "to average")
+        name = effect_named(self._coding, effect_of, "to average")
         if role := in_other_formula(name, self._coding):
             raise InputError(
                 f"{name!r} is made from a column that is in the {role} formula too, so it cannot change "
@@ -83,15 +82,6 @@ class TableAverages(TablePredictor):
         for name in set(names) - set(found):
             found[name] = model._average_effect(horizon, None, name, None, is_randomised(name, coding))
         return [found[name] for name in coding.varying.names if name in found]
-
-    def _effect_named(self, asked: str | None, purpose: str) -> str:
-        """One of the coded varying columns, by its own name or its factor's; by default the first."""
-        if not (names := effect_columns(self._coding)):
-            raise InputError(f"The varying formula has no effect {purpose}. Put the treatment in it.")
-        factors = [(level_of(name) or [name])[0] for name in names]
-        choices = list(dict.fromkeys([*names, *factors]))
-        found = choices[0 if asked is None else find_name(asked, choices, "varying covariate")]
-        return names[(names if found in names else factors).index(found)]
 
     def _subgroup_values(self, by: str | Sequence[str] | None) -> dict[str, pd.Series] | None:
         if by is None:

@@ -13,6 +13,7 @@ from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model.validation import Validation
 from risa_torch.report.analysis import to_numpy
 from risa_torch.report.modifiers import is_randomised
+from risa_torch.report.overall import effect_named
 from risa_torch.report.shown import changing_columns, effect_columns
 from risa_torch.tables.averages import TableAverages
 from risa_torch.tables.frames import Table, as_frame
@@ -41,7 +42,7 @@ class TableEffects(TableAverages):
         Many random splits into ``folds`` are pooled. The other arguments are as in ``average_effect``.
         """
         self._require_candidates("Validation")
-        name = self._effect_named(effect_of, "to validate")
+        name = effect_named(self._coding, effect_of, "to validate")
         self.validation_ = self.model_.validate(
             horizon=self._one_time(horizon),
             randomised=is_randomised(name, self._coding),
@@ -58,7 +59,7 @@ class TableEffects(TableAverages):
         ``effect_of`` is as in ``average_effect``; by default the first column whose effect changes with time.
         """
         changing = next(iter(changing_columns(self.model_, self._coding)), None)
-        name = self._effect_named(effect_of or changing, "to follow over time")
+        name = effect_named(self._coding, effect_of or changing, "to follow over time")
         return self.model_.effect_over_time(self._times("times", times), effect_of=name)
 
     def predict_effect(

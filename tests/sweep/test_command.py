@@ -66,7 +66,7 @@ def test_smoke_runs_every_method(command):
     [
         (["replicatons=2"], "replicatons"),
         (["+replicatons=2"], "choose among .*replications"),
-        (["design.sensoring=0.2"], "sensoring"),
+        (["design.sensoring=0.2"], "design.sensoring is not a setting.*mean censoring"),
         (["+design.sensoring=0.2"], "sensoring"),
         (["design.n=many"], "design.n"),
         (["design.errors=cauchy"], "errors is 'cauchy'"),
@@ -84,6 +84,7 @@ def test_smoke_runs_every_method(command):
         (["design=trial", "method=default", "method.errors=weibul"], "errors is 'weibul'"),
         (["method=default", "+method.options.erors=weibull"], "method.options is 'erors'"),
         (["method=default", "method.network=mine.absent"], "cannot be imported"),
+        (["method.n_bootstrap=9"], "could never reject"),
         (["launcher=joblib"], "add -m|not installed"),
         (["results=/dev/null/results"], "Set results=FOLDER"),
     ],
@@ -154,6 +155,7 @@ def test_the_papers_estimators_refuse_a_design_that_they_would_misread(command):
     for method in ("risa", "mbic"):
         error = command("design=table", *columns, "design.weights=age", f"method={method}", fails=True)
         assert "cannot allow for weights" in error
+    assert "as a bootstrap copy" in command("design=table", *columns, "method=bj_oracle", "replications=1")
 
 
 def test_a_sweep_in_which_everything_fails_is_an_error(command):

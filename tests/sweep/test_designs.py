@@ -178,6 +178,9 @@ def test_missing_values_are_refused_or_counted(table):
     [
         ({"event": None}, "design.event is not set"),
         ({"time": "moths"}, "moths"),
+        ({"event": "arm", "varying": "site"}, r"with design.event_value\.$"),
+        ({"time_ratio": 3}, "design.time_ratio describes a planted effect"),
+        ({"effect_of": "arm", "common": "arm:age"}, "in design.common too"),
         ({"effect": "constant", "time_ratio": 0.5}, "only be lengthened"),
         ({"effect": "constant", "replicate": "seeds"}, "leave out design.replicate=seeds"),
         ({"effect": "constant", "entry": "age"}, "delayed entry"),

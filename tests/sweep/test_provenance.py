@@ -73,6 +73,21 @@ def test_a_changed_method_of_the_users_own_gets_new_rows(command):
     assert len(stored()) == 4
 
 
+def test_a_corrected_truth_is_used_and_a_misshapen_one_is_refused(command):
+    add_file("design/coins.yaml", "_target_: mine.Coins")
+
+    def run(truth, **options):
+        add_file("mine.py", MINE.replace("GUESS", "1").replace("[[0]]", truth))
+        sys.modules.pop("mine", None)
+        return command("design=coins", "method=risa_oracle", "replications=2", **options)
+
+    assert "a list for each group" in run("[0]", fails=True)
+    run("[[0]]")
+    first = summary()["rho_1_bias"][0]
+    run("[[0.25]]")
+    assert summary()["rho_1_bias"][0] == pytest.approx(first - 0.25, abs=1e-5)
+
+
 def test_the_default_of_version_0_1_is_kept_and_readable_but_not_pooled(command):
     document = json.loads((FIXTURES / "results_v1.json").read_text())
     document["settings"]["method"] = {"kind": "Default", "tau": 1.345, "n_groups": None, "options": {}}

@@ -76,6 +76,11 @@ def test_a_study_can_list_the_trial_and_the_trial_needs_no_study():
     assert (alone.design.n, alone.labels["method"], listed.design.n) == (400, "default", 100)
 
 
+@pytest.mark.parametrize("key", ["method.selection", "method.options.selection"])
+def test_a_key_overrides_a_files_options(key):
+    assert configured("method=mbic", f"{key}=likelihood")[0].method.selection == "likelihood"
+
+
 def test_the_gpu_preset_asks_slurm_for_a_gpu_and_computes_on_it():
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     config = configured("launcher=slurm_gpu", return_hydra_config=True)

@@ -6,10 +6,11 @@ import math
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from scipy import stats
 
-from risa_torch import RISAModel
+from risa_torch import InputError, RISAModel
 from risa_torch.sweep.cells import Cell
 from risa_torch.sweep.curves import limits
 from risa_torch.sweep.designs.trial import Trial
@@ -95,14 +96,14 @@ def test_a_trial_sweep_gives_every_setting_and_its_curves(command):
 
 
 def test_a_row_holds_what_the_model_says_of_those_data(command):
-    command("design=trial", *QUICK, "method.n_bootstrap=9", "replications=1", "seed=4")
+    command("design=trial", *QUICK, "method.n_bootstrap=19", "replications=1", "seed=4")
     [(_, found)], data = stored(), Trial(n=80, covariates=1).sample([4, 0])
     model = RISAModel(errors="weibull").fit(data.z, data.x, data.event, data.time, w=data.w)
     average = model.average_effect(data.horizon, randomised=True).table
     assert found["rho"] == model.rho_.tolist()
     assert found["p_values"] == {
         "modifiers": model.test_modifiers().p_value,
-        "homogeneity": model.test_homogeneity(9).p_value,
+        "homogeneity": model.test_homogeneity(19).p_value,
         **average["p"].droplevel("group").to_dict(),
     }
 
@@ -134,4 +135,30 @@ def test_a_users_text_stays_text_on_the_page(command):
     columns = "design.path=d.csv", "design.time=months", "design.event=died", "design.varying=arm"
     command("-m", "design=table", *columns, "design.common='`<b>age`',null", "replications=1")
     page = Path("results/summary.html").read_text()
-    assert "&lt;b&gt;age" in page and "<b>" not in page and "bootstrap sample" in page
+    assert "&lt;b&gt;age" in page and "<b>" not in page and "Under bootstrap" in page
+
+
+def test_the_terminal_says_what_was_compared_and_what_was_doubtful(command):
+    trial_table().assign(sex=lambda f: f.index % 2).to_csv("d.csv", index=False)
+    columns = "design.path=d.csv", "design.time=months", "design.event=died", "design.varying=sex + arm"
+    settings = "design=table", *columns, "design.effect_of=arm", "method.errors=normal", "replications=1"
+    printed = " ".join(command("-m", *settings, "design.effect=null,none", "design.horizon=365").split())
+    assert summary()["design.replicate"].tolist() == ["bootstrap", "placebo"]
+    assert "| bootstrap |" in printed and "of arm[T.drug], up to time 365" in printed
+    assert "The average effect gave warnings: model_based in 2 of all 2 runs" in printed
+
+
+def test_a_test_that_the_data_cannot_support_is_reported(command, monkeypatch):
+    def refuse(*given, **options):
+        raise InputError("too few events")
+
+    monkeypatch.setattr(RISAModel, "average_effect", refuse)
+    assert re.search("1 runs lack a test.*too few events", command("design=trial", *QUICK, "replications=1"))
+    assert summary()["failed"][0] == 0
+
+
+def test_the_papers_estimators_do_not_depend_on_a_trials_unit_of_time(command):
+    grid = "+study.vary.unit={months:{median:12},days:{median:365,accrual:730,follow_up:730}}"
+    command("design=trial", "design.n=60", "study.methods=[risa,risa_oracle]", grid, "replications=1")
+    (_, a), (_, b), (_, c), (_, d) = stored()
+    np.testing.assert_allclose(a["rho"] + c["rho"], b["rho"] + d["rho"], atol=0.01)

@@ -12,7 +12,20 @@ from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, one_of
 from risa_torch.sweep.batch import Dataset
 from risa_torch.sweep.designs import effects
+from risa_torch.sweep.designs.trial import Trial
 from risa_torch.sweep.designs.user_file import Coded, UserFile
+
+# How the replications can differ, in the words of the summary.
+REPLICATES = {
+    "bootstrap": "Under bootstrap, each run draws the table's subjects with replacement. The default method "
+    "does not count copies as further evidence, so a run is worth about half the table, and many runs may "
+    "miss even a real finding.",
+    "seeds": "Under seeds, each run is the same table. That shows whether a finding depends on the random "
+    "starts, and not whether it would hold in other data.",
+    "placebo": "Under placebo, each run shuffles the varying covariates, so they have no effect unless one "
+    "was planted. Without one, a rejection or a differing effect is a false finding.",
+}
+_OF_AN_EFFECT = ("time_ratio", "share", "marker", "change_point")
 
 Arrays = dict[str, Any]  # under the names of the arguments of ``RISAModel.fit``
 
@@ -22,8 +35,8 @@ class Table(UserFile):
     """The file's options, and how its replications differ.
 
     Attributes:
-        replicate: "bootstrap", "seeds" or "placebo". By default the first, or the last if there is an effect.
-        effect: one of ``EFFECTS``, which is given to the placebo.
+        replicate: "bootstrap", "seeds" or "placebo". By default the first, or the last if an effect is set.
+        effect: one of ``EFFECTS``, which is given to the placebo. The next four fields need it.
         time_ratio: what it multiplies time by; where only a ``share`` respond, in those.
         marker: a term of a formula. Under "marked" the responders are the share with its highest values, or
             all those with the higher of its two values.
@@ -33,32 +46,43 @@ class Table(UserFile):
     """
 
     replicate: str | None = None
-    effect: str = "none"
-    time_ratio: float = 3.0
-    share: float = 0.4
+    effect: str | None = None
+    time_ratio: float | None = None
+    share: float | None = None
     marker: str | None = None
     change_point: float | None = None
     horizon: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        is_planted = one_of("design.effect", self.effect, effects.EFFECTS) != "none"
-        if self.replicate is None:
-            object.__setattr__(self, "replicate", "placebo" if is_planted else "bootstrap")
-        one_of("design.replicate", self.replicate, ("bootstrap", "seeds", "placebo"))
-        effects.check_share("design.share", self.share)
+        defaults: dict[str, Any] = {"replicate": "bootstrap"}
+        if self.effect is not None:
+            defaults = {"replicate": "placebo", "time_ratio": Trial.time_ratio, "share": Trial.share}
+        elif idle := [name for name in _OF_AN_EFFECT if getattr(self, name) is not None]:
+            raise InputError(
+                f"design.{idle[0]} describes a planted effect, and there is none. Set design.effect to one "
+                f"of {', '.join(effects.EFFECTS)}."
+            )
+        for name, value in defaults.items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, value)
+        one_of("design.replicate", self.replicate, REPLICATES)
         for name in ("time_ratio", "change_point", "horizon"):
             if getattr(self, name) is not None:
                 number_above(f"design.{name}", getattr(self, name), 0)
-        if is_planted:
+        if self.effect is not None:
             self._check_planting()
 
     def _check_planting(self) -> None:
+        one_of("design.effect", self.effect, effects.EFFECTS)
+        effects.check_share("design.share", self.share)
         if self.replicate != "placebo":
             raise InputError(
                 f"An effect is planted in a placebo: leave out design.replicate={self.replicate}."
             )
-        if self.time_ratio < 1:
+        if self.effect == "none":
+            return
+        if self.time_ratio and self.time_ratio < 1:
             raise InputError(
                 f"design.time_ratio is {self.time_ratio:g}: pass 1 or more. Times can only be lengthened, "
                 "because no one knows when a censored subject would have had the event."
@@ -66,7 +90,7 @@ class Table(UserFile):
         if self.entry is not None or self.lower is not None:
             raise InputError(
                 "An effect cannot be planted under delayed entry or intervals, because it would change who "
-                "entered or at which visit an event was seen. Use design.effect=none, or design=trial."
+                "entered or at which visit an event was seen. Use design=trial."
             )
         if self.effect == "marked" and not (self.marker and self.membership):
             raise InputError(
@@ -99,13 +123,8 @@ class Table(UserFile):
         z, event, time = (arrays[name] for name in ("z", "event", "time"))
         rho, truth = np.zeros((1, z.shape[1])), {"survival": 0.0, "rmst": 0.0}
         is_ratio = True  # whether rho describes the effect
-        if self.effect != "none" and self.time_ratio != 1:
-            if coded.treatment is None:
-                raise InputError(
-                    "An effect is planted in a treatment of two values or a few levels, and design.varying "
-                    "has none that is absent from the other formulas. Put one there."
-                )
-            column, responds = coded.names["z"].index(coded.treatment), self._responders(coded, rng)
+        if self.effect and self.effect != "none" and self.time_ratio and self.time_ratio != 1:
+            column, responds = _treatment(coded), self._responders(coded, rng)
             change_point = self.change_point or effects.usual_change_point(event, time)
             factor = effects.time_factor(self.effect, self.time_ratio, change_point, time)
             treated = z[:, column] == z[:, column].max()
@@ -120,6 +139,7 @@ class Table(UserFile):
         return arrays, {**truth, "n_groups": len(rho), **({"rho": rho} if is_ratio else {})}
 
     def _responders(self, coded: Coded, rng: np.random.Generator) -> NDArray:
+        assert self.share is not None
         by_chance = rng.random(len(coded.arrays["time"])) < self.share
         if self.effect != "marked":
             return by_chance | (self.effect != "hidden")
@@ -128,6 +148,17 @@ class Table(UserFile):
         values, counts = np.unique(coded.marker, return_counts=True)
         above = 1 - counts.cumsum()[:-1] / counts.sum()
         return coded.marker > values[np.abs(above - self.share).argmin()]
+
+
+def _treatment(coded: Coded) -> int:
+    """The column of z in which an effect is planted."""
+    column = None if coded.treatment is None else coded.names["z"].index(coded.treatment)
+    if column is None or len(np.unique(coded.arrays["z"][:, column])) != 2:
+        raise InputError(
+            "An effect is planted in a treatment of two values, or in one arm, that is in design.varying and "
+            "in no other formula. Put one there, or choose it with design.effect_of."
+        )
+    return column
 
 
 def _varies(columns: NDArray) -> NDArray:

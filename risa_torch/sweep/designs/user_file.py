@@ -1,7 +1,10 @@
 """A user's file, read and coded as ``risa fit`` does, once for all its replications."""
 
 import functools
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,14 +20,18 @@ from risa_torch.formulas.study import as_clusters, as_weights
 from risa_torch.inputs.data import check_data
 from risa_torch.reading.names import find_column
 from risa_torch.reading.table import read_table
-from risa_torch.report.overall import treatment_columns
+from risa_torch.report.overall import effect_named, in_other_formula, treatment_columns
+from risa_torch.report.shown import effect_columns
 
 _DROP_REMEDY = "Fill them in, or drop those rows with design.drop_missing=true."
 
 
 @dataclass(frozen=True)
 class UserFile:
-    """The fields are the options of ``risa fit`` that have the same names."""
+    """The fields are the options of ``risa fit`` that have the same names, and ``effect_of``.
+
+    That is the varying covariate whose average effect is estimated, and in which any effect is planted.
+    """
 
     path: str
     time: str
@@ -44,6 +51,7 @@ class UserFile:
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    effect_of: str | None = None
 
     def __post_init__(self) -> None:
         if self.event is None and self.lower is None:
@@ -57,7 +65,29 @@ class UserFile:
         file: Path = vars(self)["_file"]
         state = (file.stat().st_mtime_ns, file.stat().st_size) if file.exists() else None
         options = UserFile(**{name: getattr(self, name) for name in UserFile.__annotations__})
-        return _read(options, file, state, marker)
+        with _flags_as_keys():
+            return _read(options, file, state, marker)
+
+
+@contextmanager
+def _flags_as_keys() -> Iterator[None]:
+    """The readers' errors and warnings name the flags of ``risa fit``, where a sweep has keys."""
+
+    def reworded(message: object) -> str:
+        def as_key(flag: re.Match[str]) -> str:
+            name = flag[1].replace("-", "_")
+            return f"design.{name}" if name in UserFile.__annotations__ else flag[0]
+
+        return re.sub(r"--([a-z-]+)(?: \([^()]* in (?:Python|read_table)\))?", as_key, str(message))
+
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=RISAWarning) as caught:
+            yield
+    except InputError as error:
+        raise InputError(reworded(error)) from None
+    finally:
+        for note in caught:
+            warnings.warn(reworded(note.message), note.category, stacklevel=2)
 
 
 @dataclass(frozen=True)
@@ -66,7 +96,7 @@ class Coded:
 
     arrays: dict[str, Any]  # under the names of the arguments of ``RISAModel.fit``
     names: dict[str, list[str]]
-    treatment: str | None  # the column of z whose average effect a summary would give
+    treatment: str | None  # the column of z whose average effect is estimated
     horizon: float | None  # and the default horizon of that effect
     marker: NDArray | None
 
@@ -92,13 +122,23 @@ def _read(options: UserFile, file: Path, state: object, marker: str | None) -> C
 
     names = {key: design.names for key, design in coding.designs.items()}
     data = check_data(arrays["z"], None, arrays["event"], arrays["time"], names={"z": names["z"]})
-    treatment = next(iter(treatment_columns(coding)), None)
+    treatment = _treatment(coding, options.effect_of)
     horizon = (
         None if treatment is None else Comparison.of(data, names["z"].index(treatment)).default_horizon()
     )
     arrays = {name: np.array(values) for name, values in arrays.items() if values is not None}
     arrays.setdefault("x", np.empty((len(frame), 0)))
     return Coded(arrays, names, treatment, horizon, None if marker is None else _marker(term, frame))
+
+
+def _treatment(coding: Coding, asked: str | None) -> str | None:
+    """By default the first that has arms. One that another formula reads too has no average effect."""
+    if asked is None:
+        names = treatment_columns(coding) or effect_columns(coding)
+        return next((name for name in names if not in_other_formula(name, coding)), None)
+    if role := in_other_formula(name := effect_named(coding, asked, "to average"), coding):
+        raise InputError(f"design.effect_of is {asked!r}, which is in design.{role} too. Remove it there.")
+    return name
 
 
 def _coding(options: UserFile) -> Coding:

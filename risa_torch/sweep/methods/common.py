@@ -1,8 +1,10 @@
 """What the paper's estimators share."""
 
+import warnings
+
 from torch import Tensor
 
-from risa_torch.errors import InputError
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.sweep.batch import Batch, Dataset
 
 _UNSUPPORTED = {"entry": "delayed entry", "lower": "intervals", "case_weights": "weights"}
@@ -16,6 +18,13 @@ class PaperMethod:
         for name, words in _UNSUPPORTED.items():
             if getattr(dataset, name) is not None:
                 raise InputError(f"The paper's estimators cannot allow for {words}. Use method=default.")
+        if dataset.cluster is not None:
+            warnings.warn(
+                "The paper's estimators count every row as independent, even in a cluster or as a bootstrap "
+                "copy. That makes false groups more likely, and intervals too short. Prefer method=default.",
+                RISAWarning,
+                stacklevel=2,
+            )
 
 
 def slopes(beta: Tensor, batch: Batch) -> Tensor:

@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, make_dataclass, replace
 from typing import Any, ClassVar
 
@@ -39,7 +40,7 @@ class Default(_Arguments):
 
     Attributes:
         n_bootstrap: the draws of ``test_homogeneity``; 0 leaves that test out.
-        options: arguments as a dict, which go before the fields of the same names.
+        options: arguments as a dict. They override the fields of the same names.
     """
 
     n_bootstrap: int = 0
@@ -49,7 +50,11 @@ class Default(_Arguments):
     def __post_init__(self) -> None:
         for name, value in self.options.items():
             object.__setattr__(self, one_of("A key of method.options", name, _PARAMETERS), value)
-        whole_number("method.n_bootstrap", self.n_bootstrap, 0)
+        if 0 < whole_number("method.n_bootstrap", self.n_bootstrap, 0) < 1 / LEVEL - 1:
+            raise InputError(
+                f"method.n_bootstrap is {self.n_bootstrap}, with which the test could never reject at "
+                f"{LEVEL:.0%}. Pass 99, say, or 0 to leave the test out."
+            )
         self._model(0)
 
     @property
@@ -133,26 +138,36 @@ def _findings(model: RISAModel) -> dict[str, bool] | None:
 def _with_tests(estimate: Estimate, model: RISAModel, dataset: Dataset, n_bootstrap: int) -> Estimate:
     """Run the tests that apply. One that these data cannot support is left out, and the fit is kept."""
     p_values: dict[str, float] = {}
+    untested: list[str] = []
+
+    @contextmanager
+    def attempt() -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            untested.append(str(error))
+
     if model._fit.names["w"]:
-        with suppress(InputError):
+        with attempt():
             test = model.test_modifiers()
             p_values["modifiers"] = test.p_value
             estimate = replace(
                 estimate, modifiers=[row.covariate for row in test.modifiers if row.p <= LEVEL]
             )
     if n_bootstrap:
-        with suppress(InputError):
+        with attempt():
             p_values["homogeneity"] = model.test_homogeneity(n_bootstrap).p_value
     if dataset.horizon is not None:
-        with suppress(InputError):
+        with attempt():
             found = model.average_effect(
                 dataset.horizon, effect_of=dataset.effect_of, randomised=dataset.randomised
             )
-            average: dict[str, Any] = {"horizon": found.horizon, "warnings": sorted(found.warnings)}
+            average: dict[str, Any] = {"effect_of": found.effect_of, "horizon": found.horizon}
+            average["warnings"] = sorted(found.warnings)
             for row in found.effects:
                 average[row.scale] = {
                     name: getattr(row, name) for name in ("estimate", "se", "lower", "upper")
                 }
                 p_values[row.scale] = row.p
             estimate = replace(estimate, average=average)
-    return replace(estimate, p_values=p_values or None)
+    return replace(estimate, p_values=p_values or None, untested=untested or None)

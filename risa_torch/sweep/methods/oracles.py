@@ -1,6 +1,7 @@
 """Estimators that are told the true groups."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -27,14 +28,20 @@ class RISAOracle(PaperMethod):
 
     loss: str = "huber"
     tau: float = 1.345
+    fit_intercept: bool = False
 
     def __post_init__(self) -> None:
         make_loss(self.loss, self.tau)
 
+    @property
+    def stored_settings(self) -> dict[str, Any]:
+        """Without an intercept, the results' folder has the name that it has in format version 1."""
+        return {name: value for name, value in asdict(self).items() if value is not False}
+
     def __call__(self, batch: Batch) -> list[Estimate]:
-        loss = make_loss(self.loss, self.tau)
-        found = risa_oracle(batch.z, batch.x, batch.event, batch.time, batch.labels, loss)
-        return _within_true_groups(batch, batch.x, *found)
+        x = add_intercept(batch.z, batch.x) if self.fit_intercept else batch.x
+        found = risa_oracle(batch.z, x, batch.event, batch.time, batch.labels, make_loss(self.loss, self.tau))
+        return _within_true_groups(batch, x, *found)
 
 
 @dataclass(frozen=True)
