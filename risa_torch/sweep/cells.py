@@ -13,7 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 from risa_torch.datasets import Design
 from risa_torch.errors import InputError
 from risa_torch.sweep.batch import Dataset
-from risa_torch.sweep.config import KINDS
+from risa_torch.sweep.config import EMPTY, KINDS
 from risa_torch.sweep.designs.table import Table
 from risa_torch.sweep.designs.trial import Trial
 from risa_torch.sweep.methods import Default, PublishedRISA, RISAOracle
@@ -86,7 +86,7 @@ def _pairs(designs: dict[str, Any], methods: dict[str, Any]) -> list[tuple[Any, 
 
 
 def _load(group: str, name: str) -> DictConfig:
-    return compose("config", [f"{group}={name}"])[group]
+    return compose(EMPTY, [f"+{group}={name}"])[group]
 
 
 def _set_fields(node: Any) -> dict[str, Any]:
@@ -189,10 +189,8 @@ def _cell(names: list[str], design: Any, method: Any, levels: tuple[Level, ...],
     changes = {key: value for _, _, level in levels for key, value in level.items()}
     built = _build("design", design, changes)
     # The paper's model has no intercept, which suits only its own designs. Elsewhere time has a unit.
-    lacks_intercept = issubclass(
-        _kind(method), PublishedRISA | RISAOracle
-    ) and "fit_intercept" not in _set_fields(method)
-    if lacks_intercept and isinstance(built, Trial | Table):
+    is_papers = issubclass(_kind(method), PublishedRISA | RISAOracle)
+    if is_papers and isinstance(built, Trial | Table) and "fit_intercept" not in _set_fields(method):
         changes = {"method.fit_intercept": True} | changes
     return Cell(labels, built, _build("method", method, changes), seed)
 

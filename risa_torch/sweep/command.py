@@ -47,6 +47,8 @@ def run(arguments: Sequence[str]) -> None:
     ):
         given = get_args_parser().parse_intermixed_args()
         _check_launcher(given)
+        if given.experimental_rerun:
+            raise InputError("A job cannot be rerun alone. Repeat the sweep's command, which resumes it.")
         folder, name = os.path.abspath(given.config_path or CONF), given.config_name or "config"
         if any(getattr(given, flag) for flag in _QUESTIONS):
             hydra.main(folder, name, version_base="1.3")(lambda config: None)()
@@ -54,7 +56,7 @@ def run(arguments: Sequence[str]) -> None:
     with _started(folder, given.config_dir) as app:
         with _plain_errors():
             plan = Plan.of(app, name, given.overrides, given.multirun)
-        print(*advice_on_devices(plan), sep="", end="", file=sys.stderr)
+        print(*_advice_on_devices(plan), sep="", end="", file=sys.stderr)
         shares = plan.missing_work()
         if total := sum(len(work.numbers) for share in shares for work in share):
             with showing_progress(plan.jobs[0].results, total) as board:
@@ -87,7 +89,7 @@ class _Task:
                 work.run(self.board.tick)
 
 
-def advice_on_devices(plan: Plan) -> Iterator[str]:
+def _advice_on_devices(plan: Plan) -> Iterator[str]:
     """Lines on which of the methods that run on a device can gain from it."""
     cells = [cell for job in plan.jobs if job.device != "cpu" for cell in job.cells]
     advice = {

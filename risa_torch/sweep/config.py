@@ -20,6 +20,7 @@ from risa_torch.sweep.designs.trial import Trial
 # A wheel holds the checkout's conf/ beside this file.
 _INSTALLED = Path(__file__).resolve().with_name("conf")
 CONF = _INSTALLED if _INSTALLED.is_dir() else _INSTALLED.parents[2] / "conf"
+EMPTY = "base_empty"  # a configuration into which one design or method can be loaded
 
 # A YAML file takes on a type by listing its name under `defaults`.
 KINDS: dict[str, dict[str, type]] = {
@@ -101,6 +102,7 @@ def register() -> None:
     """Make the types known to Hydra."""
     store = ConfigStore.instance()
     store.store("base_config", Config)
+    store.store(EMPTY, {"defaults": [{"study": None}, "_self_"]})  # A design may override the study.
     for group, kinds in KINDS.items():
         for name, kind in kinds.items():
             store.store(name, _schema(kind), group=group)

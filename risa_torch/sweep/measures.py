@@ -58,30 +58,24 @@ def _share(name: str, title: str, meaning: str, flags: Iterable[Any]) -> Measure
     return Measure(name, title, meaning, statistic("mean", values), len(values))
 
 
-def _of_runs(outcome: Outcome, name: str, title: str, meaning: str, holds: Callable[[Row], Any]) -> Measure:
-    return _share(name, title, meaning, (not row["error"] and holds(row) for row in outcome.rows))
-
-
 def _seen(outcome: Outcome, read: Callable[[Row], Iterable[str]], known: Iterable[str] = ()) -> list[str]:
     """The names that occur in any run: first those that are ``known``, in their order."""
     names = {name for row in outcome.fitted for name in read(row)}
     return [name for name in known if name in names] + sorted(names - set(known))
 
 
+def _gives_warnings(outcome: Outcome) -> bool:
+    """Whether the method is one that can."""
+    return any("warnings" in row for row in outcome.fitted)
+
+
 def _findings(outcome: Outcome) -> Iterator[Measure]:
-    yield _of_runs(
-        outcome, "groups", "groups", "More than one group is reported.", lambda r: r["n_groups"] > 1
-    )
-    if any("warnings" in row for row in outcome.fitted):
-        yield _of_runs(
-            outcome,
-            *(
-                "groups_without_warning",
-                "groups, no warning",
-                "Groups are reported, and the fit gives no warning.",
-            ),
-            lambda row: row["n_groups"] > 1 and not row.get("warnings"),
-        )
+    several = [row.get("n_groups", 0) > 1 for row in outcome.rows]
+    yield _share("groups", "groups", "More than one group is reported.", several)
+    if _gives_warnings(outcome):
+        clean = (flag and not row.get("warnings") for flag, row in zip(several, outcome.rows, strict=True))
+        meaning = "Groups are reported, and the fit gives no warning."
+        yield _share("groups_without_warning", "groups, no warning", meaning, clean)
     for name in _seen(outcome, lambda row: row.get("findings", ()), FINDINGS):
         title, meaning = FINDINGS.get(name, (name, "A finding of the method's own."))
         yield _share(name, title, meaning, (row.get("findings", {}).get(name) for row in outcome.rows))
@@ -103,22 +97,16 @@ def _tests(outcome: Outcome) -> Iterator[Measure]:
 
 
 def _warnings(outcome: Outcome) -> Iterator[Measure]:
-    if any("warnings" in row for row in outcome.fitted):
-        yield _of_runs(
-            outcome, "warned", "warned", "The fit gives some warning.", lambda r: r.get("warnings")
-        )
-    sources: dict[str, tuple[str, str, Callable[[Row], list[str]]]] = {
-        "warning": ("{}", "The fit", lambda row: row.get("warnings", [])),
-        "average_warning": (
-            "{} (average)",
-            "The average effect",
-            lambda r: r.get("average", {}).get("warnings", []),
-        ),
-    }
-    for prefix, (title, source, read) in sources.items():
-        for code in _seen(outcome, read):
-            given = (code in read(row) for row in outcome.rows)
-            yield _share(f"{prefix}_{code}", title.format(code), f"{source} gives the warning {code}.", given)
+    of_fits = [row.get("warnings", []) for row in outcome.rows]
+    of_averages = [row.get("average", {}).get("warnings", []) for row in outcome.rows]
+    if _gives_warnings(outcome):
+        yield _share("warned", "warned", "The fit gives some warning.", of_fits)
+    for code in sorted(set().union(*of_fits)):
+        meaning = f"The fit gives the warning {code}."
+        yield _share(f"warning_{code}", code, meaning, (code in given for given in of_fits))
+    for code in sorted(set().union(*of_averages)):
+        meaning, flags = f"The average effect gives the warning {code}.", (code in one for one in of_averages)
+        yield _share(f"average_warning_{code}", f"{code} (average)", meaning, flags)
 
 
 def _estimates(outcome: Outcome) -> Iterator[Measure]:

@@ -12,7 +12,8 @@ from risa_torch.sweep.measures import Measure, sections
 from risa_torch.sweep.plan import Job
 from risa_torch.sweep.summary import Outcome, Statistic
 
-_SHARES_OF_NAMES = ("modifier_", "warning_", "average_warning_")  # a cell has those that occurred in it
+# A cell has the measures that begin so only where the thing occurred. The other shows that it was looked for.
+_LOOKED_FOR = {"modifier_": "rejects_modifiers", "warning_": "warned", "average_warning_": "rejects_rmst"}
 _FINDINGS = ("groups", "effect_differs", "changes_with_time")
 _LEADING: dict[type, tuple[str, ...]] = {Trial: _FINDINGS, Table: (*_FINDINGS, "rmst_mean")}
 _OF_A_SIMULATION = ("mean_k", "right_k", "rho_rmse", "beta_rmse")
@@ -104,9 +105,8 @@ class Overview:
             origin for line in self.lines if {"effect_of", "horizon"} <= (origin := line.origin).keys()
         ]
         if averages := dict.fromkeys(f"{one['effect_of']}, up to time {one['horizon']:g}" for one in origins):
-            notes.append(
-                f"RMST is the restricted mean survival time. Its effect is that of {'; or of '.join(averages)}."
-            )
+            listed = "; or of ".join(averages)
+            notes.append(f"RMST is the restricted mean survival time. Its effect is that of {listed}.")
         # The standard error is misleadingly 0 for a share of 0 or 1.
         runs = max(min(len(line.outcome.rows) for line in self.lines), 1)
         return [
@@ -132,8 +132,7 @@ def _merged(earlier: dict[str, Measure], measures: list[Measure]) -> dict[str, M
 
 def _with_zeros(line: Line, headings: dict[str, list[Measure]]) -> Line:
     """A warning or a modifier that only other cells had has a share of 0 here, if it was looked for."""
-    looked_for = zip(_SHARES_OF_NAMES, ("rejects_modifiers", "warned", "rejects_rmst"), strict=True)
-    prefixes = tuple(prefix for prefix, sign in looked_for if sign in line.measures)
+    prefixes = tuple(prefix for prefix, sign in _LOOKED_FOR.items() if sign in line.measures)
     runs = len(line.outcome.rows)
     zeros = {
         one.name: replace(one, found=Statistic(0.0, 0.0 if runs > 1 else math.nan), out_of=runs)

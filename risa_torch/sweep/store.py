@@ -39,7 +39,6 @@ FULL_MEMORY = re.compile(
 )
 """Matches ``Type: message`` of an exhausted memory, for which torch has no single exception."""
 
-
 _UNCHANGING = ("PublishedRISA", "BJADMM", "RISAOracle", "BJOracle")
 
 

@@ -138,5 +138,7 @@ class Outcome:
         beta = np.array(self.known.get("beta", ()))
         # With a network, the coefficients are those of its outputs.
         learnt = getattr(self.cell.method, "network", None) is not None
-        rows = [] if learnt or not len(beta) else self.fitted
+        rows = (
+            [] if learnt or not len(beta) else [row for row in self.fitted if len(row["beta"]) == len(beta)]
+        )
         return np.array([np.sqrt(np.square(row["beta"] - beta).mean()) for row in rows])
