@@ -28,4 +28,4 @@ hydra:
         risa sweep study=smoke method=risa
         risa sweep -m design=trial design.n=200,400 replications=20
         risa sweep -m design=table design.path=d.csv design.time=months design.event=died \
-            design.varying=treated "design.common='age + log(size)'" method=default method.errors=weibull,normal
+            design.varying=treated "design.common='age + log(size)'" method.errors=weibull,normal

@@ -50,14 +50,14 @@ def _method(name: str) -> Any:
         return expand(compose("config", [f"method={name}"]))[0].method
 
 
-def _solve(method: Any, numbers: range, n: int, device: torch.device) -> None:
+def solve(method: Any, numbers: range, n: int, device: torch.device) -> None:
     method(Batch.stack([example(1, n=n).sample([2026, number]) for number in numbers], device))
 
 
-def counted(name: str, numbers: range, n: int = 100) -> tuple[int, int]:
+def _counted(name: str, numbers: range, n: int = 100) -> tuple[int, int]:
     """The device calls and host syncs of one batch of Example 1. The stand-in needs a process of its own."""
     with standin.standin() as device:
-        counts = devices.count(partial(_solve, _method(name), numbers, n, device))
+        counts = devices.count(partial(solve, _method(name), numbers, n, device))
     return counts.calls.total(), counts.syncs.total()
 
 
@@ -70,7 +70,7 @@ def methods() -> str:
         return [(name, range(size))] if batched[name] else [(name, range(k, k + 1)) for k in range(size)]
 
     jobs = list(dict.fromkeys(job for name in names for size in SIZES for job in batches(name, size)))
-    found, rows = dict(zip(jobs, run_all(counted, jobs, 2), strict=True)), []
+    found, rows = dict(zip(jobs, run_all(_counted, jobs, 2), strict=True)), []
     for name in names:
         row = {"Method": f"`{name}`", "Batched": "yes" if batched[name] else "no"}
         for k, what in enumerate(("Device calls", "Host syncs")):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -43,11 +44,14 @@ class Layout:
 
     @classmethod
     def of(cls, overview: Overview) -> "Layout | None":
-        """Along the axis is the number that has most values; None if nothing was varied."""
+        """Along the axis is the numeric setting that has most values; None if nothing was varied."""
         lines, names = overview.lines, overview.varying
         if not names:
             return None
-        numeric = [n for n in names if all(_number(line.labels.get(n)) is not None for line in lines)]
+        # A study's own names for its levels, such as case 1, are no quantities.
+        keys = {key.rpartition(".")[2] for line in lines for key in line.settings}
+        settings = [name for name in names if name.rpartition(".")[2] in keys]
+        numeric = [n for n in settings if all(_number(line.labels.get(n)) is not None for line in lines)]
         along = max(numeric or names, key=lambda name: len(_split(lines, [name])))
         others = [name for name in names if name != along]
         apart = next(k for k in range(len(others) + 1) if len(_split(lines, others[k:])) <= _MOST_CURVES)
@@ -87,7 +91,9 @@ def plot_measure(layout: Layout, lines: Sequence[Line], measure: Measure, ax: Ax
     if (expected := _expected(measure.name)) is not None:
         ax.axhline(expected, color=GREY, linestyle=":", linewidth=1, zorder=0)
     if len(curves) > 1:
-        legend_above(ax, 1 if max(map(len, curves)) > 18 else 2)
+        legend_above(ax, columns := 1 if max(map(len, curves)) > 18 else 2)
+        figure: Any = ax.figure
+        figure.set_figheight(3.1 + 0.2 * math.ceil(len(curves) / columns))  # in inches, with the legend
     return ax
 
 

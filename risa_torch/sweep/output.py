@@ -72,8 +72,10 @@ def as_text(overview: Overview) -> str:
     said = overview.notes
     for source, parts in {"fit": rows, "average effect": [row.get("average", {}) for row in rows]}.items():
         if given := Counter(code for part in parts for code in part.get("warnings", ())):
-            counted = ", ".join(f"{code} in {count}" for code, count in given.most_common())
-            said.append(f"The {source} gave warnings: {counted} of all {len(rows)} runs.")
+            counted = ", ".join(
+                f"{code} in {count} of {len(rows)} runs" for code, count in given.most_common()
+            )
+            said.append(f"The {source} gave warnings: {counted}.")
     table = markdown(map(row, overview.lines), aligned=True)
     return "\n".join([table, "", *(textwrap.fill(sentence, 100) for sentence in said)])
 

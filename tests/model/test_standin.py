@@ -9,7 +9,7 @@ import pytest
 import torch
 from joblib.externals.loky import ProcessPoolExecutor
 
-from experiments.benchmark import devices, standin
+from experiments.benchmark import devices, standin, sweeps
 from experiments.modifiers.simulated import simulate
 from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAWarning
 from risa_torch.datasets import example
@@ -219,6 +219,18 @@ def test_a_studys_method_solves_a_batch_as_on_the_cpu(on_device, name):
         both = (method(methods.Batch.stack(samples, place)) for place in (device, "cpu"))
         for found, expected in zip(*both, strict=True):
             assert_matches(found.rho, expected.rho, device)
+
+    on_device(check)
+
+
+def test_a_batch_of_replications_takes_far_fewer_calls_than_one_at_a_time(on_device):
+    def check(device):
+        def calls(numbers):
+            return devices.count(
+                lambda: sweeps.solve(methods.RISAOracle(), numbers, 40, device)
+            ).calls.total()
+
+        assert calls(range(8)) < sum(calls([number]) for number in range(8)) / 4
 
     on_device(check)
 

@@ -145,7 +145,7 @@ def test_the_terminal_says_what_was_compared_and_what_was_doubtful(command):
     printed = " ".join(command("-m", *settings, "design.effect=null,none", "design.horizon=365").split())
     assert summary()["design.replicate"].tolist() == ["bootstrap", "placebo"]
     assert "| bootstrap |" in printed and "of arm[T.drug], up to time 365" in printed
-    assert "The average effect gave warnings: model_based in 2 of all 2 runs" in printed
+    assert "The average effect gave warnings: model_based in 2 of 2 runs" in printed
 
 
 def test_a_test_that_the_data_cannot_support_is_reported(command, monkeypatch):
@@ -162,3 +162,9 @@ def test_the_papers_estimators_do_not_depend_on_a_trials_unit_of_time(command):
     command("design=trial", "design.n=60", "study.methods=[risa,risa_oracle]", grid, "replications=1")
     (_, a), (_, b), (_, c), (_, d) = stored()
     np.testing.assert_allclose(a["rho"] + c["rho"], b["rho"] + d["rho"], atol=0.01)
+
+
+def test_curves_run_along_a_setting_and_not_along_a_studys_names(command):
+    command("study=example3", "method=risa_oracle", "replications=1")
+    first = re.findall(r'base64,([^"]+)', Path("results/summary.html").read_text())[0]
+    assert all(text in base64.b64decode(first).decode() for text in (">censoring<", "case = 3"))
