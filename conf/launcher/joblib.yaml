@@ -6,4 +6,4 @@ defaults:
 hydra:
   hydra_logging:
     loggers:
-      hydra: {level: WARNING} # its list of jobs would break up the progress bar
+      hydra_plugins: {level: WARNING} # its list of jobs would break up the progress bar

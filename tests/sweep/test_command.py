@@ -215,6 +215,7 @@ def test_a_launcher_gives_the_rows_of_a_plain_run(command, launcher, plugin):
         [*COMMAND, "--config-dir", "conf", *arguments], capture_output=True, timeout=300, **PROCESS
     )
     assert done.returncode == 0 and "8/8" in done.stderr, done.stderr
+    assert launcher != "joblib" or done.stdout.startswith("| design")
     command(*SWEEP)
     assert len(stored("launched")) == 8
     assert_same_estimates(stored("launched"), stored())
