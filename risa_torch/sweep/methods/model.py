@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 
 import torch
 
-from risa_torch import RISAModel
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.inference.modifiers import LEVEL
 from risa_torch.inputs.checks import one_of, whole_number
+from risa_torch.model import RISAModel
 from risa_torch.sweep.batch import Batch, Dataset, Estimate
 from risa_torch.sweep.methods.common import PaperMethod
 from risa_torch.sweep.own_code import imported
