@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
-import jinja2
 import pandas as pd
 
 from risa_torch.report import curves, findings, limits, modifiers, shown, validated
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.figures import Figures
 from risa_torch.report.style import colour
+from risa_torch.report.templates import template_environment
 
 
 def render_report(
@@ -39,13 +39,7 @@ def render_report(
     def for_all_groups(param: str) -> pd.DataFrame:
         return summary[params == param].rename(index={param: "all"}, level=0)
 
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("risa_torch.report", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = template_environment()
     environment.filters |= {"figure": shown.figure, "colour": colour}
     environment.tests["missing"] = pd.isna
     return environment.get_template("report.html").render(

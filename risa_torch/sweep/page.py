@@ -4,9 +4,8 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any
 
-import jinja2
-
 from risa_torch.report.figures import NARROW, as_data_uri
+from risa_torch.report.templates import template_environment
 from risa_torch.sweep.curves import Layout, plot_measure
 from risa_torch.sweep.overview import Overview
 
@@ -15,15 +14,7 @@ _ALSO_DRAWN = ("rmst_bias", "rmst_coverage")
 
 
 def render_page(overview: Overview) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.ChoiceLoader(
-            [jinja2.PackageLoader(f"risa_torch.{name}", "") for name in ("sweep", "report")]
-        ),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = template_environment("risa_torch.sweep")
     layout = Layout.of(overview)
     return environment.get_template("summary.html").render(
         overview=overview,
