@@ -116,7 +116,5 @@ class Estimate:
     warnings: list[str] | None = None  # the codes of the fit's warnings
     p_values: dict[str, float] | None = None  # by the name of the test
     modifiers: list[str] | None = None  # the columns of w that the test of modifiers names
-    average: dict[str, Any] | None = (
-        None  # effect_of, horizon, warnings, and each scale's estimate and limits
-    )
+    average: dict[str, Any] | None = None  # effect_of, horizon, warnings, and the estimates by scale
     untested: list[str] | None = None  # why these data could not support some test

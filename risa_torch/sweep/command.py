@@ -6,12 +6,11 @@
 import argparse
 import difflib
 import importlib.util
-import itertools
 import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from unittest import mock
 
@@ -20,9 +19,7 @@ from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
-from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
-from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, OmegaConfBaseException
 
 from risa_torch.errors import InputError
@@ -30,8 +27,9 @@ from risa_torch.sweep.config import CONF, register
 from risa_torch.sweep.output import write_summaries
 from risa_torch.sweep.own_code import importable
 from risa_torch.sweep.plan import Plan
-from risa_torch.sweep.progress import Board, showing_progress
-from risa_torch.sweep.runner import Work, is_batched
+from risa_torch.sweep.progress import showing_progress
+from risa_torch.sweep.runner import is_batched
+from risa_torch.sweep.task import Task
 
 _PLUGINS = {"joblib": "joblib", "slurm": "submitit", "slurm_gpu": "submitit", "submitit_local": "submitit"}
 _QUESTIONS = ("help", "hydra_help", "cfg", "resolve", "info", "shell_completion")  # Hydra answers these
@@ -60,33 +58,10 @@ def run(arguments: Sequence[str]) -> None:
         shares = plan.missing_work()
         if total := sum(len(work.numbers) for share in shares for work in share):
             with showing_progress(plan.jobs[0].results, total) as board:
-                task = _Task(shares, board, pooled=plan.launcher == "JoblibLauncher")
+                task = Task(shares, board, pooled=plan.launcher == "JoblibLauncher")
                 mode = [f"hydra.mode={'MULTIRUN' if plan.is_multirun else 'RUN'}"]
                 (app.multirun if plan.is_multirun else app.run)(name, task, [*plan.overrides, *mode])
         write_summaries(plan)
-
-
-@dataclass(frozen=True)
-class _Task:
-    """What Hydra calls for each job.
-
-    Jobs can differ tenfold in length. So under joblib, whose processes are all on this machine, they are
-    ``pooled``: each takes the sweep's next free batch, and no core idles while another has a long job left.
-    """
-
-    shares: list[list[Work]]  # by job
-    board: Board
-    pooled: bool
-
-    def __call__(self, config: DictConfig) -> None:
-        if self.pooled:
-            for number, work in enumerate(itertools.chain(*self.shares)):
-                if self.board.claim(number):
-                    work.run(self.board.tick)
-        else:
-            job = HydraConfig.get().job
-            for work in self.shares[0 if OmegaConf.is_missing(job, "num") else job.num]:
-                work.run(self.board.tick)
 
 
 def _advice_on_devices(plan: Plan) -> Iterator[str]:

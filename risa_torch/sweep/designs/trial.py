@@ -17,7 +17,7 @@ from risa_torch.sweep.designs.effects import CHANGING, EFFECTS, IN_A_SHARE, chec
 
 _ERROR_LAWS = {"weibull": stats.gumbel_l, "lognormal": stats.norm, "loglogistic": stats.logistic}
 _AT_HORIZON = 0.2  # the share of the controls who are still at risk at the default horizon
-_GRID = (np.arange(400) + 0.5) / 400  # midpoints, for integrals over a share or over time
+_GRID = (np.arange(400) + 0.5) / 400  # midpoints, for integrals over the marker's quantiles
 
 
 @dataclass(frozen=True)
