@@ -1,5 +1,6 @@
 """One progress bar for all the jobs of a sweep, wherever they run. They report through a shared folder."""
 
+import json
 import sys
 import tempfile
 import threading
@@ -11,6 +12,8 @@ from pathlib import Path
 from tqdm import tqdm
 
 from risa_torch.errors import InputError
+from risa_torch.files import write_atomically
+from risa_torch.sweep.store import Row
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,23 @@ class Board:
         file = self.folder / "fits"
         return file.stat().st_size if file.exists() else 0
 
-    def claim(self, number: int) -> bool:
-        """Whether the caller is the first to ask for this batch."""
+    def claim(self, name: str) -> bool:
+        """Whether the caller is the first to ask for the work of this name."""
         try:
-            (self.folder / str(number)).touch(exist_ok=False)
+            (self.folder / name).touch(exist_ok=False)
         except FileExistsError:
             return False
         return True
+
+    def hand_in(self, name: str, rows: list[Row]) -> None:
+        write_atomically(self.folder / f"{name}.json", json.dumps(rows).encode())
+
+    def collect(self, names: list[str]) -> list[Row] | None:
+        """The rows of all this work, or None while some have not been handed in."""
+        files = [self.folder / f"{name}.json" for name in names]
+        if not all(file.exists() for file in files):
+            return None
+        return [row for file in files for row in json.loads(file.read_bytes())]
 
 
 @contextmanager

@@ -15,7 +15,7 @@ class Task:
     """What Hydra calls for each job.
 
     Jobs can differ tenfold in length. So under joblib, whose processes are all on this machine, they are
-    ``pooled``: each takes the sweep's next free batch, and no core idles while another has a long job left.
+    ``pooled``: each takes the sweep's next free fit, and no core idles while another has a long job left.
     """
 
     shares: list[list[Work]]  # by job
@@ -25,9 +25,17 @@ class Task:
     def __call__(self, config: DictConfig) -> None:
         if self.pooled:
             for number, work in enumerate(itertools.chain(*self.shares)):
-                if self.board.claim(number):
-                    work.run(self.board.tick)
+                self._help_with(number, work)
         else:
             job = HydraConfig.get().job
             for work in self.shares[0 if OmegaConf.is_missing(job, "num") else job.num]:
                 work.run(self.board.tick)
+
+    def _help_with(self, number: int, work: Work) -> None:
+        """Solve the parts that no other process has taken. Whoever finishes the last one stores the batch."""
+        parts = {f"{number}-{place}": part for place, part in enumerate(work.parts())}
+        for name, part in parts.items():
+            if self.board.claim(name):
+                self.board.hand_in(name, part.solve(self.board.tick))
+                if (rows := self.board.collect(list(parts))) is not None:
+                    work.keep(rows)

@@ -17,8 +17,13 @@ from omegaconf import OmegaConf
 from experiments import run
 from risa_torch.datasets import example
 from risa_torch.sweep import command as sweep
+from risa_torch.sweep.cells import Cell
 from risa_torch.sweep.config import CONF
-from risa_torch.sweep.methods import Estimate
+from risa_torch.sweep.designs.trial import Trial
+from risa_torch.sweep.methods import Default, Estimate
+from risa_torch.sweep.progress import Board
+from risa_torch.sweep.runner import Work
+from risa_torch.sweep.task import Task
 from tests.sweep.helpers import add_file, contents, stored, summary, trial_table
 
 COMMAND = [sys.executable, "-m", "risa_torch.cli", "sweep"]
@@ -219,6 +224,23 @@ def test_a_launcher_gives_the_rows_of_a_plain_run(command, launcher, plugin):
     command(*SWEEP)
     assert len(stored("launched")) == 8
     assert_same_estimates(stored("launched"), stored())
+
+
+def test_processes_that_share_a_batch_write_the_file_of_one_process(tmp_path):
+    cell = Cell({"method": "default"}, Trial(n=60, covariates=1), Default(n_groups=1, errors="weibull"), 0)
+    alone, shared = (Work(cell, tmp_path / name, (0, 1, 2), "cpu") for name in ("alone", "shared"))
+    alone.run()
+    board = Board(tmp_path)
+    assert board.claim("0-1")  # by another process, which is slow
+    Task([[shared]], board, pooled=True)(None)
+    assert board.fits == 2 and not list(shared.folder.glob("*.json"))
+    (tmp_path / "0-1").unlink()
+    Task([[shared]], board, pooled=True)(None)
+    shared.keep(board.collect(["0-0", "0-1", "0-2"]))  # as when two finish at the same moment
+    assert board.fits == 3
+    assert [file.read_bytes() for file in shared.folder.glob("*.json")] == [
+        (alone.folder / "000000.json").read_bytes()
+    ]
 
 
 def test_a_killed_sweep_resumes_to_the_same_bytes(command):
