@@ -1,5 +1,7 @@
 """The ``risa`` command: arguments in, text out, no statistics."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -16,6 +18,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status: 2, with one line on stderr, for bad input."""
     arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if argv is None:  # The process ends next, and need not spend a second searching torch for garbage.
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a column name's letters.
     with warnings.catch_warnings(record=True) as caught:

@@ -2,20 +2,37 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
+from scipy import special
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, one_of, whole_number
 from risa_torch.sweep.batch import Dataset
 from risa_torch.sweep.designs.effects import CHANGING, EFFECTS, IN_A_SHARE, check_share, time_factor
 
-_ERROR_LAWS = {"weibull": stats.gumbel_l, "lognormal": stats.norm, "loglogistic": stats.logistic}
+
+class _Law(NamedTuple):
+    """A standard distribution of the errors of log time. (scipy.stats takes a second to load.)"""
+
+    survival: Callable[[NDArray], NDArray]
+    draw: Callable[[np.random.Generator, int], NDArray]
+    median: float = 0.0
+
+
+_ERROR_LAWS = {
+    "weibull": _Law(
+        lambda error: np.exp(-np.exp(np.minimum(error, 700))),
+        lambda rng, n: np.log(-np.log1p(-rng.random(n))),
+        math.log(math.log(2)),
+    ),
+    "lognormal": _Law(lambda error: special.ndtr(-error), lambda rng, n: rng.standard_normal(n)),
+    "loglogistic": _Law(lambda error: special.expit(-error), lambda rng, n: rng.logistic(size=n)),
+}
 _AT_HORIZON = 0.2  # the share of the controls who are still at risk at the default horizon
 _GRID = (np.arange(400) + 0.5) / 400  # midpoints, for integrals over the marker's quantiles
 
@@ -86,7 +103,8 @@ class Trial:
         x, place = rng.normal(size=(n, self.covariates)), rng.random(n)  # place: the marker's quantile
         x[:, :1] = self._marker(place)[:, None]
         responds = np.where(self.effect == "marked", place, rng.random(n)) > 1 - self.share
-        untreated = self._scale(self._slope * x.sum(1)) * np.exp(self._law.rvs(size=n, random_state=rng))
+        law = _ERROR_LAWS[self.baseline]
+        untreated = self._scale(self._slope * x.sum(1)) * np.exp((law.draw(rng, n) - law.median) / self.shape)
         factor = time_factor(self.effect, self._ratio(responds), self.change_point, untreated)
         failure = np.where(rng.random(n) < self.cure, np.inf, untreated * np.where(treated, factor, 1))
         with np.errstate(divide="ignore"):
@@ -117,19 +135,13 @@ class Trial:
     def _slope(self) -> float:
         return self.prognosis / math.sqrt(self.covariates) if self.covariates else 0.0
 
-    @functools.cached_property
-    def _law(self) -> Any:
-        """Of the errors of log time, with a median of 0."""
-        law = _ERROR_LAWS[self.baseline]
-        return law(-law.median() / self.shape, 1 / self.shape)
-
     def _scale(self, prognosis: NDArray) -> NDArray:
         return self.median * np.exp(prognosis)
 
     def _marker(self, place: NDArray) -> NDArray:
         """Its standardised value at a quantile. A binary one is present in the ``share``."""
         if not self.binary_marker:
-            return stats.norm.ppf(place)
+            return special.ndtri(place)
         return ((place > 1 - self.share) - self.share) / math.sqrt(self.share * (1 - self.share))
 
     def _ratio(self, responds: Any) -> NDArray:
@@ -140,7 +152,8 @@ class Trial:
         nodes, weights = np.polynomial.hermite_e.hermegauss(16)
         others = math.sqrt(max(self.covariates - 1, 0)) * nodes
         scale = self._scale(self._slope * (self._marker(low + (high - low) * _GRID)[:, None] + others))
-        curves = self._law.sf(np.log(time[:, None, None] / scale))
+        law = _ERROR_LAWS[self.baseline]
+        curves = law.survival(law.median + self.shape * (np.log(time)[:, None, None] - np.log(scale)))
         return self.cure + (1 - self.cure) * curves.mean(1) @ weights / weights.sum()
 
     def _usual_horizon(self) -> float:
