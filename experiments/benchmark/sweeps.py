@@ -3,6 +3,7 @@
 ``python -m experiments.benchmark.sweeps`` measures both; see docs/devices.md.
 """
 
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -23,7 +24,9 @@ from risa_torch.sweep.cells import expand
 from risa_torch.sweep.config import CONF, register
 from risa_torch.sweep.runner import is_batched
 
-SWEEP = "-m design=trial design.n=200,400,800 replications=100"
+SWEEP = "-m design=trial design.n=200,400,800"
+JOBLIB = "launcher=joblib hydra.launcher.n_jobs=2"
+RUNS = {60: 3, 240: 1}  # for each length of sweep in seconds, the number of runs with each launcher
 SIZES = (1, 100)  # numbers of replications
 
 
@@ -37,11 +40,24 @@ def _seconds(arguments: str) -> float:
 
 
 def launchers() -> str:
-    """On an otherwise idle machine."""
+    """On an otherwise idle machine. Two pilot runs find how many replications take each length of time."""
     _seconds("design=trial replications=2")  # any compiling happens here
-    alone, shared = _seconds(SWEEP), _seconds(f"{SWEEP} launcher=joblib hydra.launcher.n_jobs=2")
-    row = {"Sweep": f"`{SWEEP}`", "One process": f"{alone:.0f} s", "joblib on two cores": f"{shared:.0f} s"}
-    return markdown([row | {"Ratio": f"{alone / shared:.2f}"}])
+    one, ten = (_seconds(f"{SWEEP} replications={count}") for count in (1, 10))
+    rows = []
+    for length, runs in RUNS.items():
+        replications = max(round(1 + 9 * (length - one) / (ten - one)), 1)
+        sweep = f"{SWEEP} replications={replications}"
+        pairs = [(_seconds(sweep), _seconds(f"{sweep} {JOBLIB}")) for _ in range(runs)]
+        alone, shared = (statistics.median(times) for times in zip(*pairs, strict=True))
+        rows.append(
+            {
+                "Replications": str(replications),
+                "One process": f"{alone:.0f} s",
+                "joblib on two cores": f"{shared:.0f} s",
+                "Ratio in each run": ", ".join(f"{first / second:.2f}" for first, second in pairs),
+            }
+        )
+    return markdown(rows) + f"\n\nWith one replication, one process takes {one:.0f} s."
 
 
 def _method(name: str) -> Any:
