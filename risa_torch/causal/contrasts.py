@@ -41,7 +41,9 @@ class Contrasts:
         return Contrast(estimate, high - low - estimate)
 
     def _level(self, scale: str, arm: int) -> Tensor:
-        """Each subject's score for one arm's ``"survival"`` or ``"rmst"`` at the horizon."""
+        """Each subject's score for one arm's ``"survival"``, ``"incidence"`` or ``"rmst"`` at the horizon."""
+        if scale == "incidence":
+            return 1 - self.scores[arm][-1]
         if scale == "survival":
             return self.scores[arm][-1]
         return self.models.table.areas(arm, self.models.table.edges[-1:])[0] @ self.scores[arm]

@@ -8,11 +8,16 @@ observation then, a subject's score follows
 This is the augmented inverse-probability-weighted estimator, with its term for censored subjects. Its mean is
 right if q is, or if W is. In each period W is scaled, and q shifted, so that they fit the subjects in hand.
 Without covariates, that makes the mean the Kaplan–Meier curve and the scores its influence function.
+
+Under competing events a failure is of either kind, and a share π_j of failures is of the kind of interest.
+The score of its cumulative incidence then follows, with the events of that kind alone,
+
+    ψ_j = ψ_(j−1) + π_j q_j φ_(j−1) + W_j (events_j − at_risk_j · π_j q_j),   ψ_0 = 0.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -43,6 +48,7 @@ class Models:
     failing: Hazard
     being_lost: Hazard
     entering: Hazard | None
+    of_interest: Hazard | None = None  # π; the scores are then those of 1 − the cumulative incidence
 
     @classmethod
     def of(
@@ -53,6 +59,8 @@ class Models:
         propensity: Tensor | None,
         randomised: bool,
         generator: torch.Generator,
+        *,
+        incidence: bool = False,
     ) -> "Models":
         """Learn them from ``covariates`` ``(n, d)``, but for a ``propensity`` ``(n,)`` that is known.
 
@@ -64,7 +72,8 @@ class Models:
         kept = independent(standardised(columns).T)
         shapes = Shapes.of(columns[:, kept]) if kept else None
         sample = Sample(shapes, data.row_weight / data.row_weight.mean(), data.cluster, unit % FOLDS)
-        table, arms = LifeTable.of(data, treated, horizon), torch.stack([~treated, treated]).to(data.time)
+        either = replace(data, event=data.event | data.competing) if incidence else data  # type: ignore[operator]
+        table, arms = LifeTable.of(either, treated, horizon), torch.stack([~treated, treated]).to(data.time)
         everyone = torch.ones_like(arms[:1])
 
         def allocation(period: int, rows: slice) -> Counts:
@@ -79,7 +88,13 @@ class Models:
         failing = cross_fitted(table.failures, table.n_periods, arms, sample, doubt=0)
         lost = cross_fitted(table.losses, table.n_periods, arms, sample, doubt=1)
         entering = table.entry and cross_fitted(table.entries, table.n_periods, arms, sample, doubt=1)
-        return cls(data, order, unit, treated, table, chance, failing, lost, entering)
+
+        def kinds(period: int, rows: slice) -> Counts:
+            failed = table.failures(period, rows).happened
+            return Counts(failed * data.event[rows], failed)
+
+        of_interest = cross_fitted(kinds, table.n_periods, arms, sample, doubt=0) if incidence else None
+        return cls(data, order, unit, treated, table, chance, failing, lost, entering, of_interest)
 
     def fewest_events(self, rows: Tensor | slice = _ALL) -> int:
         """By the horizon, in the arm that has fewer."""
@@ -107,10 +122,11 @@ class Models:
             alive = alive * (1 - failing)
 
     def scores(self, arm: int, rows: Tensor | slice = _ALL) -> Tensor:
-        """Survival under an arm at the table's edges, ``(J + 1, n)``, for some of the subjects."""
+        """Survival, or 1 − incidence, under an arm at the table's edges, ``(J + 1, n)``, for some rows."""
         weight, in_arm = self.data.row_weight[rows], self.treated[rows] == bool(arm)
         allocated = self.propensity[rows] if arm else 1 - self.propensity[rows]
         scores = weight.new_ones(self.table.n_periods + 1, len(weight))
+        spared = scores if self.of_interest is None else scores.clone()
         # No subject's weight may exceed the usual one by more than the root of the arm's size.
         largest = math.sqrt(max(int(in_arm.sum()), 1))
         for j, (failing, observed) in enumerate(self.chances(arm, rows)):
@@ -118,7 +134,15 @@ class Models:
             counted, chance = weight * at_risk, allocated * observed
             inverse = 1 / chance.clamp(min=counted @ chance / counted.sum() / largest)
             inverse = (inverse / (counted @ inverse)).nan_to_num(0, 0, 0)  # 0 if no one is at risk
-            failing = failing + (weight * inverse) @ (failed - at_risk * failing)
-            inverse = inverse * (weight @ scores[j]).clamp(min=0)
-            scores[j + 1] = (1 - failing) * scores[j] - inverse * (failed - at_risk * failing)
-        return scores
+            kinds = [(scores, failed, failing)]
+            if self.of_interest is not None:
+                kinds.append(
+                    (spared, failed * self.data.event[rows], failing * self.of_interest.at(j, arm, rows))
+                )
+            alive = (weight @ scores[j]).clamp(min=0)
+            for curve, happened, expected in kinds:
+                shifted = expected + (weight * inverse) @ (happened - at_risk * expected)
+                curve[j + 1] = (
+                    curve[j] - shifted * scores[j] - inverse * alive * (happened - at_risk * shifted)
+                )
+        return spared

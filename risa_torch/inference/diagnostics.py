@@ -179,6 +179,40 @@ def undetermined_warning(covariance: Tensor) -> dict[str, str]:
     }
 
 
+def eventless_warning(columns: Sequence[str]) -> dict[str, str]:
+    return {
+        "undetermined": f"The data do not determine the coefficients of {', '.join(columns)}, as when "
+        "no subject at some level has an event. Their standard errors are infinite, and the predictions for "
+        "those subjects are too hopeful. The other effects stand. To avoid this, merge rare levels."
+    }
+
+
+def zero_time_warning(events: int, censored: int, first: float) -> dict[str, str]:
+    kinds = [f"{count:,} {kind}" for count, kind in ((events, "with"), (censored, "without")) if count]
+    return {
+        "time_zero": f"The time is 0 for {' and '.join(kinds)} the event. That is read as some time before "
+        f"{first:g}, the first positive time in the data. If those subjects were never at risk, remove them."
+    }
+
+
+def competing_warning(count: int, said: dict[str, str] | None, *, has_covariates: bool) -> dict[str, str]:
+    """``said`` holds the warnings of the second fit, or is None if there is no such fit."""
+    if said is None:
+        problem = f"The {count:,} competing events are too few or too alike to fit, so it ignores them"
+    elif not has_covariates:
+        problem = f"The {count:,} competing events are too few to fit covariates, so it gives all one rate"
+    elif "misfit" in said:
+        problem = "The model of the competing event does not reproduce the data"
+    elif "not_converged" in said:
+        problem = "The model of the competing event did not converge"
+    else:
+        return {}
+    return {
+        "competing": f"The predicted cumulative incidence may be off. {problem}. Compare it with the "
+        "Aalen–Johansen curves. The time ratios do not depend on this."
+    }
+
+
 def _among(column: str | None) -> str:
     return "" if column is None else f" among the subjects whose {column} is not 0"
 

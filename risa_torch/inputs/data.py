@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError, name_rows
-from risa_torch.inputs.rank import check_rank
+from risa_torch.inputs.rank import SubsetRankError, check_rank, undetermined_by
 from risa_torch.inputs.tracing import is_eager
 
 Array = Any
@@ -36,11 +36,31 @@ class SurvivalData:
     lower: Tensor | None = None  # (n,): at least entry, and equal to time for a censored row
     case_weights: Tensor | None = None  # (n,)
     cluster: Tensor | None = None  # (n,): numbers from 0
+    competing: Tensor | None = None  # (n,) bool: whose follow-up a competing event ended
+    at_zero: Tensor | None = None  # (n,) bool: whose time was given as 0; see ``positive_times``
+    given_row: Tensor | None = None  # (n,): under counts, the caller's row of which each subject is a copy
+    has_eventless: bool = False  # whether the events alone leave a common coefficient open
 
     def rows(self, index: Tensor) -> "SurvivalData":
         """Some of the subjects, unchecked."""
         picked: dict[str, Any] = {k: v[index] for k, v in vars(self).items() if isinstance(v, Tensor)}
         return replace(self, **picked)
+
+    def repeated(self, counts: Tensor) -> "SurvivalData":
+        """Each row as that many subjects."""
+        index = torch.arange(len(counts), device=counts.device).repeat_interleave(counts)
+        return replace(self.rows(index), given_row=index)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows that the caller gave."""
+        return len(self.time) if self.given_row is None else int(self.given_row[-1]) + 1
+
+    def by_row(self, values: Tensor) -> Tensor:
+        """From a value for each subject to one for each of the caller's rows: that of its first copy."""
+        if self.given_row is None:
+            return values
+        return values[torch.searchsorted(self.given_row, self.given_row.unique())]
 
     def to_host(self) -> "SurvivalData":
         """A copy on the CPU, for which a device is awaited once."""
@@ -110,7 +130,9 @@ def check_columns(name: str, value: Array, refuse: Refuse = refuse_rows) -> Tens
     return columns
 
 
-def check_outcome(event: Array, time: Array, refuse: Refuse = refuse_rows) -> tuple[Tensor, Tensor]:
+def check_outcome(
+    event: Array, time: Array, refuse: Refuse = refuse_rows, *, allow_zero: bool = False
+) -> tuple[Tensor, Tensor]:
     """Return ``event`` as bool and ``time`` as positive numbers, each ``(n,)``."""
     given = {"event": check_columns("event", event, refuse), "time": check_columns("time", time, refuse)}
     for name, value in given.items():
@@ -126,12 +148,17 @@ def check_outcome(event: Array, time: Array, refuse: Refuse = refuse_rows) -> tu
         "Pass event before time.",
     )
     refuse(miscoded, "event is neither 0 nor 1", "Code 1 or True for an event, and 0 or False for censoring.")
-    refuse(
-        time <= 0,
-        "time is zero or negative",
-        "Pass times, not their logarithms; drop those rows or give them the shortest time that can be seen.",
-    )
+    if allow_zero:
+        refuse(time < 0, "time is negative", "Pass times from the origin, not their logarithms.")
+    else:
+        remedy = "Pass times, not their logarithms; drop those rows or give them the shortest time seen."
+        refuse(time <= 0, "time is zero or negative", remedy)
     return event != 0, time
+
+
+def positive_times(event: Tensor, time: Tensor, first: Tensor | float) -> Tensor:
+    """A time of 0 lies before the ``first`` positive one. An event is put there, and a censoring halfway."""
+    return torch.where(time == 0, (1 + event.to(time.dtype)) * first / 2, time)
 
 
 def check_aligned(tensors: Mapping[str, Tensor]) -> None:
@@ -155,22 +182,31 @@ def check_data(
     names: Mapping[str, Sequence[str]] | None = None,
     fit_intercept: bool = False,
     device: torch.device | None = None,
+    counts: Tensor | None = None,
+    allow_zero: bool = False,
+    allow_eventless: bool = False,
 ) -> SurvivalData:
-    """Check all that a fit needs of its data, and raise ``InputError`` at the first fault."""
+    """Check all that a fit needs of its data, and raise ``InputError`` at the first fault.
+
+    Args:
+        counts: the number of subjects that each row stands for, already checked.
+        allow_zero: accept times of 0.
+        allow_eventless: accept a column of x whose effect the subjects with an event cannot show.
+    """
     given = {"z": z, "x": x, "w": w, "event": event, "time": time}
     given = {k: as_tensor(k, v).detach() for k, v in given.items() if v is not None or k not in "xw"}
     if device is not None:
         given = {name: value.to(device) for name, value in given.items()}
     check_aligned({name: torch.atleast_1d(value) for name, value in given.items()})
     _check_double(given["time"])
-    event, time = check_outcome(given["event"], given["time"])
+    event, time = check_outcome(given["event"], given["time"], allow_zero=allow_zero)
     empty = time.new_empty(len(time), 0)
     z, x, w = (check_columns(name, given.get(name, empty)).to(torch.float64, copy=True) for name in "zxw")
     if z.shape[1] == 0:
         raise InputError("z has no columns. For subgroup intercepts, pass a column of ones.")
     labels = column_names(names or {}, {"z": z, "x": x, "w": w})
 
-    n_events = int(event.sum())
+    n_events = int(event.sum() if counts is None else counts.to(event.device)[event].sum())
     if n_events == 0:
         raise InputError("event has no events: no subject is coded 1. Code 1 for an event, 0 for censoring.")
     design = torch.cat([z, x], dim=1)
@@ -178,12 +214,22 @@ def check_data(
     described = [f"{block} column {name!r}" for block in "zx" for name in labels[block]]
     intercept = not check_rank(design, described) and fit_intercept
     check_event_count(n_events, design.shape[1] + intercept, x.shape[1])
-    check_rank(design[event], described, beside_constant=intercept, among="the subjects with an event")
+    has_eventless = False
+    try:
+        check_rank(design[event], described, beside_constant=intercept, among="the subjects with an event")
+    except SubsetRankError:
+        whole = torch.cat([z, with_constant(x)], dim=1) if intercept else design
+        is_effect = z.amin(0) < z.amax(0)  # A constant in z is an intercept.
+        if not allow_eventless or undetermined_by(whole, event)[: z.shape[1]][is_effect.cpu()].any():
+            raise
+        has_eventless = True
     check_rank(w, [f"w column {name!r}" for name in labels["w"]], beside_constant=True)
-    time = time.to(torch.float64, copy=True)
+    time, at_zero = time.to(torch.float64, copy=True), None
     if time[event].min() == time[event].max():
         raise InputError("time is the same for every event, so no effect on it can be estimated. Check it.")
-    return SurvivalData(z, x, w, event, time, labels, intercept)
+    if allow_zero and (zeros := time == 0).any():
+        time, at_zero = positive_times(event, time, time[~zeros].min()), zeros
+    return SurvivalData(z, x, w, event, time, labels, intercept, at_zero=at_zero, has_eventless=has_eventless)
 
 
 def _check_double(values: Tensor) -> None:

@@ -42,6 +42,15 @@ def constant_weights(columns: Tensor) -> Tensor:
     return weights / (weights @ mean) / size
 
 
+def undetermined_by(columns: Tensor, rows: Tensor) -> Tensor:
+    """Which of the ``columns`` ``(n, d)``, of full rank, have a coefficient that ``rows`` leave open."""
+    axes, triangle = torch.linalg.qr(columns / columns.norm(dim=0))
+    shares, directions = torch.linalg.eigh((axes[rows].T @ axes[rows]).cpu())
+    unseen = directions[:, shares <= max(_UNEXPLAINED, float(shares[0]))]
+    parts = torch.linalg.solve_triangular(triangle.cpu(), unseen, upper=True).norm(dim=1)
+    return parts > 1e-5 * parts.max()
+
+
 def check_rank(
     columns: Tensor, names: Sequence[str], *, beside_constant: bool = False, among: str = ""
 ) -> bool:

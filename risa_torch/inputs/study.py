@@ -1,4 +1,4 @@
-"""How the study was run: delayed entry, intervals, case weights and clusters."""
+"""How the study was run: delayed entry, intervals, case weights, clusters, counts and competing events."""
 
 from dataclasses import replace
 
@@ -8,6 +8,8 @@ from torch import Tensor
 
 from risa_torch.errors import InputError, name_rows
 from risa_torch.inputs.data import Array, Refuse, SurvivalData, as_tensor, refuse_rows
+
+MOST_SUBJECTS = 50_000_000  # that counts may stand for, since each is held in memory
 
 
 def _one_each(name: str, values: Tensor, time: Tensor) -> Tensor:
@@ -56,6 +58,32 @@ def check_weights(value: Array, time: Tensor, refuse: Refuse = refuse_rows) -> T
     return weights
 
 
+def check_counts(value: Array, time: Array) -> Tensor:
+    """Return the numbers of identical subjects as integers."""
+    counts = _one_each("counts", as_tensor("counts", value).detach(), as_tensor("time", time).flatten())
+    remedy = "Give the number of subjects in each row and drop the empty rows, or pass case_weights."
+    refuse_rows(~((counts >= 1) & (counts % 1 == 0)), "counts is not a whole number from 1 up", remedy)
+    check_total(float(counts.double().sum()))
+    return counts.long()
+
+
+def check_total(total: float) -> None:
+    if total > MOST_SUBJECTS:
+        raise InputError(
+            f"The counts add up to {total:,.0f} subjects, and the limit is {MOST_SUBJECTS:,}. If they are "
+            "sampling weights, pass them as such. Otherwise fit a random sample of the subjects."
+        )
+
+
+def _competing(value: Array, data: SurvivalData) -> Tensor | None:
+    flags = per_subject("competing", value, data.time)
+    remedy = "Code 1 or True where a competing event ended the follow-up."
+    refuse_rows((flags != 0) & (flags != 1), "competing is neither 0 nor 1", remedy)
+    remedy = "Mark only the event of interest in event."
+    refuse_rows(data.event & (flags == 1), "event and competing are both true", remedy)
+    return flags == 1 if flags.any() else None
+
+
 def _cluster_numbers(value: Array, time: Tensor) -> Tensor:
     """Labels of any kind as 0, 1, …"""
     labels = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
@@ -82,6 +110,7 @@ def check_study(
     lower: Array | None,
     case_weights: Array | None,
     cluster: Array | None,
+    competing: Array | None = None,
 ) -> SurvivalData:
     """Add the study's design to checked data."""
     entry, lower = check_window(data.event, data.time, entry, lower)
@@ -91,4 +120,5 @@ def check_study(
         lower=lower,
         case_weights=None if case_weights is None else check_weights(case_weights, data.time),
         cluster=None if cluster is None else _cluster_numbers(cluster, data.time),
+        competing=None if competing is None else _competing(competing, data),
     )

@@ -49,6 +49,17 @@ def too_coarse(times: Tensor) -> bool:
     )
 
 
+def closing_time(event: Tensor, time: Tensor) -> float | None:
+    """The last of the rounded times, if events share it with the censoring at the end of a study.
+
+    No one knows how much of that unit was observed. Read as usual, its events would lie partly after the
+    censoring, and a flexible law would gain by a peak there. So all who reach it are censored at its start.
+    """
+    last = time.max()
+    events, everyone = torch.stack([(event & (time == last)).sum(), (time == last).sum()]).tolist()
+    return float(last) if 0 < events < everyone / 2 else None
+
+
 def as_observed(
     event: Tensor, time: Tensor, unit: float, lower: Tensor | None = None, entry: Tensor | None = None
 ) -> Observed:

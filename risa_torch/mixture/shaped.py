@@ -95,22 +95,30 @@ class Flexible(Family):
         table[:, :, 0] -= table[piece] @ (-self.knots[max(piece - 1, 0)]) ** np.arange(4)
         return table
 
-    def _terms(self, r: Tensor, shape: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """exp(φ_j) B_j(r) and its first three derivatives in r, each ``(J, ...)``."""
+    def _terms(
+        self, r: Tensor, shape: Tensor, *, summed: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """exp(φ_j) B_j(r) and its first three derivatives in r, each ``(J, ...)``.
+
+        If only their sum is needed, and all of r has one shape, the cubics are ``summed`` first: J is then 1.
+        """
         table = r.new_tensor(self._table)  # one copy to the device
         knots, cubics = table[: len(self.knots)], table[len(self.knots) :].view(4, self.n_shape, -1)
         piece = (r[..., None] > knots).sum(-1)
         u = r - knots[(piece - 1).clamp(min=0)]
-        c0, c1, c2, c3 = cubics[:, :, piece] * shape.exp()
+        if summed and shape.numel() == self.n_shape:
+            c0, c1, c2, c3 = (cubics * shape.exp().reshape(-1, 1)).sum(1, keepdim=True)[:, :, piece]
+        else:
+            c0, c1, c2, c3 = cubics[:, :, piece] * shape.exp()
         return c0 + u * (c1 + u * (c2 + u * c3)), c1 + u * (2 * c2 + 3 * u * c3), 2 * c2 + 6 * u * c3, 6 * c3
 
     def log_density(self, r: Tensor, shape: Tensor) -> Tensor:
-        terms, slopes, *_ = self._terms(r, shape)
+        terms, slopes, *_ = self._terms(r, shape, summed=True)
         g = self.level + terms.sum(0)
         return g + slopes.sum(0).log() - bounded_exp(g)
 
     def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
-        return -bounded_exp(self.level + self._terms(r, shape)[0].sum(0))
+        return -bounded_exp(self.level + self._terms(r, shape, summed=True)[0].sum(0))
 
     def derivatives(self, r: Tensor, exact: Tensor, shape: Tensor) -> LawDerivatives:
         b0, b1, b2, b3 = self._terms(r, shape)

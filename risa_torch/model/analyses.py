@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -81,7 +82,8 @@ class Analyses(Attributes):
         """The differences in survival and in restricted mean time, by a method that does not use the mixture.
 
         It is doubly robust, and adjusts for x, w and the rest of z. Where it cannot be, the result comes from
-        the model, with a warning.
+        the model, with a warning. After a fit with competing events, the difference in cumulative incidence
+        is added. The other two are then cause-specific: they are as if competing events could not happen.
 
         Args:
             horizon: the time at which to compare; by default one that a tenth of each arm reaches.
@@ -140,7 +142,10 @@ class Analyses(Attributes):
             options = known, _flag(randomised), count, self._fit, self._settings, tick
             found = validated(comparison, _horizon(horizon, whole), whole.default_horizon(), *options)
         _warn(found.warnings)
-        return for_given_rows(found, comparison, place, whole)
+        found = for_given_rows(found, comparison, place, whole)
+        return replace(
+            found, assigned=given.by_row(found.assigned), share_higher=given.by_row(found.share_higher)
+        )
 
     def _fitted_data(self, purpose: str) -> SurvivalData:
         if self._fit and self._data is None:
@@ -204,8 +209,9 @@ def _known_propensity(given: Array | None, data: SurvivalData, comparison: Compa
     if (values := as_tensor("propensity", given)).ndim == 0:
         if not 0 < values < 1:
             raise InputError(f"propensity is {float(values):g}: pass a chance between 0 and 1, such as 0.5.")
-        values = values.expand(len(data.time))
-    values = per_subject("propensity", values, data.time)
+        values = values.expand(data.n_rows)
+    values = per_subject("propensity", values, data.time[: data.n_rows])
+    values = values if data.given_row is None else values[data.given_row]
     compared = torch.zeros_like(data.event).index_fill(0, comparison.rows, True)
     refuse_rows(
         compared & ~((values > 0) & (values < 1)),

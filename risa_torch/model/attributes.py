@@ -41,7 +41,7 @@ class Attributes:
 
     @property
     def n_subjects_(self) -> int:
-        """The number of rows that were fitted."""
+        """The number of rows that were fitted, or the sum of their counts."""
         return self._fit.n_subjects
 
     @property

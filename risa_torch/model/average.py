@@ -1,7 +1,7 @@
 """A treatment's average effect, overall and within subgroups, doubly robust where the design allows."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from risa_torch.errors import InputError
 from risa_torch.model.by_model import effects_by_stratum, mean_change
 from risa_torch.model.effects import Scale
 from risa_torch.model.estimates import Arm, Curve, Effect, as_table, with_limits
+from risa_torch.model.incidence import mean_incidence_change
 from risa_torch.model.subgroups import Subgroups
 from risa_torch.selection.result import Result
 from risa_torch.selection.settings import Settings
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 ALL = "all"
 ABSOLUTE_SCALES = ("survival", "rmst")
+INCIDENCE = "incidence"  # the further scale under competing events
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class AverageEffect:
     levels: list[Level]
     tests: list[Interaction]
     warnings: dict[str, str]  # a sentence for each code
+    incidence_arms: list[Arm] = field(default_factory=list)  # whose curves are 1 − the cumulative incidence
 
     @property
     def table(self) -> "pd.DataFrame":
@@ -105,8 +108,12 @@ def average_effect(
 ) -> AverageEffect:
     """The effect for all never depends on ``by``, whose covariates only the subgroups adjust for."""
     scales, data = [Scale(name, horizon) for name in ABSOLUTE_SCALES], comparison.data
-    fitted = [mean_change(comparison, fit, scale) for scale in scales] if comparison.stands_alone else []
-    arms: list[Arm] = []
+    further = [] if data.competing is None else [Scale(INCIDENCE, horizon)]
+    fitted = []
+    if comparison.stands_alone:
+        fitted = [mean_change(comparison, fit, scale) for scale in scales]
+        fitted += [mean_incidence_change(comparison, fit, scale) for scale in further]
+    arms: list[list[Arm]] = [[], []]  # with curves of survival, and of 1 − incidence
     if obstacle := comparison.obstacle(horizon):
         if not fitted:
             raise InputError(
@@ -114,24 +121,33 @@ def average_effect(
                 f"columns of z that go with {comparison.name}. Fit with the treatment alone in z."
             )
         overall, fitted, said = fitted, [], cautions.model_based(obstacle)
-        by_level = [_by_model(comparison, one, scales, settings) for one in by]
+        by_level = [
+            _by_model(comparison, one, scales, settings) + [_unknown(one, data.time) for _ in further]
+            for one in by
+        ]
     else:
 
-        def learn(*more: Tensor) -> Models:
-            covariates = torch.cat([comparison.covariates, *more], 1)
-            return Models.of(comparison, covariates, horizon, propensity, randomised, settings.generator())
+        def learn(incidence: bool, *more: Tensor) -> Models:
+            covariates, generator = torch.cat([comparison.covariates, *more], 1), settings.generator()
+            return Models.of(
+                comparison, covariates, horizon, propensity, randomised, generator, incidence=incidence
+            )
 
         if comparison.late_start(horizon):  # the model's effect counts from time 0
             fitted = []
-        overall, arms = _overall(models := learn(), comparison, scales)
-        models = learn(*(one.member.T.double() for one in by)) if by else models
-        by_level = [_by_scores(models, one.member[:, models.order], scales) for one in by]
-        masks = {
-            one.in_words(level): rows[models.order]
-            for one in by
-            for level, rows in zip(one.levels, one.member, strict=True)
-        }
-        said = cautions.about_the_scores(models, comparison, masks)
+        overall, by_level, said = [], [[] for _ in by], {}
+        for k, some in enumerate(filter(None, (scales, further))):
+            for_all, arms[k] = _overall(models := learn(bool(k)), comparison, some)
+            overall += for_all
+            models = learn(bool(k), *(one.member.T.double() for one in by)) if by else models
+            for one, found in zip(by, by_level, strict=True):
+                found += _by_scores(models, one.member[:, models.order], some)
+            masks = {
+                one.in_words(level): rows[models.order]
+                for one in by
+                for level, rows in zip(one.levels, one.member, strict=True)
+            }
+            said = cautions.about_the_scores(models, comparison, masks) | said
 
     plain = len(by) == 1 and ALL not in by[0].levels
     levels = [
@@ -146,13 +162,15 @@ def average_effect(
         for level, rows in zip(one.levels, one.member, strict=True)
     ]
     effects, tests = [], []
-    for j, scale in enumerate(scales):
+    for j, scale in enumerate(scales + further):
         effects.append(overall[j])
         for one, found in zip(by, by_level, strict=True):
             groups = [level.group for level in levels if level.covariate == one.covariate]
             effects += with_limits(scale, groups, found[j].values, found[j].covariance.diagonal().sqrt())
             tests.append(_interaction(scale, one.covariate, found[j]))
-    return AverageEffect(comparison.name, horizon, not obstacle, effects, fitted, arms, levels, tests, said)
+    return AverageEffect(
+        comparison.name, horizon, not obstacle, effects, fitted, arms[0], levels, tests, said, arms[1]
+    )
 
 
 def _overall(models: Models, comparison: Comparison, scales: list[Scale]) -> tuple[list[Effect], list[Arm]]:
@@ -201,6 +219,12 @@ def _by_model(
             f"A level of {by.covariate} has too few events to estimate its effect. Merge some levels."
         )
     return [Estimates(*found.on(scale)) for scale in scales]
+
+
+def _unknown(by: Subgroups, like: Tensor) -> Estimates:
+    """The model of the strata has no competing event."""
+    values = like.new_full((len(by.levels),), torch.nan)
+    return Estimates(values, values.diag())
 
 
 def _interaction(scale: Scale, covariate: str, found: Estimates) -> Interaction:

@@ -15,16 +15,17 @@ from risa_torch.selection.result import Result, predictive
 from risa_torch.selection.settings import Settings
 
 _ROWS = 20_000  # a mean over more would be no more precise than the coefficients are
+_FOR_SLOPES = 4096  # rows are enough for its standard error
 _POINTS = 40  # of a curve
 
 
-def some_rows(data: SurvivalData) -> Tensor:
+def some_rows(data: SurvivalData, most: int = _ROWS) -> Tensor:
     """Evenly spaced ones, enough to average over."""
     n = len(data.time)
-    return torch.arange(0, n, 1 + n // _ROWS, device=data.time.device)
+    return torch.arange(0, n, 1 + n // most, device=data.time.device)
 
 
-def _inputs(comparison: Comparison, rows: Tensor, fit: Result) -> list[Tensor]:
+def contrasted(comparison: Comparison, rows: Tensor, fit: Result) -> list[Tensor]:
     """z at the higher value and at the lower, then x and w, as the fit holds its numbers."""
     data, (low, high) = comparison.data, comparison.values
     parts = comparison.with_z_at(high), comparison.with_z_at(low), data.x, data.w
@@ -33,17 +34,24 @@ def _inputs(comparison: Comparison, rows: Tensor, fit: Result) -> list[Tensor]:
 
 def changes(comparison: Comparison, rows: Tensor, fit: Result, scale: Scale) -> Tensor:
     """The effect that the model predicts for each of these subjects."""
-    high, low, x, w = _inputs(comparison, rows, fit)
+    high, low, x, w = contrasted(comparison, rows, fit)
     return scale.change(predictive(fit, high, x, w), predictive(fit, low, x, w)).to(comparison.data.time)
 
 
 def mean_change(comparison: Comparison, fit: Result, scale: Scale) -> Effect:
     """Over all the subjects, with limits that take their covariates as fixed."""
-    rows = some_rows(comparison.data)
-    change, slopes = linearised(fit, scale, *_inputs(comparison, rows, fit))
-    weight = comparison.data.row_weight[rows].to(change)
-    shares = (weight / weight.sum())[None]
-    return with_limits(scale, ["all"], shares @ change, standard_error(fit, shares @ slopes))[0]
+    rows, few = some_rows(comparison.data), some_rows(comparison.data, _FOR_SLOPES)
+    change, slopes = linearised(fit, scale, *contrasted(comparison, few, fit))
+    if len(few) < len(rows):
+        change = torch.cat([changes(comparison, part, fit, scale) for part in rows.split(_FOR_SLOPES)]).to(
+            slopes
+        )
+    for_mean, for_slopes = (
+        (weight / weight.sum())[None]
+        for some in (rows, few)
+        for weight in [comparison.data.row_weight[some].to(slopes)]
+    )
+    return with_limits(scale, ["all"], for_mean @ change, standard_error(fit, for_slopes @ slopes))[0]
 
 
 @dataclass(frozen=True)

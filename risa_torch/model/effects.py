@@ -30,7 +30,7 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Scale:
-    """What is compared: the log time of the uncured, or the survival or restricted mean at a horizon."""
+    """What is compared: the uncured's log time, or survival, restricted mean or incidence at a horizon."""
 
     name: str
     horizon: float = torch.inf
@@ -58,7 +58,7 @@ class Scale:
 
     def interval(self, estimate: Tensor, se: Tensor) -> Interval:
         """Wald's, within the values that a change can take."""
-        most = 1.0 if self.name == "survival" else self.horizon
+        most = 1.0 if self.name in ("survival", "incidence") else self.horizon
         return Interval(
             estimate, se, (estimate - Z95 * se).clamp(min=-most), (estimate + Z95 * se).clamp(max=most)
         )

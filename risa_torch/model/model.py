@@ -11,12 +11,14 @@ from torch import Tensor, nn
 
 from risa_torch.errors import ConvergenceWarning, InputError, RISAWarning
 from risa_torch.fusion.admm import MAX_ITER, TOL
+from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.bound import effect_bounds
 from risa_torch.inputs.data import Array, SurvivalData, check_data
 from risa_torch.inputs.labels import check_row_order, column_labels
-from risa_torch.inputs.study import check_study
+from risa_torch.inputs.study import check_counts, check_study
 from risa_torch.model import storage, stored
 from risa_torch.model.analyses import Analyses
+from risa_torch.model.competing import fit_competing
 from risa_torch.model.module import ResultModule
 from risa_torch.model.prediction import Predictions
 from risa_torch.model.settings import ARGUMENTS, check_network, check_settings, storable_arguments
@@ -30,6 +32,16 @@ from risa_torch.selection.by_mbic import select_by_mbic
 from risa_torch.selection.planning import one_group
 from risa_torch.selection.result import Result, map_tensors, predictive
 from risa_torch.selection.settings import Settings
+
+
+def _for_given_rows(result: Result, data: SurvivalData) -> Result:
+    """With one result for each of the caller's rows, and a warning of any times of 0."""
+    result = replace(result, subjects=map_tensors(result.subjects, data.by_row))
+    if data.at_zero is None:
+        return result
+    first, events = float(data.time[~data.at_zero].min()), int(data.event[data.at_zero].sum())
+    said = notes.zero_time_warning(events, int(data.at_zero.sum()) - events, first)
+    return replace(result.warning_of(said), first_time=first)
 
 
 class RISAModel(Predictions, Analyses, ResultModule):
@@ -128,6 +140,8 @@ class RISAModel(Predictions, Analyses, ResultModule):
         lower: Array | None = None,
         case_weights: Array | None = None,
         cluster: Array | None = None,
+        counts: Array | None = None,
+        competing: Array | None = None,
     ) -> Self:
         """Fit, and warn of anything in ``diagnostics_``. A failed fit leaves an earlier one whole.
 
@@ -135,7 +149,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
             z: ``(n, q)`` or ``(n,)``, the covariates whose effect differs by subgroup.
             x: ``(n, p)`` or None, those with a common effect. For your own network, ``(n, ...)``.
             event: ``(n,)``, bool or 0/1.
-            time: ``(n,)``, positive.
+            time: ``(n,)``. A time of 0 is read as earlier than the first positive one, with a warning.
             w: ``(n, m)``, covariates that may predict membership, without a constant.
             names: column names for the tables and messages, under the keys "z", "x" and "w".
             entry: ``(n,)``, the time at which each subject came under observation; 0 for none.
@@ -143,20 +157,38 @@ class RISAModel(Predictions, Analyses, ResultModule):
                 left-censored, and ``time`` if it is exact. Censored rows ignore it.
             case_weights: ``(n,)``, positive sampling weights. Their scale does not matter.
             cluster: ``(n,)``, equal labels for rows that are not independent.
+            counts: ``(n,)``, the number of identical subjects in each row. The fit is that of the
+                repeated rows, and results such as ``labels_`` have one entry for each row given.
+            competing: ``(n,)``, true where a competing event ended the follow-up. Such subjects count as
+                censored, so effects and groups are cause-specific. A second fit gives ``predict_incidence``.
         """
         settings = check_settings(self)
-        select = select_by_mbic if settings.selection == "mbic" else select_by_likelihood
         study = {"entry": entry, "lower": lower, "case_weights": case_weights, "cluster": cluster}
-        check_row_order({"z": z, "x": x, "event": event, "time": time, "w": w, **study})
+        study |= {"competing": competing}
+        check_row_order({"z": z, "x": x, "event": event, "time": time, "w": w, "counts": counts, **study})
         labels = {name: column_labels(value) for name, value in {"z": z, "x": x, "w": w}.items()}
         names = dict(names or {})
         linear, inputs = (x, None) if settings.network is None else (None, names.pop("x", None))
         with self._solving(None, None):
+            copies = None if counts is None else check_counts(counts, time)
             options: dict[str, Any] = {"fit_intercept": settings.fit_intercept, "device": settings.device}
-            data = check_study(check_data(z, linear, event, time, w, names=names, **options), **study)
-        data, network = self._with_network(data, x, inputs, settings)
-        with self._solving("Fitting", None) as tick:
-            result = replace(select(data, settings, tick), column_labels=labels, network=network)
+            options |= {"allow_zero": True, "allow_eventless": settings.selection == "likelihood"}
+            given = check_data(z, linear, event, time, w, names=names, counts=copies, **options)
+            given = check_study(given, **study)
+            given = given if copies is None else given.repeated(copies.to(given.time.device))
+
+        def solve(data: SurvivalData, settings: Settings) -> tuple[Result, SurvivalData]:
+            data, network = self._with_network(data, x, inputs, settings)
+            select = select_by_mbic if settings.selection == "mbic" else select_by_likelihood
+            with self._solving("Fitting", None) as tick:
+                return replace(select(data, settings, tick), column_labels=labels, network=network), data
+
+        result, data = solve(given, settings)
+        result = _for_given_rows(result, given)
+        if given.competing is not None:
+            with self._solving(None, None, one_thread=False):
+                other, said = fit_competing(given, settings, lambda *task: solve(*task)[0])
+            result = replace(result.warning_of(said), competing=other)
         # Warn first: where warnings are errors, the fit has failed and must change nothing.
         for code, message in result.diagnostics.warnings.items():
             warnings.warn(
@@ -174,6 +206,8 @@ class RISAModel(Predictions, Analyses, ResultModule):
         if settings.network is None:
             return data, None
         features = check_features(x).detach().to(settings.device)
+        if data.given_row is not None and len(features) == data.n_rows:
+            features = features[data.given_row.to(features.device)]
         # A network on a table is too small to gain from threads, and on a busy machine they slow it down.
         with self._solving("Training", None, unit="rounds", one_thread=features.ndim == 2) as tick:
             data, network = cross_fitted(data, features, names, settings.network, settings.generator(), tick)
@@ -244,11 +278,11 @@ class RISAModel(Predictions, Analyses, ResultModule):
             for name, value in stored.tensors_of(self._fit).items()
             if subjects or name not in stored.PER_SUBJECT
         }
-        notes = dict(self.metadata_ if metadata is None else metadata)
+        own = dict(self.metadata_ if metadata is None else metadata)
         storage.write_model(
             path,
             tensors,
-            {"facts": self._stored_facts(), "arguments": storable_arguments(self), "metadata": notes},
+            {"facts": self._stored_facts(), "arguments": storable_arguments(self), "metadata": own},
         )
 
     @classmethod

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.inputs.checks import number_above, one_of
-from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_outcome, refuse_rows
+from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_outcome, positive_times, refuse_rows
 from risa_torch.inputs.labels import check_row_order, column_labels
 from risa_torch.inputs.study import check_window
 from risa_torch.inputs.tracing import full_precision, in_parts, is_eager
@@ -19,9 +19,10 @@ from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.covariates import as_fitted, covariates
 from risa_torch.model.effects import Interval, Scale, linearised, standard_error
+from risa_torch.model.incidence import Inputs, incidence_under
 from risa_torch.model.over_time import time_ratio_table
 from risa_torch.ops.threads import lent_to_kernels
-from risa_torch.selection.result import predictive
+from risa_torch.selection.result import Competing, predictive
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,18 +101,37 @@ class Predictions(Attributes):
     def predict_survival(
         self, z: Array, x: Array | None, times: Array, *, w: Array | None = None, after: Array | None = None
     ) -> Tensor:
-        """P(T > t), ``(n, len(times))``."""
+        """P(T > t), ``(n, len(times))``. Under competing events, that is as if they could not happen."""
         found = self._predictive(z, x, w, after=after)
-        times = torch.atleast_1d(as_tensor("times", times)).to(self.rho_)
-        if times.ndim > 1:
-            raise InputError(
-                f"times has shape {tuple(times.shape)}: pass one list of times for all subjects."
-            )
-        refuse_rows(~(times >= 0), "times is negative or NaN", "Pass times of 0 or more.")
+        times = self._times(times)
         start = 0 if after is None else _after(after, found)
         parts = in_parts(times, _AT_ONCE // (1 + found.location.numel()) + 1)
         curves = torch.cat([found.log_survival_to(part[:, None] + start) for part in parts])
         return (curves - (found.log_survival_to(start) if isinstance(start, Tensor) else 0)).exp().T
+
+    @_predicting
+    def predict_incidence(
+        self, z: Array, x: Array | None, times: Array, *, w: Array | None = None, after: Array | None = None
+    ) -> Tensor:
+        """The chance of having had the event by each time, ``(n, len(times))``, allowing for competing ones.
+
+        For a fit without competing events it is 1 − ``predict_survival``.
+        """
+        if (other := self._fit.competing) is None:
+            return 1 - self.predict_survival(z, x, times, w=w, after=after)
+        start = _after(0.0 if after is None else after, self._predictive(z, x, w, after=after))
+        own = covariates(self._fit, {"z": z, "x": x, "w": w}, self._module())
+        others = self._competing_inputs(z, x, w)
+        return incidence_under(self._fit, other.fit, own, others, self._times(times), start)
+
+    @_predicting
+    def _free_of_both(self, z: Array, x: Array | None, times: Array, *, w: Array | None = None) -> Tensor:
+        """The chance of neither the event nor a competing one, ``(n, len(times))``."""
+        survival = self.predict_survival(z, x, times, w=w)
+        if (other := self._fit.competing) is None:
+            return survival
+        found = predictive(other.fit, *self._competing_inputs(z, x, w))
+        return survival * found.log_survival_to(self._times(times)[:, None]).exp().T
 
     @_predicting
     def predict_mean(
@@ -219,6 +239,22 @@ class Predictions(Attributes):
             effect_of = names[changing[0] if changing else 0]
         return time_ratio_table(self._fit, names.index(one_of("effect_of", effect_of, names)), times)
 
+    def _times(self, times: Array) -> Tensor:
+        times = torch.atleast_1d(as_tensor("times", times)).to(self.rho_)
+        if times.ndim > 1:
+            raise InputError(
+                f"times has shape {tuple(times.shape)}: pass one list of times for all subjects."
+            )
+        refuse_rows(~(times >= 0), "times is negative or NaN", "Pass times of 0 or more.")
+        return times
+
+    def _competing_inputs(self, z: Array, x: Array | None, w: Array | None) -> Inputs:
+        other, given = self._fit.competing, {"z": z, "x": x, "w": w}
+        assert other is not None
+        if other.columns is None:  # with its own network, if there is one
+            return covariates(other.fit, given, self._module())
+        return Competing.inputs(other.columns, *covariates(self._fit, given, self._module()))
+
     def _scale(self, name: str, horizon: float | None) -> Scale:
         scale = Scale.of(name, horizon)
         if is_eager() and _FAR * self._follow_up < scale.horizon < math.inf:
@@ -248,10 +284,14 @@ class Predictions(Attributes):
 
     def _log_joint(self, z: Array, x: Array | None, w: Array | None, **outcome: Array | None) -> Tensor:
         found = self._predictive(z, x, w, **outcome)
-        event, time = check_outcome(outcome["event"], outcome["time"])
-        event, time = event.to(found.location.device), time.to(found.location)
-        check_aligned({"z": found.location, "time": time})
+        first = self._fit.first_time
+        event, given = check_outcome(outcome["event"], outcome["time"], allow_zero=first is not None)
+        event, given = event.to(found.location.device), given.to(found.location)
+        check_aligned({"z": found.location, "time": given})
+        time = given if first is None else positive_times(event, given, first)
         entry, lower = check_window(event, time, outcome["entry"], outcome["lower"])
+        if first is not None:
+            lower = torch.where(event & (given == 0), 0.0, time if lower is None else lower)
         return found.log_joint(event, time, lower, entry)
 
     def _predictive(self, z: Array, x: Array | None, w: Array | None, **others: Array | None) -> Predictive:

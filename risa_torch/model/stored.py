@@ -21,7 +21,7 @@ from risa_torch.mixture.shaped import Flexible
 from risa_torch.networks.network import Network
 from risa_torch.selection.alternative import Alternative
 from risa_torch.selection.over_time import OverTime
-from risa_torch.selection.result import Compared, Result, Subjects
+from risa_torch.selection.result import Compared, Competing, Result, Subjects
 
 Facts = dict[str, Any]
 
@@ -43,12 +43,13 @@ _FACTS = {
         name: name
         for name in (
             *("cure_columns", "own_spread", "horizon", "effect_bound"),
-            *("gate_columns", "graded_by", "column_labels"),
+            *("gate_columns", "graded_by", "column_labels", "first_time"),
         )
     },
     "lambda": "lam",
 }
 _PARTS = {"marker": Marker, "over_time": OverTime, "alternative": Alternative}  # a result may lack any
+_COMPETING = "_competing/"  # comes before the names of the second fit's tensors
 PER_SUBJECT = frozenset({*_SUBJECTS, "_path_alpha", "_path_labels"})
 
 
@@ -61,6 +62,8 @@ def tensors_of(result: Result) -> dict[str, Tensor]:
     named |= {} if result.network is None else result.network.stored_tensors()
     for name in _PARTS:
         named |= {} if (part := getattr(result, name)) is None else _flattened(f"_{name}", part)
+    if result.competing is not None:
+        named |= {_COMPETING + key: value for key, value in tensors_of(result.competing.fit).items()}
     return named
 
 
@@ -92,6 +95,7 @@ def facts_of(result: Result) -> Facts:
         "rivals": [asdict(row) for row in result.rivals],
         "modifier_test": result.modifier_test and asdict(result.modifier_test),
         "network": result.network and result.network.stored_facts(),
+        "competing": (other := result.competing) and {"columns": other.columns, "facts": facts_of(other.fit)},
     }
 
 
@@ -118,6 +122,9 @@ def result_of(tensors: Mapping[str, Tensor], facts: Facts) -> Result:
             plain[name] = _nested(f"_{name}", kind, tensors)
     if network := facts.get("network"):
         plain["network"] = Network.from_stored(tensors, network)
+    if other := facts.get("competing"):
+        own = {key.removeprefix(_COMPETING): v for key, v in tensors.items() if key.startswith(_COMPETING)}
+        plain["competing"] = Competing(result_of(own, other["facts"]), other["columns"])
     return Result(
         estimate=Coefficients.from_stored(tensors, "_"),
         se=Coefficients.from_stored(tensors, "_se_"),

@@ -60,12 +60,15 @@ def subgroups(by: Any, source: SurvivalData, rows: Tensor) -> list[Subgroups]:
     found = []
     for name, given in by.items():
         values = given.detach().cpu().numpy() if isinstance(given, Tensor) else given
-        if np.shape(values) != source.time.shape:
+        places = rows
+        if source.given_row is not None and np.shape(values) == (source.n_rows,):
+            places = source.given_row[rows]
+        elif np.shape(values) != source.time.shape:
             raise InputError(
                 f"{name} has shape {np.shape(values)}: pass one value for each of the "
-                f"{len(source.time)} subjects."
+                f"{source.n_rows} subjects."
             )
-        found.append(_levels(str(name), pd.Series(values).iloc[rows.cpu().numpy()], rows.device))
+        found.append(_levels(str(name), pd.Series(values).iloc[places.cpu().numpy()], rows.device))
     return found
 
 

@@ -11,7 +11,7 @@ from risa_torch.mixture.blocks import BLOCKS, Covariates
 from risa_torch.mixture.blocks.base import Standardised
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.observed import Observed
-from risa_torch.mixture.rounding import as_observed, time_resolution, too_coarse
+from risa_torch.mixture.rounding import as_observed, closing_time, time_resolution, too_coarse
 from risa_torch.search.changes import reference_values
 from risa_torch.search.covariates import REACH
 from risa_torch.search.sampling import effective_weights
@@ -36,6 +36,7 @@ class Prepared:
     coarse: bool  # whether the event times take too few values to show groups
     at_visits: bool  # whether they cluster at visits, whose clusters would pass for groups
     combinations: dict[str, Tensor] = field(default_factory=dict)  # as in ``Units``
+    closing: float | None = None  # see ``closing_time``
 
     @property
     def cluster(self) -> Tensor | None:
@@ -50,16 +51,25 @@ class Prepared:
     ) -> Observed:
         """Outcomes ``(b, n)`` of some rows, as the mixture takes them."""
         entry = None if self.source.entry is None else self.source.entry[self.order[rows]]
+        if self.closing is not None:
+            event, time = event & (time < self.closing), time.clamp(max=self.closing - self.resolution / 2)
+            lower = None if lower is None else lower.minimum(time)
         seen = as_observed(event, time, self.resolution, lower, entry)
         return seen.rescaled(lambda log_time: self.standardised(log_time, rows))
 
 
 def prepare(
-    source: SurvivalData, generator: torch.Generator, dtype: torch.dtype, *, read_ties: bool = True
+    source: SurvivalData,
+    generator: torch.Generator,
+    dtype: torch.dtype,
+    *,
+    read_ties: bool = True,
+    read_closing: bool = False,
 ) -> Prepared:
     """Standardise, then put the rows in a random order that does not depend on the order given.
 
-    With ``read_ties``, heavily tied times are taken to be rounded.
+    With ``read_ties``, heavily tied times are taken to be rounded. With ``read_closing``, the unit in which
+    the study ends is then left out.
     """
     q, log_time = source.z.shape[1], source.time.log()
     u, y, scaling = standardize(torch.cat([source.z, source.common], dim=1), log_time)
@@ -91,7 +101,11 @@ def prepare(
     prepared = Prepared(
         source, data, order, scaling, views, offset, gate_inverse, covariates, scales, unit, coarse, at_visits
     )
+    if unit and read_closing and lower is None and not coarse:
+        prepared = replace(prepared, closing=closing_time(event, time))
     entry = None if source.entry is None else prepared.standardised(source.entry[order].log())
+    if source.at_zero is not None:  # Such events are left-censored.
+        lower = torch.where(event & source.at_zero[order], 0.0, time if lower is None else lower)
     observed = prepared.observed(event[None], time[None], None if lower is None else lower[None])
     data, weights = replace(data, observed=observed, entry=entry), source.case_weights
     if source.cluster is not None or (weights is not None and weights.min() < weights.max()):

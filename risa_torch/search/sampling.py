@@ -20,7 +20,7 @@ def without_repeats(source: SurvivalData) -> tuple[SurvivalData, Tensor | None]:
         return source, None
     outcome = [
         part
-        for part in (source.cluster, source.event, source.time, source.entry, source.lower)
+        for part in (source.cluster, source.event, source.time, source.entry, source.lower, source.at_zero)
         if part is not None
     ]
     table = torch.cat([torch.stack([part.double() for part in outcome], 1), source.z, source.x, source.w], 1)

@@ -161,6 +161,10 @@ def _report(
     unseen, said = cautions.unseen_effects(data, params, shuffled, exposed, last, names)
     open_ = estimate.with_flat(torch.zeros_like(joint[0]))
     open_.rho[:, varies] = (coincident.to(unseen.device)[:, None] | unseen).double()
+    if source.has_eventless:
+        unshown, warnings = cautions.eventless(source)
+        for part, flags in zip((open_.rho, open_.intercept.view(1), open_.beta), unshown, strict=True):
+            part.add_(flags.to(joint))
     if cautions.is_separated(data, fit.log_likelihood):
         open_, warnings = estimate.with_flat((joint.diagonal() != 0).double()), notes.SEPARATED
     joint = joint + torch.diag(torch.where(open_.flat() > 0, torch.inf, 0.0))

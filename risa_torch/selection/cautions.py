@@ -1,11 +1,16 @@
 """What a finished mixture leaves uncertain."""
 
+import itertools
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from risa_torch.inference import confounding
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.misfit import MOST_ROWS, misfit
+from risa_torch.inputs.data import SurvivalData
+from risa_torch.inputs.rank import undetermined_by
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family
@@ -57,6 +62,15 @@ def unseen_effects(
     ]
     said = notes.size_warning(torch.where(few, events, torch.inf), torch.inf, columns)
     return beyond | few, said | notes.follow_up_warning(beyond, columns)
+
+
+def eventless(source: SurvivalData) -> tuple[Sequence[Tensor], dict[str, str]]:
+    """Which of z, the intercept and x have coefficients that the events leave open, and a warning."""
+    q, p = source.z.shape[1], source.x.shape[1]
+    flags = undetermined_by(torch.cat([source.z, source.common], 1), source.event)
+    flags = flags if source.intercept else torch.cat([flags[:q], flags.new_zeros(1), flags[q:]])
+    names = itertools.compress([*source.names["z"], "the intercept", *source.names["x"]], flags.tolist())
+    return flags.split([q, 1, p]), notes.eventless_warning(list(names))
 
 
 def is_separated(data: MixtureData, log_likelihood: float) -> bool:

@@ -19,6 +19,7 @@ def compared(
     """Each K's best fit, and the rivals, with the likelihood as a density of T in the user's units."""
     source, data, order = prepared.source, prepared.data, prepared.order
     stated = (source.event if source.lower is None else source.event & (source.lower >= source.time))[order]
+    stated = stated & data.event[0]  # not those in the unit in which the study ends
     each = (
         math.log(prepared.resolution)
         if prepared.resolution

@@ -21,7 +21,13 @@ def planned(
     """Standardise the data, and decide what the search may try on them."""
     generator, automatic = settings.generator(), len(settings.families) > 1
     # Whoever gives intervals and names a family has said which times are exact.
-    prepared = prepare(source, generator, settings.dtype, read_ties=source.lower is None or settings.rivals)
+    prepared = prepare(
+        source,
+        generator,
+        settings.dtype,
+        read_ties=source.lower is None or settings.rivals,
+        read_closing=settings.rivals,
+    )
     counts, fixed, views = Counts.of(prepared.data), settings.n_groups, prepared.views
     if fixed and fixed > 1 and counts.n_parameters(fixed) > counts.events:
         raise InputError(

@@ -75,6 +75,21 @@ class Compared:
 
 
 @dataclass(frozen=True)
+class Competing:
+    """The second fit, of the time to a competing event."""
+
+    fit: "Result"
+    columns: list[int] | None  # None if it takes z, x and w; or else those of z and x that are its x
+
+    @staticmethod
+    def inputs(columns: list[int] | None, z: Tensor, x: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Its z, x and w, from those of the first fit."""
+        if columns is None:
+            return z, x, w
+        return torch.ones_like(z[:, :1]), torch.cat([z, x], 1)[:, columns], w[:, :0]
+
+
+@dataclass(frozen=True)
 class Result:
     """One fit. ``RISAModel``'s attributes document the fields."""
 
@@ -114,6 +129,8 @@ class Result:
     network: Network | None = None  # if there is one, its outputs are the columns of x in all else
     over_time: OverTime | None = None  # if an effect changes with time
     alternative: Alternative | None = None  # if the data cannot choose between two explanations
+    competing: Competing | None = None
+    first_time: float | None = None  # the first positive time, if some times were 0
 
     @classmethod
     def plain(cls, data: SurvivalData, estimate: Coefficients, **parts: Any) -> "Result":
@@ -144,6 +161,10 @@ class Result:
     @property
     def errors(self) -> str | None:
         return self.law.name if isinstance(self.law, Family) else None
+
+    def warning_of(self, said: dict[str, str]) -> "Result":
+        """With further warnings."""
+        return replace(self, diagnostics=replace(self.diagnostics, warnings=self.diagnostics.warnings | said))
 
     def to(self, dtype: torch.dtype) -> "Result":
         """A copy that shares no memory, with its real numbers in ``dtype``."""

@@ -30,8 +30,11 @@ FAULTS = {
     "NaN event": (lambda d: {"event": put(d["event"], 2, torch.nan)}, "event is NaN or infinite in row 2"),
     "masked": (lambda d: {"z": np.ma.masked_array(d["z"][:, 0], np.arange(200) == 4)}, "z is NaN .* row 4"),
     "pandas NA": (lambda d: {"z": pd.array([pd.NA, *range(199)], dtype="Int64")}, "z is"),
-    "zero time": (lambda d: {"time": put(d["time"], 5, 0)}, "time is zero or negative in row 5"),
-    "log times": (lambda d: {"time": d["time"].log()}, "more. Pass times, not their logarithms"),
+    "negative time": (lambda d: {"time": put(d["time"], 5, -1)}, "time is negative in row 5"),
+    "log times": (
+        lambda d: {"time": d["time"].log()},
+        "more. Pass times from the origin, not their logarithms",
+    ),
     "one time": (lambda d: {"time": torch.ones(200)}, "time is the same for every event"),
     "codes 1/2": (lambda d: {"event": d["event"] + 1}, "event is neither 0 nor 1 in rows"),
     "swapped": (lambda d: {"event": d["time"], "time": d["event"]}, "event and time look swapped"),
@@ -50,9 +53,9 @@ FAULTS = {
     ),
     "two constants": (lambda d: {"x": beside(d["x"], torch.ones(200, 2) * 0.1)}, "x column 'x3' is constant"),
     "zeros": (lambda d: {"z": torch.zeros(200)}, "z column 'z0' is constant at zero"),
-    "level without events": (
-        lambda d: {"x": beside(d["x"], ~d["event"] & (d["z"][:, 0] > 0))},
-        "x column 'x2' is constant at zero among the subjects with an event",
+    "arm without events": (
+        lambda d: {"z": beside(d["z"], ~d["event"] & (d["z"][:, 0] > 0))},
+        "z column 'z1' is constant at zero among the subjects with an event",
     ),
     "constant w": (lambda d: {"w": torch.ones(200)}, "w column 'w0' is constant"),
     "names": (lambda d: {"names": {"x": ["age"]}}, "give 2"),

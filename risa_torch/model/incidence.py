@@ -1,0 +1,65 @@
+"""A fitted model's cumulative incidence, and its mean change with a treatment."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from risa_torch.causal.arms import Comparison
+from risa_torch.inputs.tracing import in_parts
+from risa_torch.mixture.incidence import incidence
+from risa_torch.model.by_model import contrasted, some_rows
+from risa_torch.model.effects import Scale, standard_error
+from risa_torch.model.estimates import Effect, with_limits
+from risa_torch.selection.result import Competing, Result, predictive
+
+Inputs = tuple[Tensor, Tensor, Tensor]  # z, x and w
+
+_SUBJECTS = 4096  # whose integrals are held at once
+_FOR_MEAN, _FOR_SLOPES = 2000, 100  # subjects are enough for a mean change, and for its standard error
+_STEP = 1e-4  # of a finite difference, in standard errors
+
+
+def incidence_under(
+    fit: Result, other: Result, own: Inputs, others: Inputs, times: Tensor, after: Tensor
+) -> Tensor:
+    """``(n, len(times))``, from the fits of the event and of the competing one, each with its inputs."""
+    found = []
+    for *blocks, start in zip(*(in_parts(part, _SUBJECTS) for part in (*own, *others, after)), strict=True):
+        found.append(incidence(predictive(fit, *blocks[:3]), predictive(other, *blocks[3:]), times, start).T)
+    return torch.cat(found)
+
+
+def mean_incidence_change(comparison: Comparison, fit: Result, scale: Scale) -> Effect:
+    """Over all the subjects. The two fits' errors are independent, because their likelihoods are apart."""
+    fit = fit.without_subjects(torch.float64)
+    if (competing := fit.competing) is None or fit.network is not None:
+        # The second fit's network needs the features, which a fit does not keep.
+        unknown = comparison.data.time.new_full((1,), torch.nan)
+        return with_limits(scale, ["all"], unknown, unknown)[0]
+
+    def change(first: Result, second: Result, rows: Tensor) -> Tensor:
+        high, low, x, w = contrasted(comparison, rows, fit)
+        horizon, zero = x.new_tensor([scale.horizon]), torch.zeros_like(high[:, 0])
+        treated, untreated = (
+            incidence_under(first, second, own, Competing.inputs(competing.columns, *own), horizon, zero)
+            for own in ((high, x, w), (low, x, w))
+        )
+        weight = comparison.data.row_weight[rows].to(x)
+        return weight @ (treated - untreated) / weight.sum()
+
+    rows, few = (some_rows(comparison.data, most) for most in (_FOR_MEAN, _FOR_SLOPES))
+    fits = fit, competing.fit
+    here, errors = change(*fits, few), []
+    for k, one in enumerate(fits):
+        flat = one.estimate.flat()
+        slopes = flat.new_zeros(1, len(flat))
+        variances = [] if one.joint_covariance is None else one.joint_covariance.diagonal().tolist()
+        for j, variance in enumerate(variances):
+            if variance > 0:
+                moved, step, pair = flat.clone(), _STEP * min(variance, 1.0) ** 0.5, list(fits)
+                moved[j] += step
+                pair[k] = replace(one, estimate=one.estimate.with_flat(moved))
+                slopes[:, j] = (change(pair[0], pair[1], few) - here) / step
+        errors.append(standard_error(one, slopes))
+    return with_limits(scale, ["all"], change(*fits, rows), torch.hypot(*errors))[0]
