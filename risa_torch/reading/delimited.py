@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 
 import numpy as np
@@ -18,6 +19,16 @@ from risa_torch.reading.names import tidy
 # Commas also occur inside numbers and names, so they lose a tie.
 _DELIMITERS = "\t;|,"
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+
+
+@contextmanager
+def any_cell_size() -> Iterator[None]:
+    """Lift the ``csv`` module's limit of 131,072 characters, which a column of free text can pass."""
+    usual = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(usual)
 
 
 def find_delimiter(text: str) -> str:

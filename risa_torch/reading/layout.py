@@ -107,7 +107,7 @@ def trim(grid: Grid) -> Grid:
             end -= 1
     if end < len(kept):
         notes = name_rows(grid.rows[kept[end:]].tolist())
-        warnings.warn(f"Left out as a note below the table: {notes}.", RISAWarning, stacklevel=4)
+        warnings.warn(f"Left out as a note below the table: {notes}.", RISAWarning, stacklevel=5)
     kept = kept[:end]
     if not end:
         causes = " ".join(dict.fromkeys(f"It has {cause.format('there')}" for _, cause in grid.unread))

@@ -1,9 +1,7 @@
 """Reading a table from a file as people save it."""
 
-import gzip
 import os
 import warnings
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning, name_rows
-from risa_torch.reading import cells, delimited, layout, numbers, typed, workbooks
+from risa_torch.reading import cells, compressed, delimited, layout, numbers, typed, workbooks
 from risa_torch.reading.encoding import decode
 
 # The key of ``frame.attrs`` that says, for a column, why cells that look filled have no value.
@@ -26,7 +24,7 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Read delimited text, xlsx, xls, Parquet, SAS, SPSS or Stata, gzipped or not, told apart by content.
+    """Read delimited text, xlsx, xls, Parquet, SAS, SPSS or Stata, compressed or not, told apart by content.
 
     The index holds the row numbers that a spreadsheet would show, so later errors name the file's
     rows. A column becomes numeric only if each of its cells has one reading. Any other stays text,
@@ -34,7 +32,7 @@ def read_table(
 
     Args:
         path: The file.
-        sheet: The worksheet, where a workbook holds several tables or hides the one that is wanted.
+        sheet: The worksheet, where a workbook holds several tables.
         encoding: The encoding of a file that does not mark its own. Detected by default.
         decimal: ``"."`` or ``","``. By default the file's own numbers decide.
     """
@@ -47,12 +45,24 @@ def read_cells(
     """``read_table``'s frame, and the column at a position as it is written, which keeps the id 1.10."""
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    try:
+        return _read_cells(path, sheet, encoding, decimal)
+    except MemoryError:
+        raise InputError(
+            f"{os.fspath(path)!r} does not fit in memory. Export only the columns and rows that are needed."
+        ) from None
+
+
+def _read_cells(
+    path: str | os.PathLike[str], sheet: str | None, encoding: str | None, decimal: str | None
+) -> tuple[pd.DataFrame, Callable[[int], np.ndarray]]:
     content = _read_bytes(path)
+    content = compressed.unpacked(content, limit := compressed.limit_for(content))
     is_workbook = content.startswith((workbooks.XLSX, workbooks.XLS))
     if sheet is not None and not is_workbook:
         raise InputError("A sheet was named, but the file is not an xlsx or xls workbook. Leave --sheet out.")
     if kind := typed.find_format(content):
-        frame = typed.read_typed(content, kind, Path(path), encoding)
+        frame = typed.read_typed(content, kind, Path(path), encoding, limit)
         return frame, lambda i: np.array([cells.cell_text(cell) for cell in frame.iloc[:, i]], dtype=object)
 
     grid, delimiter = (
@@ -62,25 +72,23 @@ def read_cells(
     frame = pd.DataFrame(numbers.convert(grid.columns, decimal, delimiter), pd.Index(grid.rows, name="row"))
     frame.columns = list(grid.names.values())
     for name, sentence in _unread_cells(grid):
-        warnings.warn(sentence, RISAWarning, stacklevel=3)
+        warnings.warn(sentence, RISAWarning, stacklevel=4)
         frame.attrs.setdefault(UNREAD, {}).setdefault(name, []).append(sentence)
     return frame, lambda i: list(grid.columns.values())[i].spelled()
 
 
 def _read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
-        content = Path(path).read_bytes()
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"The gzip file is damaged ({error}). Copy or compress it again.") from None
+        return Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {os.fspath(path)!r}: {error.strerror}. Check the path.") from None
 
 
 def _split(content: bytes, encoding: str | None) -> tuple[layout.Grid, str | None]:
     text = decode(content, encoding)
-    delimiter = delimited.find_delimiter(text)
-    return delimited.split(text, delimiter), delimiter
+    with delimited.any_cell_size():
+        delimiter = delimited.find_delimiter(text)
+        return delimited.split(text, delimiter), delimiter
 
 
 def _unread_cells(grid: layout.Grid) -> list[tuple[str, str]]:

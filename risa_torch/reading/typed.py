@@ -5,6 +5,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.reading.cells import cell_text
+from risa_torch.reading.compressed import check_size
 from risa_torch.reading.names import quote
+from risa_torch.reading.typed_dates import convert_dates
 
 # The key of ``frame.attrs`` that holds, for each labelled column, the code behind each label.
 LABEL_CODES = "label_codes"
@@ -33,11 +36,14 @@ def find_format(content: bytes) -> str | None:
     return next(found, None)
 
 
-def read_typed(content: bytes, kind: str, path: Path, encoding: str | None) -> pd.DataFrame:
-    """The table, with rows numbered from 1. Values that the file declares missing are NaN."""
+def read_typed(content: bytes, kind: str, path: Path, encoding: str | None, limit: int) -> pd.DataFrame:
+    """The table, of at most ``limit`` bytes, with rows from 1. Values declared missing are NaN."""
     try:
-        frame = _read_parquet(content) if kind == "Parquet" else _read_labelled(content, kind, path, encoding)
-    except (InputError, Warning):
+        if kind == "Parquet":
+            frame = _read_parquet(content, limit)
+        else:
+            frame = _read_labelled(content, kind, path, encoding, limit)
+    except (InputError, Warning, MemoryError):
         raise
     except Exception as error:  # A damaged file fails in many ways inside the library.
         hint = "" if kind == "Parquet" else ", or name the encoding of its text with --encoding"
@@ -46,16 +52,25 @@ def read_typed(content: bytes, kind: str, path: Path, encoding: str | None) -> p
     return frame
 
 
-def _read_parquet(content: bytes) -> pd.DataFrame:
+def _read_parquet(content: bytes, limit: int) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    about = pyarrow.parquet.read_metadata(io.BytesIO(content))
+    stated = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+    check_size(max(stated, about.num_rows * about.num_columns), limit)
     frame = pd.read_parquet(io.BytesIO(content))
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame.reset_index(named) if named else frame
 
 
-def _read_labelled(content: bytes, kind: str, path: Path, encoding: str | None) -> pd.DataFrame:
+def _read_labelled(content: bytes, kind: str, path: Path, encoding: str | None, limit: int) -> pd.DataFrame:
     import pyreadstat
 
-    frame, about = getattr(pyreadstat, str(_FORMATS[kind][1]))(io.BytesIO(content), encoding=encoding)
+    read = partial(getattr(pyreadstat, str(_FORMATS[kind][1])), encoding=encoding)
+    if kind in ("SPSS", "SAS"):  # which can be compressed
+        about = read(io.BytesIO(content), metadataonly=True)[1]
+        check_size(8 * (about.number_rows or 0) * about.number_columns, limit)
+    frame, about = read(io.BytesIO(content), disable_datetime_conversion=True)
     labels = about.variable_value_labels
     if kind.startswith("SAS"):
         formats = _read_catalogue(path, encoding)
@@ -63,6 +78,8 @@ def _read_labelled(content: bytes, kind: str, path: Path, encoding: str | None) 
         labels = {name: formats[form] for name, form in used.items() if form in formats}
     for name, meanings in labels.items():
         _apply_labels(frame, name, meanings)
+    _warn_of_labelled_numbers(frame, labels)
+    convert_dates(frame, kind.removesuffix(" transport"), about.original_variable_types)
     return frame
 
 
@@ -70,7 +87,7 @@ def _read_catalogue(path: Path, encoding: str | None) -> dict[str, Mapping[Any, 
     """SAS keeps value labels apart from the data, in a catalogue of formats."""
     import pyreadstat
 
-    stem = Path(path.name.removesuffix(".gz")).stem
+    stem = Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name)).stem
     for catalogue in (path.with_name(f"{name}.sas7bcat") for name in (stem, "formats")):
         if catalogue.is_file():
             try:
@@ -89,6 +106,24 @@ def _format_name(written: str) -> str:
     return written.rstrip("0123456789.").upper()
 
 
+def _warn_of_labelled_numbers(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> None:
+    """In a column of numbers, a labelled one is often a code for no answer, unless its label repeats it."""
+    found = []
+    for name, meanings in labels.items():
+        values = set() if isinstance(frame[name].dtype, pd.CategoricalDtype) else set(frame[name].dropna())
+        codes = [code for code in meanings if code in values and not isinstance(code, str)]
+        if 2 * len(codes) <= len(values):  # Otherwise the gaps in its labels have been reported.
+            texts = {cell_text(code): meanings[code] for code in codes}
+            found += [f"{k} ({v}) in {name}" for k, v in texts.items() if k not in re.findall(r"-?\d+", v)]
+    if found:
+        warnings.warn(
+            f"Some labelled codes stand among numbers, and are used as numbers: {quote(found)}. If they mean "
+            "that there is no value, declare them missing in the file, or leave those rows out with --where.",
+            RISAWarning,
+            stacklevel=7,
+        )
+
+
 def _apply_labels(frame: pd.DataFrame, name: str, meanings: Mapping[Any, str]) -> None:
     """Make categories, in the order of their codes, of a column in which every value has a label.
 
@@ -101,7 +136,7 @@ def _apply_labels(frame: pd.DataFrame, name: str, meanings: Mapping[Any, str]) -
             f"Column {name!r} has value labels, but none for {quote(bare)}, so it keeps its codes. "
             f"Label them, or write C({name}) for categories.",
             RISAWarning,
-            stacklevel=6,
+            stacklevel=7,
         )
     if bare or not codes:
         return

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from risa_torch.errors import InputError
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.reading.layout import Column, Grid, read_header
 from risa_torch.reading.names import find_name, quote, tidy
 
@@ -40,13 +40,13 @@ _Book = dict[str, tuple[bool, Callable[[], _Sheet]]]  # whether each sheet is vi
 
 
 def read_sheet(content: bytes, name: str | None) -> Grid:
-    """The named sheet, or else the one visible sheet that holds a table."""
+    """The named sheet, or else the one that holds a table. Visible sheets go before hidden ones."""
     kind, open_book = ("xlsx", _open_xlsx) if content.startswith(XLSX) else ("xls", _open_xls)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles, which are not read.
             sheet = _choose(open_book(content), name)
-    except InputError:
+    except (InputError, Warning, MemoryError):
         raise
     except Exception as error:  # A damaged file fails in many ways inside the library.
         raise InputError(
@@ -61,13 +61,14 @@ def _choose(book: _Book, name: str | None) -> _Sheet:
     sheets = {title: read() for title, (visible, read) in book.items() if visible}
     hidden = [title for title in book if title not in sheets]
     if hidden and not any(len(sheet.rows) > 1 or sheet.uncalculated for sheet in sheets.values()):
-        raise InputError(
-            f"No visible sheet has a table. Choose among the hidden {quote(hidden)} with --sheet."
-        )
+        sheets = {title: book[title][1]() for title in hidden}
     filled = [title for title, sheet in sheets.items() if sheet.rows]
     tables = [t for t in filled if sum(len(row) > 1 for row in sheets[t].rows.values()) > 1] or filled
     if len(tables) > 1:
         raise InputError(f"The workbook has tables on the sheets {quote(tables)}. Choose one with --sheet.")
+    if tables and tables[0] in hidden:
+        note = f"No visible sheet has a table, so the hidden {tables[0]!r} was read. Confirm it with --sheet."
+        warnings.warn(note, RISAWarning, stacklevel=6)
     return sheets[tables[0]] if tables else _Sheet()
 
 

@@ -73,7 +73,7 @@ def test_sas_takes_labels_from_the_catalogue_beside_it(tmp_path, version):
 @pytest.mark.parametrize("values", [[], [1], ["Dead"]])
 def test_a_labelled_event_is_known_by_its_code_or_its_label(spss, values):
     column = read_table(spss())["died"]
-    assert list(as_events(column, learn_event_codes(column, values))) == [True, False, False, True]
+    assert list(as_events(column, learn_event_codes(column, values)[0])) == [True, False, False, True]
     assert list(as_numbers(column)) == [1, 0, 0, 1]
 
 
@@ -87,3 +87,41 @@ def test_labels_with_a_gap_leave_the_codes_aloud_and_repeated_ones_stay_apart(sp
     with pytest.warns(RISAWarning, match=r"'age' has value labels, but none for '47'.*C\(age\)"):
         table = read_table(spss(age={52: "a", 61: "b", 90: "c"}, stage={1: "other", 2: "other"}))
     assert list(table["stage"].cat.categories) == ["other (1)", "other (2)"]
+
+
+def test_a_labelled_code_among_numbers_is_questioned(spss):
+    with pytest.warns(RISAWarning, match=r"used as numbers: '90 \(Refused\) in age'"):
+        assert read_table(spss(age={90: "Refused"}))["age"].tolist() == [61, 90, 47, 52]
+
+
+SPSS_DAY = 86_400 * 159_731  # 11 February 2020
+
+
+@pytest.mark.parametrize(
+    ("kind", "form", "number", "expected"),
+    [
+        ("dta", "%td", 21_956, "2020-02-11"),
+        ("dta", "%tdDD/NN/CCYY", 21_956, "2020-02-11"),
+        ("dta", "%tcDDmonCCYY_HH:MM", 21_956.5 * 86_400_000, "2020-02-11 12:00"),
+        ("dta", "%tw", 3125, "2020-02-05"),
+        ("dta", "%tm", 721, "2020-02-01"),
+        ("dta", "%tq", 241, "2020-04-01"),
+        ("dta", "%th", 121, "2020-07-01"),
+        ("dta", "%ty", 2020, "2020-01-01"),
+        ("xport", "MONYY7.", 21_956, "2020-02-11"),
+        ("xport", "WORDDATE18.", 21_956, "2020-02-11"),
+        ("xport", "DATE9.", 2_936_549, "9999-12-31"),
+        ("xport", "DTDATE9.", 21_956 * 86_400, "2020-02-11"),
+        ("xport", "TIME8.", 108_000, pd.Timedelta(hours=30)),
+        ("sav", "MOYR8", SPSS_DAY, "2020-02-11"),
+        ("sav", "QYR8", SPSS_DAY, "2020-02-11"),
+        ("sav", "DTIME11", 108_000, pd.Timedelta(hours=30)),
+    ],
+)
+def test_dates_and_spans_in_any_display_format(tmp_path, kind, form, number, expected):
+    frame = pd.DataFrame({"when": [number, np.nan], "other": [1.0, 2]})
+    getattr(pyreadstat, f"write_{kind}")(frame, tmp_path / "t", variable_format={"when": form})
+    column = read_table(tmp_path / "t")["when"]
+    assert column[1] == (pd.Timestamp(expected) if isinstance(expected, str) else expected)
+    assert list(find_missing(column)) == [False, True]
+    assert as_numbers(column[:1]) == [number]  # as a covariate

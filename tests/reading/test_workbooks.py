@@ -57,15 +57,15 @@ def test_merged_cells_are_named_unless_they_hold_a_title(read):
 
 
 @pytest.mark.parametrize("state", ["hidden", "veryHidden"])
-def test_a_hidden_sheet_is_read_only_by_name(read, state):
+def test_a_hidden_sheet_is_read_by_name_or_if_no_other_has_a_table(read, state):
     def hide(book):
         book["lookup"].sheet_state = state
 
     lookup = [["a", "b"], [1, 2]]
     content = workbook(hide, lookup=lookup, data=ROWS)
     assert list(read(content)) == ROWS[0] and list(read(content, sheet="lookup")) == lookup[0]
-    with pytest.raises(InputError, match="hidden 'lookup' with --sheet"):
-        read(workbook(hide, lookup=lookup))
+    with pytest.warns(RISAWarning, match="hidden 'lookup' was read"):
+        assert list(read(workbook(hide, lookup=lookup))) == lookup[0]
 
 
 def test_xls_has_dates_truth_values_errors_and_merged_cells(read):
