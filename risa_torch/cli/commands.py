@@ -16,6 +16,7 @@ from risa_torch.cli.options import (
     Overwrite,
     Sheet,
     Table,
+    Where,
     option,
 )
 from risa_torch.cli.predict import predict
@@ -49,7 +50,11 @@ def fit(
     ],
     event: Annotated[
         str | None,
-        option("--event", "COL", "Whether it happened: 0/1, TRUE/FALSE or yes/no. Required without --lower."),
+        option(
+            "--event",
+            "COL",
+            "Whether it happened: 0/1, TRUE/FALSE or yes/no. Optional with --lower or --cutoff.",
+        ),
     ] = None,
     common: Annotated[str | None, option("--common", "FORMULA", "Effects that all groups share.")] = None,
     network: Annotated[
@@ -82,11 +87,18 @@ def fit(
         list[str] | None,
         option("--event-value", "VALUE", "What means an event under another coding. Repeatable."),
     ] = None,
+    competing_value: Annotated[
+        list[str] | None,
+        option("--competing-value", "VALUE", "What means a competing event in --event. Repeatable."),
+    ] = None,
     origin: Annotated[
         str | None, option("--origin", "COL", "The dates from which time counts, if --time holds dates.")
     ] = None,
     date_format: Annotated[
         str | None, option("--date-format", "FORMAT", "Such as %d/%m/%Y, if the dates leave it open.")
+    ] = None,
+    cutoff: Annotated[
+        str | None, option("--cutoff", "DATE", "Censor here the subjects with no end date, or a later one.")
     ] = None,
     entry: Annotated[
         str | None, option("--entry", "COL", "When each subject came under observation, if not at time 0.")
@@ -95,10 +107,17 @@ def fit(
         str | None, option("--lower", "COL", "The last time without the event, which lies before --time.")
     ] = None,
     weights: Annotated[str | None, option("--weights", "COL", "Sampling weights.")] = None,
+    counts: Annotated[
+        str | None, option("--counts", "COL", "The number of identical subjects in each row.")
+    ] = None,
     cluster: Annotated[
         str | None, option("--cluster", "COL", "Equal labels for rows that are not independent.")
     ] = None,
+    where: Where = None,
     drop_missing: DropMissing = False,
+    impute_missing: Annotated[
+        bool, option("--impute-missing", None, "Keep rows that lack a covariate of --common or --membership.")
+    ] = False,
     groups: Annotated[
         int | None, option("--groups", "K", "Fix the number of groups. Default: the data decide.")
     ] = None,
@@ -171,15 +190,17 @@ def fit(
     from risa_torch.report.groups import select, statistics
     from risa_torch.tables import RISAFitter
 
-    if event is None and lower is None:
+    if event is None and lower is None and cutoff is None:
         raise InputError("Missing option '--event'. Name the column that says whether the event happened.")
+    if lower is not None and (competing_value or cutoff):
+        raise InputError("--lower cannot be used with --competing-value or --cutoff. Leave one of them out.")
     analyses = Analyses(horizon, by or [], propensity, validate)
     analyses.check(membership)
     if out is not None:
         output.check_targets([out / name for name in output.FIT_FILES], [file], overwrite=overwrite)
     elif describe:
         raise InputError("--describe adds columns to the report. Ask for the report with --out.")
-    frame, ids = rows.read(file, id_column, sheet=sheet, encoding=encoding, decimal=decimal)
+    frame, ids = rows.read(file, id_column, where, sheet=sheet, encoding=encoding, decimal=decimal)
     list(statistics(select(frame, describe or []), set()))  # Refuse a bad column before the long part.
     analyses.check_columns(frame)
 
@@ -194,12 +215,13 @@ def fit(
     options: dict[str, Any] = {"common": common, "membership": membership, "event_value": event_value}
     options |= {"origin_col": origin, "date_format": date_format, "drop_missing": drop_missing}
     options |= {"entry_col": entry, "weights_col": weights, "cluster_col": cluster, "randomised": randomised}
+    options |= {"counts_col": counts, "impute_missing": impute_missing, "id_col": id_column}
     if lower is None:
-        fitter.fit(frame, time, event, varying=varying, **options)
+        fitter.fit(
+            frame, time, event, varying=varying, competing_value=competing_value, cutoff=cutoff, **options
+        )
     else:
         fitter.fit_interval_censoring(frame, lower, time, event, varying=varying, **options)
-    if cluster is None:
-        rows.warn_of_repeated_ids(ids.drop(fitter.dropped_))
     analyses.run(fitter)
 
     # The fit's warnings are part of each output, so only those about the file go on to stderr.
@@ -209,10 +231,13 @@ def fit(
     }.values()
     notes = [str(note.message) for note in context.obj if issubclass(note.category, RISAWarning)]
     if out is not None:
-        output.write_fit(out, fitter, rows.memberships(fitter, ids), file.name, describe or [], notes)
+        source = file.name if where is None else f"{file.name}, where {where}"
+        output.write_fit(out, fitter, rows.memberships(fitter, ids), source, describe or [], notes)
     if as_json:
-        print(output.as_json(output.fit_record(fitter, notes)))
+        print(output.as_json(output.fit_record(fitter, notes) | {"where": where}))
     else:
+        if where is not None:
+            print(f"Only the {len(frame):,} rows where {where} are used.\n")
         fitter.print_summary()
         if out is not None:
             print(f"\nWrote {', '.join(output.FIT_FILES)} to {out}")

@@ -15,7 +15,10 @@ Table = Annotated[
 ]
 Id = Annotated[
     str | None,
-    option("--id", "COL", "The column that names subjects in the output. Default: id, if there is one."),
+    option("--id", "COL", "The column that names the subjects. Default: a usual one, such as id or USUBJID."),
+]
+Where = Annotated[
+    str | None, option("--where", "EXPRESSION", "Use only these rows, as in \"PARAMCD == 'OS'\".")
 ]
 DropMissing = Annotated[
     bool, option("--drop-missing", None, "Leave out rows that lack a needed value, and count them.")

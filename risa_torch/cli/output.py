@@ -16,6 +16,7 @@ from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.model.average import AverageEffect
 from risa_torch.report import findings, limits
+from risa_torch.report.analysis import to_numpy
 from risa_torch.report.shown import gate_columns, graded_by
 from risa_torch.tables import RISAFitter
 
@@ -97,6 +98,8 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
         "n": model.n_subjects_,
         "n_events": model.n_events_,
         "n_dropped": len(fitter.dropped_),
+        "n_filled": {name: fill.count for name, fill in fitter._coding.fills.items() if fill.count},
+        "competing_values": fitter._coding.competing_codes,
         "n_uninformative": model.diagnostics_.n_uninformative,
         "n_groups": model.n_groups_,
         "varying": fitter._coding.varying.names,
@@ -142,7 +145,7 @@ def _modifier_record(fitter: RISAFitter) -> dict[str, Any]:
         "validation": found
         and {
             **{key: getattr(found, key) for key in ("effect_of", "horizon", "p_value", "model_free")},
-            "n": int((found.assigned >= 0).sum()),
+            "n": int(fitter._counts[to_numpy(found.assigned) >= 0].sum()),
             "table": [vars(row) for row in found.effects],
             "calibration": [vars(row.observed) | {"predicted": row.predicted} for row in found.calibration],
         },

@@ -14,6 +14,7 @@ from risa_torch.cli.options import (
     Overwrite,
     Sheet,
     Table,
+    Where,
     option,
 )
 
@@ -24,7 +25,8 @@ def predict(
     ],
     file: Table,
     times: Annotated[
-        list[str] | None, option("--times", "T,T,...", "Add the chance of no event by each of these times.")
+        list[str] | None,
+        option("--times", "T,T,...", "Add survival at each time, and any cumulative incidence."),
     ] = None,
     use_outcome: Annotated[
         bool, option("--use-outcome", None, "Let the file's time and event inform the group.")
@@ -42,6 +44,7 @@ def predict(
     contrast: Annotated[
         tuple[str, str] | None, option("--contrast", "FROM TO", "Its values to compare, if it has over two.")
     ] = None,
+    where: Where = None,
     drop_missing: DropMissing = False,
     out: Annotated[Path | None, option("--out", "FILE", "Write the CSV here instead of printing it.")] = None,
     id_column: Id = None,
@@ -65,7 +68,7 @@ def predict(
         output.check_targets([out], [file, model], overwrite=overwrite)
     horizons = rows.parse_numbers("--times", times or [])
     fitter = RISAFitter.load(model)
-    frame, ids = rows.read(file, id_column, sheet=sheet, encoding=encoding, decimal=decimal)
+    frame, ids = rows.read(file, id_column, where, sheet=sheet, encoding=encoding, decimal=decimal)
     asked = {"horizon": horizon, "effect_of": effect_of, "contrast": contrast}
     effects = asked if effect or any(value is not None for value in asked.values()) else None
     table = rows.predictions(

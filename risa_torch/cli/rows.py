@@ -1,7 +1,6 @@
 """The tables with one row for each row of the user's file: memberships and predictions."""
 
 import math
-import shlex
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,39 +11,27 @@ import pandas as pd
 from risa_torch.errors import InputError, RISAWarning, name_rows
 from risa_torch.formulas import contrast
 from risa_torch.formulas.coding import DROP_REMEDY
-from risa_torch.formulas.columns import find_missing
+from risa_torch.formulas.repeats import find_id
+from risa_torch.formulas.where import select_rows
 from risa_torch.model.validation import GROUPS
-from risa_torch.reading.names import find_name, fold
+from risa_torch.reading.names import find_name
 from risa_torch.reading.table import read_cells
+from risa_torch.report.data import about_other_endings
 from risa_torch.tables import RISAFitter
 
 
-def read(path: Path, id_column: str | None, **options: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table, and the columns that name its rows: the row number, and the id as it is written."""
+def read(
+    path: Path, id_column: str | None, where: str | None = None, **options: Any
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The chosen rows, and the columns that name them: the row number, and the id as it is written."""
     frame, written = read_cells(path, **options)
-    ids = pd.DataFrame({"row": frame.index}, index=frame.index)
-    if id_column is not None or [fold(name) for name in frame.columns].count("id") == 1:
-        position = find_name(id_column or "id", list(frame.columns))
-        ids.insert(0, frame.columns[position], written(position), allow_duplicates=True)
-    return frame, ids
-
-
-def warn_of_repeated_ids(ids: pd.DataFrame) -> None:
-    """Rows of one subject are not independent, and counting them as such narrows every interval."""
-    if ids.shape[1] == 1:
-        return
-    column = ids.iloc[:, 0]
-    repeats = column[column.duplicated()]
-    repeats = repeats[~find_missing(repeats)]
-    if len(repeats):
-        warnings.warn(
-            f"Column {column.name!r} repeats an earlier id, such as {repeats.iloc[0]!r}, in "
-            f"{name_rows(repeats.index)}. Each row counts as an independent subject, so the intervals may "
-            "be too narrow and the groups false. Remove the copies, or pass "
-            f"--cluster {shlex.quote(str(column.name))}.",
-            RISAWarning,
-            stacklevel=2,
-        )
+    ids, names = pd.DataFrame({"row": frame.index}, index=frame.index), list(frame.columns)
+    chosen = slice(None) if where is None else select_rows(frame, where)
+    if (position := find_id(names) if id_column is None else find_name(id_column, names)) is not None:
+        ids.insert(0, names[position], written(position), allow_duplicates=True)
+        if (column := frame.iloc[:, position]).dtype.kind == "f" and (column.dropna() % 1).any():
+            frame.isetitem(position, ids.iloc[:, 0])  # The ids 1.1 and 1.10 differ.
+    return frame.loc[chosen], ids.loc[chosen]
 
 
 def parse_numbers(option: str, arguments: Sequence[str]) -> list[float]:
@@ -76,7 +63,7 @@ def predictions(
     use_outcome: bool,
     drop_missing: bool,
 ) -> pd.DataFrame:
-    """Each new subject's median time, survival at ``times`` and group probabilities.
+    """Each new subject's median time, incidence and survival at ``times`` and group probabilities.
 
     ``effects`` holds the arguments of ``predict_effect``. For that alone, the treatment may be undecided.
     """
@@ -92,6 +79,11 @@ def predictions(
             f"Dropped {len(dropped):,} with missing values: {name_rows(dropped)}.", RISAWarning, stacklevel=2
         )
     frame = frame[complete]
+    if fills := [f"{name} for {count:,}" for name, count in coding.count_fills(frame).items()]:
+        warnings.warn(f"Missing values were filled in: {', '.join(fills)}.", RISAWarning, stacklevel=2)
+    for note in about_other_endings(coding):
+        advice = " Ask for it with --times." * bool(coding.competing_codes and not times)
+        warnings.warn(note + advice, RISAWarning, stacklevel=2)
     parts = [] if undecided else [fitter.predict_median(frame).rename("median_time")]
     if never := sum(int((medians == math.inf).sum()) for medians in parts):
         warnings.warn(
@@ -100,6 +92,9 @@ def predictions(
             RISAWarning,
             stacklevel=2,
         )
+    if times and coding.competing_codes:
+        incidence = fitter.predict_incidence(frame, times).T
+        parts.append(incidence.rename(columns=lambda time: f"incidence_at_{time:.15g}"))
     if times:
         survival = fitter.predict_survival_function(frame, times).T
         parts.append(survival.rename(columns=lambda time: f"survival_at_{time:.15g}"))

@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas import meaning, study
+from risa_torch.formulas import filling, meaning, study
 from risa_torch.formulas.columns import distinct_texts, find_missing, rows_where
+from risa_torch.formulas.dates import CUTOFF_REMEDY
 from risa_torch.formulas.design import Design
 from risa_torch.formulas.observed import OutcomeCoding
 from risa_torch.reading import cells
-from risa_torch.reading.names import find_column
+from risa_torch.reading.names import find_column, fold
 from risa_torch.reading.table import ERROR_CELLS, UNREAD
 
 DROP_REMEDY = "Fill them in, or drop those rows with --drop-missing (drop_missing=True in Python)."
+_IMPUTE_REMEDY = "In a randomised trial, --impute-missing (impute_missing=True in Python) can keep them."
 
 
 @dataclass
@@ -29,6 +31,8 @@ class Coding(OutcomeCoding):
         open_cure: The terms of the cured share whose odds ratios have no finite estimate.
         pairs: The lower and the higher value of each coded column that has only two.
         randomised: Whether the user said that the first column of the varying formula was.
+        impute_missing, fills: Whether to fill in missing covariates, and for each column how.
+        n_distinct: The number of subjects, where they have several rows.
     """
 
     varying: Design
@@ -41,6 +45,10 @@ class Coding(OutcomeCoding):
     open_cure: list[str] = field(default_factory=list)
     pairs: dict[str, list[float]] = field(default_factory=dict)
     randomised: bool = False
+    counts_col: Any = None
+    impute_missing: bool = False
+    fills: dict[str, filling.Fill] = field(default_factory=dict)
+    n_distinct: int | None = None
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
@@ -52,7 +60,12 @@ class Coding(OutcomeCoding):
             design.check_learned()
         # A file that lacks these means their defaults.
         plain = "origin_col", "date_format", "in_days", "entry_col", "lower_col", "weights_col", "cluster_col"
-        optional: dict[str, Any] = {key: saved[key] for key in plain if key in saved}
+        later = "cutoff", "counts_col", "impute_missing", "n_distinct"
+        optional: dict[str, Any] = {key: saved[key] for key in (*plain, *later) if key in saved}
+        optional["competing_codes"] = list(saved.get("competing_codes", []))
+        optional["fills"] = {
+            name: filling.Fill(**fill) for name, fill in dict(saved.get("fills", {})).items()
+        }
         for key in ("baselines", "steps"):
             optional[key] = {name: float(value) for name, value in dict(saved.get(key, {})).items()}
         optional["open_cure"] = list(saved.get("open_cure", []))
@@ -69,8 +82,18 @@ class Coding(OutcomeCoding):
 
     @property
     def covariate_columns(self) -> list[str]:
-        """The columns that the formulas read."""
-        return list(dict.fromkeys(name for design in self.designs.values() for name in design.columns))
+        """The user's columns that the formulas read."""
+        names = dict.fromkeys(name for design in self.designs.values() for name in design.columns)
+        added = set(map(filling.indicator_of, self.fills))
+        return [name for name in names if name not in added]
+
+    @property
+    def fillable(self) -> list[str]:
+        """The columns that only the common and membership formulas read, each once."""
+        roles = [*self.varying.columns, *self.outcome_columns.values()]
+        kept = set(map(fold, [*roles, self.weights_col, self.cluster_col, self.counts_col]))
+        names = {fold(name): name for name in reversed(self.covariate_columns)}
+        return [name for folded, name in reversed(names.items()) if folded not in kept]
 
     @property
     def levels(self) -> dict[str, list[str]]:
@@ -83,7 +106,10 @@ class Coding(OutcomeCoding):
         """Which rows have every value needed. Given a ``remedy``, any other row is an error."""
         if not len(frame):
             raise InputError("The table has no rows. Give it one for each subject.")
-        names = [*self.outcome_columns.values()] * outcome + [*self.covariate_columns, *also]
+        fillable = {find_column(frame, name).name for name in self.fillable}
+        spared = fillable if self.impute_missing else set()
+        covariates = [name for name in self.covariate_columns if find_column(frame, name).name not in spared]
+        names = [*self.outcome_columns.values()] * outcome + [*covariates, *also]
         needed = [find_column(frame, name) for name in names if name is not None]
         levels = {find_column(frame, name).name: known for name, known in self.levels.items()}
         gaps = {column.name: find_missing(column, levels.get(column.name, ())) for column in needed}
@@ -91,38 +117,69 @@ class Coding(OutcomeCoding):
             bounds = [find_column(frame, name) for name in (self.duration_col, self.lower_col)]
             neither = study.find_open(bounds[0]) & gaps[bounds[1].name]
             gaps |= {bound.name: neither for bound in bounds if not _causes(bound, gaps[bound.name])}
+        if (
+            outcome and self.cutoff is not None
+        ):  # A subject who is still followed has no end and no event yet.
+            ends = find_column(frame, self.duration_col).name
+            is_open = gaps[ends] & ~self.stated_ends(frame)
+            for name in [
+                ends,
+                *([] if self.event_col is None else [find_column(frame, self.event_col).name]),
+            ]:
+                gaps[name] = gaps[name] & ~is_open
         complete = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
         found = [_causes(column, gaps[column.name]) for column in needed if gaps[column.name].any()]
         causes = list(dict.fromkeys(cause for column in found for cause in column))
         if not complete.any() or (remedy and not complete.all()):
             places = [f"{name!r} in {rows_where(frame, gap)}" for name, gap in gaps.items() if gap.any()]
             advice = remedy if complete.any() else "No row is complete: fill them in or use other columns."
+            if outcome and self.may_need_cutoff and self._has_open_ends(frame):
+                advice = f"{CUTOFF_REMEDY} Dropping them would bias every result."
+            elif not self.varying.names and all(name in fillable for name, gap in gaps.items() if gap.any()):
+                advice = f"{advice} {_IMPUTE_REMEDY}"
             remedies = causes if all(found) else [*causes, str(advice)]
             raise InputError(f"Values are missing: {'; '.join(places)}. {' '.join(remedies)}")
         for cause in causes:
-            warnings.warn(cause, RISAWarning, stacklevel=4)
+            warnings.warn(cause, RISAWarning, stacklevel=5)
         return complete
 
-    def learn(self, frame: pd.DataFrame, event_values: Sequence[object]) -> None:
-        """Fix the event codes and the formulas' columns from a frame with no missing values."""
+    def _has_open_ends(self, frame: pd.DataFrame) -> bool:
+        return bool((find_missing(find_column(frame, self.duration_col)) & ~self.stated_ends(frame)).any())
+
+    def learn(
+        self,
+        frame: pd.DataFrame,
+        event_values: Sequence[object],
+        competing_values: Sequence[object] = (),
+        counts: np.ndarray | None = None,
+    ) -> None:
+        """Fix the event codes, the fill values and the formulas' columns from the complete rows."""
         roles: dict[Any, str] = {}
-        for role, name in (self.outcome_columns | {"weight": self.weights_col}).items():
+        for role, name in (
+            self.outcome_columns | {"weight": self.weights_col, "count": self.counts_col}
+        ).items():
             first = role if name is None else roles.setdefault(find_column(frame, name).name, role)
             if first != role and (first, role) != ("entry", "lower bound"):  # as with one later visit
                 raise InputError(f"Column {name!r} is both the {first} and the {role}. Name two columns.")
         for name in self.covariate_columns:
-            if roles.get(find_column(frame, name).name) not in (None, "entry", "weight"):
+            if roles.get(find_column(frame, name).name) not in (None, "entry", "weight", "count"):
                 raise InputError(f"Column {name!r} is part of the outcome. Remove it from the formulas.")
-        self.learn_outcome(frame, event_values)
+        self.learn_outcome(frame, event_values, competing_values)
+        for name in ("randomised", "impute_missing"):
+            if (flag := getattr(self, name)) not in (True, False):
+                raise InputError(f"{name} is {flag!r}: pass True or False.")
+            setattr(self, name, bool(flag))
+        self._learn_formulas(frame if counts is None else frame.iloc[np.arange(len(frame)).repeat(counts)])
 
+    def _learn_formulas(self, frame: pd.DataFrame) -> None:
+        if self.impute_missing:
+            self.fills = {name: filling.Fill.of(find_column(frame, name)) for name in self.fillable}
+            frame = self.filled(frame)
         self.varying.learn(frame)
         if not self.varying.names:
             raise InputError(
                 "The varying formula is empty. Name a column, or write 1 for subgroup intercepts."
             )
-        if self.randomised not in (True, False):
-            raise InputError(f"randomised is {self.randomised!r}: pass True or False.")
-        self.randomised = bool(self.randomised)
         if self.randomised and not self.varying.columns:
             raise InputError("A constant cannot be randomised. Put the treatment in the varying formula.")
         self.common.learn(frame, allow_constant="Intercept" not in self.varying.names)
@@ -130,6 +187,17 @@ class Coding(OutcomeCoding):
         for name in self.common.names:
             if name in self.varying.names:
                 raise InputError(f"{name!r} is in both the varying and the common formula. Keep it in one.")
+        filling.add_indicators(self.common, frame, self.fills, beside=[self.varying])
+        filling.add_indicators(self.membership, frame, self.fills, beside=[])
+
+    def filled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The frame that the formulas read."""
+        return filling.filled(frame, self.fills, self.levels) if self.fills else frame
+
+    def count_fills(self, frame: pd.DataFrame) -> dict[str, int]:
+        """How many values are filled in each column that lacks any."""
+        counts = {k: find_missing(find_column(frame, k), self.levels.get(k, ())).sum() for k in self.fills}
+        return {name: int(count) for name, count in counts.items() if count}
 
     def learn_meaning(
         self, covariates: dict[str, Any], cure: pd.DataFrame | None = None, learnt: pd.DataFrame | None = None
@@ -153,7 +221,7 @@ class Coding(OutcomeCoding):
     def refuse_eventless(self, frame: pd.DataFrame, event: np.ndarray) -> None:
         """Name a level without events. If it is the reference, no coded column bears its name."""
         for design in (self.varying, self.common):
-            if level := design.find_eventless(frame, event):
+            if level := design.find_eventless(self.filled(frame), event):
                 raise InputError(
                     f"No subject at {level} has an event, so effects cannot be estimated for it or against "
                     "it. Merge it with another level, or leave those subjects out."
@@ -161,6 +229,7 @@ class Coding(OutcomeCoding):
 
     def covariates(self, frame: pd.DataFrame) -> dict[str, Any]:
         """``z``, ``x`` and ``w`` for a complete frame; ``None`` for a formula with no columns."""
+        frame = self.filled(frame)
         return {key: design.matrix(frame) if design.names else None for key, design in self.designs.items()}
 
 

@@ -15,6 +15,7 @@ from risa_torch.reading import cells
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import quote
 from risa_torch.reading.typed import LABEL_CODES
+from risa_torch.reading.typed_dates import stored_numbers
 
 _DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}(T|\b).*")
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d)?")
@@ -22,6 +23,7 @@ _AMOUNT = re.compile(r"[-+(]?[$€£¥] ?-?[\d.,' ]+\)?|[-+]?[\d.,' ]+[%$€£¥
 _MEASUREMENT = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+")
 # Up to this many values such as "10 mg" are taken for doses, and more for a measurement.
 MAX_DOSES = 10
+MAX_COLUMNS = 100  # to which a formula may expand
 
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, Any]:
@@ -51,7 +53,7 @@ def label_codes(column: pd.Series) -> dict[str, str]:
 
 def rows_where(column: pd.Series, mask: Any) -> str:
     """Word the rows of ``column`` that ``mask`` picks."""
-    return name_rows(column.index[np.asarray(mask)])
+    return name_rows(column.index[np.asarray(mask)].unique())
 
 
 def is_declared_categorical(column: pd.Series) -> bool:
@@ -88,16 +90,26 @@ def holds_dates(column: pd.Series) -> bool:
     return column.dtype.kind == "M" or all(_DATE.fullmatch(cell_text(cell)) for cell in column)
 
 
-def holds_codes(column: pd.Series) -> bool:
-    """Whether a complete column is text such as 001, 002, 010, whose digits name and do not count."""
+def is_padded(column: pd.Series) -> bool:
+    """Whether a complete column is digits kept as text, such as 001, 002, 010."""
     if not pd.api.types.is_string_dtype(column.dtype):
         return False
     texts = distinct_texts(column)
     return all(map(str.isdecimal, texts)) and any(re.fullmatch(cells.CODE, text) for text in texts)
 
 
+def holds_codes(column: pd.Series) -> bool:
+    """Whether such digits name categories. Too many values, or many that occur once, make them a number."""
+    if not is_padded(column):
+        return False
+    sizes = as_texts(column).value_counts()
+    return len(sizes) <= MAX_DOSES or (len(sizes) <= MAX_COLUMNS + 1 and (sizes == 1).mean() < 0.1)
+
+
 def as_numbers(column: pd.Series, remedy: str = "") -> np.ndarray:
     """A complete column as finite float64 values. TRUE and FALSE, or yes and no, are 1 and 0."""
+    if (stored := stored_numbers(column)) is not None:
+        return stored
     if column.dtype.kind in "mMc":
         raise InputError(
             f"Column {column.name!r} holds {column.dtype} values. Convert them to plain numbers, "
@@ -113,6 +125,13 @@ def as_numbers(column: pd.Series, remedy: str = "") -> np.ndarray:
             f"Column {column.name!r} is infinite in {rows_where(column, infinite)}. "
             "Correct or remove those rows."
         )
+    return values
+
+
+def numbers_or_nan(column: pd.Series) -> np.ndarray:
+    """Likewise for a column with missing values."""
+    present, values = ~find_missing(column), np.full(len(column), np.nan)
+    values[present] = as_numbers(column[present])
     return values
 
 

@@ -1,17 +1,23 @@
 """Spans of time in days: timedeltas, and the distance between two columns of dates."""
 
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from risa_torch.errors import InputError
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas.columns import as_texts, rows_where
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import quote
 
 DAY = pd.Timedelta(days=1)
+_FAR = pd.Timestamp("2260-01-01")  # stands for the later years, which pandas cannot hold
+_PLACEHOLDER_GAP, _PLACEHOLDER_YEAR = pd.Timedelta(days=3653), 2099
+CUTOFF_REMEDY = (
+    "If those subjects are still followed, give the date of the data with --cutoff (cutoff= in Python)."
+)
 ORIGIN_REMEDY = "Name the column of dates from which they count with --origin (origin_col= in Python)."
 
 _CLOCK = r"(?:[ T]\d\d?:\d\d.*)?"
@@ -20,6 +26,7 @@ _NAMED_MONTH = re.compile(
     rf"(?:\d\d?[-/. ]*[A-Za-z]{{3,9}}[-/., ]*|[A-Za-z]{{3,9}}\.? \d\d?,? )\d{{4}}{_CLOCK}"
 )
 _YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]\d{{4}}{_CLOCK}")
+_YEAR = re.compile(r"(?<!\d)(?:\d{4}(?!\d)|9999)|9999$")
 _SPAN = re.compile(r"-?\d+ days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?")  # as pandas and Python write one
 _FORMAT_REMEDY = (
     "Write dates as 2024-01-31, or fit with their format in --date-format (date_format= in Python), "
@@ -44,15 +51,58 @@ def days_between(start: pd.Series, end: pd.Series, date_format: str | None) -> n
     return ((last - first) / DAY).to_numpy(dtype=float)
 
 
-def as_dates(columns: Sequence[pd.Series], date_format: str | None) -> list[pd.DatetimeIndex]:
-    """Complete columns of dates, all read with day and month in the same order."""
+def as_date(value: object, date_format: str | None, what: str) -> pd.Timestamp:
+    """One date that the user has typed."""
+    try:
+        return as_dates([pd.Series([cell_text(value)], name=what)], date_format)[0][0]
+    except InputError:
+        raise InputError(
+            f"{what} is {value!r}, which is no date or not a clear one. Write it as 2024-01-31."
+        ) from None
+
+
+def as_dates(
+    columns: Sequence[pd.Series], date_format: str | None, *, allow_far: bool = False
+) -> list[pd.DatetimeIndex]:
+    """Complete columns of dates, all read with day and month in the same order.
+
+    A year such as 9999 is refused, or with ``allow_far`` is read as one that is merely far off.
+    """
     zoned = {column.dt.tz is not None: column.name for column in columns if column.dtype.kind == "M"}
     if len(zoned) > 1:
         first, second = zoned.values()
         raise InputError(f"Only one of {first!r} and {second!r} has a time zone. Give both one, or neither.")
     read = [column if column.dtype.kind == "M" else as_texts(column) for column in columns]
     day_first = date_format is None and _is_day_first([column for column in read if column.dtype.kind != "M"])
-    return [_as_dates(column, date_format, day_first=day_first) for column in read]
+    found = [_as_dates(column, date_format, day_first=day_first).as_unit("us") for column in read]
+    for column, own in zip(columns, found, strict=True):
+        if (far := own.year >= _FAR.year).any() and not allow_far:
+            raise InputError(_about_placeholders(column, far))
+    return found
+
+
+def warn_of_placeholders(column: pd.Series, ends: pd.DatetimeIndex, starts: pd.DatetimeIndex) -> None:
+    """A date such as 2099-12-31, long after all the others, stands for "not yet"."""
+    distinct = ends.unique().sort_values()
+    if len(distinct) < 2:
+        return
+    gaps = distinct[1:] - distinct[:-1]
+    last, first = distinct[gaps.argmax()], distinct[gaps.argmax() + 1]
+    if gaps.max() > _PLACEHOLDER_GAP and (
+        first.year >= _PLACEHOLDER_YEAR or gaps.max() > last - starts.min()
+    ):
+        warnings.warn(_about_placeholders(column, ends >= first), RISAWarning, stacklevel=7)
+
+
+def _about_placeholders(column: pd.Series, far: np.ndarray) -> str:
+    return (
+        f"Column {column.name!r} has {cell_text(column[far].iloc[0])!r} in {rows_where(column, far)}, which "
+        f"looks like a placeholder and not a date that was observed. {CUTOFF_REMEDY}"
+    )
+
+
+def _within_range(year: re.Match[str]) -> str:
+    return str(min(int(year[0]), _FAR.year)).zfill(4)
 
 
 def _is_day_first(columns: Sequence[pd.Series]) -> bool:
@@ -75,7 +125,8 @@ def _is_day_first(columns: Sequence[pd.Series]) -> bool:
 
 def _as_dates(column: pd.Series, date_format: str | None, *, day_first: bool) -> pd.DatetimeIndex:
     if column.dtype.kind == "M" or not len(column):
-        return pd.DatetimeIndex(pd.to_datetime(column, utc=True))
+        typed = pd.DatetimeIndex(pd.to_datetime(column, utc=True))
+        return typed.where(typed.year < _FAR.year, _FAR.tz_localize("UTC"))
     texts, codes = column.cat.categories, column.cat.codes.to_numpy()
     year_first, named, year_last = (
         np.array([bool(form.fullmatch(text)) for text in texts])
@@ -87,24 +138,29 @@ def _as_dates(column: pd.Series, date_format: str | None, *, day_first: bool) ->
             f"{texts[year_last][0]!r}. A spreadsheet does that when it swaps day and month where it can. "
             "Check them, and write them all alike."
         )
-    options = {"errors": "coerce", "utc": True}
-    if date_format is None:
-        is_iso = year_first.all()
-        dates = pd.to_datetime(
-            texts.where(year_first | named | year_last),
-            format="ISO8601" if is_iso else "mixed",
-            dayfirst=day_first and not year_first.any(),
-            **options,
-        )
-    else:
+
+    def parse(written: pd.Index) -> pd.DatetimeIndex:
+        options = {"errors": "coerce", "utc": True}
+        if date_format is None:
+            return pd.to_datetime(
+                written.where(year_first | named | year_last),
+                format="ISO8601" if year_first.all() else "mixed",
+                dayfirst=day_first and not year_first.any(),
+                **options,
+            )
         try:
-            dates = pd.to_datetime(texts, format=date_format, **options)
+            return pd.to_datetime(written, format=date_format, **options)
         except (ValueError, TypeError, re.error) as error:
             raise InputError(
                 f"The date format {date_format!r} is unusable ({error}). Try %d/%m/%Y."
             ) from None
-        if dates.isna().all() and year_first.all():  # The format is for the other column, or another file.
-            return _as_dates(column, None, day_first=False)
+
+    dates = parse(texts)
+    if date_format is not None and dates.isna().all() and year_first.all():
+        return _as_dates(column, None, day_first=False)  # The format is for another column, or another file.
+    if dates.isna().any():
+        nearer = texts.map(lambda text: _YEAR.sub(_within_range, text, count=1))
+        dates = parse(texts.where(dates.notna(), nearer))
     if dates.isna().any():
         raise InputError(
             f"Column {column.name!r} should hold dates{f' as {date_format}' if date_format else ''}, but has "

@@ -17,7 +17,8 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term
 
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.expressions import MAX_COLUMNS, Expression, require_finite
+from risa_torch.formulas.columns import MAX_COLUMNS
+from risa_torch.formulas.expressions import Expression, require_finite
 
 _MAX_PRODUCTS = 20_000
 _CONSTANT = Term([Factor("1", eval_method="literal")])
@@ -83,6 +84,11 @@ class Design:
                     RISAWarning,
                     stacklevel=5,
                 )
+
+    def add_column(self, name: str) -> None:
+        """Extend a learned formula by a numeric column."""
+        self.formula, self.names = f"{self.formula} + `{name}`", [*self.names, name]
+        self.state[name] = {}
 
     def find_eventless(self, frame: pd.DataFrame, event: np.ndarray) -> str | None:
         """The first level, or cell of an interaction of categories, in which no row has an event."""

@@ -17,11 +17,10 @@ from formulaic import transforms
 
 from risa_torch.errors import InputError
 from risa_torch.formulas import columns
+from risa_torch.formulas.columns import MAX_COLUMNS
 from risa_torch.formulas.levels import as_categories, as_factor, find_levels, warn_of_codes, warn_of_slips
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import find_column, find_name
-
-MAX_COLUMNS = 100
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -98,10 +97,10 @@ class Expression:
             column = pd.Series(values, index=frame.index, name=self.text)
         else:
             column = find_column(frame, name)
+        if learn and not declared:
+            warn_of_codes(column)
         if learn and (declared or not columns.holds_numbers(column) or columns.holds_codes(column)):
             state["levels"] = self._order(find_levels(column, declared=declared))
-            if not declared:
-                warn_of_codes(column)
             if not declared and len(state["levels"]) <= MAX_COLUMNS + 1:
                 warn_of_slips(column)
         if "levels" in state:

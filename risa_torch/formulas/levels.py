@@ -17,6 +17,7 @@ from risa_torch.formulas.columns import (
     distinct_texts,
     holds_codes,
     is_declared_categorical,
+    is_padded,
     rows_where,
 )
 from risa_torch.reading import cells
@@ -86,13 +87,15 @@ def warn_of_slips(column: pd.Series) -> None:
 
 def warn_of_codes(column: pd.Series) -> None:
     """Many codes with leading zeros may instead be a measurement that was padded to a fixed width."""
-    if holds_codes(column) and (count := len(distinct_texts(column))) > MAX_DOSES:
-        warnings.warn(
-            f"Column {column.name!r} is written like codes, so it is read as {count} categories. Write "
-            f"I{as_factor(column.name)[1:]} for a number, or {as_factor(column.name)} to confirm.",
-            RISAWarning,
-            stacklevel=5,
+    if is_padded(column) and (count := len(distinct_texts(column))) > MAX_DOSES:
+        factor, number = as_factor(column.name), f"I{as_factor(column.name)[1:]}"
+        reading = (
+            f"so it is read as {count} categories. Write {number} for a number, or {factor} to confirm."
+            if holds_codes(column)
+            else f"but its {count} values are too many or too rare for that, so it is read as a number. "
+            f"Write {number} to confirm, or remove it if it is an id."
         )
+        warnings.warn(f"Column {column.name!r} is written like codes, {reading}", RISAWarning, stacklevel=5)
 
 
 def as_factor(name: object) -> str:

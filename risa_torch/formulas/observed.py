@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas import dates, outcomes, study
-from risa_torch.formulas.columns import rows_where
+from risa_torch.formulas.columns import find_missing, rows_where
 from risa_torch.reading.names import find_column
 
 UNIT_REMEDY = "The model was fitted to plain numbers, whose unit it does not know: pass numbers in that unit."
@@ -24,6 +24,8 @@ class OutcomeCoding:
         origin_col, date_format: Where the columns of times hold dates, those from which they count.
         in_days: Whether the times came from dates or timedeltas, so that their unit is known.
         lower_col: The lower bounds of intervals, whose upper bounds ``duration_col`` then holds.
+        competing_codes: Those of the ``event_codes`` that mean a competing event.
+        cutoff: The date, as in 2024-01-31, at which the subjects who are still followed are censored.
     """
 
     duration_col: Any
@@ -35,6 +37,8 @@ class OutcomeCoding:
     in_days: bool = False
     entry_col: Any = None
     lower_col: Any = None
+    competing_codes: list[str] = field(default_factory=list)
+    cutoff: str | None = None
 
     @property
     def outcome_columns(self) -> dict[str, Any]:
@@ -43,34 +47,131 @@ class OutcomeCoding:
         roles |= {"entry": self.entry_col, "lower bound": self.lower_col}
         return {role: name for role, name in roles.items() if name is not None}
 
-    def learn_outcome(self, frame: pd.DataFrame, event_values: Sequence[object]) -> None:
+    @property
+    def may_need_cutoff(self) -> bool:
+        """Whether the times are dates, of which an empty one may mean that the subject is still followed."""
+        return self.origin_col is not None and self.cutoff is None and self.lower_col is None
+
+    @property
+    def censoring_codes(self) -> list[str]:
+        """The values that count as censored because the user named others as the event."""
+        if outcomes.expected_codes([]).keys() <= self.event_codes.keys():
+            return []
+        return [code for code, is_event in self.event_codes.items() if not is_event]
+
+    def set_cutoff(self, value: object) -> None:
+        if value is not None and self.origin_col is None:
+            raise InputError(f"A cut-off is a date, so the times must be dates too. {dates.ORIGIN_REMEDY}")
+        if value is not None:
+            self.cutoff = str(dates.as_date(value, self.date_format, "The cut-off").date())
+
+    def expect_events(self, event_values: Sequence[object], competing_values: Sequence[object]) -> None:
+        """Take the event codes from the user's word, until they are learned."""
+        if self.event_col is not None:
+            self.event_codes = outcomes.expected_codes(event_values)
+            self.competing_codes = list(outcomes.expected_codes(competing_values)) if competing_values else []
+
+    def stated_events(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """In any frame, which rows have a value in the event column, and which have an event there."""
+        if self.event_col is None:
+            return np.zeros(len(frame), dtype=bool), np.zeros(len(frame), dtype=bool)
+        column = find_column(frame, self.event_col)
+        events = [code for code, is_event in self.event_codes.items() if is_event]
+        return ~find_missing(column), outcomes.has_code(column, events)
+
+    def learn_outcome(
+        self, frame: pd.DataFrame, event_values: Sequence[object], competing_values: Sequence[object] = ()
+    ) -> None:
         """Fix the unit and the event codes from a frame with no missing values."""
         if self.date_format is not None and self.origin_col is None:
             raise InputError("A date format was given without an origin. Name the column of first dates too.")
         self.in_days = self.origin_col is not None or self._holds_spans(frame, self.duration_col)
-        if self.lower_col is None and self.entry_col is None:
-            self._durations(frame)
+        if self.lower_col is None and self.entry_col is None and self.cutoff is None:
+            self.durations(frame)
+        if self.may_need_cutoff:
+            self._check_end_dates(frame)
         if self.event_col is not None:
-            self.event_codes = outcomes.learn_event_codes(find_column(frame, self.event_col), event_values)
-        elif event_values:
+            column = find_column(frame, self.event_col)
+            column = column if self.cutoff is None else column[~find_missing(column)]
+            self.event_codes, self.competing_codes = outcomes.learn_event_codes(
+                column, event_values, competing_values
+            )
+        elif event_values or competing_values:
             raise InputError("An event value was given without an event column. Name the column too.")
         if self.lower_col is not None:
             self._learn_bounds(frame)
 
     def outcome(self, frame: pd.DataFrame) -> study.Outcome:
         """What was seen of the subjects of a complete frame."""
-        event = None if self.event_col is None else self._events(frame)
-        if self.lower_col is None and self.entry_col is None:
-            time = self._durations(frame)
-            return study.Outcome(np.ones(len(frame), dtype=bool) if event is None else event, time)
+        if self.lower_col is None and self.entry_col is None and self.cutoff is None:
+            return self._ending_at(frame, self.durations(frame))
         columns, times = self._times(frame)
         if self.lower_col is not None:
+            event = None if self.event_col is None else self._events(frame)
             seen = study.between(columns[:2], times[0], times[1], event)
         else:
-            remedy = "The model takes logarithms of the time since the origin: correct or remove those rows."
-            study.refuse(columns[0], ~(times[0] > 0), "is infinite or not after the origin", remedy)
-            seen = study.Outcome(np.ones(len(frame), dtype=bool) if event is None else event, times[0])
+            is_bad = times[0] < 0 if self.cutoff else ~(times[0] >= 0)
+            study.refuse(
+                columns[0], is_bad, "is infinite or before the origin", "Correct or remove those rows."
+            )
+            seen = self._until_cutoff(frame, times[0]) if self.cutoff else self._ending_at(frame, times[0])
         return seen if self.entry_col is None else study.entering(seen, columns[-1], times[-1])
+
+    def durations(self, frame: pd.DataFrame) -> np.ndarray:
+        """The times of a frame in which none is missing, without regard to any cut-off."""
+        column = self._time_column(frame, self.duration_col)
+        return outcomes.as_durations(column, self._origin(frame), self.date_format)
+
+    def after_cutoff(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which subjects came under observation no earlier than the cut-off."""
+        return self._to_cutoff(frame) <= (0 if self.entry_col is None else self._times(frame)[1][-1])
+
+    def _to_cutoff(self, frame: pd.DataFrame) -> np.ndarray:
+        """The days from each origin. The other columns are read too, since they may show the dates' order."""
+        day = pd.Series(self.cutoff, index=frame.index, name="cut-off")
+        columns = [day, *self._time_columns(frame)]
+        return study.as_times(columns, self._origin(frame), self.date_format, allow_far=True)[0]
+
+    def _ending_at(self, frame: pd.DataFrame, time: np.ndarray) -> study.Outcome:
+        if self.event_col is None:
+            return study.Outcome(np.ones(len(frame), dtype=bool), time)
+        column, codes = find_column(frame, self.event_col), self.competing_codes
+        return study.Outcome(
+            self._events(frame), time, competing=outcomes.has_code(column, codes) if codes else None
+        )
+
+    def _until_cutoff(self, frame: pd.DataFrame, time: np.ndarray) -> study.Outcome:
+        """Subjects with no end date, or one after the day of the cut-off, are censored on that day."""
+        limit, ends = self._to_cutoff(frame), find_column(frame, self.duration_col)
+        remedy = "The model's outcomes end there, so leave those rows out."
+        study.refuse(self._origin(frame), limit <= 0, f"is not before the cut-off, {self.cutoff},", remedy)
+        study.refuse(
+            ends, np.isnan(time) & self.stated_ends(frame), "is empty for an event", "Give its date."
+        )
+        ended = time < limit + 1
+        seen = self._ending_at(frame[ended], time[ended])
+
+        def for_all(flags: np.ndarray) -> np.ndarray:
+            found = ended.copy()
+            found[ended] = flags
+            return found
+
+        competing = None if seen.competing is None else for_all(seen.competing)
+        return replace(
+            seen, event=for_all(seen.event), time=np.where(ended, time, limit), competing=competing
+        )
+
+    def stated_ends(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which rows have an event of either kind in the event column."""
+        event = self.stated_events(frame)[1]
+        if not self.competing_codes:
+            return event
+        return event | outcomes.has_code(find_column(frame, self.event_col), self.competing_codes)
+
+    def _check_end_dates(self, frame: pd.DataFrame) -> None:
+        columns = [column[~study.find_open(column)] for column in self._time_columns(frame)]
+        starts, ends, *_ = dates.as_dates([self._origin(frame), *columns], self.date_format)
+        dates.warn_of_placeholders(columns[0], ends, starts)
 
     def _learn_bounds(self, frame: pd.DataFrame) -> None:
         """In lifelines an event column marks the exact times, which the bounds already tell."""
@@ -83,7 +184,7 @@ class OutcomeCoding:
                     "the others were read as events between their bounds. If they are censored, fit "
                     "without the lower bound. If not, leave out the event column.",
                     RISAWarning,
-                    stacklevel=6,
+                    stacklevel=7,
                 )
             self.event_col, self.event_codes = None, {}
         if (blank := np.isnan(lower) & (closed if self.event_col is None else self._events(frame))).any():
@@ -91,7 +192,7 @@ class OutcomeCoding:
                 f"Column {columns[1].name!r} is empty in {rows_where(frame, blank)}, so those events may lie "
                 "anywhere before their upper bound. If a time is exact, repeat it as the lower bound.",
                 RISAWarning,
-                stacklevel=6,
+                stacklevel=7,
             )
 
     def _events(self, frame: pd.DataFrame) -> np.ndarray:
@@ -110,12 +211,12 @@ class OutcomeCoding:
     def _origin(self, frame: pd.DataFrame) -> pd.Series | None:
         return None if self.origin_col is None else find_column(frame, self.origin_col)
 
-    def _durations(self, frame: pd.DataFrame) -> np.ndarray:
-        column = self._time_column(frame, self.duration_col)
-        return outcomes.as_durations(column, self._origin(frame), self.date_format)
+    def _time_columns(self, frame: pd.DataFrame) -> list[pd.Series]:
+        """Those of the time, of any lower bound and of any entry."""
+        names = self.duration_col, self.lower_col, self.entry_col
+        return [self._time_column(frame, name) for name in names if name is not None]
 
     def _times(self, frame: pd.DataFrame) -> tuple[list[pd.Series], list[np.ndarray]]:
-        """The columns of the time, of any lower bound and of any entry, and their values."""
-        names = self.duration_col, self.lower_col, self.entry_col
-        columns = [self._time_column(frame, name) for name in names if name is not None]
-        return columns, study.as_times(columns, self._origin(frame), self.date_format)
+        """The ``_time_columns``, and their values."""
+        columns, allow_far = self._time_columns(frame), self.cutoff is not None
+        return columns, study.as_times(columns, self._origin(frame), self.date_format, allow_far=allow_far)

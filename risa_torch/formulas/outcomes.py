@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,10 @@ from risa_torch.reading import cells
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import fold, quote
 
+COMPETING_REMEDY = (
+    "If one of them rules the event out, as repayment rules out default, then 1 − survival overstates the "
+    "chance of the event: name it with --competing-value (competing_value= in Python)."
+)
 _USUAL_CODES = cells.TRUTH | {"1": True, "0": False}
 # Names, and value labels, that say "no event". A bare "cens" marks events as often as not.
 _NO_EVENT = re.compile(
@@ -25,14 +29,13 @@ _NO_EVENT = re.compile(
 def as_durations(
     column: pd.Series, origin: pd.Series | None = None, date_format: str | None = None
 ) -> np.ndarray:
-    """A complete column as positive times. Timedeltas, and dates after their ``origin``, give days."""
+    """A complete column as times from 0 up. Timedeltas, and dates after their ``origin``, give days."""
     if origin is not None:
         days = dates.days_between(origin, column, date_format)
-        if (days <= 0).any():
+        if (days < 0).any():
             raise InputError(
-                f"The date in {column.name!r} is not after that in {origin.name!r} in "
-                f"{rows_where(column, days <= 0)}. The model takes logarithms of the time between: correct "
-                "or remove those rows, or give an event on the first day a later hour."
+                f"The date in {column.name!r} is before that in {origin.name!r} in "
+                f"{rows_where(column, days < 0)}. Correct or remove those rows."
             )
         return days
     if holds_dates(column):
@@ -41,11 +44,10 @@ def as_durations(
     values = as_numbers(column) if values is None else values
     if values.min() == 0 and values.max() == 1 and np.isin(values, (0, 1)).all():
         raise InputError(f"The time column {column.name!r} holds only 0 and 1. Are time and event swapped?")
-    if (values <= 0).any():
+    if (values < 0).any():
         raise InputError(
-            f"The time column {column.name!r} is zero or negative in {rows_where(column, values <= 0)}. The "
-            "model takes logarithms: remove those rows, or give a time of zero a small value such as half a "
-            "unit."
+            f"The time column {column.name!r} is negative in {rows_where(column, values < 0)}. Give the time "
+            "from the origin, not its logarithm, and correct or remove those rows."
         )
     return values
 
@@ -71,19 +73,48 @@ def _warn_if_upside_down(name: object, known: Mapping[str, bool], present: Seque
             f"the fit is upside down: pass event_value={other if other.isdigit() else repr(other)} "
             f"(--event-value {other}). If not, name {event!r} there to confirm it.",
             RISAWarning,
-            stacklevel=7,
+            stacklevel=8,
         )
 
 
-def learn_event_codes(column: pd.Series, event_values: Sequence[object]) -> dict[str, bool]:
-    """Whether each value in a complete column is an event, given the values that the user named."""
-    codes = as_texts(column, _code)
-    present = sorted(codes.cat.categories)
+def expected_codes(event_values: Sequence[object]) -> dict[str, bool]:
+    """The event codes as far as they are known before the column is read."""
+    return dict.fromkeys(map(_code, event_values), True) if event_values else dict(_USUAL_CODES)
+
+
+def _named(column: pd.Series, values: Sequence[object], kind: str) -> list[str]:
+    """The codes of the values that the user named, which may be those behind a file's labels."""
+    present = sorted(as_texts(column, _code).cat.categories)
     labels = {_code(code): _code(label) for label, code in label_codes(column).items()}
-    if not event_values:
+    named = sorted({code if code in present else labels.get(code, code) for code in map(_code, values)})
+    if absent := [code for code in named if code not in present]:
+        raise InputError(
+            f"The {kind} value {quote(absent)} is not in column {column.name!r}, which holds "
+            f"{quote(present)}. Name one of those."
+        )
+    return named
+
+
+def learn_event_codes(
+    column: pd.Series, event_values: Sequence[object], competing_values: Sequence[object] = ()
+) -> tuple[dict[str, bool], list[str]]:
+    """Whether each value in a complete column is an event, and which values are competing events."""
+    codes, competing = as_texts(column, _code), _named(column, competing_values, "competing")
+    present = sorted(codes.cat.categories)
+    if event_values:
+        events = _named(column, event_values, "event")
+        known = {code: code in events for code in present}
+        if len(censored := [code for code in present if code not in [*events, *competing]]) > 1:
+            remedy = "" if competing else f" {COMPETING_REMEDY}"
+            note = f"In column {column.name!r}, the values {quote(censored)} all count as censored.{remedy}"
+            warnings.warn(note, RISAWarning, stacklevel=7)
+    else:
         known = dict(_USUAL_CODES)
+        labels = {_code(code): _code(label) for label, code in label_codes(column).items()}
+        labels = {code: label for code, label in labels.items() if label not in competing}
         if set(labels) <= {"0", "1"}:
             known = {label: code == "1" for code, label in labels.items()} | known
+        known = dict.fromkeys(competing, False) | known
         unusual = ~codes.isin(known)
         if unusual.any():
             raise InputError(
@@ -92,23 +123,16 @@ def learn_event_codes(column: pd.Series, event_values: Sequence[object]) -> dict
                 "with --event-value (event_value= in Python)."
             )
         _warn_if_upside_down(column.name, known, present)
-        return known
-
-    events = {code if code in present else labels.get(code, code) for code in map(_code, event_values)}
-    absent = sorted(events - set(present))
-    if absent:
+    if both := [code for code in competing if known[code]]:
         raise InputError(
-            f"The event value {quote(absent)} is not in column {column.name!r}, which holds "
-            f"{quote(present)}. Name one of those."
+            f"In column {column.name!r}, {quote(both)} means both the event and a competing one. Name the "
+            "event's own value with --event-value (event_value= in Python)."
         )
-    censored = [code for code in present if code not in events]
-    if len(censored) > 1:
-        warnings.warn(
-            f"In column {column.name!r}, the values {quote(censored)} all count as censored.",
-            RISAWarning,
-            stacklevel=6,
-        )
-    return {code: code in events for code in present}
+    return known, competing
+
+
+def has_code(column: pd.Series, codes: Iterable[str]) -> np.ndarray:
+    return as_texts(column, _code).isin(list(codes)).to_numpy()
 
 
 def as_events(column: pd.Series, known: Mapping[str, bool]) -> np.ndarray:

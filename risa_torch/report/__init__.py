@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from risa_torch.report.averages import plot_subgroups
     from risa_torch.report.estimates import plot_effects, plot_path, plot_selection
     from risa_torch.report.fit import plot_fit
+    from risa_torch.report.incidence import plot_incidence
     from risa_torch.report.page import render_report
     from risa_torch.report.subjects import plot_groups, plot_residuals, plot_survival
 
@@ -14,6 +15,7 @@ __all__ = [
     "plot_effects",
     "plot_fit",
     "plot_groups",
+    "plot_incidence",
     "plot_path",
     "plot_residuals",
     "plot_selection",
@@ -26,7 +28,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Load the figures on demand, so that a finding in words does not wait for matplotlib."""
     if name in __all__:
-        for module in ("estimates", "fit", "subjects", "averages", "page"):
+        for module in ("estimates", "fit", "subjects", "averages", "incidence", "page"):
             if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
                 return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

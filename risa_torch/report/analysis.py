@@ -32,6 +32,7 @@ class Analysis(Protocol):
     validation_: Validation | None
     _coding: Coding
     _outcome: Outcome
+    _counts: np.ndarray
     _weights: np.ndarray
 
     @property

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import one_of
-from risa_torch.model.average import ABSOLUTE_SCALES, AverageEffect
+from risa_torch.model.average import AverageEffect
 from risa_torch.model.estimates import Arm
 from risa_torch.report.analysis import Analysis, to_numpy
 from risa_torch.report.overall import Overall, compared
@@ -16,6 +16,7 @@ from risa_torch.report.style import (
     GREY,
     LEVEL_COLOURS,
     draw_row,
+    incidence_axis,
     label_rows,
     legend_above,
     plain,
@@ -24,16 +25,25 @@ from risa_torch.report.style import (
 )
 
 
-def plot_arms(fitter: Analysis, ax: Axes, *, effect_of: str, arms: Sequence[Arm], title: str = "") -> Axes:
-    """The adjusted survival curves of a reference arm and another."""
+def plot_arms(
+    fitter: Analysis,
+    ax: Axes,
+    *,
+    effect_of: str,
+    arms: Sequence[Arm],
+    title: str = "",
+    incidence: bool = False,
+) -> Axes:
+    """The adjusted survival curves of a reference arm and another, or their cumulative incidence."""
     names = compared(effect_of, fitter._coding)
     for arm, name, shade in zip(arms, names, LEVEL_COLOURS[:2], strict=True):
         label = f"{plain(name)} ({arm.n_events:,} events in {arm.n_subjects:,})"
-        ax.plot(to_numpy(arm.curve.time), to_numpy(arm.curve.survival), color=shade, linewidth=2, label=label)
-    time_axis(prepare(ax), fitter)
+        heights = to_numpy(1 - arm.curve.survival if incidence else arm.curve.survival)
+        ax.plot(to_numpy(arm.curve.time), heights, color=shade, linewidth=2, label=label)
+    (incidence_axis if incidence else time_axis)(prepare(ax), fitter)
     ax.set(xscale="linear", xlim=(0, float(arms[0].curve.time[-1])))
     lowest = min(float(arm.curve.survival[-1]) for arm in arms)
-    if 0.8 < lowest < 1:  # with rare events, the curves would be one line at the top
+    if 0.8 < lowest < 1 and not incidence:  # with rare events, the curves would be one line at the top
         ax.set_ylim(1 - 1.5 * (1 - lowest), 1 + 0.03 * (1 - lowest))
     legend_above(ax, columns=1)
     ax.text(0.03, 0.04, title, fontweight="bold", transform=ax.transAxes)
@@ -47,8 +57,8 @@ def plot_subgroups(
     found = found or fitter.average_effect_
     if found is None or not found.levels:
         raise InputError("There are no subgroups to draw. Call average_effect(by=...) on the fitter first.")
-    position = ABSOLUTE_SCALES.index(one_of("scale", scale, ABSOLUTE_SCALES))
-    title, rows = list(Overall(found, fitter._coding).subgroups().items())[position]
+    shown = Overall(found, fitter._coding)
+    title, rows = list(shown.subgroups().items())[shown.scales.index(one_of("scale", scale, shown.scales))]
     ax = prepare(ax)
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
     if rows[0].is_known:

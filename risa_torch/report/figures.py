@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from risa_torch.errors import RISAWarning
 from risa_torch.model.average import ABSOLUTE_SCALES
 from risa_torch.model.validation import Validation
-from risa_torch.report import averages, estimates, fit, modified, modifiers, shown, subjects
+from risa_torch.report import averages, estimates, fit, incidence, modified, modifiers, shown, subjects
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.validated import LABELS
 
@@ -43,28 +43,40 @@ class Figures:
     def _of_the_model(self, columns: Sequence[str]) -> dict[str, Any]:
         model, coding, draw = self._fitter.model_, self._fitter._coding, self._draw
         several, changing = model.n_groups_ > 1, shown.changing_columns(model, coding)
+        by: Sequence[str | None] = coding.varying.columns[:3] or [None]
         return {
             "effects": draw(estimates.plot_effects) if several or coding.covariate_columns else None,
             "over_time": [draw(estimates.plot_over_time, NARROW, covariate=name) for name in changing],
             "selection": draw(estimates.plot_selection),
             "paths": [draw(estimates.plot_path, covariate=name) for name in coding.varying.names[:4]],
-            "fits": [draw(fit.plot_fit, covariate=name) for name in coding.varying.columns[:3]]
-            or [draw(fit.plot_fit)],
+            "fits": [draw(fit.plot_fit, covariate=name) for name in by],
+            "incidence": [
+                draw(incidence.plot_incidence, covariate=name) for name in by if coding.competing_codes
+            ],
             "survival": draw(subjects.plot_survival),
             "residuals": draw(subjects.plot_residuals),
             "groups": draw(subjects.plot_groups, columns=columns) if several and columns else None,
         }
 
     def _of_the_overall_effects(self) -> dict[str, Any]:
-        effects = [one.found for one in self._fitter._overall()]
+        effects, draw = self._fitter._overall(), self._draw
         return {
             "overall": [
-                self._draw(averages.plot_arms, NARROW, effect_of=one.effect_of, arms=one.arms)
+                draw(
+                    averages.plot_arms,
+                    NARROW,
+                    effect_of=one.found.effect_of,
+                    arms=arms,
+                    incidence=is_incidence,
+                )
                 for one in effects
-                if one.arms
+                for is_incidence, arms in ((True, one.found.incidence_arms), (False, one.found.arms))
+                if arms
             ],
             "subgroups": [
-                self._on_both_scales(averages.plot_subgroups, found=one) if one.levels else []
+                [draw(averages.plot_subgroups, NARROW, scale=scale, found=one.found) for scale in one.scales]
+                if one.found.levels
+                else []
                 for one in effects
             ],
         }

@@ -2,18 +2,16 @@
 
 import math
 import re
-from collections.abc import Sequence
 
 import pandas as pd
 
-from risa_torch.errors import name_rows
 from risa_torch.formulas.coding import Coding
 from risa_torch.inference.modifiers import LEVEL, ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.summary import Z95
 from risa_torch.networks.network import Network
 from risa_torch.reading.names import quote
-from risa_torch.report import alternative, limits, modifiers, over_time, overall, validated
+from risa_torch.report import alternative, data, limits, modifiers, over_time, overall, validated
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.shown import (
     LOWER,
@@ -108,26 +106,6 @@ def _extras(model: RISAModel, in_cure: list[str], changing: list[str], graded: s
     return f", with {in_series(parts)}" if parts else ""
 
 
-def sample_size(model: RISAModel, coding: Coding, dropped: Sequence[object]) -> str:
-    """The subjects that were used, how they were observed, and those that were not used."""
-    censored = 1 - model.n_events_ / model.n_subjects_
-    rows = "subjects" if coding.cluster_col is None else "rows"
-    text = f"{model.n_subjects_:,} {rows}, {model.n_events_:,} events ({censored:.0%} censored)."
-    if coding.in_days:
-        text += " Times are in days."
-    if coding.lower_col is not None:
-        text += f" Events lie between {coding.lower_col} and {coding.duration_col}."
-    if coding.entry_col is not None:
-        text += f" Subjects are at risk from {coding.entry_col}; estimated shares are those at time 0."
-    if coding.weights_col is not None:
-        text += f" Estimates and shares, but not these counts, are weighted by {coding.weights_col}."
-    if coding.cluster_col is not None:
-        text += f" The intervals allow for clustering by {coding.cluster_col}."
-    if len(dropped):
-        text += f" Dropped {len(dropped):,} with missing values: {name_rows(list(dropped))}."
-    return text
-
-
 def _effect(
     name: str, row: pd.Series, model: RISAModel, coding: Coding, of: str = "the time to the event"
 ) -> str:
@@ -161,7 +139,10 @@ def effects(fitter: Analysis) -> list[str]:
     """One sentence for each group, then for what they share, their spreads and a cured share."""
     model, coding = fitter.model_, fitter._coding
     if "misfit" in model.diagnostics_.warnings:
-        return ["No time ratio is stated, since the model's survival curves differ from the data's."]
+        return [
+            "No time ratio is stated, since the model's survival curves differ from the data's.",
+            *data.about_other_endings(coding),
+        ]
     table, sentences = coefficients(model, coding), []
     subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
 
@@ -192,6 +173,7 @@ def effects(fitter: Analysis) -> list[str]:
         sentences.append(_cured(model, coding, block(table, "cure")))
     if (other := model._fit.alternative) is not None:
         sentences.append(alternative.in_words(model, coding, other))
+    sentences += data.about_other_endings(coding)
     return sentences if model._fit.network is None else [*sentences, _network(model, model._fit.network)]
 
 

@@ -22,16 +22,15 @@ def plot_fit(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None 
     ``covariate`` is a column of the formulas, by default the varying formula's first. Many numbers are
     cut into thirds, and of many categories the commonest are drawn. The hidden groups play no part.
     """
-    coding, seen = fitter._coding, fitter._outcome
-    names = coding.varying.columns[:1] if covariate is None else [covariate]
-    levels = _levels(fitter, names[0]) if names else {"all subjects": np.arange(len(seen.time))}
+    seen, levels = fitter._outcome, levels_of(fitter, covariate)
     rounded = bool(fitter.model_.diagnostics_.time_resolution)
 
     ax = prepare(ax)
     for (label, rows), shade in zip(levels.items(), LEVEL_COLOURS, strict=False):
         observed = curves.survival_curve(seen.rows(rows), fitter._weights[rows], rounded=rounded)
-        draw_curve(ax, observed, seen, color=shade, linewidth=1.2, label=f"{plain(label)} ({len(rows):,})")
-        fitted = _fitted(fitter, rows)
+        count = fitter._counts[rows].sum()
+        draw_curve(ax, observed, seen, color=shade, linewidth=1.2, label=f"{plain(label)} ({count:,})")
+        fitted = fitted_curve(fitter, rows)
         ax.plot(fitted.index, fitted, "--", color=shade, linewidth=1.8, label=f"_fitted {label}")
     ax.plot([], [], "--", color=GREY, linewidth=1.8, label="fitted")
     time_axis(ax, fitter)
@@ -39,11 +38,13 @@ def plot_fit(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None 
     return ax
 
 
-def _levels(fitter: Analysis, name: str) -> dict[str, np.ndarray]:
-    """The positions of the subjects at each level."""
+def levels_of(fitter: Analysis, name: str | None) -> dict[str, np.ndarray]:
+    """The positions of the subjects at each level of a column, by default the varying formula's first."""
     known = fitter._coding.covariate_columns
+    if name is None and (name := next(iter(fitter._coding.varying.columns), None)) is None:
+        return {"all subjects": np.arange(len(fitter.data_))}
     name = known[find_name(name, known, "column of the formulas")]
-    column = find_column(fitter.data_, name)
+    column = find_column(fitter._coding.filled(fitter.data_), name)
     if name in fitter._coding.levels:
         found = as_categories(column, fitter._coding.levels[name])
     elif not columns.holds_numbers(column):
@@ -60,8 +61,8 @@ def _levels(fitter: Analysis, name: str) -> dict[str, np.ndarray]:
     return {f"{name} = {found.categories[k]}": np.flatnonzero(found.codes == k) for k in drawn if counts[k]}
 
 
-def _fitted(fitter: Analysis, rows: np.ndarray) -> pd.Series:
-    """The curve that these subjects would show if the model held.
+def fitted_curve(fitter: Analysis, rows: np.ndarray, *, incidence: bool = False) -> pd.Series:
+    """The survival, or the cumulative incidence, that these subjects would show if the model held.
 
     At each step it falls as the model expects of those who have entered, given that they lasted until
     they did. Without delayed entry that is the mean of their curves.
@@ -75,10 +76,14 @@ def _fitted(fitter: Analysis, rows: np.ndarray) -> pd.Series:
     shares = np.linspace(0, 1, _TIMES)
     times = np.unique([*(last * shares), *np.quantile(seen.time, shares), *np.quantile(entry, shares)])
     inputs = fitter._coding.covariates(fitter.data_.iloc[rows])
-    survival = to_numpy(fitter.model_.predict_survival(**inputs, times=times)).astype(float).clip(min=1e-200)
+    predict = fitter.model_._free_of_both if incidence else fitter.model_.predict_survival
+    survival = to_numpy(predict(**inputs, times=times)).astype(float).clip(min=1e-200)
     first = times.searchsorted(entry, "right") - 1
     mass = (fitter._weights[rows] / survival[np.arange(len(rows)), first])[:, None]
     mass = mass * (first[:, None] <= np.arange(len(times) - 1))
-    before, after = (mass * survival[:, :-1]).sum(0), (mass * survival[:, 1:]).sum(0)
-    steps = np.divide(after, before, out=np.ones_like(before), where=before > 0)
-    return pd.Series(np.append(1.0, steps.cumprod()), index=times)
+    at_risk = (mass * survival[:, :-1]).sum(0).clip(min=1e-300)
+    curve = np.append(1.0, (1 + (mass * np.diff(survival)).sum(0) / at_risk).cumprod())
+    if incidence:
+        rises = np.diff(to_numpy(fitter.model_.predict_incidence(**inputs, times=times)))
+        curve = np.append(0.0, (curve[:-1] * (mass * rises).sum(0) / at_risk).cumsum())
+    return pd.Series(curve, index=times)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from risa_torch.errors import InputError
 from risa_torch.formulas import columns
-from risa_torch.formulas.expressions import MAX_COLUMNS
+from risa_torch.formulas.columns import MAX_COLUMNS
 from risa_torch.formulas.levels import as_categories, find_levels
 from risa_torch.reading.names import find_name
 
@@ -37,7 +37,7 @@ def statistics(frame: pd.DataFrame, categorical: set[str]) -> Iterator[Statistic
         missing = columns.find_missing(frame.iloc[:, position])
         column = frame.iloc[~missing, position]
         found = {}
-        is_coded = columns.holds_codes(column) and column.nunique() <= MAX_COLUMNS
+        is_coded = columns.holds_codes(column)
         if len(column) and name not in categorical and not is_coded and columns.holds_numbers(column):
             found["mean"] = columns.as_numbers(column)
         elif len(column):

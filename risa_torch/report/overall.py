@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 from risa_torch.errors import InputError
 from risa_torch.formulas.coding import Coding
-from risa_torch.model.average import ALL, AverageEffect
-from risa_torch.reading.names import find_name, fold
+from risa_torch.model.average import ALL, INCIDENCE, AverageEffect
+from risa_torch.reading.names import find_name, fold, quote
 from risa_torch.report.modifiers import sides
 from risa_torch.report.rows import Row, alike, as_row, scale_title
 from risa_torch.report.shown import amount, effect_columns, level_of, listed, p_is, reference_of
@@ -75,6 +75,23 @@ class Overall:
     def horizon(self) -> str:
         return f"time {amount(self.found.horizon)}"
 
+    @property
+    def scales(self) -> list[str]:
+        """Under competing events, the cumulative incidence comes first."""
+        return sorted(
+            dict.fromkeys(e.scale for e in self.found.effects), key=lambda scale: scale != INCIDENCE
+        )
+
+    @property
+    def has_incidence(self) -> bool:
+        return INCIDENCE in self.scales
+
+    @property
+    def incidence(self) -> list[str]:
+        """Each arm's share with the event by the horizon, if that is known."""
+        decimals = self.row(INCIDENCE).decimals
+        return [f"{1 - float(arm.curve.survival[-1]):.{decimals}%}" for arm in self.found.incidence_arms]
+
     def row(self, scale: str) -> Row:
         """For all subjects."""
         return alike([as_row(e) for e in self.found.effects if (e.scale, e.group) == (scale, ALL)])[0]
@@ -90,16 +107,33 @@ class Overall:
         (low, high), survival, mean = self.sides, self.row("survival"), self.row("rmst")
         if math.isnan(survival.estimate):
             return f"The overall difference between {high} and {low} by {self.horizon} cannot be determined."
-        start = f"Overall, with {high} against {low}, the share with no event by {self.horizon} differs by"
+        opening, first = "Overall,", ""
+        if self.has_incidence:
+            opening = f"If {quote(self.coding.competing_codes)} could not happen (cause-specific),"
+            first = f"{self._incidence_sentence} "
+        start = f"{opening} with {high} against {low}, the share with no event by {self.horizon} differs by"
         if self.survival:
             start = (
-                f"Overall, {self.survival[1]} have no event by {self.horizon} with {high}, against "
-                f"{self.survival[0]} with {low}: a difference of"
+                f"{opening} {self.survival[1]} {'would have' if first else 'have'} no event by "
+                f"{self.horizon} with {high}, against {self.survival[0]} with {low}: a difference of"
             )
         return (
-            f"{start} {survival.signed} percentage points (95% interval {survival.signed_limits}). The mean "
-            f"time without the event, up to then, differs by {mean.signed} ({mean.signed_limits})."
+            f"{first}{start} {survival.signed} percentage points (95% interval {survival.signed_limits}). "
+            f"The mean time without the event, up to then, differs by {mean.signed} ({mean.signed_limits})."
         )
+
+    @property
+    def _incidence_sentence(self) -> str:
+        (low, high), row = self.sides, self.row(INCIDENCE)
+        if math.isnan(row.estimate):
+            return f"The overall difference in cumulative incidence by {self.horizon} cannot be determined."
+        start = f"Overall, with {high} against {low}, the cumulative incidence by {self.horizon} differs by"
+        if self.incidence:
+            start = (
+                f"Overall, the cumulative incidence of the event by {self.horizon} is {self.incidence[1]} "
+                f"with {high}, against {self.incidence[0]} with {low}: a difference of"
+            )
+        return f"{start} {row.signed} percentage points (95% interval {row.signed_limits})."
 
     @property
     def method(self) -> str:
@@ -118,39 +152,48 @@ class Overall:
         """The fitted model's own average effect, and whether the two agree."""
         if not self.found.fitted or not self.row("survival").is_known:
             return None
-        survival, mean = (
-            as_row(replace(e, se=0), self.row(e.scale).decimals).signed for e in self.found.fitted
-        )
+        own = {
+            e.scale: as_row(replace(e, se=0), self.row(e.scale).decimals).signed
+            for e in self.found.fitted
+            if not math.isnan(e.estimate)
+        }
+        figures = f"{own['survival']} points and {own['rmst']}"
+        if INCIDENCE in own:
+            figures = f"{own[INCIDENCE]} points of incidence, and cause-specifically {figures}"
         if not self.found.disagrees:
-            return f"The model below gives {survival} points and {mean}, in line with them."
+            return f"The model below gives {figures}, in line with them."
         return (
-            f"The model below disagrees: it gives {survival} points and {mean}. Prefer the figures above, "
+            f"The model below disagrees: it gives {figures}. Prefer the figures above, "
             "which assume less, and distrust the model's time ratios and predictions."
         )
 
     def subgroups(self) -> dict[str, list[Row]]:
         """Each scale's title, and a row for all subjects and then for each level."""
-        scales = dict.fromkeys(effect.scale for effect in self.found.effects)
         return {
-            scale_title(scale, self.found.horizon): alike(
+            scale_title(scale, self.found.horizon, competing=self.has_incidence): alike(
                 [as_row(e) for e in self.found.effects if e.scale == scale]
             )
-            for scale in scales
+            for scale in self.scales
         }
 
     def interactions(self) -> list[str]:
         """For each covariate, its tests in words."""
         sentences = []
         for covariate in dict.fromkeys(test.covariate for test in self.found.tests):
-            survival, mean = (test.p for test in self.found.tests if test.covariate == covariate)
-            if math.isnan(survival) or math.isnan(mean):
+            p = {test.scale: test.p for test in self.found.tests if test.covariate == covariate}
+            if math.isnan(p["survival"]) or math.isnan(p["rmst"]):
                 sentences.append(
                     f"The levels of {covariate} cannot be compared, for lack of events or of an arm."
                 )
             else:
+                kind = "cause-specific " * self.has_incidence
+                words = {INCIDENCE: "the cumulative incidence", "survival": f"{kind}survival"}
+                tests = [
+                    f"{p_is(p[k])} for {v}" for k, v in words.items() if not math.isnan(p.get(k, math.nan))
+                ]
                 sentences.append(
-                    f"Test of equal differences across {covariate}: {p_is(survival)} for survival, and "
-                    f"{p_is(mean)} for the mean time."
+                    f"Test of equal differences across {covariate}: {', '.join(tests)}, and "
+                    f"{p_is(p['rmst'])} for the {kind}mean time."
                 )
         return sentences
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from risa_torch.report import curves, findings, limits, modifiers, shown, validated
+from risa_torch.report import curves, data, findings, limits, modifiers, shown, validated
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.figures import Figures
 from risa_torch.report.style import colour
@@ -48,7 +48,7 @@ def render_report(
         coding=coding,
         several=several,
         headline=findings.headline(model, coding, fitter._modifiers()),
-        sample_size=findings.sample_size(model, coding, fitter.dropped_),
+        sample_size=data.sample_size(model, coding, fitter.dropped_),
         overall=fitter._overall(),
         overall_warnings=of_overall,
         validation_warnings=of_validation,

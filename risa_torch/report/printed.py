@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from risa_torch.report import findings
+from risa_torch.report import data, findings
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.limits import scope
 from risa_torch.report.overall import Overall
@@ -36,9 +36,10 @@ def _subgroups(overall: Overall) -> str:
     levels = overall.found.levels
     columns = {"Subjects": [f"{level.n_subjects:,}" for level in levels]}
     columns |= {title: [row.text for row in rows[1:]] for title, rows in overall.subgroups().items()}
-    table = pd.DataFrame(columns, index=[level.words for level in levels]).to_string()
+    table = pd.DataFrame(columns, index=[level.words for level in levels])
+    parts = [table.iloc[:, :2], table.iloc[:, 2:]] if overall.has_incidence else [table]  # three are too wide
     title = f"By subgroup, for {overall.title}, with 95% intervals:"
-    return "\n".join([title, table, _paragraphs(overall.interactions())])
+    return "\n".join([title, *(part.to_string() for part in parts), _paragraphs(overall.interactions())])
 
 
 def summary_text(fitter: Analysis, decimals: int) -> str:
@@ -57,7 +58,7 @@ def summary_text(fitter: Analysis, decimals: int) -> str:
         return f"{value:.1e}" if is_extreme else f"{value:.{decimals}f}"
 
     formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
-    overall, size = findings.overall_effects(fitter), findings.sample_size(model, coding, dropped)
+    overall, size = findings.overall_effects(fitter), data.sample_size(model, coding, dropped)
     of_overall, of_validation = findings.analysis_warnings(fitter)
     headline = findings.headline(model, coding, fitter._modifiers())
     parts = [_paragraphs([*overall, size] if overall else [], of_overall)]

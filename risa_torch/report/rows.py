@@ -12,7 +12,7 @@ from risa_torch.report.shown import amount
 
 @dataclass(frozen=True)
 class Row:
-    """One effect, as a time ratio, in percentage points of survival or in units of time."""
+    """One effect, as a time ratio, in percentage points or in units of time."""
 
     group: Hashable
     estimate: float
@@ -54,7 +54,7 @@ def as_row(effect: Effect, decimals: int = 0) -> Row:
     if math.isinf(effect.se):
         values[:] = math.nan
     with np.errstate(over="ignore"):
-        shown = {"log_time": np.exp(values), "survival": 100 * values, "rmst": values}[effect.scale]
+        shown = {"log_time": np.exp(values), "rmst": values}.get(effect.scale, 100 * values)
     estimate, lower, upper = shown.tolist()
     return Row(effect.group, estimate, lower, upper, effect.p, decimals)
 
@@ -66,9 +66,11 @@ def alike(rows: list[Row]) -> list[Row]:
     return [replace(row, decimals=max(0, 1 - math.floor(math.log10(width / 3)))) for row in rows]
 
 
-def scale_title(scale: str, horizon: float) -> str:
+def scale_title(scale: str, horizon: float, *, competing: bool = False) -> str:
+    kind = "cause-specific " * competing
     return {
         "log_time": "Time ratio",
-        "survival": f"Difference in survival at {amount(horizon)} (% points)",
-        "rmst": f"Difference in mean time up to {amount(horizon)}",
+        "incidence": f"Difference in cumulative incidence at {amount(horizon)} (% points)",
+        "survival": f"Difference in {kind}survival at {amount(horizon)} (% points)",
+        "rmst": f"Difference in {kind}mean time up to {amount(horizon)}",
     }[scale]

@@ -93,7 +93,15 @@ def time_axis(ax: Axes, fitter: Analysis, note: str = "") -> None:
     label = (
         "Time" if coding.lower_col is not None else plain(coding.duration_col)
     ) + " (days)" * coding.in_days
-    ax.set(xlabel=label + note, ylabel="Share with no event yet", ylim=(0, 1.02))
+    height = "Cause-specific survival" if coding.competing_codes else "Share with no event yet"
+    ax.set(xlabel=label + note, ylabel=height, ylim=(0, 1.02))
+
+
+def incidence_axis(ax: Axes, fitter: Analysis) -> None:
+    """The axes of the curves of cumulative incidence that have been drawn."""
+    highest = max(np.max(line.get_ydata(), initial=1e-3) for line in ax.lines)
+    time_axis(ax, fitter)
+    ax.set(ylabel="Cumulative incidence", ylim=(0, 1.1 * highest))
 
 
 def legend_above(ax: Axes, columns: int | None = None) -> None:

@@ -28,7 +28,7 @@ def plot_survival(fitter: Analysis, ax: Axes | None = None) -> Axes:
     for name, members in group_weights(assigned, fitter.informative_, fitter._weights).items():
         if members.any():
             curve = curves.survival_curve(fitter._outcome, members.to_numpy())
-            label = f"{name} ({(members > 0).sum():,})"
+            label = f"{name} ({fitter._counts[members > 0].sum():,})"
             draw_curve(ax, curve, fitter._outcome, label=label, **_line_style(name))
     time_axis(ax, fitter, "\n(groups were formed from this outcome)" if fitter.n_groups_ > 1 else "")
     legend_above(ax)

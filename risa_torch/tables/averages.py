@@ -105,10 +105,7 @@ class TableAverages(TablePredictor):
 
     def _propensity(self, given: Any) -> Any:
         if isinstance(given, str):
-            column = find_column(self.data_, given)
-            present, values = ~columns.find_missing(column), np.full(len(column), np.nan)
-            values[present] = columns.as_numbers(column[present])
-            return values
+            return columns.numbers_or_nan(find_column(self.data_, given))
         return on_index(given, self.data_.index, "propensity") if isinstance(given, pd.Series) else given
 
 
@@ -123,9 +120,7 @@ def subgroup_values(column: pd.Series, levels: list[str] | None = None) -> pd.Se
     if pd.api.types.is_bool_dtype(column) or (levels and pd.api.types.is_numeric_dtype(column)):
         return column.astype("category")
     if levels is None and not columns.holds_codes(present) and columns.holds_numbers(present):
-        numbers = np.full(len(column), np.nan)
-        numbers[~missing] = columns.as_numbers(present)
-        return pd.Series(numbers)
+        return pd.Series(columns.numbers_or_nan(column))
     levels, codes = levels or find_levels(present, declared=True), np.full(len(column), -1)
     codes[~missing] = as_categories(present, levels).codes
     return pd.Series(pd.Categorical.from_codes(codes, levels))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from risa_torch.errors import InputError
+from risa_torch.formulas.columns import numbers_or_nan
 from risa_torch.formulas.design import Design
 from risa_torch.model import RISAModel
 from risa_torch.reading.names import find_name
@@ -15,6 +16,7 @@ from risa_torch.tables.frames import Table, as_frame, is_polars
 
 try:
     from sklearn.base import BaseEstimator
+    from sklearn.pipeline import Pipeline
     from sklearn.utils.validation import check_is_fitted
 except ImportError as error:
     raise ImportError("RISAEstimator needs scikit-learn: pip install 'risa-torch[sklearn]'.") from error
@@ -48,7 +50,17 @@ class RISAEstimator(BaseEstimator):
 
     @classmethod
     def _get_param_names(cls) -> list[str]:
-        return sorted([*super()._get_param_names(), *_SETTINGS])
+        """A subclass has the inherited parameters only if its constructor passes keywords on."""
+        names: set[str] = set()
+        for kind in cls.__mro__[: cls.__mro__.index(RISAEstimator) + 1]:
+            if "__init__" in vars(kind):
+                given = list(inspect.signature(vars(kind)["__init__"]).parameters.values())[1:]
+                names |= {
+                    one.name for one in given if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)
+                }
+                if not any(one.kind is one.VAR_KEYWORD for one in given):
+                    return sorted(names)
+        return sorted(names | set(_SETTINGS))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -69,7 +81,7 @@ class RISAEstimator(BaseEstimator):
         self.unique_times_ = np.unique(fitter.durations)
         self.__dict__.pop("feature_names_in_", None)
         if _has_names(X):
-            self.feature_names_in_ = frame.columns.to_numpy(dtype=object)
+            self.feature_names_in_ = np.array(as_frame(X).columns, dtype=object)
         return self
 
     def predict(self, X: Table) -> np.ndarray:
@@ -87,15 +99,31 @@ class RISAEstimator(BaseEstimator):
 
         return np.array([StepFunction(self.unique_times_, curve) for curve in curves], dtype=object)
 
-    def score(self, X: Table, y: np.ndarray) -> float:
+    def score(self, X: Table, y: np.ndarray, sample_weight: Any = None) -> float:
         """Harrell's concordance index."""
-        frame = _with_outcome(self._subjects(X), y)
-        return self.fitter_.score(frame, "concordance_index")
+        return self._score("concordance_index", X, y, sample_weight)
 
-    def log_likelihood(self, X: Table, y: np.ndarray) -> float:
-        """The mean log-likelihood. As a ``scoring``, it sees groups that leave the ranking unchanged."""
-        frame = _with_outcome(self._subjects(X), y)
-        return self.fitter_.score(frame)
+    def log_likelihood(self, X: Table, y: np.ndarray, sample_weight: Any = None) -> float:
+        """The mean log-likelihood. As a ``scoring``, it sees groups that leave the ranking unchanged.
+
+        scikit-learn then passes the whole estimator as ``self``, which may be a pipeline or a search.
+        """
+        inner: Any = self
+        while not isinstance(inner, RISAEstimator):
+            if isinstance(inner, Pipeline):
+                inner, X = inner[-1], inner[:-1].transform(X) if len(inner) > 1 else X
+            else:
+                inner = inner.best_estimator_
+        return inner._score("log_likelihood", X, y, sample_weight)
+
+    def _score(self, method: str, X: Table, y: np.ndarray, sample_weight: Any) -> float:
+        frame = _with_outcome(self._subjects(X), y, sample_weight)
+        weights = numbers_or_nan(frame[_WEIGHT])
+        if not ((weights >= 0).all() and weights.any()):
+            raise InputError(
+                "sample_weight is missing, negative or all 0. Pass a weight from 0 up for each row."
+            )
+        return self.fitter_._score(frame, method, weights)
 
     def _other_columns(self, frame: pd.DataFrame) -> str:
         names = list(frame.columns)
@@ -121,8 +149,8 @@ def _has_names(X: Table) -> bool:
 
 
 def _as_table(X: Table) -> pd.DataFrame:
-    if _has_names(X):
-        return as_frame(X)
+    if _has_names(X):  # No formula can hold a name with a backtick.
+        return as_frame(X).rename(columns=lambda name: name.replace("`", "ˋ"))
     values = X.toarray() if hasattr(X, "toarray") else X  # OneHotEncoder's output is sparse.
     if np.ndim(values) != 2:
         raise InputError(

@@ -13,7 +13,8 @@ import pandas as pd
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.formulas.coding import DROP_REMEDY, Coding
 from risa_torch.formulas.design import Design
-from risa_torch.formulas.study import Outcome, as_clusters, as_weights
+from risa_torch.formulas.study import Outcome
+from risa_torch.formulas.subjects import read_subjects
 from risa_torch.inputs.rank import SubsetRankError
 from risa_torch.model import RISAModel
 from risa_torch.networks.own import MakeModule
@@ -63,7 +64,8 @@ class RISAFitter(TableEffects):
     _coding: Coding
     _horizon: float
     _outcome: Outcome
-    _weights: np.ndarray  # with a mean of 1
+    _counts: np.ndarray
+    _weights: np.ndarray  # of the rows, with their counts; the sum is the number of subjects
 
     def __init__(self, **settings: Any) -> None:
         self._unfitted = RISAModel(**settings)
@@ -92,12 +94,17 @@ class RISAFitter(TableEffects):
         weights_col: str | None = None,
         cluster_col: str | None = None,
         randomised: bool = False,
+        competing_value: object = None,
+        counts_col: str | None = None,
+        cutoff: object = None,
+        impute_missing: bool = False,
+        id_col: str | None = None,
     ) -> Self:
         """Fit the model. A fit that fails leaves an earlier one whole.
 
         Args:
             df: A pandas or polars frame, with one row for each subject. It is not changed.
-            duration_col: The positive time to the event or to censoring. Timedeltas count in days.
+            duration_col: The time to the event or to censoring. Timedeltas count in days.
             event_col: 0/1, TRUE/FALSE or yes/no. Without it, every time is an event.
             varying: The formula for effects that differ by group; ``"1"`` gives subgroup intercepts.
             common: The formula for effects that all groups share.
@@ -110,11 +117,19 @@ class RISAFitter(TableEffects):
             weights_col: Positive sampling weights. Their scale does not matter.
             cluster_col: Equal labels for rows that are not independent.
             randomised: Whether the varying formula's first column was, so that its effect is a cause.
+            competing_value: The value, or list of values, of ``event_col`` that means a competing event.
+            counts_col: The number of identical subjects that each row stands for.
+            cutoff: The date at which subjects with no end date, or a later one, are censored.
+            impute_missing: Keep rows that lack a covariate of ``common`` or ``membership``.
+            id_col: Names the subjects, so that repeated ones are noticed. Usual names are found unasked.
         """
         columns: dict[str, Any] = {"origin_col": origin_col, "date_format": date_format}
         columns |= {"entry_col": entry_col, "weights_col": weights_col, "cluster_col": cluster_col}
+        columns |= {"counts_col": counts_col, "impute_missing": impute_missing, "randomised": randomised}
         coding = Coding(duration_col, event_col, **_designs(varying, common, membership), **columns)
-        return self._fit(df, replace(coding, randomised=randomised), event_value, drop_missing)
+        coding.set_cutoff(cutoff)
+        values = {"event_value": event_value, "competing_value": competing_value}
+        return self._fit(df, coding, drop_missing, id_col=id_col, **values)
 
     def fit_interval_censoring(
         self,
@@ -134,6 +149,9 @@ class RISAFitter(TableEffects):
         weights_col: str | None = None,
         cluster_col: str | None = None,
         randomised: bool = False,
+        counts_col: str | None = None,
+        impute_missing: bool = False,
+        id_col: str | None = None,
     ) -> Self:
         """Fit to events known only to lie between two times. The other arguments are those of ``fit``.
 
@@ -146,45 +164,43 @@ class RISAFitter(TableEffects):
         """
         columns: dict[str, Any] = {"origin_col": origin_col, "date_format": date_format}
         columns |= {"entry_col": entry_col, "weights_col": weights_col, "cluster_col": cluster_col}
+        columns |= {"counts_col": counts_col, "impute_missing": impute_missing, "randomised": randomised}
         columns |= _designs(varying, common, membership)
         coding = Coding(upper_bound_col, event_col, lower_col=lower_bound_col, **columns)
-        return self._fit(df, replace(coding, randomised=randomised), event_value, drop_missing)
+        return self._fit(df, coding, drop_missing, id_col=id_col, event_value=event_value)
 
-    def _fit(self, df: Table, coding: Coding, event_value: object, drop_missing: bool) -> Self:
-        df, remedy = as_frame(df), None if drop_missing else DROP_REMEDY
-        sampling = [coding.weights_col, coding.cluster_col]
-        complete = coding.complete_rows(df, outcome=True, remedy=remedy, also=sampling)
-        data = df[complete].copy()
-        coding.learn(
-            data, [] if event_value is None else list(np.atleast_1d(np.array(event_value, dtype=object)))
+    def _fit(self, df: Table, coding: Coding, drop_missing: bool, **options: Any) -> Self:
+        subjects = read_subjects(
+            as_frame(df), coding, remedy=None if drop_missing else DROP_REMEDY, **options
         )
-        if self._unfitted.network is not None and not coding.common.columns:
+        data, outcome, model = subjects.frame, subjects.outcome, copy.deepcopy(self._unfitted)
+        if model.network is not None and not coding.common.columns:
             raise InputError("A network learns the effect of the common formula's columns. Name some in it.")
-        outcome = coding.outcome(data)
-        names = {key: design.names for key, design in coding.designs.items()}
-        covariates = coding.covariates(data)
-        weights, cluster = (
-            None if name is None else read(find_column(data, name))
-            for name, read in zip(sampling, (as_weights, as_clusters), strict=True)
-        )
+        if subjects.repeats.varying_changes:
+            model.max_groups = 1
         try:
-            model = copy.deepcopy(self._unfitted).fit(
-                **covariates, **vars(outcome), names=names, case_weights=weights, cluster=cluster
-            )
+            model.fit(**subjects.arrays, names={key: design.names for key, design in coding.designs.items()})
         except SubsetRankError:
             coding.refuse_eventless(data, outcome.event)
             raise
+        covariates = {key: subjects.one_each(block) for key, block in subjects.covariates.items()}
         coding.learn_meaning(covariates, block(model.summary, "cure"), _network_outputs(model))
         for note in findings.baseline_notes(coding):
             warnings.warn(note, RISAWarning, stacklevel=3)
 
         self.model_, self._coding, self.validation_, self._test = model, coding, None, None
         self.average_effect_, self._asked, self._summarised = None, (), None
-        self.data_, self.dropped_ = data, df.index[~complete]
+        self.data_, self.dropped_ = data, subjects.dropped
         self.durations = pd.Series(outcome.time, index=data.index, name=coding.duration_col)
         self.event_observed = pd.Series(outcome.event, index=data.index, name=coding.event_col)
-        self._outcome = outcome
-        self._weights = np.ones(len(data)) if weights is None else weights / weights.mean()
+        fitted = model._fitted_data("the figures")  # in which no time is 0
+        times = {
+            name: getattr(fitted, name) for name in ("time", "lower") if getattr(fitted, name) is not None
+        }
+        self._outcome = replace(outcome, **{k: to_numpy(fitted.by_row(v)) for k, v in times.items()})
+        self._counts = np.ones(len(data), dtype=int) if subjects.counts is None else subjects.counts
+        weights = self._counts * (1.0 if subjects.weights is None else subjects.weights)
+        self._weights = weights * self._counts.sum() / weights.sum()
         self.labels_ = pd.Series(to_numpy(model.labels_), index=data.index, name="group")
         self.informative_ = pd.Series(to_numpy(model.informative_), index=data.index, name="informative")
         self.membership_ = self._by_group(model.membership_, data)

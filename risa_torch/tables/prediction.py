@@ -1,6 +1,7 @@
 """RISAFitter's predictions for new subjects, under lifelines' names."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from risa_torch.formulas import dates
 from risa_torch.formulas.coding import Coding
 from risa_torch.formulas.columns import rows_where
 from risa_torch.formulas.observed import UNIT_REMEDY
-from risa_torch.formulas.study import as_weights
+from risa_torch.formulas.study import as_counts, as_weights
 from risa_torch.model import RISAModel
+from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import find_column
 from risa_torch.report.analysis import to_numpy
 from risa_torch.tables.concordance import concordance
@@ -38,14 +40,21 @@ class TablePredictor:
     ) -> pd.DataFrame:
         """The chance of no event yet: a row for each time, and a column for each subject.
 
-        ``times`` defaults to 101 even steps over the follow-up of the fitted data.
+        ``times`` defaults to 101 even steps over the follow-up of the fitted data. Under competing events
+        this is cause-specific: it is as if they could not happen. So are the percentiles and the mean.
         """
-        df = as_frame(df)
+        return self._curves(self.model_.predict_survival, as_frame(df), times, conditional_after)
+
+    def predict_incidence(self, df: Table, times: Any = None, conditional_after: Any = None) -> pd.DataFrame:
+        """The chance of having had the event, allowing for competing ones, laid out as the survival is."""
+        return self._curves(self.model_.predict_incidence, as_frame(df), times, conditional_after)
+
+    def _curves(
+        self, predict: Callable[..., Tensor], df: pd.DataFrame, times: Any, after: Any
+    ) -> pd.DataFrame:
         times = np.linspace(0, self._horizon, 101) if times is None else self._times("times", times)
-        survival = self.model_.predict_survival(
-            **self._inputs(df), times=times, after=self._after(df, conditional_after)
-        )
-        return pd.DataFrame(to_numpy(survival).T, index=times, columns=df.index)
+        curves = predict(**self._inputs(df), times=times, after=self._after(df, after))
+        return pd.DataFrame(to_numpy(curves).T, index=times, columns=df.index)
 
     def predict_percentile(self, df: Table, *, p: float = 0.5, conditional_after: Any = None) -> pd.Series:
         """The time at which each subject's survival falls to ``p``, as in lifelines."""
@@ -96,33 +105,47 @@ class TablePredictor:
     def score(self, df: Table, scoring_method: str = "log_likelihood") -> float:
         """The mean ``"log_likelihood"`` or the ``"concordance_index"`` on ``df``. Higher is better.
 
-        Both allow for the fit's entry times and intervals, and for its weights if ``df`` has them.
+        Both allow for the fit's entry times and intervals, and for its weights and counts if ``df`` has them.
         """
         if scoring_method not in ("log_likelihood", "concordance_index"):
             raise InputError(
                 f"scoring_method is {scoring_method!r}: use 'log_likelihood' or 'concordance_index'."
             )
         df = as_frame(df)
-        inputs, weights = self._inputs(df, outcome=True), self._weights_in(df)
-        if scoring_method == "log_likelihood":
+        weights = self._weights_in(df, "weights", as_weights) * self._weights_in(df, "counts", as_counts)
+        return self._score(df, scoring_method, weights)
+
+    def _score(self, df: pd.DataFrame, method: str, weights: np.ndarray) -> float:
+        inputs = self._inputs(df, outcome=True)
+        if method == "log_likelihood":
             return float(np.average(to_numpy(self.model_.log_likelihood(**inputs)), weights=weights))
         return concordance(self._coding.outcome(df), self.predict_risk(df).to_numpy(), weights)
 
     def _inputs(self, df: pd.DataFrame, *, outcome: bool = False) -> dict[str, Any]:
-        self._coding.complete_rows(df, outcome=outcome, remedy=_FILL_REMEDY)
-        return self._coding.covariates(df) | (vars(self._coding.outcome(df)) if outcome else {})
+        coding = self._coding
+        coding.complete_rows(df, outcome=outcome, remedy=_FILL_REMEDY)
+        for name, count in coding.count_fills(df).items():
+            if not coding.fills[name].count:
+                warnings.warn(
+                    f"{count:,} subjects lack {name!r}, which no fitted subject did. They are taken to have "
+                    f"the usual value, {cell_text(coding.fills[name].value)}.",
+                    RISAWarning,
+                    stacklevel=4,
+                )
+        seen = vars(coding.outcome(df)) if outcome else {}
+        return coding.covariates(df) | {name: part for name, part in seen.items() if name != "competing"}
 
-    def _weights_in(self, df: pd.DataFrame) -> np.ndarray:
-        if (name := self._coding.weights_col) is None:
+    def _weights_in(self, df: pd.DataFrame, kind: str, read: Callable[[pd.Series], np.ndarray]) -> np.ndarray:
+        if (name := getattr(self._coding, f"{kind}_col")) is None:
             return np.ones(len(df))
         try:
             column = find_column(df, name)
         except InputError:
-            note = f"These data lack the fit's weights, {name!r}, so every subject counts alike in the score."
+            note = f"These data lack the fit's {kind}, {name!r}, so every subject counts alike in the score."
             warnings.warn(note, RISAWarning, stacklevel=3)
             return np.ones(len(df))
         self._coding.complete_rows(df, outcome=False, remedy=_FILL_REMEDY, also=[name])
-        return as_weights(column)
+        return read(column).astype(float)
 
     def _by_group(self, probabilities: Tensor, df: pd.DataFrame) -> pd.DataFrame:
         names = [f"group {k}" for k in range(self.model_.n_groups_)]

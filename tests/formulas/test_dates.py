@@ -49,7 +49,7 @@ def test_typed_dates_go_with_written_ones_and_count_hours():
         (["2024-02-01", "2024-02-30"], "'2024-02-30' in row 1"),
         (["Feb 2024", "ongoing"], "should hold dates.*rows 0, 1"),
         ([45000, 45001], "should hold dates"),
-        (["2024-02-01", "2024-01-01"], "not after that in 'start' in row 1"),
+        (["2024-02-01", "2023-12-31"], "before that in 'start' in row 1"),
         (pd.to_datetime(["2024-02-01"] * 2, utc=True), "time zone"),
     ],
 )

@@ -7,7 +7,7 @@ from risa_torch.formulas.outcomes import as_durations, as_events, learn_event_co
 
 def events(cells, *values):
     column = pd.Series(cells, name="status")
-    return as_events(column, learn_event_codes(column, values)).tolist()
+    return as_events(column, learn_event_codes(column, values)[0]).tolist()
 
 
 @pytest.mark.parametrize(
@@ -41,17 +41,17 @@ def test_several_values_taken_for_censoring_are_announced():
 @pytest.mark.parametrize("name", ["CNSR", "censored", "os_censor", "Is Censored", "PFS.CNSR", "alive"])
 def test_a_column_named_for_censoring_is_questioned_until_a_value_is_named(name, recwarn):
     column = pd.Series([1, 0], name=name)
-    assert learn_event_codes(column, [0]) == {"0": True, "1": False}
-    assert learn_event_codes(column, [1])["1"] and not recwarn
+    assert learn_event_codes(column, [0])[0] == {"0": True, "1": False}
+    assert learn_event_codes(column, [1])[0]["1"] and not recwarn
     with pytest.warns(RISAWarning, match="event_value=0"):
-        assert learn_event_codes(column, [])["1"]
+        assert learn_event_codes(column, [])[0]["1"]
 
 
 @pytest.mark.parametrize(
     "name", ["cens", "uncensored", "not_censored", "licensor_left", "survival_status", 3]
 )
 def test_other_names_are_not_questioned(name, recwarn):
-    assert learn_event_codes(pd.Series([1, 0], name=name), [])["1"] and not recwarn
+    assert learn_event_codes(pd.Series([1, 0], name=name), [])[0]["1"] and not recwarn
 
 
 def test_new_data_in_another_coding_are_not_taken_for_censored():
@@ -59,7 +59,7 @@ def test_new_data_in_another_coding_are_not_taken_for_censored():
         as_events(pd.Series([1]), {"dead": True, "alive": False})
 
 
-@pytest.mark.parametrize(("cells", "message"), [([3, 0, -1], "rows b, c"), ([0, 1, 1], "swapped")])
+@pytest.mark.parametrize(("cells", "message"), [([3, 0, -1], "negative in row c"), ([0, 1, 1], "swapped")])
 def test_bad_times_are_named_by_the_index(cells, message):
     with pytest.raises(InputError, match=message):
         as_durations(pd.Series(cells, index=list("abc")))

@@ -16,9 +16,9 @@ from risa_torch.causal.arms import Comparison
 from risa_torch.errors import InputError, RISAWarning, name_rows
 from risa_torch.formulas.coding import Coding
 from risa_torch.formulas.design import Design
-from risa_torch.formulas.study import as_clusters, as_weights
+from risa_torch.formulas.subjects import read_subjects
+from risa_torch.formulas.where import select_rows
 from risa_torch.inputs.data import check_data
-from risa_torch.reading.names import find_column
 from risa_torch.reading.table import read_table
 from risa_torch.report.overall import effect_named, in_other_formula, treatment_columns
 from risa_torch.report.shown import effect_columns
@@ -46,7 +46,12 @@ class UserFile:
     lower: str | None = None
     weights: str | None = None
     cluster: str | None = None
+    counts: str | None = None
+    cutoff: str | None = None
+    id: str | None = None
+    where: str | None = None
     drop_missing: bool = False
+    impute_missing: bool = False
     randomised: bool = False
     sheet: str | None = None
     encoding: str | None = None
@@ -54,8 +59,10 @@ class UserFile:
     effect_of: str | None = None
 
     def __post_init__(self) -> None:
-        if self.event is None and self.lower is None:
+        if self.event is None and self.lower is None and self.cutoff is None:
             raise InputError("design.event is not set. Name the column that says whether the event happened.")
+        if self.lower is not None and self.cutoff is not None:
+            raise InputError("design.lower cannot be used with design.cutoff. Leave one of them out.")
         if isinstance(self.event_value, list):  # a tuple can be hashed
             object.__setattr__(self, "event_value", tuple(self.event_value))
         object.__setattr__(self, "_file", Path(self.path).expanduser().absolute())  # a job may change folder
@@ -105,30 +112,30 @@ class Coded:
 def _read(options: UserFile, file: Path, state: object, marker: str | None) -> Coded:
     """``state`` is only part of the cache's key."""
     frame = read_table(file, sheet=options.sheet, encoding=options.encoding, decimal=options.decimal)
+    frame = frame if options.where is None else frame[select_rows(frame, options.where)]
     coding, term = _coding(options), Design("marker", marker or "")
-    remedy, also = None if options.drop_missing else _DROP_REMEDY, [options.weights, options.cluster]
-    complete = coding.complete_rows(frame, outcome=True, remedy=remedy, also=[*also, *term.columns])
-    if dropped := list(frame.index[~complete]):
+    remedy = None if options.drop_missing else _DROP_REMEDY
+    subjects = read_subjects(
+        frame, coding, event_value=options.event_value, remedy=remedy, id_col=options.id, also=term.columns
+    )
+    if dropped := list(subjects.dropped):
         warnings.warn(f"Dropped {len(dropped):,} with missing values: {name_rows(dropped)}.", RISAWarning, 2)
-    frame, values = frame[complete], options.event_value
-    coding.learn(frame, values if isinstance(values, tuple) else [] if values is None else [values])
-    covariates = coding.covariates(frame)
-    coding.learn_meaning(covariates)
-    arrays = covariates | vars(coding.outcome(frame))
-    if options.weights is not None:
-        arrays["case_weights"] = as_weights(find_column(frame, options.weights))
-    if options.cluster is not None:
-        arrays["cluster"] = as_clusters(find_column(frame, options.cluster))
+    # A replication draws or shuffles single subjects, so counts become rows.
+    arrays = {name: subjects.one_each(values) for name, values in subjects.arrays.items() if name != "counts"}
+    coding.learn_meaning({key: arrays[key] for key in coding.designs})
 
     names = {key: design.names for key, design in coding.designs.items()}
-    data = check_data(arrays["z"], None, arrays["event"], arrays["time"], names={"z": names["z"]})
+    data = check_data(
+        arrays["z"], None, arrays["event"], arrays["time"], names={"z": names["z"]}, allow_zero=True
+    )
     treatment = _treatment(coding, options.effect_of)
     horizon = (
         None if treatment is None else Comparison.of(data, names["z"].index(treatment)).default_horizon()
     )
     arrays = {name: np.array(values) for name, values in arrays.items() if values is not None}
-    arrays.setdefault("x", np.empty((len(frame), 0)))
-    return Coded(arrays, names, treatment, horizon, None if marker is None else _marker(term, frame))
+    arrays.setdefault("x", np.empty((len(arrays["time"]), 0)))
+    marks = None if marker is None else subjects.one_each(_marker(term, subjects.frame))
+    return Coded(arrays, names, treatment, horizon, marks)
 
 
 def _treatment(coding: Coding, asked: str | None) -> str | None:
@@ -146,10 +153,14 @@ def _coding(options: UserFile) -> Coding:
         role: Design(role, getattr(options, role) or "") for role in ("varying", "common", "membership")
     }
     columns = {
-        f"{name}_col": getattr(options, name) for name in ("origin", "entry", "lower", "weights", "cluster")
+        f"{name}_col": getattr(options, name)
+        for name in ("origin", "entry", "lower", "weights", "cluster", "counts")
     }
     others: dict[str, Any] = formulas | columns | {"date_format": options.date_format}
-    return Coding(options.time, options.event, **others, randomised=options.randomised)
+    others |= {"randomised": options.randomised, "impute_missing": options.impute_missing}
+    coding = Coding(options.time, options.event, **others)
+    coding.set_cutoff(options.cutoff)
+    return coding
 
 
 def _marker(term: Design, frame: Any) -> NDArray:

@@ -18,6 +18,8 @@ class PaperMethod:
         for name, words in _UNSUPPORTED.items():
             if getattr(dataset, name) is not None:
                 raise InputError(f"The paper's estimators cannot allow for {words}. Use method=default.")
+        if (dataset.time == 0).any():
+            raise InputError("The paper's estimators cannot allow for times of 0. Use method=default.")
         if dataset.cluster is not None:
             warnings.warn(
                 "The paper's estimators count every row as independent, even in a cluster or as a bootstrap "

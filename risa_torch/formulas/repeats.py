@@ -1,0 +1,191 @@
+"""Subjects with several rows: stacked endpoints, a row for each period, or units of a cluster."""
+
+import re
+import shlex
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from risa_torch.errors import RISAWarning
+from risa_torch.formulas.coding import Coding
+from risa_torch.formulas.columns import as_texts, find_missing, rows_where
+from risa_torch.formulas.study import Outcome
+from risa_torch.reading.cells import cell_text
+from risa_torch.reading.names import find_column, fold, quote
+
+# The usual names of a column that tells the subjects apart, folded. The first that a table has is taken.
+_ID_NAMES = (
+    *("id", "usubjid", "subjid", "subjectid", "patientid", "patid", "ptid", "participantid", "personid"),
+    *("loanid", "loannumber", "accountid", "accountnumber", "contractid", "customerid", "recordid"),
+    *("subject", "patient"),
+)
+_ENDPOINT = re.compile(r"paramcd|param|paramn|endpoint|etype|eventtype|outcometype")
+_MOST_ENDPOINTS = 20
+_NEARLY_ALL = 0.9  # of the pairs of rows, to leave room for slips in the table
+_EVIDENCE = 10  # pairs of rows that could have broken a pattern, and did not
+_SUBJECTS = 2000  # are enough to show a pattern in a column
+
+
+def find_id(names: Sequence[object]) -> int | None:
+    """The position of a column whose name says that it identifies the subjects."""
+    folded = [fold(name).replace(".", "") for name in names]
+    return next((folded.index(name) for name in _ID_NAMES if folded.count(name) == 1), None)
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """What the repeated rows mean for the fit."""
+
+    n_subjects: int | None = None  # None if each row is one, or if the rows are units of clusters
+    varying_changes: bool = False  # whether a column of the varying formula changes within subjects
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A table by subject. ``before`` and ``after`` pair each row with the subject's next in time."""
+
+    frame: pd.DataFrame
+    seen: Outcome
+    subject: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, seen: Outcome, labels: pd.Series) -> "_Rows | None":
+        """None if no label repeats. A row without a label is a subject of its own."""
+        if labels.is_unique:
+            return None
+        subject, distinct = pd.factorize(
+            labels if pd.api.types.is_numeric_dtype(labels) else as_texts(labels)
+        )
+        subject = np.where(find_missing(labels), len(distinct) + np.arange(len(labels)), subject)
+        order = np.lexsort((seen.time, subject))
+        same = subject[order[:-1]] == subject[order[1:]]
+        return cls(frame, seen, subject, order[:-1][same], order[1:][same]) if same.any() else None
+
+    def follow_on(self) -> bool:
+        """Whether each row begins when the subject's last one has ended."""
+        entry, time = self.seen.entry, self.seen.time
+        return entry is not None and bool((entry[self.after] >= time[self.before]).mean() >= _NEARLY_ALL)
+
+    def start_column(self) -> object | None:
+        """One that holds the time at which the subject's previous row ends."""
+        for name, column in self.frame.select_dtypes("number").items():
+            starts = column.to_numpy(dtype=float, na_value=np.nan)[self.after]
+            if (starts == self.seen.time[self.before]).mean() >= _NEARLY_ALL:
+                return name
+        return None
+
+    def are_periods(self) -> bool:
+        """Whether the times rise from row to row as one follow-up does, unlike those of separate units."""
+        steps, event = self.seen.time[self.after] - self.seen.time[self.before], self.seen.event
+        if (steps > 0).mean() < _NEARLY_ALL or len(steps) < _EVIDENCE:
+            return False
+        events_come_last = event[self.after].sum() >= _EVIDENCE and not event[self.before].any()
+        is_regular = np.isclose(steps, np.median(steps), rtol=0.1).mean() >= _NEARLY_ALL
+        return bool(events_come_last or is_regular or self.start_column() is not None)
+
+    def endpoint_column(self, used: set[object], *, by_name: bool) -> pd.Series | None:
+        """One whose values each subject has once: named like an endpoint, or else always in one order.
+
+        Overall survival never ends before progression-free survival, whereas either eye may fail first.
+        """
+        some = np.isin(self.subject, np.unique(self.subject[self.after])[:_SUBJECTS])
+        place, strict = (
+            some.cumsum() - 1,
+            some[self.after] & (self.seen.time[self.before] < self.seen.time[self.after]),
+        )
+        named = sorted(self.frame.items(), key=lambda item: fold(item[0]) != "paramcd")
+        for name, column in named:
+            if name in used or bool(_ENDPOINT.fullmatch(fold(name))) != by_name:
+                continue
+            codes = as_texts(column[some]).cat.codes.to_numpy().astype(np.int64)
+            count = codes.max() + 1
+            if count > _MOST_ENDPOINTS or not pd.Index(self.subject[some] * count + codes).is_unique:
+                continue
+            orders = np.zeros((count, count))
+            np.add.at(orders, (codes[place[self.before[strict]]], codes[place[self.after[strict]]]), 1)
+            if by_name or (orders.sum() >= 2 * _EVIDENCE and not np.minimum(orders, orders.T).any()):
+                return column
+        return None
+
+    def changing(self, names: Sequence[str]) -> list[str]:
+        """Those of the columns that differ between two rows of one subject."""
+        codes = {name: as_texts(find_column(self.frame, name)).cat.codes.to_numpy() for name in names}
+        return [name for name, own in codes.items() if (own[self.before] != own[self.after]).any()]
+
+
+def check_repeats(frame: pd.DataFrame, seen: Outcome, coding: Coding, id_col: object) -> Repeats:
+    """Warn of rows that the fit would take for further subjects, and of covariates that change in time."""
+    needed = [*coding.outcome_columns.values(), *coding.covariate_columns]
+    used = {find_column(frame, name).name for name in needed}
+    if id_col is None and (position := find_id(list(frame.columns))) is not None:
+        id_col = None if frame.columns[position] in used else frame.columns[position]
+    for name in (id_col, coding.cluster_col):
+        labels = None if name is None else find_column(frame, name)
+        if labels is not None and (rows := _Rows.of(frame, seen, labels)) is not None:
+            break
+    else:
+        return Repeats()
+
+    count, what = len(np.unique(rows.subject)), f"The rows of one {labels.name!r}"
+    if rows.follow_on():
+        return Repeats(count, _warn_of_changes(rows, coding))
+    endpoints = rows.endpoint_column(used, by_name=True)
+    if endpoints is None and rows.are_periods():
+        start = "" if (column := rows.start_column()) is None else f", {column!r},"
+        _warn(
+            f"{what} look like periods of one follow-up, but each counts from the same start, so a subject's "
+            "times at risk overlap. Survival is then far too high, and clustering does not mend that. Keep "
+            f"each subject's last row only, or name the column of the periods' starts{start} with --entry "
+            "(entry_col= in Python)."
+        )
+        return Repeats(count, _warn_of_changes(rows, coding))
+    endpoints = rows.endpoint_column(used, by_name=False) if endpoints is None else endpoints
+    if endpoints is not None:
+        _warn(_about_endpoints(what, endpoints))
+    elif coding.cluster_col is None:
+        again = np.isin(np.arange(len(frame)), np.maximum(rows.before, rows.after))
+        _warn(
+            f"Column {labels.name!r} repeats an earlier id, such as {cell_text(labels[again].iloc[0])!r}, in "
+            f"{rows_where(labels, again)}. Each row counts as an independent subject, so the intervals may "
+            "be too narrow and the groups false. Keep one row for each subject, perhaps with --where. If the "
+            f"rows are separate units, such as two eyes, pass --cluster {shlex.quote(str(labels.name))} "
+            "(cluster_col= in Python)."
+        )
+    else:
+        return Repeats()
+    return Repeats(count)
+
+
+def _about_endpoints(what: str, column: pd.Series) -> str:
+    name, values = str(column.name), sorted(as_texts(column).cat.categories)
+    value = values[0] if pd.api.types.is_numeric_dtype(column) else repr(values[0])
+    condition = f"{name if name.isidentifier() else f'`{name}`'} == {value}"
+    return (
+        f"{what} differ in {name!r} ({quote(values)}), so they seem to be different endpoints, whose times "
+        "at risk overlap. The fit pools them, and clustering does not mend that. Fit one at a time, as with "
+        f'--where "{condition}" (in Python, select those rows).'
+    )
+
+
+def _warn_of_changes(rows: _Rows, coding: Coding) -> bool:
+    """Return whether a column of the varying formula is among those that change."""
+    if not (names := rows.changing(coding.covariate_columns)):
+        return False
+    in_varying = bool(set(names) & set(coding.varying.columns))
+    _warn(
+        f"The value of {quote(names)} changes within subjects. Covariates that change in time are not "
+        "supported: each row is read as if its values had held since time 0, so the time ratios can be far "
+        "off. "
+        + "A switch of treatment can pass for hidden groups, so none are looked for. " * in_varying
+        + "Use the values at baseline, or at a landmark time from which follow-up counts."
+    )
+    return in_varying
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RISAWarning, stacklevel=6)

@@ -1,0 +1,106 @@
+"""A condition that selects rows, such as ``PARAMCD == 'OS' and age >= 18``, interpreted without ``eval``."""
+
+import ast
+import operator
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from risa_torch.errors import InputError
+from risa_torch.formulas import columns, dates
+from risa_torch.reading import cells
+from risa_torch.reading.names import find_column, find_name
+
+_TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|(&&?|\|\|?|~|(?<![<>=!])=(?!=))""")
+_WORDS = {"&": " and ", "|": " or ", "~": " not ", "=": "=="}
+_TESTS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Eq: operator.eq,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+
+
+def select_rows(frame: pd.DataFrame, condition: str) -> np.ndarray:
+    """Which rows meet the condition. A missing value equals ``''``, and fails every other comparison."""
+    quoted: dict[str, str] = {}
+
+    def rewritten(token: re.Match[str]) -> str:
+        if token[2] is not None:
+            quoted[alias := f"_quoted_{len(quoted)}_"] = token[2]
+            return alias
+        return token[1] or _WORDS[token[3][0]]
+
+    def column(node: ast.expr) -> pd.Series | None:
+        if not isinstance(node, ast.Name | ast.Attribute):
+            return None
+        name = ast.unparse(node)
+        return find_column(frame, quoted.get(name, name))
+
+    def holds(node: ast.expr) -> np.ndarray:
+        match node:
+            case ast.BoolOp(op=joiner, values=parts):
+                return (np.all if isinstance(joiner, ast.And) else np.any)(list(map(holds, parts)), axis=0)
+            case ast.UnaryOp(op=ast.Not(), operand=part):
+                return ~holds(part)
+            case ast.Compare(left=left, ops=tests, comparators=rest):
+                sides = [
+                    ast.literal_eval(side) if (c := column(side)) is None else c for side in (left, *rest)
+                ]
+                return np.all(list(map(_compare, tests, sides, sides[1:])), axis=0)
+        if (flags := column(node)) is None or not np.isin(
+            np.nan_to_num(columns.numbers_or_nan(flags)), (0, 1)
+        ).all():
+            raise ValueError("not a condition")
+        return _compare(ast.Eq(), flags, 1)
+
+    try:
+        selected = holds(ast.parse(_TOKEN.sub(rewritten, condition).strip(), mode="eval").body)
+    except InputError as error:
+        raise InputError(f"In --where {condition!r}: {error}") from None
+    except (SyntaxError, ValueError, TypeError, KeyError, RecursionError):
+        raise InputError(
+            f"--where {condition!r} cannot be read. Compare columns with numbers or quoted text, as in "
+            "\"PARAMCD == 'OS' and age >= 18\" or \"site in ['a', 'b']\"."
+        ) from None
+    if not selected.any():
+        raise InputError(f"No row meets --where {condition!r}. Check the condition.")
+    return selected
+
+
+def _compare(test: ast.cmpop, left: Any, right: Any) -> np.ndarray:
+    if isinstance(test, ast.NotEq | ast.NotIn):
+        return ~_compare(ast.Eq() if isinstance(test, ast.NotEq) else ast.In(), left, right)
+    if isinstance(test, ast.In) and isinstance(right, list | tuple | set) and right:
+        return np.any([_compare(ast.Eq(), left, value) for value in right], axis=0)
+    compare = _TESTS[type(test)]
+    if not isinstance(left, pd.Series):
+        if not isinstance(right, pd.Series):
+            raise ValueError("no column")
+        return _against(right, left, lambda own, value: compare(value, own), isinstance(test, ast.Eq))
+    if isinstance(right, pd.Series):
+        return compare(columns.numbers_or_nan(left), columns.numbers_or_nan(right))
+    return _against(left, right, compare, isinstance(test, ast.Eq))
+
+
+def _against(
+    column: pd.Series, value: Any, compare: Callable[[Any, Any], Any], is_equality: bool
+) -> np.ndarray:
+    if isinstance(value, int | float):
+        return compare(columns.numbers_or_nan(column), value)
+    if not isinstance(value, str):
+        raise ValueError("neither a number nor text")
+    if value == "" and is_equality:
+        return columns.find_missing(column)
+    if is_equality and column.dtype.kind != "M":
+        texts = columns.as_texts(column)
+        levels = list(texts.cat.categories)
+        return (texts == levels[find_name(cells.cell_text(value), levels, "value")]).to_numpy()
+    found = ~columns.find_missing(column)
+    own = dates.as_dates([column[found]], None, allow_far=True)[0]
+    found[found] = compare(own, dates.as_date(value, None, "The value"))
+    return found

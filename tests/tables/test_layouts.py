@@ -1,0 +1,162 @@
+"""Subjects with several rows, and accounts that are still open."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from risa_torch import InputError, RISAFitter, RISAWarning
+from risa_torch.report.data import sample_size
+
+ONE = {"n_groups": 1, "errors": "weibull"}
+pytestmark = pytest.mark.filterwarnings("error::risa_torch.errors.RISAWarning")
+
+
+def fit(frame, time="time", settings=ONE, **options):
+    return RISAFitter(**settings).fit(frame, time, options.pop("event", "event"), varying="arm", **options)
+
+
+def pairs(n=100):
+    """Two times for each subject, which share a frailty and a censoring time."""
+    rng = np.random.default_rng(0)
+    failure, end = rng.weibull(2, (n, 2)) * rng.lognormal(0, 0.3, (n, 1)), rng.uniform(0.5, 3, (n, 1))
+    subjects = {"USUBJID": np.arange(n).repeat(2), "arm": (np.arange(n) % 2).repeat(2)}
+    return failure, lambda times: pd.DataFrame(subjects).assign(
+        time=np.minimum(times, end).ravel(), event=(times < end).ravel()
+    )
+
+
+@pytest.mark.parametrize("cluster", [None, "USUBJID"])
+@pytest.mark.parametrize("name", ["PARAMCD", "what"])
+def test_stacked_endpoints_are_named_with_or_without_clusters(name, cluster):
+    failure, table = pairs()
+    frame = table(np.sort(failure)).assign(**{name: ["PFS", "OS"] * 100})
+    with pytest.warns(RISAWarning, match=f"differ in '{name}'.*overlap.*--where \"{name} == 'OS'\""):
+        fitter = fit(frame, cluster_col=cluster)
+    assert sample_size(fitter.model_, fitter._coding, []).startswith("200 rows of 100 subjects")
+
+
+def test_two_eyes_need_only_clustering():
+    failure, table = pairs()
+    frame = table(failure).assign(eye=["left", "right"] * 100, arm=[0, 1] * 100)
+    assert fit(frame, cluster_col="USUBJID", id_col="USUBJID").model_.n_subjects_ == 200
+    with pytest.warns(RISAWarning, match="repeats an earlier id.*--cluster USUBJID"):
+        fit(frame)
+
+
+def panel(n=150):
+    """A row for each loan and month."""
+    rng = np.random.default_rng(1)
+    failure = np.ceil(20 * rng.weibull(1.5, n)).astype(int)
+    rows = [
+        (k, k % 2, t - 1, t, t == failure[k]) for k in range(n) for t in range(1, min(failure[k], 24) + 1)
+    ]
+    return pd.DataFrame(rows, columns=["key", "arm", "start", "time", "event"])
+
+
+@pytest.mark.parametrize("option", ["id_col", "cluster_col"])
+def test_a_panel_without_entry_is_warned_of(option):
+    with pytest.warns(RISAWarning, match="times at risk overlap.*last row.*'start', with --entry"):
+        fit(panel(), **{option: "key"})
+    with pytest.warns(RISAWarning, match="times at risk overlap"):
+        fit(panel().drop(columns="start").sample(frac=0.5, random_state=0), **{option: "key"})
+    assert fit(panel(), entry_col="start", **{option: "key"})._coding.n_distinct == 150
+
+
+def test_a_treatment_that_is_switched_on_makes_no_groups():
+    rng, rows = np.random.default_rng(2), []
+    for k, (switch, failure) in enumerate(zip(rng.uniform(0, 2, 600), rng.weibull(3, 600), strict=True)):
+        rows.append((k, 0, 0, min(switch, failure), failure <= switch))
+        if failure > switch:
+            rows.append((k, 1, switch, switch + 4 * (failure - switch), True))
+    frame = pd.DataFrame(rows, columns=["patient_id", "arm", "start", "time", "event"])
+    with pytest.warns(RISAWarning) as caught:
+        fitter = fit(frame, settings={"errors": "weibull"}, entry_col="start")
+    assert "'arm' changes within subjects" in str(caught[0].message) and fitter.n_groups_ == 1
+    assert fitter._unfitted.max_groups == 8
+
+
+def accounts(n=400):
+    rng = np.random.default_rng(3)
+    arm, opened = (
+        rng.integers(2, size=n),
+        pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(900, size=n), "D"),
+    )
+    closed = opened + pd.to_timedelta(np.ceil(700 * rng.weibull(1.5, n) * 1.6**arm), "D")
+    last = pd.Timestamp("2022-12-31")
+    frame = pd.DataFrame({"arm": arm, "opened": opened, "closed": closed, "event": closed <= last})
+    return frame.assign(time=(frame["closed"].clip(upper=last) - opened).dt.days)
+
+
+def ending(frame, placeholder, form="%Y-%m-%d"):
+    texts = {name: frame[name].dt.strftime(form) for name in ("opened", "closed")}
+    return frame.assign(opened=texts["opened"], closed=texts["closed"].where(frame["event"], placeholder))
+
+
+LAYOUTS = {
+    "empty": lambda f: (ending(f, ""), {}),
+    "no status either": lambda f: (ending(f, None).assign(event=np.where(f["event"], "yes", "")), {}),
+    "no event column": lambda f: (ending(f, ""), {"event": None}),
+    "later events": lambda f: (f.assign(event=True), {"cutoff": datetime.date(2022, 12, 31)}),
+    "2099": lambda f: (ending(f, "2099-12-31"), {}),
+    "9999": lambda f: (ending(f, "9999-12-31"), {}),
+    "9999, day first": lambda f: (ending(f, "31.12.9999", "%d.%m.%Y"), {"cutoff": "31.12.2022"}),
+    "9999, SAS": lambda f: (ending(f, "31DEC9999", "%d%b%Y"), {}),
+    "9999, digits": lambda f: (ending(f, "99991231", "%Y%m%d"), {"cutoff": 20221231}),
+    "9999, typed": lambda f: (
+        f.assign(closed=ending(f, "9999-12-31")["closed"].to_numpy("datetime64[s]")),
+        {},
+    ),
+    "with entry": lambda f: (ending(f, "").assign(seen=f["opened"]), {"entry_col": "seen"}),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_cutoff_censors_the_open_accounts(layout):
+    truth = accounts()
+    frame, options = LAYOUTS[layout](truth)
+    fitter = fit(frame, "closed", origin_col="opened", **{"cutoff": "2022-12-31"} | options)
+    assert fitter.durations.tolist() == truth["time"].tolist()
+    assert fitter.event_observed.tolist() == truth["event"].tolist()
+
+
+def test_without_a_cutoff_open_accounts_are_named():
+    frame = accounts()
+    with pytest.raises(InputError, match=r"still followed.*--cutoff") as refusal:
+        fit(ending(frame, ""), "closed", origin_col="opened")
+    assert "--drop-missing" not in str(refusal.value)
+    with pytest.warns(RISAWarning, match="dropping them biases.*--cutoff"):
+        fit(ending(frame, ""), "closed", origin_col="opened", drop_missing=True)
+    with pytest.warns(RISAWarning, match="'2099-12-31' in rows .* placeholder.*--cutoff"):
+        fit(ending(frame, "2099-12-31"), "closed", origin_col="opened")
+    with pytest.raises(InputError, match=r"'9999-12-31' in rows .* placeholder.*--cutoff"):
+        fit(ending(frame, "9999-12-31"), "closed", origin_col="opened")
+
+
+def test_a_cutoff_neither_invents_a_date_nor_keeps_later_accounts():
+    frame = accounts()
+    with pytest.raises(InputError, match="missing: 'closed' in row"):
+        fit(ending(frame, "").assign(event=True), "closed", origin_col="opened", cutoff="2022-12-31")
+    with pytest.warns(RISAWarning, match="starts on or after the cut-off"):
+        fitter = fit(frame, "closed", origin_col="opened", cutoff="2022-01-01")
+    assert len(fitter.data_) == (frame["opened"] < "2022-01-01").sum()
+    for options, words in (
+        ({"origin_col": "opened", "cutoff": "01/02/2022"}, "clear one"),
+        ({"cutoff": 5}, "--origin"),
+    ):
+        with pytest.raises(InputError, match=words):
+            fit(frame, "closed", **options)
+
+
+def test_dropping_rows_is_questioned_only_if_their_outcomes_differ():
+    frame = accounts().assign(score=np.arange(400.0) % 17)
+    for lacks, words in ((~frame["event"], "0% have the event"), (frame["time"] < 200, "the median time is")):
+        with pytest.warns(RISAWarning, match=f"dropped rows differ from the rest: .*{words}"):
+            fit(
+                frame.assign(score=frame["score"].mask(lacks & (frame.index % 3 > 0))),
+                common="score",
+                drop_missing=True,
+            )
+    at_random = frame.assign(score=frame["score"].mask(frame.index % 3 == 0))
+    assert len(fit(at_random, common="score", drop_missing=True).dropped_) == 134
