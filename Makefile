@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+QUICK_TESTS := tests/reading tests/formulas tests/tables tests/cli tests/report/test_report.py \
+	tests/model/test_storage.py tests/model/test_competing.py tests/sweep/test_command.py
+
+.PHONY: demo test test-lowest lint
 
 demo: .venv/installed
 	$(BIN)/python -m experiments.demo
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n 2
+
+# With every dependency at its lowest version. On Linux, that torch brings CUDA: about 6 GB.
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/python -m pytest -n 2 $(QUICK_TESTS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -17,4 +24,11 @@ lint: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev,launchers]"
+	touch $@
+
+.venv-lowest/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/constraints.txt \
+		--editable ".[launchers,sklearn]" pytest pytest-xdist hypothesis polars "scikit-survival>=0.24"
 	touch $@

@@ -87,7 +87,7 @@ def _fusion() -> Iterator[list[str]]:
 def _files() -> Iterator[list[str]]:
     found = files.large_file()
     yield _ratio("Reading and coding / `read_csv`, a million rows", (found["reading"], found["read_csv"]))
-    yield _ratio("Report, memberships and model / `to_csv`", (found["writing"], found["to_csv"]))
+    yield _ratio("`risa fit --out`, less the fit / `to_csv` of the file", (found["command"], found["to_csv"]))
     yield _memory("from that file to its report", found["bytes"])
 
 

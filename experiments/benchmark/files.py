@@ -8,9 +8,11 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -21,21 +23,21 @@ FORMULAS = {"varying": "dose", "common": "age + treated + site"}
 
 
 def large_file(n: int = 1_000_000) -> dict[str, float]:
-    """Seconds for each step on ``n`` rows, the ``reading_ratio`` and ``writing_ratio``, and peak ``bytes``.
+    """Seconds on ``n`` rows, the ``reading_ratio`` and the ``command_ratio``, and peak ``bytes``.
 
-    Reading and coding are compared with ``read_csv``; the report, the memberships and the model
-    file with ``to_csv`` of the memberships. The peak is that of a new process, with the fit.
+    Reading and coding are compared with ``read_csv``. The whole of ``risa fit --out`` in a new process, less
+    ``RISAModel.fit``, is compared with ``to_csv`` of the file.
     """
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "trial.csv"
-        _trial(n).to_csv(path, index=False)
+        frame, root = _trial(n), Path(__file__).parents[2]
+        to_csv = _seconds(lambda: frame.to_csv(path, index=False), 2)
         code = f"from {__spec__.name} import _report; _report({str(path)!r})"
-        root = Path(__file__).parents[2]
         output = subprocess.run([sys.executable, "-c", code], cwd=root, check=True, stdout=subprocess.PIPE)
-    found = json.loads(output.stdout)
+    found = json.loads(output.stdout) | {"to_csv": to_csv}
     return found | {
         "reading_ratio": found["reading"] / found["read_csv"],
-        "writing_ratio": found["writing"] / found["to_csv"],
+        "command_ratio": found["command"] / found["to_csv"],
     }
 
 
@@ -67,37 +69,30 @@ def _seconds(task: Callable[[], object], repeats: int = 1) -> float:
 
 
 def _report(file: str) -> None:
-    from risa_torch.cli import output, rows
+    from risa_torch import RISAModel
+    from risa_torch.cli import main, rows
     from risa_torch.formulas.coding import Coding
     from risa_torch.formulas.design import Design
-    from risa_torch.tables import RISAFitter
+    from risa_torch.formulas.subjects import read_subjects
 
-    path, options = Path(file), dict.fromkeys(("sheet", "encoding", "decimal"))
+    path, found, fit = Path(file), {}, RISAModel.fit
+
+    def timed_fit(*arguments: Any, **keywords: Any) -> None:
+        found["fitting"] = _seconds(lambda: fit(*arguments, **keywords))
 
     def read_and_code() -> None:
-        frame, ids = rows.read(path, None, **options)
-        rows.warn_of_repeated_ids(ids)
-        roles = ("varying", "common", "membership")
-        varying, common, membership = (Design(role, FORMULAS.get(role, "")) for role in roles)
-        coding = Coding("days", "died", varying, common, membership)
-        frame = frame[coding.complete_rows(frame, outcome=True, remedy=None)].copy()
-        coding.learn(frame, [])
-        coding.outcome(frame)
-        coding.learn_meaning(coding.covariates(frame))
+        frame, _ = rows.read(path, None, sheet=None, encoding=None, decimal=None)
+        designs = (Design(role, FORMULAS.get(role, "")) for role in ("varying", "common", "membership"))
+        coding = Coding("days", "died", next(designs), next(designs), next(designs))
+        coding.learn_meaning(read_subjects(frame, coding, event_value=None, remedy=None).covariates)
 
-    def fit() -> None:
-        with warnings.catch_warnings(action="ignore"):
-            fitter.fit(frame, "days", "died", varying=FORMULAS["varying"], common=FORMULAS["common"])
-
-    def write() -> None:
-        output.write_fit(path.parent / "out", fitter, rows.memberships(fitter, ids), path.name, [], [])
-
-    fitter, (frame, ids) = RISAFitter(), rows.read(path, None, **options)
-    found = {"fitting": _seconds(fit), "writing": _seconds(write), "bytes": peak_bytes()}
-    table = rows.memberships(fitter, ids)
-    found["to_csv"] = _seconds(lambda: table.to_csv(path.with_name("pandas.csv"), index=False))
+    command = ["fit", file, "--time", "days", "--event", "died", "--out", str(path.parent / "out")]
+    with mock.patch.object(RISAModel, "fit", timed_fit), redirect_stdout(sys.stderr):
+        if main([*command, *(f"--{role}={formula}" for role, formula in FORMULAS.items())]):
+            sys.exit("The command failed.")
+    found |= {"command": time.process_time() - found["fitting"], "bytes": peak_bytes()}
     found["read_csv"], found["reading"] = _seconds(lambda: pd.read_csv(path), 2), _seconds(read_and_code, 2)
-    print(json.dumps(found | {"n_groups": fitter.n_groups_}))
+    print(json.dumps(found))
 
 
 if __name__ == "__main__":

@@ -135,7 +135,7 @@ def test_progress_shows_on_a_terminal(file):
     [
         (["--time", "monts"], "Did you mean 'months'?"),
         (["--event", "marker"], "--event-value"),
-        (["--time", "marker"], "zero or negative in rows 5, "),
+        (["--time", "marker"], "is negative in rows 5, "),
         (["--id", "name"], "no column 'name'"),
         (["--groups", "two"], "--groups"),
         (["--groups", "0"], "groups"),
@@ -224,3 +224,15 @@ def test_help_loads_no_heavy_library():
     ).stdout.split()
     assert "--event-value" in words
     assert not {"pandas", "matplotlib", "lifelines", "formulaic"} & set(words)
+
+
+def test_where_takes_one_endpoint_of_a_stacked_file(tmp_path):
+    one = trial(80).rename_axis("USUBJID").assign(PARAMCD="OS")
+    pd.concat([one, one.assign(PARAMCD="PFS", months=one["months"] / 2)]).to_csv(
+        file := tmp_path / "adtte.csv"
+    )
+    assert "--where \"PARAMCD == 'OS'\"" in risa("fit", file, *ONE_GROUP).err
+    result = risa("fit", file, *ONE_GROUP, "--where", "PARAMCD == 'OS'", "--json", "--out", tmp_path / "out")
+    assert json.loads(result.out)["n"] == 80 and not result.err
+    written = pd.read_csv(tmp_path / "out" / "memberships.csv", dtype=str)
+    assert written["USUBJID"].tolist() == one.index.tolist()

@@ -191,3 +191,12 @@ def test_a_bad_formula_is_refused_with_the_remedy(formula, message):
 def test_python_beyond_the_vetted_syntax_is_refused_before_any_data_are_seen(term):
     with pytest.raises(InputError, match="not supported"):
         Design("common", term)
+
+
+@pytest.mark.parametrize("highest", [60, 999])
+def test_zero_padded_scores_are_numbers_with_a_warning(highest):
+    scores = np.random.default_rng(0).integers(highest, size=200)
+    design, frame = Design("common", "score"), pd.DataFrame({"score": [f"{score:03}" for score in scores]})
+    with pytest.warns(RISAWarning, match="read as a number"):
+        design.learn(frame)
+    assert design.matrix(frame)[:, 0].tolist() == scores.tolist()

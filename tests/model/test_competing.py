@@ -30,7 +30,7 @@ def true_incidence(a, b, time):
     return own / (own + other) * -np.expm1(-(own + other) * time)
 
 
-def loans(n=3000):
+def loans(n=6000):
     """The treatment is confounded by b."""
     rng = np.random.default_rng(0)
     b = rng.normal(size=n)
@@ -84,7 +84,7 @@ def test_the_average_effect_on_incidence_is_free_of_confounding(fitted):
         row = found.table.loc["incidence", group]
         assert abs(row["estimate"] - truth[rows].mean()) < 2.5 * row["se"] < 0.09
     model = next(effect for effect in found.fitted if effect.scale == "incidence")
-    assert abs(model.estimate - truth.mean()) < 2.5 * model.se and 0.008 < model.se < 0.02
+    assert abs(model.estimate - truth.mean()) < 2.5 * model.se and 0.005 < model.se < 0.015
     crude = true_incidence(1, b[a == 1], 3).mean() - true_incidence(0, b[a == 0], 3).mean()
     assert crude > found.table.loc[("incidence", "all"), "upper"]
 
@@ -96,7 +96,7 @@ def test_the_second_fit_is_stored_and_moved(fitted, tmp_path):
     for other in (RISAModel.load(tmp_path / "m"), fresh, copy.deepcopy(fitted).float()):
         found = other.predict_incidence(*asked).double()
         assert torch.allclose(found, fitted.predict_incidence(*asked), atol=1e-5)
-    assert all(value.numel() < 3000 for name, value in fitted.state_dict().items() if "competing" in name)
+    assert all(value.numel() < 6000 for name, value in fitted.state_dict().items() if "competing" in name)
 
 
 def test_a_stored_file_predicts_what_it_did_when_written():

@@ -60,6 +60,7 @@ def test_counts_of_tensors_give_one_result_for_each_row():
 
 def test_counts_given_as_weights_are_questioned_and_survey_weights_are_not():
     rows, table = life_table()
+    warnings.filterwarnings("ignore", "Many events fall")
     with pytest.warns(RISAWarning, match="look like counts.*counts_col"):
         RISAFitter(**ONE).fit(table, "year", "died", varying="arm", common="dose", weights_col="size")
     survey = rows.head(300).assign(weight=np.arange(300) % 7 * 100 + 50)

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import sklearn
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
@@ -97,3 +98,45 @@ def test_scikit_learn_and_polars_are_optional():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout == "loaded\n" and "risa-torch[sklearn]" in result.stderr
+
+
+def test_scores_take_weights_also_under_metadata_routing():
+    weights = np.arange(len(Y)) % 3.0
+    estimator = RISAEstimator("treated", **ONE_GROUP).fit(X, Y)
+    copies = np.arange(len(Y)).repeat(weights.astype(int))
+    for score in (estimator.score, estimator.log_likelihood):
+        assert score(X, Y, sample_weight=weights) == pytest.approx(score(X.iloc[copies], Y[copies]))
+    with sklearn.config_context(enable_metadata_routing=True):
+        assert make_pipeline(clone(estimator)).fit(X, Y).score(X, Y) == estimator.score(X, Y)
+        routed = clone(estimator).set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
+        scores = cross_val_score(
+            routed, X, Y, cv=2, params={"sample_weight": weights + 1}, error_score="raise"
+        )
+    assert (scores > 0.5).all()
+
+
+def test_the_log_likelihood_scores_a_pipeline():
+    numbers, scoring = X[["treated", "age"]], {"scoring": RISAEstimator.log_likelihood, "cv": 2}
+    pipeline = make_pipeline(StandardScaler(), RISAEstimator("x0", **ONE_GROUP))
+    expected = cross_val_score(RISAEstimator("treated", **ONE_GROUP), numbers, Y, **scoring)
+    assert cross_val_score(pipeline, numbers, Y, **scoring) == pytest.approx(expected)
+
+
+def test_subclasses_clone_and_names_may_hold_backticks():
+    class Fixed(RISAEstimator):
+        def __init__(self, varying="treated"):
+            super().__init__(varying, **ONE_GROUP)
+
+    class Extended(RISAEstimator):
+        def __init__(self, extra=1, **settings):
+            super().__init__(**settings)
+            self.extra = extra
+
+    assert (
+        clone(Extended(2, varying="treated", seed=4)).get_params().items() >= {"extra": 2, "seed": 4}.items()
+    )
+    assert clone(Extended(varying="treated")).varying == "treated"
+    odd = X.rename(columns={"age": "patient`s age"})
+    found = clone(Fixed()).fit(odd, Y)
+    assert found.predict(odd) == pytest.approx(fitter().predict_risk(X).to_numpy())
+    assert found.feature_names_in_.tolist() == list(odd)

@@ -100,24 +100,24 @@ def test_a_ratio_is_stated_for_a_step_that_suits_the_unit(scale, step, capsys):
 
 
 @pytest.mark.parametrize(
-    ("common", "level", "message"),
+    ("varying", "level", "message"),
     [
         ("ward", "a", "at level 'a' of 'ward' has"),
         ("ward", "c", "at level 'c' of 'ward' has"),
         ("ward * site", "a", "at level 'a' of 'ward' has"),
     ],
 )
-def test_a_level_without_events_is_named_even_if_it_is_the_reference(common, level, message):
+def test_an_arm_without_events_is_named_even_if_it_is_the_reference(varying, level, message):
     frame = trial().assign(ward=["a", "b", "c"] * 80)
     with pytest.raises(InputError, match=message):
-        fit(frame.assign(died=frame["died"] * (frame["ward"] != level)), common=common)
+        fit(frame.assign(died=frame["died"] * (frame["ward"] != level)), varying=varying, common="age")
 
 
 def test_a_cell_of_an_interaction_without_events_is_named():
     frame = trial().assign(ward=["a", "b", "c"] * 80)
     frame.loc[(frame["ward"] == "a") & (frame["site"] == "north"), "died"] = 0
     with pytest.raises(InputError, match="level 'a' of 'ward' with level 'north' of 'site'"):
-        fit(frame, common="ward * site")
+        fit(frame, varying="ward * site", common="age")
 
 
 def test_a_gap_with_a_cause_gets_its_own_remedy(tmp_path):

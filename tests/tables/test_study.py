@@ -141,3 +141,17 @@ def test_concordance_is_lifelines_and_counts_only_pairs_seen_in_order():
     pairs = (outlasts & (entry < time[:, None]) & event[:, None]) * np.outer(weights, weights)
     expected = np.average((np.sign(risk[:, None] - risk) + 1) / 2, weights=pairs)
     assert concordance(Outcome(event, time, entry, lower), risk, weights) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("written", [-np.inf, "-Inf"])
+def test_a_lower_bound_of_minus_infinity_is_left_censoring(written, recwarn):
+    frame = pd.DataFrame(
+        {"low": [0.0, 2, 3, 0, 1, 4], "high": [2.0, 4, 5, 1, 3, 6], "arm": [0, 1, 1, 0, 0, 1]}
+    )
+    fitter = RISAFitter(n_groups=1, errors="normal")
+    expected = fitter.fit_interval_censoring(frame, "low", "high", varying="1").summary
+    frame["low"] = [written if low == 0 else low for low in frame["low"]]
+    pd.testing.assert_frame_equal(
+        fitter.fit_interval_censoring(frame, "low", "high", varying="1").summary, expected
+    )
+    assert not any("is empty" in str(note.message) for note in recwarn)
