@@ -187,8 +187,11 @@ class Coding(OutcomeCoding):
         for name in self.common.names:
             if name in self.varying.names:
                 raise InputError(f"{name!r} is in both the varying and the common formula. Keep it in one.")
-        filling.add_indicators(self.common, frame, self.fills, beside=[self.varying])
-        filling.add_indicators(self.membership, frame, self.fills, beside=[])
+        if any(fill.count for fill in self.fills.values()):
+            # An indicator without events would predict that no subject with that gap ever has one.
+            failed = frame[self.outcome(frame).event]
+            filling.add_indicators(self.common, failed, self.fills, beside=[self.varying])
+            filling.add_indicators(self.membership, failed, self.fills, beside=[])
 
     def filled(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The frame that the formulas read."""

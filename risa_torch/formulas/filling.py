@@ -81,7 +81,7 @@ def add_indicators(
     """Extend a learned formula by the indicators of its columns, less those that it or ``beside`` implies."""
     own = {find_column(frame, name).name for name in design.columns}
     names = [indicator_of(k) for k, fill in fills.items() if fill.count and find_column(frame, k).name in own]
-    if not names:
+    if not names or frame.empty:
         return
     known = np.hstack([one.matrix(frame) for one in (*beside, design)])
     table = torch.from_numpy(np.hstack([known, frame[names].to_numpy(dtype=float)]))

@@ -53,9 +53,11 @@ class OutcomeCoding:
         return self.origin_col is not None and self.cutoff is None and self.lower_col is None
 
     @property
-    def censoring_codes(self) -> list[str]:
-        """The values that count as censored because the user named others as the event."""
-        if outcomes.expected_codes([]).keys() <= self.event_codes.keys():
+    def other_endings(self) -> list[str]:
+        """The values besides the named event, unless a name such as CNSR says that they are censoring."""
+        if outcomes.expected_codes([]).keys() <= self.event_codes.keys() or outcomes.says_no_event(
+            self.event_col
+        ):
             return []
         return [code for code, is_event in self.event_codes.items() if not is_event]
 

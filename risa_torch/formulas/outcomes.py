@@ -14,7 +14,7 @@ from risa_torch.reading import cells
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import fold, quote
 
-COMPETING_REMEDY = (
+_COMPETING_REMEDY = (
     "If one of them rules the event out, as repayment rules out default, then 1 − survival overstates the "
     "chance of the event: name it with --competing-value (competing_value= in Python)."
 )
@@ -58,7 +58,7 @@ def _code(cell: object) -> str:
     return cell_text(cells.to_number(text)) if cells.is_number(text) else fold(text)
 
 
-def _says_no_event(name: object) -> bool:
+def says_no_event(name: object) -> bool:
     return bool(_NO_EVENT.search(re.sub(r"\W", "", fold(name))))
 
 
@@ -66,7 +66,7 @@ def _warn_if_upside_down(name: object, known: Mapping[str, bool], present: Seque
     event, censored = (
         next((code for code in present if known[code] is side), None) for side in (True, False)
     )
-    if _says_no_event(event) or (_says_no_event(name) and event in _USUAL_CODES):
+    if says_no_event(event) or (says_no_event(name) and event in _USUAL_CODES):
         other = censored or "0"
         warnings.warn(
             f"In column {name!r}, {event!r} was taken for an event, but it seems to mean censored. If so, "
@@ -105,7 +105,7 @@ def learn_event_codes(
         events = _named(column, event_values, "event")
         known = {code: code in events for code in present}
         if len(censored := [code for code in present if code not in [*events, *competing]]) > 1:
-            remedy = "" if competing else f" {COMPETING_REMEDY}"
+            remedy = "" if competing or says_no_event(column.name) else f" {_COMPETING_REMEDY}"
             note = f"In column {column.name!r}, the values {quote(censored)} all count as censored.{remedy}"
             warnings.warn(note, RISAWarning, stacklevel=7)
     else:

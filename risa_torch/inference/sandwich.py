@@ -56,8 +56,21 @@ def _excess_leverage(data: MixtureData) -> Tensor:
     return (2 * (hat - 3 * (hat.sum() - hat) / event.sum())).clamp(0, 1)
 
 
+def _eventless_directions(data: MixtureData, params: Params) -> Tensor:
+    """The changes in ρ and β, as columns on the host, that move no subject with an event."""
+    design = torch.cat([data.z, data.x])[:, data.event[0]].double()
+    values, axes = torch.linalg.eigh((design @ design.T).cpu())
+    of_z, of_x = axes[:, values <= 1e-10 * values[-1]].split([len(data.z), len(data.x)])
+    return torch.cat([of_z.repeat(params.rho.shape[1], 1), of_x])
+
+
 def mixture_covariance(
-    data: MixtureData, params: Params, cluster: Tensor | None, coincident: Tensor
+    data: MixtureData,
+    params: Params,
+    cluster: Tensor | None,
+    coincident: Tensor,
+    *,
+    has_eventless: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """The covariance of one fit's θ, on the host, and the memberships ``(K, n)`` that come with the scores.
 
@@ -67,8 +80,13 @@ def mixture_covariance(
     That cannot help where the fit passes through a subject, as for a rare level, and leaves no score.
     Such subjects add their model-based information instead.
     The logits of ``coincident`` ``(K,)`` groups are not identified: their variance is infinite.
+    Where a level has no events, the likelihood is flat in some direction. That is held fixed here, so that
+    the other coefficients keep their errors; the caller marks those that it involves.
     """
     bread = torch.from_numpy(evaluate(data, params).information[0])
+    if has_eventless:
+        flat = _eventless_directions(data, params).to(bread)
+        bread[: len(flat), : len(flat)] += bread.diagonal().max() * flat @ flat.T
     inverse = torch.linalg.pinv(bread.nan_to_num(0, 0, 0), hermitian=True).to(data.z)
     meat = torch.zeros_like(inverse)
 

@@ -56,7 +56,7 @@ def about_other_endings(coding: Coding) -> list[str]:
             f"and counts {quote(coding.competing_codes)} as censored. Its times, groups and survival are as "
             "if that could not happen. The chance of the event in practice is the cumulative incidence."
         ]
-    if len(others := coding.censoring_codes) > 1:
+    if len(others := coding.other_endings) > 1:
         return [
             f"The values {quote(others)} all count as censored. If one of them rules the event out, the "
             "times and survival here are as if it could not happen, and 1 − survival overstates the chance "

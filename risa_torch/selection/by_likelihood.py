@@ -146,7 +146,9 @@ def _report(
     units, data = units_of(prepared, fit.params), found.sample.seen(spec.varying)
     params = in_order(fit.params, units)
     (estimate, jacobian), coincident = in_user_units(params, units), cautions.coincident(params)
-    of_theta, shuffled = mixture_covariance(data, params, prepared.cluster, coincident)
+    of_theta, shuffled = mixture_covariance(
+        data, params, prepared.cluster, coincident, has_eventless=source.has_eventless
+    )
     membership = torch.empty_like(shuffled.T).index_copy_(0, prepared.order, shuffled.T)
     estimate = estimate.with_flat(estimate.flat().to(source.time))
     joint = transform(jacobian, of_theta).to(source.time)

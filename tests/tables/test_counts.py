@@ -82,7 +82,7 @@ def test_an_event_at_time_0_is_left_censored_at_the_first_time(entry, tmp_path):
     assert (fitter.durations == 0).sum() == 4
 
 
-@pytest.mark.parametrize("settings", [ONE, {}], ids=["named", "default"])
+@pytest.mark.parametrize("settings", [ONE, {}, {"n_groups": 1, "errors": "t3"}], ids=str)
 @pytest.mark.parametrize(
     ("term", "open_"), [("rare", ["rare"]), ("C(-rare)", ["Intercept", "C(-rare)[T.0]"])]
 )

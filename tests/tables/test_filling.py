@@ -59,10 +59,11 @@ def test_a_treatment_or_an_outcome_is_never_filled(column):
         fit(frame.assign(**{column: frame[column].mask(frame.index == 3)}), "age + treated:marker")
 
 
-def test_an_indicator_that_others_imply_is_left_out():
+def test_an_indicator_that_others_imply_or_without_events_is_left_out():
     frame = gappy()
     frame = frame.assign(marker=frame["marker"].mask(frame["age"].isna()), asked=frame["site"].notna())
-    names = fit(frame, "age + marker + site + asked")._coding.common.names
+    frame["dose"] = np.where(frame["died"] == 0, np.nan, frame.index % 4)
+    names = fit(frame, "age + marker + site + asked + dose")._coding.common.names
     assert [name for name in names if "missing" in name] == ["age (missing)"]
 
 
