@@ -4,13 +4,14 @@ import io
 import json
 import math
 import os
-import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
@@ -21,7 +22,7 @@ from risa_torch.report.shown import gate_columns, graded_by
 from risa_torch.tables import RISAFitter
 
 FIT_FILES = REPORT_FILE, MEMBERSHIP_FILE, MODEL_FILE = "report.html", "memberships.csv", "model.safetensors"
-_FORMULA = re.compile(r"\s*[=@＝＠]|\s*[-+－＋](?![\d.]+$)|[\t\r]")
+_FORMULA, _NUMBER = r"^[\s\v\pZ]*[-+=@－＋＝＠]|^[\t\r]", r"^ *[-+－＋][\d.]+$"
 
 
 def check_targets(targets: Sequence[Path], inputs: Sequence[Path], *, overwrite: bool) -> None:
@@ -41,13 +42,40 @@ def check_targets(targets: Sequence[Path], inputs: Sequence[Path], *, overwrite:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """CSV in which text that a spreadsheet would take for a formula starts with an apostrophe."""
+    """CSV in which text that a spreadsheet would take for a formula starts with an apostrophe.
 
-    def defuse(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    Arrow formats the numbers many times faster than pandas. Its own writer would quote every text.
+    """
+    header = ",".join(_as_cells(pd.Series(table.columns, dtype=object)).to_pylist())
+    columns = [_as_cells(column) for _, column in table.items()]
+    lines = pc.binary_join_element_wise(*columns, _text(","), null_handling="replace")
+    return "\n".join([header, *lines.to_pylist(), ""])
 
-    texts = {name: table[name].map(defuse) for name in table.select_dtypes(["object", "string"])}
-    return table.assign(**texts).rename(columns=defuse).to_csv(index=False, lineterminator="\n")
+
+def _text(value: str) -> pa.Scalar:
+    return pa.scalar(value, pa.large_string())
+
+
+def _as_cells(column: pd.Series) -> pa.Array:
+    """Each value as it is written, or null."""
+    values = pa.array(column, from_pandas=True)
+    cells = values.cast(pa.large_string())
+    if pa.types.is_boolean(values.type):
+        return pc.utf8_capitalize(cells)
+    if pa.types.is_floating(values.type):  # A whole one keeps its point, and so its type.
+        return pc.if_else(pc.match_substring_regex(cells, r"^-?\d+$"), _joined(cells, ".0"), cells)
+    if pa.types.is_integer(values.type):
+        return cells
+    is_formula = pc.and_not(
+        pc.match_substring_regex(cells, _FORMULA), pc.match_substring_regex(cells, _NUMBER)
+    )
+    cells = pc.if_else(is_formula, _joined("'", cells), cells)
+    quoted = _joined('"', pc.replace_substring(cells, '"', '""'), '"')
+    return pc.if_else(pc.match_substring_regex(cells, r'[",\r\n]'), quoted, cells)
+
+
+def _joined(*parts: pa.Array | str) -> pa.Array:
+    return pc.binary_join_element_wise(*(_text(p) if isinstance(p, str) else p for p in parts), _text(""))
 
 
 def print_csv(table: pd.DataFrame) -> None:

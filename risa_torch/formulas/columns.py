@@ -29,7 +29,8 @@ MAX_COLUMNS = 100  # to which a formula may expand
 def _distinct(column: pd.Series) -> tuple[np.ndarray, Any]:
     """Each row's position among the distinct cells, and those cells."""
     try:
-        return pd.factorize(column, use_na_sentinel=False)
+        codes, distinct = pd.factorize(column)  # twice as fast as the form that keeps missing values
+        return pd.factorize(column, use_na_sentinel=False) if (codes < 0).any() else (codes, distinct)
     except TypeError:  # Lists and the like cannot be hashed.
         return pd.factorize(column.map(cell_text))
 

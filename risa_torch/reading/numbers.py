@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from risa_torch.reading import cells
 from risa_torch.reading.layout import Column
+
+_GLANCE = 100  # distinct texts, which spare a long column of ids the full reading
 
 
 def convert(
@@ -42,11 +45,17 @@ def _numerals(column: Column) -> cells.Numerals | None:
     """The column's texts as numbers, unless it has words, codes, both decimal marks or no number at all."""
     stored = ~np.isnan(column.numbers)
     texts = pc.if_else(stored, "", column.texts) if stored.any() else column.texts
+    if len(texts) > _GLANCE and _has_words(texts[:_GLANCE], cells.Numerals(texts[:_GLANCE])):
+        return None
     found = cells.Numerals(texts)
     is_numeric = (
         found.marks
         and (found.valid.any() or stored.any())
-        and cells.among(texts.filter(~found.valid), cells.MISSING | {"none"}).all()
+        and not _has_words(texts, found)
         and not cells.matches(texts, cells.CODE).any()
     )
     return found if is_numeric else None
+
+
+def _has_words(texts: pa.Array, found: cells.Numerals) -> bool:
+    return not cells.among(texts.filter(~found.valid), cells.MISSING | {"none"}).all()

@@ -64,7 +64,7 @@ def describe(found: Iterable[Statistic], weights: pd.DataFrame) -> pd.DataFrame:
     for label, values in found:
         present = ~np.isnan(values)
         with np.errstate(invalid="ignore"):
-            rows.append(values[present] @ matrix[present] / matrix[present].sum(0))
+            rows.append(np.where(present, values, 0) @ matrix / (present.astype(float) @ matrix))
         labels.append(label)
     index = pd.MultiIndex.from_tuples(labels, names=["column", "statistic"])
     return pd.DataFrame(rows, index=index, columns=weights.columns)
