@@ -59,14 +59,18 @@ def _loosely(text: str) -> str:
     return text.lstrip("0") or "0" if text.isdecimal() else fold(text)
 
 
+def unpunctuated(text: str) -> str:
+    """Likewise, and without punctuation. A closing hyphen stays: it is a sign, as in the blood group A-."""
+    return re.sub(r"[.,;:!?*'’\"`/()]|-(?=\D)", "", _loosely(text))
+
+
 def warn_of_slips(column: pd.Series) -> None:
     """Warn of levels that differ only in punctuation, and of a rare one that nearly spells a common one."""
     if is_declared_categorical(column):
         return
     texts = as_texts(column)
     counts = texts.value_counts()
-    # A closing hyphen is a sign, as in the blood group A-.
-    bare = {level: re.sub(r"[.,;:!?*'’\"`/()]|-(?=\D)", "", _loosely(level)) for level in counts.index}
+    bare = {level: unpunctuated(level) for level in counts.index}
     for usual, rare in combinations(counts.index, 2):
         one, other = bare[usual], bare[rare]
         is_slip = (

@@ -55,11 +55,15 @@ class OutcomeCoding:
     @property
     def other_endings(self) -> list[str]:
         """The values besides the named event, unless a name such as CNSR says that they are censoring."""
-        if outcomes.expected_codes([]).keys() <= self.event_codes.keys() or outcomes.says_no_event(
-            self.event_col
-        ):
+        is_usual = outcomes.expected_codes([]).keys() <= self.event_codes.keys()
+        if is_usual or outcomes.says_no_event(self.event_col):
             return []
         return [code for code, is_event in self.event_codes.items() if not is_event]
+
+    @property
+    def survival(self) -> str:
+        """What the model's survival is called."""
+        return "cause-specific survival" if self.competing_codes else "survival"
 
     def set_cutoff(self, value: object) -> None:
         if value is not None and self.origin_col is None:

@@ -80,8 +80,8 @@ def read_subjects(
         _check_dropped(table[~complete], outcome, coding)
     if weights is not None and counts is None:
         _check_weights(weights, outcome, covariates, coding.weights_col)
-    repeats = check_repeats(frame, outcome, coding, id_col)
-    coding.n_distinct = repeats.n_subjects if counts is None else None
+    repeats = check_repeats(frame, outcome, coding, id_col) if counts is None else Repeats()
+    coding.n_distinct = repeats.n_subjects
     return Subjects(frame, table.index[~complete], covariates, outcome, weights, cluster, counts, repeats)
 
 
@@ -115,8 +115,8 @@ def _check_dropped(dropped: pd.DataFrame, kept: study.Outcome, coding: Coding) -
     if known.any() and _shares_differ(event[known], kept.event):
         differences.append(f"{event[known].mean():.0%} have the event, against {kept.event.mean():.0%}")
     with suppress(InputError):  # The dropped rows need not be clean.
-        time = coding.durations(dropped[~no_time]) if coding.lower_col is None and not no_time.all() else []
-        if len(time) and _times_differ(np.asarray(time), kept.time):
+        has_times = coding.lower_col is None and not no_time.all()
+        if has_times and _times_differ(time := coding.durations(dropped[~no_time]), kept.time):
             differences.append(
                 f"the median time is {np.median(time):.3g}, against {np.median(kept.time):.3g}"
             )

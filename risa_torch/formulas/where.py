@@ -3,16 +3,18 @@
 import ast
 import operator
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from risa_torch.errors import InputError
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas import columns, dates
+from risa_torch.formulas.levels import unpunctuated
 from risa_torch.reading import cells
-from risa_torch.reading.names import find_column, find_name
+from risa_torch.reading.names import find_column, find_name, quote
 
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|(&&?|\|\|?|~|(?<![<>=!])=(?!=))""")
 _WORDS = {"&": " and ", "|": " or ", "~": " not ", "=": "=="}
@@ -97,10 +99,24 @@ def _against(
     if value == "" and is_equality:
         return columns.find_missing(column)
     if is_equality and column.dtype.kind != "M":
-        texts = columns.as_texts(column)
-        levels = list(texts.cat.categories)
-        return (texts == levels[find_name(cells.cell_text(value), levels, "value")]).to_numpy()
+        return _equals(columns.as_texts(column), cells.cell_text(value))
     found = ~columns.find_missing(column)
     own = dates.as_dates([column[found]], None, allow_far=True)[0]
     found[found] = compare(own, dates.as_date(value, None, "The value"))
     return found
+
+
+def _equals(texts: pd.Series, value: str) -> np.ndarray:
+    """Another spelling of the value may be a slip or a different category, so it is left out aloud."""
+    levels = list(texts.cat.categories)
+    chosen = levels[find_name(value, levels, "value")]
+    if alike := [
+        level for level in levels if level != chosen and unpunctuated(level) == unpunctuated(chosen)
+    ]:
+        warnings.warn(
+            f"Column {texts.name!r} has {quote(alike)} in {columns.rows_where(texts, texts.isin(alike))}, "
+            f"which --where does not count as {chosen!r}. If they mean the same, spell them alike.",
+            RISAWarning,
+            stacklevel=2,
+        )
+    return (texts == chosen).to_numpy()

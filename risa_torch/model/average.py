@@ -113,7 +113,7 @@ def average_effect(
     if comparison.stands_alone:
         fitted = [mean_change(comparison, fit, scale) for scale in scales]
         fitted += [mean_incidence_change(comparison, fit, scale) for scale in further]
-    arms: list[list[Arm]] = [[], []]  # with curves of survival, and of 1 − incidence
+    arms: dict[bool, list[Arm]] = {False: [], True: []}  # by whether their curves are of 1 − incidence
     if obstacle := comparison.obstacle(horizon):
         if not fitted:
             raise InputError(
@@ -136,10 +136,11 @@ def average_effect(
         if comparison.late_start(horizon):  # the model's effect counts from time 0
             fitted = []
         overall, by_level, said = [], [[] for _ in by], {}
-        for k, some in enumerate(filter(None, (scales, further))):
-            for_all, arms[k] = _overall(models := learn(bool(k)), comparison, some)
+        for some in filter(None, (scales, further)):  # The incidence has scores of its own.
+            incidence = some is further
+            for_all, arms[incidence] = _overall(models := learn(incidence), comparison, some)
             overall += for_all
-            models = learn(bool(k), *(one.member.T.double() for one in by)) if by else models
+            models = learn(incidence, *(one.member.T.double() for one in by)) if by else models
             for one, found in zip(by, by_level, strict=True):
                 found += _by_scores(models, one.member[:, models.order], some)
             masks = {
@@ -169,7 +170,7 @@ def average_effect(
             effects += with_limits(scale, groups, found[j].values, found[j].covariance.diagonal().sqrt())
             tests.append(_interaction(scale, one.covariate, found[j]))
     return AverageEffect(
-        comparison.name, horizon, not obstacle, effects, fitted, arms[0], levels, tests, said, arms[1]
+        comparison.name, horizon, not obstacle, effects, fitted, arms[False], levels, tests, said, arms[True]
     )
 
 

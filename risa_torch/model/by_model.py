@@ -43,15 +43,14 @@ def mean_change(comparison: Comparison, fit: Result, scale: Scale) -> Effect:
     rows, few = some_rows(comparison.data), some_rows(comparison.data, _FOR_SLOPES)
     change, slopes = linearised(fit, scale, *contrasted(comparison, few, fit))
     if len(few) < len(rows):
-        change = torch.cat([changes(comparison, part, fit, scale) for part in rows.split(_FOR_SLOPES)]).to(
-            slopes
-        )
-    for_mean, for_slopes = (
-        (weight / weight.sum())[None]
-        for some in (rows, few)
-        for weight in [comparison.data.row_weight[some].to(slopes)]
-    )
-    return with_limits(scale, ["all"], for_mean @ change, standard_error(fit, for_slopes @ slopes))[0]
+        change = torch.cat([changes(comparison, part, fit, scale) for part in rows.split(_FOR_SLOPES)])
+
+    def shares(some: Tensor) -> Tensor:
+        weight = comparison.data.row_weight[some].to(slopes)
+        return (weight / weight.sum())[None]
+
+    estimate, se = shares(rows) @ change.to(slopes), standard_error(fit, shares(few) @ slopes)
+    return with_limits(scale, ["all"], estimate, se)[0]
 
 
 @dataclass(frozen=True)

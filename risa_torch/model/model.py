@@ -164,7 +164,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
         """
         settings = check_settings(self)
         study = {"entry": entry, "lower": lower, "case_weights": case_weights, "cluster": cluster}
-        study |= {"competing": competing}
+        study["competing"] = competing
         check_row_order({"z": z, "x": x, "event": event, "time": time, "w": w, "counts": counts, **study})
         labels = {name: column_labels(value) for name, value in {"z": z, "x": x, "w": w}.items()}
         names = dict(names or {})

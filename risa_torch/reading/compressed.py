@@ -42,15 +42,12 @@ def check_size(size: int, limit: int) -> None:
 
 def unpacked(content: bytes, limit: int) -> bytes:
     """The file inside any compression. A workbook, though a zip archive too, stays as it is."""
-    for kind, mark in _UNSUPPORTED.items():
-        if content.startswith(mark):
-            raise InputError(f"The file is compressed with {kind}. Unpack it, or use gzip or zip.")
-    for kind, (mark, opener) in _STREAMS.items():
-        if re.match(mark, content):
-            content = _read(
-                kind, partial(lambda open_, packed: open_(io.BytesIO(packed)), opener, content), limit
-            )
-            break
+    for name, start in _UNSUPPORTED.items():
+        if content.startswith(start):
+            raise InputError(f"The file is compressed with {name}. Unpack it, or use gzip or zip.")
+    if kind := next((kind for kind, (mark, _) in _STREAMS.items() if re.match(mark, content)), ""):
+        packed = content
+        content = _read(kind, lambda: _STREAMS[kind][1](io.BytesIO(packed)), limit)
     return _from_archive(content, limit) if content.startswith(ZIP) else content
 
 

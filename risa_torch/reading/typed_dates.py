@@ -33,11 +33,11 @@ _FORMATS = {
     "SAS": {
         rf"({_SAS_DATES})[\d.]*": Clock("1960-01-01", "D"),
         rf"({_SAS_MOMENTS})[\d.]*": Clock("1960-01-01", "s"),
-        r"(TIME|TIMEAMPM|TOD|HHMM|MMSS|([BE]|IS)8601TM)[\d.]*": Clock(None, "s"),
+        r"(TIME|TIMEAMPM|TOD|HHMM|([BE]|IS)8601TM)[\d.]*": Clock(None, "s"),
     },
     "SPSS": {
         r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR)[\d.]*": Clock("1582-10-14", "s"),
-        r"[DM]?TIME[\d.]*": Clock(None, "s"),
+        r"D?TIME[\d.]*": Clock(None, "s"),
     },
     "Stata": {
         r"%-?t[cC][hH]{1,2}:MM(:SS)?": Clock(None, "ms"),

@@ -111,8 +111,8 @@ def rule_in_words(rule: Rule, model: RISAModel, coding: Coding) -> str:
     if rule.horizon is not None:
         inside, outside = (f"{round(100 * mean):+d}" for mean in (rule.inside, rule.outside))
         return (
-            f"Among {who}, survival at time {amount(rule.horizon)} differs by about {inside} percentage "
-            f"points with {what}. Among the others it differs by about {outside}."
+            f"Among {who}, {coding.survival} at time {amount(rule.horizon)} differs by about {inside} "
+            f"percentage points with {what}. Among the others it differs by about {outside}."
         )
     effects, reach = model.rho_[:, column], Z95 * model.rho_se_[rule.group, column]
     if not (is_randomised(rule.effect_of, coding) and effects[rule.group].abs() > reach):

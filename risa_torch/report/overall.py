@@ -187,7 +187,7 @@ class Overall:
                 )
             else:
                 kind = "cause-specific " * self.has_incidence
-                words = {INCIDENCE: "the cumulative incidence", "survival": f"{kind}survival"}
+                words = {INCIDENCE: "the cumulative incidence", "survival": self.coding.survival}
                 tests = [
                     f"{p_is(p[k])} for {v}" for k, v in words.items() if not math.isnan(p.get(k, math.nan))
                 ]

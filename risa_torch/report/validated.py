@@ -41,7 +41,8 @@ def in_words(validation: Validation, coding: Coding, test: ModifierTest | None) 
     if not (higher.is_known and lower.is_known):
         return verdict
     return (
-        f"{verdict} With {change(validation.effect_of, coding)}, survival at {amount(validation.horizon)} "
-        f"differs by {higher.signed} percentage points ({higher.signed_limits}) where the time ratio was "
-        f"predicted to be higher, and by {lower.signed} ({lower.signed_limits}) where lower."
+        f"{verdict} With {change(validation.effect_of, coding)}, {coding.survival} at "
+        f"{amount(validation.horizon)} differs by {higher.signed} percentage points ({higher.signed_limits}) "
+        f"where the time ratio was predicted to be higher, and by {lower.signed} ({lower.signed_limits}) "
+        "where lower."
     )

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from risa_torch.errors import InputError
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas.where import select_rows
 
 FRAME = pd.DataFrame(
@@ -53,6 +53,15 @@ def test_conditions(condition, rows):
 def test_refusals(condition, words):
     with pytest.raises(InputError, match=words):
         select_rows(FRAME, condition)
+
+
+def test_another_spelling_of_the_value_is_left_out_aloud():
+    with pytest.warns(RISAWarning, match="'os', 'O.S.' in rows 1, 2, which --where does not count as 'OS'"):
+        assert select_rows(pd.DataFrame({"p": ["OS", "os", "O.S."]}), "p == 'OS'").tolist() == [
+            True,
+            False,
+            False,
+        ]
 
 
 @given(

@@ -89,6 +89,13 @@ def test_the_average_effect_on_incidence_is_free_of_confounding(fitted):
     assert crude > found.table.loc[("incidence", "all"), "upper"]
 
 
+def test_the_incidence_is_differentiable_in_the_covariates(fitted):
+    b = torch.tensor([0.3], dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(fitted.predict_incidence([1.0], b, [0, 2, torch.inf]).sum(), b)
+    low, high = fitted.predict_incidence([1.0, 1], [0.29, 0.31], [0, 2, torch.inf]).sum(1)
+    assert float(slope) == pytest.approx(float(high - low) / 0.02, rel=0.01)
+
+
 def test_the_second_fit_is_stored_and_moved(fitted, tmp_path):
     fitted.save(tmp_path / "m")
     fresh, asked = RISAModel(), ([0.0, 1], [0.3, -1], [1, 4])

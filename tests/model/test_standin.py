@@ -263,3 +263,21 @@ def test_an_effect_that_changes_with_time_matches_the_cpus(on_device):
             assert_matches(found, expected, device)
 
     on_device(check)
+
+
+def test_competing_events_counts_and_a_time_of_0_match_the_cpus(on_device):
+    def check(device):
+        z, x, event, time = example(1, n=60).sample(0).inputs
+        rare = ~event & ((~event).cumsum(0) <= 2)  # a column without events
+        time = time.index_fill(0, event.nonzero()[0], 0)
+        given = (z[:, 0] > 0).double(), torch.stack([x[:, 0], rare], 1), event, time
+        options = {"counts": torch.arange(60) % 2 + 1, "competing": ~event & (torch.arange(60) % 3 > 0)}
+        here = RISAModel(n_groups=1, errors="normal").fit(*given, **options)
+        there = RISAModel(n_groups=1, errors="normal", device=device).fit(*given, **options)
+        asked = given[0][~rare], given[1][~rare], [0.5, 2.0]
+        assert_matches(there.predict_incidence(*asked), here.predict_incidence(*asked), device)
+        assert_matches(there.membership_, here.membership_, device)
+        found, expected = (model.average_effect().table["estimate"].tolist() for model in (there, here))
+        assert found == pytest.approx(expected, abs=1e-4)
+
+    on_device(check)

@@ -133,7 +133,7 @@ def _read(options: UserFile, file: Path, state: object, marker: str | None) -> C
         None if treatment is None else Comparison.of(data, names["z"].index(treatment)).default_horizon()
     )
     arrays = {name: np.array(values) for name, values in arrays.items() if values is not None}
-    arrays.setdefault("x", np.empty((len(arrays["time"]), 0)))
+    arrays.setdefault("x", np.empty((len(data.time), 0)))
     marks = None if marker is None else subjects.one_each(_marker(term, subjects.frame))
     return Coded(arrays, names, treatment, horizon, marks)
 
