@@ -160,6 +160,8 @@ class Overall:
         figures = f"{own['survival']} points and {own['rmst']}"
         if INCIDENCE in own:
             figures = f"{own[INCIDENCE]} points of incidence, and cause-specifically {figures}"
+        elif self.has_incidence:
+            figures = f"{figures} for the cause-specific differences"
         if not self.found.disagrees:
             return f"The model below gives {figures}, in line with them."
         return (
