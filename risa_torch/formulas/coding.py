@@ -121,7 +121,7 @@ class Coding(OutcomeCoding):
             outcome and self.cutoff is not None
         ):  # A subject who is still followed has no end and no event yet.
             ends = find_column(frame, self.duration_col).name
-            is_open = gaps[ends] & ~self.stated_ends(frame)
+            is_open = self.open_ends(frame)
             for name in [
                 ends,
                 *([] if self.event_col is None else [find_column(frame, self.event_col).name]),
@@ -133,7 +133,7 @@ class Coding(OutcomeCoding):
         if not complete.any() or (remedy and not complete.all()):
             places = [f"{name!r} in {rows_where(frame, gap)}" for name, gap in gaps.items() if gap.any()]
             advice = remedy if complete.any() else "No row is complete: fill them in or use other columns."
-            if outcome and self.may_need_cutoff and self._has_open_ends(frame):
+            if outcome and self.may_need_cutoff and self.open_ends(frame).any():
                 advice = f"{CUTOFF_REMEDY} Dropping them would bias every result."
             elif not self.varying.names and all(name in fillable for name, gap in gaps.items() if gap.any()):
                 advice = f"{advice} {_IMPUTE_REMEDY}"
@@ -142,9 +142,6 @@ class Coding(OutcomeCoding):
         for cause in causes:
             warnings.warn(cause, RISAWarning, stacklevel=5)
         return complete
-
-    def _has_open_ends(self, frame: pd.DataFrame) -> bool:
-        return bool((find_missing(find_column(frame, self.duration_col)) & ~self.stated_ends(frame)).any())
 
     def learn(
         self,

@@ -174,6 +174,10 @@ class OutcomeCoding:
             return event
         return event | outcomes.has_code(find_column(frame, self.event_col), self.competing_codes)
 
+    def open_ends(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which rows have neither an end date nor an event of either kind."""
+        return find_missing(find_column(frame, self.duration_col)) & ~self.stated_ends(frame)
+
     def _check_end_dates(self, frame: pd.DataFrame) -> None:
         columns = [column[~study.find_open(column)] for column in self._time_columns(frame)]
         starts, ends, *_ = dates.as_dates([self._origin(frame), *columns], self.date_format)

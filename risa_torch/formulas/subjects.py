@@ -20,10 +20,8 @@ from risa_torch.formulas.repeats import Repeats, check_repeats
 from risa_torch.reading.names import find_column, fold
 
 _COUNT_NAME = re.compile(r"n|counts?|freq(uency)?|(n|num|number|numberof)(subjects|patients|loans|accounts)")
-_GROSS, _SURE = (
-    2.0,
-    3.0,
-)  # a ratio between dropped and kept rows, and its z statistic, that call for a warning
+# The ratio between dropped and kept rows, and its z statistic, that call for a warning.
+_GROSS, _SURE = 2.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -105,7 +103,7 @@ def _check_dropped(dropped: pd.DataFrame, kept: study.Outcome, coding: Coding) -
     """Dropping rows is harmless only if their outcomes are like the others'."""
     known, event = coding.stated_events(dropped)
     no_time = find_missing(find_column(dropped, coding.duration_col))
-    if coding.may_need_cutoff and (is_open := no_time & ~event).any():
+    if coding.may_need_cutoff and (is_open := coding.open_ends(dropped)).any():
         _warn(
             f"Of the dropped rows, {is_open.sum():,} have no date in {coding.duration_col!r} and no event. "
             f"If they are still open, dropping them biases every result. {CUTOFF_REMEDY}"

@@ -44,7 +44,7 @@ def _filled(coding: Coding) -> str:
     ]
     if not fills:
         return ""
-    text = f" Missing values were filled in and marked: {in_series(fills)}."
+    text = f" Missing values were filled in: {in_series(fills)}."
     return text + " Outside a randomised trial, that can leave confounding." * (not coding.randomised)
 
 

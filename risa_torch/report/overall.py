@@ -155,7 +155,7 @@ class Overall:
         own = {
             e.scale: as_row(replace(e, se=0), self.row(e.scale).decimals).signed
             for e in self.found.fitted
-            if not math.isnan(e.estimate)
+            if not (e.scale == INCIDENCE and math.isnan(e.estimate))
         }
         figures = f"{own['survival']} points and {own['rmst']}"
         if INCIDENCE in own:
