@@ -1,5 +1,6 @@
 """The change in a subject's distribution of time when z changes, and its uncertainty."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, one_of
 from risa_torch.inputs.tracing import is_eager
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.summary import Z95
 from risa_torch.selection.result import Result, map_tensors, predictive
@@ -105,18 +107,28 @@ def _linearised(
         change = scale.change(*here)
         gradients = torch.autograd.grad(change.sum(), leaves, materialize_grads=True)
     slopes, shapes = change.new_zeros(len(flat), len(change)), fit.estimate.positions().shape.tolist()
+    for j, step, estimate in nudged(fit, _STEP):
+        there = [predictive(fit, z, x, w, estimate) for z in (z1, z0)]
+        if j in shapes:
+            slopes[j] = (scale.change(*there) - change) / step
+            continue
+        for gradient, new, old in zip(gradients, channels(there), leaves, strict=True):
+            slopes[j] += (gradient * (new - old)).reshape(len(new), new.shape[1:].numel()).sum(1) / step
+    return change.detach(), slopes.T
+
+
+def nudged(fit: Result, size: float) -> Iterator[tuple[int, float, Coefficients]]:
+    """For finite differences: each coefficient's position, its step, and the estimate after that step.
+
+    A step is ``size`` standard errors. Coefficients that are fixed are left out.
+    """
+    flat = fit.estimate.flat()
     variances = [] if fit.joint_covariance is None else fit.joint_covariance.diagonal().tolist()
     for j, variance in enumerate(variances):
         if variance > 0:
-            moved, step = flat.clone(), _STEP * min(variance, 1.0) ** 0.5
+            moved, step = flat.clone(), size * min(variance, 1.0) ** 0.5
             moved[j] += step
-            there = [predictive(fit, z, x, w, fit.estimate.with_flat(moved)) for z in (z1, z0)]
-            if j in shapes:
-                slopes[j] = (scale.change(*there) - change) / step
-                continue
-            for gradient, new, old in zip(gradients, channels(there), leaves, strict=True):
-                slopes[j] += (gradient * (new - old)).reshape(len(new), new.shape[1:].numel()).sum(1) / step
-    return change.detach(), slopes.T
+            yield j, step, fit.estimate.with_flat(moved)
 
 
 def standard_error(fit: Result, slopes: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from risa_torch.causal.arms import Comparison
 from risa_torch.inputs.tracing import in_parts
 from risa_torch.mixture.incidence import incidence
 from risa_torch.model.by_model import contrasted, some_rows
-from risa_torch.model.effects import Scale, standard_error
+from risa_torch.model.effects import Scale, nudged, standard_error
 from risa_torch.model.estimates import Effect, with_limits
 from risa_torch.selection.result import Competing, Result, predictive
 
@@ -52,14 +52,9 @@ def mean_incidence_change(comparison: Comparison, fit: Result, scale: Scale) -> 
     fits = fit, competing.fit
     here, errors = change(*fits, few), []
     for k, one in enumerate(fits):
-        flat = one.estimate.flat()
-        slopes = flat.new_zeros(1, len(flat))
-        variances = [] if one.joint_covariance is None else one.joint_covariance.diagonal().tolist()
-        for j, variance in enumerate(variances):
-            if variance > 0:
-                moved, step, pair = flat.clone(), _STEP * min(variance, 1.0) ** 0.5, list(fits)
-                moved[j] += step
-                pair[k] = replace(one, estimate=one.estimate.with_flat(moved))
-                slopes[:, j] = (change(pair[0], pair[1], few) - here) / step
+        slopes, pair = here.new_zeros(1, len(one.estimate.flat())), list(fits)
+        for j, step, estimate in nudged(one, _STEP):
+            pair[k] = replace(one, estimate=estimate)
+            slopes[:, j] = (change(pair[0], pair[1], few) - here) / step
         errors.append(standard_error(one, slopes))
     return with_limits(scale, ["all"], change(*fits, rows), torch.hypot(*errors))[0]

@@ -119,8 +119,9 @@ class Predictions(Attributes):
         """
         if (other := self._fit.competing) is None:
             return 1 - self.predict_survival(z, x, times, w=w, after=after)
-        start = _after(0.0 if after is None else after, self._predictive(z, x, w, after=after))
+        check_row_order({"z": z, "x": x, "w": w, "after": after})
         own = covariates(self._fit, {"z": z, "x": x, "w": w}, self._module())
+        start = _after(0.0 if after is None else after, predictive(self._fit, *own))
         others = self._competing_inputs(z, x, w)
         return incidence_under(self._fit, other.fit, own, others, self._times(times), start)
 
