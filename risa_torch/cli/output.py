@@ -16,8 +16,7 @@ import pyarrow.compute as pc
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.model.average import AverageEffect
-from risa_torch.report import findings, limits
-from risa_torch.report.analysis import to_numpy
+from risa_torch.report import findings, limits, validated
 from risa_torch.report.shown import gate_columns, graded_by
 from risa_torch.tables import RISAFitter
 
@@ -173,7 +172,7 @@ def _modifier_record(fitter: RISAFitter) -> dict[str, Any]:
         "validation": found
         and {
             **{key: getattr(found, key) for key in ("effect_of", "horizon", "p_value", "model_free")},
-            "n": int(fitter._counts[to_numpy(found.assigned) >= 0].sum()),
+            "n": validated.n_subjects(found, fitter),
             "table": [vars(row) for row in found.effects],
             "calibration": [vars(row.observed) | {"predicted": row.predicted} for row in found.calibration],
         },

@@ -16,15 +16,16 @@ def has_intervals(seen: Outcome) -> bool:
     return seen.lower is not None and bool((seen.lower < seen.time).any())
 
 
-def under_way(seen: Outcome, weights: np.ndarray) -> tuple[Outcome, np.ndarray]:
+def under_way(seen: Outcome, weights: np.ndarray, counts: np.ndarray | int = 1) -> tuple[Outcome, np.ndarray]:
     """The outcomes from the time by which ten subjects had entered, or a tenth, and which rows remain.
 
-    Earlier, one event among the few at risk could take the whole curve to 0.
+    Earlier, one event among the few at risk could take the whole curve to 0. A row's weight is the total of
+    the ``counts`` subjects that it stands for.
     """
     if seen.entry is None:
         return seen, np.arange(len(weights))
     order, total = seen.entry.argsort(), weights.sum()
-    enough = min(_AT_RISK * (weights @ weights) / total, total / 10)
+    enough = min(_AT_RISK * (weights @ (weights / counts)) / total, total / 10)
     start = seen.entry[order[weights[order].cumsum().searchsorted(enough)]]
     lower = None if seen.lower is None else seen.lower.clip(min=start)
     later = replace(seen, entry=seen.entry.clip(min=start), lower=lower)
@@ -32,10 +33,12 @@ def under_way(seen: Outcome, weights: np.ndarray) -> tuple[Outcome, np.ndarray]:
     return later.rows(kept), kept
 
 
-def survival_curve(seen: Outcome, weights: np.ndarray, *, rounded: bool = False) -> pd.Series:
+def survival_curve(
+    seen: Outcome, weights: np.ndarray, counts: np.ndarray | None = None, *, rounded: bool = False
+) -> pd.Series:
     """Kaplan and Meier's estimate from time 0, or Turnbull's for intervals, in few enough steps to draw."""
     used = weights > 1e-9
-    seen, kept = under_way(seen.rows(used), weights[used])
+    seen, kept = under_way(seen.rows(used), weights[used], 1 if counts is None else counts[used])
     weights = weights[used][kept]
     return turnbull(seen, weights) if has_intervals(seen) else thinned(kaplan_meier(seen, weights, rounded))
 

@@ -72,7 +72,7 @@ def plot_over_time(fitter: Analysis, ax: Axes, *, covariate: str) -> Axes:
     exposed = coding.varying.matrix(fitter.data_)[:, column] != float(
         model._fit.over_time.z_reference[column]
     )
-    first, last = np.quantile(seen.time[seen.event & exposed], [0.02, 0.98])
+    first, last = np.quantile(seen.time.repeat(fitter._counts * (seen.event & exposed)), [0.02, 0.98])
     times = np.union1d(np.geomspace(first, last, 100), np.linspace(first, last, 100))
     table = time_ratio_table(model._fit, column, times, step)
     compared = table.index.get_level_values("time") / table["estimate"]

@@ -260,7 +260,7 @@ def exploration(fitter: Analysis) -> list[str]:
     first, *others = modifiers.tested(fitter.model_, coding, test)
     sentences = [f"Exploratory: {first[0].lower()}{first[1:]}", *others, rule(fitter)]
     if validation:
-        sentences.append(validated.in_words(validation, coding, test))
+        sentences.append(validated.in_words(validation, fitter, test))
     if not fitter._overall():  # which would have said this
         sentences.append(modifiers.reading(coding))
     return list(filter(None, sentences))

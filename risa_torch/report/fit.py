@@ -27,9 +27,9 @@ def plot_fit(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None 
 
     ax = prepare(ax)
     for (label, rows), shade in zip(levels.items(), LEVEL_COLOURS, strict=False):
-        observed = curves.survival_curve(seen.rows(rows), fitter._weights[rows], rounded=rounded)
-        count = fitter._counts[rows].sum()
-        draw_curve(ax, observed, seen, color=shade, linewidth=1.2, label=f"{plain(label)} ({count:,})")
+        counts = fitter._counts[rows]
+        observed = curves.survival_curve(seen.rows(rows), fitter._weights[rows], counts, rounded=rounded)
+        draw_curve(ax, observed, seen, color=shade, linewidth=1.2, label=f"{plain(label)} ({counts.sum():,})")
         fitted = fitted_curve(fitter, rows)
         ax.plot(fitted.index, fitted, "--", color=shade, linewidth=1.8, label=f"_fitted {label}")
     ax.plot([], [], "--", color=GREY, linewidth=1.8, label="fitted")
@@ -52,11 +52,13 @@ def levels_of(fitter: Analysis, name: str | None) -> dict[str, np.ndarray]:
     elif len(distinct := np.unique(values := columns.as_numbers(column))) <= len(LEVEL_COLOURS):
         found = pd.Categorical(values).rename_categories([f"{value:.12g}" for value in distinct])
     else:
-        cuts = np.unique(np.quantile(values, np.arange(1, _BINS) / _BINS, method="lower"))
+        cuts = np.unique(
+            np.quantile(values.repeat(fitter._counts), np.arange(1, _BINS) / _BINS, method="lower")
+        )
         codes = np.where(cuts[0] == distinct[-1], values == cuts[0], cuts.searchsorted(values))
         bins = (np.flatnonzero(codes == code) for code in np.unique(codes))
         return {f"{name} {values[rows].min():.4g} to {values[rows].max():.4g}": rows for rows in bins}
-    counts = np.bincount(found.codes)
+    counts = np.bincount(found.codes, fitter._counts)
     drawn = np.sort(np.argsort(-counts, kind="stable")[: len(LEVEL_COLOURS)])
     return {f"{name} = {found.categories[k]}": np.flatnonzero(found.codes == k) for k in drawn if counts[k]}
 
@@ -67,7 +69,7 @@ def fitted_curve(fitter: Analysis, rows: np.ndarray, *, incidence: bool = False)
     At each step it falls as the model expects of those who have entered, given that they lasted until
     they did. Without delayed entry that is the mean of their curves.
     """
-    seen, kept = curves.under_way(fitter._outcome.rows(rows), fitter._weights[rows])
+    seen, kept = curves.under_way(fitter._outcome.rows(rows), fitter._weights[rows], fitter._counts[rows])
     rows, last = rows[kept], seen.time.max()
     if len(rows) > _SUBJECTS:
         some = np.random.default_rng(0).choice(len(rows), _SUBJECTS, replace=False)

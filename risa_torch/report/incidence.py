@@ -15,7 +15,7 @@ from risa_torch.report.fit import fitted_curve, levels_of
 from risa_torch.report.style import GREY, LEVEL_COLOURS, incidence_axis, legend_above, plain, prepare
 
 
-def aalen_johansen(seen: Outcome, weights: np.ndarray) -> pd.Series:
+def aalen_johansen(seen: Outcome, weights: np.ndarray, counts: np.ndarray | int = 1) -> pd.Series:
     """The cumulative incidence of the event, from the time by which a few subjects had entered.
 
     lifelines would break ties at random, which moves some of the subjects at risk. So it is given ranks in
@@ -23,7 +23,7 @@ def aalen_johansen(seen: Outcome, weights: np.ndarray) -> pd.Series:
     """
     from lifelines import AalenJohansenFitter
 
-    seen, kept = curves.under_way(seen, weights)
+    seen, kept = curves.under_way(seen, weights, counts)
     assert seen.competing is not None
     entry = np.zeros_like(seen.time) if seen.entry is None else seen.entry
     times, kind = np.union1d(seen.time, entry), seen.event + 2 * seen.competing
@@ -44,8 +44,9 @@ def plot_incidence(fitter: Analysis, ax: Axes | None = None, *, covariate: str |
         raise InputError("The fit has no competing event. Name one with competing_value, or use plot_fit.")
     ax, seen = prepare(ax), replace(seen, lower=None)
     for (label, rows), shade in zip(levels_of(fitter, covariate).items(), LEVEL_COLOURS, strict=False):
-        observed = 1 - curves.thinned(1 - aalen_johansen(seen.rows(rows), fitter._weights[rows]))
-        label = f"{plain(label)} ({fitter._counts[rows].sum():,})"
+        counts = fitter._counts[rows]
+        observed = 1 - curves.thinned(1 - aalen_johansen(seen.rows(rows), fitter._weights[rows], counts))
+        label = f"{plain(label)} ({counts.sum():,})"
         ax.plot(observed.index, observed, drawstyle="steps-post", color=shade, linewidth=1.2, label=label)
         fitted = fitted_curve(fitter, rows, incidence=True)
         ax.plot(fitted.index, fitted, "--", color=shade, linewidth=1.8, label=f"_fitted {label}")

@@ -89,7 +89,7 @@ def _exploration(fitter: Analysis) -> dict[str, Any]:
         "tested": modifiers.tested(fitter.model_, coding, test),
         "rule": findings.rule(fitter),
         "validation": validation,
-        "validated": validation and validated.in_words(validation, coding, test),
+        "validated": validation and validated.in_words(validation, fitter, test),
         "scales": validation and validated.by_scale(validation),
         "assigned": validated.LABELS,
     }

@@ -84,7 +84,7 @@ def draw_curve(ax: Axes, curve: pd.Series, seen: Outcome, **style: Any) -> None:
 def time_axis(ax: Axes, fitter: Analysis, note: str = "") -> None:
     """The axes of a survival curve."""
     times, coding = fitter._outcome.time, fitter._coding
-    if times.max() > 30 * np.median(times):
+    if times.max() > 30 * np.median(times.repeat(fitter._counts)):
         ax.set_xscale("log")
         ax.set_xlim(left=times.min())
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))

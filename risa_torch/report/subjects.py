@@ -27,7 +27,7 @@ def plot_survival(fitter: Analysis, ax: Axes | None = None) -> Axes:
     ax = prepare(ax)
     for name, members in group_weights(assigned, fitter.informative_, fitter._weights).items():
         if members.any():
-            curve = curves.survival_curve(fitter._outcome, members.to_numpy())
+            curve = curves.survival_curve(fitter._outcome, members.to_numpy(), fitter._counts)
             label = f"{name} ({fitter._counts[members > 0].sum():,})"
             draw_curve(ax, curve, fitter._outcome, label=label, **_line_style(name))
     time_axis(ax, fitter, "\n(groups were formed from this outcome)" if fitter.n_groups_ > 1 else "")
@@ -35,11 +35,11 @@ def plot_survival(fitter: Analysis, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _interval_width(seen: Outcome) -> float:
+def _interval_width(seen: Outcome, counts: np.ndarray) -> float:
     """The median width in log time of the events' intervals, left-censored ones aside."""
     if seen.lower is None or not (bounded := seen.event & (seen.lower > 0)).any():
         return 0.0
-    return float(np.median(np.log(seen.time[bounded] / seen.lower[bounded])))
+    return float(np.median(np.log(seen.time[bounded] / seen.lower[bounded]).repeat(counts[bounded])))
 
 
 def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
@@ -51,10 +51,11 @@ def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
     weights = group_weights(fitter.membership_, fitter.informative_, fitter._weights)
     seen, events = fitter._outcome, fitter._outcome.event
     residuals = to_numpy(fitter.model_.residuals_)
-    own = residuals[np.arange(len(events)), fitter.labels_][events]
+    own = residuals[np.arange(len(events)), fitter.labels_].repeat(fitter._counts * events)
     low, first, third, high = np.quantile(own, [0.005, 0.25, 0.75, 0.995])
     spread = (third - first) / 1.349 or own.std() or 1.0
     grid = np.linspace(max(low, first - 6 * spread) - spread, min(high, third + 6 * spread) + 2 * spread, 300)
+    visits = _interval_width(seen, fitter._counts)
 
     ax = prepare(ax)
     for k, (name, weight) in enumerate(weights.items()):
@@ -65,10 +66,10 @@ def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
         values = residuals[:, 0 if name == NO_EVIDENCE else k]
         times = np.exp(values.clip(-600, 600))  # Each subject's clock, run at its fitted speed.
         window = (None if part is None else part / seen.time * times for part in (seen.entry, seen.lower))
-        curve = curves.survival_curve(Outcome(events, times, *window), weight.to_numpy())
+        curve = curves.survival_curve(Outcome(events, times, *window), weight.to_numpy(), fitter._counts)
         points, jumps = np.log(curve.index.to_numpy()[1:]), -np.diff(curve)
         bandwidth = 1.06 * spread * n_events**-0.2  # Silverman's rule
-        bandwidth = max(bandwidth, _interval_width(seen) / 2)  # A finer one would show the visits as peaks.
+        bandwidth = max(bandwidth, visits / 2)  # A finer one would show the visits as peaks.
         sums = np.array([jumps @ np.exp(-0.5 * ((at - points) / bandwidth) ** 2) for at in grid])
         label = f"{name} ({curve.iloc[-1]:.0%} unseen)" if curve.iloc[-1] > 0.05 else name
         ax.plot(grid, sums / (bandwidth * np.sqrt(2 * np.pi)), label=label, **_line_style(name))

@@ -1,9 +1,9 @@
 """A validation's effects as they are shown: in rows for the table and the forest plot, and in words."""
 
-from risa_torch.formulas.coding import Coding
 from risa_torch.inference.modifiers import LEVEL, ModifierTest
 from risa_torch.model.effects import SCALES
 from risa_torch.model.validation import Validation
+from risa_torch.report.analysis import Analysis, to_numpy
 from risa_torch.report.modifiers import change
 from risa_torch.report.rows import Row, alike, as_row, scale_title
 from risa_torch.report.shown import amount, p_is
@@ -20,12 +20,16 @@ def by_scale(validation: Validation) -> dict[str, list[Row]]:
     }
 
 
-def in_words(validation: Validation, coding: Coding, test: ModifierTest | None) -> str:
+def n_subjects(validation: Validation, fitter: Analysis) -> int:
+    """How many subjects were given a group."""
+    return int(fitter._counts[to_numpy(validation.assigned) >= 0].sum())
+
+
+def in_words(validation: Validation, fitter: Analysis, test: ModifierTest | None) -> str:
     """Whether the two groups bear the search out, and their effects on the scale of the overall one."""
     (*_, ratio), (higher, lower, _), _ = by_scale(validation).values()
-    start = (
-        f"Validation on {int((validation.assigned >= 0).sum()):,} subjects, grouped without their outcomes,"
-    )
+    start = f"Validation on {n_subjects(validation, fitter):,} subjects, grouped without their outcomes,"
+    coding = fitter._coding
     if not ratio.is_known:
         return f"{start} has too few events: the two groups' time ratios cannot be compared."
     if ratio.p > LEVEL:

@@ -74,7 +74,7 @@ def test_the_forest_plot_draws_the_validated_intervals_on_their_scales():
 def test_the_verdict_follows_the_validated_difference(change, words):
     fitter = validated()
     found = replace(fitter.validation_, effects=[replace(e, **change) for e in fitter.validation_.effects])
-    assert words in in_words(found, fitter._coding, fitter.test_modifiers())
+    assert words in in_words(found, fitter, fitter.test_modifiers())
     assert by_scale(found)["Time ratio"][0].is_known == ("upper" not in change)
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from risa_torch import InputError, RISAFitter, RISAModel, RISAWarning
-from risa_torch.report import plot_fit
+from risa_torch.report import plot_fit, plot_incidence, plot_residuals, plot_survival
 from tests.tables.trial import trial
 
 ONE = {"n_groups": 1, "errors": "weibull"}
@@ -37,6 +37,36 @@ def test_counts_give_the_fit_of_the_expanded_rows():
     effects = (one.average_effect(8, by="dose", propensity=0.5).table for one in (short, whole))
     pd.testing.assert_frame_equal(*effects, rtol=1e-6)
     assert f"({(rows['arm'] == 0).sum():,})" in plot_fit(short).get_legend_handles_labels()[1][0]
+
+
+@pytest.mark.parametrize("plot", [plot_fit, plot_incidence, plot_survival, plot_residuals])
+def test_counts_give_the_curves_of_the_expanded_rows_under_delayed_entry(plot):
+    rng = np.random.default_rng(2)
+    table = pd.DataFrame({"dose": rng.normal(size=150), "entry": rng.uniform(0, 1, 150)})
+    table["time"] = table["entry"] + rng.weibull(2, 150) * np.exp(0.3 * table["dose"])
+    table["status"], table["size"] = rng.integers(3, size=150), np.where(table["dose"] > 0.5, 40, 12)
+    options = {"varying": "dose", "entry_col": "entry", "event_value": 1, "competing_value": 2}
+    rows = table.loc[table.index.repeat(table["size"])].reset_index()
+    with warnings.catch_warnings(action="ignore"):
+        short = plot(RISAFitter(**ONE).fit(table, "time", "status", counts_col="size", **options))
+        whole = plot(RISAFitter(**ONE).fit(rows, "time", "status", **options))
+    assert short.get_legend_handles_labels()[1] == whole.get_legend_handles_labels()[1]
+    drawn = [pair for pair in zip(short.lines, whole.lines, strict=True) if len(pair[0].get_xdata())]
+    assert drawn
+    for found, expected in drawn:
+        heights = np.interp(found.get_xdata(), *expected.get_data())
+        assert found.get_ydata() == pytest.approx(heights, abs=0.01)
+
+
+def test_the_summary_of_a_validation_counts_subjects_and_not_rows(capsys):
+    frame = trial(150).assign(size=2)
+    with warnings.catch_warnings(action="ignore"):
+        fitter = RISAFitter(**ONE).fit(
+            frame, "months", "died", varying="treated", membership="marker", counts_col="size"
+        )
+        fitter.validate()
+        fitter.print_summary()
+    assert "Validation on 300 subjects" in " ".join(capsys.readouterr().out.split())
 
 
 def test_counts_of_tensors_give_one_result_for_each_row():
