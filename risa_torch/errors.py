@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 
+_ROWS_SHOWN = 5
+
 
 class InputError(ValueError):
-    """Data, a setting or a file cannot be used. The message names the cause and the remedy."""
+    """A ``ValueError`` for data, a setting or a file that cannot be used. It names the remedy."""
 
 
 class NotFittedError(InputError, AttributeError):
-    """A result was asked of a model that does not hold it."""
+    """A result was asked of a model that does not hold it. It is an ``InputError``."""
 
 
 class RISAWarning(UserWarning):
@@ -16,11 +18,11 @@ class RISAWarning(UserWarning):
 
 
 class ConvergenceWarning(RISAWarning):
-    """A solver stopped at its iteration limit."""
+    """A solver stopped at its iteration limit. It is a ``RISAWarning``."""
 
 
-def name_rows(rows: Sequence[object], shown: int = 5) -> str:
+def name_rows(rows: Sequence[object]) -> str:
     """Word a list of rows for a message: ``rows 3, 8, 9, 12, 20 and 4 more``."""
-    listed = ", ".join(str(row) for row in rows[:shown])
-    more = f" and {len(rows) - shown} more" if len(rows) > shown else ""
+    listed = ", ".join(str(row) for row in rows[:_ROWS_SHOWN])
+    more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
     return f"row{'s' if len(rows) > 1 else ''} {listed}{more}"

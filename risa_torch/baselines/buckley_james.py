@@ -66,9 +66,7 @@ def settle(y: Tensor, event: Tensor, smooth: Callable[[Tensor], Tensor], rounds:
     return result
 
 
-def fit_imputed(
-    data: FusionData, event: Tensor, labels: Tensor, n_groups: int, rounds: int = 8
-) -> tuple[Tensor, Tensor]:
+def fit_imputed(data: FusionData, event: Tensor, labels: Tensor, n_groups: int) -> tuple[Tensor, Tensor]:
     """The Buckley–James ρ ``(b, K, q)`` and β ``(b, p)`` within ``labels``; ``data`` is from ``bj_data``."""
 
     def solve(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,7 +76,7 @@ def fit_imputed(
         rho, beta = solve(y)
         return data.fitted(subject_effects(rho, labels), beta)
 
-    return solve(settle(data.y, event, smooth, rounds))
+    return solve(settle(data.y, event, smooth, rounds=8))
 
 
 def add_intercept(z: Tensor, x: Tensor) -> Tensor:

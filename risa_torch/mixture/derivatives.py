@@ -21,7 +21,7 @@ from torch.nn.functional import logsigmoid, pad
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.definition import NEVER, Predictors, Term, linear_predictors, log_joint
 from risa_torch.mixture.layout import Layout, absent_components
-from risa_torch.mixture.observed import Observed, Terms
+from risa_torch.mixture.observed import LogProbability, Observed
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.passes import PLATEAU, Derivatives, Rowwise
 from risa_torch.mixture.periods import Periods
@@ -76,7 +76,7 @@ def by_group(observed: Observed) -> Observed:
     return observed.select(lambda part: part[:, :, None])
 
 
-def group_terms(data: MixtureData, values: Params) -> tuple[Predictors, Terms]:
+def group_terms(data: MixtureData, values: Params) -> tuple[Predictors, LogProbability]:
     """Each subject's terms in each group, ``(..., b, n, K)``, at values that are ``on_device``."""
     found, shape, parts, first = _predictors(data, values), values.shape.T[:, :, None, None], [], 0
     for family, run in itertools.groupby(spec.family for spec in values.specs):
@@ -91,7 +91,7 @@ def group_terms(data: MixtureData, values: Params) -> tuple[Predictors, Terms]:
         )
         room = (0, len(shape) - family.n_shape)
         parts.append((log, pad(gradient, (0,) * 6 + room), pad(hessian, (0,) * 6 + room * 2)))
-    return found, Terms(*(torch.cat(values, dim=-3) for values in zip(*parts, strict=True)))
+    return found, LogProbability(*(torch.cat(values, dim=-3) for values in zip(*parts, strict=True)))
 
 
 def _incidence(layout: Layout, like: Tensor) -> Tensor:
@@ -129,7 +129,7 @@ def _subjects(data: MixtureData, values: Params) -> _Subjects:
 
     # The scores if each subject's component were known.
     in_law, in_logits, in_cure = incidence[:, LOCATION:], incidence[:, MEMBERSHIP], incidence[0, CURE]
-    if late_effect is not None:  # in the order of ``Terms``
+    if late_effect is not None:  # in the order of ``LogProbability``
         in_law = torch.cat([in_law[:, :2], incidence[:, LATE_EFFECT, None], in_law[:, 2:]], 1)
     of_prior = in_logits - (prior @ in_logits)[:, :, None]
     of_group = (

@@ -12,7 +12,7 @@ from risa_torch.mixture.periods import Periods
 from risa_torch.ops.codes import BELOW, BETWEEN, CENSORED, EXACT
 
 
-class Terms(NamedTuple):
+class LogProbability(NamedTuple):
     """A log probability, and its derivatives in the location, log σ, any late effect and the law's shape."""
 
     log: Tensor  # (...)
@@ -81,10 +81,10 @@ class Observed:
 
     def terms(
         self, family: Family, shape: Tensor, location: Tensor, log_sigma: Tensor, periods: Periods | None
-    ) -> Terms:
+    ) -> LogProbability:
         """``log_probability`` with its derivatives in closed form."""
 
-        def at(bound: Tensor, exact: Tensor) -> Terms:
+        def at(bound: Tensor, exact: Tensor) -> LogProbability:
             if periods is None:
                 return _at_bound(family, shape, bound - location, log_sigma, exact)
             found = _at_bound(family, shape, periods.rescaled(bound) - location, log_sigma, exact)
@@ -98,7 +98,7 @@ class Observed:
         # S(low) − S(high) is a mixture of two survivals with the weights a and b, which sum to 1.
         gradient = a * low.gradient + b * high.gradient
         hessian = a * (low.hessian + _outer(low.gradient)) + b * (high.hessian + _outer(high.gradient))
-        return Terms(
+        return LogProbability(
             log, gradient, torch.where(self.kind >= BETWEEN, hessian - _outer(gradient), low.hessian)
         )
 
@@ -115,7 +115,9 @@ def _outer(gradient: Tensor) -> Tensor:
     return gradient[:, None] * gradient
 
 
-def _at_bound(family: Family, shape: Tensor, distance: Tensor, log_sigma: Tensor, exact: Tensor) -> Terms:
+def _at_bound(
+    family: Family, shape: Tensor, distance: Tensor, log_sigma: Tensor, exact: Tensor
+) -> LogProbability:
     """The chain rule from r = distance/σ to the location and log σ."""
     precision = (-log_sigma).exp()
     r = distance * precision
@@ -129,10 +131,12 @@ def _at_bound(family: Family, shape: Tensor, distance: Tensor, log_sigma: Tensor
         rows = [(hessian, side), (side.transpose(0, 1), law.by_shape_shape)]
         gradient = torch.cat([gradient, law.by_shape])
         hessian = torch.cat([torch.cat(row, 1) for row in rows])
-    return Terms(law.log - e * log_sigma, gradient, hessian)
+    return LogProbability(law.log - e * log_sigma, gradient, hessian)
 
 
-def _with_late_effect(terms: Terms, periods: Periods, bound: Tensor, exact: Tensor) -> Terms:
+def _with_late_effect(
+    terms: LogProbability, periods: Periods, bound: Tensor, exact: Tensor
+) -> LogProbability:
     """The chain rule to the late effect, which acts as a location does on the late share of the time."""
     share, e = periods.late_share(bound), exact.to(bound.dtype)
 
@@ -142,4 +146,4 @@ def _with_late_effect(terms: Terms, periods: Periods, bound: Tensor, exact: Tens
     gradient, hessian = with_row(terms.gradient), with_row(with_row(terms.hessian).transpose(0, 1))
     gradient[2] += e * (share - periods.is_late(bound))
     hessian[2, 2] -= share * (1 - share) * (terms.gradient[0] / periods.unit + e)
-    return Terms(terms.log + e * periods.log_jacobian(bound), gradient, hessian)
+    return LogProbability(terms.log + e * periods.log_jacobian(bound), gradient, hessian)

@@ -130,10 +130,9 @@ def deaths(fit: Params) -> Params:
     return fit.with_groups([[i for i in range(k) if i != j] for j in range(k)])
 
 
-def births(
-    data: MixtureData, fit: Params, generator: torch.Generator, count: int = 2, tried: int = 24
-) -> Params:
-    """Starts with a small group added to a plain fit, where it explains badly fitted events best."""
+def births(data: MixtureData, fit: Params, generator: torch.Generator) -> Params:
+    """The best two of 24 starts that add a small group to a plain fit, where events are badly fitted."""
+    count, tried = 2, 24
     found, q = predictors(data, fit), len(data.z)
     distance = data.y[0, :, None] - found.location[0]
     size = (distance * (-found.log_sigma[0]).exp()).square().amin(1).clamp(max=25)
