@@ -44,7 +44,7 @@ def risa(
 def fit(
     context: typer.Context,
     file: Table,
-    time: Annotated[str, option("--time", "COL", "The time to the event or to censoring.")],
+    time: Annotated[str, option("--time", "COL", "The time to the event or to censoring, or its date.")],
     varying: Annotated[
         str, option("--varying", "FORMULA", "Effects that differ by group; 1 for subgroup intercepts.")
     ],
@@ -62,17 +62,18 @@ def fit(
         option("--network", None, "Learn --common's effect by ridge regression or a neural network."),
     ] = None,
     membership: Annotated[
-        str | None, option("--membership", "FORMULA", "What may predict the group, or modify an effect.")
+        str | None,
+        option("--membership", "FORMULA", "Covariates that may predict the group or modify an effect."),
     ] = None,
     gate: Annotated[
         Literal["auto", "sparse", "all"] | None,
-        option("--gate", None, "Whether to choose among --membership's columns. Default: auto."),
+        option("--gate", None, "Choose among --membership's columns, or keep all. Default: auto."),
     ] = None,
     randomised: Annotated[
         bool, option("--randomised", None, "The first column of --varying was randomised.")
     ] = False,
     validate: Annotated[
-        bool, option("--validate", None, "Estimate the effect in groups formed without their outcomes.")
+        bool, option("--validate", None, "Check the search of --membership on held-out subjects.")
     ] = False,
     horizon: Annotated[
         float | None, option("--horizon", "T", "The time at which arms are compared. Default: automatic.")
@@ -85,26 +86,30 @@ def fit(
     ] = None,
     event_value: Annotated[
         list[str] | None,
-        option("--event-value", "VALUE", "What means an event under another coding. Repeatable."),
+        option("--event-value", "VALUE", "The value of --event that means an event. Repeatable."),
     ] = None,
     competing_value: Annotated[
         list[str] | None,
-        option("--competing-value", "VALUE", "What means a competing event in --event. Repeatable."),
+        option(
+            "--competing-value", "VALUE", "The value of --event that means a competing event. Repeatable."
+        ),
     ] = None,
     origin: Annotated[
         str | None, option("--origin", "COL", "The dates from which time counts, if --time holds dates.")
     ] = None,
     date_format: Annotated[
-        str | None, option("--date-format", "FORMAT", "Such as %d/%m/%Y, if the dates leave it open.")
+        str | None,
+        option("--date-format", "FORMAT", "Such as %d/%m/%Y, for dates that can be read two ways."),
     ] = None,
     cutoff: Annotated[
-        str | None, option("--cutoff", "DATE", "Censor here the subjects with no end date, or a later one.")
+        str | None,
+        option("--cutoff", "DATE", "Censor on this day the subjects with no end date, or a later one."),
     ] = None,
     entry: Annotated[
         str | None, option("--entry", "COL", "When each subject came under observation, if not at time 0.")
     ] = None,
     lower: Annotated[
-        str | None, option("--lower", "COL", "The last time without the event, which lies before --time.")
+        str | None, option("--lower", "COL", "For interval censoring: the last time seen without the event.")
     ] = None,
     weights: Annotated[str | None, option("--weights", "COL", "Sampling weights.")] = None,
     counts: Annotated[
@@ -132,15 +137,16 @@ def fit(
         bool, option("--published", None, "The paper's estimator: modified BIC, raw scales, no intercept.")
     ] = False,
     lambdas: Annotated[
-        list[str] | None, option("--lambdas", "L,L,...", "The fusion path's grid. Default: automatic.")
+        list[str] | None,
+        option("--lambdas", "L,L,...", "The grid of the fusion penalty. Default: automatic."),
     ] = None,
     errors: Annotated[
         str | None,
         option(
             "--errors",
             "NAME",
-            "auto (default), flexible, extreme_value, normal, logistic, gumbel, skewed, contaminated, "
-            "or t1 to t30.",
+            "The error distribution: auto (default), flexible, extreme_value, normal, logistic, gumbel, "
+            "skewed, contaminated, or t1 to t30.",
         ),
     ] = None,
     cure: Annotated[
@@ -149,14 +155,15 @@ def fit(
     ] = None,
     spread: Annotated[
         Literal["auto", "common", "by_group"] | None,
-        option("--spread", None, "Whether each group has its own spread. Default: auto."),
+        option("--spread", None, "Whether each group has its own error scale. Default: auto."),
     ] = None,
     over_time: Annotated[
         Literal["auto", "yes", "no"] | None,
         option("--over-time", None, "Whether an effect of --varying changes with time. Default: auto."),
     ] = None,
     start: Annotated[
-        Literal["ridge", "search"] | None, option("--start", None, "Where the modified BIC's path starts.")
+        Literal["ridge", "search"] | None,
+        option("--start", None, "The starting values under the modified BIC."),
     ] = None,
     seed: Annotated[int | None, option("--seed", "N", "The seed of the random starts. Default: 0.")] = None,
     device: Annotated[str | None, option("--device", "NAME", "Such as cuda. Default: cpu.")] = None,

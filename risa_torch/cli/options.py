@@ -11,7 +11,8 @@ def option(name: str, metavar: str | None, text: str) -> Any:
 
 
 Table = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A row a subject: CSV, Excel, Parquet, SAS, SPSS or Stata.")
+    Path,
+    typer.Argument(metavar="FILE", help="One row for each subject: CSV, Excel, Parquet, SAS, SPSS or Stata."),
 ]
 Id = Annotated[
     str | None,
@@ -25,6 +26,8 @@ DropMissing = Annotated[
 ]
 Sheet = Annotated[str | None, option("--sheet", "NAME", "The worksheet, if a workbook has several tables.")]
 Encoding = Annotated[str | None, option("--encoding", "NAME", "Such as cp1250. Default: detected.")]
-DecimalMark = Annotated[str | None, option("--decimal", "MARK", "'.' or ',', if the numbers leave it open.")]
+DecimalMark = Annotated[
+    str | None, option("--decimal", "MARK", "'.' or ',', for numbers that can be read two ways.")
+]
 Json = Annotated[bool, option("--json", None, "Print one JSON object instead.")]
 Overwrite = Annotated[bool, option("--overwrite", None, "Replace existing output.")]

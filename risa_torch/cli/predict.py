@@ -35,14 +35,15 @@ def predict(
         bool, option("--effect", None, "Add each subject's time ratio for the treatment, with 95% limits.")
     ] = False,
     horizon: Annotated[
-        float | None, option("--horizon", "T", "Add its differences in survival at T and in mean time to T.")
+        float | None, option("--horizon", "T", "Add the effects on survival at T and on mean time up to T.")
     ] = None,
     effect_of: Annotated[
         str | None,
         option("--effect-of", "COL", "The treatment. Default: the first column of --varying."),
     ] = None,
     contrast: Annotated[
-        tuple[str, str] | None, option("--contrast", "FROM TO", "Its values to compare, if it has over two.")
+        tuple[str, str] | None,
+        option("--contrast", "FROM TO", "The treatment's values to compare, if it has more than two."),
     ] = None,
     where: Where = None,
     drop_missing: DropMissing = False,

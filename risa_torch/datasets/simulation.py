@@ -30,15 +30,22 @@ _ERRORS: dict[str, Callable[[np.random.Generator, int, NDArray], NDArray]] = {
 
 @dataclass(frozen=True)
 class Sample:
-    """One simulated data set and its truth."""
+    """One simulated data set and its truth.
 
-    z: Tensor  # (n, q)
-    x: Tensor  # (n, p)
-    event: Tensor  # (n,)
-    time: Tensor  # (n,)
-    labels: Tensor  # (n,): rows of rho
-    rho: Tensor  # (K, q), in the design's order
-    beta: Tensor  # (p,)
+    Attributes:
+        z, x, event, time: The data, as tensors.
+        labels: ``(n,)``: each subject's true group, as a row of ``rho``.
+        rho: ``(K, q)``: the groups' true effects, in the design's order.
+        beta: ``(p,)``: the true common effects.
+    """
+
+    z: Tensor
+    x: Tensor
+    event: Tensor
+    time: Tensor
+    labels: Tensor
+    rho: Tensor
+    beta: Tensor
 
     @property
     def inputs(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -48,20 +55,24 @@ class Sample:
 
 @dataclass(frozen=True)
 class Design:
-    """A data-generating process. The columns of x are independent standard normal.
+    """A simulation design. The columns of x are independent standard normal.
 
     Attributes:
-        rho: the K subgroup effects, each of length q.
-        proportions: the groups' shares; equal if None.
+        rho: The K groups' effects, each of length q.
+        beta: The common effects.
+        n: The number of subjects.
+        proportions: The groups' proportions; equal if None.
+        intercept: The intercept of log time.
         z: ``"normal"``, ``"binary"`` (0 or 1, equally likely) or ``"intercept"`` (all ones).
         errors: ``"normal"``, ``"t3"``, ``"extreme_value"`` (Weibull times), ``"logistic"`` or
-            ``"heteroscedastic"`` (Φ(x₁) times a standard normal), each multiplied by ``scale``.
-        outliers: the share of errors that are moved 10 to 30 times ``scale`` up or down.
-        censoring: the expected censored share, for which the constant c is solved.
+            ``"heteroscedastic"`` (Φ(x₁) times a standard normal).
+        scale: The factor by which the errors are multiplied.
+        outliers: The fraction of errors that are moved 10 to 30 times ``scale`` up or down.
+        censoring: The expected censored fraction, for which the constant c below is solved.
         scheme: ``"log"`` is log C = min(c, U(0, c + 2)), and ``"time"`` is the same for C itself.
-            ``"random"`` is log C = c + s·N(0, 1), with s the standard deviation of log T, and
-            ``"by_x"`` is log C = c + s·(x₁ + N(0, 1))/√2.
-        rounding: if given, observed times are rounded to the nearest positive multiple of it.
+            ``"random"`` is log C = c + s·N(0, 1), with s the standard deviation of log T, and ``"by_x"`` is
+            log C = c + s·(x₁ + N(0, 1))/√2.
+        rounding: If given, observed times are rounded to the nearest positive multiple of it.
     """
 
     rho: Sequence[Sequence[float]]

@@ -25,19 +25,30 @@ LIMIT_BYTES = 2**32  # the largest ν of a single problem: n = 32,768 at q = 1 i
 
 @dataclass(frozen=True)
 class FusionPath:
-    """One data set's solutions at L values of λ. A model saved without subjects has no alpha or labels."""
+    """The fusion estimator's solutions at L values of λ.
 
-    lambdas: Tensor  # (L,)
-    n_groups: Tensor  # (L,)
-    loss: Tensor  # (L,): the mean weighted loss
-    mbic: Tensor  # (L,)
-    iterations: Tensor  # (L,)
-    converged: Tensor  # (L,)
-    primal: Tensor  # (L, most iterations), NaN after a problem stopped
-    dual: Tensor  # (L, most iterations)
-    beta: Tensor  # (L, p), with the intercept first if there is one
-    alpha: Tensor  # (L, n_rows, q)
-    labels: Tensor  # (L, n_rows)
+    Attributes:
+        lambdas, n_groups, mbic: ``(L,)``: each λ, its number of groups and its modified BIC.
+        loss: ``(L,)``: the mean weighted loss.
+        iterations, converged: ``(L,)``: how many ADMM iterations ran, and whether the stopping rule was met.
+        primal, dual: ``(L, most iterations)``: ADMM's residuals, with NaN after it stopped.
+        beta: ``(L, p)``: the common effects, after the intercept if there is one.
+        alpha, labels: ``(L, n_rows, q)`` and ``(L, n_rows)``: each subject's effects and group. A model that
+            was saved without its subjects has neither.
+        n_rows: The number of rows that the path used.
+    """
+
+    lambdas: Tensor
+    n_groups: Tensor
+    loss: Tensor
+    mbic: Tensor
+    iterations: Tensor
+    converged: Tensor
+    primal: Tensor
+    dual: Tensor
+    beta: Tensor
+    alpha: Tensor
+    labels: Tensor
     n_rows: int
 
     @property
@@ -51,7 +62,7 @@ class FusionPath:
         return int(self.n_groups[self.best])
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each λ."""
+        """A DataFrame with one row for each λ."""
         import pandas as pd
 
         columns = {field.name: getattr(self, field.name).tolist() for field in fields(self)[:6]}

@@ -27,14 +27,23 @@ SEPARATED = {
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """A fit's warnings and the figures behind them."""
+    """A fit's warnings and the figures behind them.
 
-    warnings: dict[str, str]  # a plain sentence for each code
-    label_certainty: float  # the mean largest group probability, over subjects with z ≠ 0
-    effective_sample_size: float  # (Σw)²/Σw² of the censoring weights
-    weight_mass: float  # Σw/n: the share of the failure distribution that follow-up reaches
-    n_uninformative: int  # subjects with z = 0, who carry no evidence on their group
-    time_resolution: float  # the unit to which times were taken to be rounded, or 0
+    Attributes:
+        warnings: A sentence for each warning's code.
+        label_certainty: The mean of each informative subject's largest group probability.
+        effective_sample_size: (Σw)²/Σw² of the censoring weights w.
+        weight_mass: Σw/n, which is the fraction of the failure distribution that the follow-up reaches.
+        n_uninformative: The number of subjects whose outcome says nothing about their group.
+        time_resolution: The unit to which times were taken to be rounded, or 0.
+    """
+
+    warnings: dict[str, str]
+    label_certainty: float
+    effective_sample_size: float
+    weight_mass: float
+    n_uninformative: int
+    time_resolution: float
 
 
 def diagnose(

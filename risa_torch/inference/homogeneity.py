@@ -30,12 +30,19 @@ _DRAWN_EVENTS = 1200  # beyond this, the statistic's null distribution hardly de
 
 @dataclass(frozen=True)
 class HomogeneityTest:
-    """A small ``p_value`` speaks against one effect of z for all subjects."""
+    """The result of ``test_homogeneity``.
 
-    statistic: float  # twice the gain in penalised log-likelihood of two groups over the null
+    Attributes:
+        p_value: A small value speaks against one effect of ``z`` for all subjects.
+        statistic: Twice the gain in penalised log-likelihood of two groups over the null model.
+        errors: The error family of the null model, from which the data were redrawn.
+        null_statistics: ``(n_bootstrap,)``: the statistic in each draw.
+    """
+
+    statistic: float
     p_value: float
-    errors: str  # the family of the null fit from which the data were redrawn
-    null_statistics: Tensor  # (n_bootstrap,)
+    errors: str
+    null_statistics: Tensor
 
 
 class _Fits(NamedTuple):

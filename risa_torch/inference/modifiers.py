@@ -43,20 +43,34 @@ class Modifier:
 
 @dataclass(frozen=True)
 class ModifierTest:
-    """A small ``p_value`` says that some column of w changes the effect of z."""
+    """The result of ``test_modifiers``.
+
+    Attributes:
+        p_value: A small value says that some column of ``w`` changes the effect of ``z``. The least is 0.001.
+        statistic: The log of the average Bayes factor.
+        n_terms: The number of functions of ``w`` that were tried.
+        modifiers: The rows of ``table``, as a list.
+    """
 
     statistic: float
     p_value: float
     n_terms: int
-    modifiers: list[Modifier]  # the strongest first
+    modifiers: list[Modifier]
 
     @property
     def rejects(self) -> bool:
+        """Whether the p-value is at most 0.05."""
         return self.p_value <= LEVEL
 
     @property
     def table(self) -> "pd.DataFrame":
-        """The ``modifiers``, by covariate."""
+        """A DataFrame with a row for each column of ``w``, the strongest first.
+
+        ``p`` is adjusted for every column, pair and shape tried, and is never below ``p_value``.
+        ``statistic`` is the log of the column's part of the average Bayes factor. ``trend`` is a standardised
+        statistic that is positive if ``z`` lengthens time more where the column is high. ``effect_of`` is the
+        column of ``z`` that it modifies most.
+        """
         import pandas as pd
 
         return pd.DataFrame([vars(row) for row in self.modifiers]).set_index("covariate")

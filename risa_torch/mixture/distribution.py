@@ -15,10 +15,10 @@ from risa_torch.mixture.predictive import Predictive
 
 
 class TimeDistribution(Distribution):
-    """The time T of each of n subjects. A cured subject's is infinite.
+    """The time T of each of n subjects, as a ``torch.distributions.Distribution``.
 
-    Arguments broadcast against ``(n,)``, so ``survival(times[:, None])`` has a row for each time. Every
-    result but a sample is differentiable.
+    A cured subject's time is infinite. Arguments broadcast against ``(n,)``, so ``survival(times[:, None])``
+    has a row for each time. Every result but a sample is differentiable.
     """
 
     arg_constraints: dict[str, Any] = {}  # noqa: RUF012

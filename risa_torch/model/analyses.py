@@ -38,14 +38,20 @@ class Analyses(Attributes):
     _settings: Settings  # as they were at the fit
 
     def test_homogeneity(self, n_bootstrap: int = 199) -> HomogeneityTest:
-        """Test that the effect of z is the same for all, by a bootstrap that keeps the censoring pattern."""
+        """Test that the effect of ``z`` is the same for all subjects, by a parametric bootstrap.
+
+        Returns a ``HomogeneityTest``. It needs the fitted data, which a loaded model lacks.
+        """
         count = whole_number("n_bootstrap", n_bootstrap, 1)
         data = self._fitted_data("the test")
         with self._solving("Bootstrap", count) as tick:
             return bootstrap_homogeneity(*one_group(without_repeats(data)[0], self._settings), count, tick)
 
     def test_modifiers(self) -> ModifierTest:
-        """Test that no column of ``w`` changes the effect of z: ``.p_value``, and ``.table`` by column."""
+        """Test that no column of ``w`` changes the effect of ``z``.
+
+        Returns a ``ModifierTest``. A loaded model has it if its ``gate`` was sparse.
+        """
         if self._fit.modifier_test is not None:
             return self._fit.modifier_test
         data = without_repeats(self._with_w("test_modifiers"))[0]
@@ -55,7 +61,12 @@ class Analyses(Attributes):
     def effect_curve(
         self, covariate: str | None = None, *, effect_of: str | None = None
     ) -> profiles.EffectCurve:
-        """The log time ratio against one column of ``w``, by default the leading modifier, with a band."""
+        """The log time ratio against one column of ``w``, as an ``EffectCurve``. It needs the fitted data.
+
+        Args:
+            covariate: The name of that column. By default it is the strongest modifier.
+            effect_of: The name of a column of ``z``. By default it is the first that is not constant.
+        """
         data = without_repeats(self._with_w("effect_curve"))[0]
         column, names = exposure(data, effect_of), data.names["w"]
         name = self.test_modifiers().modifiers[0].covariate if covariate is None else covariate
@@ -65,7 +76,10 @@ class Analyses(Attributes):
             )
 
     def membership_rule(self, *, effect_of: str | None = None) -> profiles.Rule | None:
-        """One or two thresholds that mark who gains most; None if no covariate was found to."""
+        """One or two thresholds on ``w`` that describe who gains most, as a ``Rule``; None if none was found.
+
+        ``effect_of`` is as in ``effect_curve``. It needs the fitted data.
+        """
         data = without_repeats(self._with_w("membership_rule"))[0]
         with self._solving("Fitting", None):
             return profiles.membership_rule(data, exposure(data, effect_of), self._fit)
@@ -79,19 +93,27 @@ class Analyses(Attributes):
         propensity: Array | None = None,
         randomised: bool = False,
     ) -> AverageEffect:
-        """The differences in survival and in restricted mean time, by a method that does not use the mixture.
+        """The treatment's average effect on survival and on restricted mean survival time.
 
-        It is doubly robust, and adjusts for x, w and the rest of z. Where it cannot be, the result comes from
-        the model, with a warning. After a fit with competing events, the difference in cumulative incidence
-        is added. The other two are then cause-specific: they are as if competing events could not happen.
+        Returns an ``AverageEffect``. The estimate is doubly robust, adjusts for ``x``, ``w`` and the rest of
+        ``z``, and does not use the fitted model. Where that is not possible it comes from the model, with a
+        warning. After a fit with competing events the effect on the cumulative incidence is added, and the
+        other two are cause-specific. It needs the fitted data, which a loaded model lacks.
 
         Args:
-            horizon: the time at which to compare; by default one that a tenth of each arm reaches.
-            by: a covariate whose levels each get an effect, and a test that these differ. It is the name of a
-                column of the fit, or ``(n,)`` values; or several, as a list of names or a dict of values.
-            propensity: the chance of the higher value of z, if it is known: one number, or ``(n,)``.
-            randomised: whether z was, perhaps within strata. A covariate then needs more evidence to enter
-                the propensity.
+            horizon: The time at which the arms are compared. By default it is the last time, to two digits,
+                at which each arm still has a tenth of its subjects and at least ten.
+            by: A baseline covariate whose levels each get an effect: the name of a column of the fit, or a
+                value for each subject. For several, pass a list of names, a dict or a DataFrame. A number
+                with more than ten values is cut into thirds, and missing values form a level.
+            effect_of: The name of the treatment's column of ``z``. By default it is the first that is not
+                constant. The effect is from its lower value to its higher, and the subjects of any further
+                arm are left out.
+            propensity: The chance of the higher value rather than the lower, if it is known: one number, or
+                one for each subject. With delayed entry it is the chance among those who entered.
+            randomised: Whether the treatment was randomised. The propensity is still estimated, since
+                allocation may differ by stratum. But a covariate then needs more evidence to enter it (about
+                p = 0.001), so that chance imbalances do not.
         """
         found = self._average_effect(horizon, by, effect_of, propensity, randomised)
         _warn(found.warnings)
@@ -128,9 +150,11 @@ class Analyses(Attributes):
         effect_of: str | None = None,
         propensity: Array | None = None,
     ) -> Validation:
-        """Sort the subjects by markers that never saw their outcomes, and estimate each group's effect.
+        """Check the search for modifiers on held-out subjects, and return a ``Validation``.
 
-        Many random splits into ``folds`` are pooled. The other arguments are as in ``average_effect``.
+        Subjects are put in two groups, of higher and lower predicted effect, by models that never saw their
+        outcomes. The effect in each group is then estimated as in ``average_effect``, whose other arguments
+        this shares. Many random splits into ``folds`` are pooled.
         """
         count, given = whole_number("folds", folds, 2), self._with_w("validate")
         with self._solving("Validating", None, unit="steps") as tick:

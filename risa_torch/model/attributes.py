@@ -46,7 +46,7 @@ class Attributes:
 
     @property
     def n_events_(self) -> int:
-        """How many of them had the event."""
+        """The number of subjects who had the event."""
         return self._fit.n_events
 
     @property
@@ -56,22 +56,22 @@ class Attributes:
 
     @property
     def rho_(self) -> Tensor:
-        """``(K, q)``: each group's effects of z on log time."""
+        """``(K, q)``: each group's effects of ``z`` on log time. Their exponentials are time ratios."""
         return self._fit.estimate.rho
 
     @property
     def rho_se_(self) -> Tensor:
-        """Their standard errors; infinite where the data do not determine an effect."""
+        """The standard errors of ``rho_``. They are infinite where the data do not determine an effect."""
         return self._fit.se.rho
 
     @property
     def varies_(self) -> Tensor:
-        """``(q,)`` bool. Where it is False, that column of ``rho_`` holds one shared value."""
+        """``(q,)`` bool: False where all groups share one value in that column of ``rho_``."""
         return self._fit.varies
 
     @property
     def changes_with_time_(self) -> bool:
-        """Whether an effect of z does. ``effect_over_time`` then describes it, and ``rho_`` only in part."""
+        """Whether an effect of ``z`` changes with time. If so, read ``effect_over_time`` and not ``rho_``."""
         return self._fit.over_time is not None
 
     @property
@@ -87,7 +87,7 @@ class Attributes:
 
     @property
     def beta_se_(self) -> Tensor:
-        """Their standard errors."""
+        """The standard errors of ``beta_``."""
         return self._fit.se.beta
 
     @property
@@ -97,37 +97,40 @@ class Attributes:
 
     @property
     def intercept_se_(self) -> Tensor:
-        """Its standard error."""
+        """The standard error of ``intercept_``."""
         return self._fit.se.intercept
 
     @property
     def covariance_(self) -> Tensor:
-        """``(Kq + p, Kq + p)``: of ``rho_``, row by row, and ``beta_``."""
+        """``(Kq + p, Kq + p)``: the covariance of ``rho_``, row by row, and ``beta_``."""
         return self._fit.covariance
 
     @property
     def proportions_(self) -> Tensor:
-        """``(K,)``: the groups' shares."""
+        """``(K,)``: the proportion of subjects in each group."""
         return self._fit.proportions
 
     @property
     def proportions_se_(self) -> Tensor:
-        """Their standard errors."""
+        """The standard errors of ``proportions_``."""
         return self._fit.proportions_se
 
     @property
     def gamma_(self) -> Tensor:
-        """``(K, 1 + m)``: the membership logits against group 0; of a curved gate, the nearest line."""
+        """``(K, 1 + m)``: the log odds of each group against group 0, as an intercept and slopes in ``w``.
+
+        Where the membership model is not linear, these are the nearest linear log odds.
+        """
         return self._fit.estimate.gamma
 
     @property
     def gamma_se_(self) -> Tensor:
-        """Their standard errors; NaN under the modified BIC."""
+        """The standard errors of ``gamma_``; NaN under the modified BIC."""
         return self._fit.se.gamma
 
     @property
     def in_gate_(self) -> Tensor:
-        """``(m,)`` bool: the columns of w on which membership depends. The others' logits are 0."""
+        """``(m,)`` bool: the columns of ``w`` that predict the group. The others have 0 in ``gamma_``."""
         columns, m = self._fit.gate_columns, len(self._fit.names["w"])
         return self.varies_.new_tensor(
             [self.n_groups_ > 1 and (columns is None or j in columns) for j in range(m)]
@@ -135,52 +138,56 @@ class Attributes:
 
     @property
     def graded_by_(self) -> Tensor:
-        """``(m,)`` bool: the columns of w with which the effect was found to change gradually."""
+        """``(m,)`` bool: the columns of ``w`` with which the effect was found to change gradually."""
         return self.varies_.new_tensor([j in self._fit.graded_by for j in range(len(self._fit.names["w"]))])
 
     @property
     def cured_(self) -> Tensor:
-        """The mean share of subjects that never has the event, or 0."""
+        """The mean cure fraction, or 0. Its coefficients are the ``"cure"`` rows of ``summary``."""
         return self._fit.cured
 
     @property
     def cured_se_(self) -> Tensor:
-        """Its standard error."""
+        """The standard error of ``cured_``."""
         return self._fit.cured_se
 
     @property
     def errors_(self) -> str | None:
-        """The error family, or None under the modified BIC."""
+        """The name of the fitted error distribution, or None under the modified BIC."""
         return self._fit.errors
 
     @property
     def sigma_(self) -> Tensor:
-        """The errors' scale at the mean of x: the geometric mean of ``group_sigma_``."""
+        """The scale σ of the errors at the mean of ``x``: the geometric mean of ``group_sigma_``."""
         return self._fit.estimate.sigma
 
     @property
     def group_sigma_(self) -> Tensor:
-        """``(K,)``: each group's scale."""
+        """``(K,)``: each group's σ."""
         return self._fit.estimate.sigma * self._fit.estimate.group_spread.exp()
 
     @property
     def spread_(self) -> Tensor:
-        """``(p,)``: the change in log σ for each unit of x; 0 for columns not used."""
+        """``(p,)``: the change in log σ for each unit of ``x``; 0 for columns that are not used."""
         return self._fit.estimate.spread
 
     @property
     def spread_se_(self) -> Tensor:
-        """Its standard errors."""
+        """The standard errors of ``spread_``."""
         return self._fit.se.spread
 
     @property
     def lambda_(self) -> float | None:
-        """The chosen λ, or None where another start won."""
+        """The chosen λ, or None where the best fit did not start from the fusion path."""
         return self._fit.lam
 
     @property
     def path_(self) -> FusionPath:
-        """Each λ's groups, loss, modified BIC, iterations and convergence."""
+        """The fusion estimator's solution at each λ, as a ``FusionPath``.
+
+        Under ``selection="likelihood"`` it runs on a shuffled subsample, so its ``alpha`` and ``labels`` do
+        not line up with the input.
+        """
         return self._fit.path
 
     @property
@@ -190,7 +197,7 @@ class Attributes:
 
     @property
     def alpha_(self) -> Tensor:
-        """``(n, q)``: that group's effects."""
+        """``(n, q)``: the effects of each subject's likeliest group."""
         return self._subjects("alpha_").alpha
 
     @property
@@ -200,39 +207,57 @@ class Attributes:
 
     @property
     def informative_(self) -> Tensor:
-        """``(n,)`` bool: False where the groups do not differ, so the outcome says nothing of the group."""
+        """``(n,)`` bool: False where a subject's outcome says nothing about its group.
+
+        That is so where the columns of ``z`` that vary by group are all 0, unless the groups have their own
+        σ.
+        """
         return self._subjects("informative_").informative
 
     @property
     def residuals_(self) -> Tensor:
-        """``(n, K)``: log time minus each group's fit."""
+        """``(n, K)``: log time, less any effect after a change point, minus each group's fitted value."""
         return self._subjects("residuals_").residuals
 
     @property
     def weights_(self) -> Tensor:
-        """``(n,)``: the censoring weights."""
+        """``(n,)``: the paper's inverse-probability-of-censoring weights."""
         return self._subjects("weights_").weights
 
     @property
     def diagnostics_(self) -> Diagnostics:
-        """The fit's warnings and the figures behind them."""
+        """The fit's warnings and the figures behind them, as ``Diagnostics``."""
         return replace(self._fit.diagnostics, warnings=dict(self._fit.diagnostics.warnings))
 
     @property
     def selection_(self) -> "pd.DataFrame":
-        """Each K's criterion (lower is better) and best rival, beside the modified BIC's choice."""
+        """A DataFrame with the best model for each number of groups. A lower criterion is better.
+
+        Beside the error family, the likelihood and the criterion, the columns ``cure``, ``own_spread``,
+        ``varies``, ``changes_with_time`` and ``graded`` describe the model. ``chosen`` marks the reported
+        one, and ``mbic_choice`` the modified BIC's. ``by_test`` marks a membership model that the test of
+        modifiers confirms. ``rival`` and ``rival_criterion`` give the best model with one effect for all. A
+        model that may not be reported, such as one with a tiny group, is not ``admissible``.
+        """
         return summary.selection_table(self._fit)
 
     @property
     def rivals_(self) -> "pd.DataFrame":
-        """The models with one effect of z that groups had to beat."""
+        """A DataFrame of the models with one effect of ``z`` for all, which groups had to beat.
+
+        Groups that differ in baseline alone are fitted only where groups lead, or where ``z`` spans a
+        constant. The best effect that changes with time is listed too, if it lost.
+        """
         return summary.rival_table(self._fit)
 
     @property
     def summary(self) -> "pd.DataFrame":
-        """The coefficients with standard errors, 95% intervals and p-values, as in lifelines."""
+        """A DataFrame of the coefficients, standard errors, 95% intervals and p-values, as in lifelines."""
         return summary.coefficient_table(self._fit)
 
     def contrasts(self) -> "pd.DataFrame":
-        """The differences between the groups' effects. Their p-values take the number of groups as given."""
+        """A DataFrame of the differences between the groups' effects.
+
+        Its p-values take the number of groups as given. To test for groups, use ``test_homogeneity``.
+        """
         return summary.contrast_table(self._fit)

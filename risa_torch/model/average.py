@@ -52,27 +52,54 @@ class Interaction:
 
 @dataclass(frozen=True)
 class AverageEffect:
-    """Of a column of z: from its lower value to its higher, or else of one unit about its mean."""
+    """The result of ``average_effect``.
+
+    The effect is from the treatment's lower value to its higher. If it has more than two, it is the effect of
+    one unit about the mean. The scales are ``"survival"`` at the horizon, ``"rmst"``, the mean time up to it,
+    and under competing events ``"incidence"``. An effect is undetermined, with an infinite standard error, in
+    a group where an arm has no event by the horizon or lies within one cluster.
+
+    Attributes:
+        effect_of: The name of the treatment's column.
+        horizon: The time at which the arms are compared.
+        model_free: True if the estimates are doubly robust, and False if they come from a parametric model.
+        effects: The rows of ``table``, as a list.
+        fitted: The fitted model's own effects for all subjects, for comparison. It is empty if ``z`` has
+            interactions with the treatment, or under the warning ``late_start``.
+        arms: Each arm's ``n_subjects`` and ``n_events``, and the survival ``curve`` that all the subjects
+            would have under it. It is empty unless the estimates are doubly robust.
+        incidence_arms: The same for 1 − the cumulative incidence.
+        levels: Each subgroup's ``n_subjects`` and ``n_events``.
+        tests: The rows of ``interactions``, as a list.
+        warnings: A sentence for each warning's code.
+    """
 
     effect_of: str
     horizon: float
-    model_free: bool  # whether it is doubly robust, and not a parametric model's
+    model_free: bool
     effects: list[Effect]
-    fitted: list[Effect]  # the fitted model's own for all subjects, to set beside doubly robust ones
-    arms: list[Arm]  # empty unless it is doubly robust
+    fitted: list[Effect]
+    arms: list[Arm]
     levels: list[Level]
     tests: list[Interaction]
-    warnings: dict[str, str]  # a sentence for each code
-    incidence_arms: list[Arm] = field(default_factory=list)  # whose curves are 1 − the cumulative incidence
+    warnings: dict[str, str]
+    incidence_arms: list[Arm] = field(default_factory=list)
 
     @property
     def table(self) -> "pd.DataFrame":
-        """The ``effects``, by scale and group."""
+        """A DataFrame of ``estimate``, ``se``, ``lower``, ``upper`` (95%) and ``p``, by scale and group.
+
+        The groups are ``"all"`` and each level of ``by``. With several covariates they read like
+        ``"sex = F"``. The effect for all does not depend on ``by``.
+        """
         return as_table(self.effects)
 
     @property
     def interactions(self) -> "pd.DataFrame":
-        """The ``tests``, by scale and covariate."""
+        """A DataFrame of Wald tests that a covariate's levels have the same effect, by scale and covariate.
+
+        Its columns are ``statistic``, ``df`` and ``p``. They are not adjusted for the number of covariates.
+        """
         import pandas as pd
 
         columns = list(Interaction.__annotations__)

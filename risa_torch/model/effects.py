@@ -22,7 +22,13 @@ _STEP = 1e-5  # of a finite difference, in standard errors
 
 
 class Interval(NamedTuple):
-    """Estimates with their standard errors and 95% limits."""
+    """Estimates with their uncertainty, as a named tuple of tensors.
+
+    Attributes:
+        estimate: The estimates.
+        se: Their standard errors.
+        lower, upper: The 95% limits.
+    """
 
     estimate: Tensor
     se: Tensor

@@ -25,25 +25,28 @@ _KNOTS = (-4.0, -2.5, -1.25, -0.25, 0.5, 1.5)  # of a flexible law, which starts
 
 
 class RISAMixtureLoss(nn.Module):
-    """The negative log-likelihood of log T = zᵀρ_k + common + σε, with the group k hidden.
+    """The negative log-likelihood of log T = zᵀρ_k + common + σε, for training your own network.
 
-    ``common`` is any differentiable common effect, such as a network's output. The loss has parameters of
-    its own, so hand them to the optimiser too.
-
-    Args:
-        rho: ``(K, q)`` or ``(K,)``, start values of the groups' effects. Equal groups get equal gradients,
-            so make them distinct.
-        sigma: the start value of σ.
-        errors: the law of ε: ``"flexible"``, or any family that ``RISAModel`` can name.
-        cure: whether a share never has the event. Its logit is linear in z.
-        spread: ``"common"``, or ``"by_group"`` for a σ in each group.
-        reduction: ``"mean"``, ``"sum"``, or ``"none"`` for each subject's loss.
+    The group k is hidden, and ``common`` is any differentiable common effect, such as a network's output. The
+    loss has parameters of its own, so hand them to the optimiser too. Its ``state_dict`` records the error
+    family, and a loss of another family refuses it.
 
     Each call can replace a parameter by the subjects' own values, such as further outputs of the network:
     ``logits`` ``(n, K)`` of the groups, ``log_sigma`` ``(n,)`` or ``(n, K)``, and ``cure_logit`` ``(n,)``.
 
     In an eager call on the CPU a bad value raises ``InputError``. On another device, and under
     ``torch.compile``, ``torch.export`` and ``torch.func``, values cannot be looked at, and it gives NaN.
+
+    Args:
+        rho: ``(K, q)`` or ``(K,)``: starting values of the groups' effects. Equal groups get equal gradients,
+            so make them distinct. The parameters are ``rho`` and ``logits``.
+        sigma: The starting value of σ. The parameter is ``log_sigma``.
+        errors: The distribution of ε: any family that ``RISAModel`` can name, or ``"flexible"``, here with
+            five slopes and no prior. Any parameter of its own is ``shape``.
+        cure: Whether a fraction never has the event. Its log odds are linear in ``z``, with the parameters
+            ``cure_logit`` and ``cure_slopes``.
+        spread: ``"common"``, or ``"by_group"`` to add the parameter ``group_spread`` to each group's log σ.
+        reduction: ``"mean"``, ``"sum"``, or ``"none"`` for each subject's loss.
     """
 
     def __init__(
@@ -79,11 +82,11 @@ class RISAMixtureLoss(nn.Module):
 
     @classmethod
     def from_model(cls, model: Attributes, *, reduction: str = "mean") -> Self:
-        """A loss with a fitted ``RISAModel``'s groups, law and estimates, in its dtype and on its device.
+        """A loss with a fitted ``RISAModel``'s groups, error distribution and estimates, dtype and device.
 
-        The model's intercept and β are not part of it: they belong in ``common``. Where the model lets the
-        groups' shares, σ or the cured share depend on x or w, the loss starts at an average subject. An
-        effect that changes with time or with w starts as a constant one, at ``rho_``.
+        The model's intercept and β are not part of it: add them to ``common``. Where the model lets the
+        groups' proportions, σ or the cure fraction depend on ``x`` or ``w``, the loss starts at an average
+        subject. An effect that changes with time or with ``w`` starts as a constant one, at ``rho_``.
         """
         fit = model._fit if isinstance(model, Attributes) else None
         if fit is None or not isinstance(fit.law, Family):
@@ -118,10 +121,11 @@ class RISAMixtureLoss(nn.Module):
         log_sigma: Tensor | None = None,
         cure_logit: Tensor | None = None,
     ) -> Tensor:
-        """``z`` is ``(n, q)`` or ``(n,)``; the next three are ``(n,)`` or ``(n, 1)``. No event is needed.
+        """The loss of a batch. It is finite even if the batch has no event.
 
-        ``entry``, ``lower`` and ``case_weights`` are as in ``RISAModel.fit``. The weights multiply the
-        subjects' losses, and ``"mean"`` divides by their sum.
+        ``z`` is ``(n, q)`` or ``(n,)``, and the next three are ``(n,)`` or ``(n, 1)``. ``entry``, ``lower``
+        and ``case_weights`` are as in ``RISAModel.fit``. The weights multiply the subjects' losses, and
+        ``"mean"`` divides by their sum.
         """
         batch = Batch(z, self.rho)
         predictive = self._predictive(batch, common, logits, log_sigma, cure_logit)
@@ -160,7 +164,7 @@ class RISAMixtureLoss(nn.Module):
         log_sigma: Tensor | None = None,
         cure_logit: Tensor | None = None,
     ) -> TimeDistribution:
-        """The subjects' times, as a ``torch.distributions.Distribution`` with the batch shape ``(n,)``."""
+        """The subjects' times, as a ``TimeDistribution`` with the batch shape ``(n,)``."""
         return TimeDistribution(self._predictive(Batch(z, self.rho), common, logits, log_sigma, cure_logit))
 
     def _predictive(

@@ -45,41 +45,61 @@ def _for_given_rows(result: Result, data: SurvivalData) -> Result:
 
 
 class RISAModel(Predictions, Analyses, ResultModule):
-    """Find hidden subgroups in log T_i = z_iᵀα_i + x_iᵀβ + ε_i, from right-censored times.
+    """Find hidden subgroups in right-censored times, from tensors or arrays.
+
+    The model is log T = zᵀρ_k + xᵀβ + σε, where each subject's group k is hidden. The effects ρ of ``z``
+    differ between the groups, and the effects β of ``x`` do not. Groups are numbered from 0, in the order of
+    the first column of ``rho_``. Shapes use n for the subjects, K for the groups, and q, p and m for the
+    columns of ``z``, ``x`` and ``w``.
+
+    The model is an ``nn.Module``. Its predictions have its dtype and device, and are differentiable in the
+    covariates. They need ``w`` if the fit had it. Where a prediction takes ``after``, that is a time already
+    survived, one for all subjects or one for each, and times count from there.
 
     Args:
-        selection: ``"likelihood"`` chooses the groups by a censored mixture that the fusion path
-            starts; ``"mbic"`` by the paper's modified BIC over the path.
-        loss, tau: the path's loss, ``"huber"``, ``"tukey"``, ``"squared"`` or your own, and its threshold.
-        penalty, a, vartheta: ``"scad"``, ``"mcp"`` or ``"l1"``, its concavity, and ADMM's ϑ.
-        lambdas: the grid; None derives it from the data (0.8 to 4 on raw scales).
-        n_groups, max_groups: fix K, or bound the search.
-        fit_intercept: add a common intercept, unless ``z`` or ``x`` already spans a constant. A network
-            always has one.
-        errors: the mixture's error law: ``"auto"``, ``"flexible"``, ``"normal"``, ``"extreme_value"``
-            (Weibull times), ``"logistic"``, ``"gumbel"``, ``"skewed"``, ``"t1"`` to ``"t30"`` or
-            ``"contaminated"``. Only ``"auto"`` lets σ depend on x.
-        cure: whether a share never has the event: ``"auto"``, True or False.
-        spread: ``"auto"``, ``"common"`` or ``"by_group"``: whether each group has its own σ. With any
-            ``errors`` but ``"auto"``, this and ``cure`` are off unless asked for.
-        over_time: whether the effect of z changes with time: ``"auto"``, True or False. Under ``"auto"``
-            that competes with a constant effect and with groups, unless ``errors`` names a family.
-        gate: ``"sparse"`` chooses the few columns of ``w`` that predict the group, and their shape;
-            ``"all"`` keeps linear logits in every one. ``"auto"`` is ``"all"`` with a named error family.
-        network: learn the common effect of x out of fold, in place of xᵀβ: ``"linear"`` (ridge regression),
-            ``"mlp"``, or a function with no arguments that returns a new ``nn.Module`` from a batch of x
-            to one number a row.
-        start: under ``"mbic"``, ``"ridge"`` (the paper's) or ``"search"`` (the mixture's partitions too).
-            None is ``"search"`` on standardised scales, and ``"ridge"`` on raw ones.
-        standardize: run the path on standardised scales, where ``tau`` and ``lambdas`` count robust
-            standard deviations. False needs ``selection="mbic"``.
-        tol, max_iter: ADMM stops at a primal residual of ``tol``, the mixture when a step promises
-            less than ``tol``²/10 in log-likelihood, and either after ``max_iter`` iterations.
-        device, dtype: where and how to compute; by default on the inputs' device, in float64.
-        seed: of the random starts and subsamples. The global random state is not used.
-        progress: show a progress bar.
-
-    docs/interface.md lists the fitted attributes.
+        selection: How the groups are chosen: ``"likelihood"`` fits censored mixture models, and ``"mbic"``
+            uses the paper's fusion penalty and modified BIC.
+        n_groups: Fix the number of groups. By default the data decide.
+        max_groups: The most groups to try. Under ``"mbic"``, this and ``n_groups`` restrict which λ may be
+            chosen.
+        errors: The distribution of ε. ``"auto"`` chooses it from the data, and alone lets σ depend on ``x``.
+            ``"flexible"`` is a spline. The named families are ``"normal"``, ``"extreme_value"`` (or
+            ``"weibull"``), ``"logistic"`` (or ``"log_logistic"``), ``"gumbel"``, ``"skewed"``, ``"t1"`` to
+            ``"t30"``, and ``"contaminated"``.
+        cure: Whether a fraction of the subjects never has the event: True, False or ``"auto"``. That lets the
+            data decide if ``errors`` is ``"auto"`` too, and otherwise means False.
+        spread: ``"by_group"`` gives each group its own σ, and ``"common"`` gives all the same. ``"auto"``
+            lets the data decide if ``errors`` is ``"auto"`` too, and otherwise means ``"common"``.
+        over_time: Whether an effect of ``z`` changes with time. True requires one that does, beside any
+            groups. ``"auto"`` lets the data decide, but means False if ``errors`` names a family.
+        gate: How ``w`` predicts the group. ``"sparse"`` selects a few columns and the shape of their effect,
+            and ``"all"`` is a multinomial logistic regression on every column. ``"auto"`` means ``"all"`` if
+            ``errors`` names a family, and otherwise ``"sparse"``.
+        network: Replace xᵀβ by a cross-fitted function of ``x``: ``"linear"`` for ridge regression, ``"mlp"``
+            for a neural network, or a function without arguments that returns a new ``nn.Module``, which maps
+            a batch of ``x`` to one number a row.
+        fit_intercept: Add a common intercept, unless ``z`` or ``x`` already spans a constant. A model with a
+            ``network`` always has one.
+        loss: The loss of the fusion estimator: ``"huber"``, ``"tukey"``, ``"squared"``, an elementwise torch
+            function, or an object with such a ``value`` method.
+        tau: The threshold of that loss. Tukey's loss usually has 4.685.
+        penalty: The fusion penalty: ``"scad"``, ``"mcp"`` or ``"l1"``.
+        a: The concavity of the penalty. SCAD needs a > 2 and a > 1 + 1/ϑ, and MCP needs a > 1 and a > 1/ϑ.
+        vartheta: ADMM's penalty parameter ϑ.
+        lambdas: The grid of the penalty's λ. By default it is derived from the data, or is 0.8 to 4 without
+            ``standardize``.
+        start: The starting values under ``"mbic"``: ``"ridge"`` is the paper's, and ``"search"`` adds the
+            partitions that a mixture model finds. By default it is ``"search"`` with ``standardize``, and
+            ``"ridge"`` without.
+        standardize: Run the fusion estimator on standardised scales, so that ``tau`` and ``lambdas`` count
+            robust standard deviations. False needs ``selection="mbic"``.
+        tol: ADMM stops at this primal residual. A mixture stops when a step would gain less than ``tol``²/10
+            in log-likelihood.
+        max_iter: The most iterations of either.
+        device: Where to compute. By default it is the device of the inputs.
+        dtype: The precision, float64 by default.
+        seed: The seed of the random starts and subsamples. The global random state is not used.
+        progress: Show a progress bar.
     """
 
     network: str | MakeModule | None
@@ -123,7 +143,11 @@ class RISAModel(Predictions, Analyses, ResultModule):
 
     @classmethod
     def published(cls, **settings: Any) -> Self:
-        """The paper's estimator: the modified BIC on raw scales, with no intercept and no bound on K."""
+        """The estimator exactly as the paper gives it.
+
+        It takes the same settings as ``RISAModel``, and starts from ``selection="mbic"``,
+        ``standardize=False``, ``fit_intercept=False``, ``max_groups=None`` and ``start="ridge"``.
+        """
         paper = {"selection": "mbic", "standardize": False, "fit_intercept": False, "max_groups": None}
         return cls(**{**paper, "start": "ridge", **settings})
 
@@ -143,23 +167,32 @@ class RISAModel(Predictions, Analyses, ResultModule):
         counts: Array | None = None,
         competing: Array | None = None,
     ) -> Self:
-        """Fit, and warn of anything in ``diagnostics_``. A failed fit leaves an earlier one whole.
+        """Fit the model, with the warnings of ``diagnostics_``. A failed fit leaves an earlier one whole.
+
+        The inputs are tensors, arrays or pandas objects, and are copied. The columns of a pandas frame are
+        matched by label at prediction. Pandas inputs that have the same row labels in different orders are
+        refused. Error messages count rows from 0. The modified BIC does not support ``w``, ``entry``,
+        ``lower``, ``case_weights`` or ``cluster``.
 
         Args:
-            z: ``(n, q)`` or ``(n,)``, the covariates whose effect differs by subgroup.
-            x: ``(n, p)`` or None, those with a common effect. For your own network, ``(n, ...)``.
-            event: ``(n,)``, bool or 0/1.
-            time: ``(n,)``. A time of 0 is read as earlier than the first positive one, with a warning.
-            w: ``(n, m)``, covariates that may predict membership, without a constant.
-            names: column names for the tables and messages, under the keys "z", "x" and "w".
-            entry: ``(n,)``, the time at which each subject came under observation; 0 for none.
-            lower: ``(n,)``, for an event the last time at which it had not happened: 0 if it is
-                left-censored, and ``time`` if it is exact. Censored rows ignore it.
-            case_weights: ``(n,)``, positive sampling weights. Their scale does not matter.
-            cluster: ``(n,)``, equal labels for rows that are not independent.
-            counts: ``(n,)``, the number of identical subjects in each row. The fit is that of the
+            z: ``(n, q)`` or ``(n,)``: the covariates whose effect may differ by group. A column of ones gives
+                each group its own intercept.
+            x: ``(n, p)`` or None: the covariates with a common effect. Your own network can take any
+                ``(n, ...)``.
+            event: ``(n,)``: true or 1 for an event, and false or 0 for censoring.
+            time: ``(n,)``: the time of the event or of censoring. A time of 0 is read as earlier than the
+                first positive one, with a warning.
+            w: ``(n, m)``: the candidate effect modifiers, which may predict a subject's group. Leave out any
+                constant.
+            names: Column names for the tables and messages, under the keys ``"z"``, ``"x"`` and ``"w"``.
+            entry: ``(n,)``: the time at which each subject came under observation, or 0.
+            lower: ``(n,)``: for an interval-censored event, the last time at which it had not happened. It is
+                0 for left censoring, and ``time`` for an exact time. Censored rows ignore it.
+            case_weights: ``(n,)``: positive sampling weights. Their scale does not matter.
+            cluster: ``(n,)``: equal labels for rows that are not independent.
+            counts: ``(n,)``: the number of identical subjects in each row, from 1 up. The fit is that of the
                 repeated rows, and results such as ``labels_`` have one entry for each row given.
-            competing: ``(n,)``, true where a competing event ended the follow-up. Such subjects count as
+            competing: ``(n,)``: true where a competing event ended the follow-up. Such subjects count as
                 censored, so effects and groups are cause-specific. A second fit gives ``predict_incidence``.
         """
         settings = check_settings(self)
@@ -235,10 +268,11 @@ class RISAModel(Predictions, Analyses, ResultModule):
 
     @property
     def effect_bound_(self) -> Tensor | None:
-        """How much one group rules out, ``(q,)``: a 95% bound on the ratio of two equal groups' time ratios.
+        """``(q,)``: after a finding of one group, how different two groups of equal size could still be.
 
-        It is made on first use. It is None with several groups, under the modified BIC, where the
-        times are too coarse to show groups or to determine an effect, and in files of version 1.
+        It is a 95% upper bound on the ratio of their time ratios, for one unit of ``z``, and is computed on
+        first use or on saving. It is None with several groups, under the modified BIC, where the times are
+        coarse or fall at visits, where no effect is determined, and in files of format 1.
         """
         fit = self._fit
         wanted = fit.n_groups == 1 and fit.errors and not {"coarse", "visits"} & set(fit.diagnostics.warnings)

@@ -61,9 +61,9 @@ class Predictions(Attributes):
 
     @_predicting
     def forward(self, z: Array, x: Array | None = None, *, w: Array | None = None) -> Tensor:
-        """The median log time, ``(n,)``, differentiable in the inputs.
+        """The median log time, ``(n,)``. This is what calling the model returns.
 
-        With a cured share a median may be infinite. So beyond the time by which nearly all events were
+        With a cure fraction a median may be infinite. So beyond the time by which 95% of the events were
         seen, the value grows with the log odds of surviving to that time, and stays finite and ordered.
         """
         found = self._predictive(z, x, w)
@@ -88,7 +88,7 @@ class Predictions(Attributes):
     def predict_quantile(
         self, z: Array, x: Array | None, p: float, *, w: Array | None = None, after: Array | None = None
     ) -> Tensor:
-        """The time by which a share ``p`` of such subjects has failed, ``(n,)``; infinite if never."""
+        """The time by which a fraction ``p`` of such subjects has had the event, ``(n,)``, or infinity."""
         if number_above("p", p, 0) >= 1:
             raise InputError(f"p is {p!r}: pass a share between 0 and 1.")
         found = self._predictive(z, x, w, after=after)
@@ -146,7 +146,7 @@ class Predictions(Attributes):
     ) -> Tensor:
         """The mean time ``(n,)``, restricted to ``horizon`` if one is given.
 
-        Without one it is infinite under a cured share, and under errors with a heavy tail.
+        Without a horizon it is infinite under a cure fraction, and under errors with a heavy tail.
         """
         found = self._predictive(z, x, w, after=after)
         start = _after(0.0 if after is None else after, found)
@@ -185,7 +185,10 @@ class Predictions(Attributes):
         entry: Array | None = None,
         lower: Array | None = None,
     ) -> Tensor:
-        """Each subject's log density of an exact time, or log probability of any other outcome, ``(n,)``."""
+        """Each subject's log-likelihood, ``(n,)``.
+
+        An exact time contributes the density of T, as in lifelines, and any other outcome its probability.
+        """
         return self._log_joint(z, x, w, event=event, time=time, entry=entry, lower=lower).logsumexp(1)
 
     @_predicting
@@ -199,11 +202,17 @@ class Predictions(Attributes):
         scale: str = "log_time",
         horizon: float | None = None,
     ) -> Tensor:
-        """The expected change from ``z0`` to ``z1``, ``(n,)``, differentiable in the inputs.
+        """Each subject's expected change in outcome when ``z`` goes from ``z0`` to ``z1``, ``(n,)``.
 
-        Either may be one number or one row for all subjects. ``scale`` is ``"log_time"``, the log time
-        ratio among the uncured, at their median if it changes with time; ``"survival"`` at ``horizon``; or
-        ``"rmst"``, the mean time up to it.
+        ``z1`` and ``z0`` may each be one number or one row for all subjects.
+
+        Args:
+            scale: ``"log_time"`` gives the log time ratio. It applies to those who are not cured, so it omits
+                any effect on cure, and it compares medians if the effect changes with time. ``"survival"``
+                gives the difference in survival at the horizon, and ``"rmst"`` that in the restricted mean
+                survival time.
+            horizon: The time for the last two scales. One more than a tenth beyond the follow-up gives a
+                warning, unless the model was loaded without its fitter.
         """
         measure, (*both, x, w) = self._scale(scale, horizon), self._contrast(z1, z0, x, w)
         return measure.change(*(predictive(self._fit, z, x, w) for z in both))
@@ -219,9 +228,11 @@ class Predictions(Attributes):
         scale: str = "log_time",
         horizon: float | None = None,
     ) -> Interval:
-        """``predict_effect`` with standard errors and 95% limits, which take the chosen model as given.
+        """``predict_effect`` as an ``Interval``, with standard errors and 95% limits.
 
-        Those are NaN under the modified BIC and from files of version 1, which lack the covariance.
+        The limits take the chosen model as given, so they are too short for a subject's true effect. They
+        span all possible values where a coefficient is undetermined, and are NaN under the modified BIC and
+        from files of format 1. Outside compiled or traced code, the result has no autograd graph.
         """
         measure = self._scale(scale, horizon)
         change, slopes = linearised(self._fit, measure, *self._contrast(z1, z0, x, w))
@@ -229,11 +240,16 @@ class Predictions(Attributes):
 
     @_predicting
     def effect_over_time(self, times: Array, *, effect_of: str | None = None) -> "pd.DataFrame":
-        """The time ratio for one unit of a column of z, with 95% limits, by group and time.
+        """The time ratio for one unit of a column of ``z``, as a DataFrame by group and time.
 
-        The ratio at a time divides it by the time at which subjects at the reference value of z reach the
-        same survival, so it is above 1 where survival is better. It applies to the uncured. ``effect_of``
-        is by default the only column of z, or the first whose effect changes with time.
+        The ratio at a time t is t divided by the time at which subjects at the reference value of ``z`` reach
+        the same survival. It applies to those who are not cured, at the mean of ``x``. The columns are
+        ``estimate`` and the 95% limits ``lower`` and ``upper``, which the modified BIC lacks.
+
+        Args:
+            times: The times at which to give it.
+            effect_of: The name of a column of ``z``. By default it is the only one, or the first whose effect
+                changes with time.
         """
         names, changing = self._fit.names["z"], self._fit.time_ratios.changing
         if effect_of is None and (changing or len(names) == 1):

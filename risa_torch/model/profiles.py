@@ -22,12 +22,18 @@ _WORTH = 1.15  # the factor by which a second condition must raise the variance 
 
 @dataclass(frozen=True)
 class EffectCurve:
-    """The log time ratio for one unit of a column of z, at some values of one covariate."""
+    """The result of ``effect_curve``: the log time ratio for one unit of a column of ``z``.
+
+    Attributes:
+        covariate, effect_of: The names of the columns of ``w`` and of ``z``.
+        values: The covariate's values.
+        effect: An ``Interval`` at each value. The limits are pointwise.
+    """
 
     covariate: str
     effect_of: str
-    values: Tensor  # (G,)
-    effect: Interval  # each (G,); the band holds at each value, not at all together
+    values: Tensor
+    effect: Interval
 
 
 @dataclass(frozen=True)
@@ -39,21 +45,31 @@ class Condition:
 
 @dataclass(frozen=True)
 class Rule:
-    """Those who meet the ``conditions`` gain most.
+    """The result of ``membership_rule``: those who meet the conditions gain most.
 
-    Where covariates mark groups, ``scale`` is ``"membership"``, and the figures are mean probabilities of
-    being in ``group``. For a graded effect they are mean effects, on a scale of ``predict_effect``.
+    Attributes:
+        effect_of: The name of the column of ``z``.
+        conditions: One or two, each with a ``covariate``, a ``threshold``, and ``above``: True for >, and
+            False for ≤.
+        either: Whether one condition is enough, as at the two ends of a U shape.
+        share: The fraction of the subjects who meet the conditions.
+        inside, outside: The mean, on the rule's scale, of those who do and of those who do not.
+        scale: ``"membership"`` where covariates predict groups; the means are then probabilities of being in
+            ``group``. For a graded effect they are effects, on the scale ``"log_time"``, or with a cure
+            fraction ``"survival"``.
+        group: The group in which the treatment lengthens time most.
+        horizon: The time for the scale ``"survival"``.
     """
 
     effect_of: str
-    group: int  # the one in which that column of z lengthens time most
-    conditions: list[Condition]  # one or two
-    share: float  # of the subjects, who meet them
-    inside: float  # their figure
-    outside: float  # the others'
+    group: int
+    conditions: list[Condition]
+    share: float
+    inside: float
+    outside: float
     scale: str = "membership"
-    horizon: float | None = None  # of the scale "survival"
-    either: bool = False  # whether one condition is enough, as at the two ends of a U shape
+    horizon: float | None = None
+    either: bool = False
 
 
 def effect_curve(source: SurvivalData, column: int, modifier: int, settings: Settings) -> EffectCurve:

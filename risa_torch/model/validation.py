@@ -40,26 +40,42 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Validation:
-    """Effects of a column of z: from its lower value to its higher, or else of one unit about its mean."""
+    """The result of ``validate``.
+
+    Attributes:
+        effect_of, horizon, model_free, warnings: As in ``AverageEffect``.
+        share_higher: ``(n,)``: the fraction of the splits that put a subject in the higher group. It is NaN
+            for a subject with no group, as in a further arm.
+        assigned: ``(n,)``: 1 if most splits did, 0 if not, and −1 for a subject with no group.
+        effects: The rows of ``table``, as a list.
+        arms: Each group's adjusted survival curves. It is empty unless the treatment has two values.
+        calibration: For each quarter of the predicted time ratio, on the scales ``"survival"`` and
+            ``"rmst"``: the fitted model's mean effect as ``predicted``, and the doubly robust one as
+            ``observed``.
+    """
 
     effect_of: str
     horizon: float
-    assigned: Tensor  # (n,): the index in ``GROUPS`` that most splits gave, or −1 for a subject with none
-    share_higher: Tensor  # (n,): of the splits, which put a subject in the higher group; NaN likewise
-    effects: list[Effect]  # in the ``GROUPS``, and their "difference"
-    arms: list[Arm]  # empty unless the column has two values
-    model_free: bool  # whether the effects are doubly robust, and not a parametric model's
+    assigned: Tensor
+    share_higher: Tensor
+    effects: list[Effect]
+    arms: list[Arm]
+    model_free: bool
     calibration: list[Calibration]
-    warnings: dict[str, str]  # a sentence for each code
+    warnings: dict[str, str]
 
     @property
     def p_value(self) -> float:
-        """Two-sided, for equal time ratios in the two groups."""
+        """The two-sided p-value for equal time ratios in the two groups."""
         return next(row.p for row in self.effects if (row.scale, row.group) == ("log_time", "difference"))
 
     @property
     def table(self) -> "pd.DataFrame":
-        """The ``effects``, by scale and group."""
+        """A DataFrame of the effects by scale and group, with the columns of ``AverageEffect.table``.
+
+        The groups are ``"lower"``, ``"higher"`` and their ``"difference"``. The scale ``"log_time"`` holds
+        log time ratios.
+        """
         return as_table(self.effects)
 
 

@@ -53,7 +53,10 @@ def plot_arms(
 def plot_subgroups(
     fitter: Analysis, ax: Axes | None = None, *, scale: str = "survival", found: AverageEffect | None = None
 ) -> Axes:
-    """The forest plot of an average effect: by default the fitter's latest, which must have had ``by``."""
+    """The forest plot of an ``AverageEffect``: ``found``, or the fitter's latest. It must have had ``by``.
+
+    ``scale`` is ``"survival"``, ``"rmst"`` or, under competing events, ``"incidence"``.
+    """
     found = found or fitter.average_effect_
     if found is None or not found.levels:
         raise InputError("There are no subgroups to draw. Call average_effect(by=...) on the fitter first.")

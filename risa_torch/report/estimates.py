@@ -95,7 +95,7 @@ def plot_over_time(fitter: Analysis, ax: Axes, *, covariate: str) -> Axes:
 
 
 def plot_selection(fitter: Analysis, ax: Axes | None = None) -> Axes:
-    """The criterion at each number of groups, less that of the chosen number."""
+    """The selection criterion for each number of groups and for the alternative models, less the best one."""
     table = fitter.model_.selection_
     chosen, admissible = table["chosen"].to_numpy(bool), table["admissible"].to_numpy(bool)
     counts, excess = table.index.to_numpy(), table["criterion"].to_numpy(float)
@@ -120,7 +120,7 @@ def plot_selection(fitter: Analysis, ax: Axes | None = None) -> Axes:
 
 
 def plot_path(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
-    """Subjects' own effects of one varying covariate, by default the first, fusing as λ grows."""
+    """Up to 300 subjects' own effects of one varying covariate, by default the first, fusing as λ grows."""
     model, names = fitter.model_, list(fitter.summary.xs("group 0").index)
     column = 0 if covariate is None else find_name(covariate, names, "varying covariate")
     if model.path_.alpha is None:

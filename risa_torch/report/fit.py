@@ -17,10 +17,11 @@ _BINS = 3
 
 
 def plot_fit(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
-    """Fitted survival, averaged over the subjects, over Kaplan–Meier or Turnbull curves, by level.
+    """The fitted survival, averaged over the subjects, over Kaplan–Meier curves for each level of a column.
 
-    ``covariate`` is a column of the formulas, by default the varying formula's first. Many numbers are
-    cut into thirds, and of many categories the commonest are drawn. The hidden groups play no part.
+    ``covariate`` is a column of the formulas, by default the first varying one. More than five distinct
+    numbers are cut into thirds, and of categories the five commonest are drawn. With rounded times the curves
+    are those of a life table. The hidden groups play no part.
     """
     seen, levels = fitter._outcome, levels_of(fitter, covariate)
     rounded = bool(fitter.model_.diagnostics_.time_resolution)

@@ -20,7 +20,10 @@ def render_report(
     describe: Sequence[str] = (),
     notes: Sequence[str] = (),
 ) -> str:
-    """The report as HTML. A figure that cannot be drawn is left out, with a warning.
+    """The report as one HTML page. A figure that cannot be drawn is left out, with a warning.
+
+    With candidate modifiers, it ranks them and draws the time ratio against the strongest. After
+    ``average_effect(by=...)`` it has a forest plot, and after ``validate`` another, with a calibration plot.
 
     Args:
         fitter: A fitter that still holds its subjects, so not a loaded one.

@@ -17,15 +17,18 @@ _TRUTHS = {"n_groups": 0, "rho": 2, "beta": 1, "survival": 0, "rmst": 0}  # and 
 
 @dataclass(frozen=True)
 class Dataset:
-    """One replication's data. The arrays and ``names`` are as in ``RISAModel.fit``, and become tensors.
+    """One replication's data, which the ``sample(seed)`` of your own design returns.
 
     Attributes:
-        labels: each subject's true group, for the oracles.
-        horizon: the time at which to estimate the average effect; None for no such estimate.
-        effect_of, randomised: as in ``RISAModel.average_effect``.
-        seed: added to the model's own.
-        truth: whatever is known among ``"n_groups"``, ``"rho"`` (K lists of q effects), ``"beta"``, and the
-            average effects on ``"survival"`` and ``"rmst"``.
+        z, x, event, time: As in ``RISAModel.fit``. They become tensors. The other fields are keywords.
+        w, entry, lower, case_weights, cluster, names: As in ``RISAModel.fit``.
+        labels: Each subject's true group, for the oracle methods.
+        horizon: The time at which to estimate the average effect; None for no such estimate.
+        effect_of, randomised: As in ``RISAModel.average_effect``.
+        seed: It is added to the model's own.
+        truth: Whatever is known among ``"n_groups"``, ``"rho"`` (K lists of q effects), ``"beta"``, and the
+            average effects ``"survival"`` and ``"rmst"``. It is used only if it is the same in every
+            replication.
     """
 
     z: Any
@@ -80,15 +83,22 @@ class Dataset:
 
 @dataclass(frozen=True)
 class Batch:
-    """Replications of one design, stacked on the sweep's device."""
+    """What your own method is given: b replications of one design.
 
-    z: Tensor  # (b, n, q)
-    x: Tensor  # (b, n, p)
-    event: Tensor  # (b, n)
-    time: Tensor  # (b, n)
-    labels: Tensor  # (b, n): the true groups, or 0 where they are unknown
-    real: bool  # for German credit, whose standard errors and residuals are kept in place of a truth
-    datasets: Sequence[Dataset] = ()  # each replication in full, on the CPU
+    Attributes:
+        z, x, event, time: The data, stacked on the sweep's device with b as the first dimension.
+        labels: ``(b, n)``: the true groups, or 0 where they are unknown.
+        real: True for German credit, whose standard errors and residuals are kept in place of a truth.
+        datasets: Each replication's ``Dataset`` in full, on the CPU.
+    """
+
+    z: Tensor
+    x: Tensor
+    event: Tensor
+    time: Tensor
+    labels: Tensor
+    real: bool
+    datasets: Sequence[Dataset] = ()
 
     @classmethod
     def stack(cls, samples: Sequence[Sample | Dataset], device: torch.device) -> "Batch":
@@ -103,18 +113,33 @@ class Batch:
 
 @dataclass(frozen=True)
 class Estimate:
-    """One replication's result. A field that is None is left out of the summary."""
+    """What your own method returns for each replication. A field that is None is left out of the summary.
 
-    rho: Tensor  # (K, q)
-    beta: Tensor  # (p,), without the intercept
+    Attributes:
+        rho: ``(K, q)``: the groups' effects.
+        beta: ``(p,)``: the common effects, without the intercept.
+        converged: Whether the fit converged.
+        path: A fusion path: ``lambda``, ``n_groups``, ``loss`` and ``mbic``, each ``(L,)``.
+        rho_se, beta_se: The standard errors.
+        residuals: ``(n,)``: observed minus fitted log time.
+        findings: By name, whether each kind of finding was made.
+        warnings: The codes of the fit's warnings.
+        p_values: By the name of the test.
+        modifiers: The columns of ``w`` that the test of modifiers singles out.
+        average: The average effect's ``effect_of``, ``horizon`` and ``warnings``, and its estimates by scale.
+        untested: Why these data could not support some test.
+    """
+
+    rho: Tensor
+    beta: Tensor
     converged: bool = True
-    path: dict[str, Tensor] | None = None  # lambda, n_groups, loss and mbic, each (L,)
+    path: dict[str, Tensor] | None = None
     rho_se: Tensor | None = None
     beta_se: Tensor | None = None
-    residuals: Tensor | None = None  # (n,): observed log time minus fitted
-    findings: dict[str, bool] | None = None  # whether each kind of finding was made
-    warnings: list[str] | None = None  # the codes of the fit's warnings
-    p_values: dict[str, float] | None = None  # by the name of the test
-    modifiers: list[str] | None = None  # the columns of w that the test of modifiers names
-    average: dict[str, Any] | None = None  # effect_of, horizon, warnings, and the estimates by scale
-    untested: list[str] | None = None  # why these data could not support some test
+    residuals: Tensor | None = None
+    findings: dict[str, bool] | None = None
+    warnings: list[str] | None = None
+    p_values: dict[str, float] | None = None
+    modifiers: list[str] | None = None
+    average: dict[str, Any] | None = None
+    untested: list[str] | None = None

@@ -34,14 +34,15 @@ class TableAverages(TablePredictor):
         effect_of: str | None = None,
         propensity: Any = None,
     ) -> AverageEffect:
-        """The doubly robust differences in survival and in restricted mean time, as in ``RISAModel``.
+        """The treatment's doubly robust average effect, as ``RISAModel.average_effect`` gives it.
 
-        The result is kept as ``average_effect_``, and leads the printed summary and the report.
+        The ``AverageEffect`` is kept as ``average_effect_``, and leads the printed summary and the report.
 
         Args:
-            horizon: The time at which to compare; by default one that a tenth of each arm reaches.
+            horizon: The time at which to compare the arms. By default a tenth of each arm reaches it.
             by: Columns of the fitted frame, in the formulas or not, whose levels each get an effect.
-            effect_of: A varying covariate as ``summary`` names it, or its column; by default the first.
+            effect_of: A varying covariate, by default the first. Of three or more arms, one is compared with
+                the reference; name it as ``summary`` does.
             propensity: The known chance of this arm rather than the reference: a number or a column.
         """
         name = effect_named(self._coding, effect_of, "to average")

@@ -27,7 +27,7 @@ class TableEffects(TableAverages):
     _test: ModifierTest | None = None
 
     def test_modifiers(self) -> ModifierTest:
-        """Test that no candidate changes a varying effect: ``.p_value``, and ``.table`` by candidate."""
+        """Test that no column of ``membership`` changes a varying effect, and return a ``ModifierTest``."""
         self._require_candidates("The test of modifiers")
         self._test = self._test or self.model_.test_modifiers()
         return self._test
@@ -35,11 +35,10 @@ class TableEffects(TableAverages):
     def validate(
         self, *, horizon: Any = None, folds: int = 5, effect_of: str | None = None, propensity: Any = None
     ) -> Validation:
-        """Estimate the effect in two groups that were assigned without sight of their members' outcomes.
+        """Check the search for modifiers on held-out subjects, as ``RISAModel.validate`` does.
 
-        The result is kept as ``validation_``, and joins the printed summary and the report.
-
-        Many random splits into ``folds`` are pooled. The other arguments are as in ``average_effect``.
+        The ``Validation`` is kept as ``validation_``, and joins the printed summary and the report. Many
+        random splits into ``folds`` are pooled. The other arguments are as in ``average_effect``.
         """
         self._require_candidates("Validation")
         name = effect_named(self._coding, effect_of, "to validate")
@@ -70,13 +69,20 @@ class TableEffects(TableAverages):
         effect_of: str | None = None,
         contrast: Sequence[Any] | None = None,
     ) -> pd.DataFrame:
-        """Each subject's time ratio, with 95% limits that take the chosen model as given.
+        """Each subject's predicted effect of the treatment, as a DataFrame.
+
+        The columns are ``time_ratio``, and with a horizon ``survival_difference`` and ``rmst_difference``.
+        Each has 95% limits, such as ``time_ratio_lower`` and ``time_ratio_upper``, which take the chosen
+        model as given. With a cure fraction the time ratio is that of the uncured, while the two differences
+        include cure. An effect that the data cannot determine is NaN, with a warning.
 
         Args:
             df: The subjects. The treatment's own column is not needed, and is ignored.
-            horizon: Adds the differences in survival at this time, and in the mean time up to it.
-            effect_of: A column that the varying formula reads; by default its first.
-            contrast: Its values ``(from, to)``. By default those of a column that had only two.
+            horizon: The time for the differences in survival and in restricted mean survival time.
+            effect_of: The treatment: a column that ``varying`` reads, by default its first. ``common`` and
+                ``membership`` must not use it.
+            contrast: Its values ``(from, to)``. If it had only two, the default is from the reference level
+                or the lower number.
         """
         df, horizon = as_frame(df), self._one_time(horizon)
         column, values = contrasts.resolve(self._coding, effect_of, contrast)

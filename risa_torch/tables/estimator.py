@@ -26,14 +26,15 @@ _EVENT, _TIME, _WEIGHT = "y (event)", "y (time)", "sample_weight (fit)"
 
 
 class RISAEstimator(BaseEstimator):
-    """``RISAFitter`` for pipelines and searches. Each of ``RISAModel``'s settings is a parameter too.
+    """``RISAFitter`` for scikit-learn's ``clone``, ``Pipeline``, ``cross_val_score`` and ``GridSearchCV``.
 
-    ``X`` is a frame, or an array whose columns are then called x0, x1, …. ``y`` is a structured
-    array of the event and then the time, as ``sksurv.util.Surv`` makes.
+    Each of ``RISAModel``'s settings is a parameter too. ``X`` is a frame, or an array whose columns are then
+    called x0, x1 and so on. ``y`` is a structured array of a boolean event and then the time, as
+    ``sksurv.util.Surv`` makes.
 
     Args:
         varying, membership: Formulas, as in ``RISAFitter.fit``.
-        common: A formula. By default every column that the other two leave out; ``""`` for none.
+        common: A formula. By default it has every column that the other two leave out; ``""`` has none.
 
     Attributes:
         fitter_: The fitted ``RISAFitter``, for the summary, the figures and saving.
@@ -90,7 +91,10 @@ class RISAEstimator(BaseEstimator):
         return self.fitter_.predict_risk(frame).to_numpy()
 
     def predict_survival_function(self, X: Table, return_array: bool = False) -> np.ndarray:
-        """Survival at ``unique_times_``: scikit-survival's step functions, or an ``(n, times)`` array."""
+        """Survival at ``unique_times_``, as scikit-survival's step functions or an ``(n, times)`` array.
+
+        The step functions need that package.
+        """
         frame = self._subjects(X)
         curves = self.fitter_.predict_survival_function(frame, self.unique_times_).to_numpy().T
         if return_array:
@@ -104,9 +108,10 @@ class RISAEstimator(BaseEstimator):
         return self._score("concordance_index", X, y, sample_weight)
 
     def log_likelihood(self, X: Table, y: np.ndarray, sample_weight: Any = None) -> float:
-        """The mean log-likelihood. As a ``scoring``, it sees groups that leave the ranking unchanged.
+        """The mean log-likelihood. Use it to compare numbers of groups, which barely change the ranking.
 
-        scikit-learn then passes the whole estimator as ``self``, which may be a pipeline or a search.
+        ``RISAEstimator.log_likelihood`` also serves as the ``scoring`` of a pipeline or a search, which
+        scikit-learn then passes as ``self``.
         """
         inner: Any = self
         while not isinstance(inner, RISAEstimator):

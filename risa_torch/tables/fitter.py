@@ -41,14 +41,22 @@ def _network_outputs(model: RISAModel) -> pd.DataFrame | None:
 
 
 class RISAFitter(TableEffects):
-    """Find hidden subgroups in a DataFrame of censored times. ``settings`` are ``RISAModel``'s.
+    """Find hidden subgroups in a DataFrame of censored times, with formulas and lifelines' method names.
+
+    ``settings`` are those of ``RISAModel``. For prediction, ``df`` is a pandas or polars frame with the
+    formulas' columns in any order, or one subject as a pandas Series. Results are pandas objects.
+    ``conditional_after`` is the time already survived: one number, one for each subject, or a Series on the
+    same index. Results, ``times`` and ``horizon`` then count from that time, as in lifelines. After a fit to
+    dates or timedeltas, times are days or timedeltas.
 
     Attributes:
-        model_: The fitted ``RISAModel``, with the estimates as tensors, the path and the diagnostics.
+        model_: The fitted ``RISAModel``, with the estimates as tensors, the diagnostics and further tests.
         data_: A copy of the rows that were used.
         dropped_: The index of the rows left out for missing values.
-        labels_, membership_, informative_: Each subject's likeliest group, its probabilities, and
-            whether its outcome bears on them at all (it does not where the varying covariates are 0).
+        labels_: Each subject's likeliest group.
+        membership_: Each subject's group probabilities, given its outcome.
+        informative_: False where a subject's outcome says nothing about its group. That is so where every
+            varying covariate is 0, unless the groups have their own σ.
         durations, event_observed: The outcome as it was read.
         average_effect_, validation_: What ``average_effect`` and ``validate`` last returned, or None.
     """
@@ -102,26 +110,33 @@ class RISAFitter(TableEffects):
     ) -> Self:
         """Fit the model. A fit that fails leaves an earlier one whole.
 
+        Bad input raises ``InputError``, which names the column, and the rows by the frame's index.
+
         Args:
             df: A pandas or polars frame, with one row for each subject. It is not changed.
-            duration_col: The time to the event or to censoring. Timedeltas count in days.
+            duration_col: The time to the event or to censoring, from 0 up. Timedeltas count in days.
             event_col: 0/1, TRUE/FALSE or yes/no. Without it, every time is an event.
-            varying: The formula for effects that differ by group; ``"1"`` gives subgroup intercepts.
-            common: The formula for effects that all groups share.
-            membership: The formula for what may predict a subject's group: the candidate modifiers.
+            varying: The formula for effects that may differ by group. ``"1"`` gives each group its own
+                intercept.
+            common: The formula for effects that all groups share. With the setting ``network``, its columns
+                are the network's inputs.
+            membership: The formula for the candidate effect modifiers, which may predict a subject's group.
             event_value: The value, or list of values, that means an event under any other coding.
-            drop_missing: Leave out rows that lack a needed value, instead of refusing them.
+            drop_missing: Leave out rows that lack a needed value. By default they are an error.
             origin_col: The dates from which time counts, in days. ``duration_col`` then holds dates too.
-            date_format: Such as ``"%d/%m/%Y"``, for dates whose text leaves the order open.
-            entry_col: The time at which each subject came under observation, on the same clock.
+            date_format: A ``strptime`` format such as ``"%d/%m/%Y"``, for dates that could be read two ways.
+            entry_col: The time at which each subject came under observation, on the same clock, or 0.
             weights_col: Positive sampling weights. Their scale does not matter.
             cluster_col: Equal labels for rows that are not independent.
-            randomised: Whether the varying formula's first column was, so that its effect is a cause.
+            randomised: Whether the first column of ``varying`` was randomised. Only then does the output
+                speak of an effect, and not of an association. It is saved with the model.
             competing_value: The value, or list of values, of ``event_col`` that means a competing event.
             counts_col: The number of identical subjects that each row stands for.
             cutoff: The date at which subjects with no end date, or a later one, are censored.
-            impute_missing: Keep rows that lack a covariate of ``common`` or ``membership``.
-            id_col: Names the subjects, so that repeated ones are noticed. Usual names are found unasked.
+            impute_missing: Keep rows that lack a covariate of ``common`` or ``membership``, with a fill value
+                and an indicator.
+            id_col: The column that names the subjects, so that repeated ones are noticed. By default it is a
+                column with a usual name, such as ``id`` or ``USUBJID``.
         """
         columns: dict[str, Any] = {"origin_col": origin_col, "date_format": date_format}
         columns |= {"entry_col": entry_col, "weights_col": weights_col, "cluster_col": cluster_col}
@@ -210,7 +225,7 @@ class RISAFitter(TableEffects):
 
     @property
     def n_groups_(self) -> int:
-        """The number of groups."""
+        """The number of groups, which are numbered from 0."""
         return self.model_.n_groups_
 
     @property
@@ -229,11 +244,15 @@ class RISAFitter(TableEffects):
         return plot_effects(self, ax=ax)
 
     def describe_groups(self, columns: Sequence[str] | pd.DataFrame | None = None) -> pd.DataFrame:
-        """Compare the groups by means and shares, each subject weighted by its membership and its weight.
+        """A DataFrame of each group's size, its means of numeric columns and its proportions of categories.
 
-        ``columns`` names columns of the fitted data, by default those in the formulas, or is a
-        frame of other columns on the same index. Subjects that are not informative stand apart,
-        under "no evidence".
+        Subjects are weighted by their group probabilities, and by any counts and weights, which add up to the
+        number of subjects. With several groups, subjects that are not ``informative_`` stand apart, under "no
+        evidence".
+
+        Args:
+            columns: Names of columns of the fitted data, by default those in the formulas; or a frame of
+                other columns on the same index.
         """
         weights = groups.group_weights(self.membership_, self.informative_, self._weights)
         return groups.describe(self._statistics(columns), weights)

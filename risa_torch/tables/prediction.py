@@ -25,11 +25,7 @@ _FILL_REMEDY = "Fill them in, or leave those rows out."
 
 
 class TablePredictor:
-    """``df`` is a pandas or polars frame with the formulas' columns, or one subject as a Series.
-
-    ``conditional_after`` is the time that each subject has already survived, or one time for all.
-    Results, ``times`` and ``horizon`` then count from that time, as in lifelines.
-    """
+    """``RISAFitter``'s predictions. Its docstring describes ``df`` and ``conditional_after``."""
 
     model_: RISAModel
     _coding: Coding
@@ -57,7 +53,7 @@ class TablePredictor:
         return pd.DataFrame(to_numpy(curves).T, index=times, columns=df.index)
 
     def predict_percentile(self, df: Table, *, p: float = 0.5, conditional_after: Any = None) -> pd.Series:
-        """The time at which each subject's survival falls to ``p``, as in lifelines."""
+        """The time at which each subject's survival falls to ``p``; infinite if it never does."""
         if not 0 < p < 1:
             raise InputError(f"p is {p!r}: pass a survival probability between 0 and 1.")
         df = as_frame(df)
@@ -70,16 +66,16 @@ class TablePredictor:
         return self.predict_percentile(df, p=0.5, conditional_after=conditional_after)
 
     def predict_risk(self, df: Table) -> pd.Series:
-        """A finite score that is higher for earlier events: without a cured share, minus the log median."""
+        """A finite score that is higher for earlier events: without cure, minus the log median time."""
         df = as_frame(df)
         return pd.Series(to_numpy(self.model_.predict_risk(**self._inputs(df))), index=df.index)
 
     def predict_expectation(
         self, df: Table, *, horizon: Any = None, conditional_after: Any = None
     ) -> pd.Series:
-        """Each subject's mean time to the event, or with ``horizon`` the mean time without it up to then.
+        """Each subject's mean time to the event, or with ``horizon`` the restricted mean survival time.
 
-        Where the mean is infinite, as under t errors or a cured share, the horizon defaults to the
+        Where the mean is infinite, as under t errors or a cure fraction, the horizon defaults to the
         follow-up of the fitted data, with a warning.
         """
         df = as_frame(df)
@@ -98,14 +94,20 @@ class TablePredictor:
         return pd.Series(to_numpy(means), index=df.index)
 
     def predict_membership(self, df: Table, *, use_outcome: bool = False) -> pd.DataFrame:
-        """Group probabilities from the covariates, and with ``use_outcome`` from the time and event too."""
+        """Group probabilities from the covariates.
+
+        With ``use_outcome`` they are updated by the time and the event in ``df``, which then also needs any
+        entry times and bounds that the fit had.
+        """
         df = as_frame(df)
         return self._by_group(self.model_.predict_membership(**self._inputs(df, outcome=use_outcome)), df)
 
     def score(self, df: Table, scoring_method: str = "log_likelihood") -> float:
         """The mean ``"log_likelihood"`` or the ``"concordance_index"`` on ``df``. Higher is better.
 
-        Both allow for the fit's entry times and intervals, and for its weights and counts if ``df`` has them.
+        ``df`` needs any entry times and bounds that the fit had. Weights and counts are used if they are
+        there, and a warning says if they are not. The concordance is that of ``predict_risk``, and a pair
+        counts if one subject had entered before the other's event and is known to have outlasted it.
         """
         if scoring_method not in ("log_likelihood", "concordance_index"):
             raise InputError(

@@ -32,17 +32,25 @@ Arrays = dict[str, Any]  # under the names of the arguments of ``RISAModel.fit``
 
 @dataclass(frozen=True)
 class Table(UserFile):
-    """The file's options, and how its replications differ.
+    """Your own file, and how its replications differ.
 
     Attributes:
-        replicate: "bootstrap", "seeds" or "placebo". By default the first, or the last if an effect is set.
-        effect: one of ``EFFECTS``, which is given to the placebo. The next four fields need it.
-        time_ratio: what it multiplies time by; where only a ``share`` respond, in those.
-        marker: a term of a formula. Under "marked" the responders are the share with its highest values, or
-            all those with the higher of its two values.
-        change_point: the time at which a delayed effect starts, or a waning one ends. By default 30% of the
+        path: The file.
+        time, event, varying, common, membership, event_value, origin, date_format, entry, lower, weights,
+            cluster, counts, cutoff, id, where, drop_missing, impute_missing, randomised, sheet, encoding,
+            decimal: As the options of ``risa fit`` with these names.
+        effect_of: The varying covariate whose average effect is estimated, and in which any effect is
+            planted, as in ``arm[T.high]``. By default it is the first that has two values or a few levels,
+            and its first level after the reference.
+        replicate: ``bootstrap``, ``seeds`` or ``placebo``. By default it is the first, or the last if
+            ``effect`` is set.
+        effect: An effect to plant in the placebo, as in a trial. The next four keys need it.
+        time_ratio, share: As in a trial.
+        marker: A term of a formula, such as ``age`` or ``I(age < 50)``. Under ``marked`` the responders are
+            the ``share`` with its highest values, or all those with the higher of its two values.
+        change_point: The time at which a delayed effect starts, or a waning one ends. By default 30% of the
             events come before it.
-        horizon: of the average effect; by default that of ``risa fit``.
+        horizon: The time for the average effect. By default it is that of ``risa fit``.
     """
 
     replicate: str | None = None

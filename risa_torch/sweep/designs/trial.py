@@ -39,21 +39,32 @@ _GRID = (np.arange(400) + 0.5) / 400  # midpoints, for integrals over the marker
 
 @dataclass(frozen=True)
 class Trial:
-    """The covariates are independent with variance 1, and the first is the marker. All are x, and all are w.
+    """A planned randomised trial with two arms. Times are in any one unit.
 
     Attributes:
-        allocation: the share of the n patients who are treated.
-        accrual, follow_up: patients enter evenly during the first, and the trial ends after the second.
-        dropout: the share who would leave within both periods together, at a constant rate.
-        baseline, shape, median: the law of the untreated time of a patient who is not cured and whose
-            covariates are at their means.
-        cure: the share who never have the event, in both arms.
-        prognosis: the standard deviation of the covariates' joint effect on log time.
-        effect: one of ``EFFECTS``. Under "marked" the responders are those with the highest marker.
-        time_ratio: what the treatment multiplies time by; where only a ``share`` respond, in those.
-        other_ratio: the same in those who do not respond.
-        change_point: the untreated time at which a delayed effect starts, or a waning one ends.
-        horizon: of the average effect. By default a fifth of the controls are at risk then.
+        n: The number of patients.
+        allocation: The fraction who are treated.
+        accrual: The period during which patients enter, at an even rate.
+        follow_up: The further time until the trial ends.
+        dropout: The fraction who would leave within both periods together, at a constant rate.
+        baseline: The distribution of the untreated times: ``weibull``, ``lognormal`` or ``loglogistic``.
+        shape: The scale of log time is 1 / ``shape``, so the default times are exponential.
+        median: The median untreated time of a patient who is not cured and whose covariates are at their
+            means.
+        cure: The fraction who never have the event, in both arms.
+        covariates: Their number. They are independent standard normal, and the first is the marker. The fit
+            adjusts for all of them, and has all as candidate modifiers.
+        prognosis: The standard deviation of their joint effect on log time, in which each has an equal part.
+        binary_marker: Make the marker 0 or 1, with 1 in the fraction ``share``.
+        effect: Who gains. ``none``: no one. ``constant``: every treated patient. ``delayed`` and ``waning``:
+            every treated patient, but only after or before the change point. ``hidden``: a random ``share``.
+            ``marked``: the ``share`` with the highest marker.
+        time_ratio: The factor by which the treatment multiplies time in those who respond. With a Weibull
+            baseline, a hazard ratio h is a time ratio of h^(−1/shape).
+        other_ratio: The same in those who do not respond.
+        share: The fraction who respond.
+        change_point: The untreated time at which a delayed effect starts, or a waning one ends.
+        horizon: The time for the average effect. By default a fifth of the controls are still at risk then.
     """
 
     n: int = 400
