@@ -4,7 +4,7 @@ BIN := .venv/bin
 QUICK_TESTS := tests/reading tests/formulas tests/tables tests/cli tests/report/test_report.py \
 	tests/model/test_storage.py tests/model/test_competing.py tests/sweep/test_command.py
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-lowest lint docs serve-docs check-docs
 
 demo: .venv/installed
 	$(BIN)/python -m experiments.demo
@@ -20,6 +20,18 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed
+	$(BIN)/python .ci/reference.py
+	$(BIN)/zensical build --clean --strict
+
+serve-docs: docs
+	$(BIN)/zensical serve
+
+# Fails if the reference differs from the docstrings, or a link is broken.
+check-docs: .venv/installed
+	$(BIN)/python .ci/reference.py --check
+	$(BIN)/zensical build --clean --strict
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

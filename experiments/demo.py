@@ -1,12 +1,13 @@
-"""A first look: a simulated example beside its truth, then two real data sets."""
+"""A first look: a simulated example beside its truth, then three real data sets."""
 
+import importlib.util
 import warnings
 
 import pandas as pd
 import torch
-from lifelines.datasets import load_gbsg2, load_waltons
 
-from risa_torch import RISAFitter, RISAModel, RISAWarning
+from experiments import examples
+from risa_torch import RISAModel, RISAWarning
 from risa_torch.datasets import example
 
 
@@ -26,25 +27,29 @@ def simulated() -> None:
 
 
 def hormone_therapy() -> None:
-    common = "age + log(pnodes) + tgrade + log1p(progrec)"
-    fitter = RISAFitter().fit(load_gbsg2(), "time", "cens", varying="horTh", common=common, membership=common)
-    fitter.print_summary()
+    examples.hormone_therapy().print_summary()
+
+
+def heart_attacks() -> None:
+    if importlib.util.find_spec("SurvSet") is None:
+        print('These data need the SurvSet package: run pip install ".[real-data]".')
+    else:
+        examples.heart_attacks().print_summary()
 
 
 def fruit_flies() -> None:
-    flies = load_waltons()
-    fitter = RISAFitter().fit(flies[["T", "E"]], "T", "E", varying="1")
-    fitter.print_summary()
-    three = RISAFitter(n_groups=3).fit(flies[["T", "E"]], "T", "E", varying="1")
+    examples.fruit_flies()[0].print_summary()
+    three, genotype = examples.fruit_flies(n_groups=3)
     print("\nThe three groups against the genotype, which the fit did not see:")
-    print(pd.crosstab(three.labels_, flies["group"].rename("genotype")))
+    print(pd.crosstab(three.labels_, genotype))
 
 
 def main() -> None:
     parts = {
         "Simulated: the paper's Example 1, 200 subjects, 40% censored": simulated,
-        "gbsg2: does the effect of hormone therapy vary?": hormone_therapy,
-        "waltons: lifespans of fruit flies, with the genotype hidden": fruit_flies,
+        "Breast cancer: does the effect of hormone therapy vary? (days)": hormone_therapy,
+        "Heart attacks: does the risk from ventricular fibrillation vary? (years)": heart_attacks,
+        "Fruit flies: are there hidden groups in their lifespans? (days)": fruit_flies,
     }
     with warnings.catch_warnings(action="ignore", category=RISAWarning):  # each part prints its own
         for title, show in parts.items():

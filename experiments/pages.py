@@ -1,25 +1,57 @@
-"""Generated blocks in the docs: the text between ``<!-- begin NAME -->`` and ``<!-- end NAME -->``."""
+"""Generated blocks in the manual: the text between ``<!-- begin NAME -->`` and ``<!-- end NAME -->``.
+
+A block's first line is a comment that says which study and which code made it.
+"""
 
 import re
+import tomllib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
+from experiments.catalogue import ROOT, STUDIES
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.report.markdown import markdown
 
-__all__ = ["DOCS", "fill_blocks", "markdown"]
+__all__ = ["Block", "blocks_of", "markdown", "page_of", "publish"]
 
-DOCS = Path(__file__).parents[1] / "docs"
+_BLOCK = re.compile(r"<!-- begin (.+?) -->\n(?:<!-- made by (\w+), version (\S+), code (\w+) -->)?")
 
 
-def fill_blocks(page: Path, blocks: Mapping[str, str]) -> None:
-    """Rewrite the named blocks and leave the rest of the page."""
+class Block(NamedTuple):
+    """A block that does not say what made it has only its name."""
+
+    name: str
+    study: str
+    version: str
+    code: str
+
+
+def page_of(study: str) -> Path:
+    return ROOT / STUDIES[study].page
+
+
+def blocks_of(page: Path) -> list[Block]:
+    return [Block(*found) for found in _BLOCK.findall(page.read_text(encoding="utf-8"))]
+
+
+def publish(
+    study: str, blocks: Mapping[str, str], page: Path | None = None, *, is_current: bool = True
+) -> None:
+    """Rewrite the named blocks of the study's page, or of a copy, and leave the rest.
+
+    ``is_current`` is False for figures that come from stored results of other code.
+    """
+    page = page or page_of(study)
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    made_by = f"version {version}, code {STUDIES[study].digest()}"
+    stamp = f"<!-- made by {study}, {made_by if is_current else 'version unknown, code unknown'} -->"
     text = page.read_text(encoding="utf-8")
     for name, content in blocks.items():
         begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
         parts = re.split(f"{re.escape(begin)}.*?{re.escape(end)}", text, flags=re.DOTALL)
         if len(parts) != 2:
             raise InputError(f"{page} needs the lines {begin} and {end} once each: restore them.")
-        text = f"{begin}\n\n{content}\n\n{end}".join(parts)
+        text = f"{begin}\n{stamp}\n\n{content}\n\n{end}".join(parts)
     write_atomically(page, text.encode())

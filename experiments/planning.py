@@ -1,4 +1,4 @@
-"""Run the sweep of docs/sweeps.md that plans a trial, and put its table and its first picture there."""
+"""Run the manual's sweep that plans a trial, and put the command, its picture and its table there."""
 
 import base64
 import re
@@ -8,23 +8,30 @@ import sys
 import tempfile
 from pathlib import Path
 
-from experiments.pages import DOCS, fill_blocks
+from experiments.pages import page_of, publish
+from experiments.seed import REPORTED_SEED
 from risa_torch.files import write_atomically
 
-PAGE = DOCS / "sweeps.md"
+COMMAND = f"""risa sweep -m design=trial design.effect=marked,constant design.n=200,400,800,1600 \\
+    design.time_ratio=3 design.share=0.4 replications=200 seed={REPORTED_SEED} launcher=joblib"""
+PICTURE = "images/planning.svg"
+CAPTION = "The share of trials in which the test of modifiers rejects, against the number of patients"
 
 
 def main() -> None:
-    command = (
-        PAGE.read_text(encoding="utf-8").replace("\\\n", " ").partition("```sh\nrisa ")[2].splitlines()[0]
-    )
     with tempfile.TemporaryDirectory() as folder:
-        arguments = [sys.executable, "-m", "risa_torch.cli", *shlex.split(command), f"results='{folder}'"]
-        printed = subprocess.run(arguments, check=True, stdout=subprocess.PIPE, text=True).stdout
+        arguments = [*shlex.split(COMMAND.replace("\\\n", " "))[1:], f"results='{folder}'"]
+        printed = subprocess.run(
+            [sys.executable, "-m", "risa_torch.cli", *arguments],
+            check=True,
+            stdout=subprocess.PIPE,
+            text=True,
+        ).stdout
         pictures = re.findall(r'base64,([^"]+)', Path(folder, "summary.html").read_text(encoding="utf-8"))
     print(printed)
-    fill_blocks(PAGE, {"planning": printed.partition("\n\n")[0]})
-    write_atomically(DOCS / "images" / "planning.svg", base64.b64decode(pictures[0]))
+    table = printed.partition("\n\n")[0]
+    publish("planning", {"planning": f"```sh\n{COMMAND}\n```\n\n![{CAPTION}]({PICTURE})\n\n{table}"})
+    write_atomically(page_of("planning").parent / PICTURE, base64.b64decode(pictures[0]))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""``python -m experiments.run`` is ``risa sweep``; see docs/sweeps.md."""
+"""``python -m experiments.run`` is ``risa sweep``; see docs/guides/sweeps.md."""
 
 import sys
 from pathlib import Path

@@ -1,5 +1,6 @@
 import re
 import shlex
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -11,13 +12,23 @@ from risa_torch.datasets import example
 from risa_torch.ops.threads import lent_to_kernels
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(
         rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
     )
+
+
+def python_code(page):
+    """The examples, and the comments that hold their assertions, in order."""
+    pattern = r"^```python\n(.*?)^```|^<!-- check\n(.*?)^-->"
+    return map("".join, re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE))
+
+
+def name_of(page):
+    return str(page.relative_to(ROOT))
 
 
 def commands(page):
@@ -46,22 +57,22 @@ def write_the_readers_files():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=lambda page: page.name
+    "page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=name_of
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
-    """Python blocks run in order and carry their own assertions; the page's `risa` commands follow."""
+    """Python blocks and their checks run in order; the page's `risa` commands follow."""
     monkeypatch.chdir(tmp_path)
     write_the_readers_files()
     write_the_named_files(page)
     namespace = {}
     with torch.random.fork_rng(), lent_to_kernels():  # torch's threads would fight the other test worker
-        for code in blocks(page, "python"):
+        for code in python_code(page):
             exec(compile(code, page.name, "exec"), namespace)
     for arguments in commands(page):
         assert main(arguments) == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_to_files_and_headings(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
@@ -69,3 +80,9 @@ def test_links_lead_to_files_and_headings(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_site_lists_every_page():
+    sections = tomllib.loads((ROOT / "zensical.toml").read_text(encoding="utf-8"))["project"]["nav"]
+    listed = re.findall(r"[\w/-]+\.md", str(sections))
+    assert sorted(ROOT / "docs" / name for name in listed) == PAGES[1:]

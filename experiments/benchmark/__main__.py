@@ -1,4 +1,4 @@
-"""Measure every figure of docs/speed.md, and with ``--write`` put them and the plot there."""
+"""Measure the speed of the library, and with ``--write`` put the figures and the plot in the manual."""
 
 import io
 import itertools
@@ -18,7 +18,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from experiments.benchmark import files, fresh, timing
-from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.catalogue import ROOT
+from experiments.pages import markdown, page_of, publish
 from risa_torch.files import write_atomically
 
 SIZES = (200, 2_000, 20_000, 100_000, 1_000_000)
@@ -127,7 +128,7 @@ def scaling_plot(ours: Times, theirs: Times) -> bytes:
 
 
 def main(
-    write: Annotated[bool, typer.Option(help="Update docs/speed.md and its plot.")] = False,
+    write: Annotated[bool, typer.Option(help="Update the manual.")] = False,
     device: Annotated[
         str | None, typer.Option(help="Only count and time the fits on this device, such as cuda.")
     ] = None,
@@ -141,7 +142,7 @@ def main(
         "experiments.benchmark.devices",
         *(["--device", device] if device else []),
     ]
-    counted = subprocess.run(command, cwd=DOCS.parent, stdout=subprocess.PIPE, text=True, check=False)
+    counted = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=False)
     print(counted.stdout)
     if device or counted.returncode:
         raise typer.Exit(counted.returncode)
@@ -153,14 +154,15 @@ def main(
     ):
         print("{:72} {:>6}  {}".format(*row), flush=True)
         rows.append(row)
-    plot = DOCS / "images" / "scaling.png" if write else Path("results", "scaling.png")
+    plot = (
+        page_of("benchmark").with_name("images") / "scaling.png" if write else Path("results", "scaling.png")
+    )
     plot.parent.mkdir(exist_ok=True)
     write_atomically(plot, scaling_plot(ours, theirs))
     print(f"The scaling plot is in {plot}.")
     if write:
         table = markdown(dict(zip(("Figure", "Measured", "Times"), row, strict=True)) for row in rows)
-        fill_blocks(DOCS / "speed.md", {"figures": f"{_hardware()}\n\n{table}"})
-        fill_blocks(DOCS / "devices.md", {"counts": counted.stdout.strip()})
+        publish("benchmark", {"figures": f"{_hardware()}\n\n{table}", "counts": counted.stdout.strip()})
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.benchmark.fresh import peak_bytes
+from experiments.seed import REPORTED_SEED
 
 FORMULAS = {"varying": "dose", "common": "age + treated + site"}
 
@@ -43,7 +44,7 @@ def large_file(n: int = 1_000_000) -> dict[str, float]:
 
 def _trial(n: int) -> pd.DataFrame:
     """Two groups with opposite effects of the dose. Ids, doses and times are nearly all distinct."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(REPORTED_SEED)
     dose, age, treated = rng.normal(size=n), rng.integers(30, 85, n), rng.integers(0, 2, n)
     log_time = 3 + rng.choice([-1.2, 1.2], n) * dose + 0.3 * treated + 0.4 * rng.normal(size=n)
     limit = rng.uniform(2.5, 6, n)

@@ -41,12 +41,13 @@ def _fit_once(method: str, n: int, number: int) -> dict[str, float]:
     importing = time.perf_counter() - start
     from numba.core import event
 
+    from experiments.seed import REPORTED_SEED
     from risa_torch import RISAModel
     from risa_torch.datasets import example
 
     model, inputs = (
         RISAModel.published() if method == "published" else RISAModel(),
-        example(number, n=n).sample(0).inputs,
+        example(number, n=n).sample(REPORTED_SEED).inputs,
     )
     compiling, start = [0.0], time.perf_counter()
     with event.install_timer("numba:compile", compiling.append), warnings.catch_warnings(action="ignore"):

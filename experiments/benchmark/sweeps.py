@@ -1,6 +1,6 @@
 """What a sweep gains from two cores, and what each of its methods asks of a device.
 
-``python -m experiments.benchmark.sweeps`` measures both; see docs/devices.md.
+``python -m experiments.benchmark.sweeps`` measures both.
 """
 
 import statistics
@@ -16,15 +16,16 @@ import typer
 from hydra import compose, initialize_config_dir
 
 from experiments.benchmark import devices, standin
-from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.pages import markdown, publish
 from experiments.parallel import run_all
+from experiments.seed import REPORTED_SEED
 from risa_torch.datasets import example
 from risa_torch.sweep import Batch
 from risa_torch.sweep.cells import expand
 from risa_torch.sweep.config import CONF, register
 from risa_torch.sweep.runner import is_batched
 
-SWEEP = "-m design=trial design.n=200,400,800"
+SWEEP = f"-m design=trial design.n=200,400,800 seed={REPORTED_SEED}"
 JOBLIB = "launcher=joblib hydra.launcher.n_jobs=2"
 RUNS = {60: 3, 240: 1}  # for each length of sweep in seconds, the number of runs with each launcher
 SIZES = (1, 100)  # numbers of replications
@@ -67,7 +68,7 @@ def _method(name: str) -> Any:
 
 
 def solve(method: Any, numbers: range, n: int, device: torch.device) -> None:
-    method(Batch.stack([example(1, n=n).sample([2026, number]) for number in numbers], device))
+    method(Batch.stack([example(1, n=n).sample([REPORTED_SEED, number]) for number in numbers], device))
 
 
 def _counted(name: str, numbers: range, n: int = 100) -> tuple[int, int]:
@@ -99,7 +100,7 @@ def methods() -> str:
 
 def main(
     only: Annotated[str, typer.Option(help="One part: launchers or methods.")] = "",
-    write: Annotated[bool, typer.Option(help="Update docs/devices.md.")] = False,
+    write: Annotated[bool, typer.Option(help="Update the manual.")] = False,
 ) -> None:
     """Time the joblib launcher, and count each method's device calls for 1 and 100 replications."""
     parts = [part for part in (launchers, methods) if only in ("", part.__name__)]
@@ -108,7 +109,7 @@ def main(
     for part in parts:
         print(table := part(), end="\n\n", flush=True)
         if write:
-            fill_blocks(DOCS / "devices.md", {part.__name__: table})
+            publish("sweeps", {part.__name__: table})
 
 
 if __name__ == "__main__":

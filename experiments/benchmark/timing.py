@@ -12,6 +12,7 @@ from lifelines import LogNormalAFTFitter
 
 from experiments.networks.designs import confounded, curved
 from experiments.real.sources import SOURCES, load
+from experiments.seed import REPORTED_SEED
 from risa_torch import RISAMixtureLoss, RISAModel
 from risa_torch.datasets import example
 from risa_torch.fusion.admm import CHECK_EVERY, MAX_ITER, TOL, admm_init, solve_admm
@@ -40,7 +41,7 @@ def in_turn(first: Callable[[], object], second: Callable[[], object], repeats: 
 
 
 def _problem(n: int, q: int = 1) -> tuple[FusionData, torch.Tensor, torch.Tensor]:
-    sample = example(1, n=n, rho=[(value,) * q for value in (4, -4, 0)]).sample(0)
+    sample = example(1, n=n, rho=[(value,) * q for value in (4, -4, 0)]).sample(REPORTED_SEED)
     data = FusionData.from_columns(
         sample.z, sample.x, sample.time.log(), censoring_weights(sample.event, sample.time)
     )
@@ -123,7 +124,8 @@ def fit_against_lifelines(n: int, *, peer: bool = True) -> Pair:
     """The search's cost varies with the data, so both are averaged over data sets."""
     count, repeats = (10, 3) if n <= 5000 else (3, 1)
     ours, theirs = zip(
-        *(_fit(example(1, n=n).sample(seed).inputs, repeats, peer) for seed in range(count)), strict=True
+        *(_fit(example(1, n=n).sample([REPORTED_SEED, k]).inputs, repeats, peer) for k in range(count)),
+        strict=True,
     )
     return statistics.mean(ours), statistics.mean(theirs)
 
@@ -140,7 +142,7 @@ def real_against_lifelines() -> dict[str, Pair]:
 def cured_against_lifelines(n: int) -> Pair:
     """The slowest kind of fit: 30% are cured, and 15% of the others die early, which takes a flexible law."""
     pairs = []
-    for rng in map(np.random.default_rng, range(3)):
+    for rng in (np.random.default_rng([REPORTED_SEED, k]) for k in range(3)):
         treated, x, end = rng.integers(2, size=n), rng.normal(size=(n, 5)), rng.uniform(2, 15, n)
         error = np.where(rng.random(n) < 0.15, rng.normal(-2.5, 0.8, n), rng.normal(0, 0.5, n))
         time = np.where(rng.random(n) < 0.3, np.inf, np.exp(0.3 * treated + 0.3 * x[:, 0] + error))
@@ -149,17 +151,17 @@ def cured_against_lifelines(n: int) -> Pair:
 
 
 def wide_against_lifelines() -> Pair:
-    return _fit(example(1, n=20_000, beta=[0.1, -0.1] * 50).sample(0).inputs, 2)
+    return _fit(example(1, n=20_000, beta=[0.1, -0.1] * 50).sample(REPORTED_SEED).inputs, 2)
 
 
 def perceptron_against_lifelines(n: int) -> Pair:
-    inputs = curved(np.random.default_rng(0), n).inputs
+    inputs = curved(np.random.default_rng(REPORTED_SEED), n).inputs
     return _against_lifelines(lambda: RISAModel(network="mlp").fit(*inputs), inputs, 2)
 
 
 def average_against_lifelines(n: int) -> Pair:
     """``average_effect`` alone, with 12 covariates and a confounded treatment."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(REPORTED_SEED)
     study = confounded(rng, n)
     inputs = study.z, np.column_stack([study.x, rng.normal(size=(n, 7))]), study.event, study.time
     with warnings.catch_warnings(action="ignore"):
@@ -169,7 +171,9 @@ def average_against_lifelines(n: int) -> Pair:
 
 def compiled_against_eager_step(n: int) -> Pair:
     """The loss's forward and backward pass on one batch, with each subject's own logits."""
-    z, x, event, time = (torch.tensor(part).float() for part in curved(np.random.default_rng(0), n).inputs)
+    z, x, event, time = (
+        torch.tensor(part).float() for part in curved(np.random.default_rng(REPORTED_SEED), n).inputs
+    )
     loss, outputs, repeats = RISAMixtureLoss([0.0, 1.5]), x[:, :3].clone().requires_grad_(), 200
 
     def steps(function: Callable[..., torch.Tensor]) -> None:
@@ -182,5 +186,5 @@ def compiled_against_eager_step(n: int) -> Pair:
 
 
 def test_against_lifelines(n: int) -> Pair:
-    inputs = example(1, n=n).sample(0).inputs
+    inputs = example(1, n=n).sample(REPORTED_SEED).inputs
     return _against_lifelines(RISAModel().fit(*inputs).test_homogeneity, inputs, 1)

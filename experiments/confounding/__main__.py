@@ -1,4 +1,4 @@
-"""Run the study, print its tables, and write them into docs/average-effects.md if it ran in full."""
+"""Run the study, print its tables, and write them into the manual if it ran in full."""
 
 from typing import Annotated
 
@@ -7,11 +7,11 @@ import typer
 
 from experiments.confounding import measure
 from experiments.confounding.designs import DESIGNS
-from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.pages import markdown, publish
 from experiments.parallel import run_all
+from experiments.seed import REPORTED_SEED
 from risa_torch.model.average import ABSOLUTE_SCALES
 
-REPORTED_SEED = 2039
 RUNS, VALIDATED_RUNS = 300, 200
 VALIDATED = (
     "product, randomised",
@@ -113,7 +113,7 @@ def main(
         blocks = part(seed, runs, workers)
         print(*blocks.values(), sep="\n\n", end="\n\n", flush=True)
         if (seed, runs) == (REPORTED_SEED, None):
-            fill_blocks(DOCS / "average-effects.md", blocks)
+            publish("confounding", blocks)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Run the study, print its tables, and write them into docs/modifiers.md if it ran in full."""
+"""Run the study, print its tables, and write them into the manual if it ran in full."""
 
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -9,11 +9,11 @@ import typer
 
 from experiments.modifiers import cui, simulated
 from experiments.modifiers.planted import MARKED, USELESS, planted
-from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.pages import markdown, publish
 from experiments.parallel import run_all
 from experiments.real.sources import EIGHT
+from experiments.seed import REPORTED_SEED
 
-REPORTED_SEED = 2028
 RUNS = {"placebo": 25, "constant": 25, **dict.fromkeys(MARKED, 10)}  # for each data set
 USELESS_RUNS, VALIDATION_RUNS, GRADED_RUNS = 4, 150, 30
 WORKERS = 2
@@ -84,7 +84,7 @@ def validation(seed: int, most: int | None) -> dict[str, str]:
 
 
 def timing(seed: int, most: int | None) -> dict[str, str]:
-    ours, theirs = simulated.fit_and_test_against_lifelines(trials=most or 6)
+    ours, theirs = simulated.fit_and_test_against_lifelines(seed, trials=most or 6)
     figures = {"Fit and test": f"{ours:.2f} s", "One lifelines AFT fit": f"{theirs:.2f} s"}
     return {"timing": markdown([figures | {"Ratio": f"{ours / theirs:.1f}"}])}
 
@@ -103,7 +103,7 @@ def main(
         blocks = part(seed, runs)
         print(*blocks.values(), sep="\n\n", end="\n\n", flush=True)
         if (seed, runs) == (REPORTED_SEED, None):
-            fill_blocks(DOCS / "modifiers.md", blocks)
+            publish("modifiers", blocks)
 
 
 if __name__ == "__main__":

@@ -69,7 +69,9 @@ def validation(design: str, seed: int, run: int) -> dict[str, float]:
     return covered | {"differ": float(found.p_value <= 0.05)}
 
 
-def fit_and_test_against_lifelines(n: int = 2000, m: int = 12, trials: int = 6) -> tuple[float, float]:
+def fit_and_test_against_lifelines(
+    seed: int, n: int = 2000, m: int = 12, trials: int = 6
+) -> tuple[float, float]:
     """The mean CPU seconds of a default fit with its test, and of one lifelines AFT fit to the same data.
 
     Half of the trials have a modifier. Each time is the least of three.
@@ -78,7 +80,7 @@ def fit_and_test_against_lifelines(n: int = 2000, m: int = 12, trials: int = 6) 
 
     seconds = np.empty((trials, 3, 2))
     for run in range(trials):
-        trial = simulate(DESIGNS[run % 2], np.random.default_rng(run), n, m)
+        trial = simulate(DESIGNS[run % 2], np.random.default_rng([seed, run]), n, m)
         frame = pd.DataFrame(trial.x).add_prefix("x").assign(z=trial.z, event=trial.event, time=trial.time)
         for repeat in range(3):
             start = time.process_time()

@@ -1,4 +1,4 @@
-"""Run the study, print its tables, and write them into docs/pipelines.md if it ran in full."""
+"""Run the study, print its tables, and write them into the manual if it ran in full."""
 
 from typing import Annotated
 
@@ -6,10 +6,9 @@ import pandas as pd
 import typer
 
 from experiments.networks import fits, heads
-from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.pages import markdown, publish
 from experiments.parallel import run_all
-
-REPORTED_SEED = 2037
+from experiments.seed import REPORTED_SEED
 
 
 def simulated(seed: int, most: int | None, workers: int) -> str:
@@ -86,7 +85,7 @@ def main(
     for part in parts:
         print(table := part(seed, runs, workers), end="\n\n", flush=True)
         if (seed, runs) == (REPORTED_SEED, None):
-            fill_blocks(DOCS / "pipelines.md", {part.__name__: table})
+            publish("networks", {part.__name__: table})
 
 
 if __name__ == "__main__":

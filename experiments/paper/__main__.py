@@ -1,19 +1,17 @@
-"""Turn stored results into the tables and figures of docs/paper.md."""
+"""Turn stored results into the tables and figures of docs/evidence/paper.md."""
 
 import argparse
 from pathlib import Path
 
+from experiments.pages import page_of
 from experiments.paper.page import read_studies, update
 from risa_torch.errors import InputError
-from risa_torch.sweep.config import CONF
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.paper", description=__doc__)
     parser.add_argument("overrides", nargs="*", help="as given to experiments.run: results=FOLDER, seed=1")
-    parser.add_argument(
-        "--page", type=Path, default=CONF.parent / "docs" / "paper.md", help="a copy to rewrite"
-    )
+    parser.add_argument("--page", type=Path, default=page_of("paper"), help="a copy to rewrite")
     arguments = parser.parse_args()
     try:
         missing = update(arguments.page, read_studies(arguments.overrides))

@@ -1,4 +1,4 @@
-"""Measure and rewrite the tables of docs/fusion.md: ``python -m experiments.paper.fusion [TABLE ...]``."""
+"""Measure the fusion estimator's variants: ``python -m experiments.paper.fusion [TABLE ...]``."""
 
 import argparse
 import time
@@ -9,7 +9,8 @@ from pathlib import Path
 
 import torch
 
-from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.pages import markdown, page_of, publish
+from experiments.seed import REPORTED_SEED
 from risa_torch import RISAModel, RISAWarning
 from risa_torch.baselines.oracle import risa_oracle
 from risa_torch.datasets import Design, Sample, example
@@ -20,7 +21,6 @@ from risa_torch.inference.sandwich import known_group_covariance
 from risa_torch.inputs.data import with_constant
 from risa_torch.sweep.summary import match
 
-SEED = 2026  # run r is design.sample([SEED, r]), as in the studies
 FITS: dict[str, Callable[[], RISAModel]] = {
     "published()": RISAModel.published,
     'published(start="search")': partial(RISAModel.published, start="search"),
@@ -36,7 +36,7 @@ DESIGNS = {
 
 
 def _samples(design: Design, runs: int) -> list[Sample]:
-    return [design.sample([SEED, run]) for run in range(runs)]
+    return [design.sample([REPORTED_SEED, run]) for run in range(runs)]
 
 
 def _distances(sample: Sample, model: RISAModel) -> list[str]:
@@ -104,13 +104,13 @@ TABLES: dict[str, Callable[..., str]] = {"large": large, "path_starts": path_sta
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.paper.fusion", description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"{' or '.join(TABLES)}; both by default")
-    parser.add_argument("--page", type=Path, default=DOCS / "fusion.md", help="a copy to rewrite")
+    parser.add_argument("--page", type=Path, default=page_of("fusion"), help="a copy to rewrite")
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(TABLES):
         parser.error(f"There is no table {min(unknown)!r}: choose among {', '.join(TABLES)}.")
     with warnings.catch_warnings(action="ignore", category=RISAWarning):
         for name in arguments.tables or TABLES:
-            fill_blocks(arguments.page, {name: TABLES[name]()})
+            publish("fusion", {name: TABLES[name]()}, arguments.page)
     print(f"Wrote {arguments.page}.")
 
 

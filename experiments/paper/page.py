@@ -11,10 +11,11 @@ from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 from matplotlib.figure import Figure
 
-from experiments.pages import fill_blocks
+from experiments.pages import publish
 from experiments.paper import credit, figures, tables
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
+from risa_torch.sweep import store
 from risa_torch.sweep.cells import expand
 from risa_torch.sweep.config import CONF, register
 from risa_torch.sweep.summary import Outcome
@@ -79,7 +80,9 @@ def update(page: Path, studies: dict[str, list[Outcome]]) -> list[str]:
     if found.keys() >= set(_HEADLINE):
         blocks["headline"] = tables.headline({study: found[study] for study in _HEADLINE})
 
-    fill_blocks(page, blocks)
+    source = store.environment("cpu")["source"]
+    rows = [row for outcomes in found.values() for outcome in outcomes for row in outcome.rows]
+    publish("paper", blocks, page, is_current=all(row["environment"].get("source") == source for row in rows))
     images = page.with_name("images")
     images.mkdir(exist_ok=True)
     for study, draw in _FIGURES.items():

@@ -1,4 +1,4 @@
-"""Run the study, print its tables, and write them into docs/accuracy.md if it ran in full."""
+"""Run the study, print its tables, and write them into the manual if it ran in full."""
 
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -6,12 +6,12 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
-from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.pages import markdown, publish
 from experiments.parallel import run_all
 from experiments.real import measure
 from experiments.real.sources import EIGHT, SOURCES, load
+from experiments.seed import REPORTED_SEED
 
-REPORTED_SEED = 2028
 FLIPS, TESTED_FLIPS, PLANTINGS, CROSS_VALIDATIONS = 20, 5, 20, 4
 
 
@@ -69,7 +69,7 @@ def main(
     )
     print(table)
     if (seed, runs, only) == (REPORTED_SEED, None, ""):
-        fill_blocks(DOCS / "accuracy.md", {"real": table})
+        publish("real", {"real": table})
 
 
 if __name__ == "__main__":

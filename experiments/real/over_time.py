@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import typer
 
-from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.pages import markdown, publish
 from experiments.parallel import run_all
 from experiments.real.measure import cure_depends_on_z, generator
 from experiments.real.planting import plant, with_hazard_ratio
 from experiments.real.sources import EIGHT, SOURCES, load
+from experiments.seed import REPORTED_SEED
 from risa_torch import RISAModel
 
-REPORTED_SEED = 2036
 RUNS = 20
 DESIGNS = {
     "placebo": tuple(SOURCES),
@@ -68,7 +68,7 @@ def main(
     )
     print(table)
     if (seed, runs, only) == (REPORTED_SEED, RUNS, ""):
-        fill_blocks(DOCS / "over-time.md", {"planted": table})
+        publish("over_time", {"planted": table})
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""Studies of competing events and of missing covariates; see docs/tables.md."""
+"""Studies of competing events and of missing covariates."""

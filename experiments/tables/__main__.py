@@ -1,4 +1,4 @@
-"""Run the studies, print their tables, and write them into docs/tables.md."""
+"""Run the studies, print their tables, and write them into the manual."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 import typer
 
-from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.pages import markdown, publish
 from experiments.parallel import run_all
+from experiments.seed import REPORTED_SEED
 from experiments.tables import competing, missing
-
-REPORTED_SEED = 2043
 
 
 def incidence(seed: int, runs: int, workers: int) -> str:
@@ -53,7 +52,7 @@ def main(
     loans: Annotated[Path | None, typer.Option(help="The CSV file of auto loans.")] = None,
     seed: int = REPORTED_SEED,
     workers: int = 2,
-    write: Annotated[bool, typer.Option(help="Update docs/tables.md.")] = False,
+    write: Annotated[bool, typer.Option(help="Update the manual.")] = False,
 ) -> None:
     """Check cumulative incidence and the filling of missing covariates."""
     parts = {
@@ -67,7 +66,7 @@ def main(
     for name in [only] if only else parts:
         print(table := parts[name](), end="\n\n", flush=True)
         if write:
-            fill_blocks(DOCS / "tables.md", {name: table})
+            publish("loans" if name == "loans" else "tables", {name: table})
 
 
 if __name__ == "__main__":

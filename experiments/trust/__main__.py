@@ -1,4 +1,4 @@
-"""Run the study, print its tables, and write those that ran in full into docs/accuracy.md."""
+"""Run the study, print its tables, and write those that ran in full into the manual."""
 
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -6,14 +6,14 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
-from experiments.pages import DOCS, fill_blocks, markdown
+from experiments.pages import markdown, publish
 from experiments.parallel import run_all
+from experiments.seed import REPORTED_SEED
 from experiments.trust.cells import CELLS
 from experiments.trust.features import STUDIES, measure_study
 from experiments.trust.measure import measure
 from experiments.trust.prediction import measure_prediction
 
-REPORTED_SEED = 2027
 PREDICTION = {"simulated": 20, "gbsg2": 4, "rossi": 4, "lung": 4}  # replications, or repeats of five folds
 
 Column = Callable[[Any], str]
@@ -107,7 +107,7 @@ def main(
         )
     print(*blocks.values(), sep="\n\n")
     if (seed, replications) == (REPORTED_SEED, None):
-        fill_blocks(DOCS / "accuracy.md", {part: table for part, table in blocks.items() if only in part})
+        publish("trust", {part: table for part, table in blocks.items() if only in part})
 
 
 if __name__ == "__main__":

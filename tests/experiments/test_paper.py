@@ -7,11 +7,11 @@ import pytest
 import torch
 from PIL import Image
 
+from experiments.pages import page_of
 from experiments.paper import credit, figures, page, tables
 from experiments.paper.printed import printed
 from risa_torch.errors import InputError
 from risa_torch.sweep import store
-from risa_torch.sweep.config import CONF
 from risa_torch.sweep.summary import Outcome
 from tests.sweep.helpers import run_cell
 
@@ -23,7 +23,7 @@ def empty(tmp_path_factory):
 
 @pytest.fixture
 def copy(tmp_path):
-    return shutil.copyfile(CONF.parent / "docs" / "paper.md", tmp_path / "paper.md")
+    return shutil.copyfile(page_of("paper"), tmp_path / "paper.md")
 
 
 def blocks(path):

@@ -1,4 +1,4 @@
-"""Each rule of docs/method.md's search on its own, on fits whose figures are given by hand."""
+"""Each rule of docs/method/selection.md on its own, on fits whose figures are given by hand."""
 
 import math
 from dataclasses import replace

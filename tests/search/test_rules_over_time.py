@@ -1,4 +1,4 @@
-"""Each rule of docs/over-time.md's search on its own, and those that name a second explanation."""
+"""Each rule of the search for changing effects on its own, and those that name a second explanation."""
 
 from dataclasses import replace
 

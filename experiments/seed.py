@@ -1,0 +1,3 @@
+"""The seed of every figure in the manual. Development uses others."""
+
+REPORTED_SEED = 2712

@@ -1,0 +1,63 @@
+"""A table says what made it, and shows as stale once that has changed."""
+
+import pytest
+
+from experiments import catalogue, pages
+from experiments.__main__ import listing
+from risa_torch import InputError
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    """A study of one file, and its page."""
+    (tmp_path / "experiments").mkdir()
+    (tmp_path / "experiments" / "seed.py").write_text("SEED = 1")
+    (code := tmp_path / "toy.py").write_text('def f(x):\n    """Twice."""\n    return 2 * x\n')
+    (page := tmp_path / "page.md").write_text("Before\n<!-- begin a b -->\n<!-- end a b -->\nAfter\n")
+    monkeypatch.setattr(catalogue, "ROOT", tmp_path)
+    monkeypatch.setitem(catalogue.STUDIES, "toy", catalogue.Study("page.md", ("toy --write",), ("toy.py",)))
+    return code, page
+
+
+def state(page):
+    [row] = listing([page])
+    return row["State"]
+
+
+def test_a_table_is_stale_until_its_study_writes_it(study):
+    _, page = study
+    assert state(page) == "STALE"
+    pages.publish("toy", {"a b": "| 1 |"}, page, is_current=False)
+    assert state(page) == "STALE"
+    pages.publish("toy", {"a b": "| 2 |"}, page)
+    [row] = listing([page])
+    assert (row["Table"], row["State"], row["Command"]) == ("a b", "current", "python -m toy --write")
+    assert page.read_text().startswith("Before\n") and page.read_text().endswith(
+        "| 2 |\n\n<!-- end a b -->\nAfter\n"
+    )
+    with pytest.raises(InputError, match="begin c"):
+        pages.publish("toy", {"c": ""}, page)
+
+
+@pytest.mark.parametrize(
+    ("file", "text", "expected"),
+    [
+        ("toy.py", "def f(x):  # doubled\n\n    return (2*x)\n", "current"),
+        ("toy.py", "def f(x):\n    return 3 * x\n", "STALE"),
+        ("toy.py", "def f(x):\n    return 2 + x\n", "STALE"),
+        ("toy.py", "def f(x):\n    return 2 * y\n", "STALE"),
+        ("experiments/seed.py", "SEED = 2", "STALE"),
+    ],
+)
+def test_code_and_the_seed_make_a_table_stale_and_comments_do_not(study, file, text, expected):
+    code, page = study
+    pages.publish("toy", {"a b": "| 2 |"}, page)
+    (code.parent / file).write_text(text)
+    assert state(page) == expected
+
+
+def test_every_table_of_the_manual_names_a_study_whose_code_exists():
+    root = catalogue.ROOT
+    named = {row["Study"] for row in listing([root / "README.md", *(root / "docs").rglob("*.md")])}
+    assert named == set(catalogue.STUDIES)
+    assert all((root / path).exists() for study in catalogue.STUDIES.values() for path in study.code)
