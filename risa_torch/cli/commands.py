@@ -82,7 +82,10 @@ def fit(
         list[str] | None, option("--by", "COL", "Give the effect at each level of this column. Repeatable.")
     ] = None,
     propensity: Annotated[
-        str | None, option("--propensity", "P", "The known chance of treatment: a number or a column.")
+        str | None,
+        option(
+            "--propensity", "P", "The known chance of an arm rather than the reference: a number or a column."
+        ),
     ] = None,
     event_value: Annotated[
         list[str] | None,

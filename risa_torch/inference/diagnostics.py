@@ -32,8 +32,9 @@ class Diagnostics:
     Attributes:
         warnings: A sentence for each warning's code.
         label_certainty: The mean of each informative subject's largest group probability.
-        effective_sample_size: (Σw)²/Σw² of the censoring weights w.
-        weight_mass: Σw/n, which is the fraction of the failure distribution that the follow-up reaches.
+        effective_sample_size: Kish's effective sample size of the censoring weights.
+        weight_mass: The mean censoring weight, which is the fraction of the failure distribution that the
+            follow-up reaches.
         n_uninformative: The number of subjects whose outcome says nothing about their group.
         time_resolution: The unit to which times were taken to be rounded, or 0.
     """

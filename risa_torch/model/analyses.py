@@ -50,7 +50,8 @@ class Analyses(Attributes):
     def test_modifiers(self) -> ModifierTest:
         """Test that no column of ``w`` changes the effect of ``z``.
 
-        Returns a ``ModifierTest``. A loaded model has it if its ``gate`` was sparse.
+        Returns a ``ModifierTest``. A loaded model has it if its ``gate`` was sparse, unless ``n_groups`` or
+        ``max_groups`` was 1.
         """
         if self._fit.modifier_test is not None:
             return self._fit.modifier_test

@@ -54,10 +54,11 @@ class Interaction:
 class AverageEffect:
     """The result of ``average_effect``.
 
-    The effect is from the treatment's lower value to its higher. If it has more than two, it is the effect of
-    one unit about the mean. The scales are ``"survival"`` at the horizon, ``"rmst"``, the mean time up to it,
-    and under competing events ``"incidence"``. An effect is undetermined, with an infinite standard error, in
-    a group where an arm has no event by the horizon or lies within one cluster.
+    The effect is from the treatment's lower value to its higher. For a number with more than two values, such
+    as a dose, it is the effect of one unit about the mean. The scales are ``"survival"`` at the horizon,
+    ``"rmst"``, the mean time up to it, and under competing events ``"incidence"``. An effect is undetermined,
+    with an infinite standard error, in a group where an arm has no event by the horizon or lies within one
+    cluster.
 
     Attributes:
         effect_of: The name of the treatment's column.

@@ -45,7 +45,7 @@ def _for_given_rows(result: Result, data: SurvivalData) -> Result:
 
 
 class RISAModel(Predictions, Analyses, ResultModule):
-    """Find hidden subgroups in right-censored times, from tensors or arrays.
+    """Find hidden subgroups in censored times, from tensors or arrays.
 
     The model is log T = zᵀρ_k + xᵀβ + σε, where each subject's group k is hidden. The effects ρ of ``z``
     differ between the groups, and the effects β of ``x`` do not. Groups are numbered from 0, in the order of
@@ -55,6 +55,10 @@ class RISAModel(Predictions, Analyses, ResultModule):
     The model is an ``nn.Module``. Its predictions have its dtype and device, and are differentiable in the
     covariates. They need ``w`` if the fit had it. Where a prediction takes ``after``, that is a time already
     survived, one for all subjects or one for each, and times count from there.
+
+    ``errors``, ``cure``, ``spread``, ``over_time`` and ``gate`` apply only to the default selection, by
+    likelihood. The settings from ``loss`` to ``standardize`` belong to the paper's fusion estimator, which
+    gives the default only its starting values.
 
     Args:
         selection: How the groups are chosen: ``"likelihood"`` fits censored mixture models, and ``"mbic"``
@@ -95,7 +99,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
             robust standard deviations. False needs ``selection="mbic"``.
         tol: ADMM stops at this primal residual. A mixture stops when a step would gain less than ``tol``²/10
             in log-likelihood.
-        max_iter: The most iterations of either.
+        max_iter: The most iterations of ADMM. A mixture takes at most 500, or this if it is lower.
         device: Where to compute. By default it is the device of the inputs.
         dtype: The precision, float64 by default.
         seed: The seed of the random starts and subsamples. The global random state is not used.

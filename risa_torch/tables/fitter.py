@@ -55,8 +55,8 @@ class RISAFitter(TableEffects):
         dropped_: The index of the rows left out for missing values.
         labels_: Each subject's likeliest group.
         membership_: Each subject's group probabilities, given its outcome.
-        informative_: False where a subject's outcome says nothing about its group. That is so where every
-            varying covariate is 0, unless the groups have their own σ.
+        informative_: False where a subject's outcome says nothing about its group. See
+            ``RISAModel.informative_``.
         durations, event_observed: The outcome as it was read.
         average_effect_, validation_: What ``average_effect`` and ``validate`` last returned, or None.
     """
@@ -129,7 +129,8 @@ class RISAFitter(TableEffects):
             weights_col: Positive sampling weights. Their scale does not matter.
             cluster_col: Equal labels for rows that are not independent.
             randomised: Whether the first column of ``varying`` was randomised. Only then does the output
-                speak of an effect, and not of an association. It is saved with the model.
+                speak of benefit, and not of association. It also keeps chance imbalances out of the
+                propensity model. It is saved with the model.
             competing_value: The value, or list of values, of ``event_col`` that means a competing event.
             counts_col: The number of identical subjects that each row stands for.
             cutoff: The date at which subjects with no end date, or a later one, are censored.
