@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Before torch loads. Its idle threads would otherwise spin, and take the cores from the other test worker.
@@ -18,6 +19,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 def pytest_collection_modifyitems(items):
     """Start with the longest test, so that one worker is not left to run it alone at the end."""
     items.sort(key=lambda item: item.path.name != "test_package.py")
+
+
+def pytest_collection_finish():
+    """The imported libraries live to the end, so the garbage collector need not search them again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
