@@ -1,7 +1,9 @@
 """A table says what made it, and shows as stale once that has changed."""
 
 import pytest
+import typer
 
+from experiments import __main__ as command
 from experiments import catalogue, pages
 from experiments.__main__ import listing
 from risa_torch import InputError
@@ -61,3 +63,24 @@ def test_every_table_of_the_manual_names_a_study_whose_code_exists():
     named = {row["Study"] for row in listing([root / "README.md", *(root / "docs").rglob("*.md")])}
     assert named == set(catalogue.STUDIES)
     assert all((root / path).exists() for study in catalogue.STUDIES.values() for path in study.code)
+
+
+def test_a_rerun_runs_the_stale_study_unless_it_lacks_its_data(study, monkeypatch, capsys):
+    code, page = study
+    code.write_text("import pathlib, sys\npathlib.Path('ran').write_text(sys.argv[1])\n")
+    monkeypatch.setitem(catalogue.STUDIES, "toy", catalogue.Study("page.md", ("toy $TOY_DATA",), ("toy.py",)))
+    monkeypatch.setattr(command, "ROOT", code.parent)
+    monkeypatch.delenv("TOY_DATA", raising=False)
+    readme, ran = page.rename(page.with_name("README.md")), page.with_name("ran")
+
+    def status(*, is_current):
+        pages.publish("toy", {"a b": ""}, readme, is_current=is_current)
+        with pytest.raises(typer.Exit) as ended:
+            command.main(rerun=True)
+        return ended.value.exit_code
+
+    assert status(is_current=False) == 1 and "set TOY_DATA" in capsys.readouterr().err
+    monkeypatch.setenv("TOY_DATA", "my data.csv")
+    assert status(is_current=True) == 0 and not ran.exists()
+    status(is_current=False)
+    assert ran.read_text() == "my data.csv"
