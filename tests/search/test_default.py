@@ -24,8 +24,7 @@ def replicate(cell, count):
 
 @pytest.mark.parametrize("cell", QUICK, ids=lambda cell: cell.name)
 def test_the_number_of_groups_is_right(cell):
-    """In the first four runs, or else in seven of eight."""
-    assert replicate(cell, 4)["right_k"] == 1 or replicate(cell, 8)["right_k"] >= 7 / 8
+    assert replicate(cell, 8)["right_k"] >= 7 / 8
 
 
 def test_example_5_is_solved():
