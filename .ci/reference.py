@@ -17,6 +17,7 @@ import typer
 
 from risa_torch import report
 from risa_torch.cli.commands import app
+from risa_torch.report.markdown import markdown
 
 ROOT = Path(__file__).parents[1]
 NOTICE = "<!-- Generated from the source by `make docs`. Edit the docstrings, and not this file. -->"
@@ -90,8 +91,7 @@ _CONSTRUCTED |= {"Design", "Trial", "Dataset", "Estimate"}
 
 
 def _table(titles: tuple[str, str], rows: Iterable[tuple[str, str]]) -> str:
-    lines = [titles, ("---", "---"), *((name, " ".join(meaning.split())) for name, meaning in rows)]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+    return markdown({titles[0]: name, titles[1]: " ".join(meaning.split())} for name, meaning in rows)
 
 
 def _code(names: str) -> str:
