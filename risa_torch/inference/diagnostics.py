@@ -272,10 +272,11 @@ def cluster_warning(count: int) -> dict[str, str]:
     }
 
 
-def convergence_warning(converged: bool, solver: str) -> dict[str, str]:
+def convergence_warning(converged: bool, solver: str, *, can_run_longer: bool = True) -> dict[str, str]:
     if converged:
         return {}
-    return {"not_converged": f"{solver} did not converge, so the result may be off. Raise max_iter or tol."}
+    remedy = "Raise max_iter or tol" if can_run_longer else "Use fewer groups or columns, or raise tol"
+    return {"not_converged": f"{solver} did not converge, so the result may be off. {remedy}."}
 
 
 def grid_warning(lambdas: Tensor, n_groups: Tensor, best: int) -> dict[str, str]:

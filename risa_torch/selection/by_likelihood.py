@@ -27,7 +27,7 @@ from risa_torch.selection.alternative import alternative
 from risa_torch.selection.compared import compared
 from risa_torch.selection.membership import Membership, choose_membership, without_gate
 from risa_torch.selection.over_time import OverTime
-from risa_torch.selection.planning import planned
+from risa_torch.selection.planning import MIXTURE_ITERATIONS, planned
 from risa_torch.selection.restore import in_order, mean_cured, mean_shares, part_of, units_of
 from risa_torch.selection.result import Result, Subjects, Tick, standard_errors
 from risa_torch.selection.settings import Settings
@@ -196,7 +196,9 @@ def _report(
     exposed = (source.z[:, varies] != 0).any(1)
     informative = exposed | spec.own_spread  # a spread of its own shows a group at z = 0 too
     warnings = {
-        **notes.convergence_warning(fit.converged, "The mixture fit"),
+        **notes.convergence_warning(
+            fit.converged, "The mixture fit", can_run_longer=settings.max_iter < MIXTURE_ITERATIONS
+        ),
         **notes.limit_warning(fit.k, settings.max_groups),
         **notes.coincidence_warning(coincident),
         **cautions.about_the_data(prepared, found.sample.plan, fit.k, settings),

@@ -14,6 +14,8 @@ from risa_torch.search.search import Found, search
 from risa_torch.selection.result import Tick
 from risa_torch.selection.settings import Settings
 
+MIXTURE_ITERATIONS = 500  # the most Newton steps, whatever ``max_iter`` allows ADMM
+
 
 def planned(
     source: SurvivalData, settings: Settings, tick: Tick = lambda count: None
@@ -65,7 +67,7 @@ def planned(
         limit=fixed or min(settings.max_groups or most, most),
         generator=generator,
         tol=settings.tol**2 / 10,
-        max_iter=min(settings.max_iter, 500),
+        max_iter=min(settings.max_iter, MIXTURE_ITERATIONS),
         tick=tick,
     )
     return prepared, plan

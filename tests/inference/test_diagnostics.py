@@ -46,6 +46,13 @@ def test_no_convergence(make, sample):
         assert not make(max_iter=1, tol=1e-6).fit(*sample.inputs).converged_
 
 
+@pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
+def test_a_mixture_at_its_own_limit_is_not_told_to_raise_max_iter(sample, monkeypatch):
+    monkeypatch.setattr("risa_torch.selection.planning.MIXTURE_ITERATIONS", 1)
+    with pytest.warns(ConvergenceWarning, match="Use fewer groups or columns, or raise tol"):
+        RISAModel(tol=1e-6).fit(*sample.inputs)
+
+
 def test_the_grid_decides_unless_a_finer_partition_was_rejected():
     inputs = example(1, case=1).sample(0).inputs
     assert "grid" in codes(RISAModel.published(lambdas=[5, 6]), *inputs)
