@@ -48,17 +48,21 @@ def _without_comments(text: str) -> str:
     for node in ast.walk(tree):
         if isinstance(body := getattr(node, "body", None), list):
             body[:] = [part for part in body if not _is_docstring(part)]
-    return " ".join(_token(node) for node in ast.walk(tree))
+    return _dump(tree)
 
 
 def _is_docstring(node: ast.AST) -> bool:
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
 
 
-def _token(node: ast.AST) -> str:
-    """The node's kind, its names and values, and its number of children, which all Pythons give alike."""
-    values = [value for _, value in ast.iter_fields(node) if isinstance(value, str | bytes | int | float)]
-    return f"{type(node).__name__}{values}{len(list(ast.iter_child_nodes(node)))}"
+def _dump(node: object) -> str:
+    """Like ``ast.dump``, but without the empty fields, in which versions of Python differ."""
+    if isinstance(node, list):
+        return f"[{', '.join(map(_dump, node))}]"
+    if not isinstance(node, ast.AST):
+        return repr(node)
+    fields = [f"{name}={_dump(value)}" for name, value in ast.iter_fields(node) if value not in (None, [])]
+    return f"{type(node).__name__}({', '.join(fields)})"
 
 
 STUDIES = {

@@ -58,6 +58,17 @@ def test_code_and_the_seed_make_a_table_stale_and_comments_do_not(study, file, t
     assert state(page) == expected
 
 
+@pytest.mark.parametrize(
+    ("before", "after"), [("a[:n]", "a[n:]"), ("f(a, 0)", "f(a, None)"), ("{**a, b: c}", "{a: b, **c}")]
+)
+def test_the_same_names_in_other_places_make_a_table_stale(study, before, after):
+    code, page = study
+    code.write_text(before)
+    pages.publish("toy", {"a b": "| 2 |"}, page)
+    code.write_text(after)
+    assert state(page) == "STALE"
+
+
 def test_every_table_of_the_manual_names_a_study_whose_code_exists():
     root = catalogue.ROOT
     named = {row["Study"] for row in listing([root / "README.md", *(root / "docs").rglob("*.md")])}
