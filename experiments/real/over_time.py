@@ -20,8 +20,7 @@ DESIGNS = {
     "placebo": tuple(SOURCES),
     **dict.fromkeys(("constant", "hazard ratio", "delayed", "waning", "hidden"), EIGHT),
 }
-_TESTED = ("delayed", "waning")  # with all covariates as candidate modifiers
-_BOOTSTRAPPED = 5  # of their runs
+_TESTED = ("delayed", "waning")  # get both tests, with all covariates as candidate modifiers
 
 
 def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
@@ -40,10 +39,8 @@ def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
         "Changes with time": model.changes_with_time_,
         "Both are given": model._fit.alternative is not None,
         "`misfit`": "misfit" in model.diagnostics_.warnings,
-        "`test_modifiers` rejects": np.nan if tested is None else tested.test_modifiers().rejects,
-        "`test_homogeneity` rejects": (
-            model.test_homogeneity(99).p_value <= 0.05 if tested and run < _BOOTSTRAPPED else np.nan
-        ),
+        "`test_modifiers` rejects": tested.test_modifiers().rejects if tested else np.nan,
+        "`test_homogeneity` rejects": model.test_homogeneity(99).p_value <= 0.05 if tested else np.nan,
     }
 
 
