@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import risa_torch
 from experiments.benchmark import standin
@@ -56,14 +55,14 @@ def _caller() -> str:
     return f"{frame.f_code.co_filename[len(_PACKAGE) + 1 :]}:{frame.f_code.co_name}" if frame else "caller"
 
 
-class _Counting(TorchDispatchMode):
+class _Counting(standin.EagerMode):
     def __init__(self, fused: bool) -> None:
         super().__init__()
         self.fused, self.counts = fused, Counts()
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, kind = kwargs or {}, op.overloadpacket
-        inputs = standin.tensors_in(args, kwargs)
+        inputs = standin.tensors_in(*args, *kwargs.values())
         arrives = not all(value.is_cpu for value in inputs)
         if op.namespace == "risa" and arrives:
             if self.fused and kind is torch.ops.risa.pair_step:

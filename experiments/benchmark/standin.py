@@ -8,7 +8,7 @@ takes this one for the process's accelerator, so use it in a process of its own.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -31,9 +31,8 @@ class _Held(Tensor):
 
     @staticmethod
     def __new__(cls, held: Tensor) -> "_Held":
-        layout: dict[str, Any] = {"strides": held.stride(), "storage_offset": held.storage_offset()}
         self = Tensor._make_wrapper_subclass(
-            cls, held.shape, dtype=held.dtype, device=torch.device(NAME, 0), **layout
+            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=_device()
         )
         self.held = held
         return self
@@ -61,13 +60,16 @@ def _unwrapped(value: Tensor) -> Tensor:
     return value.held if isinstance(value, _Held) else value
 
 
-def _mapped(change: Callable[[Tensor], Any], value: Any) -> Any:
-    """Change the tensors among an op's arguments or results. Faster than torch's pytrees."""
-    if isinstance(value, Tensor):
-        return change(value)
-    if isinstance(value, list | tuple):
-        return type(value)([_mapped(change, item) for item in value])
-    return {name: _mapped(change, item) for name, item in value.items()} if isinstance(value, dict) else value
+def _mapped(change: Callable[[Tensor], Any], values: Iterable[Any]) -> list[Any]:
+    """Change the tensors among an op's arguments or results. Much faster than torch's pytrees."""
+    changed = []
+    for value in values:
+        if type(value) in (list, tuple):
+            value = type(value)(_mapped(change, value))
+        elif isinstance(value, Tensor):
+            value = change(value)
+        changed.append(value)
+    return changed
 
 
 def tensors_in(*values: Any) -> list[Tensor]:
@@ -77,35 +79,43 @@ def tensors_in(*values: Any) -> list[Tensor]:
     return found
 
 
-def _check_devices(op: Any, tensors: list[Tensor], args: Any) -> None:
+def _check_devices(op: Any, on_cpu: list[Tensor], args: Any) -> None:
     """Beside device tensors, CUDA takes from the CPU only scalars, indices and either side of a copy."""
     if op.overloadpacket is aten.copy_:
         return
     if op.overloadpacket in INDEXING and isinstance(args[0], _Held):
-        tensors = tensors_in(args[0], args[2:])
+        on_cpu = [value for value in tensors_in(args[2:]) if not isinstance(value, _Held)]
     written = args[0] if op._schema.is_mutable and args else None
-    for value in tensors:
-        if not isinstance(value, _Held) and (value.ndim or value is written):
-            raise RuntimeError(f"{op}: expected all tensors to be on the same device, found {NAME} and cpu")
+    if any(value.ndim or value is written for value in on_cpu):
+        raise RuntimeError(f"{op}: expected all tensors to be on the same device, found {NAME} and cpu")
 
 
 def _run(op: Any, args: Any, kwargs: Any) -> Any:
     """Run an op on the held values, and put its results where a device would."""
-    tensors = tensors_in(args, kwargs)
-    arrives = any(isinstance(value, _Held) for value in tensors)
+    on_cpu: list[Tensor] = []
+    on_device: list[Tensor] = []
+
+    def unwrap(value: Tensor) -> Tensor:
+        if isinstance(value, _Held):
+            on_device.append(value)
+            return value.held
+        on_cpu.append(value)
+        return value
+
+    inner_args = _mapped(unwrap, args)
+    inner_kwargs = dict(zip(kwargs, _mapped(unwrap, kwargs.values()), strict=True)) if kwargs else {}
     target = kwargs.get("device")
-    stays = arrives if target is None else target.type == NAME
-    if not (arrives or stays):
+    stays = bool(on_device) if target is None else target.type == NAME
+    if not (on_device or stays):
         return op(*args, **kwargs)
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{op}: expected a {NAME!r} device type for generator but found 'cpu'")
-    if arrives:
-        _check_devices(op, tensors, args)
+    if on_device and on_cpu:
+        _check_devices(op, on_cpu, args)
     if stays and target is not None:
-        kwargs = {**kwargs, "device": torch.device("cpu")}
-    inner_args, inner_kwargs = _mapped(_unwrapped, (args, kwargs))
+        inner_kwargs["device"] = torch.device("cpu")
     result = op(*inner_args, **inner_kwargs)
-    given = {id(_unwrapped(value)): value for value in tensors} if op._schema.is_mutable else {}
+    given = {id(_unwrapped(value)): value for value in on_cpu + on_device} if op._schema.is_mutable else {}
 
     def place(value: Tensor) -> Tensor:
         if id(value) not in given:
@@ -115,10 +125,18 @@ def _run(op: Any, args: Any, kwargs: Any) -> Any:
             outer.data = _Held(value)
         return outer
 
-    return _mapped(place, result)
+    return _mapped(place, [result])[0]
 
 
-class _Factories(TorchDispatchMode):
+class EagerMode(TorchDispatchMode):
+    """A mode that is never compiled, so torch need not guard each of its calls."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+
+class _Factories(EagerMode):
     """Sees the ops that name the device but take no tensor on it."""
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -126,8 +144,10 @@ class _Factories(TorchDispatchMode):
 
 
 @functools.cache
-def _register() -> None:
+def _device() -> torch.device:
+    """The first call registers the backend."""
     torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
+    return torch.device(NAME, 0)
 
 
 def is_supported() -> bool:
@@ -138,11 +158,10 @@ def is_supported() -> bool:
 @contextmanager
 def standin() -> Iterator[torch.device]:
     """The device, which can be used on this thread until the block ends."""
-    _register()
-    before = torch._C._only_lift_cpu_tensors()
+    device, before = _device(), torch._C._only_lift_cpu_tensors()
     torch._C._set_only_lift_cpu_tensors(True)  # torch.tensor(..., device=) then copies where a mode sees it
     try:
         with _Factories(), torch.autograd.set_multithreading_enabled(False):
-            yield torch.device(NAME, 0)
+            yield device
     finally:
         torch._C._set_only_lift_cpu_tensors(before)
