@@ -10,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/python -m experiments.demo
 
 test: .venv/installed
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 # With every dependency at its lowest version. On Linux, that torch brings CUDA: about 6 GB.
 test-lowest: .venv-lowest/installed

@@ -1,19 +1,17 @@
+"""The fixtures import torch themselves, so that the process which starts the workers need not load it."""
+
 import gc
 import os
 
-# Before torch loads. Its idle threads would otherwise spin, and take the cores from the other test worker.
-os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-
 import pytest
-import torch
 from hypothesis import settings
 
-from risa_torch import RISAModel
-from risa_torch.datasets import example
-
+# Torch's idle threads would otherwise spin, and take the cores from the other test worker.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(100_000)  # At the default of 700, the imports alone start hundreds of collections.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
-os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 def pytest_collection_modifyitems(items):
@@ -28,16 +26,22 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session")
 def sample():
+    from risa_torch.datasets import example
+
     return example(1).sample(11)
 
 
 @pytest.fixture(scope="session")
 def fitted(sample):
+    from risa_torch import RISAModel
+
     return RISAModel().fit(*sample.inputs)
 
 
 @pytest.fixture
 def rng():
     """Seeded float64 standard normal draws that leave the global state alone."""
+    import torch
+
     generator = torch.Generator().manual_seed(0)
     return lambda *shape: torch.randn(shape, generator=generator, dtype=torch.float64)
