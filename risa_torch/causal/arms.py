@@ -1,5 +1,6 @@
 """The subjects of the two arms that an effect compares, and the time at which it is compared."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from risa_torch.inputs.data import SurvivalData
 
 FEW_AT_RISK = 10
+MANY = 0.05  # a share of the subjects that is large enough to move an average
 _UNSEEN_EVENTS = 0.02  # the share of the events that may come before anyone of one arm has entered
 _LATE_START = 0.05  # of the horizon
 _WIDEST_INTERVALS = 0.1  # their mean width as a share of the horizon, if midpoints may stand for the events
@@ -31,9 +33,7 @@ class Comparison:
         further = (source.z[:, (source.z[own != 0] == 0).all(0)] != 0).any(1)
         further &= bool((~further & (own == 0)).any())
         rows = (~further).nonzero()[:, 0]
-        data, own = source.rows(rows), own[rows]
-        if data.cluster is not None:  # those that remain are numbered from 0 again
-            data = replace(data, cluster=data.cluster.unique(return_inverse=True)[1])
+        data, own = _some(source, rows), own[rows]
         if len(values := own.unique()) == 2:
             low, high = values.tolist()
             return cls(data, rows, column, (low, high), own == high)
@@ -42,7 +42,7 @@ class Comparison:
 
     def among(self, rows: Tensor) -> "Comparison":
         treated = None if self.treated is None else self.treated[rows]
-        return replace(self, data=self.data.rows(rows), rows=self.rows[rows], treated=treated)
+        return replace(self, data=_some(self.data, rows), rows=self.rows[rows], treated=treated)
 
     @property
     def name(self) -> str:
@@ -70,6 +70,11 @@ class Comparison:
         """All that is known of a subject apart from its treatment, ``(n, d)``."""
         return torch.cat([self.data.z[:, ~self.tied_columns], self.data.x, self.data.w], 1)
 
+    @property
+    def covariate_names(self) -> list[str]:
+        names = self.data.names
+        return [*itertools.compress(names["z"], (~self.tied_columns).tolist()), *names["x"], *names["w"]]
+
     def with_z_at(self, value: float) -> Tensor:
         """The subjects' z, with the column at one value."""
         z = self.data.z.clone()
@@ -85,6 +90,19 @@ class Comparison:
         last = min(float(part[min(max(len(part) // 10, FEW_AT_RISK), len(part) // 2)]) for part in times)
         unit = 10.0 ** (math.floor(math.log10(last)) - 1)
         return min(float(f"{math.floor(last / unit + 1e-9) * unit:.2g}"), last)
+
+    def start(self) -> float:
+        """The time by which ten of an arm have entered, or a tenth, if one of them fails earlier; or else 0.
+
+        One event among the first few at risk could take a whole curve to 0.
+        """
+        data, start = self.data, 0.0
+        ended = data.event if data.competing is None else data.event | data.competing
+        for arm in self.arms if data.entry is not None else ():
+            entries = data.entry[arm].sort().values  # type: ignore[index]
+            enough = float(entries[min(FEW_AT_RISK - 1, len(entries) // 10)])
+            start = max(start, enough * bool((ended & arm & (data.time <= enough)).any()))
+        return start
 
     def late_start(self, horizon: float) -> float | None:
         """The first entry, if no one is under observation for a notable time before it."""
@@ -109,3 +127,11 @@ class Comparison:
             if width > _WIDEST_INTERVALS * horizon:
                 return f"the events are known only to wide intervals ({width:.3g} on average)"
         return None
+
+
+def _some(source: SurvivalData, rows: Tensor) -> SurvivalData:
+    """The clusters that remain are numbered from 0 again."""
+    data = source.rows(rows)
+    return (
+        data if data.cluster is None else replace(data, cluster=data.cluster.unique(return_inverse=True)[1])
+    )

@@ -1,17 +1,12 @@
-"""Where a doubly robust effect rests on few subjects, or on its model of the outcome alone."""
-
-from collections.abc import Mapping
+"""What a user should know of an average effect: whom it describes, and what it takes from a model."""
 
 import torch
-from torch import Tensor
 
-from risa_torch.causal.arms import FEW_AT_RISK, Comparison
+from risa_torch.causal.arms import MANY, Comparison
+from risa_torch.causal.overlap import Overlap
 from risa_torch.causal.scores import Models
 
-_UNLIKELY = 0.1  # a chance below this share of the usual one; with equal arms, a propensity below 0.05
-_MANY = 0.05  # of the subjects
-_FEW = 5  # events in an arm, or its subjects at the horizon in a subgroup
-_FEW_CLUSTERS = 15  # in an arm
+_UNLIKELY = 0.1  # a chance of being followed below this share of the usual one
 
 
 def model_based(obstacle: str) -> dict[str, str]:
@@ -21,12 +16,36 @@ def model_based(obstacle: str) -> dict[str, str]:
     }
 
 
-def about_the_scores(
-    models: Models, comparison: Comparison, subgroups: Mapping[str, Tensor]
-) -> dict[str, str]:
-    """``subgroups`` says in words whom else an effect is given for, with their rows."""
-    said = _overlap(models, comparison.name) | _not_adjusted(comparison) | _small_arms(models)
-    return said | _follow_up(models) | _start(models, comparison) | _subgroups(models, subgroups)
+def about_the_overlap(overlap: Overlap) -> dict[str, str]:
+    names = " and ".join(overlap.deciding)
+    if not overlap.kept.any():
+        return {
+            "no_overlap": f"The arms do not overlap in {names}, so the data cannot tell the two effects "
+            f"apart, and no adjusted effect is given. If the arms are defined by {names}, leave that out of "
+            "the covariates."
+        }
+    if overlap.kept.all():
+        return {}
+    return {
+        "poor_overlap": f"The effect is among the {int(overlap.kept.sum()):,} of {len(overlap.kept):,} "
+        f"subjects who could have been in either arm. For the others the arm is all but decided by {names}."
+    }
+
+
+def about_the_scores(models: Models, comparison: Comparison) -> dict[str, str]:
+    said, horizon = _not_adjusted(comparison), float(models.table.edges[-1])
+    if (share := max(_unseen_survivors(models, arm) for arm in (0, 1))) > MANY:
+        said["few_at_horizon"] = (
+            f"About {share:.0%} of the subjects are expected to last until time {horizon:g}, though hardly "
+            "anyone like them is followed that long. Their late survival is taken from the others', given "
+            "the covariates. An earlier horizon does not need that assumption."
+        )
+    if first := comparison.late_start(horizon):
+        said["late_start"] = (
+            f"Few or none are under observation before time {first:g}, so the effect is among subjects who "
+            "have no event until then."
+        )
+    return said
 
 
 def _not_adjusted(comparison: Comparison) -> dict[str, str]:
@@ -43,103 +62,10 @@ def _not_adjusted(comparison: Comparison) -> dict[str, str]:
     }
 
 
-def _small_arms(models: Models) -> dict[str, str]:
-    said = {}
-    if (count := models.fewest_events()) < _FEW:
-        said["few_events"] = (
-            f"In one arm, the number of events by the horizon is only {count}, too few for a reliable "
-            "interval. Choose a later horizon, or use more data."
-        )
-    if models.data.cluster is not None and (count := models.fewest_clusters()) < _FEW_CLUSTERS:
-        said["few_clusters"] = (
-            f"In one arm, the number of clusters is only {count}. The effect's interval is then too short, "
-            "above all if whole clusters were treated. Do not take a small p-value at face value."
-        )
-    return said
-
-
-def _is_unlikely(chance: Tensor, shares: Tensor) -> Tensor:
-    return chance < _UNLIKELY * (shares @ chance)
-
-
-def _overlap(models: Models, name: str) -> dict[str, str]:
-    shares = models.data.row_weight / models.data.row_weight.sum()
-    decided = _is_unlikely(models.propensity, shares) | _is_unlikely(1 - models.propensity, shares)
-    share = float(shares @ decided.to(shares))
-    if share <= _MANY:
-        return {}
-    return {
-        "poor_overlap": f"The arms overlap poorly: for {share:.0%} of the subjects, the covariates all but "
-        f"decide {name}. Their effect is extrapolated, so the estimate may be biased and its interval too "
-        "short. Restrict the data to subjects who could have been in either arm."
-    }
-
-
-def _fewest_at_horizon(models: Models, rows: Tensor | slice) -> int:
-    """The number who are under observation at the horizon, in the arm that has fewer."""
-    data, horizon = models.data, models.table.edges[-1]
-    seen = (data.time >= horizon) & (True if data.entry is None else data.entry < horizon)
-    return min(int((seen & arm)[rows].sum()) for arm in (models.treated, ~models.treated))
-
-
-def _follow_up(models: Models) -> dict[str, str]:
-    horizon, remedy = float(models.table.edges[-1]), "Choose an earlier horizon."
-    if (count := _fewest_at_horizon(models, slice(None))) < FEW_AT_RISK:
-        return {
-            "few_at_horizon": f"In one arm, the number still followed at time {horizon:g} is only {count}, "
-            f"so the difference in survival there is unreliable. {remedy}"
-        }
-    if (share := max(_unseen_survivors(models, arm) for arm in (0, 1))) > _MANY:
-        return {
-            "few_at_horizon": f"About {share:.0%} of the subjects are expected to last until time "
-            f"{horizon:g}, though hardly anyone like them is followed that long. Their survival is "
-            f"extrapolated. {remedy}"
-        }
-    return {}
-
-
 def _unseen_survivors(models: Models, arm: int) -> float:
     """The share who would be alive at the horizon under an arm, but are unlikely to be observed then."""
     shares = models.data.row_weight / models.data.row_weight.sum()
     alive = followed = torch.ones_like(shares)
     for failing, observed in models.chances(arm):
         alive, followed = alive * (1 - failing), observed
-    return float(shares @ (alive * _is_unlikely(followed, shares)))
-
-
-def _start(models: Models, comparison: Comparison) -> dict[str, str]:
-    """Under delayed entry, the first few to enter decide the start of the curve, and so all of it."""
-    table, said = models.table, {}
-    if first := comparison.late_start(float(table.edges[-1])):
-        said["late_start"] = (
-            f"No one is under observation before time {first:g}, so the effect is among subjects who have no "
-            "event until then."
-        )
-    for j in range(table.n_periods if table.entry else 0):
-        counts = [table.failures(j, arm) for arm in (models.treated, ~models.treated)]
-        if (
-            any(one.happened.any() for one in counts)
-            and min(one.trials.sum() for one in counts) < FEW_AT_RISK
-        ):
-            said["few_at_risk"] = (
-                f"Before time {float(table.edges[j + 1]):g}, events happen while fewer than {FEW_AT_RISK} "
-                "subjects of an arm are under observation. That makes all its later survival unreliable. "
-                "Count time from a later origin, or if this is near the horizon, choose an earlier one."
-            )
-            break
-    return said
-
-
-def _subgroups(models: Models, subgroups: Mapping[str, Tensor]) -> dict[str, str]:
-    small = [
-        name
-        for name, rows in subgroups.items()
-        if min(_fewest_at_horizon(models, rows), models.fewest_events(rows)) < _FEW
-    ]
-    if not small:
-        return {}
-    return {
-        "small_subgroups": f"Where {', or '.join(small)}, an arm has fewer than {_FEW} events, or fewer than "
-        f"{_FEW} subjects who are followed to the horizon. Those intervals may be too short, and the test of "
-        "a difference too ready to reject. Merge small levels, or choose another horizon."
-    }
+    return float(shares @ (alive * (followed < _UNLIKELY * (shares @ followed))))

@@ -46,6 +46,7 @@ class Hazard:
     level: Tensor  # (A, n)
     trend: Tensor  # (n,)
     course: Tensor  # (J,)
+    strength: Tensor  # (d,): for each column, the sum of the absolute slopes of the terms that have it
 
     def at(self, period: int, arm: int, rows: Tensor | slice) -> Tensor:
         logit = self.level[arm, rows] + self.course[period] * self.trend[rows]
@@ -80,7 +81,7 @@ def cross_fitted(
     course = ((2 * share.cumsum(0) - share) / share.sum() - 1).nan_to_num(0)
     plain = Regression(table, arms[:, some], zero[None, some][:0], zero[None, some][:0], course, weight)
     if sample.shapes is None or not share.any():
-        return Hazard(plain.start().intercepts, torch.zeros_like(arms), zero, course)
+        return Hazard(plain.start().intercepts, torch.zeros_like(arms), zero, course, zero[:0])
 
     shapes, cluster = sample.shapes.first(MOST_ROWS), None if sample.cluster is None else sample.cluster[some]
     effect = design_effect(plain.scores(plain.start()), shapes.values, weight, cluster)
@@ -180,9 +181,12 @@ def _maximised(regression: Regression, values: Values, precision: Tensor) -> Val
 def _for_all(fit: _Fit, slopes: Tensor, shapes: Shapes, fold: Tensor) -> Hazard:
     """Each subject's hazard under the ``slopes`` ``(FOLDS, D)`` of the fit without its fold."""
     common, gap, trend = (torch.zeros_like(shapes.values[0]) for _ in range(3))
+    strength = slopes.new_zeros(len(shapes.values))
     by_part = slopes.split([len(part.terms) for part in fit.parts], 1)
     for part, (centre, scale), own in zip(fit.parts, fit.scales, by_part, strict=True):
         total = trend if part.by_time else gap if part.by_arm else common
         total += (own @ ((shapes(part.terms) - centre) / scale)).gather(0, fold[None])[0]
+        has = [[j in dict(term) for j in range(len(strength))] for term in part.terms]
+        strength += own.mean(0).abs() @ slopes.new_tensor(has)
     level = torch.stack([common - gap / 2, common + gap / 2])[: len(fit.regression.arms)]
-    return Hazard(fit.values.intercepts, level, trend, fit.regression.course)
+    return Hazard(fit.values.intercepts, level, trend, fit.regression.course, strength)

@@ -30,8 +30,10 @@ class KaplanMeier:
         self.time, last = time.unique(return_inverse=True)
         first, none = torch.searchsorted(self.time, entry, right=True), time.new_zeros(len(self.time) + 1)
         at_risk = none.index_add(0, first, weight).index_add(0, last + 1, -weight).cumsum(0)[:-1]
-        hazard = none[1:].index_add(0, last, weight * event) / at_risk.clamp(min=1e-9 * weight.min())
+        at_risk = at_risk.clamp(min=1e-9 * weight.min())
+        hazard = none[1:].index_add(0, last, weight * event) / at_risk
         self._log_survival = pad((-hazard.clamp(max=1 - 1e-12)).log1p().cumsum(0), (1, 0))
+        self.fall = (self._log_survival[:-1].exp() / at_risk)[last]  # (n,): if a unit of weight fails then
 
     def log_survival(self, times: Tensor) -> Tensor:
         return self._log_survival[torch.searchsorted(self.time, times, right=True)]
@@ -56,6 +58,7 @@ class LifeTable:
     edges: Tensor  # (J + 1,): from 0 to the horizon
     curves: list[KaplanMeier]  # by arm
     event: Tensor  # (n,)
+    fall: Tensor  # (n,): how far an event at its time lowers its arm's curve
     exit: _Moment  # a subject who fails counts for the whole of that period
     entry: _Moment | None
 
@@ -75,7 +78,8 @@ class LifeTable:
 
         period, share = moment(time)
         exit = _Moment(period, torch.where(data.event, 1.0, share))
-        return cls(edges, curves, data.event, exit, None if data.entry is None else moment(entry))
+        fall = time.masked_scatter(~treated, curves[0].fall).masked_scatter(treated, curves[1].fall)
+        return cls(edges, curves, data.event, fall, exit, None if data.entry is None else moment(entry))
 
     @property
     def n_periods(self) -> int:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risa_torch.causal.contrasts import Contrasts, covariance
+from risa_torch.causal.contrasts import Contrast, Contrasts
 from risa_torch.causal.splits import Splits, in_step
 from risa_torch.inputs.data import SurvivalData
 
@@ -25,12 +25,11 @@ class Group(NamedTuple):
 
 
 class Pooled(NamedTuple):
-    estimate: Tensor  # ()
-    influences: Tensor  # (n,): each subject's own part in its error
+    contrast: Contrast
     responses: Tensor  # (B, B): at (a, b), how marker b moves the residuals of those who train marker a
 
     def less(self, other: "Pooled") -> "Pooled":
-        return Pooled(*(own - part for own, part in zip(self, other, strict=True)))
+        return Pooled(self.contrast.less(other.contrast), self.responses - other.responses)
 
 
 @dataclass(frozen=True)
@@ -47,18 +46,18 @@ class Pooling:
 
     def effect(self, group: Group, contrasts: Contrasts, scale: str) -> Pooled:
         splits, weight = self.splits, self.data.row_weight
-        estimate, residuals = contrasts.on(scale, group.shares)
-        parts = (residuals * weight / (group.membership @ weight)).float()
+        contrast = contrasts.on(scale, group.shares)
+        parts = (contrast.residuals * weight / (group.membership @ weight)).float()
         moved = torch.zeros_like(splits.trains, dtype=torch.float32)
         for member, own, unit in in_step(group.member, parts, splits.unit):
             moved.index_add_(1, unit, (member.float() - member.float().mean(0)) * own)
         trains = splits.trains.float() - (1 - 1 / splits.folds)
-        return Pooled(estimate, group.shares * residuals, trains @ moved.T)
+        return Pooled(contrast, trains @ moved.T)
 
-    def with_errors(self, found: list[Pooled]) -> tuple[Tensor, Tensor]:
-        """The estimates and their standard errors."""
-        estimates, influences, responses = map(torch.stack, zip(*found, strict=True))
+    def whole(self, found: Pooled) -> Contrast:
+        """With the variance that the subjects add by moving each other's shares."""
+        contrast, responses = found
         # Only markers of different splits are independent of each other.
-        split = torch.arange(responses.shape[1], device=responses.device) // self.splits.folds
-        added = (responses * responses.mT)[:, split[:, None] != split].double().mean(1) * self.splits.folds**2
-        return estimates, (covariance(influences, self.data.cluster).diagonal() + added.clamp(min=0)).sqrt()
+        split = torch.arange(len(responses), device=responses.device) // self.splits.folds
+        added = (responses * responses.T)[split[:, None] != split].double().mean() * self.splits.folds**2
+        return contrast._replace(added=contrast.added + added.clamp(min=0))

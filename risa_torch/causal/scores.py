@@ -18,6 +18,7 @@ The score of its cumulative incidence then follows, with the events of that kind
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,7 +33,48 @@ from risa_torch.inputs.standardize import standardised
 from risa_torch.search.stepwise import independent
 
 _LEAST_CHANCE = 1e-4  # of having survived until entry
+_LEADING = 1 / 3  # of the strongest column's part in the propensity
 _ALL = slice(None)
+
+
+def _shuffled(
+    comparison: Comparison, covariates: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor, list[int], Sample]:
+    """What ``random_order`` returns, the columns that are not redundant, and the subjects in that order."""
+    (order, unit), data = random_order(comparison.data, generator), comparison.data
+    kept = independent(standardised(covariates).T)
+    shapes = Shapes.of(covariates[order][:, kept]) if kept else None
+    weight, cluster = data.row_weight[order], None if data.cluster is None else data.cluster[order]
+    return order, unit, kept, Sample(shapes, weight / weight.mean(), cluster, unit % FOLDS)
+
+
+class Propensity(NamedTuple):
+    chance: Tensor  # (n,): of being treated
+    leading_columns: list[int]  # of the covariates, on which it depends most
+
+    @classmethod
+    def of(
+        cls, comparison: Comparison, covariates: Tensor, randomised: bool, generator: torch.Generator
+    ) -> "Propensity":
+        """A randomised treatment may still depend on strata, so it only needs more evidence for that."""
+        order, _, kept, sample = _shuffled(comparison, covariates, generator)
+        treated = comparison.arms[1][order].to(sample.weight)
+        everyone = torch.ones_like(treated)
+
+        def allocation(period: int, rows: slice) -> Counts:
+            return Counts(treated[rows], everyone[rows])
+
+        found = cross_fitted(allocation, 1, everyone[None], sample, doubt=3 if randomised else 1)
+        strength = found.strength.tolist()
+        leading = [j for j, own in zip(kept, strength, strict=True) if own > _LEADING * max(strength)]
+        return cls(found.at(0, 0, _ALL)[order.argsort()], leading)
+
+
+class Scores(NamedTuple):
+    """Of one arm."""
+
+    curves: Tensor  # (J + 1, n): survival, or 1 − incidence, at the table's edges
+    step: Tensor  # (): the mean over time of 1/(m + 2), for Peto's effective sample size m
 
 
 @dataclass(frozen=True)
@@ -56,35 +98,16 @@ class Models:
         comparison: Comparison,
         covariates: Tensor,
         horizon: float,
-        propensity: Tensor | None,
-        randomised: bool,
+        propensity: Tensor,
         generator: torch.Generator,
         *,
         incidence: bool = False,
     ) -> "Models":
-        """Learn them from ``covariates`` ``(n, d)``, but for a ``propensity`` ``(n,)`` that is known.
-
-        A randomised treatment may still depend on strata, so it only needs more evidence for that.
-        """
-        assert comparison.treated is not None
-        order, unit = random_order(comparison.data, generator)
-        data, treated, columns = comparison.data.rows(order), comparison.treated[order], covariates[order]
-        kept = independent(standardised(columns).T)
-        shapes = Shapes.of(columns[:, kept]) if kept else None
-        sample = Sample(shapes, data.row_weight / data.row_weight.mean(), data.cluster, unit % FOLDS)
+        """Learn them from ``covariates`` ``(n, d)``, given the ``propensity`` ``(n,)``."""
+        order, unit, _, sample = _shuffled(comparison, covariates, generator)
+        data, treated, chance = comparison.data.rows(order), comparison.arms[1][order], propensity[order]
         either = replace(data, event=data.event | data.competing) if incidence else data  # type: ignore[operator]
         table, arms = LifeTable.of(either, treated, horizon), torch.stack([~treated, treated]).to(data.time)
-        everyone = torch.ones_like(arms[:1])
-
-        def allocation(period: int, rows: slice) -> Counts:
-            return Counts(arms[1, rows], everyone[0, rows])
-
-        if propensity is None:
-            chance = cross_fitted(allocation, 1, everyone, sample, doubt=3 if randomised else 1).at(
-                0, 0, _ALL
-            )
-        else:
-            chance = propensity[order]
         failing = cross_fitted(table.failures, table.n_periods, arms, sample, doubt=0)
         lost = cross_fitted(table.losses, table.n_periods, arms, sample, doubt=1)
         entering = table.entry and cross_fitted(table.entries, table.n_periods, arms, sample, doubt=1)
@@ -95,15 +118,6 @@ class Models:
 
         of_interest = cross_fitted(kinds, table.n_periods, arms, sample, doubt=0) if incidence else None
         return cls(data, order, unit, treated, table, chance, failing, lost, entering, of_interest)
-
-    def fewest_events(self, rows: Tensor | slice = _ALL) -> int:
-        """By the horizon, in the arm that has fewer."""
-        failed = self.data.event & (self.table.exit.period < self.table.n_periods)
-        return min(int((failed & arm)[rows].sum()) for arm in (~self.treated, self.treated))
-
-    def fewest_clusters(self, rows: Tensor | slice = _ALL) -> int:
-        """Or subjects, if they are independent, in the arm that has fewer."""
-        return min(len(self.unit[rows][arm[rows]].unique()) for arm in (~self.treated, self.treated))
 
     def chances(self, arm: int, rows: Tensor | slice = _ALL) -> Iterator[tuple[Tensor, Tensor]]:
         """Period by period, each subject's chance of failing, and of being under observation if alive."""
@@ -121,14 +135,15 @@ class Models:
             yield failing, observed
             alive = alive * (1 - failing)
 
-    def scores(self, arm: int, rows: Tensor | slice = _ALL) -> Tensor:
-        """Survival, or 1 − incidence, under an arm at the table's edges, ``(J + 1, n)``, for some rows."""
+    def scores(self, arm: int, rows: Tensor | slice = _ALL) -> Scores:
+        """For some rows."""
         weight, in_arm = self.data.row_weight[rows], self.treated[rows] == bool(arm)
         allocated = self.propensity[rows] if arm else 1 - self.propensity[rows]
         scores = weight.new_ones(self.table.n_periods + 1, len(weight))
         spared = scores if self.of_interest is None else scores.clone()
         # No subject's weight may exceed the usual one by more than the root of the arm's size.
         largest = math.sqrt(max(int(in_arm.sum()), 1))
+        sizes = []
         for j, (failing, observed) in enumerate(self.chances(arm, rows)):
             failed, at_risk = (part * in_arm for part in self.table.failures(j, rows))
             counted, chance = weight * at_risk, allocated * observed
@@ -136,13 +151,19 @@ class Models:
             inverse = (inverse / (counted @ inverse)).nan_to_num(0, 0, 0)  # 0 if no one is at risk
             kinds = [(scores, failed, failing)]
             if self.of_interest is not None:
-                kinds.append(
-                    (spared, failed * self.data.event[rows], failing * self.of_interest.at(j, arm, rows))
-                )
+                # Events count by their falls, so that a period is shared out as by Aalen and Johansen.
+                fall = failed * self.table.fall[rows]
+                own = (fall * (weight @ failed) / (weight @ fall)).nan_to_num(0) * self.data.event[rows]
+                kinds.append((spared, own, failing * self.of_interest.at(j, arm, rows)))
             alive = (weight @ scores[j]).clamp(min=0)
+            sizes.append(weight.sum() / alive / ((counted * weight) @ inverse.square()))
             for curve, happened, expected in kinds:
                 shifted = expected + (weight * inverse) @ (happened - at_risk * expected)
                 curve[j + 1] = (
                     curve[j] - shifted * scores[j] - inverse * alive * (happened - at_risk * shifted)
                 )
-        return spared
+        size = torch.stack(sizes).nan_to_num(0, 0, 0)
+        # Time before the first entry does not count, nor does time after the last subject has failed.
+        counts = (size.cumsum(0) > 0) & (scores[:-1] @ weight > 1e-9 * weight.sum())
+        lengths = self.table.edges.diff() * counts
+        return Scores(spared, (lengths @ (1 / (size + 2)) / lengths.sum()).nan_to_num(0.5))

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.model.average import AverageEffect
-from risa_torch.report import findings, limits, validated
+from risa_torch.report import findings, validated
 from risa_torch.report.shown import gate_columns, graded_by
 from risa_torch.tables import RISAFitter
 
@@ -120,7 +120,7 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
     model = fitter.model_
     estimates = ("rho", "rho_se", "beta", "beta_se", "intercept", "proportions")
     added = ("varies", "cured", "cured_se", "group_sigma")
-    bound = None if model.n_groups else model.effect_bound_
+    bound = None if model.n_groups or findings.objection(fitter) else model.effect_bound_
     return {
         "n": model.n_subjects_,
         "n_events": model.n_events_,
@@ -136,9 +136,7 @@ def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
         "changes_with_time": model.changes_with_time_,
         "change_point": model.change_point_,
         "effect_bound": None if bound is None else bound.tolist(),
-        "headline": findings.headline(model, fitter._coding, fitter._modifiers()),
-        "findings": [*findings.effects(fitter), *limits.scope(model, fitter._coding)],
-        "overall": findings.overall_effects(fitter),
+        **findings.as_record(fitter),
         "average_effects": [_average_record(one.found) for one in fitter._overall()],
         **_modifier_record(fitter),
         "selection": model.selection_.reset_index().to_dict("records"),
@@ -157,8 +155,11 @@ def _average_record(found: AverageEffect) -> dict[str, Any]:
         "levels": found.levels,
         "interactions": found.tests,
     }
-    return {key: getattr(found, key) for key in ("effect_of", "horizon", "model_free", "disagrees")} | {
-        key: [vars(row) for row in rows] for key, rows in parts.items()
+    facts = "effect_of", "horizon", "model_free", "disagrees", "separated_by"
+    return {
+        **{key: getattr(found, key) for key in facts},
+        **{key: [vars(row) for row in rows] for key, rows in parts.items()},
+        "unadjusted": found.unadjusted and _average_record(found.unadjusted),
     }
 
 

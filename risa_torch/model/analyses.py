@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.causal.arms import Comparison
+from risa_torch.causal.overlap import Study
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.inference.homogeneity import HomogeneityTest, bootstrap_homogeneity
 from risa_torch.inference.modifiers import ModifierTest
@@ -98,8 +99,9 @@ class Analyses(Attributes):
 
         Returns an ``AverageEffect``. The estimate is doubly robust, adjusts for ``x``, ``w`` and the rest of
         ``z``, and does not use the fitted model. Where that is not possible it comes from the model, with a
-        warning. After a fit with competing events the effect on the cumulative incidence is added, and the
-        other two are cause-specific. It needs the fitted data, which a loaded model lacks.
+        warning. It is among the subjects who could have been in either arm, and is undetermined if the arms
+        do not overlap. After a fit with competing events the effect on the cumulative incidence is added,
+        and the other two are cause-specific. It needs the fitted data, which a loaded model lacks.
 
         Args:
             horizon: The time at which the arms are compared. By default it is the last time, to two digits,
@@ -134,9 +136,8 @@ class Analyses(Attributes):
             comparison = Comparison.of(data, exposure(data, effect_of))
             known = _known_propensity(propensity, data, comparison)
             levels, until = subgroups(by, data, comparison.rows), _horizon(horizon, comparison)
-            return average_effect(
-                comparison, until, levels, known, _flag(randomised), self._fit, self._settings
-            )
+            study = Study(comparison, known, _flag(randomised), self._settings.generator)
+            return average_effect(study, until, levels, self._fit, self._settings)
 
     def _default_horizon(self, effect_of: str) -> float:
         data = self._fitted_data("an average effect")
@@ -164,8 +165,9 @@ class Analyses(Attributes):
             comparison, whole = Comparison.of(data, column), Comparison.of(given, column)
             if (known := _known_propensity(propensity, given, whole)) is not None:
                 known = torch.zeros_like(data.time).index_put((place[whole.rows],), known)[comparison.rows]
-            options = known, _flag(randomised), count, self._fit, self._settings, tick
-            found = validated(comparison, _horizon(horizon, whole), whole.default_horizon(), *options)
+            study = Study(comparison, known, _flag(randomised), self._settings.generator)
+            horizons = _horizon(horizon, whole), whole.default_horizon()
+            found, comparison = validated(study, *horizons, count, self._fit, self._settings, tick)
         _warn(found.warnings)
         found = for_given_rows(found, comparison, place, whole)
         return replace(

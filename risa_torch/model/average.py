@@ -1,7 +1,7 @@
 """A treatment's average effect, overall and within subgroups, doubly robust where the design allows."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -9,14 +9,15 @@ from torch import Tensor
 
 from risa_torch.causal import cautions
 from risa_torch.causal.arms import Comparison
-from risa_torch.causal.contrasts import Contrasts, covariance
-from risa_torch.causal.scores import Models
+from risa_torch.causal.contrasts import Contrast, Contrasts
+from risa_torch.causal.overlap import Overlap, Study
 from risa_torch.errors import InputError
 from risa_torch.model.by_model import effects_by_stratum, mean_change
 from risa_torch.model.effects import Scale
 from risa_torch.model.estimates import Arm, Curve, Effect, as_table, with_limits
 from risa_torch.model.incidence import mean_incidence_change
 from risa_torch.model.subgroups import Subgroups
+from risa_torch.model.summary import Z95
 from risa_torch.selection.result import Result
 from risa_torch.selection.settings import Settings
 
@@ -57,8 +58,8 @@ class AverageEffect:
     The effect is from the treatment's lower value to its higher. For a number with more than two values, such
     as a dose, it is the effect of one unit about the mean. The scales are ``"survival"`` at the horizon,
     ``"rmst"``, the mean time up to it, and under competing events ``"incidence"``. An effect is undetermined,
-    with an infinite standard error, in a group where an arm has no event by the horizon or lies within one
-    cluster.
+    with an infinite standard error, in a group that has no event by the horizon or where an arm lies within
+    one cluster, and wherever the arms do not overlap.
 
     Attributes:
         effect_of: The name of the treatment's column.
@@ -73,6 +74,8 @@ class AverageEffect:
         levels: Each subgroup's ``n_subjects`` and ``n_events``.
         tests: The rows of ``interactions``, as a list.
         warnings: A sentence for each warning's code.
+        separated_by: The covariates in which the arms do not overlap, if there are any.
+        unadjusted: In that case, the same comparison without covariates, as another ``AverageEffect``.
     """
 
     effect_of: str
@@ -85,6 +88,8 @@ class AverageEffect:
     tests: list[Interaction]
     warnings: dict[str, str]
     incidence_arms: list[Arm] = field(default_factory=list)
+    separated_by: list[str] = field(default_factory=list)
+    unadjusted: "AverageEffect | None" = None
 
     @property
     def table(self) -> "pd.DataFrame":
@@ -123,93 +128,134 @@ class Estimates(NamedTuple):
 
     values: Tensor  # (G,)
     covariance: Tensor  # (G, G)
+    shifts: Tensor | float = 0.0  # of the limits' centres
+    freedom: Tensor | float = 1e9
+
+    @classmethod
+    def of(cls, found: list[Contrast]) -> "Estimates":
+        values, influences, shifts, added, freedom = (
+            torch.stack([getattr(one, name) for one in found])
+            for name in ("estimate", "influences", "shift", "added", "freedom")
+        )
+        return cls(values, influences @ influences.T + added.diag(), shifts, freedom)
+
+    @classmethod
+    def unknown(cls, count: int) -> "Estimates":
+        values = torch.full((count,), torch.nan, dtype=torch.float64, device="cpu")
+        return cls(values, values.diag())
+
+    def rows(self, scale: Scale, groups: Sequence[Hashable]) -> list[Effect]:
+        """With the limits and the p-values of Student's t."""
+        from scipy import special
+
+        values, variances, shifts, freedom = (
+            torch.as_tensor(part, dtype=torch.float64, device="cpu")
+            for part in (self.values, self.covariance.diagonal(), self.shifts, self.freedom)
+        )
+        centres, se = values + shifts, variances.sqrt()
+        widened = se * torch.as_tensor(special.stdtrit(freedom.numpy(), 0.975), device="cpu") / Z95
+        p = 2 * special.stdtr(freedom.numpy(), -(centres / se).abs().numpy())
+        rows = zip(with_limits(scale, groups, centres, widened), values.tolist(), se.tolist(), p, strict=True)
+        return [
+            row if row.se == torch.inf else replace(row, estimate=value, se=error, p=float(chance))
+            for row, value, error, chance in rows
+        ]
+
+
+class _Found(NamedTuple):
+    """For each scale."""
+
+    overall: list[Effect]
+    by_level: list[list[Estimates]]  # for each covariate of by
+    arms: list[list[Arm]]  # of survival, and of 1 − incidence
+    warnings: dict[str, str]
+    freedom: float = 1e9
 
 
 def average_effect(
-    comparison: Comparison,
-    horizon: float,
-    by: list[Subgroups],
-    propensity: Tensor | None,
-    randomised: bool,
-    fit: Result,
-    settings: Settings,
+    study: Study, horizon: float, by: list[Subgroups], fit: Result, settings: Settings
 ) -> AverageEffect:
-    """The effect for all never depends on ``by``, whose covariates only the subgroups adjust for."""
-    scales, data = [Scale(name, horizon) for name in ABSOLUTE_SCALES], comparison.data
-    further = [] if data.competing is None else [Scale(INCIDENCE, horizon)]
-    fitted = []
-    if comparison.stands_alone:
-        fitted = [mean_change(comparison, fit, scale) for scale in scales]
-        fitted += [mean_incidence_change(comparison, fit, scale) for scale in further]
-    arms: dict[bool, list[Arm]] = {False: [], True: []}  # by whether their curves are of 1 − incidence
+    """Each covariate of ``by`` has models of its own, so no effect depends on which others are asked for."""
+    comparison, overlap = study.comparison, Overlap.of(study)
+    names = [*ABSOLUTE_SCALES, *([] if comparison.data.competing is None else [INCIDENCE])]
+    scales, said = [Scale(name, horizon) for name in names], cautions.about_the_overlap(overlap)
+    if not overlap.kept.any():
+        plain = None
+        if not comparison.obstacle(horizon):
+            plain = _by_scores(replace(study, known=None, is_adjusted=False), scales, by)
+        overall = [Estimates.unknown(1).rows(scale, [ALL])[0] for scale in scales]
+        by_level = [[Estimates.unknown(len(one.levels))] * len(scales) for one in by]
+        return replace(
+            _gathered(comparison, scales, by, _Found(overall, by_level, [[], []], said)),
+            separated_by=overlap.deciding,
+            unadjusted=plain and _gathered(comparison, scales, by, plain),
+        )
+    if not overlap.kept.all():
+        study, by = study.among(overlap.kept), [one.among(overlap.kept) for one in by]
+        comparison = study.comparison
     if obstacle := comparison.obstacle(horizon):
-        if not fitted:
-            raise InputError(
-                f"No average effect can be given: {obstacle}, and the model's would have to change the other "
-                f"columns of z that go with {comparison.name}. Fit with the treatment alone in z."
-            )
-        overall, fitted, said = fitted, [], cautions.model_based(obstacle)
-        by_level = [
-            _by_model(comparison, one, scales, settings) + [_unknown(one, data.time) for _ in further]
-            for one in by
-        ]
-    else:
+        found = _by_model(comparison, scales, by, obstacle, fit, settings)
+        return replace(
+            _gathered(comparison, scales, by, found), model_free=False, warnings=said | found.warnings
+        )
+    found = _by_scores(study, scales, by)
+    # The model's effect counts from time 0.
+    is_comparable = comparison.stands_alone and "late_start" not in found.warnings
+    fitted = _fitted(comparison, scales, fit) if is_comparable else []
+    return replace(_gathered(comparison, scales, by, found), fitted=fitted, warnings=said | found.warnings)
 
-        def learn(incidence: bool, *more: Tensor) -> Models:
-            covariates, generator = torch.cat([comparison.covariates, *more], 1), settings.generator()
-            return Models.of(
-                comparison, covariates, horizon, propensity, randomised, generator, incidence=incidence
-            )
 
-        if comparison.late_start(horizon):  # the model's effect counts from time 0
-            fitted = []
-        overall, by_level, said = [], [[] for _ in by], {}
-        for some in filter(None, (scales, further)):  # The incidence has scores of its own.
-            incidence = some is further
-            for_all, arms[incidence] = _overall(models := learn(incidence), comparison, some)
-            overall += for_all
-            models = learn(incidence, *(one.member.T.double() for one in by)) if by else models
-            for one, found in zip(by, by_level, strict=True):
-                found += _by_scores(models, one.member[:, models.order], some)
-            masks = {
-                one.in_words(level): rows[models.order]
-                for one in by
-                for level, rows in zip(one.levels, one.member, strict=True)
-            }
-            said = cautions.about_the_scores(models, comparison, masks) | said
-
-    plain = len(by) == 1 and ALL not in by[0].levels
+def _gathered(
+    comparison: Comparison, scales: list[Scale], by: list[Subgroups], found: _Found
+) -> AverageEffect:
+    plain, event = len(by) == 1 and ALL not in by[0].levels, comparison.data.event
     levels = [
         Level(
             level if plain else one.in_words(level),
             one.covariate,
             one.in_words(level),
             int(rows.sum()),
-            int(data.event[rows].sum()),
+            int(event[rows].sum()),
         )
         for one in by
         for level, rows in zip(one.levels, one.member, strict=True)
     ]
     effects, tests = [], []
-    for j, scale in enumerate(scales + further):
-        effects.append(overall[j])
-        for one, found in zip(by, by_level, strict=True):
-            groups = [level.group for level in levels if level.covariate == one.covariate]
-            effects += with_limits(scale, groups, found[j].values, found[j].covariance.diagonal().sqrt())
-            tests.append(_interaction(scale, one.covariate, found[j]))
+    for j, scale in enumerate(scales):
+        effects.append(found.overall[j])
+        for one, own in zip(by, found.by_level, strict=True):
+            effects += own[j].rows(
+                scale, [level.group for level in levels if level.covariate == one.covariate]
+            )
+            tests.append(_interaction(scale, one.covariate, own[j], found.freedom))
+    horizon, (arms, others) = scales[0].horizon, found.arms
     return AverageEffect(
-        comparison.name, horizon, not obstacle, effects, fitted, arms[False], levels, tests, said, arms[True]
+        comparison.name, horizon, True, effects, [], arms, levels, tests, found.warnings, others
     )
 
 
-def _overall(models: Models, comparison: Comparison, scales: list[Scale]) -> tuple[list[Effect], list[Arm]]:
-    data, contrasts = models.data, Contrasts.of(models)
-    shares, effects = data.row_weight / data.row_weight.sum(), []
-    for scale in scales:
-        estimate, residuals = contrasts.on(scale.name, shares)
-        se = covariance((shares * residuals)[None], data.cluster)[0].sqrt()
-        effects += with_limits(scale, [ALL], estimate[None], se)
-    return effects, arms_of(ALL, torch.ones_like(data.event), shares, comparison.values, contrasts)
+def _by_scores(given: Study, scales: list[Scale], by: list[Subgroups]) -> _Found:
+    """The incidence has scores of its own. So has each level, which fit its allocation and follow-up."""
+    study, found = given.under_way(), _Found([], [[] for _ in by], [[], []], {})
+    remains = torch.isin(given.comparison.rows, study.comparison.rows)
+    for incidence in (False, True):
+        if not (some := [scale for scale in scales if (scale.name == INCIDENCE) == incidence]):
+            continue
+        contrasts = Contrasts.of(models := study.models(some[0].horizon, incidence=incidence))
+        for scale in some:
+            contrast = contrasts.on(scale.name)
+            found.overall.extend(Estimates.of([contrast]).rows(scale, [ALL]))
+        shares = models.data.row_weight / models.data.row_weight.sum()
+        found.arms[incidence] = arms_of(ALL, shares > 0, shares, study.comparison.values, contrasts)
+        if not incidence:
+            found.warnings.update(cautions.about_the_scores(models, study.comparison))
+        for one, own in zip(by, found.by_level, strict=True):
+            models = study.models(some[0].horizon, incidence=incidence, levels=one.member[:, remains])
+            levels = [
+                Contrasts.of(models, rows.nonzero()[:, 0]) for rows in one.member[:, remains][:, models.order]
+            ]
+            own += [Estimates.of([level.on(scale.name) for level in levels]) for scale in some]
+    return found._replace(freedom=float(contrast.freedom))
 
 
 def arms_of(
@@ -219,50 +265,58 @@ def arms_of(
     models, arms = contrasts.models, []
     for arm, value in enumerate(values):
         rows = member & (models.treated == bool(arm))
-        curve = Curve.of_scores(models.table.edges, contrasts.scores[arm], shares)
+        curve = Curve.of_scores(models.table.edges, contrasts.scores[arm].curves, shares)
         arms.append(Arm(group, value, int(rows.sum()), int(models.data.event[rows].sum()), curve))
     return arms
 
 
-def _by_scores(models: Models, member: Tensor, scales: list[Scale]) -> list[Estimates]:
-    """Each level has scores of its own, which fit its own allocation and follow-up."""
-    data = models.data
-    values = data.time.new_zeros(len(scales), len(member))
-    influences = data.time.new_zeros(len(scales), *member.shape)
-    for g, rows in enumerate(member):
-        contrasts, shares = Contrasts.of(models, rows), data.row_weight[rows] / data.row_weight[rows].sum()
-        for j, scale in enumerate(scales):
-            values[j, g], residuals = contrasts.on(scale.name, shares)
-            influences[j, g, rows] = shares * residuals
+def _fitted(comparison: Comparison, scales: list[Scale], fit: Result) -> list[Effect]:
     return [
-        Estimates(own, covariance(parts, data.cluster)) for own, parts in zip(values, influences, strict=True)
+        (mean_incidence_change if scale.name == INCIDENCE else mean_change)(comparison, fit, scale)
+        for scale in scales
     ]
 
 
 def _by_model(
-    comparison: Comparison, by: Subgroups, scales: list[Scale], settings: Settings
-) -> list[Estimates]:
-    found = effects_by_stratum(comparison, by.member.T.double(), settings)
-    if found is None:
+    comparison: Comparison,
+    scales: list[Scale],
+    by: list[Subgroups],
+    obstacle: str,
+    fit: Result,
+    settings: Settings,
+) -> _Found:
+    if not comparison.stands_alone:
         raise InputError(
-            f"A level of {by.covariate} has too few events to estimate its effect. Merge some levels."
+            f"No average effect can be given: {obstacle}, and the model's would have to change the other "
+            f"columns of z that go with {comparison.name}. Fit with the treatment alone in z."
         )
-    return [Estimates(*found.on(scale)) for scale in scales]
+    if "misfit" in fit.diagnostics.warnings:
+        raise InputError(
+            f"No average effect can be given: {obstacle}, and the model does not fit the data. Compare two "
+            "arms at a horizon that both reach, or see the fit's warning for a better model."
+        )
+    by_level = []
+    for one in by:
+        if (found := effects_by_stratum(comparison, one.member.T.double(), settings)) is None:
+            raise InputError(
+                f"A level of {one.covariate} has too few events to estimate its effect. Merge some levels."
+            )
+        unknown = Estimates.unknown(len(one.levels))  # The model of the strata has no competing event.
+        by_level.append(
+            [unknown if scale.name == INCIDENCE else Estimates(*found.on(scale)) for scale in scales]
+        )
+    return _Found(_fitted(comparison, scales, fit), by_level, [[], []], cautions.model_based(obstacle))
 
 
-def _unknown(by: Subgroups, like: Tensor) -> Estimates:
-    """The model of the strata has no competing event."""
-    values = like.new_full((len(by.levels),), torch.nan)
-    return Estimates(values, values.diag())
+def _interaction(scale: Scale, covariate: str, found: Estimates, freedom: float) -> Interaction:
+    """Wald's statistic, referred to Hotelling's T². Levels whose effect cannot be determined are left out."""
+    from scipy import special
 
-
-def _interaction(scale: Scale, covariate: str, found: Estimates) -> Interaction:
-    """Levels whose effect cannot be determined are left out."""
     variances = found.covariance.diagonal()
     known = (found.values.isfinite() & variances.isfinite() & (variances > 0)).nonzero()[:, 0]
-    if len(known) < 2:
+    if not 0 < (count := len(known) - 1) <= freedom:
         return Interaction(scale.name, covariate, torch.nan, 0, torch.nan)
     gaps, spread = found.values[known].diff(), found.covariance[known][:, known].diff(dim=0).diff(dim=1)
-    statistic = gaps @ torch.linalg.pinv(spread, hermitian=True) @ gaps
-    p = torch.special.gammaincc(statistic.new_tensor(len(gaps) / 2), statistic / 2)
-    return Interaction(scale.name, covariate, float(statistic), len(gaps), float(p))
+    statistic, left = float(gaps @ torch.linalg.pinv(spread, hermitian=True) @ gaps), freedom - count + 1
+    p = special.fdtrc(count, left, statistic * left / (count * freedom))
+    return Interaction(scale.name, covariate, statistic, count, float(p))

@@ -27,6 +27,12 @@ class Subgroups:
     levels: list[Hashable]
     member: Tensor  # (levels, n) bool
 
+    def among(self, kept: Tensor) -> "Subgroups":
+        """Without the levels that no one is left in."""
+        member = self.member[:, kept]
+        levels = list(itertools.compress(self.levels, member.any(1).tolist()))
+        return Subgroups(self.covariate, levels, member[member.any(1)])
+
     def in_words(self, level: Hashable) -> str:
         is_range = isinstance(level, str) and level.startswith(("up to ", "over "))
         return f"{self.covariate} {level}" if is_range else f"{self.covariate} = {level}"

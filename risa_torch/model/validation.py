@@ -9,17 +9,17 @@ from torch import Tensor
 from risa_torch.causal import cautions
 from risa_torch.causal.arms import Comparison
 from risa_torch.causal.contrasts import Contrasts
+from risa_torch.causal.overlap import Overlap, Study
 from risa_torch.causal.pooling import Pooling
-from risa_torch.causal.scores import Models
 from risa_torch.causal.splits import QUARTERS, Splits
 from risa_torch.errors import InputError
 from risa_torch.inference.sandwich import transform
-from risa_torch.model.average import ABSOLUTE_SCALES, arms_of
+from risa_torch.model.average import ABSOLUTE_SCALES, Estimates, arms_of
 from risa_torch.model.by_model import changes, effects_by_stratum, some_rows
 from risa_torch.model.effects import SCALES, Scale
-from risa_torch.model.estimates import Arm, Effect, as_table, with_limits
+from risa_torch.model.estimates import Arm, Effect, as_table
 from risa_torch.selection.exposure import assigned
-from risa_torch.selection.result import Result, Tick, standard_errors
+from risa_torch.selection.result import Result, Tick
 from risa_torch.selection.settings import Settings
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Validation:
     Attributes:
         effect_of, horizon, model_free, warnings: As in ``AverageEffect``.
         share_higher: ``(n,)``: the fraction of the splits that put a subject in the higher group. It is NaN
-            for a subject with no group, as in a further arm.
+            for a subject with no group, as in a further arm or outside the arms' overlap.
         assigned: ``(n,)``: 1 if most splits did, 0 if not, and −1 for a subject with no group.
         effects: The rows of ``table``, as a list.
         arms: Each group's adjusted survival curves. It is empty unless the treatment has two values.
@@ -87,52 +87,53 @@ def _too_few_events(comparison: Comparison) -> InputError:
 
 
 def validated(
-    comparison: Comparison,
+    study: Study,
     horizon: float,
     default_horizon: float,
-    propensity: Tensor | None,
-    randomised: bool,
     folds: int,
     fit: Result,
     settings: Settings,
     tick: Tick,
-) -> Validation:
+) -> tuple[Validation, Comparison]:
     """Pool many splits, whose markers are learnt on the scale of the time ratio, as the model's is.
 
     The time ratio covers the follow-up until the default horizon. So neither the groups nor the p-value
-    depend on the horizon that was asked for, unless that calls for a model.
+    depend on the horizon that was asked for, unless that calls for a model. Also returns whom it compared.
     """
+    said = cautions.about_the_overlap(overlap := Overlap.of(study))
+    if not overlap.kept.any():
+        raise InputError(f"Nothing can be validated. {said['no_overlap']}")
+    study = study if overlap.kept.all() else study.among(overlap.kept)
+    comparison = study.comparison
     if comparison.data.event.sum() < _LEAST_EVENTS:
         raise _too_few_events(comparison)
     horizons = {"log_time": default_horizon} | dict.fromkeys(ABSOLUTE_SCALES, horizon)
     if obstacle := comparison.obstacle(horizon) or comparison.obstacle(horizons["log_time"]):
-        return _by_model(comparison, horizon, folds, obstacle, settings, tick)
-    # With one seed, the models of both horizons put the subjects in one order.
-    models = {
-        until: Models.of(
-            comparison, comparison.covariates, until, propensity, randomised, settings.generator()
-        )
-        for until in dict.fromkeys(horizons.values())
-    }
+        found = _by_model(comparison, horizon, folds, settings, tick)
+        return replace(found, warnings=said | cautions.model_based(obstacle)), comparison
+    comparison = (study := study.under_way()).comparison
+    models = {until: study.models(until) for until in dict.fromkeys(horizons.values())}
     contrasts = {until: Contrasts.of(found) for until, found in models.items()}
     data, order, unit = models[horizon].data, models[horizon].order, models[horizon].unit
-    gains = contrasts[horizons["log_time"]].on("log_time", data.row_weight / data.row_weight.sum()).residuals
+    gains = contrasts[horizons["log_time"]].on("log_time").residuals
     splits = Splits.of(gains, data.w, data.row_weight, unit, folds, settings.generator())
     pooling, effects = Pooling(splits, data), []
     groups = [pooling.group(member) for member in (~splits.higher, splits.higher)]
     for scale in SCALES:
         lower, higher = (pooling.effect(group, contrasts[horizons[scale]], scale) for group in groups)
-        found = pooling.with_errors([lower, higher, higher.less(lower)])
-        effects += with_limits(Scale.of(scale, horizon), [*GROUPS, "difference"], *found)
+        estimates = Estimates.of([pooling.whole(one) for one in (lower, higher, higher.less(lower))])
+        effects += estimates.rows(Scale.of(scale, horizon), [*GROUPS, "difference"])
         tick(1)
     usual, arms = (groups[1].membership > 0.5).long(), []
     for g, (name, group) in enumerate(zip(GROUPS, groups, strict=True)):
         arms += arms_of(name, usual == g, group.shares, comparison.values, contrasts[max(contrasts)])
     is_comparable = comparison.stands_alone and not comparison.late_start(horizon)
     calibration = _calibration(comparison, fit, contrasts[horizon], pooling) if is_comparable else []
-    said = cautions.about_the_scores(models[horizon], comparison, {})
+    said |= cautions.about_the_scores(models[horizon], comparison)
     usual, share = (values[order.argsort()] for values in (usual, groups[1].membership))
-    return Validation(comparison.name, horizon, usual, share, effects, arms, True, calibration, said)
+    return Validation(
+        comparison.name, horizon, usual, share, effects, arms, True, calibration, said
+    ), comparison
 
 
 def for_given_rows(found: Validation, comparison: Comparison, place: Tensor, given: Comparison) -> Validation:
@@ -157,8 +158,8 @@ def _calibration(
     some, found = some_rows(models.data), []
     for scale in (Scale(name, float(models.table.edges[-1])) for name in ABSOLUTE_SCALES):
         predicted = changes(comparison, models.order[some], fit, scale)
-        pooled = [pooling.effect(group, contrasts, scale.name) for group in quarters.values()]
-        observed = with_limits(scale, list(quarters), *pooling.with_errors(pooled))
+        pooled = [pooling.whole(pooling.effect(group, contrasts, scale.name)) for group in quarters.values()]
+        observed = Estimates.of(pooled).rows(scale, list(quarters))
         for group, effect in zip(quarters.values(), observed, strict=True):
             shares = group.shares[some]
             found.append(Calibration(float(shares @ predicted / shares.sum()), effect))
@@ -166,7 +167,7 @@ def _calibration(
 
 
 def _by_model(
-    comparison: Comparison, horizon: float, folds: int, obstacle: str, settings: Settings, tick: Tick
+    comparison: Comparison, horizon: float, folds: int, settings: Settings, tick: Tick
 ) -> Validation:
     """One split, and one model of the subjects who get a group in it."""
     groups = assigned(comparison.data, comparison.column, folds, settings, tick)
@@ -176,8 +177,8 @@ def _by_model(
     combinations, effects = part.data.time.new_tensor([[1, 0], [0, 1], [-1, 1]]), []
     for scale in (Scale.of(name, horizon) for name in SCALES):
         estimate, covariance = found.on(scale)
-        se = standard_errors(transform(combinations, covariance))
-        effects += with_limits(scale, [*GROUPS, "difference"], combinations @ estimate, se)
+        estimates = Estimates(combinations @ estimate, transform(combinations, covariance))
+        effects += estimates.rows(scale, [*GROUPS, "difference"])
     arms = [
         Arm(name, value, int(rows.sum()), int(part.data.event[rows].sum()), found.curve(g, value, horizon))
         for g, name in enumerate(GROUPS if part.treated is not None else ())
@@ -185,6 +186,4 @@ def _by_model(
         for rows in [arm & (group == g)]
     ]
     share = torch.where(groups < 0, torch.nan, groups.double())
-    return Validation(
-        comparison.name, horizon, groups, share, effects, arms, False, [], cautions.model_based(obstacle)
-    )
+    return Validation(comparison.name, horizon, groups, share, effects, arms, False, [], {})

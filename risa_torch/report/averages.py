@@ -62,6 +62,7 @@ def plot_subgroups(
         raise InputError("There are no subgroups to draw. Call average_effect(by=...) on the fitter first.")
     shown = Overall(found, fitter._coding)
     title, rows = list(shown.subgroups().items())[shown.scales.index(one_of("scale", scale, shown.scales))]
+    title = f"Unadjusted {title.lower()}" if found.unadjusted else title
     ax = prepare(ax)
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
     if rows[0].is_known:

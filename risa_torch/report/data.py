@@ -10,7 +10,9 @@ from risa_torch.reading.names import quote
 from risa_torch.report.shown import in_series
 
 
-def sample_size(model: RISAModel, coding: Coding, dropped: Sequence[object]) -> str:
+def sample_size(
+    model: RISAModel, coding: Coding, dropped: Sequence[object], *, with_rows: bool = True
+) -> str:
     """The subjects that were used, how they were observed, and those that were not used."""
     censored = 1 - model.n_events_ / model.n_subjects_
     rows = "subjects" if coding.cluster_col is None else "rows"
@@ -32,7 +34,7 @@ def sample_size(model: RISAModel, coding: Coding, dropped: Sequence[object]) -> 
     if coding.cluster_col is not None:
         text += f" The intervals allow for clustering by {coding.cluster_col}."
     if len(dropped):
-        text += f" Dropped {len(dropped):,} with missing values: {name_rows(list(dropped))}."
+        text += f" Dropped {len(dropped):,} with missing values{f': {name_rows(list(dropped))}' * with_rows}."
     return text + _filled(coding)
 
 

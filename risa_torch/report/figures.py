@@ -25,30 +25,35 @@ _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "risa", "text.usetex": Fals
 class Figures:
     """Data URIs by name, alone or in lists. One that fails is None, and is noted in ``failures``."""
 
-    def __init__(self, fitter: Analysis, columns: Sequence[str]) -> None:
+    def __init__(self, fitter: Analysis, columns: Sequence[str], *, with_ratios: bool) -> None:
         self._fitter = fitter
         self.failures: list[str] = []
         self.images = self._of_the_model(columns) | self._of_the_overall_effects()
-        if (test := fitter._modifiers()) is not None:
-            effect_of = modifiers.leading_effect(test, fitter._coding)
-            self.images["curve"] = self._draw(
-                modified.plot_effect_curve,
-                NARROW,
-                covariate=test.modifiers[0].covariate,
-                effect_of=effect_of,
-            )
+        self.images |= self._of_the_ratios() if with_ratios else {"curve": None}
         if fitter.validation_ is not None:
             self.images |= self._of_the_validation(fitter.validation_)
 
-    def _of_the_model(self, columns: Sequence[str]) -> dict[str, Any]:
+    def _of_the_ratios(self) -> dict[str, Any]:
         model, coding, draw = self._fitter.model_, self._fitter._coding, self._draw
-        several, changing = model.n_groups_ > 1, shown.changing_columns(model, coding)
+        test, changing = self._fitter._modifiers(), shown.changing_columns(model, coding)
+        leading = test and {
+            "covariate": test.modifiers[0].covariate,
+            "effect_of": modifiers.leading_effect(test, coding),
+        }
+        return {
+            "effects": draw(estimates.plot_effects)
+            if model.n_groups_ > 1 or coding.covariate_columns
+            else None,
+            "over_time": [draw(estimates.plot_over_time, NARROW, covariate=name) for name in changing],
+            "paths": [draw(estimates.plot_path, covariate=name) for name in coding.varying.names[:4]],
+            "curve": leading and draw(modified.plot_effect_curve, NARROW, **leading),
+        }
+
+    def _of_the_model(self, columns: Sequence[str]) -> dict[str, Any]:
+        coding, draw, several = self._fitter._coding, self._draw, self._fitter.n_groups_ > 1
         by: Sequence[str | None] = coding.varying.columns[:3] or [None]
         return {
-            "effects": draw(estimates.plot_effects) if several or coding.covariate_columns else None,
-            "over_time": [draw(estimates.plot_over_time, NARROW, covariate=name) for name in changing],
             "selection": draw(estimates.plot_selection),
-            "paths": [draw(estimates.plot_path, covariate=name) for name in coding.varying.names[:4]],
             "fits": [draw(fit.plot_fit, covariate=name) for name in by],
             "incidence": [
                 draw(incidence.plot_incidence, covariate=name) for name in by if coding.competing_codes
@@ -70,7 +75,7 @@ class Figures:
                     incidence=is_incidence,
                 )
                 for one in effects
-                for is_incidence, arms in ((True, one.found.incidence_arms), (False, one.found.arms))
+                for is_incidence, arms in ((True, one.shown.incidence_arms), (False, one.shown.arms))
                 if arms
             ],
             "subgroups": [

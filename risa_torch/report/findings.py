@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import Any
 
 import pandas as pd
 
@@ -10,7 +11,7 @@ from risa_torch.inference.modifiers import LEVEL, ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.summary import Z95
 from risa_torch.networks.network import Network
-from risa_torch.reading.names import quote
+from risa_torch.reading.names import fold, quote
 from risa_torch.report import alternative, data, limits, modifiers, over_time, overall, validated
 from risa_torch.report.analysis import Analysis
 from risa_torch.report.shown import (
@@ -21,6 +22,7 @@ from risa_torch.report.shown import (
     changing_columns,
     coefficients,
     effect_columns,
+    factors_of,
     figure,
     gate_columns,
     graded_by,
@@ -34,20 +36,41 @@ from risa_torch.report.shown import (
     with_reference,
 )
 
-_MISFIT = "The best model found does not fit these data"
 _CONTROL = re.compile(r"\b(placebo|control|sham|untreated|standard|usual care)\b", re.IGNORECASE)
 
 
-def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None) -> str:
+def objection(fitter: Analysis) -> str | None:
+    """Why the model's groups and ratios are no findings, if they are none."""
+    if apart := [one.found for one in fitter._overall() if one.found.separated_by]:
+        own = listed(found.effect_of for found in apart)
+        others = listed(name for found in apart for name in found.separated_by)
+        return f"The model cannot tell the effect of {own} from that of {others}"
+    if "misfit" in fitter.model_.diagnostics_.warnings:
+        return "The best model found does not fit these data"
+    return None
+
+
+def headline(fitter: Analysis) -> str:
     """How many groups, in what they differ, and whether the data or the user decided."""
+    model, coding, test = fitter.model_, fitter._coding, fitter._modifiers()
     count, columns, shared = model.n_groups_, effect_columns(coding), shared_columns(model, coding)
+    named = listed([name for name in columns if len(factors_of(name)) == 1] or columns or [""])
+    by_level = overall.differing(fitter._overall())
     in_cure = [name for name in block(model.summary, "cure").index if name in columns]
     changing = changing_columns(model, coding)
-    extras = _extras(model, in_cure, changing, _graded(model, coding))
-    if "misfit" in model.diagnostics_.warnings:
-        if test is not None and test.rejects:  # that test holds under a wrong law of the errors
-            return f"{_MISFIT}, and the effect of {listed(columns)} may differ between subjects"
-        return f"{_MISFIT}, so it shows neither groups nor their absence"
+    extras = _extras(model, in_cure, changing, _graded(model, coding) or _interacting(model, coding))
+    differs = None
+    if test is not None and test.rejects:  # that test holds under a wrong law of the errors
+        differs = f"the effect of {named} may differ between subjects"
+    elif by_level:
+        verb = "appears to" if min(by_level.values()) <= LEVEL else "may"
+        differs = f"the difference between the arms {verb} vary with {in_series(by_level)}"
+    if reason := objection(fitter):
+        return (
+            f"{reason}, and {differs}"
+            if differs
+            else f"{reason}, so it shows neither groups nor their absence"
+        )
     if (other := model._fit.alternative) is not None:
         return alternative.headline(model, coding, other)
     if model.n_groups is not None:
@@ -66,8 +89,8 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
         return f"The data point to {count} groups{extras}"
     if model._fit.graded_by:
         return f"One group{extras}"
-    if test is not None and test.rejects:
-        return f"One group{extras}, but the effect of {listed(columns)} may differ between subjects"
+    if differs:
+        return f"One group{extras}, but {differs}"
     if model.rho_se_.isinf().all():
         return "These data cannot determine an effect, nor whether it differs"
     if not limits.was_searched(model):
@@ -76,7 +99,7 @@ def headline(model: RISAModel, coding: Coding, test: ModifierTest | None = None)
         return f"One group{extras}, but subjects may differ in baseline"
     if in_cure or changing:
         return f"One group{extras}"
-    where = f" in the effect of {listed(columns)}" if columns == coding.varying.names else ""
+    where = f" in the effect of {named}" if columns == coding.varying.names else ""
     return f"One group{extras}: no evidence of {'other ' * bool(extras)}hidden subgroups{where}"
 
 
@@ -92,6 +115,34 @@ def _graded(model: RISAModel, coding: Coding) -> str | None:
         return None
     effect = listed([modifiers.leading_effect(test, coding)])
     return f"an effect of {effect} that appears to differ with {_standing_out(columns, test)}"
+
+
+def _products(coding: Coding) -> dict[str, list[str]]:
+    """The factors of each interaction with a varying column. The first is that column."""
+    own, found = effect_columns(coding), {}
+    for name in (*coding.varying.names, *coding.common.names):
+        parts = sorted(factors_of(name), key=lambda part: own.index(part) if part in own else len(own))
+        if len(parts) > 1 and parts[0] in own:
+            found[name] = parts
+    return found
+
+
+def _interacting(model: RISAModel, coding: Coding) -> str | None:
+    p = model.summary["p"].groupby(level=1).min()
+    if not (found := [parts for name, parts in _products(coding).items() if p.get(name, 1) <= LEVEL]):
+        return None
+    others = listed(name for parts in found for name in parts[1:])
+    return f"an effect of {listed(parts[0] for parts in found)} that differs with {others}"
+
+
+def _where(name: str, coding: Coding) -> str:
+    """Among whom a column's own ratio holds, if it is in interactions."""
+    others = [part for parts in _products(coding).values() if name in parts for part in parts if part != name]
+    zeros = [
+        f"{level[0]} = {reference_of(level[0], coding) or 'its reference'}" if level else f"{part} = 0"
+        for part, level in zip(others, map(level_of, others), strict=True)
+    ]
+    return f"where {in_series(dict.fromkeys(zeros))}, " if zeros else ""
 
 
 def _extras(model: RISAModel, in_cure: list[str], changing: list[str], graded: str | None) -> str:
@@ -120,12 +171,16 @@ def _effect(
         return f"the baseline time{where} {value}"
     if not row["is_known"]:
         return f"the effect of {' = '.join(level_of(name) or [name])} on {of} cannot be determined"
+    if parts := _products(coding).get(name):
+        steps = in_series(step_in_words(part, row["step"], coding).rstrip(",") for part in parts[1:])
+        first = " = ".join(level_of(parts[0]) or parts[:1])
+        return f"with {steps}, the ratio for {first} is multiplied by {estimate}"
     return f"{step_in_words(name, row['step'], coding)} multiplies {of} by {estimate}"
 
 
 def overall_effects(fitter: Analysis) -> list[str]:
     """In words, with what may be concluded from them."""
-    sentences = overall.in_words(fitter._overall())
+    sentences = overall.in_words(fitter._overall(), with_model=not objection(fitter))
     return sentences and [*sentences, modifiers.reading(fitter._coding)]
 
 
@@ -138,19 +193,24 @@ def reading_left(fitter: Analysis) -> list[str]:
 def effects(fitter: Analysis) -> list[str]:
     """One sentence for each group, then for what they share, their spreads and a cured share."""
     model, coding = fitter.model_, fitter._coding
-    if "misfit" in model.diagnostics_.warnings:
-        return [
-            "No time ratio is stated, since the model's survival curves differ from the data's.",
-            *data.about_other_endings(coding),
-        ]
+    if objection(fitter):
+        why = "the model's survival curves differ from the data's"
+        if any(one.found.separated_by for one in fitter._overall()):
+            why = "it would compare subjects who are alike in all but their arm, and there are none"
+        instead = " The differences between the arms are the findings." * bool(fitter._overall())
+        return [f"No time ratio is stated, since {why}.{instead}"]
+    by_level, products = overall.differing(fitter._overall()), _products(coding)
     table, sentences = coefficients(model, coding), []
     subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
 
     def sentence(who: str, rows: pd.DataFrame, group: int = 0) -> str:
         clauses = (
-            over_time.effect(model, coding, name, group)
-            if row["changes"]
-            else _effect(name, row, model, coding)
+            _where(name, coding)
+            + (
+                over_time.effect(model, coding, name, group)
+                if row["changes"]
+                else _effect(name, row, model, coding)
+            )
             for name, row in rows.iterrows()
         )
         return f"{who}: {'; '.join(clauses)}."
@@ -158,13 +218,16 @@ def effects(fitter: Analysis) -> list[str]:
     for k, share in enumerate(model.proportions_.tolist()):
         who = f"Group {k}, about {percent(share)} of {subjects}"
         if model.n_groups_ == 1:
-            who = "All subjects" if model.cured_ == 0 else f"Among {subjects}"
-        who += ", on average" * bool(model._fit.graded_by)
+            who = f"Among {subjects}" if model.cured_ > 0 else "In the model" if products else "All subjects"
+        who += ", on average" * bool(model._fit.graded_by or (by_level and not products))
         sentences.append(sentence(who, block(table, f"group {k}"), k))
+    rows = block(table, "common")
+    if len(rows := rows[rows.index.isin(products) & rows.index.isin(coding.common.names)]):
+        sentences.append(sentence("Among the common effects", rows))
     if shared := shared_columns(model, coding):
         rows = block(table, "common").loc[shared]
         sentences.append(sentence("In all groups, since the data do not show that this differs", rows))
-    sentences += _other_references(coding)
+    sentences += _other_references(coding) + _beside_the_subgroups(list(by_level), coding)
     sentences += over_time.how_to_read(model, coding)
     if "group 0" in block(table, "spread").index:
         scales = (f"{figure(sigma)} in group {k}" for k, sigma in enumerate(model.group_sigma_.tolist()))
@@ -175,6 +238,27 @@ def effects(fitter: Analysis) -> list[str]:
         sentences.append(alternative.in_words(model, coding, other))
     sentences += data.about_other_endings(coding)
     return sentences if model._fit.network is None else [*sentences, _network(model, model._fit.network)]
+
+
+def _beside_the_subgroups(differing: list[str], coding: Coding) -> list[str]:
+    """How the model's ratios stand to absolute differences that vary with these covariates."""
+    if not differing:
+        return []
+    tested = set(map(fold, coding.varying.columns + coding.membership.columns))
+    left = [name for name in differing if fold(name) not in tested]
+    return [
+        f"The tests across {in_series(differing)} are of absolute differences, which can vary with the "
+        "baseline risk even where the time ratio does not."
+        + (f" To test the ratio, name {in_series(left)} in the membership formula." if left else "")
+    ]
+
+
+def scope(fitter: Analysis) -> list[str]:
+    """How far the number of groups can be taken."""
+    if any(one.found.separated_by for one in fitter._overall()):
+        return []
+    is_alike = not (overall.differing(fitter._overall()) or _products(fitter._coding))
+    return limits.scope(fitter.model_, fitter._coding, with_bound=is_alike)
 
 
 def _other_references(coding: Coding) -> list[str]:
@@ -246,10 +330,15 @@ def _cured(model: RISAModel, coding: Coding, rows: pd.DataFrame) -> str:
 def rule(fitter: Analysis) -> str | None:
     """Who gains most, if the candidates tell and the fitter still holds its subjects."""
     model, coding, test = fitter.model_, fitter._coding, fitter._modifiers()
-    if test is None or not hasattr(fitter, "data_"):
+    if test is None or not hasattr(fitter, "data_") or objection(fitter):
         return None
     found = model.membership_rule(effect_of=modifiers.leading_effect(test, coding))
     return None if found is None else modifiers.rule_in_words(found, model, coding)
+
+
+def tested(fitter: Analysis, test: ModifierTest) -> list[str]:
+    """The verdict of the test of modifiers, and how any groups of the fit stand to it."""
+    return modifiers.tested(fitter.model_, fitter._coding, test)[: 1 if objection(fitter) else None]
 
 
 def exploration(fitter: Analysis) -> list[str]:
@@ -257,7 +346,7 @@ def exploration(fitter: Analysis) -> list[str]:
     coding, test, validation = fitter._coding, fitter._modifiers(), fitter.validation_
     if test is None:
         return []
-    first, *others = modifiers.tested(fitter.model_, coding, test)
+    first, *others = tested(fitter, test)
     sentences = [f"Exploratory: {first[0].lower()}{first[1:]}", *others, rule(fitter)]
     if validation:
         sentences.append(validated.in_words(validation, fitter, test))
@@ -276,6 +365,17 @@ def analysis_warnings(fitter: Analysis) -> tuple[list[str], list[str]]:
 def all_warnings(fitter: Analysis) -> list[str]:
     of_overall, of_validation = analysis_warnings(fitter)
     return [*cautions(fitter.model_, fitter._coding), *of_overall, *of_validation]
+
+
+def as_record(fitter: Analysis) -> dict[str, Any]:
+    """The words of the JSON."""
+    reason, first = objection(fitter), overall_effects(fitter)
+    return {
+        "headline": headline(fitter),
+        "findings": [*(first if reason else []), *effects(fitter), *scope(fitter)],
+        "overall": first,
+        "objection": reason,
+    }
 
 
 def baseline_notes(coding: Coding) -> list[str]:

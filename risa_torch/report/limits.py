@@ -50,7 +50,7 @@ def baseline_wins(model: RISAModel) -> bool:
     return bool(rivals.loc[BASELINE_RIVAL, "criterion"] < _chosen_criterion(model))
 
 
-def scope(model: RISAModel, coding: Coding) -> list[str]:
+def scope(model: RISAModel, coding: Coding, *, with_bound: bool = True) -> list[str]:
     """Sentences on how far the number of groups can be taken."""
     if not was_searched(model) or is_about_baselines(model):
         return []
@@ -66,7 +66,7 @@ def scope(model: RISAModel, coding: Coding) -> list[str]:
         ]
     if by_test(model) or model._fit.graded_by:
         return []
-    sentences = [*_rivals(model, coding), *_bound(model, coding)] if model.n_groups_ == 1 else []
+    sentences = [*_rivals(model, coding), *_bound(model, coding) * with_bound] if model.n_groups_ == 1 else []
     return [*sentences, *_among_whom(model, coding)]
 
 

@@ -39,7 +39,7 @@ def plot_effect_curve(fitter: Analysis, ax: Axes, *, covariate: str, effect_of: 
     else:
         ax.fill_between(values, lower, upper, color=_INK, alpha=0.15, linewidth=0)
         ax.plot(values, estimate, color=_INK, linewidth=2)
-        own = coding.membership.matrix(fitter.data_)[:, coding.membership.names.index(covariate)]
+        own = coding.covariates(fitter.data_)["w"][:, coding.membership.names.index(covariate)]
         rug = np.percentile(own, range(1, 100), method="nearest")
         rug = rug[(rug >= values[0]) & (rug <= values[-1])]
         ax.plot(rug, np.full(len(rug), 0.02), "|", color=GREY, alpha=0.5, transform=ax.get_xaxis_transform())

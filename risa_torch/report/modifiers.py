@@ -11,6 +11,7 @@ from risa_torch.model.summary import Z95
 from risa_torch.report.shown import (
     amount,
     effect_columns,
+    factors_of,
     gate_columns,
     level_of,
     listed,
@@ -74,8 +75,7 @@ def _against_the_fit(model: RISAModel, coding: Coding, test: ModifierTest) -> li
         )
         return [f"{why}, so the one time ratio shown is an average over subjects who may differ."]
     if model.n_groups_ == 1:
-        leans = is_sparse and 1 not in (model.n_groups, model.max_groups)
-        return ["Predicted effects still lean slightly on the candidates; that is no finding."] * leans
+        return []
     if test.rejects:
         return []
     if marks:
@@ -137,7 +137,7 @@ def leading_effect(test: ModifierTest, coding: Coding) -> str:
 def reading(coding: Coding) -> str:
     """What may be concluded from the varying effects."""
     names = effect_columns(coding)
-    others = [name for name in names if not is_randomised(name, coding)]
+    others = [name for name in names if not any(is_randomised(part, coding) for part in factors_of(name))]
     sentences = []
     if len(others) < len(names):
         sentences.append(
@@ -148,9 +148,5 @@ def reading(coding: Coding) -> str:
         sentences.append(
             f"The figures for {listed(others)} are associations, as no randomisation was declared. Hidden "
             "confounding remains: they may reflect differences between subjects that were not adjusted for."
-        )
-    if any(":" in name and not level_of(name) for name in names):
-        sentences.append(
-            "The varying formula has interactions, so each time ratio is with its other terms at 0."
         )
     return " ".join(sentences)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from risa_torch.errors import InputError
 from risa_torch.formulas.coding import Coding
+from risa_torch.inference.modifiers import LEVEL
 from risa_torch.model.average import ALL, INCIDENCE, AverageEffect
 from risa_torch.reading.names import find_name, fold, quote
 from risa_torch.report.modifiers import sides
@@ -62,6 +63,15 @@ class Overall:
     coding: Coding
 
     @property
+    def shown(self) -> AverageEffect:
+        """Where the arms do not overlap, the unadjusted comparison."""
+        return self.found.unadjusted or self.found
+
+    @property
+    def opening(self) -> str:
+        return "Unadjusted" if self.found.unadjusted else "Overall"
+
+    @property
     def sides(self) -> tuple[str, str]:
         return compared(self.found.effect_of, self.coding)
 
@@ -79,7 +89,7 @@ class Overall:
     def scales(self) -> list[str]:
         """Under competing events, the cumulative incidence comes first."""
         return sorted(
-            dict.fromkeys(e.scale for e in self.found.effects), key=lambda scale: scale != INCIDENCE
+            dict.fromkeys(e.scale for e in self.shown.effects), key=lambda scale: scale != INCIDENCE
         )
 
     @property
@@ -90,24 +100,25 @@ class Overall:
     def incidence(self) -> list[str]:
         """Each arm's share with the event by the horizon, if that is known."""
         decimals = self.row(INCIDENCE).decimals
-        return [f"{1 - float(arm.curve.survival[-1]):.{decimals}%}" for arm in self.found.incidence_arms]
+        return [f"{1 - float(arm.curve.survival[-1]):.{decimals}%}" for arm in self.shown.incidence_arms]
 
     def row(self, scale: str) -> Row:
         """For all subjects."""
-        return alike([as_row(e) for e in self.found.effects if (e.scale, e.group) == (scale, ALL)])[0]
+        row = alike([as_row(e) for e in self.shown.effects if (e.scale, e.group) == (scale, ALL)])[0]
+        return replace(row, decimals=min(row.decimals, 1)) if row.upper - row.lower >= 0.5 else row
 
     @property
     def survival(self) -> list[str]:
         """Each arm's share with no event by the horizon, if that is known, as precise as the difference."""
         decimals = self.row("survival").decimals
-        return [f"{float(arm.curve.survival[-1]):.{decimals}%}" for arm in self.found.arms]
+        return [f"{float(arm.curve.survival[-1]):.{decimals}%}" for arm in self.shown.arms]
 
     @property
     def sentence(self) -> str:
         (low, high), survival, mean = self.sides, self.row("survival"), self.row("rmst")
         if math.isnan(survival.estimate):
             return f"The overall difference between {high} and {low} by {self.horizon} cannot be determined."
-        opening, first = "Overall,", ""
+        opening, first = f"{self.opening},", ""
         if self.has_incidence:
             opening = f"If {quote(self.coding.competing_codes)} could not happen (cause-specific),"
             first = f"{self._incidence_sentence} "
@@ -130,14 +141,20 @@ class Overall:
         start = f"Overall, with {high} against {low}, the cumulative incidence by {self.horizon} differs by"
         if self.incidence:
             start = (
-                f"Overall, the cumulative incidence of the event by {self.horizon} is {self.incidence[1]} "
-                f"with {high}, against {self.incidence[0]} with {low}: a difference of"
+                f"{self.opening}, the cumulative incidence of the event by {self.horizon} is "
+                f"{self.incidence[1]} with {high}, against {self.incidence[0]} with {low}: a difference of"
             )
         return f"{start} {row.signed} percentage points (95% interval {row.signed_limits})."
 
     @property
     def method(self) -> str:
         """What a doubly robust estimate was adjusted for."""
+        if self.found.separated_by:
+            return (
+                f"The arms do not overlap in {listed(self.found.separated_by)}, so no adjusted effect can be "
+                "given. The unadjusted figures compare the arms as they are, with all else in which they "
+                "differ."
+            )
         coding, own = self.coding, _sources(self.found.effect_of, self.coding)
         others = [sources for name in coding.varying.names if not (sources := _sources(name, coding)) & own]
         used = {*map(fold, coding.common.columns + coding.membership.columns)}.union(*others)
@@ -163,6 +180,9 @@ class Overall:
         elif self.has_incidence:
             figures = f"{figures} for the cause-specific differences"
         if not self.found.disagrees:
+            errors = {e.scale: (e.estimate, e.se) for e in self.found.effects if e.group == ALL}
+            if any(abs(e.estimate - errors[e.scale][0]) > errors[e.scale][1] for e in self.found.fitted):
+                return f"The model below gives {figures}. Prefer the figures above, which assume less."
             return f"The model below gives {figures}, in line with them."
         return (
             f"The model below disagrees: it gives {figures}. Prefer the figures above, "
@@ -173,7 +193,7 @@ class Overall:
         """Each scale's title, and a row for all subjects and then for each level."""
         return {
             scale_title(scale, self.found.horizon, competing=self.has_incidence): alike(
-                [as_row(e) for e in self.found.effects if e.scale == scale]
+                [as_row(e) for e in self.shown.effects if e.scale == scale]
             )
             for scale in self.scales
         }
@@ -181,8 +201,8 @@ class Overall:
     def interactions(self) -> list[str]:
         """For each covariate, its tests in words."""
         sentences = []
-        for covariate in dict.fromkeys(test.covariate for test in self.found.tests):
-            p = {test.scale: test.p for test in self.found.tests if test.covariate == covariate}
+        for covariate in dict.fromkeys(test.covariate for test in self.shown.tests):
+            p = {test.scale: test.p for test in self.shown.tests if test.covariate == covariate}
             if math.isnan(p["survival"]) or math.isnan(p["rmst"]):
                 sentences.append(
                     f"The levels of {covariate} cannot be compared, for lack of events or of an arm."
@@ -200,14 +220,27 @@ class Overall:
         return sentences
 
 
-def in_words(effects: list[Overall]) -> list[str]:
-    """Each arm's effect with the model's beside it. The method is named once."""
+def in_words(effects: list[Overall], *, with_model: bool) -> list[str]:
+    """Each arm's effect, with the model's beside it. Each method is named once."""
     sentences: list[str | None] = []
     for one in effects:
-        is_first = one is next((other for other in effects if other.found.model_free), None)
-        sentences += [one.sentence, one.method if is_first else None, one.beside_the_model]
-    return list(filter(None, sentences))
+        method = one.method if one.found.model_free else None
+        sentences += [method, one.sentence] if one.found.separated_by else [one.sentence, method]
+        sentences.append(one.beside_the_model if with_model else None)
+    return list(dict.fromkeys(filter(None, sentences)))
+
+
+def differing(effects: list[Overall]) -> dict[str, float]:
+    """The covariates of ``by`` with a significant test, each with its least p times their number."""
+    tests = [test for one in effects for test in one.shown.tests]
+    count = len({test.covariate for test in tests})
+    ranked = sorted((test for test in tests if test.p <= LEVEL), key=lambda test: -test.p)
+    return {test.covariate: test.p * count for test in ranked}
 
 
 def warnings_of(effects: list[Overall]) -> list[str]:
-    return list(dict.fromkeys(message for one in effects for message in one.found.warnings.values()))
+    return list(
+        dict.fromkeys(
+            message for one in effects for message in (one.found.warnings | one.shown.warnings).values()
+        )
+    )

@@ -37,7 +37,8 @@ def render_report(
     summary = shown.coefficients(model, coding)
     params = summary.index.get_level_values(0)
     several = fitter.n_groups_ > 1
-    figures, (of_overall, of_validation) = Figures(fitter, columns), findings.analysis_warnings(fitter)
+    objection, (of_overall, of_validation) = findings.objection(fitter), findings.analysis_warnings(fitter)
+    figures = Figures(fitter, columns, with_ratios=not objection)
 
     def for_all_groups(param: str) -> pd.DataFrame:
         return summary[params == param].rename(index={param: "all"}, level=0)
@@ -50,7 +51,8 @@ def render_report(
         model=model,
         coding=coding,
         several=several,
-        headline=findings.headline(model, coding, fitter._modifiers()),
+        headline=findings.headline(fitter),
+        objection=objection,
         sample_size=data.sample_size(model, coding, fitter.dropped_),
         overall=fitter._overall(),
         overall_warnings=of_overall,
@@ -58,7 +60,7 @@ def render_report(
         caused=coding.randomised,
         reading=modifiers.reading(coding),
         sentences=findings.effects(fitter),
-        scope=limits.scope(model, coding),
+        scope=findings.scope(fitter),
         searched=limits.was_searched(model),
         estimator="Turnbull" if curves.has_intervals(fitter._outcome) else "Kaplan–Meier",
         cure=summary[params == "cure"].drop(index="Intercept", level=1, errors="ignore"),
@@ -84,12 +86,12 @@ def render_report(
 
 def _exploration(fitter: Analysis) -> dict[str, Any]:
     """What the section on modifiers says."""
-    coding, test, validation = fitter._coding, fitter._modifiers(), fitter.validation_
+    test, validation = fitter._modifiers(), fitter.validation_
     if test is None:
         return {"test": None}
     return {
         "test": test,
-        "tested": modifiers.tested(fitter.model_, coding, test),
+        "tested": findings.tested(fitter, test),
         "rule": findings.rule(fitter),
         "validation": validation,
         "validated": validation and validated.in_words(validation, fitter, test),

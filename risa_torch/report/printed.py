@@ -2,12 +2,12 @@
 
 import textwrap
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from risa_torch.report import data, findings
 from risa_torch.report.analysis import Analysis
-from risa_torch.report.limits import scope
 from risa_torch.report.overall import Overall
 from risa_torch.report.shown import LOWER, UPPER, coefficients
 
@@ -38,13 +38,55 @@ def _subgroups(overall: Overall) -> str:
     columns |= {title: [row.text for row in rows[1:]] for title, rows in overall.subgroups().items()}
     table = pd.DataFrame(columns, index=[level.words for level in levels])
     parts = [table.iloc[:, :2], table.iloc[:, 2:]] if overall.has_incidence else [table]  # three are too wide
-    title = f"By subgroup, for {overall.title}, with 95% intervals:"
+    kind = ", unadjusted" * bool(overall.found.unadjusted)
+    title = f"By subgroup{kind}, for {overall.title}, with 95% intervals:"
     return "\n".join([title, *(part.to_string() for part in parts), _paragraphs(overall.interactions())])
 
 
-def summary_text(fitter: Analysis, decimals: int) -> str:
-    """The overall effect, whether it differs, and the coefficients. A warning follows what it qualifies."""
+class Account(NamedTuple):
+    """The summary's words. A saved fitter keeps them, since much in them needs the subjects."""
+
+    text: str
+    states_ratios: bool
+
+
+def account(fitter: Analysis, *, with_rows: bool = True) -> Account:
+    """The overall effect, and whether it differs. A warning follows what it qualifies."""
     model, coding, dropped = fitter.model_, fitter._coding, getattr(fitter, "dropped_", [])
+    overall, size = (
+        findings.overall_effects(fitter),
+        data.sample_size(model, coding, dropped, with_rows=with_rows),
+    )
+    of_overall, of_validation = findings.analysis_warnings(fitter)
+    parts = [_paragraphs([*overall, size] if overall else [], of_overall)]
+    parts += [_subgroups(one) for one in fitter._overall() if one.found.levels]
+    parts += [
+        _paragraphs([f"{findings.headline(fitter)}.", *([] if overall else [size])]),
+        _paragraphs(
+            [*findings.effects(fitter), *findings.reading_left(fitter)], findings.cautions(model, coding)
+        ),
+        _paragraphs(findings.scope(fitter)),
+        _paragraphs(findings.exploration(fitter), of_validation),
+    ]
+    return Account("\n\n".join(filter(None, parts)), not findings.objection(fitter))
+
+
+def _saved(fitter: Analysis) -> Account | None:
+    """Only a loaded fitter has one, and not from a file of an early format."""
+    saved = None if hasattr(fitter, "data_") else fitter.model_.metadata_["table"].get("account")
+    return saved and Account(str(saved["text"]), bool(saved["states_ratios"]))
+
+
+def to_save(fitter: Analysis) -> dict[str, Any]:
+    """Without the labels of dropped rows, which may identify subjects."""
+    return (_saved(fitter) or account(fitter, with_rows=False))._asdict()
+
+
+def summary_text(fitter: Analysis, decimals: int) -> str:
+    """The account, and the coefficients if they are findings."""
+    model, coding, words = fitter.model_, fitter._coding, _saved(fitter) or account(fitter)
+    if not words.states_ratios:
+        return words.text
     shown = ["coef", "se(coef)", "exp(coef)", LOWER, UPPER, "p"]
     stated = coefficients(model, coding)
     table = stated.droplevel(1).set_index("label", append=True)
@@ -58,21 +100,7 @@ def summary_text(fitter: Analysis, decimals: int) -> str:
         return f"{value:.1e}" if is_extreme else f"{value:.{decimals}f}"
 
     formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
-    overall, size = findings.overall_effects(fitter), data.sample_size(model, coding, dropped)
-    of_overall, of_validation = findings.analysis_warnings(fitter)
-    headline = findings.headline(model, coding, fitter._modifiers())
-    parts = [_paragraphs([*overall, size] if overall else [], of_overall)]
-    parts += [_subgroups(one) for one in fitter._overall() if one.found.levels]
-    parts += [
-        _paragraphs([f"{headline}.", *([] if overall else [size])]),
-        _paragraphs(
-            [*findings.effects(fitter), *findings.reading_left(fitter)], findings.cautions(model, coding)
-        ),
-        _paragraphs(scope(model, coding)),
-        _paragraphs(findings.exploration(fitter), of_validation),
-    ]
-    parts = list(filter(None, parts))
-    parts.append(table.to_string(float_format=number, formatters=formatters, na_rep=""))
+    parts = [words.text, table.to_string(float_format=number, formatters=formatters, na_rep="")]
     parts.append("For group and common effects, exp(coef) is a time ratio; lower and upper bound it.")
     if coding.baselines:
         parts[-1] += "\nFor a baseline it is the time itself."

@@ -136,6 +136,11 @@ def level_of(name: str) -> tuple[str, str] | None:
     return inner[1] if inner else factor, level[:-1]
 
 
+def factors_of(name: str) -> list[str]:
+    """The coded columns whose product this one is, or itself alone."""
+    return re.split(r":(?![^\[]*\])", name)
+
+
 def reference_of(factor: str, coding: Coding) -> str | None:
     """The level that a factor's coded columns are measured against, if there is just one."""
     coded = {level_of(name) for name in (*coding.varying.names, *coding.common.names)}

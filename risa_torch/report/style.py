@@ -27,11 +27,11 @@ def colour(name: str) -> str:
 
 
 def plain(text: object) -> str:
-    """A label of bounded length that matplotlib will not read as mathematics."""
+    """A label of bounded length that matplotlib will not read as mathematics, nor hide from a legend."""
     label = "".join(character if character.isprintable() else " " for character in str(text))
     if len(label) > _MAX_LABEL:
         label = f"{label[: _MAX_LABEL // 2]}…{label[-_MAX_LABEL // 2 :]}"
-    return label.replace("$", r"\$")
+    return " " * label.startswith("_") + label.replace("$", r"\$")
 
 
 def prepare(ax: Axes | None) -> Axes:

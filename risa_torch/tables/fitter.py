@@ -259,8 +259,10 @@ class RISAFitter(TableEffects):
         return groups.describe(self._statistics(columns), weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model with its formulas and category levels, and with no subject's row."""
-        self.model_.save(path, metadata=stored.as_metadata(self._coding, self._horizon))
+        """Write the model with its formulas, category levels and summary, and with no subject's row."""
+        self.model_.save(
+            path, metadata=stored.as_metadata(self._coding, self._horizon, printed.to_save(self))
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, network: MakeModule | None = None) -> Self:
@@ -296,8 +298,8 @@ class RISAFitter(TableEffects):
             ):
                 raise AttributeError(f"RISAFitter has no attribute {name!r}")
             if "model_" in self.__dict__:
+                lack = "it cannot draw or describe them" if name.startswith("_") else f"it has no {name}"
                 raise NotFittedError(
-                    f"A loaded model holds no subjects, so it has no {name}. Use the predict methods, "
-                    "or fit again."
+                    f"A loaded model holds no subjects, so {lack}. Use the predict methods, or fit again."
                 )
             raise NotFittedError("This RISAFitter is not fitted yet. Call fit first.")

@@ -11,8 +11,8 @@ from risa_torch.model import RISAModel
 _FORMAT = 1
 
 
-def as_metadata(coding: Coding, horizon: float) -> dict[str, Any]:
-    return {"table": {"format": _FORMAT, "coding": asdict(coding), "horizon": horizon}}
+def as_metadata(coding: Coding, horizon: float, account: dict[str, Any]) -> dict[str, Any]:
+    return {"table": {"format": _FORMAT, "coding": asdict(coding), "horizon": horizon, "account": account}}
 
 
 def from_metadata(model: RISAModel, path: str | os.PathLike[str]) -> tuple[Coding, float]:

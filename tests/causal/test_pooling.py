@@ -5,7 +5,13 @@ from types import SimpleNamespace
 import torch
 
 from risa_torch.causal import splits
+from risa_torch.causal.contrasts import Contrast
 from risa_torch.causal.pooling import Pooling
+
+
+def mean_of(values, shares):
+    residuals = values - values @ shares
+    return Contrast(values @ shares, residuals, shares * residuals, *torch.zeros(3))
 
 
 def test_the_pooled_variance_is_unbiased_and_the_usual_one_is_far_too_small(monkeypatch):
@@ -17,14 +23,16 @@ def test_the_pooled_variance_is_unbiased_and_the_usual_one_is_far_too_small(monk
             torch.randn(n, generator=generator).double(),
             torch.rand(n, 2, generator=generator).double(),
         )
-        contrasts = SimpleNamespace(on=lambda scale, shares, y=gains: (y @ shares, y - y @ shares))
+        contrasts = SimpleNamespace(on=lambda scale, shares, y=gains: mean_of(y, shares))
         found = splits.Splits.of(gains - gains.mean(), w, data.row_weight, torch.arange(n), 5, generator)
         pooling = Pooling(found, data)
         lower, higher = (
             pooling.effect(pooling.group(m), contrasts, "") for m in (~found.higher, found.higher)
         )
-        difference = higher.less(lower)
-        runs.append(torch.cat([*pooling.with_errors([difference]), difference.influences.norm()[None]]))
+        difference = pooling.whole(higher.less(lower))
+        runs.append(
+            torch.stack([difference.estimate, difference.variance.sqrt(), difference.influences.norm()])
+        )
     estimate, se, usual = torch.stack(runs).T
     assert 0.8 < se.square().mean() / estimate.square().mean() < 1.25
     assert usual.square().mean() < 0.65 * estimate.square().mean()

@@ -15,7 +15,7 @@ from risa_torch.causal.arms import Comparison
 from risa_torch.causal.contrasts import Contrasts
 from risa_torch.causal.life_table import Counts
 from risa_torch.causal.logistic import Regression, Values
-from risa_torch.causal.scores import Models
+from risa_torch.causal.overlap import Study
 from risa_torch.inputs.data import check_data
 from risa_torch.inputs.study import check_study
 
@@ -24,16 +24,14 @@ def learnt(z, x, event, time, horizon, entry=None, case_weights=None):
     data = check_study(
         check_data(z, x, event, time), entry=entry, lower=None, case_weights=case_weights, cluster=None
     )
-    comparison = Comparison.of(data, 0)
-    return Models.of(
-        comparison, comparison.covariates, horizon, None, False, torch.Generator().manual_seed(0)
-    )
+    study = Study(Comparison.of(data, 0), None, False, lambda: torch.Generator().manual_seed(0))
+    return study.models(horizon)
 
 
 def effect(models, scale):
     """The estimate, and each subject's part in its error."""
     shares = models.data.row_weight / models.data.row_weight.sum()
-    estimate, residuals = Contrasts.of(models).on(scale, shares)
+    estimate, residuals, *_ = Contrasts.of(models).on(scale, shares)
     return float(estimate), shares * residuals
 
 
@@ -55,6 +53,24 @@ def test_without_covariates_the_effect_is_the_difference_of_kaplan_meier_curves(
     )
     means = [restricted_mean_survival_time(curve, horizon) for curve in curves]
     assert effect(models, "rmst")[0] == pytest.approx(means[1] - means[0], abs=1e-7)
+
+
+def test_without_covariates_the_incidence_is_that_of_aalen_and_johansen():
+    rng = np.random.default_rng(0)
+    z, time, kind = np.arange(2000) % 2, np.ceil(rng.exponential(40, 2000)), rng.integers(3, size=2000)
+    entry, kind = np.floor(time * rng.random(2000) ** 3), np.where(time % 2, kind, 2)
+    data = replace(
+        check_data(z, None, kind == 1, time), entry=torch.tensor(entry), competing=torch.tensor(kind == 2)
+    )
+    study = Study(Comparison.of(data, 0), None, False, torch.Generator)
+    expected = []
+    for arm in (z == 0, z == 1):
+        at_risk = np.array([np.sum(arm & (entry < t) & (time >= t)) for t in range(1, 61)])
+        own, other = (np.bincount(time.astype(int), arm & (kind == k))[1:61] / at_risk for k in (1, 2))
+        expected.append(own @ np.r_[1, np.cumprod(1 - own - other)[:-1]])
+    assert effect(study.models(60, incidence=True), "incidence")[0] == pytest.approx(
+        expected[1] - expected[0]
+    )
 
 
 @pytest.mark.parametrize("scale", ["survival", "rmst", "log_time"])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import KaplanMeierFitter
+from scipy import stats
 
 from experiments.confounding.designs import DESIGNS, HORIZON
 from risa_torch import InputError, NotFittedError, RISAModel, RISAWarning
@@ -143,15 +144,22 @@ def test_each_level_gets_its_own_effect_and_the_overall_one_stays():
     assert (both.interactions.loc["rmst", "p"] < 0.01).tolist() == [True, False]
 
 
+def test_a_subgroups_effect_does_not_depend_on_the_other_columns_of_by():
+    study, model = case("product, sicker", 600)
+    columns = {"a": study.x[:, 3] > 0.5, "b": study.x[:, 0] * study.x[:, 1], "c": study.time > 1}
+    alone, together = (model.average_effect(2, by=by) for by in ({"a": columns["a"]}, columns))
+    np.testing.assert_array_equal(alone.table.loc["rmst"], together.table.loc["rmst"].iloc[:3])
+    assert alone.tests[0] == together.tests[0]
+
+
 def test_a_level_without_an_arm_or_in_one_cluster_is_undetermined():
     study, model = case("product, randomised", 600)
     level = np.where((study.z[:, 0] == 1) & (np.arange(600) < 40), 2, np.arange(600) % 2)
-    with pytest.warns(RISAWarning, match="Where by = 2, an arm has fewer"):
-        found = model.average_effect(by=level)
+    found = model.average_effect(by=level)
     assert np.isinf(found.table.loc["rmst", "se"]).tolist() == [False, False, False, True]
     assert found.interactions["df"].tolist() == [1, 1]
     site = np.arange(600) % 4
-    by_site = warned(fit(study.z, None, study.event, study.time, cluster=site), 1, by=site)
+    by_site = fit(study.z, None, study.event, study.time, cluster=site).average_effect(1, by=site)
     assert np.isinf(by_site.table.loc["rmst", "se"].iloc[1:]).all() and by_site.interactions["p"].isna().all()
 
 
@@ -161,40 +169,104 @@ def warned(model, *arguments, **keywords):
 
 
 def test_a_chance_imbalance_in_a_trial_does_not_pass_for_poor_overlap():
-    study = DESIGNS["stratified"].draw(np.random.default_rng([5, 32]), 200)
-    model = fit(study.z, study.x, study.event, study.time)
-    with warnings.catch_warnings(action="ignore"):
-        undeclared, declared = (model.average_effect(1, randomised=flag).warnings for flag in (False, True))
-    assert "poor_overlap" in undeclared and not declared
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        model = fit(np.arange(16) % 2, rng.normal(size=(16, 3)), np.ones(16), rng.exponential(size=16))
+        assert not model.average_effect().warnings
 
 
-def test_poor_overlap_and_thin_follow_up_give_warnings():
-    study, model = case("product, randomised", 600)
-    decided = study.x[:, 3] + 0.05 * np.random.default_rng(0).normal(size=600) > 0.5
-    assert list(warned(fit(decided, study.x, study.event, study.time)).warnings) == ["poor_overlap"]
-    assert "is only" in warned(model, 4.4).warnings["few_at_horizon"]
+def graded_by_score(allocate, n=3000):
+    """The score raises the hazard, and the treatment halves it only where the score is above 1."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, 2))
+    z, rate = allocate(x, rng), np.exp(0.5 * x[:, 0])
+    time = rng.exponential(1 / (rate * np.where(z & (x[:, 0] > 1), 0.5, 1)))
+    return z, time, fit(z, x, np.ones(n), time, names={"x": ["score", "other"]})
+
+
+@pytest.mark.parametrize(
+    ("allocate", "names"),
+    [
+        (lambda x, _: x[:, 0] > 0.3, ["score"]),
+        (lambda x, _: np.abs(x[:, 0]) < 0.6, ["score"]),
+        (lambda x, _: x[:, 0] > x[:, 1], ["score", "other"]),
+    ],
+    ids=["cut", "band", "two columns"],
+)
+def test_arms_that_do_not_overlap_get_no_adjusted_effect_but_an_unadjusted_one(allocate, names):
+    z, time, model = graded_by_score(allocate)
+    found = warned(model, 1, by=np.arange(3000) % 2)
+    assert found.separated_by == names and list(found.warnings) == ["no_overlap"]
+    assert found.table["estimate"].isna().all() and not found.fitted
+    plain = np.mean(time[z] > 1) - np.mean(time[~z] > 1)
+    assert found.unadjusted.table.loc[("survival", "all"), "estimate"] == pytest.approx(plain)
+
+
+def test_where_the_arms_overlap_in_part_the_effect_is_among_those_who_could_be_in_either():
+    model = graded_by_score(lambda x, rng: (x[:, 0] > 1) | (rng.random(3000) < 0.5))[2]
+    found = warned(model, 1)
+    assert "decided by score" in found.warnings["poor_overlap"]
+    assert sum(arm.n_subjects for arm in found.arms) == pytest.approx(0.841 * 3000, abs=150)
+    assert (found.table["estimate"].abs() < 2.5 * found.table["se"]).all()
+
+
+def test_survival_that_is_taken_from_other_subjects_is_named():
+    study = case("product, randomised", 600)[0]
     end = np.where(study.x[:, 3] > 0.7, 0.5 + study.x[:, 4], 9)  # as for recent loans
     recent = fit(study.z, study.x, study.event & (study.time < end), np.minimum(study.time, end))
     assert "hardly anyone" in warned(recent, 2).warnings["few_at_horizon"]
-    entry = np.where(
-        np.arange(600) == np.where(study.event, study.time, 9).argmin(), 0, 0.9 * study.time.clip(max=0.5)
+
+
+def test_an_event_among_the_first_few_to_enter_does_not_end_an_arms_survival():
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(0.1, 0.2, 2000)
+    z, time = np.arange(2000) % 2, entry + rng.exponential(2, 2000)
+    entry[0], time[0] = 0, 0.05
+    found = warned(fit(z, None, np.ones(2000), time, entry=entry), 1)
+    assert list(found.warnings) == ["late_start"]
+    assert [float(arm.curve.survival[-1]) for arm in found.arms] == pytest.approx(
+        [np.exp(-0.45)] * 2, abs=0.04
     )
-    assert "few_at_risk" in warned(fit(study.z, None, study.event, study.time, entry=entry)).warnings
 
 
-@pytest.mark.parametrize(("events", "determined"), [(0, False), (2, True)])
-def test_an_arm_with_hardly_any_event_is_not_taken_to_be_precise(events, determined):
-    time = np.random.default_rng(0).exponential(20, 1000)
-    time[:40] = np.where(np.arange(40) < events, 1, time[:40] + 4)
-    found = warned(fit(np.arange(1000) < 40, None, np.ones(1000), time), 3)
-    assert list(found.warnings) == ["few_events"] and np.isfinite(found.table["se"]).all() == determined
+@pytest.mark.parametrize("rate", [0.03, 0.075, 0.12, 0.16, 0.25])
+def test_the_limits_cover_however_few_events_an_arm_has(rate):
+    """Exactly, over the binomial counts of a small arm. Wald's limits cover in as few as 70%."""
+    limits = np.array([limits_with(events) for events in range(18)])
+    covers = (limits[:, 0] <= 0.1 - rate) & (0.1 - rate <= limits[:, 1])
+    assert stats.binom.pmf(np.arange(18), 40, rate) @ covers > 0.94
 
 
-@pytest.mark.parametrize(("treated", "determined"), [(1, False), (4, True)])
-def test_clusters_are_counted_in_each_arm(treated, determined):
+@functools.cache
+def limits_with(events):
+    """Of 40 treated subjects, so many fail by the horizon. A tenth of the 4,000 others do."""
+    time = np.r_[np.where(np.arange(40) < events, 0.5, 2.0), np.linspace(0, 10, 4001)[1:]]
+    found = fit(np.arange(4040) < 40, None, np.ones(4040), time).average_effect(1)
+    return found.effects[0].lower, found.effects[0].upper
+
+
+@pytest.mark.parametrize("treated", [2, 4, 6])
+def test_with_few_clusters_the_limits_are_those_of_a_t_test_on_their_means(treated):
+    rng = np.random.default_rng(0)
+    site = np.arange(12_000) // 1000
+    time = rng.exponential(np.exp(rng.normal(size=12))[site])
+    found = fit(site < treated, None, np.ones(12_000), time, cluster=site).average_effect(1).effects[0]
+    means = (time > 1).reshape(12, -1).mean(1)
+    gap, se = (
+        means[:treated].mean() - means[treated:].mean(),
+        np.hypot(*map(stats.sem, np.split(means, [treated]))),
+    )
+    sizes = np.array([treated, 12 - treated])
+    freedom = (1 / sizes).sum() ** 2 / (1 / sizes**2 / (sizes - 1)).sum()
+    assert (found.estimate, found.se) == pytest.approx((gap, se), rel=1e-3)
+    assert found.p == pytest.approx(2 * stats.t.sf(abs(gap) / se, freedom), rel=0.02)
+
+
+def test_an_arm_within_one_cluster_has_no_effect_that_can_be_determined():
     site, time = np.arange(1200) // 20, np.random.default_rng(0).exponential(3, 1200)
-    found = warned(fit(site < treated, None, np.ones(1200), time, cluster=site), 1.5)
-    assert "few_clusters" in found.warnings and np.isfinite(found.table["se"]).all() == determined
+    assert np.isinf(
+        fit(site < 1, None, np.ones(1200), time, cluster=site).average_effect(1.5).table["se"]
+    ).all()
 
 
 def test_time_in_which_an_arm_is_not_observed_is_not_taken_to_be_free_of_risk():

@@ -84,7 +84,7 @@ def test_a_cure_of_the_treated_is_named_and_survives_infinite_medians(words, tmp
     fitter = fit(9 * ~HIDDEN * TREATED + 0.4 * NOISE, "arm")
     fitter.save(tmp_path / "model")
     text = words(RISAFitter.load(tmp_path / "model"))
-    assert text.startswith("One group, with a cured share that depends on arm.")
+    assert "One group, with a cured share that depends on arm." in text
     assert f"About {(~HIDDEN * TREATED).mean():.0%} of subjects (95% interval" in text
     assert "rises with arm = b, by an odds ratio that cannot be determined" in text
     assert fitter.score(fitter.data_, "concordance_index") > 0.6

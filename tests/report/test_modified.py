@@ -82,12 +82,12 @@ def test_the_verdict_follows_the_validated_difference(change, words):
     ("gain", "settings", "headline", "words"),
     [
         (4, {"max_groups": 1}, "may differ between subjects", "More groups were not looked for"),
-        (1, {"max_groups": 2}, "no evidence of hidden subgroups", "lean slightly"),
+        (1, {"max_groups": 2}, "no evidence of hidden subgroups", "no clear evidence"),
     ],
 )
 def test_one_group_is_reconciled_with_the_test(gain, settings, headline, words):
     fitter = fit(modified_trial(gain, n=450), settings, **CANDIDATES)
-    assert headline in findings.headline(fitter.model_, fitter._coding, fitter.test_modifiers())
+    assert headline in findings.headline(fitter)
     assert words in " ".join(findings.exploration(fitter))
 
 

@@ -10,11 +10,12 @@ import pytest
 from matplotlib.figure import Figure
 
 from experiments.confounding.designs import DESIGNS
-from risa_torch import InputError, RISAFitter, RISAWarning
+from risa_torch import InputError, NotFittedError, RISAFitter, RISAWarning
+from risa_torch.cli.output import fit_record
 from risa_torch.model import analyses
 from risa_torch.report import plot_fit, plot_subgroups, render_report
 from risa_torch.report.averages import plot_arms
-from tests.tables.trial import fit, modified_trial, validated
+from tests.tables.trial import CANDIDATES, fit, modified_trial, validated
 
 PLAIN = {"n_groups": 1, "errors": "normal"}
 
@@ -65,6 +66,99 @@ def test_a_confounded_model_is_contradicted_and_hidden_confounding_is_named(caps
             "interaction of a and b",
         ):
             assert text.count(words) == 1
+
+
+def test_a_band_that_is_a_cut_of_a_covariate_is_compared_unadjusted_and_has_no_ratio(capsys):
+    rng = np.random.default_rng(0)
+    rate = rng.uniform(2, 26, 1500)
+    frame = pd.DataFrame(
+        {"rate": rate, "band": np.array(list("abc"))[np.digitize(rate, [10, 18])], "died": 1}
+    )
+    frame["months"] = rng.exponential(np.exp(4 - 0.1 * rate))
+    fitter = fit(frame, PLAIN, varying="band", common="rate", membership=None)
+    with pytest.warns(RISAWarning, match="do not overlap in rate"):
+        fitter.average_effect(10, effect_of="band[T.c]")
+    shares = (frame["months"] > 10).groupby(frame["band"]).mean()
+    for text in (printed(fitter, capsys), render_report(fitter)):
+        assert "cannot tell the effect of band from that of rate" in text and "Unadjusted" in text
+        assert all(f"{share:.1%}" in text for share in shares)
+        assert not re.search("multiplies|Prefer the|exp.coef|model’s time ratios|Overall", text)
+
+
+def test_the_ratios_of_a_model_that_does_not_fit_are_no_findings(capsys):
+    fitter = fit(
+        modified_trial(gain=8),
+        {"max_groups": 1, "over_time": False, "cure": False},
+        **CANDIDATES | {"common": None},
+    )
+    assert "misfit" in fitter.model_.diagnostics_.warnings
+    record = fit_record(fitter, [])
+    assert record["objection"] and record["findings"][0] == record["overall"][0]
+    for text in (
+        printed(fitter, capsys),
+        render_report(fitter),
+        str([*record["findings"], *record["exploratory"]]),
+    ):
+        assert "The differences between the arms are the findings" in text
+        assert not re.search("multiplies|model below|exp.coef|model’s time ratios|has a time ratio", text)
+    with pytest.raises(InputError, match="model does not fit"):
+        fitter.average_effect(99)
+
+
+def test_the_headline_does_not_deny_a_difference_between_named_subgroups(capsys):
+    frame = modified_trial(gain=1.8).assign(old=lambda f: f["age"] > 60)
+    fitter = fit(frame, {}, varying="arm", common=None, membership=None)
+    assert "no evidence of" in printed(fitter, capsys)
+    fitter.average_effect(1, by=["old", "smoker"])
+    for text in (printed(fitter, capsys), render_report(fitter)):
+        assert "the difference between the arms appears to vary with old" in text
+        assert "All subjects, on average" in text and not re.search("no evidence of|could differ by", text)
+
+
+@pytest.mark.parametrize("formulas", [("arm * old", None), ("arm", "old + arm:old")])
+def test_a_ratio_in_an_interaction_is_stated_for_those_to_whom_it_applies(formulas, capsys):
+    frame = modified_trial(gain=2).assign(
+        old=lambda f: 1 * (f["age"] > 60), arm=lambda f: 1 * (f["arm"] == "drug")
+    )
+    text = printed(fit(frame, {}, varying=formulas[0], common=formulas[1], membership=None), capsys)
+    assert "with an effect of arm that differs with old" in text and "All subjects" not in text
+    ratio = re.search(
+        r"where old = 0, arm = 1, against 0, multiplies the time to the event by ([\d.]+)", text
+    )
+    assert float(ratio[1]) == pytest.approx(1, abs=0.15)
+    factor = re.search(r"the ratio for arm is multiplied by ([\d.]+)", text)
+    assert float(factor[1]) == pytest.approx(2, abs=0.4)
+
+
+def test_a_loaded_fitter_prints_the_same_summary_and_says_why_it_cannot_draw(tmp_path, capsys):
+    fitter = copy.deepcopy(validated())
+    fitter.average_effect(1.5, by="smoker")
+    fitter.save(tmp_path / "first")
+    RISAFitter.load(tmp_path / "first").save(tmp_path / "second")
+    loaded = RISAFitter.load(tmp_path / "second")
+    assert printed(loaded, capsys) == printed(fitter, capsys)
+    with pytest.raises(NotFittedError, match="holds no subjects, so it cannot draw"):
+        plot_fit(loaded, Figure().subplots())
+
+
+def test_a_saved_summary_counts_the_dropped_rows_and_does_not_name_them(tmp_path, capsys):
+    frame = modified_trial().rename(index={100: "Ada"}).assign(age=lambda f: f["age"].mask(f.index == "Ada"))
+    fit(frame, PLAIN, varying="arm", common="age", membership=None, drop_missing=True).save(
+        tmp_path / "model"
+    )
+    assert "Dropped 1 with missing values." in printed(RISAFitter.load(tmp_path / "model"), capsys)
+    assert b"Ada" not in (tmp_path / "model").read_bytes()
+
+
+@pytest.mark.filterwarnings("error:The figure")
+def test_a_filled_candidate_and_a_name_with_an_underscore_are_drawn():
+    frame = (
+        modified_trial().rename(columns={"arm": "_arm"}).assign(age=lambda f: f["age"].mask(f.index < 110))
+    )
+    fitter = fit(frame, PLAIN, varying="_arm", common=None, membership="age", impute_missing=True)
+    assert 'alt="The time ratio against the leading candidate"' in render_report(fitter)
+    legend = plot_fit(fitter, Figure().subplots()).get_legend()
+    assert [text.get_text().split()[0] for text in legend.get_texts()] == ["_arm", "_arm", "fitted"]
 
 
 def test_subgroups_are_tabled_and_drawn(capsys):

@@ -1,0 +1,114 @@
+"""The subjects who could have been in either arm. For the others, an adjusted effect would be a guess.
+
+They are trimmed by their propensity, and the models are learnt again on the rest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from risa_torch.causal.arms import FEW_AT_RISK, MANY, Comparison
+from risa_torch.causal.scores import Models, Propensity
+from risa_torch.search.sampling import design_effect
+
+_NO_CHANCE = 10.0  # a log-likelihood ratio that the imbalances of a small trial do not reach
+_LEAST_DECIDED = 30  # fewer may all be in one arm though each had a chance of a tenth of the other
+_LEAST_SHARED = 0.1  # of one arm or the other, which must lie in the range that both arms have
+_LEAST_SUBJECTS = 5  # of each arm in that range
+
+
+@dataclass(frozen=True)
+class Study:
+    """Two arms, and what is known of how the subjects were allocated to them."""
+
+    comparison: Comparison
+    known: Tensor | None  # (n,): the chance of being treated
+    randomised: bool
+    generator: Callable[[], torch.Generator]  # with one seed, so that all models share their folds
+    is_adjusted: bool = True
+
+    @cached_property
+    def propensity(self) -> Propensity:
+        if self.known is not None:
+            return Propensity(self.known, [])
+        return Propensity.of(self.comparison, self._covariates(), self.randomised, self.generator())
+
+    def models(self, horizon: float, *, incidence: bool = False, levels: Tensor | None = None) -> Models:
+        """They also adjust for any ``levels`` ``(L, n)`` of a further covariate."""
+        covariates, chance = self._covariates(), self.propensity.chance
+        if levels is not None and covariates.shape[1]:  # Alone, the levels' own scores allow for them.
+            covariates = torch.cat([covariates, levels.T.to(covariates)], 1)
+            if self.known is None:
+                chance = Propensity.of(self.comparison, covariates, self.randomised, self.generator()).chance
+        return Models.of(self.comparison, covariates, horizon, chance, self.generator(), incidence=incidence)
+
+    def _covariates(self) -> Tensor:
+        return self.comparison.covariates[:, : None if self.is_adjusted else 0]
+
+    def among(self, kept: Tensor) -> "Study":
+        known = None if self.known is None else self.known[kept]
+        return replace(self, comparison=self.comparison.among(kept), known=known)
+
+    def under_way(self) -> "Study":
+        """From the time at which ``Comparison.start`` begins the curves."""
+        if not (start := self.comparison.start()):
+            return self
+        data = self.comparison.data
+        assert data.entry is not None
+        lower = None if data.lower is None else data.lower.clamp(min=start)
+        data = replace(data, entry=data.entry.clamp(min=start), lower=lower)
+        return replace(self, comparison=replace(self.comparison, data=data)).among(data.time > start)
+
+
+@dataclass(frozen=True)
+class Overlap:
+    kept: Tensor  # (n,) bool: no one, if the arms do not overlap
+    deciding: list[str]  # the covariates that all but decide the others' arm
+
+    @classmethod
+    def of(cls, study: Study) -> "Overlap":
+        """Everyone is kept, unless the arm of more than a twentieth is all but decided."""
+        comparison = study.comparison
+        kept = torch.ones_like(comparison.data.event)
+        if comparison.treated is None:
+            return cls(kept, [])
+        found, shares = study.propensity, comparison.data.row_weight / comparison.data.row_weight.sum()
+        for arm, chance in zip(comparison.arms, (1 - found.chance, found.chance), strict=True):
+            # The scores cap a weight at the root of the arm's size, so it cannot make up for a lower chance.
+            kept &= chance >= (shares @ chance) / max(int(arm.sum()) ** 0.5, FEW_AT_RISK)
+        if shares @ kept.to(shares) >= 1 - MANY or _evidence(comparison, found.chance) < _NO_CHANCE:
+            return cls(torch.ones_like(kept), [])
+        names = [comparison.covariate_names[j] for j in found.leading_columns] or ["the propensity"]
+        if not _share_a_range(comparison, found, kept):
+            kept = torch.zeros_like(kept)
+        elif (~kept).sum() < _LEAST_DECIDED:
+            return cls(torch.ones_like(kept), [])
+        return cls(kept, list(dict.fromkeys(names)))
+
+
+def _evidence(comparison: Comparison, chance: Tensor) -> Tensor:
+    """How much better than one chance for all a propensity predicts the arms, as a log-likelihood ratio."""
+    data, treated = comparison.data, comparison.arms[1]
+    weight = data.row_weight / data.row_weight.mean()
+    mean = (weight * treated).mean()
+    ratios = torch.where(treated, chance / mean, (1 - chance) / (1 - mean)).clamp(min=1e-3)
+    effect = design_effect(treated.to(mean) - mean, torch.ones_like(weight[None]), weight, data.cluster)
+    return weight @ ratios.log() / effect
+
+
+def _share_a_range(comparison: Comparison, propensity: Propensity, kept: Tensor) -> bool:
+    """A penalised propensity stays near a half on both sides of a sharp cut, where there is no overlap."""
+    values = torch.column_stack([propensity.chance, comparison.covariates[:, propensity.leading_columns]])
+    arms = [arm & kept for arm in comparison.arms]
+    if not all(arm.any() for arm in arms):
+        return False
+    low = torch.maximum(*(values[arm].amin(0) for arm in arms))
+    high = torch.minimum(*(values[arm].amax(0) for arm in arms))
+    shared = kept & ((values >= low) & (values <= high)).all(1)
+    counts = [(int((shared & arm).sum()), int(arm.sum())) for arm in comparison.arms]
+    return all(count >= _LEAST_SUBJECTS for count, _ in counts) and any(
+        count >= _LEAST_SHARED * size for count, size in counts
+    )
