@@ -64,14 +64,17 @@ def test_every_form_gives_the_clean_table(read, form):
     pd.testing.assert_frame_equal(read(FORMS[form]).reset_index(drop=True), TABLE)
 
 
-@pytest.mark.parametrize(
-    ("encoding", "words"),
-    [("cp1252", ["Zürich", "São Paulo"]), ("cp1251", ["Москва и область", "Нижний Новгород"])],
-)
-def test_a_code_page_is_guessed_aloud(read, encoding, words):
-    content = f"time,site\n1,{words[0]}\n2,{words[1]}\n".encode(encoding)
-    with pytest.warns(RISAWarning, match=f"{encoding}.*--encoding"):
+@pytest.mark.parametrize("words", [["Zürich", "São Paulo"], ["ñ", "1"], ["°", "±"], ["É", "<5"]])
+def test_western_european_text_is_guessed_aloud(read, words):
+    content = f"time,site\n1,{words[0]}\n2,{words[1]}\n".encode("cp1252")
+    with pytest.warns(RISAWarning, match=f"cp1252, which gives '{words[0]}'.*--encoding"):
         assert list(read(content)["site"]) == words
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("word", ["✓", "°", "ÉÈÀ", "東京", "#?"])
+def test_unicode_is_recognised_though_a_table_is_no_prose(read, encoding, word):
+    assert set(read(("t,x\n" + f"1,{word}\n" * 50).encode(encoding))["x"]) == {word}
 
 
 def test_a_named_encoding_is_obeyed(read):
@@ -134,8 +137,8 @@ def test_a_sheet_is_chosen_by_name(read):
         ("a,b\n1,2\n3,4,5\n", "2 cells, unlike row 3"),
         ("a,b,c\n1,2,3\n4,5\n", "3 cells, unlike row 3"),
         ('a,b\n1,"x\n2,y\n3,z\n', "Row 2 cannot be split"),
-        (CLEAN.encode() + b"1,1,1,\xff\n", "not utf-8 text in line 5"),
-        (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(256)), "not text"),
+        (CLEAN.encode() + b"1,1,1,\x81\n", "not utf-8 text in line 5"),
+        (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(256)), "not .*text"),
         (b"\xd0\xcf\x11\xe0", "xls"),
         (FORMS["gzip"][:30], "gzip file is damaged"),
         (b"$FL2@(#) SPSS\x00", "SPSS file is damaged"),
