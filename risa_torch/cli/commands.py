@@ -106,7 +106,7 @@ def fit(
     ] = None,
     cutoff: Annotated[
         str | None,
-        option("--cutoff", "DATE", "Censor on this day the subjects with no end date, or a later one."),
+        option("--cutoff", "WHEN", "Censor at this date or time the subjects with no end, or a later one."),
     ] = None,
     entry: Annotated[
         str | None, option("--entry", "COL", "When each subject came under observation, if not at time 0.")

@@ -24,7 +24,7 @@ Where = Annotated[
 DropMissing = Annotated[
     bool, option("--drop-missing", None, "Leave out rows that lack a needed value, and count them.")
 ]
-Sheet = Annotated[str | None, option("--sheet", "NAME", "The worksheet, if a workbook has several tables.")]
+Sheet = Annotated[str | None, option("--sheet", "NAME", "The worksheet or SAS data set, among several.")]
 Encoding = Annotated[str | None, option("--encoding", "NAME", "Such as cp1250. Default: detected.")]
 DecimalMark = Annotated[
     str | None, option("--decimal", "MARK", "'.' or ',', for numbers that can be read two ways.")

@@ -10,13 +10,10 @@ import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas import filling, meaning, study
-from risa_torch.formulas.columns import distinct_texts, find_missing, rows_where
-from risa_torch.formulas.dates import CUTOFF_REMEDY
+from risa_torch.formulas.columns import find_missing, refuse_unread, rows_where, unread_causes
 from risa_torch.formulas.design import Design
 from risa_torch.formulas.observed import OutcomeCoding
-from risa_torch.reading import cells
 from risa_torch.reading.names import find_column, fold
-from risa_torch.reading.table import ERROR_CELLS, UNREAD
 
 DROP_REMEDY = "Fill them in, or drop those rows with --drop-missing (drop_missing=True in Python)."
 _IMPUTE_REMEDY = "In a randomised trial, --impute-missing (impute_missing=True in Python) can keep them."
@@ -113,28 +110,28 @@ class Coding(OutcomeCoding):
         needed = [find_column(frame, name) for name in names if name is not None]
         levels = {find_column(frame, name).name: known for name, known in self.levels.items()}
         gaps = {column.name: find_missing(column, levels.get(column.name, ())) for column in needed}
-        if outcome and self.lower_col is not None:  # One empty bound is an open one, unless a cell failed.
-            bounds = [find_column(frame, name) for name in (self.duration_col, self.lower_col)]
-            neither = study.find_open(bounds[0]) & gaps[bounds[1].name]
-            gaps |= {bound.name: neither for bound in bounds if not _causes(bound, gaps[bound.name])}
-        if (
-            outcome and self.cutoff is not None
-        ):  # A subject who is still followed has no end and no event yet.
-            ends = find_column(frame, self.duration_col).name
-            is_open = self.open_ends(frame)
-            for name in [
-                ends,
-                *([] if self.event_col is None else [find_column(frame, self.event_col).name]),
-            ]:
-                gaps[name] = gaps[name] & ~is_open
+        if outcome and (self.lower_col is not None or self.cutoff is not None):
+            ends = find_column(frame, self.duration_col)
+            other = self.event_col if self.lower_col is None else self.lower_col
+            pair = [ends] if other is None else [ends, find_column(frame, other)]
+            for column in pair:
+                refuse_unread(column)
+            if self.lower_col is None:  # A subject who is still followed has no end and no event yet.
+                gaps |= {column.name: gaps[column.name] & ~self.open_ends(frame) for column in pair}
+            else:  # One empty bound is an open one.
+                gaps[ends.name] = gaps[pair[1].name] = study.find_open(ends) & gaps[pair[1].name]
+        followed = self.seem_followed(frame) if outcome else np.zeros(0)
+        has_open = self.are_many(frame, followed)
         complete = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
-        found = [_causes(column, gaps[column.name]) for column in needed if gaps[column.name].any()]
+        found = [unread_causes(column, gaps[column.name]) for column in needed if gaps[column.name].any()]
         causes = list(dict.fromkeys(cause for column in found for cause in column))
-        if not complete.any() or (remedy and not complete.all()):
+        if has_open or not complete.any() or (remedy and not complete.all()):
             places = [f"{name!r} in {rows_where(frame, gap)}" for name, gap in gaps.items() if gap.any()]
             advice = remedy if complete.any() else "No row is complete: fill them in or use other columns."
-            if outcome and self.may_need_cutoff and self.open_ends(frame).any():
-                advice = f"{CUTOFF_REMEDY} Dropping them would bias every result."
+            if has_open:
+                advice = f"{self.cutoff_remedy} Dropping them would bias every result."
+            elif followed.any() and self.origin_col is not None:
+                advice = f"{self.cutoff_remedy} Otherwise: {advice}"
             elif not self.varying.names and all(name in fillable for name, gap in gaps.items() if gap.any()):
                 advice = f"{advice} {_IMPUTE_REMEDY}"
             remedies = causes if all(found) else [*causes, str(advice)]
@@ -231,14 +228,3 @@ class Coding(OutcomeCoding):
         """``z``, ``x`` and ``w`` for a complete frame; ``None`` for a formula with no columns."""
         frame = self.filled(frame)
         return {key: design.matrix(frame) if design.names else None for key, design in self.designs.items()}
-
-
-def _causes(column: pd.Series, gap: np.ndarray) -> list[str]:
-    """Why cells that look filled in a spreadsheet have no value."""
-    failed = {text.casefold() for text in distinct_texts(column[gap])} & cells.ERRORS
-    written = (
-        [f"Column {column.name!r} has {ERROR_CELLS.format(f'such as {min(failed).upper()}')}"]
-        if failed
-        else []
-    )
-    return column.attrs.get(UNREAD, {}).get(column.name, written)

@@ -13,12 +13,14 @@ import pyarrow as pa
 from risa_torch.errors import InputError, name_rows
 from risa_torch.reading import cells
 from risa_torch.reading.cells import cell_text
-from risa_torch.reading.names import quote
-from risa_torch.reading.typed import LABEL_CODES
+from risa_torch.reading.labels import LABEL_CODES, NO_ANSWER
+from risa_torch.reading.names import fold, quote
+from risa_torch.reading.numbers import as_written
+from risa_torch.reading.table import ERROR_CELLS, UNREAD
 from risa_torch.reading.typed_dates import stored_numbers
 
 _DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}(T|\b).*")
-_CLOCK = re.compile(r"\d+:\d\d(:\d\d)?")
+_CLOCK = re.compile(r"(\d+ days?,? )?\d+:\d\d(:\d\d(\.\d+)?)?")
 _AMOUNT = re.compile(r"[-+(]?[$€£¥] ?-?[\d.,' ]+\)?|[-+]?[\d.,' ]+[%$€£¥]")
 _MEASUREMENT = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d]+")
 # Up to this many values such as "10 mg" are taken for doses, and more for a measurement.
@@ -69,6 +71,19 @@ def find_missing(column: pd.Series, levels: Sequence[str] = ()) -> np.ndarray:
     return texts.isin(cells.missing_texts(texts.cat.categories) - set(filter(None, levels))).to_numpy()
 
 
+def unread_causes(column: pd.Series, gap: np.ndarray) -> list[str]:
+    """Why cells that look filled in a spreadsheet have no value, if any in the ``gap`` may be such."""
+    failed = sorted({text.casefold() for text in distinct_texts(column[gap])} & cells.ERRORS)[:1]
+    written = [f"Column {column.name!r} has {ERROR_CELLS.format(f'such as {e.upper()}')}" for e in failed]
+    return column.attrs.get(UNREAD, {}).get(column.name, written) if gap.any() else []
+
+
+def refuse_unread(column: pd.Series) -> None:
+    """Where an empty cell has a meaning, one that failed must not pass for it."""
+    if causes := unread_causes(column, find_missing(column)):
+        raise InputError(" ".join(causes))
+
+
 def holds_numbers(column: pd.Series) -> bool:
     """Whether a complete column is meant as numbers, even if ``as_numbers`` will refuse some cells.
 
@@ -87,7 +102,9 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def holds_dates(column: pd.Series) -> bool:
-    """Whether a complete column is of dates, typed or written."""
+    """Whether a complete column is of dates: typed, written, or named so and serial numbers."""
+    if pd.api.types.is_numeric_dtype(column):
+        return bool(re.search(r"date|datum|dt$", fold(column.name)) and column.min() > 10_000)
     return column.dtype.kind == "M" or all(_DATE.fullmatch(cell_text(cell)) for cell in column)
 
 
@@ -127,6 +144,16 @@ def as_numbers(column: pd.Series, remedy: str = "") -> np.ndarray:
             "Correct or remove those rows."
         )
     return values
+
+
+def as_operand(column: pd.Series) -> np.ndarray:
+    """Likewise for arithmetic, in which float32's 0.1 is 0.1 and the code for "Refused" is no number."""
+    if (unanswered := column.isin(list(filter(NO_ANSWER.search, label_codes(column))))).any():
+        raise InputError(
+            f"Column {column.name!r} has {column[unanswered].iloc[0]!r} in {rows_where(column, unanswered)}, "
+            "whose code is no number. Declare it missing in the file, or leave those rows out with --where."
+        )
+    return as_written(as_numbers(column)) if column.dtype == np.float32 else as_numbers(column)
 
 
 def numbers_or_nan(column: pd.Series) -> np.ndarray:

@@ -1,20 +1,18 @@
 """Spans of time in days: timedeltas, and the distance between two columns of dates."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from risa_torch.errors import InputError, RISAWarning
+from risa_torch.errors import InputError
 from risa_torch.formulas.columns import as_texts, rows_where
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import quote
 
 DAY = pd.Timedelta(days=1)
 _FAR = pd.Timestamp("2260-01-01")  # stands for the later years, which pandas cannot hold
-_PLACEHOLDER_GAP, _PLACEHOLDER_YEAR = pd.Timedelta(days=3653), 2099
 CUTOFF_REMEDY = (
     "If those subjects are still followed, give the date of the data with --cutoff (cutoff= in Python)."
 )
@@ -27,7 +25,12 @@ _NAMED_MONTH = re.compile(
 )
 _YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]\d{{4}}{_CLOCK}")
 _YEAR = re.compile(r"(?<!\d)(?:\d{4}(?!\d)|9999)|9999$")
-_SPAN = re.compile(r"-?\d+ days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?")  # as pandas and Python write one
+# As pandas, Python and a spreadsheet's [h]:mm:ss write one.
+_SPAN = re.compile(r"-?\d+ days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?|\d+:\d\d:\d\d(?:\.\d+)?")
+_SERIAL = re.compile(r"\d{5}(?:\.\d+)?")
+_SERIAL_REMEDY = (
+    "They look like a spreadsheet's serial dates. Give those cells a date format, and save again."
+)
 _FORMAT_REMEDY = (
     "Write dates as 2024-01-31, or fit with their format in --date-format (date_format= in Python), "
     "such as %d/%m/%Y."
@@ -43,12 +46,6 @@ def span_in_days(column: pd.Series) -> np.ndarray | None:
             return None
         column = as_texts(column).astype(object)
     return (pd.to_timedelta(column) / DAY).to_numpy(dtype=float)
-
-
-def days_between(start: pd.Series, end: pd.Series, date_format: str | None) -> np.ndarray:
-    """The days from one complete column of dates to another."""
-    first, last = as_dates([start, end], date_format)
-    return ((last - first) / DAY).to_numpy(dtype=float)
 
 
 def as_date(value: object, date_format: str | None, what: str) -> pd.Timestamp:
@@ -76,29 +73,16 @@ def as_dates(
     day_first = date_format is None and _is_day_first([column for column in read if column.dtype.kind != "M"])
     found = [_as_dates(column, date_format, day_first=day_first).as_unit("us") for column in read]
     for column, own in zip(columns, found, strict=True):
-        if (far := own.year >= _FAR.year).any() and not allow_far:
-            raise InputError(_about_placeholders(column, far))
+        refuse_placeholders(column, (own.year >= _FAR.year) & (not allow_far), CUTOFF_REMEDY)
     return found
 
 
-def warn_of_placeholders(column: pd.Series, ends: pd.DatetimeIndex, starts: pd.DatetimeIndex) -> None:
-    """A date such as 2099-12-31, long after all the others, stands for "not yet"."""
-    distinct = ends.unique().sort_values()
-    if len(distinct) < 2:
-        return
-    gaps = distinct[1:] - distinct[:-1]
-    last, first = distinct[gaps.argmax()], distinct[gaps.argmax() + 1]
-    if gaps.max() > _PLACEHOLDER_GAP and (
-        first.year >= _PLACEHOLDER_YEAR or gaps.max() > last - starts.min()
-    ):
-        warnings.warn(_about_placeholders(column, ends >= first), RISAWarning, stacklevel=7)
-
-
-def _about_placeholders(column: pd.Series, far: np.ndarray) -> str:
-    return (
-        f"Column {column.name!r} has {cell_text(column[far].iloc[0])!r} in {rows_where(column, far)}, which "
-        f"looks like a placeholder and not a date that was observed. {CUTOFF_REMEDY}"
-    )
+def refuse_placeholders(column: pd.Series, far: np.ndarray, remedy: str) -> None:
+    if far.any():
+        raise InputError(
+            f"Column {column.name!r} has {cell_text(column[far].iloc[0])!r} in {rows_where(column, far)}, "
+            f"which looks like a placeholder and not a date that was observed. {remedy}"
+        )
 
 
 def _within_range(year: re.Match[str]) -> str:
@@ -161,9 +145,10 @@ def _as_dates(column: pd.Series, date_format: str | None, *, day_first: bool) ->
     if dates.isna().any():
         nearer = texts.map(lambda text: _YEAR.sub(_within_range, text, count=1))
         dates = parse(texts.where(dates.notna(), nearer))
-    if dates.isna().any():
+    if len(bad := texts[dates.isna()]):
         raise InputError(
             f"Column {column.name!r} should hold dates{f' as {date_format}' if date_format else ''}, but has "
-            f"{quote(texts[dates.isna()], 3)} in {rows_where(column, dates.isna()[codes])}. {_FORMAT_REMEDY}"
+            f"{quote(bad, 3)} in {rows_where(column, dates.isna()[codes])}. "
+            f"{_SERIAL_REMEDY if _SERIAL.fullmatch(bad[0]) else _FORMAT_REMEDY}"
         )
     return dates[codes]

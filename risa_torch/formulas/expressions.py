@@ -18,7 +18,7 @@ from formulaic import transforms
 from risa_torch.errors import InputError
 from risa_torch.formulas import columns
 from risa_torch.formulas.columns import MAX_COLUMNS
-from risa_torch.formulas.levels import as_categories, as_factor, find_levels, warn_of_codes, warn_of_slips
+from risa_torch.formulas.levels import as_categories, as_factor, check_codes, check_spelling, find_levels
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import find_column, find_name
 
@@ -98,11 +98,11 @@ class Expression:
         else:
             column = find_column(frame, name)
         if learn and not declared:
-            warn_of_codes(column)
+            check_codes(column)
         if learn and (declared or not columns.holds_numbers(column) or columns.holds_codes(column)):
             state["levels"] = self._order(find_levels(column, declared=declared))
             if not declared and len(state["levels"]) <= MAX_COLUMNS + 1:
-                warn_of_slips(column)
+                check_spelling(column, state["levels"])
         if "levels" in state:
             return as_categories(column, state["levels"])
         return columns.as_numbers(column, f"; for categories write {as_factor(name)}" if learn else "")
@@ -202,7 +202,7 @@ class Expression:
 
     def _compute(self, node: ast.AST, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
         if (name := self._name(node)) is not None:
-            return columns.as_numbers(find_column(frame, name))
+            return columns.as_operand(find_column(frame, name))
         function = self._function(node)
         match node:
             case ast.Constant(value=int() | float() as value):

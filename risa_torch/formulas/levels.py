@@ -3,7 +3,7 @@
 import difflib
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -26,6 +26,7 @@ from risa_torch.reading.names import fold, quote
 
 # A level with at most this many rows, and twenty times as many in a like one, may be a typing slip.
 _MAX_SLIPS = 5
+_WORD = re.compile(r"[A-Z]*[^\W_A-Z]+|[A-Z]+")
 
 
 def find_levels(column: pd.Series, *, declared: bool = False) -> list[str]:
@@ -46,12 +47,25 @@ def find_levels(column: pd.Series, *, declared: bool = False) -> list[str]:
     for pair in pairwise(levels):
         if not declared and fold(pair[0]) == fold(pair[1]):
             rare, usual = sorted(pair, key=lambda level: texts.eq(level).sum())
-            raise InputError(
-                f"Column {column.name!r} has {rare!r} in {rows_where(column, texts.eq(rare))} and {usual!r} "
-                f"elsewhere. Spell them alike, or write {as_factor(column.name)} if they are different "
-                "categories."
-            )
+            raise InputError(f"{_both(texts, rare, usual)} {_spelling_remedy(column.name)}")
     return levels
+
+
+def _both(texts: pd.Series, rare: str, usual: str) -> str:
+    return (
+        f"Column {texts.name!r} has {rare!r} in {rows_where(texts, texts.eq(rare))} and {usual!r} elsewhere."
+    )
+
+
+def check_spelling(column: pd.Series, levels: Sequence[str]) -> None:
+    """Refuse a slip that would become a level of its own, and perhaps an arm or the reference."""
+    texts = as_texts(column)
+    if not is_declared_categorical(column) and (slip := find_slip(texts[texts.isin(levels)])):
+        raise InputError(f"{slip} {_spelling_remedy(column.name)}")
+
+
+def _spelling_remedy(name: object) -> str:
+    return f"Spell them alike, or write {as_factor(name)} if they are different categories."
 
 
 def _loosely(text: str) -> str:
@@ -64,42 +78,36 @@ def unpunctuated(text: str) -> str:
     return re.sub(r"[.,;:!?*'’\"`/()]|-(?=\D)", "", _loosely(text))
 
 
-def warn_of_slips(column: pd.Series) -> None:
-    """Warn of levels that differ only in punctuation, and of a rare one that nearly spells a common one."""
-    if is_declared_categorical(column):
-        return
-    texts = as_texts(column)
-    counts = texts.value_counts()
-    bare = {level: unpunctuated(level) for level in counts.index}
+def _is_mistyped(usual: str, rare: str) -> bool:
+    """Whether one letter of a word is wrong, lost, added or out of place. A label such as IIIb is no word."""
+    changes = [line[0] for line in difflib.ndiff(list(unpunctuated(usual)), list(unpunctuated(rare)))]
+    words = set(_WORD.findall(usual)) - set(_WORD.findall(rare))
+    is_word = bool(words) and all(re.fullmatch(r"(?i)(?![ivx]+.$)\D{4,}", word) for word in words)
+    return is_word and max(changes.count("+"), changes.count("-")) == 1
+
+
+def find_slip(texts: pd.Series, of: Collection[str] | None = None) -> str | None:
+    """Word a level that differs from another only in punctuation, or is rare and nearly spells it."""
+    counts = texts.value_counts().loc[lambda sizes: sizes > 0]
     for usual, rare in combinations(counts.index, 2):
-        one, other = bare[usual], bare[rare]
-        is_slip = (
-            counts[rare] <= min(_MAX_SLIPS, counts[usual] / 20)
-            and len(one) > 3
-            and abs(len(one) - len(other)) < 2
-            and difflib.SequenceMatcher(None, one, other).ratio() >= 0.75
-        )
-        same_digits = re.findall(r"[1-9]\d*", usual) == re.findall(r"[1-9]\d*", rare)
-        if (one == other or is_slip) and same_digits and fold(usual) != fold(rare):
-            warnings.warn(
-                f"Column {column.name!r} has {rare!r} in {rows_where(column, texts.eq(rare))} as a level "
-                f"apart from {usual!r}. Spell them alike, or write {as_factor(column.name)} if they differ.",
-                RISAWarning,
-                stacklevel=5,
-            )
+        if of is not None and (usual in of) == (rare in of):
+            continue
+        is_rare = counts[rare] <= min(_MAX_SLIPS, counts[usual] / 20)
+        is_alike = unpunctuated(usual) == unpunctuated(rare) or (is_rare and _is_mistyped(usual, rare))
+        if is_alike and re.findall(r"[1-9]\d*", usual) == re.findall(r"[1-9]\d*", rare):
+            return _both(texts, rare, usual)
+    return None
 
 
-def warn_of_codes(column: pd.Series) -> None:
+def check_codes(column: pd.Series) -> None:
     """Many codes with leading zeros may instead be a measurement that was padded to a fixed width."""
     if is_padded(column) and (count := len(distinct_texts(column))) > MAX_DOSES:
-        factor, number = as_factor(column.name), f"I{as_factor(column.name)[1:]}"
-        reading = (
-            f"so it is read as {count} categories. Write {number} for a number, or {factor} to confirm."
-            if holds_codes(column)
-            else f"but its {count} values are too many or too rare for that, so it is read as a number. "
-            f"Write {number} to confirm, or remove it if it is an id."
-        )
-        warnings.warn(f"Column {column.name!r} is written like codes, {reading}", RISAWarning, stacklevel=5)
+        factor = as_factor(column.name)
+        found = f"Column {column.name!r} has {count} values with leading zeros"
+        remedy = f"Write I{factor[1:]} for a number, or {factor} for categories."
+        if not holds_codes(column):
+            raise InputError(f"{found}, too many or too rare to be taken for codes. {remedy}")
+        warnings.warn(f"{found}, so it is read as {count} categories. {remedy}", RISAWarning, stacklevel=5)
 
 
 def as_factor(name: object) -> str:

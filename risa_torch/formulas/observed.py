@@ -9,11 +9,16 @@ import numpy as np
 import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas import dates, outcomes, study
+from risa_torch.formulas import dates, lookalikes, outcomes, study
 from risa_torch.formulas.columns import find_missing, rows_where
+from risa_torch.reading.cells import cell_text, to_number
 from risa_torch.reading.names import find_column
 
 UNIT_REMEDY = "The model was fitted to plain numbers, whose unit it does not know: pass numbers in that unit."
+_LAST_TIME_REMEDY = (
+    "Give each subject's last time without the event. If all were followed equally long, name that time with "
+    "--cutoff (cutoff= in Python)."
+)
 
 
 @dataclass
@@ -25,7 +30,7 @@ class OutcomeCoding:
         in_days: Whether the times came from dates or timedeltas, so that their unit is known.
         lower_col: The lower bounds of intervals, whose upper bounds ``duration_col`` then holds.
         competing_codes: Those of the ``event_codes`` that mean a competing event.
-        cutoff: The date, as in 2024-01-31, at which the subjects who are still followed are censored.
+        cutoff: The date, as in 2024-01-31, or without an origin the time, at which follow-up ends.
     """
 
     duration_col: Any
@@ -48,9 +53,11 @@ class OutcomeCoding:
         return {role: name for role, name in roles.items() if name is not None}
 
     @property
-    def may_need_cutoff(self) -> bool:
-        """Whether the times are dates, of which an empty one may mean that the subject is still followed."""
-        return self.origin_col is not None and self.cutoff is None and self.lower_col is None
+    def cutoff_remedy(self) -> str:
+        """What to do about subjects who have no true end."""
+        if self.lower_col is not None:
+            return "Leave the upper bound empty where the event was never seen."
+        return dates.CUTOFF_REMEDY if self.origin_col is not None else _LAST_TIME_REMEDY
 
     @property
     def other_endings(self) -> list[str]:
@@ -66,10 +73,17 @@ class OutcomeCoding:
         return "cause-specific survival" if self.competing_codes else "survival"
 
     def set_cutoff(self, value: object) -> None:
-        if value is not None and self.origin_col is None:
-            raise InputError(f"A cut-off is a date, so the times must be dates too. {dates.ORIGIN_REMEDY}")
-        if value is not None:
+        if value is None:
+            return
+        if self.origin_col is not None:
             self.cutoff = str(dates.as_date(value, self.date_format, "The cut-off").date())
+        elif 0 < (time := to_number(cell_text(value))) < np.inf:
+            self.cutoff = cell_text(time)
+        else:
+            raise InputError(
+                f"The cut-off is {value!r}, which is no positive time. If it is a date, the times must be "
+                f"dates too. {dates.ORIGIN_REMEDY}"
+            )
 
     def expect_events(self, event_values: Sequence[object], competing_values: Sequence[object]) -> None:
         """Take the event codes from the user's word, until they are learned."""
@@ -94,8 +108,6 @@ class OutcomeCoding:
         self.in_days = self.origin_col is not None or self._holds_spans(frame, self.duration_col)
         if self.lower_col is None and self.entry_col is None and self.cutoff is None:
             self.durations(frame)
-        if self.may_need_cutoff:
-            self._check_end_dates(frame)
         if self.event_col is not None:
             column = find_column(frame, self.event_col)
             column = column if self.cutoff is None else column[~find_missing(column)]
@@ -134,6 +146,8 @@ class OutcomeCoding:
 
     def _to_cutoff(self, frame: pd.DataFrame) -> np.ndarray:
         """The days from each origin. The other columns are read too, since they may show the dates' order."""
+        if self.origin_col is None:
+            return np.full(len(frame), float(str(self.cutoff)))
         day = pd.Series(self.cutoff, index=frame.index, name="cut-off")
         columns = [day, *self._time_columns(frame)]
         return study.as_times(columns, self._origin(frame), self.date_format, allow_far=True)[0]
@@ -147,14 +161,13 @@ class OutcomeCoding:
         )
 
     def _until_cutoff(self, frame: pd.DataFrame, time: np.ndarray) -> study.Outcome:
-        """Subjects with no end date, or one after the day of the cut-off, are censored on that day."""
+        """Subjects with no end, or one after the cut-off, are censored there. A date lasts the whole day."""
         limit, ends = self._to_cutoff(frame), find_column(frame, self.duration_col)
         remedy = "The model's outcomes end there, so leave those rows out."
         study.refuse(self._origin(frame), limit <= 0, f"is not before the cut-off, {self.cutoff},", remedy)
-        study.refuse(
-            ends, np.isnan(time) & self.stated_ends(frame), "is empty for an event", "Give its date."
-        )
-        ended = time < limit + 1
+        study.refuse(ends, np.isnan(time) & self.stated_ends(frame), "is empty for an event", "Fill it in.")
+        ended = time < limit + (self.origin_col is not None)
+        ended |= (time == limit) & (self.event_col is not None)
         seen = self._ending_at(frame[ended], time[ended])
 
         def for_all(flags: np.ndarray) -> np.ndarray:
@@ -178,10 +191,32 @@ class OutcomeCoding:
         """Which rows have neither an end date nor an event of either kind."""
         return find_missing(find_column(frame, self.duration_col)) & ~self.stated_ends(frame)
 
-    def _check_end_dates(self, frame: pd.DataFrame) -> None:
-        columns = [column[~study.find_open(column)] for column in self._time_columns(frame)]
-        starts, ends, *_ = dates.as_dates([self._origin(frame), *columns], self.date_format)
-        dates.warn_of_placeholders(columns[0], ends, starts)
+    def seem_followed(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which subjects have no end and no event, where no cut-off or lower bound gives that a meaning."""
+        empty, origin = find_missing(find_column(frame, self.duration_col)), self._origin(frame)
+        if self.cutoff is not None or self.lower_col is not None or not empty.any():
+            return np.zeros(len(frame), dtype=bool)
+        return self.open_ends(frame) & (
+            self.stated_events(frame)[0] if origin is None else ~find_missing(origin)
+        )
+
+    def are_many(self, frame: pd.DataFrame, followed: np.ndarray) -> bool:
+        """Whether those are too many for gaps at random, which events would have too."""
+        if followed.sum() < 5:
+            return False
+        empty, ended = find_missing(find_column(frame, self.duration_col)), self.stated_ends(frame)
+        return bool(followed[~ended].mean() > 0.1 + 3 * empty[ended].sum() / max(ended.sum(), 1))
+
+    def refuse_placeholders(self, frame: pd.DataFrame, seen: study.Outcome) -> None:
+        """Refuse ends such as 9999 or 2099-12-31, unless a cut-off says when follow-up ended."""
+        ends, *others = self._time_columns(frame)
+        if self.origin_col is None:
+            lookalikes.refuse_placeholder_times(ends, seen, self.cutoff is not None, self.cutoff_remedy)
+        elif self.cutoff is None:
+            columns = [column[~study.find_open(column)] for column in (ends, *others)]
+            starts, last, *_ = dates.as_dates([self._origin(frame), *columns], self.date_format)
+            far = lookalikes.find_placeholder_dates(last, starts)
+            dates.refuse_placeholders(columns[0], far, self.cutoff_remedy)
 
     def _learn_bounds(self, frame: pd.DataFrame) -> None:
         """In lifelines an event column marks the exact times, which the bounds already tell."""

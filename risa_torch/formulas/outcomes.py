@@ -10,6 +10,7 @@ import pandas as pd
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas import dates
 from risa_torch.formulas.columns import as_numbers, as_texts, holds_dates, label_codes, rows_where
+from risa_torch.formulas.levels import find_slip
 from risa_torch.reading import cells
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import fold, quote
@@ -21,8 +22,8 @@ _COMPETING_REMEDY = (
 _USUAL_CODES = cells.TRUTH | {"1": True, "0": False}
 # Names, and value labels, that say "no event". A bare "cens" marks events as often as not.
 _NO_EVENT = re.compile(
-    r"(?<!un)(?<!non)(?<!not)(?<!no)(?<!li)(cnsr|cens[ou]r|zensiert)|^(is|still)?(alive|surviv(ed|or)$)"
-    r"|eventfree$|^noevent"
+    r"(?<!un)(?<!non)(?<!not)(?<!no)(?<!li)(cnsr|cens[ou]r|zensiert|alive$)|^(is|still)?alive|^noevent"
+    r"|^(is|still)?(surviv(ed|or)|living|active|open|ongoing)$|(event|disease|relapse|progression)free$"
 )
 
 
@@ -31,7 +32,8 @@ def as_durations(
 ) -> np.ndarray:
     """A complete column as times from 0 up. Timedeltas, and dates after their ``origin``, give days."""
     if origin is not None:
-        days = dates.days_between(origin, column, date_format)
+        first, last = dates.as_dates([origin, column], date_format)
+        days = ((last - first) / dates.DAY).to_numpy(dtype=float)
         if (days < 0).any():
             raise InputError(
                 f"The date in {column.name!r} is before that in {origin.name!r} in "
@@ -62,18 +64,12 @@ def says_no_event(name: object) -> bool:
     return bool(_NO_EVENT.search(re.sub(r"\W", "", fold(name))))
 
 
-def _warn_if_upside_down(name: object, known: Mapping[str, bool], present: Sequence[str]) -> None:
-    event, censored = (
-        next((code for code in present if known[code] is side), None) for side in (True, False)
-    )
-    if says_no_event(event) or (says_no_event(name) and event in _USUAL_CODES):
-        other = censored or "0"
-        warnings.warn(
-            f"In column {name!r}, {event!r} was taken for an event, but it seems to mean censored. If so, "
-            f"the fit is upside down: pass event_value={other if other.isdigit() else repr(other)} "
-            f"(--event-value {other}). If not, name {event!r} there to confirm it.",
-            RISAWarning,
-            stacklevel=8,
+def _refuse_if_upside_down(name: object, known: Mapping[str, bool], present: Sequence[str]) -> None:
+    event, other = (next((c for c in present if known[c] is side), str(int(side))) for side in (True, False))
+    if says_no_event(event) or (says_no_event(name) and not says_no_event(other)):
+        raise InputError(
+            f"In column {name!r}, {event!r} seems to mean censored, and not an event. Name the value that "
+            f"means the event happened, probably {other!r}, with --event-value (event_value= in Python)."
         )
 
 
@@ -105,6 +101,8 @@ def learn_event_codes(
         events = _named(column, event_values, "event")
         known = {code: code in events for code in present}
         if len(censored := [code for code in present if code not in [*events, *competing]]) > 1:
+            if slip := find_slip(codes[codes.isin(events + censored)], of=events):
+                raise InputError(f"{slip} Spell them alike, or name the other as a competing value.")
             remedy = "" if competing or says_no_event(column.name) else f" {_COMPETING_REMEDY}"
             note = f"In column {column.name!r}, the values {quote(censored)} all count as censored.{remedy}"
             warnings.warn(note, RISAWarning, stacklevel=7)
@@ -122,7 +120,7 @@ def learn_event_codes(
                 f"yes/no (see {rows_where(column, unusual)}). Name the value that means the event happened "
                 "with --event-value (event_value= in Python)."
             )
-        _warn_if_upside_down(column.name, known, present)
+        _refuse_if_upside_down(column.name, known, [code for code in present if code not in competing])
     if both := [code for code in competing if known[code]]:
         raise InputError(
             f"In column {column.name!r}, {quote(both)} means both the event and a competing one. Name the "

@@ -1,7 +1,6 @@
 """Subjects with several rows: stacked endpoints, a row for each period, or units of a cluster."""
 
 import re
-import shlex
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,11 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from risa_torch.errors import RISAWarning
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.formulas.coding import Coding
-from risa_torch.formulas.columns import as_texts, find_missing, rows_where
+from risa_torch.formulas.columns import as_texts, find_missing
 from risa_torch.formulas.study import Outcome
-from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import find_column, fold, quote
 
 # The usual names of a column that tells the subjects apart, folded. The first that a table has is taken.
@@ -22,7 +20,8 @@ _ID_NAMES = (
     *("loanid", "loannumber", "accountid", "accountnumber", "contractid", "customerid", "recordid"),
     *("subject", "patient"),
 )
-_ENDPOINT = re.compile(r"paramcd|param|paramn|endpoint|etype|eventtype|outcometype")
+_ENDPOINT = re.compile(r"paramcd|param|paramn|endpoint")
+_KIND_OF_EVENT = re.compile(r"etype|eventtype|outcometype")  # the endpoint, or else what happened
 _MOST_ENDPOINTS = 20
 _NEARLY_ALL = 0.9  # of the pairs of rows, to leave room for slips in the table
 _EVIDENCE = 10  # pairs of rows that could have broken a pattern, and did not
@@ -39,7 +38,8 @@ def find_id(names: Sequence[object]) -> int | None:
 class Repeats:
     """What the repeated rows mean for the fit."""
 
-    n_subjects: int | None = None  # None if each row is one, or if the rows are units of clusters
+    id_col: object = None
+    subject: np.ndarray | None = None  # from 0; None if each row is one, or a unit of the user's clusters
     varying_changes: bool = False  # whether a column of the varying formula changes within subjects
 
 
@@ -55,8 +55,8 @@ class _Rows:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, seen: Outcome, labels: pd.Series) -> "_Rows | None":
-        """None if no label repeats. A row without a label is a subject of its own."""
-        if labels.is_unique:
+        """None if no label repeats, or there is only one. A row without a label is a subject of its own."""
+        if labels.nunique() in (1, len(labels)):
             return None
         subject, distinct = pd.factorize(
             labels if pd.api.types.is_numeric_dtype(labels) else as_texts(labels)
@@ -86,7 +86,19 @@ class _Rows:
             return False
         events_come_last = event[self.after].sum() >= _EVIDENCE and not event[self.before].any()
         is_regular = np.isclose(steps, np.median(steps), rtol=0.1).mean() >= _NEARLY_ALL
-        return bool(events_come_last or is_regular or self.start_column() is not None)
+        last = np.setdiff1d(self.after, self.before)
+        recur = event[self.before].all() and event[self.after].sum() >= _EVIDENCE and not event[last].any()
+        return bool(events_come_last or recur or is_regular or self.start_column() is not None)
+
+    def are_visits(self, covariates: Sequence[str]) -> bool:
+        """Whether each row repeats the outcome, with later covariates or more often the longer it took."""
+        time, event = self.seen.time, self.seen.event
+        is_same = (time[self.before] == time[self.after]) & (event[self.before] == event[self.after])
+        if not is_same.all() or event[self.after].sum() < _EVIDENCE:
+            return False
+        subjects = pd.Series(time).groupby(self.subject).agg(["size", "first"])
+        trend = subjects.corr("spearman").iloc[0, 1] * np.sqrt(len(subjects))  # a z statistic
+        return bool(trend > 4 or self.changing(covariates))
 
     def endpoint_column(self, used: set[object], *, by_name: bool) -> pd.Series | None:
         """One whose values each subject has once: named like an endpoint, or else always in one order.
@@ -100,11 +112,15 @@ class _Rows:
         )
         named = sorted(self.frame.items(), key=lambda item: fold(item[0]) != "paramcd")
         for name, column in named:
-            if name in used or bool(_ENDPOINT.fullmatch(fold(name))) != by_name:
+            is_certain = bool(_ENDPOINT.fullmatch(fold(name)))
+            if name in used or bool(is_certain or _KIND_OF_EVENT.fullmatch(fold(name))) != by_name:
                 continue
             codes = as_texts(column[some]).cat.codes.to_numpy().astype(np.int64)
             count = codes.max() + 1
-            if count > _MOST_ENDPOINTS or not pd.Index(self.subject[some] * count + codes).is_unique:
+            cells = pd.Index(self.subject[some] * count + codes)
+            if is_certain and cells.nunique() > len(np.unique(self.subject[some])):
+                return column
+            if count > _MOST_ENDPOINTS or not cells.is_unique or len(self.after) < _EVIDENCE:
                 continue
             orders = np.zeros((count, count))
             np.add.at(orders, (codes[place[self.before[strict]]], codes[place[self.after[strict]]]), 1)
@@ -119,46 +135,38 @@ class _Rows:
 
 
 def check_repeats(frame: pd.DataFrame, seen: Outcome, coding: Coding, id_col: object) -> Repeats:
-    """Warn of rows that the fit would take for further subjects, and of covariates that change in time."""
+    """Find the subjects, and refuse rows of one that cover the same time at risk."""
     needed = [*coding.outcome_columns.values(), *coding.covariate_columns]
-    used = {find_column(frame, name).name for name in needed}
-    if id_col is None and (position := find_id(list(frame.columns))) is not None:
-        id_col = None if frame.columns[position] in used else frame.columns[position]
-    for name in (id_col, coding.cluster_col):
+    used, position = {find_column(frame, name).name for name in needed}, find_id(list(frame.columns))
+    usual = None if position is None or frame.columns[position] in used else frame.columns[position]
+    for name in [usual, coding.cluster_col] if id_col is None else [id_col]:
         labels = None if name is None else find_column(frame, name)
         if labels is not None and (rows := _Rows.of(frame, seen, labels)) is not None:
             break
     else:
         return Repeats()
 
-    count, what = len(np.unique(rows.subject)), f"The rows of one {labels.name!r}"
+    what, subject = f"The rows of one {labels.name!r}", np.unique(rows.subject, return_inverse=True)[1]
     if rows.follow_on():
-        return Repeats(count, _warn_of_changes(rows, coding))
+        return Repeats(labels.name, subject, _warn_of_changes(rows, coding))
     endpoints = rows.endpoint_column(used, by_name=True)
     if endpoints is None and rows.are_periods():
         start = "" if (column := rows.start_column()) is None else f", {column!r},"
-        _warn(
+        raise InputError(
             f"{what} look like periods of one follow-up, but each counts from the same start, so a subject's "
-            "times at risk overlap. Survival is then far too high, and clustering does not mend that. Keep "
-            f"each subject's last row only, or name the column of the periods' starts{start} with --entry "
-            "(entry_col= in Python)."
+            f"times at risk overlap. Name the column of the periods' starts{start} with --entry (entry_col= "
+            "in Python), or keep one row for each subject. If each row is a subject of its own, name a "
+            "column that tells them apart with --id (id_col= in Python)."
         )
-        return Repeats(count, _warn_of_changes(rows, coding))
+    if endpoints is None and rows.are_visits(coding.covariate_columns):
+        raise InputError(
+            f"{what} repeat one outcome, as visits do, so later rows would foretell it. Keep each subject's "
+            "first row, as with --where."
+        )
     endpoints = rows.endpoint_column(used, by_name=False) if endpoints is None else endpoints
     if endpoints is not None:
-        _warn(_about_endpoints(what, endpoints))
-    elif coding.cluster_col is None:
-        again = np.isin(np.arange(len(frame)), np.maximum(rows.before, rows.after))
-        _warn(
-            f"Column {labels.name!r} repeats an earlier id, such as {cell_text(labels[again].iloc[0])!r}, in "
-            f"{rows_where(labels, again)}. Each row counts as an independent subject, so the intervals may "
-            "be too narrow and the groups false. Keep one row for each subject, perhaps with --where. If the "
-            f"rows are separate units, such as two eyes, pass --cluster {shlex.quote(str(labels.name))} "
-            "(cluster_col= in Python)."
-        )
-    else:
-        return Repeats()
-    return Repeats(count)
+        raise InputError(_about_endpoints(what, endpoints))
+    return Repeats(labels.name, subject) if coding.cluster_col is None else Repeats()
 
 
 def _about_endpoints(what: str, column: pd.Series) -> str:
@@ -167,8 +175,8 @@ def _about_endpoints(what: str, column: pd.Series) -> str:
     condition = f"{name if name.isidentifier() else f'`{name}`'} == {value}"
     return (
         f"{what} differ in {name!r} ({quote(values)}), so they seem to be different endpoints, whose times "
-        "at risk overlap. The fit pools them, and clustering does not mend that. Fit one at a time, as with "
-        f'--where "{condition}" (in Python, select those rows).'
+        f'at risk overlap. Fit one at a time, as with --where "{condition}" (in Python, select those rows). '
+        "If they are separate units, put that column in a formula."
     )
 
 
@@ -177,15 +185,13 @@ def _warn_of_changes(rows: _Rows, coding: Coding) -> bool:
     if not (names := rows.changing(coding.covariate_columns)):
         return False
     in_varying = bool(set(names) & set(coding.varying.columns))
-    _warn(
+    warnings.warn(
         f"The value of {quote(names)} changes within subjects. Covariates that change in time are not "
         "supported: each row is read as if its values had held since time 0, so the time ratios can be far "
         "off. "
         + "A switch of treatment can pass for hidden groups, so none are looked for. " * in_varying
-        + "Use the values at baseline, or at a landmark time from which follow-up counts."
+        + "Use the values at baseline, or at a landmark time from which follow-up counts.",
+        RISAWarning,
+        stacklevel=6,
     )
     return in_varying
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RISAWarning, stacklevel=6)

@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas import study
+from risa_torch.formulas import lookalikes, study
 from risa_torch.formulas.coding import Coding
-from risa_torch.formulas.columns import find_missing, rows_where
-from risa_torch.formulas.dates import CUTOFF_REMEDY
+from risa_torch.formulas.columns import find_missing, numbers_or_nan, rows_where
 from risa_torch.formulas.repeats import Repeats, check_repeats
 from risa_torch.reading.names import find_column, fold
 
 _COUNT_NAME = re.compile(r"n|counts?|freq(uency)?|(n|num|number|numberof)(subjects|patients|loans|accounts)")
 # The ratio between dropped and kept rows, and its z statistic, that call for a warning.
 _GROSS, _SURE = 2.0, 3.0
+_EVENTS = 400  # are enough to show that a covariate is the time
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,14 @@ def read_subjects(
     values = _listed(event_value), _listed(competing_value)
     sampling = [coding.weights_col, coding.cluster_col, coding.counts_col]
     coding.expect_events(*values)
+    strays = lookalikes.find_non_subjects(
+        table, next(iter(coding.outcome_columns.values())), coding.event_col
+    )
+    if strays and remedy is not None:
+        raise InputError(next(iter(strays.values())))
     complete = coding.complete_rows(table, outcome=True, remedy=remedy, also=[*sampling, *also])
+    if kept := [message for place, message in strays.items() if complete[place]]:
+        raise InputError(kept[0])
     frame = _with_subjects(table[complete], coding).copy()
     readers = study.as_weights, study.as_clusters, study.as_counts
     weights, cluster, counts = (
@@ -74,17 +81,40 @@ def read_subjects(
     )
     coding.learn(frame, *values, counts)
     outcome, covariates = coding.outcome(frame), coding.covariates(frame)
+    coding.refuse_placeholders(frame, outcome)
+    _check_covariates(frame, outcome, covariates, coding)
     if not complete.all():
         _check_dropped(table[~complete], outcome, coding)
     if weights is not None and counts is None:
         _check_weights(weights, outcome, covariates, coding.weights_col)
     repeats = check_repeats(frame, outcome, coding, id_col) if counts is None else Repeats()
-    coding.n_distinct = repeats.n_subjects
+    if cluster is None and repeats.subject is not None:
+        coding.cluster_col, cluster = repeats.id_col, repeats.subject
+    coding.n_distinct = None if repeats.subject is None else int(repeats.subject.max()) + 1
     return Subjects(frame, table.index[~complete], covariates, outcome, weights, cluster, counts, repeats)
 
 
 def _listed(value: object) -> list[object]:
     return [] if value is None else list(np.atleast_1d(np.array(value, dtype=object)))
+
+
+def _check_covariates(
+    frame: pd.DataFrame, seen: study.Outcome, covariates: dict[str, Any], coding: Coding
+) -> None:
+    """Only events are compared, since among censored rows the date of entry can fix the time."""
+    rows, found = np.flatnonzero(seen.event)[:: seen.event.sum() // _EVENTS + 1], {}
+    for name in coding.covariate_columns:
+        with suppress(InputError):
+            found[name] = numbers_or_nan(find_column(frame, name).iloc[rows])
+    for key, design in coding.designs.items():
+        found |= {name: covariates[key][rows, j] for j, name in enumerate(design.names) if name not in found}
+    for name, values in found.items():
+        part = seen.rows(rows[known := np.isfinite(values)])
+        if lookalikes.is_the_time(values[known], part.time, part.entry):
+            raise InputError(
+                f"{name!r} is the time itself, in another unit or rounded, and so is part of the outcome. "
+                "Remove it from the formulas."
+            )
 
 
 def _with_subjects(frame: pd.DataFrame, coding: Coding) -> pd.DataFrame:
@@ -103,12 +133,6 @@ def _check_dropped(dropped: pd.DataFrame, kept: study.Outcome, coding: Coding) -
     """Dropping rows is harmless only if their outcomes are like the others'."""
     known, event = coding.stated_events(dropped)
     no_time = find_missing(find_column(dropped, coding.duration_col))
-    if coding.may_need_cutoff and (is_open := coding.open_ends(dropped)).any():
-        _warn(
-            f"Of the dropped rows, {is_open.sum():,} have no date in {coding.duration_col!r} and no event. "
-            f"If they are still open, dropping them biases every result. {CUTOFF_REMEDY}"
-        )
-        return
     differences = []
     if known.any() and _shares_differ(event[known], kept.event):
         differences.append(f"{event[known].mean():.0%} have the event, against {kept.event.mean():.0%}")

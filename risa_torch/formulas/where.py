@@ -3,14 +3,13 @@
 import ast
 import operator
 import re
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from risa_torch.errors import InputError, RISAWarning
+from risa_torch.errors import InputError
 from risa_torch.formulas import columns, dates
 from risa_torch.formulas.levels import unpunctuated
 from risa_torch.reading import cells
@@ -53,15 +52,19 @@ def select_rows(frame: pd.DataFrame, condition: str) -> np.ndarray:
                 sides = [
                     ast.literal_eval(side) if (c := column(side)) is None else c for side in (left, *rest)
                 ]
+                for side in (side for side in sides if isinstance(side, pd.Series)):
+                    _check(side, _texts_in(node), _texts_in(tree))
                 return np.all(list(map(_compare, tests, sides, sides[1:])), axis=0)
         if (flags := column(node)) is None or not np.isin(
             np.nan_to_num(columns.numbers_or_nan(flags)), (0, 1)
         ).all():
             raise ValueError("not a condition")
+        columns.refuse_unread(flags)
         return _compare(ast.Eq(), flags, 1)
 
     try:
-        selected = holds(ast.parse(_TOKEN.sub(rewritten, condition).strip(), mode="eval").body)
+        tree = ast.parse(_TOKEN.sub(rewritten, condition).strip(), mode="eval").body
+        selected = holds(tree)
     except InputError as error:
         raise InputError(f"In --where {condition!r}: {error}") from None
     except (SyntaxError, ValueError, TypeError, KeyError, RecursionError):
@@ -99,24 +102,28 @@ def _against(
     if value == "" and is_equality:
         return columns.find_missing(column)
     if is_equality and column.dtype.kind != "M":
-        return _equals(columns.as_texts(column), cells.cell_text(value))
+        texts = columns.as_texts(column).cat
+        return (texts.codes == find_name(cells.cell_text(value), list(texts.categories), "value")).to_numpy()
     found = ~columns.find_missing(column)
     own = dates.as_dates([column[found]], None, allow_far=True)[0]
     found[found] = compare(own, dates.as_date(value, None, "The value"))
     return found
 
 
-def _equals(texts: pd.Series, value: str) -> np.ndarray:
-    """Another spelling of the value may be a slip or a different category, so it is left out aloud."""
-    levels = list(texts.cat.categories)
-    chosen = levels[find_name(value, levels, "value")]
-    if alike := [
-        level for level in levels if level != chosen and unpunctuated(level) == unpunctuated(chosen)
-    ]:
-        warnings.warn(
-            f"Column {texts.name!r} has {quote(alike)} in {columns.rows_where(texts, texts.isin(alike))}, "
-            f"which --where does not count as {chosen!r}. If they mean the same, spell them alike.",
-            RISAWarning,
-            stacklevel=2,
-        )
-    return (texts == chosen).to_numpy()
+def _texts_in(node: ast.expr) -> set[str]:
+    values = (part.value for part in ast.walk(node) if isinstance(part, ast.Constant))
+    return {cells.cell_text(value) for value in values if isinstance(value, str)}
+
+
+def _check(column: pd.Series, values: set[str], named: set[str]) -> None:
+    """Refuse rows that may or may not be meant: failed cells, and another spelling of one of the values."""
+    if values != {""}:
+        columns.refuse_unread(column)
+    for value in sorted(values - {""}):
+        alike = [text for text in columns.distinct_texts(column) if unpunctuated(text) == unpunctuated(value)]
+        if len(alike) > 1 and (others := sorted(set(alike) - named)):
+            rows = columns.rows_where(column, columns.as_texts(column).isin(others))
+            raise InputError(
+                f"Column {column.name!r} has {quote(others)} in {rows}, which may mean {value!r}. Spell them "
+                "alike, or name each in the condition, with 'in' or '!='."
+            )

@@ -41,6 +41,16 @@ def convert(
     return values
 
 
+def as_written(values: np.ndarray, bits: int = 24) -> np.ndarray:
+    """The shortest decimals that would be stored as ``values`` in so few ``bits``: 0.1 for 0.100000001."""
+    written, error = values.copy(), np.abs(values) * 2.0**-bits
+    with np.errstate(invalid="ignore"):
+        for decimals in range(12, 0, -1):
+            rounded = values.round(decimals)
+            np.copyto(written, rounded, where=np.abs(rounded - values) <= error)
+    return written
+
+
 def _numerals(column: Column) -> cells.Numerals | None:
     """The column's texts as numbers, unless it has words, codes, both decimal marks or no number at all."""
     stored = ~np.isnan(column.numbers)

@@ -32,8 +32,8 @@ def read_table(
 
     Args:
         path: The file.
-        sheet: The worksheet, where a workbook holds several tables.
-        encoding: The encoding of a file that does not mark its own. Detected by default.
+        sheet: The worksheet, or the data set of a SAS transport file, where there are several.
+        encoding: Such as ``"cp1251"``. By default, Unicode and cp1252 are detected.
         decimal: ``"."`` or ``","``. By default the file's own numbers decide.
     """
     return read_cells(path, sheet=sheet, encoding=encoding, decimal=decimal)[0]
@@ -59,9 +59,11 @@ def _read_cells(
     content = _read_bytes(path)
     content = compressed.unpacked(content, limit := compressed.limit_for(content))
     is_workbook = content.startswith((workbooks.XLSX, workbooks.XLS))
-    if sheet is not None and not is_workbook:
+    if (kind := typed.find_format(content)) == "SAS transport":
+        content = typed.choose_member(content, sheet)
+    elif sheet is not None and not is_workbook:
         raise InputError("A sheet was named, but the file is not an xlsx or xls workbook. Leave --sheet out.")
-    if kind := typed.find_format(content):
+    if kind:
         frame = typed.read_typed(content, kind, Path(path), encoding, limit)
         return frame, lambda i: np.array([cells.cell_text(cell) for cell in frame.iloc[:, i]], dtype=object)
 

@@ -2,8 +2,6 @@
 
 import io
 import re
-import warnings
-from collections import Counter
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -11,14 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from risa_torch.errors import InputError, RISAWarning
-from risa_torch.reading.cells import cell_text
+from risa_torch.errors import InputError
 from risa_torch.reading.compressed import check_size
-from risa_torch.reading.names import quote
+from risa_torch.reading.labels import apply_labels
+from risa_torch.reading.names import find_name, quote
+from risa_torch.reading.numbers import as_written
 from risa_torch.reading.typed_dates import convert_dates
-
-# The key of ``frame.attrs`` that holds, for each labelled column, the code behind each label.
-LABEL_CODES = "label_codes"
 
 # Each format's opening bytes, and pyreadstat's reader.
 _FORMATS = {
@@ -34,6 +30,21 @@ def find_format(content: bytes) -> str | None:
     """The name of the format that ``content`` is in, if it is one of these."""
     found = (name for name, (mark, _) in _FORMATS.items() if re.match(mark, content) and b"\x00" in content)
     return next(found, None)
+
+
+def choose_member(content: bytes, name: str | None) -> bytes:
+    """A SAS transport file with just the named data set. pyreadstat would read a second one as rows."""
+    marks = [m for m in re.finditer(rb"HEADER RECORD\*{7}(LIB|MEMB)(ER)?", content) if m.start() % 80 == 0]
+    members = {
+        content[m.start() + 168 :][: 8 if m[2] else 32].decode("latin-1").strip(): content[m.start() : end]
+        for m, end in zip(marks, [*(m.start() for m in marks[1:]), None], strict=True)
+        if m[1] == b"MEMB"
+    }
+    if name is None and sum(m[1] == b"MEMB" for m in marks) < 2:
+        return content
+    if name is None:
+        raise InputError(f"The file holds the data sets {quote(list(members))}. Choose one with --sheet.")
+    return content[:240] + list(members.values())[find_name(name, list(members), "data set")]
 
 
 def read_typed(content: bytes, kind: str, path: Path, encoding: str | None, limit: int) -> pd.DataFrame:
@@ -58,7 +69,9 @@ def _read_parquet(content: bytes, limit: int) -> pd.DataFrame:
     about = pyarrow.parquet.read_metadata(io.BytesIO(content))
     stated = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
     check_size(max(stated, about.num_rows * about.num_columns), limit)
-    frame = pd.read_parquet(io.BytesIO(content))
+    frame = pd.read_parquet(io.BytesIO(content), coerce_int96_timestamp_unit="us")  # ns end in 2262
+    for name in frame.select_dtypes("float32"):
+        frame[name] = as_written(frame[name].to_numpy(dtype=float, na_value=float("nan")))
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame.reset_index(named) if named else frame
 
@@ -71,14 +84,18 @@ def _read_labelled(content: bytes, kind: str, path: Path, encoding: str | None, 
         about = read(io.BytesIO(content), metadataonly=True)[1]
         check_size(8 * (about.number_rows or 0) * about.number_columns, limit)
     frame, about = read(io.BytesIO(content), disable_datetime_conversion=True)
+    for name in frame.select_dtypes("float"):
+        if about.readstat_variable_types[name] == "float":
+            frame[name] = as_written(frame[name].to_numpy())
+        elif kind.startswith("SAS") and 2 < (width := about.variable_storage_width[name]) < 8:
+            frame[name] = as_written(frame[name].to_numpy(), bits=8 * width - 12)  # SAS cuts off the rest.
     labels = about.variable_value_labels
     if kind.startswith("SAS"):
         formats = _read_catalogue(path, encoding)
         used = {name: _format_name(form or "") for name, form in about.variable_to_label.items()}
         labels = {name: formats[form] for name, form in used.items() if form in formats}
     for name, meanings in labels.items():
-        _apply_labels(frame, name, meanings)
-    _warn_of_labelled_numbers(frame, labels)
+        apply_labels(frame, name, meanings)
     convert_dates(frame, kind.removesuffix(" transport"), about.original_variable_types)
     return frame
 
@@ -104,46 +121,3 @@ def _read_catalogue(path: Path, encoding: str | None) -> dict[str, Mapping[Any, 
 def _format_name(written: str) -> str:
     """A SAS format without its width: STAGE for stage8."""
     return written.rstrip("0123456789.").upper()
-
-
-def _warn_of_labelled_numbers(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> None:
-    """In a column of numbers, a labelled one is often a code for no answer, unless its label repeats it."""
-    found = []
-    for name, meanings in labels.items():
-        values = set() if isinstance(frame[name].dtype, pd.CategoricalDtype) else set(frame[name].dropna())
-        codes = [code for code in meanings if code in values and not isinstance(code, str)]
-        if 2 * len(codes) <= len(values):  # Otherwise the gaps in its labels have been reported.
-            texts = {cell_text(code): meanings[code] for code in codes}
-            found += [f"{k} ({v}) in {name}" for k, v in texts.items() if k not in re.findall(r"-?\d+", v)]
-    if found:
-        warnings.warn(
-            f"Some labelled codes stand among numbers, and are used as numbers: {quote(found)}. If they mean "
-            "that there is no value, declare them missing in the file, or leave those rows out with --where.",
-            RISAWarning,
-            stacklevel=7,
-        )
-
-
-def _apply_labels(frame: pd.DataFrame, name: str, meanings: Mapping[Any, str]) -> None:
-    """Make categories, in the order of their codes, of a column in which every value has a label.
-
-    Labels on a few values, such as 90 for "90 or older", annotate a number.
-    """
-    codes = sorted(code for code in frame[name].dropna().unique() if code != "")
-    bare = [cell_text(code) for code in codes if code not in meanings]
-    if bare and 2 * len(bare) < len(codes):
-        warnings.warn(
-            f"Column {name!r} has value labels, but none for {quote(bare)}, so it keeps its codes. "
-            f"Label them, or write C({name}) for categories.",
-            RISAWarning,
-            stacklevel=7,
-        )
-    if bare or not codes:
-        return
-    labels = {code: cell_text(meanings[code]) or cell_text(code) for code in codes}
-    uses = Counter(labels.values())
-    labels = {
-        code: f"{text} ({cell_text(code)})" if uses[text] > 1 else text for code, text in labels.items()
-    }
-    frame[name] = pd.Categorical(frame[name].map(labels), categories=list(labels.values()))
-    frame.attrs.setdefault(LABEL_CODES, {})[name] = {text: cell_text(code) for code, text in labels.items()}

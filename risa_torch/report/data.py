@@ -24,7 +24,7 @@ def sample_size(
     if coding.in_days:
         text += " Times are in days."
     if coding.cutoff is not None:
-        text += f" Follow-up ends on {coding.cutoff}."
+        text += f" Follow-up ends {'at time' if coding.origin_col is None else 'on'} {coding.cutoff}."
     if coding.lower_col is not None:
         text += f" Events lie between {coding.lower_col} and {coding.duration_col}."
     if coding.entry_col is not None:

@@ -133,11 +133,12 @@ class RISAFitter(TableEffects):
                 propensity model. It is saved with the model.
             competing_value: The value, or list of values, of ``event_col`` that means a competing event.
             counts_col: The number of identical subjects that each row stands for.
-            cutoff: The date at which subjects with no end date, or a later one, are censored.
+            cutoff: The date, or without ``origin_col`` the time, at which subjects with no end, or a later
+                one, are censored.
             impute_missing: Keep rows that lack a covariate of ``common`` or ``membership``, with a fill value
                 and an indicator.
-            id_col: The column that names the subjects, so that repeated ones are noticed. By default it is a
-                column with a usual name, such as ``id`` or ``USUBJID``.
+            id_col: The column that names the subjects, whose rows form a cluster unless ``cluster_col`` is
+                given. By default it is a column with a usual name, such as ``id`` or ``USUBJID``.
         """
         columns: dict[str, Any] = {"origin_col": origin_col, "date_format": date_format}
         columns |= {"entry_col": entry_col, "weights_col": weights_col, "cluster_col": cluster_col}
@@ -192,6 +193,11 @@ class RISAFitter(TableEffects):
         data, outcome, model = subjects.frame, subjects.outcome, copy.deepcopy(self._unfitted)
         if model.network is not None and not coding.common.columns:
             raise InputError("A network learns the effect of the common formula's columns. Name some in it.")
+        if subjects.repeats.subject is not None and model.selection == "mbic":
+            raise InputError(
+                f"Column {subjects.repeats.id_col!r} repeats, but the modified BIC needs independent rows. "
+                "Keep one row for each subject, or select by likelihood, the default."
+            )
         if subjects.repeats.varying_changes:
             model.max_groups = 1
         try:

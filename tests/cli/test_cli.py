@@ -173,12 +173,11 @@ def test_a_labelled_spss_file_prints_what_the_csv_does(file, tmp_path):
     assert risa("fit", tmp_path / "trial.sav", *ONE_GROUP) == risa("fit", file, *ONE_GROUP)
 
 
-def test_repeated_ids_draw_a_warning_and_blank_ones_do_not(file):
+def test_repeated_ids_are_clusters_and_blank_ones_are_not(file):
     pd.concat([trial(80)] * 2).to_csv(file)
-    result = risa("fit", file, *ONE_GROUP, "--json")
-    assert "rows 82, 83" in result.err and "--cluster id" in json.loads(result.out)["warnings"][-1]
+    assert "160 rows of 80 subjects" in risa("fit", file, *ONE_GROUP).out
     trial(80).rename(lambda name: name if name > "0005" else "").to_csv(file)
-    assert risa("fit", file, *ONE_GROUP).err == ""
+    assert "clustering" not in risa("fit", file, *ONE_GROUP).out
 
 
 def test_a_cause_or_a_warning_is_given_once(file):

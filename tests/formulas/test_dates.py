@@ -48,7 +48,7 @@ def test_typed_dates_go_with_written_ones_and_count_hours():
         (["13/02/24", "14/02/24"], "should hold dates.*rows 0, 1"),
         (["2024-02-01", "2024-02-30"], "'2024-02-30' in row 1"),
         (["Feb 2024", "ongoing"], "should hold dates.*rows 0, 1"),
-        ([45000, 45001], "should hold dates"),
+        ([45000, 45001.5], "'45000', '45001.5' in rows 0, 1.*serial dates"),
         (["2024-02-01", "2023-12-31"], "before that in 'start' in row 1"),
         (pd.to_datetime(["2024-02-01"] * 2, utc=True), "time zone"),
     ],

@@ -130,17 +130,35 @@ def test_other_repeats_are_not(formula, recwarn):
 
 
 @pytest.mark.parametrize(
-    ("usual", "slip"), [("b", "b."), ("north", "nroth"), ("St Ann", "St. Ann"), ("01", "1")]
+    ("usual", "slip"),
+    [("b", "b."), ("north", "nroth"), ("St Ann", "St. Ann"), ("01", "1"), ("PLACEBO", "PLACBO")],
 )
-def test_a_level_that_nearly_spells_another_is_questioned_unless_declared(usual, slip, recwarn):
+def test_a_level_that_nearly_spells_another_is_refused_unless_declared(usual, slip):
     frame = pd.DataFrame({"v": [slip] + [usual] * 40})
-    assert len(learned("C(v)", frame).names) == 1 and not recwarn
-    with pytest.warns(RISAWarning, match=f"'{slip}' in row 0 as a level apart from '{usual}'"):
+    assert len(learned("C(v)", frame).names) == 1
+    with pytest.raises(InputError, match=rf"'{slip}' in row 0 and '{usual}' elsewhere.*C\(v\)"):
         learned("v", frame)
 
 
 @pytest.mark.parametrize(
-    "pair", [("A+", "A-"), ("a", "b"), ("site 1", "site 2"), ("female", "male"), ("<5", ">5")]
+    "pair",
+    [
+        *[
+            ("A+", "A-"),
+            ("a", "b"),
+            ("site 1", "site 2"),
+            ("female", "male"),
+            ("<5", ">5"),
+            ("Drug", "Drug B"),
+        ],
+        *[
+            ("Stage II", "Stage III"),
+            ("IIIA", "IIIB"),
+            ("pT1a", "pT1b"),
+            ("ArmA", "ArmB"),
+            ("Medicare", "Medicaid"),
+        ],
+    ],
 )
 def test_a_rare_level_that_truly_differs_is_not(pair, recwarn):
     assert learned("v", pd.DataFrame({"v": [pair[0]] * 40 + [pair[1]]})).names and not recwarn
@@ -194,9 +212,14 @@ def test_python_beyond_the_vetted_syntax_is_refused_before_any_data_are_seen(ter
 
 
 @pytest.mark.parametrize("highest", [60, 999])
-def test_zero_padded_scores_are_numbers_with_a_warning(highest):
+def test_zero_padded_scores_must_be_declared_numbers(highest):
     scores = np.random.default_rng(0).integers(highest, size=200)
-    design, frame = Design("common", "score"), pd.DataFrame({"score": [f"{score:03}" for score in scores]})
-    with pytest.warns(RISAWarning, match="read as a number"):
-        design.learn(frame)
-    assert design.matrix(frame)[:, 0].tolist() == scores.tolist()
+    frame = pd.DataFrame({"score": [f"{score:03}" for score in scores]})
+    with pytest.raises(InputError, match=r"leading zeros.*I\(score\) for a number"):
+        learned("score", frame)
+    assert learned("I(score)", frame).matrix(frame)[:, 0].tolist() == scores.tolist()
+
+
+def test_single_precision_is_compared_as_it_was_typed():
+    frame = pd.DataFrame({"dose": np.float32([0.05, 0.1, 0.2])})
+    assert learned("I(dose <= 0.1)", frame).matrix(frame)[:, 0].tolist() == [1, 1, 0]

@@ -34,17 +34,27 @@ def test_a_value_that_never_occurs_is_refused():
 
 
 def test_several_values_taken_for_censoring_are_announced():
-    with pytest.warns(RISAWarning, match="'alive', 'ded' all count as censored"):
-        assert events(["dead", "ded", "alive"], "dead") == [True, False, False]
+    with pytest.warns(RISAWarning, match="'alive', 'lost' all count as censored"):
+        assert events(["dead", "lost", "alive"], "dead") == [True, False, False]
 
 
-@pytest.mark.parametrize("name", ["CNSR", "censored", "os_censor", "Is Censored", "PFS.CNSR", "alive"])
-def test_a_column_named_for_censoring_is_questioned_until_a_value_is_named(name, recwarn):
+def test_a_mistyped_event_is_not_taken_for_censoring():
+    cells = ["ded", *["dead", "alive"] * 20]
+    with pytest.raises(InputError, match="'ded' in row 0 and 'dead' elsewhere"):
+        events(cells, "dead")
+    assert sum(events(cells, "dead", "ded")) == 21
+
+
+@pytest.mark.parametrize(
+    "name", ["CNSR", "censored", "os_censor", "Is Censored", "PFS.CNSR", "alive", "os_alive", "is_active"]
+)
+def test_a_column_named_for_censoring_is_refused_until_a_value_is_named(name, recwarn):
     column = pd.Series([1, 0], name=name)
     assert learn_event_codes(column, [0])[0] == {"0": True, "1": False}
     assert learn_event_codes(column, [1])[0]["1"] and not recwarn
-    with pytest.warns(RISAWarning, match="event_value=0"):
-        assert learn_event_codes(column, [])[0]["1"]
+    for cells in (column, column * 0, column.astype(bool)):
+        with pytest.raises(InputError, match=r"probably '(0|false)', with --event-value"):
+            learn_event_codes(cells, [])
 
 
 @pytest.mark.parametrize(
@@ -63,3 +73,9 @@ def test_new_data_in_another_coding_are_not_taken_for_censored():
 def test_bad_times_are_named_by_the_index(cells, message):
     with pytest.raises(InputError, match=message):
         as_durations(pd.Series(cells, index=list("abc")))
+
+
+def test_serial_dates_are_no_times():
+    with pytest.raises(InputError, match=r"holds dates.*--origin"):
+        as_durations(pd.Series([43749, 44100], name="End date"))
+    assert as_durations(pd.Series([43749, 44100], name="miles")).tolist() == [43749, 44100]

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from risa_torch.errors import InputError, RISAWarning
+from risa_torch.errors import InputError
 from risa_torch.formulas.where import select_rows
 
 FRAME = pd.DataFrame(
@@ -55,13 +55,16 @@ def test_refusals(condition, words):
         select_rows(FRAME, condition)
 
 
-def test_another_spelling_of_the_value_is_left_out_aloud():
-    with pytest.warns(RISAWarning, match="'os', 'O.S.' in rows 1, 2, which --where does not count as 'OS'"):
-        assert select_rows(pd.DataFrame({"p": ["OS", "os", "O.S."]}), "p == 'OS'").tolist() == [
-            True,
-            False,
-            False,
-        ]
+def test_another_spelling_of_the_value_must_be_named_too():
+    frame = pd.DataFrame({"p": ["OS", "os", "O.S.", "PFS"]})
+    with pytest.raises(InputError, match=r"'O\.S\.', 'os' in rows 1, 2, which may mean 'OS'"):
+        select_rows(frame, "p == 'OS'")
+    assert select_rows(frame, "p in ['OS', 'os'] and p != 'O.S.'").tolist() == [True, True, False, False]
+
+
+def test_a_failed_cell_neither_meets_nor_fails_a_condition():
+    with pytest.raises(InputError, match="error cells such as #REF!"):
+        select_rows(pd.DataFrame({"age": [20, "#REF!"]}), "age >= 18")
 
 
 @given(

@@ -8,9 +8,11 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from risa_torch.errors import InputError, RISAWarning
+from risa_torch.errors import InputError
 from risa_torch.formulas.columns import as_numbers, find_missing
+from risa_torch.formulas.design import Design
 from risa_torch.formulas.outcomes import as_events, learn_event_codes
+from risa_torch.formulas.where import select_rows
 from risa_torch.tables import read_table
 
 FRAME = pd.DataFrame({"age": [61.0, 90, 47, 52], "stage": [2, 1, 9, 2], "died": [1, 0, 0, 1]})
@@ -77,21 +79,77 @@ def test_a_labelled_event_is_known_by_its_code_or_its_label(spss, values):
     assert list(as_numbers(column)) == [1, 0, 0, 1]
 
 
-def test_a_1_that_is_labelled_censored_is_questioned(spss):
+def test_a_1_that_is_labelled_censored_is_refused(spss, tmp_path):
     column = read_table(spss(died={0: "relapse", 1: "Censored"}))["died"]
-    with pytest.warns(RISAWarning, match="event_value='relapse'"):
+    with pytest.raises(InputError, match=r"probably 'relapse', with --event-value"):
         learn_event_codes(column, [])
+    with pytest.raises(InputError, match="'lost' seems to mean censored"):
+        learn_event_codes(labelled(tmp_path, [0, 1], {0: "dead", 1: "lost"}, "CNSR")["CNSR"], [])
 
 
-def test_labels_with_a_gap_leave_the_codes_aloud_and_repeated_ones_stay_apart(spss):
-    with pytest.warns(RISAWarning, match=r"'age' has value labels, but none for '47'.*C\(age\)"):
-        table = read_table(spss(age={52: "a", 61: "b", 90: "c"}, stage={1: "other", 2: "other"}))
+def test_labels_with_a_gap_give_categories_and_repeated_ones_stay_apart(spss):
+    table = read_table(spss(age={52: "a", 61: "b", 90: "c"}, stage={1: "other", 2: "other"}))
+    assert list(table["age"].cat.categories) == ["47", "a", "b", "c"]
     assert list(table["stage"].cat.categories) == ["other (1)", "other (2)"]
 
 
-def test_a_labelled_code_among_numbers_is_questioned(spss):
-    with pytest.warns(RISAWarning, match=r"used as numbers: '90 \(Refused\) in age'"):
-        assert read_table(spss(age={90: "Refused"}))["age"].tolist() == [61, 90, 47, 52]
+def labelled(folder, values, labels, name="v"):
+    pyreadstat.write_sav(pd.DataFrame({name: values}), folder / "t", variable_value_labels={name: labels})
+    return read_table(folder / "t")
+
+
+@pytest.mark.parametrize(
+    ("values", "kept", "missing"),
+    [
+        ([40, 50, 60], {}, {999: "Refused", 998: "Don't know"}),
+        ([40, 50, 60], {99: "99 or older"}, {-9: "Keine Angabe", 888: "Trifft nicht zu"}),
+        ([2, 3, 4, 5, 6], {1: "Not at all", 7: "Very much"}, {8: "8. Not applicable"}),
+        ([2, 3, 4], {1: "nie", 5: "immer"}, {9: "weiß nicht"}),
+        ([2, 4], {1: "Declined a lot", 3: "The same", 5: "Rose a lot"}, {}),
+        ([2], {1: "low", 3: "high"}, {}),
+        ([3, 4, 5], {1: "Not at all", 9: "Extremely"}, {}),
+        ([40, 55, 60], {0: "Worst health", 100: "Best health"}, {}),
+        ([0, 1, 2], {-3: "Disagree", 3: "Agree"}, {}),
+        ([20, 30, 40], {0: "None"}, {}),
+    ],
+)
+def test_a_code_for_no_answer_is_missing_and_the_ends_of_a_scale_are_not(tmp_path, values, kept, missing):
+    table = labelled(tmp_path, [*values, *kept, *missing], kept | missing)
+    np.testing.assert_array_equal(table["v"], [*values, *kept, *[np.nan] * len(missing)])
+
+
+def test_the_code_of_a_category_for_no_answer_is_no_number(tmp_path):
+    table = labelled(tmp_path, [1, 2, 9, 1], {1: "low", 2: "high", 9: "Refused"})
+    with pytest.raises(InputError, match="'Refused' in row 3"):
+        Design("common", "I(v)").learn(table)
+    Design("common", "I(v)").learn(table[select_rows(table, "v != 9")])
+
+
+def test_a_data_set_of_a_transport_file_is_chosen_like_a_sheet(tmp_path, read):
+    for version in (5, 8):
+        files = []
+        for name, frame in (("ADSL", FRAME), ("ADTTE", FRAME[["died"]][:3])):
+            pyreadstat.write_xport(frame, tmp_path / "t", table_name=name, file_format_version=version)
+            files.append((tmp_path / "t").read_bytes())
+        for content in (files[0] + files[1][240:], files[0] + files[1]):
+            np.testing.assert_array_equal(read(content, sheet="adsl"), FRAME)
+            assert read(content, sheet="ADTTE").to_dict("list") == {"died": [1, 0, 0]}
+            with pytest.raises(InputError, match=r"'ADSL', 'ADTTE'.*--sheet"):
+                read(content)
+
+
+@pytest.mark.parametrize("writer", ["to_stata", "to_parquet"])
+def test_single_precision_gives_the_numbers_that_were_typed(tmp_path, writer):
+    typed = [0.05, 0.1, 0.3, np.nan, 1234.567, 123456792]
+    getattr(pd.DataFrame({"dose": np.float32(typed)}), writer)(tmp_path / "t")
+    np.testing.assert_array_equal(read_table(tmp_path / "t")["dose"], typed)
+    assert select_rows(read_table(tmp_path / "t"), "dose <= 0.1").sum() == 2
+
+
+def test_a_far_date_in_parquets_old_timestamps(tmp_path):
+    frame = pd.DataFrame({"end": np.array(["9999-12-31", "2020-02-11"], dtype="datetime64[s]")})
+    frame.to_parquet(tmp_path / "t", use_deprecated_int96_timestamps=True)
+    assert read_table(tmp_path / "t")["end"].astype(str).tolist() == ["9999-12-31", "2020-02-11"]
 
 
 SPSS_DAY = 86_400 * 159_731  # 11 February 2020

@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 from risa_torch import InputError, RISAFitter, RISAWarning
+from risa_torch.cli import main
 from risa_torch.report.data import sample_size
+from risa_torch.sweep.designs.user_file import UserFile
 
 ONE = {"n_groups": 1, "errors": "weibull"}
 pytestmark = pytest.mark.filterwarnings("error::risa_torch.errors.RISAWarning")
@@ -29,20 +31,37 @@ def pairs(n=100):
 
 @pytest.mark.parametrize("cluster", [None, "USUBJID"])
 @pytest.mark.parametrize("name", ["PARAMCD", "what"])
-def test_stacked_endpoints_are_named_with_or_without_clusters(name, cluster):
+def test_stacked_endpoints_are_refused_with_or_without_clusters(name, cluster):
     failure, table = pairs()
     frame = table(np.sort(failure)).assign(**{name: ["PFS", "OS"] * 100})
-    with pytest.warns(RISAWarning, match=f"differ in '{name}'.*overlap.*--where \"{name} == 'OS'\""):
-        fitter = fit(frame, cluster_col=cluster)
-    assert sample_size(fitter.model_, fitter._coding, []).startswith("200 rows of 100 subjects")
+    with pytest.raises(InputError, match=f"differ in '{name}'.*overlap.*--where \"{name} == 'OS'\""):
+        fit(frame, cluster_col=cluster)
+    assert fit(frame, common=name)._coding.cluster_col == "USUBJID"
 
 
-def test_two_eyes_need_only_clustering():
+def test_endpoints_with_two_assessors_are_refused():
+    failure, table = pairs()
+    with pytest.raises(InputError, match="differ in 'PARAMCD'"):
+        fit(pd.concat([table(failure).assign(PARAMCD=["PFS", "OS"] * 100)] * 2))
+
+
+def test_an_id_that_repeats_is_the_cluster():
     failure, table = pairs()
     frame = table(failure).assign(eye=["left", "right"] * 100, arm=[0, 1] * 100)
-    assert fit(frame, cluster_col="USUBJID", id_col="USUBJID").model_.n_subjects_ == 200
-    with pytest.warns(RISAWarning, match="repeats an earlier id.*--cluster USUBJID"):
-        fit(frame)
+    fitter, told = fit(frame), fit(frame.rename(columns={"USUBJID": "pair"}), cluster_col="pair")
+    pd.testing.assert_frame_equal(fitter.summary, told.summary)
+    text = sample_size(fitter.model_, fitter._coding, [])
+    assert text.startswith("200 rows of 100 subjects") and "clustering by USUBJID" in text
+    assert fit(frame.assign(row=range(200)), id_col="row")._coding.cluster_col is None
+    with pytest.raises(InputError, match="'USUBJID' repeats, but the modified BIC"):
+        fit(frame, settings={"selection": "mbic"})
+
+
+def test_copies_of_a_subject_do_not_narrow_the_limits():
+    failure, table = pairs()
+    once = table(failure)[::2]
+    errors = (fit(frame).summary["se(coef)"] for frame in (once, pd.concat([once] * 4)))
+    np.testing.assert_allclose(*errors, rtol=0.1)
 
 
 def panel(n=150):
@@ -56,12 +75,27 @@ def panel(n=150):
 
 
 @pytest.mark.parametrize("option", ["id_col", "cluster_col"])
-def test_a_panel_without_entry_is_warned_of(option):
-    with pytest.warns(RISAWarning, match="times at risk overlap.*last row.*'start', with --entry"):
+def test_a_panel_without_entry_is_refused(option):
+    with pytest.raises(InputError, match=r"times at risk overlap.*'start', with --entry"):
         fit(panel(), **{option: "key"})
-    with pytest.warns(RISAWarning, match="times at risk overlap"):
+    with pytest.raises(InputError, match="times at risk overlap"):
         fit(panel().drop(columns="start").sample(frac=0.5, random_state=0), **{option: "key"})
-    assert fit(panel(), entry_col="start", **{option: "key"})._coding.n_distinct == 150
+    coding = fit(panel(), entry_col="start", **{option: "key"})._coding
+    assert (coding.n_distinct, coding.cluster_col) == (150, "key")
+
+
+def test_visits_that_repeat_the_outcome_are_refused():
+    visits = panel()
+    visits[["time", "event"]] = visits.groupby("key")[["time", "event"]].transform("max")
+    with pytest.raises(InputError, match=r"repeat one outcome.*--where"):
+        fit(visits, id_col="key")
+
+
+def test_recurrences_that_all_count_from_the_start_are_refused():
+    times = np.random.default_rng(0).exponential(size=(40, 3)).cumsum(1)
+    frame = pd.DataFrame({"id": np.arange(120) // 3, "time": times.ravel(), "event": [1, 1, 0] * 40})
+    with pytest.raises(InputError, match=r"times at risk overlap.*--entry"):
+        fit(frame.assign(arm=frame["id"] % 2))
 
 
 def test_a_treatment_that_is_switched_on_makes_no_groups():
@@ -126,12 +160,25 @@ def test_without_a_cutoff_open_accounts_are_named():
     with pytest.raises(InputError, match=r"still followed.*--cutoff") as refusal:
         fit(ending(frame, ""), "closed", origin_col="opened")
     assert "--drop-missing" not in str(refusal.value)
-    with pytest.warns(RISAWarning, match="dropping them biases.*--cutoff"):
+    with pytest.raises(InputError, match=r"--cutoff.*Dropping them would bias"):
         fit(ending(frame, ""), "closed", origin_col="opened", drop_missing=True)
-    with pytest.warns(RISAWarning, match="'2099-12-31' in rows .* placeholder.*--cutoff"):
-        fit(ending(frame, "2099-12-31"), "closed", origin_col="opened")
-    with pytest.raises(InputError, match=r"'9999-12-31' in rows .* placeholder.*--cutoff"):
-        fit(ending(frame, "9999-12-31"), "closed", origin_col="opened")
+    for placeholder in ("2030-12-31", "2099-12-31", "9999-12-31"):
+        with pytest.raises(InputError, match=rf"'{placeholder}' in rows .* placeholder.*--cutoff"):
+            fit(ending(frame, placeholder), "closed", origin_col="opened")
+
+
+def test_a_true_last_day_and_cohorts_far_apart_are_no_placeholders():
+    frame = accounts()
+    frame["closed"] = frame["closed"].clip(upper=pd.Timestamp("2022-12-31"))
+    assert fit(frame, "closed", origin_col="opened").durations.tolist() == frame["time"].tolist()
+    frame.loc[:200, ["opened", "closed"]] -= pd.Timedelta(days=15_000)
+    assert fit(frame, "closed", origin_col="opened").durations.tolist() == frame["time"].tolist()
+
+
+def test_a_failed_cell_is_no_open_account():
+    frame = ending(accounts(), "#VALUE!")
+    with pytest.raises(InputError, match="error cells"):
+        fit(frame, "closed", origin_col="opened", cutoff="2022-12-31", drop_missing=True)
 
 
 def test_a_cutoff_neither_invents_a_date_nor_keeps_later_accounts():
@@ -143,7 +190,7 @@ def test_a_cutoff_neither_invents_a_date_nor_keeps_later_accounts():
     assert len(fitter.data_) == (frame["opened"] < "2022-01-01").sum()
     for options, words in (
         ({"origin_col": "opened", "cutoff": "01/02/2022"}, "clear one"),
-        ({"cutoff": 5}, "--origin"),
+        ({"cutoff": "2022-12-31"}, "--origin"),
     ):
         with pytest.raises(InputError, match=words):
             fit(frame, "closed", **options)
@@ -160,3 +207,18 @@ def test_dropping_rows_is_questioned_only_if_their_outcomes_differ():
             )
     at_random = frame.assign(score=frame["score"].mask(frame.index % 3 == 0))
     assert len(fit(at_random, common="score", drop_missing=True).dropped_) == 134
+
+
+def test_a_plain_cutoff_means_the_same_to_the_fitter_the_command_and_a_sweep(tmp_path, capsys):
+    truth = accounts().assign(
+        event=lambda f: f["event"] & (f["time"] <= 150), time=lambda f: f["time"].clip(upper=150)
+    )
+    frame, file = truth.assign(time=truth["time"].where(truth["event"], 9999)), str(tmp_path / "t.csv")
+    frame.to_csv(file)
+    pd.testing.assert_frame_equal(fit(frame, cutoff=150).summary, fit(truth).summary)
+    arrays = UserFile(file, "time", "arm", "event", cutoff=150).coded(None).arrays
+    assert arrays["time"].tolist() == truth["time"].tolist()
+    command = f"fit {file} --time time --event event --varying arm --groups 1 --errors weibull".split()
+    assert main(command) == 2 and "--cutoff" in capsys.readouterr().err
+    assert main([*command, "--cutoff", "150"]) == 0
+    assert "Follow-up ends at time 150." in " ".join(capsys.readouterr().out.split())

@@ -1,0 +1,136 @@
+"""Totals, placeholders and copies of the time are refused, and data that merely resemble them are not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from risa_torch.errors import InputError
+from risa_torch.formulas.coding import DROP_REMEDY, Coding
+from risa_torch.formulas.design import Design
+from risa_torch.formulas.subjects import read_subjects
+
+
+def read(frame, common="", time="days", event_value=None, remedy=DROP_REMEDY, cutoff=None, **columns):
+    designs = Design("varying", "arm"), Design("common", common), Design("membership", "")
+    coding = Coding(time, "died" if "died" in frame else None, *designs, **columns)
+    coding.set_cutoff(cutoff)
+    return read_subjects(frame, coding, event_value=event_value, remedy=remedy)
+
+
+def study(end=900, scale=700, n=300, seed=0):
+    rng = np.random.default_rng(seed)
+    failure = np.ceil(scale * rng.weibull(1.3, n))
+    return pd.DataFrame(
+        {"arm": np.arange(n) % 2, "days": failure.clip(max=end), "died": 1 * (failure <= end)}
+    )
+
+
+def filled(frame, placeholder):
+    return frame.assign(days=frame["days"].where(frame["died"] == 1, placeholder))
+
+
+@pytest.mark.parametrize(
+    ("end", "placeholder"),
+    [(900, 9999), (900, 99999), (900, 9998), (900, 1e4), (900, 5e4), (1500, 999), (900, 0)],
+)
+def test_a_placeholder_for_censored_times_is_refused_until_the_end_is_named(end, placeholder):
+    truth = study(end)
+    with pytest.raises(InputError, match=rf"has {placeholder:g} in rows .* placeholder.*--cutoff"):
+        read(filled(truth, placeholder))
+    if placeholder > end:
+        seen = read(filled(truth, placeholder), cutoff=end).outcome
+        assert seen.time.tolist() == truth["days"].tolist() and seen.event.tolist() == truth["died"].tolist()
+    else:
+        with pytest.raises(InputError, match="placeholder"):
+            read(filled(truth, placeholder), cutoff=end)
+
+
+@pytest.mark.parametrize(("end", "scale"), [(999, 700), (99, 70), (9999, 7000), (1000, 700), (365, 200)])
+@pytest.mark.parametrize("seed", range(5))
+def test_an_end_of_study_that_events_lead_up_to_is_accepted(end, scale, seed):
+    assert read(study(end, scale, seed=seed)).outcome.time.max() == end
+
+
+def test_a_long_plateau_is_accepted_and_a_very_long_one_can_be_confirmed():
+    cured = study(100, 70)
+    assert read(filled(cured, 730)).outcome.time.max() == 730
+    assert read(filled(cured, 3650), cutoff="3650").outcome.time.max() == 3650
+
+
+def test_empty_times_of_the_censored_are_not_dropped_but_cut_off():
+    truth = study()
+    with pytest.raises(InputError, match=r"--cutoff.*Dropping them would bias"):
+        read(filled(truth, np.nan), remedy=None)
+    for frame in (filled(truth, np.nan), truth.drop(columns="died")):
+        seen = read(frame, cutoff=900).outcome
+        assert seen.time.tolist() == truth["days"].tolist() and seen.event.tolist() == truth["died"].tolist()
+    assert len(read(truth.assign(days=truth["days"].mask(truth.index % 5 == 0)), remedy=None).dropped) == 60
+
+
+COPIES = {
+    "months": lambda days: (days / 30.4375).round(1),
+    "whole years": lambda days: days // 365,
+    "logarithm": np.log,
+    "calendar months": lambda days: (days + np.arange(len(days)) % 30) // 30,
+    "with a slip": lambda days: (days // 7).mask(days.index == 3, 50),
+    "as text": lambda days: (days / 7).round(2).astype(str).str.replace(".", ","),
+}
+
+
+@pytest.mark.parametrize("copy", COPIES)
+@pytest.mark.parametrize("formula", ["other", "I(other > 1)"])
+def test_the_time_in_another_unit_is_no_covariate(copy, formula):
+    frame = study(1200)
+    frame["other"] = COPIES[copy](frame["days"])
+    with pytest.raises(InputError, match="'other' is the time itself"):
+        read(frame, formula)
+
+
+def test_nor_is_the_unrounded_time_or_a_difference_that_gives_it():
+    frame = study().assign(months=lambda f: np.ceil(f["days"] / 30), first=np.arange(300) * 10)
+    with pytest.raises(InputError, match="'days' is the time itself"):
+        read(frame, "days", time="months")
+    with pytest.raises(InputError, match="is the time itself"):
+        read(frame.assign(last=frame["first"] + frame["days"]), "I(last - first)")
+
+
+def test_strong_predictors_are_not_taken_for_the_time():
+    rng = np.random.default_rng(0)
+    dose, score, noise = np.arange(300) % 3 + 1, rng.normal(size=300), rng.normal(size=300)
+    for covariate, days in ((dose, dose * (100 + 2 * noise)), (score, np.exp(score + 0.01 * noise))):
+        assert len(read(study().assign(x=covariate, days=days, died=1), "x").frame) == 300
+    age = rng.uniform(20, 90, 300)
+    by_age = study().assign(entry=age, born=2020 - age, days=age + rng.uniform(0, 1, 300))
+    assert len(read(by_age, "born", entry_col="entry").frame) == 300
+
+
+def dated():
+    frame, first = study(), pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(300), "D")
+    last = first + pd.to_timedelta(frame["days"], "D")
+    return frame.assign(name=[f"L{k}" for k in range(300)], first=first.astype(str), last=last.astype(str))
+
+
+@pytest.mark.parametrize("options", [{}, {"time": "last", "origin_col": "first"}, {"cutoff": 900}])
+def test_a_row_of_totals_or_of_units_is_named(options):
+    frame = dated()
+    total = frame[["arm", "days", "died"]].agg(["sum"]).set_axis([300]).assign(name="Total")
+    units = pd.DataFrame({"days": "(d)", "died": "yes/no", "first": "date"}, index=[-1])
+    with pytest.raises(InputError, match=r"Row 300 holds a summary, 'Total', and no subject\. Delete it\.$"):
+        read(pd.concat([frame, total]), event_value=1, **options)
+    with pytest.raises(InputError, match=r"Row -1 holds units, such as '\(d\)'"):
+        read(pd.concat([units, frame]), **options)
+    assert list(read(pd.concat([units, frame]), remedy=None, **options).dropped) == [-1]
+
+
+@pytest.mark.parametrize("kind", ["sum", "mean"])
+def test_a_complete_summary_is_not_taken_for_a_censored_subject(kind):
+    with pytest.raises(InputError, match=f"Row {kind} holds a summary"):
+        read(pd.concat([study(), study().agg([kind])]), event_value=1, remedy=None)
+
+
+def test_total_can_be_a_level():
+    frame = dated().assign(surgery=["Partial", "Total"] * 150).sort_values("days")
+    assert len(read(frame, "surgery").frame) == 300
+    assert len(read(filled(frame, np.nan), "surgery", cutoff=900).frame) == 300
+    frame.loc[frame["died"] == 0, "last"] = ""
+    assert len(read(frame, "surgery", "last", origin_col="first", cutoff="2024-01-01").frame) == 300
