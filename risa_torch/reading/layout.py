@@ -110,9 +110,9 @@ def trim(grid: Grid) -> Grid:
         warnings.warn(f"Left out as a note below the table: {notes}.", RISAWarning, stacklevel=5)
     kept = kept[:end]
     if not end:
-        causes = " ".join(dict.fromkeys(f"It has {cause.format('there')}" for _, cause in grid.unread))
-        advice = causes or "Check the file."
-        raise InputError(f"There are no data below the column names in row {grid.header_row}. {advice}")
+        raise InputError(
+            f"There are no data below the column names in row {grid.header_row}. Check the file."
+        )
 
     rows = grid.rows[kept]
     ragged = rows[np.isin(rows, list(grid.ragged))].tolist()

@@ -1,23 +1,28 @@
 """From an xlsx or xls workbook to a grid. Only filled cells are held, wherever on the sheet they lie."""
 
 import io
+import re
 import warnings
+import zipfile
 from bisect import bisect_left
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import partial
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
-from risa_torch.errors import InputError, RISAWarning
+from risa_torch.errors import InputError, RISAWarning, name_rows
 from risa_torch.reading.layout import Column, Grid, read_header
 from risa_torch.reading.names import find_name, quote, tidy
 
+_LINK = "{http://schemas.openxmlformats.org/officeDocument/2006/relationships}id"
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _UNCALCULATED = "formulas with no stored value {}. Open the workbook in a spreadsheet program and save it."
-_MERGED = "merged cells {}, whose value only the first holds. Unmerge them and fill each one."
+_MERGED = "cells that are merged with another column's {}. Unmerge them and fill each one."
 
 
 @dataclass
@@ -75,57 +80,83 @@ def _choose(book: _Book, name: str | None) -> _Sheet:
 def _as_grid(sheet: _Sheet) -> Grid:
     places, numbers = sorted(set().union(*sheet.rows.values())), sorted(sheet.rows)
     header_row, names = read_header((n, [sheet.rows[n].get(i, "") for i in places]) for n in numbers)
-    body = [n for n in numbers if n > header_row]
-    columns = {i: Column.of_cells([sheet.rows[n].get(i, "") for n in body]) for i in places}
-
-    unread = defaultdict(list)
+    body, unread = [n for n in numbers if n > header_row], defaultdict(list)
+    counts = Counter(n for n, _ in sheet.uncalculated if n > header_row)
+    if lost := sorted(n for n, count in counts.items() if count >= len(places)):  # They would pass for blank.
+        raise InputError(f"The sheet has only {_UNCALCULATED.format(f'in {name_rows(lost)}')}")
     for n, i in sheet.uncalculated:
         if n > header_row:
             unread[i, _UNCALCULATED].append(n)
     for rows, span in sheet.merged:
+        value = sheet.rows.get(rows.start, {}).get(span.start) if rows.start > header_row else None
         for n in body[bisect_left(body, rows.start) : bisect_left(body, rows.stop)]:
-            # A row with one filled cell, merged across, is a note.
-            if len(rows) > 1 or len(sheet.rows[n]) > 1:
-                for i in places:
-                    if i in span and i not in sheet.rows[n]:
-                        unread[i, _MERGED].append(n)
+            if len(span) == 1 and value is not None:  # Merged downwards, a value holds for each row.
+                sheet.rows[n][span.start] = value
+            elif len(rows) > 1 or len(sheet.rows[n]) > 1:  # One filled cell, merged across, is a note.
+                for i in (i for i in places if i in span and i not in sheet.rows[n]):
+                    unread[i, _MERGED].append(n)
+    columns = {i: Column.of_cells([sheet.rows[n].get(i, "") for n in body]) for i in places}
     named = dict(zip(places, names, strict=True))
     return Grid(header_row, named, columns, np.array(body, dtype=int), unread=dict(unread))
 
 
 def _open_xlsx(content: bytes) -> _Book:
     import openpyxl
-    from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
-    # openpyxl's worksheets make an object for every cell of a merged range or a padded row, and do
-    # not tell a formula without a value from a blank. The parser beneath them does neither.
-    class Parser(WorkSheetParser):
-        def parse_cell(self, element: Any) -> dict[str, Any]:
-            has_formula = element.get("t") != "str" and element.find(FORMULA_TAG) is not None
-            return super().parse_cell(element) | {"has_formula": has_formula}
-
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, keep_links=False)
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    main = next(name for name in archive.namelist() if re.fullmatch(r"xl/workbook\d*\.xml", name))
+    about, links = (ElementTree.XML(archive.read(name)) for name in (main, f"xl/_rels/{main[3:]}.rels"))
+    paths = {link.get("Id"): re.sub("^(/?xl/)?", "xl/", link.get("Target", "")) for link in links}
+    parts = {page.get("name"): paths.get(page.get(_LINK)) for page in about.iterfind("{*}sheets/*")}
+    is_stale = any(mode.get("fullCalcOnLoad") in ("1", "true") for mode in about.iterfind("{*}calcPr"))
 
     def read(page: Any) -> _Sheet:
         sheet = _Sheet()
-        dates = {"date_formats": book._date_formats, "timedelta_formats": book._timedelta_formats}
-        with page._get_source() as source:
-            parser = Parser(source, page._shared_strings, data_only=True, epoch=book.epoch, **dates)
-            for cell in (cell for _, row in parser.parse() for cell in row):
-                sheet.put(cell["row"], cell["column"] - 1, cell["value"])
-                if cell["value"] is None and cell["has_formula"]:
-                    sheet.uncalculated.append((cell["row"], cell["column"] - 1))
-        for span in parser.merged_cells.mergeCell if parser.merged_cells else []:
-            sheet.merged.append(
-                (range(span.min_row, span.max_row + 1), range(span.min_col - 1, span.max_col))
-            )
+        page.reset_dimensions()  # A file can misstate them.
+        for n, row in enumerate(page.values, 1):
+            for i, cell in enumerate(row):
+                if cell is not None:
+                    sheet.put(n, i, cell)
+        _add_markup(sheet, archive.read(str(parts[page.title])), is_stale=is_stale)
         return sheet
 
     return {page.title: (page.sheet_state == "visible", partial(read, page)) for page in book.worksheets}
 
 
+def _add_markup(sheet: _Sheet, xml: bytes, *, is_stale: bool) -> None:
+    """Add what openpyxl does not tell when it streams: the merged cells, and the formulas without a result.
+
+    A program that cannot calculate stores 0 for every formula, and marks the workbook as stale.
+    """
+    from openpyxl.utils import coordinate_to_tuple, range_boundaries
+
+    for area in re.findall(rb"mergeCell ref=.([A-Z]+\d+:[A-Z]+\d+)", xml):
+        left, top, right, bottom = range_boundaries(area.decode())
+        sheet.merged.append((range(top, bottom + 1), range(left - 1, right)))
+    results: dict[int, dict[int, str | None]] = defaultdict(dict)
+    n, doubt = 0, rb"(</(\w+:)?f>|<(\w+:)?f( [^>]*)?/>)" + (b"" if is_stale else rb"(?!<v>[^<])")
+    for _, row in (
+        ElementTree.iterparse(io.BytesIO(xml)) if re.search(doubt, xml) else ()
+    ):  # spares a second pass
+        if row.tag.endswith("}row"):
+            n = int(row.get("r", n + 1))
+            for i, cell in enumerate(row):
+                if len(cell) and cell[0].tag.endswith("}f"):
+                    place = coordinate_to_tuple(cell.get("r"))[1] - 1 if cell.get("r") else i
+                    result = "".join(cell[1].itertext()) if len(cell) > 1 else None
+                    results[place][n] = result if cell.get("t") == "str" else result or None
+            row.clear()
+    for i, stored in results.items():
+        are_fillers = is_stale and set(stored.values()) <= {None, "", "0"}
+        for n in (n for n, result in stored.items() if are_fillers or result is None):
+            sheet.uncalculated.append((n, i))
+            sheet.rows.get(n, {}).pop(i, None)
+
+
 def _open_xls(content: bytes) -> _Book:
     import xlrd
+    from openpyxl.styles.numbers import is_timedelta_format
 
     book = xlrd.open_workbook(
         file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
@@ -135,12 +166,17 @@ def _open_xls(content: bytes) -> _Book:
         xlrd.XL_CELL_BOOLEAN: bool,
         xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
     }
+    forms = {key for key, form in book.format_map.items() if is_timedelta_format(form.format_str)}
+    spans = {style.xf_index for style in book.xf_list if style.format_key in forms}
 
     def read(page: Any) -> _Sheet:
         sheet = _Sheet()
         for n, row in enumerate(page.get_rows(), 1):
             for i, cell in enumerate(row):
-                sheet.put(n, i, decoders[cell.ctype](cell.value) if cell.ctype in decoders else cell.value)
+                if cell.ctype == xlrd.XL_CELL_DATE and (cell.value < 1 or cell.xf_index in spans):
+                    sheet.put(n, i, timedelta(milliseconds=round(cell.value * 86_400_000)))
+                else:
+                    sheet.put(n, i, decoders.get(cell.ctype, lambda value: value)(cell.value))
         for top, bottom, left, right in page.merged_cells:
             sheet.merged.append((range(top + 1, bottom + 1), range(left, right)))
         return sheet

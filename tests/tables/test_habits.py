@@ -123,7 +123,7 @@ def test_a_cell_of_an_interaction_without_events_is_named():
 def test_a_gap_with_a_cause_gets_its_own_remedy(tmp_path):
     frame = trial(40)
     rows = [list(frame), *frame.to_numpy().tolist()]
-    (tmp_path / "t").write_bytes(workbook(lambda book: book["data"].merge_cells("E2:E3"), data=rows))
+    (tmp_path / "t").write_bytes(workbook(lambda book: book["data"].merge_cells("D3:E3"), data=rows))
     with pytest.raises(InputError, match=r"'site' in row 3.*Unmerge them and fill each one\.$"):
         fit(read_table(tmp_path / "t"), common="site")
     frame.loc["0007", "site"] = "#VALUE!"
