@@ -134,11 +134,10 @@ def _add_markup(sheet: _Sheet, xml: bytes, *, is_stale: bool) -> None:
     for area in re.findall(rb"mergeCell ref=.([A-Z]+\d+:[A-Z]+\d+)", xml):
         left, top, right, bottom = range_boundaries(area.decode())
         sheet.merged.append((range(top, bottom + 1), range(left - 1, right)))
-    results: dict[int, dict[int, str | None]] = defaultdict(dict)
-    n, doubt = 0, rb"(</(\w+:)?f>|<(\w+:)?f( [^>]*)?/>)" + (b"" if is_stale else rb"(?!<v>[^<])")
-    for _, row in (
-        ElementTree.iterparse(io.BytesIO(xml)) if re.search(doubt, xml) else ()
-    ):  # spares a second pass
+    if not re.search(rb"(</(\w+:)?f>|<(\w+:)?f( [^>]*)?/>)" + (b"" if is_stale else rb"(?!<v>[^<])"), xml):
+        return  # No formula is in doubt, which spares a second pass.
+    n, results = 0, defaultdict[int, dict[int, str | None]](dict)
+    for _, row in ElementTree.iterparse(io.BytesIO(xml)):
         if row.tag.endswith("}row"):
             n = int(row.get("r", n + 1))
             for i, cell in enumerate(row):

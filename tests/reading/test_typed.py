@@ -146,6 +146,15 @@ def test_single_precision_gives_the_numbers_that_were_typed(tmp_path, writer):
     assert select_rows(read_table(tmp_path / "t"), "dose <= 0.1").sum() == 2
 
 
+def test_sas_numbers_of_a_short_length_are_those_that_were_typed(tmp_path, read):
+    typed = [0.1, 0.3, 72.45, 2.0] * 5
+    pyreadstat.write_xport(pd.DataFrame({"dose": typed}), tmp_path / "t", file_format_version=5)
+    content = bytearray((tmp_path / "t").read_bytes())
+    content[645] = 4  # the column's length
+    content[-160:] = b"".join(content[-160:][k : k + 4] for k in range(0, 160, 8))
+    assert read(bytes(content))["dose"].tolist() == typed
+
+
 def test_a_far_date_in_parquets_old_timestamps(tmp_path):
     frame = pd.DataFrame({"end": np.array(["9999-12-31", "2020-02-11"], dtype="datetime64[s]")})
     frame.to_parquet(tmp_path / "t", use_deprecated_int96_timestamps=True)
