@@ -1,4 +1,9 @@
-"""A bootstrap likelihood-ratio test that the effect of z is the same for all."""
+"""A bootstrap likelihood-ratio test that the effect of z is the same for all.
+
+Groups and an effect that changes with time give similar curves, so groups gain from any change that the null
+model lacks. It may therefore always have a change point, however weak the evidence for one. The groups have
+none, so the two are separate families, as in Cox's test, and the statistic can be negative.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,9 +24,10 @@ from risa_torch.mixture.params import Params
 from risa_torch.mixture.spec import Varying
 from risa_torch.search import starts
 from risa_torch.search.conversions import in_family, in_view
+from risa_torch.search.gates import settled
 from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
-from risa_torch.search.sample import Sample
+from risa_torch.search.sample import Sample, Start, best_of
 from risa_torch.search.search import Found
 
 _ROWS_AT_ONCE = 50_000  # draws × subjects
@@ -34,7 +40,8 @@ class HomogeneityTest:
 
     Attributes:
         p_value: A small value speaks against one effect of ``z`` for all subjects.
-        statistic: Twice the gain in penalised log-likelihood of two groups over the null model.
+        statistic: Twice the gain in penalised log-likelihood of two groups over the null model. It is
+            negative where the null model fits better.
         errors: The error family of the null model, from which the data were redrawn.
         null_statistics: ``(n_bootstrap,)``: the statistic in each draw.
     """
@@ -57,28 +64,28 @@ class _Comparison:
     plan: Plan
     baseline: Varying | None  # if groups that differ in baseline alone belong to the null
     families: Sequence[Family]  # to choose among anew; empty to keep the model of ``start``
-    start: Params
+    start: Params  # the one group that is cut in two
+    changing: Params | None  # other single groups of the null, whose effect changes with time
 
     def __call__(self, data: MixtureData) -> tuple[Tensor, _Fits, _Fits | None]:
-        """For each outcome: the statistic, the one-group fit and the baseline groups."""
+        """For each outcome: the statistic, the best one-group fit and the baseline groups."""
         b, working, sample, whole = len(data.y), None, Sample(data, self.plan), self.plan.views.whole
         if self.families:
             working = screen(data, starts.neutral(data, whole), 8).params
-            one = _best(
-                data,
-                Params.join([self._in_family(data, working, family) for family in self.families]),
-                0.005,
-                20,
-            )
+            trials = Params.join([self._in_family(data, working, family) for family in self.families])
         else:
-            one = _best(data, self.start[[0] * b], 0.005, 20)
+            trials = self.start[[0] * b]
+        best = one = _best(data, trials, 0.005, 20)
+        if self.changing is not None:
+            trials = self.changing[np.arange(len(self.changing)).repeat(b).tolist()]
+            best = _best(data, Params.join([one.params, trials]), 0.005, 20)
         # Two equal groups reproduce one group at a cost of 2 log ½ in the prior.
-        null = one.objective - 2 * PSEUDO_COUNT * math.log(2)
-        two = self._two(sample, whole, one.params, working).objective
+        uncut, null = (fits.objective - 2 * PSEUDO_COUNT * math.log(2) for fits in (one, best))
+        two = self._two(sample, whole, one.params, working).objective.maximum(uncut)
         if self.baseline is None:
-            return 2 * (two - null).clamp(min=0), one, None
+            return 2 * (two - null), best, None
         rival = self._two(sample, self.baseline, one.params, working)
-        return 2 * (torch.maximum(two, null) - torch.maximum(rival.objective, null)), one, rival
+        return 2 * (two - null.maximum(rival.objective)), best, rival
 
     def _in_family(self, data: MixtureData, plain: Params, family: Family) -> Params:
         """EM's fits as starts, with the terms of ``start`` that EM lacks."""
@@ -109,18 +116,38 @@ def _best(data: MixtureData, trials: Params, tol: float, max_iter: int) -> _Fits
     return _Fits(objective, found.params[(choice.numpy() * b + np.arange(b)).tolist()])
 
 
+def _comparison(plan: Plan, one: Found) -> _Comparison:
+    """The groups keep the best single group's change with time only if it is required or pays its price."""
+    sample, fit, spec, views = one.sample, one.fit, one.fit.spec, plan.views
+    is_plain = not (spec.cure or spec.family.n_shape or spec.changes_with_time)
+    families = [family for family in plan.families if is_plain and not family.n_shape]
+    baseline = views.baseline if plan.rivals and not views.whole.baseline else None
+    constant = fit
+    if spec.changes_with_time:
+        [constant] = sample.fit([Start(fit.params.as_spec(spec.constant_in_time()))])
+        nested = _Comparison(plan, baseline, families, fit.params, None)
+        if plan.over_time.required or nested(sample.data)[0] > fit.price - constant.price:
+            return nested
+
+    def at_each_point(params: Params) -> list[Params]:
+        points = plan.changes.points.items()
+        return [params.as_spec(params.spec.with_late(columns, point)) for point, columns in points]
+
+    changing = at_each_point((fit if spec.late else constant).params)
+    if changing and not spec.late:  # another law or a cure fraction may have stood in for the change
+        changing = at_each_point(settled(sample, best_of(sample.fit(list(map(Start, changing))))).params)
+    changing += [fit.params] * spec.changes_with_time
+    return _Comparison(plan, baseline, families, constant.params, Params.join(changing) if changing else None)
+
+
 def bootstrap_homogeneity(
     prepared: Prepared, plan: Plan, one: Found, n_bootstrap: int, tick: Callable[[int], object]
 ) -> HomogeneityTest:
     """Redraw the failure times from the better null fit, and repeat the whole comparison on each draw."""
-    data, fit, views = one.sample.data, one.fit, plan.views
-    is_plain = not (fit.spec.cure or fit.spec.family.n_shape or fit.spec.changes_with_time)
-    families = [family for family in plan.families if is_plain and not family.n_shape]
-    baseline = views.baseline if plan.rivals and not views.whole.baseline else None
-    compare = _Comparison(plan, baseline, families, fit.params)
+    data, views, compare = one.sample.data, plan.views, _comparison(plan, one)
     [statistic], alike, rival = compare(data)
-    null = alike.params
-    if baseline and rival and rival.objective - alike.objective > math.log(data.size):
+    null = alike.params.single(0)
+    if rival and rival.objective - alike.objective > math.log(data.size):
         null = rival.params
 
     rows = _drawn_rows(data, plan.generator)

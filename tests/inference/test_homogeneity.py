@@ -58,3 +58,23 @@ def test_the_null_keeps_a_spread_that_depends_on_x(rng):
     time = (z + (0.8 * (x + z)).exp() * rng(500)).exp()
     model = RISAModel(n_groups=1).fit(z, x + z, torch.ones(500), time)
     assert model.spread_.item() > 0.5 and model.test_homogeneity(1).statistic < 8
+
+
+def delayed(seed, late, responds=1.0, gain=1.0, n=400):
+    """After time 0.5 the treated subjects' time passes ``late`` times more slowly; some of them gain too."""
+    rng = np.random.default_rng(seed)
+    z, time = rng.random(n) < 0.5, np.exp(0.6 * rng.normal(size=n)) * 0.7
+    time = time * np.where(z & (rng.random(n) < responds), gain, 1)
+    return z * 1.0, None, time > 0, time + z * (late - 1) * (time - 0.5).clip(min=0)
+
+
+def test_a_delayed_effect_that_the_criterion_misses_is_not_taken_for_groups():
+    models = [RISAModel(n_groups=1).fit(*delayed(seed, late=1.8)) for seed in range(12)]
+    p = [model.test_homogeneity(9).p_value for model in models if not model.changes_with_time_]
+    assert len(p) > 2 and np.mean(p) > 0.35
+
+
+@pytest.mark.parametrize("late", [1, 4])
+def test_hidden_responders_are_found_with_or_without_a_delayed_effect(late):
+    model = RISAModel(n_groups=1).fit(*delayed(0, late, responds=0.4, gain=20, n=800))
+    assert model.test_homogeneity(19).p_value == 0.05
