@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from experiments.trust.measure import covered
 from risa_torch import RISAModel, RISAWarning
 
 BETA = (0.5, -0.5)
@@ -104,16 +105,13 @@ def measure_study(key: tuple[str, str], seed: int, replication: int) -> dict[str
     rho = torch.tensor(study.rho, dtype=torch.float64) + 3 * (study.z == "ones")
     nearest = (rho[:, None] - model.rho_[:, 0]).abs().argmin(1)
     bound = model.effect_bound_ if key[0] == "bound" else None
-
-    def covered(error: torch.Tensor, se: torch.Tensor) -> float:
-        return float((error.abs() <= 1.96 * se).double().mean())
-
+    is_cure_covered = bool((model.cured_ - study.cured).abs() <= 1.96 * model.cured_se_)
     return {
         "right_k": model.n_groups_ == len(rho),
         "too_many": model.n_groups_ > len(rho),
-        "rho_covered": covered(model.rho_[nearest, 0] - rho, model.rho_se_[nearest, 0]),
-        "beta_covered": covered(model.beta_ - rho.new_tensor(BETA), model.beta_se_),
-        "cure_covered": covered(model.cured_ - study.cured, model.cured_se_) if study.cured else np.nan,
+        "rho_covered": covered(model, [f"group {k}" for k in nearest.tolist()], rho),
+        "beta_covered": covered(model, ["common"], rho.new_tensor(BETA)),
+        "cure_covered": is_cure_covered if study.cured else np.nan,
         "visits_warned": "visits" in model.diagnostics_.warnings,
         "one_group": model.n_groups_ == 1,
         "bound_covers": np.nan if bound is None else bool(bound.log() >= rho[-1] - rho[0]),

@@ -5,6 +5,7 @@ import warnings
 import zlib
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
 from scipy import stats
@@ -35,6 +36,13 @@ def ideal_labels(design: Design, sample: Sample) -> NDArray:
     return (log_likelihood + np.log(design.proportions or 1)).argmax(1)
 
 
+def covered(model: RISAModel, params: list[str], truth: torch.Tensor) -> float:
+    """The share of the true slopes that lie within the limits in these blocks of the summary."""
+    summary, values = model.summary.drop(("common", "Intercept"), errors="ignore"), truth.flatten().numpy()
+    rows = pd.concat([summary.xs(param) for param in params])
+    return float(np.mean((rows["coef lower 95%"] <= values) & (values <= rows["coef upper 95%"])))
+
+
 def measure(cell: Cell, seed: int, replication: int) -> dict[str, float]:
     """Fits with a wrong K count too: each true group is compared with the nearest fitted one."""
     sample = cell.design.sample([seed, zlib.crc32(cell.name.encode()), replication])
@@ -50,8 +58,8 @@ def measure(cell: Cell, seed: int, replication: int) -> dict[str, float]:
         "right_k": model.n_groups_ == len(sample.rho),
         "too_many": model.n_groups_ > len(sample.rho),
         "rmse": float(error.square().mean().sqrt()),
-        "rho_covered": float((error.abs() <= 1.96 * model.rho_se_[nearest]).double().mean()),
-        "beta_covered": float(((model.beta_ - sample.beta).abs() <= 1.96 * model.beta_se_).double().mean()),
+        "rho_covered": covered(model, [f"group {k}" for k in nearest.tolist()], sample.rho),
+        "beta_covered": covered(model, ["common"], sample.beta),
         "events": right[event].mean(),
         "events_ideal": ideal[event].mean(),
         "censored": right[~event].mean(),

@@ -11,7 +11,6 @@ from risa_torch.inference.confounding import Confounding
 from risa_torch.inference.misfit import Misfit
 
 LEAST_SEPARATION = 0.4  # about what two equal groups 1.5 standard deviations apart have
-LEAST_CLUSTERS = 30  # below this, a cluster-robust standard error is known to run short
 EVENTS_PER_COLUMN = 4  # of x, below which its coefficients absorb enough noise to hide groups
 SPREAD_MARGIN = 6.0  # how far the groups must beat the spread model, in units of the criterion
 
@@ -260,15 +259,6 @@ def visit_warning(stopped: bool) -> dict[str, str]:
         "visits": f"The event times cluster, as they do when events are found at visits. {outcome}. Give "
         "each event as an interval from the previous visit: lower= in RISAModel.fit, "
         "fit_interval_censoring in RISAFitter, or --lower."
-    }
-
-
-def cluster_warning(count: int) -> dict[str, str]:
-    if count >= LEAST_CLUSTERS:
-        return {}
-    return {
-        "few_clusters": f"There are only {count} clusters, so standard errors and tests may be too "
-        "confident. With few clusters, consider giving them a common effect each instead."
     }
 
 

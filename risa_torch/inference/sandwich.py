@@ -1,17 +1,20 @@
 """Sandwich covariances: the paper's, which takes the groups as known, and the mixture's."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from risa_torch.fusion.grouped import grouped_design
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
+from risa_torch.inference.leverage import Leverage, Student
 from risa_torch.mixture.blocks.graded import GRADED
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import group_terms, on_device
 from risa_torch.mixture.em import location_information
 from risa_torch.mixture.layout import prior_precision
-from risa_torch.mixture.likelihood import by_parameter, rowwise
+from risa_torch.mixture.likelihood import by_parameter, of_block, rowwise
 from risa_torch.mixture.newton import evaluate
 from risa_torch.mixture.params import Params
 
@@ -64,6 +67,28 @@ def _eventless_directions(data: MixtureData, params: Params) -> Tensor:
     return torch.cat([of_z.repeat(params.rho.shape[1], 1), of_x])
 
 
+@dataclass(frozen=True)
+class Covariance:
+    """Of one fit's θ. The matrices are on the host."""
+
+    robust: Tensor
+    inverse: Tensor  # of the information
+    leverage: Leverage
+    excess: Tensor  # (n,): the part of each subject's variance that is the model's
+
+    def of(self, jacobian: Tensor, n_effects: int) -> tuple[Tensor, Student | None]:
+        """That of the coefficients with this ``jacobian``, and their t distributions.
+
+        A coefficient that rests on a single cluster has no robust variance, and gets the model's. The first
+        ``n_effects``, those of z, cannot be told from that cluster's own effect, and get an infinite one.
+        """
+        freedom = self.leverage.degrees_of_freedom(jacobian, 1 - self.excess)
+        added = (jacobian @ self.inverse * jacobian).sum(1)
+        added[:n_effects] = torch.inf
+        covariance = transform(jacobian, self.robust) + added.where(freedom == 0, 0.0).diag()
+        return covariance, Student.of(freedom, self.excess.device)
+
+
 def mixture_covariance(
     data: MixtureData,
     params: Params,
@@ -71,12 +96,13 @@ def mixture_covariance(
     coincident: Tensor,
     *,
     has_eventless: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """The covariance of one fit's θ, on the host, and the memberships ``(K, n)`` that come with the scores.
+) -> tuple[Covariance, Tensor]:
+    """The covariance of one fit's θ, and the memberships ``(K, n)`` that come with the scores.
 
     The scores are the mixture's, so they allow for unknown groups, and are added within each cluster.
     A plain sandwich is too small in small samples, because each subject has drawn the fit towards
     itself. Each score is enlarged by 1/√(1 − h_i), with the leverage h_i = s_iᵀH⁻¹s_i, as in HC2.
+    A cluster's leverage is its share of the information, which its summed score does not measure.
     That cannot help where the fit passes through a subject, as for a rare level, and leaves no score.
     Such subjects add their model-based information instead.
     The logits of ``coincident`` ``(K,)`` groups are not identified: their variance is infinite.
@@ -87,25 +113,28 @@ def mixture_covariance(
     if has_eventless:
         flat = _eventless_directions(data, params).to(bread)
         bread[: len(flat), : len(flat)] += bread.diagonal().max() * flat @ flat.T
-    inverse = torch.linalg.pinv(bread.nan_to_num(0, 0, 0), hermitian=True).to(data.z)
+    of_bread = torch.linalg.pinv(bread.nan_to_num(0, 0, 0), hermitian=True)
+    inverse = of_bread.to(data.z)
     meat = torch.zeros_like(inverse)
 
-    def enlarged(scores: Tensor) -> Tensor:
-        scores = scores / (1 - (inverse @ scores * scores).sum(0).clamp(0, 0.5)).sqrt()
-        return scores @ scores.T
-
-    memberships, sums = [], None if cluster is None else meat.new_zeros(len(meat), int(cluster.max()) + 1)
+    memberships, curvatures = [], []
+    sums = meat.new_zeros(len(meat), 0 if cluster is None else int(cluster.max()) + 1)
     for first in range(0, data.n, _ROWS):
         block = data if data.n <= _ROWS else data.rows(slice(first, first + _ROWS))
         rows = rowwise(block, params)
         scores = by_parameter(block, params, rows.score[0] * block.row_weight)
         memberships.append(rows.membership[0].clone())
-        if sums is None or cluster is None:
-            meat += enlarged(scores)
+        curvatures.append(of_block(params, "beta", rows.location_curvature[0])[0].clone())
+        if cluster is None:
+            scores /= (1 - ((inverse @ scores * scores).sum(0) / block.row_weight).clamp(0, 0.5)).sqrt()
+            meat += scores @ scores.T
         else:
             sums.index_add_(1, cluster[first : first + _ROWS], scores)
-    meat += 0 if sums is None else enlarged(sums)
     membership, excess = torch.cat(memberships, dim=1), _excess_leverage(data)
+    leverage = Leverage.of(data, params, torch.cat(curvatures), membership, cluster)
+    if cluster is not None:
+        sums = leverage.enlarged(sums)
+        meat += sums @ sums.T
     if len(alone := excess.nonzero()[:, 0]):
         block, size = data.rows(alone), params.rho.numel() + params.beta.numel()  # θ starts with ρ and β
         curvature = -group_terms(block, on_device(block, params))[1].hessian[0, 0].mT.clamp(max=0)
@@ -120,4 +149,5 @@ def mixture_covariance(
     flagged = params.at(torch.zeros_like(params.theta)).set(gate=coincident[:, None]).theta[0]
     undetermined = (flagged > 0) & torch.from_numpy(params.free[0])
     infinite = bread.new_zeros(len(bread)).masked_fill(undetermined, torch.inf)
-    return sandwich(bread, meat, data.z.dtype) + infinite.diag(), membership
+    robust = sandwich(bread, meat, data.z.dtype) + infinite.diag()
+    return Covariance(robust, of_bread, leverage, excess), membership

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError
+from risa_torch.inference.leverage import Z95
 from risa_torch.inputs.checks import number_above, one_of
 from risa_torch.inputs.tracing import is_eager
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.predictive import Predictive
-from risa_torch.model.summary import Z95
 from risa_torch.selection.result import Result, map_tensors, predictive
 
 SCALES = ("log_time", "survival", "rmst")
@@ -64,12 +64,11 @@ class Scale:
             return to.log_survival(horizon.log()).exp() - start.log_survival(horizon.log()).exp()
         return to.restricted_mean(horizon, zero) - start.restricted_mean(horizon, zero)
 
-    def interval(self, estimate: Tensor, se: Tensor) -> Interval:
+    def interval(self, estimate: Tensor, se: Tensor, quantile: Tensor | float = Z95) -> Interval:
         """Wald's, within the values that a change can take."""
         most = 1.0 if self.name in ("survival", "incidence") else self.horizon
-        return Interval(
-            estimate, se, (estimate - Z95 * se).clamp(min=-most), (estimate + Z95 * se).clamp(max=most)
-        )
+        reach = quantile * se
+        return Interval(estimate, se, (estimate - reach).clamp(min=-most), (estimate + reach).clamp(max=most))
 
 
 def linearised(
@@ -145,3 +144,19 @@ def standard_error(fit: Result, slopes: Tensor) -> Tensor:
     variance = (slopes @ covariance.nan_to_num(0, 0, 0) * slopes).sum(1).clamp(min=0)
     left_open = ((slopes.abs() > 1e-8) & covariance.diagonal().isinf()).any(1)
     return torch.where(left_open, torch.inf, variance.sqrt())
+
+
+def quantile_95(fit: Result, slopes: Tensor) -> Tensor:
+    """How many standard errors the limits lie from each estimate, ``(n,)``.
+
+    An estimate takes the t quantile of the coefficient with which it is most correlated. One with fewer
+    degrees of freedom counts in proportion to the odds r²/(1 − r²) of its correlation r.
+    """
+    if fit.student is None or fit.joint_covariance is None:
+        return torch.full_like(slopes[:, 0], Z95)
+    covariance = fit.joint_covariance.double().nan_to_num(0, 0, 0)
+    shared = slopes @ covariance
+    both = (shared * slopes).sum(1, keepdim=True) * covariance.diagonal()
+    squares = (shared.square() / both.clamp(min=1e-300)).clamp(1e-300, 1 - 1e-12)
+    odds = squares / (1 - squares)
+    return Z95 + (odds / odds.amax(1, keepdim=True) * (fit.student.quantile - Z95)).amax(1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.data import Array, as_tensor, refuse_rows
-from risa_torch.model.effects import Interval, Scale, standard_error
+from risa_torch.model.effects import Interval, Scale, quantile_95, standard_error
 from risa_torch.selection.over_time import TimeRatios
 from risa_torch.selection.result import Result
 
@@ -29,7 +29,8 @@ def with_limits(fit: Result, log_ratios: LogRatios) -> Interval:
 
         estimate = at(fit.estimate.flat())
         slopes = torch.func.jacfwd(at)(fit.estimate.flat()).flatten(0, -2)
-    return Scale("log_time").interval(estimate, standard_error(fit, slopes).view(estimate.shape))
+    se, quantile = (find(fit, slopes).view(estimate.shape) for find in (standard_error, quantile_95))
+    return Scale("log_time").interval(estimate, se, quantile)
 
 
 def time_ratio_table(fit: Result, column: int, times: Array, step: float = 1.0) -> "pd.DataFrame":

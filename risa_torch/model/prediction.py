@@ -18,7 +18,7 @@ from risa_torch.inputs.tracing import full_precision, in_parts, is_eager
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.covariates import as_fitted, covariates
-from risa_torch.model.effects import Interval, Scale, linearised, standard_error
+from risa_torch.model.effects import Interval, Scale, linearised, quantile_95, standard_error
 from risa_torch.model.incidence import Inputs, incidence_under
 from risa_torch.model.over_time import time_ratio_table
 from risa_torch.ops.threads import lent_to_kernels
@@ -236,7 +236,8 @@ class Predictions(Attributes):
         """
         measure = self._scale(scale, horizon)
         change, slopes = linearised(self._fit, measure, *self._contrast(z1, z0, x, w))
-        return measure.interval(change.to(self.rho_), standard_error(self._fit, slopes).to(self.rho_))
+        parts = change, standard_error(self._fit, slopes), quantile_95(self._fit, slopes)
+        return measure.interval(*(part.to(self.rho_) for part in parts))
 
     @_predicting
     def effect_over_time(self, times: Array, *, effect_of: str | None = None) -> "pd.DataFrame":

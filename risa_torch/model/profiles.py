@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from risa_torch.errors import InputError
-from risa_torch.inference.sandwich import transform
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.model.by_model import some_rows
-from risa_torch.model.effects import Interval, Scale
+from risa_torch.model.effects import Interval, Scale, quantile_95, standard_error
 from risa_torch.selection.exposure import by_strata, fit_strata
-from risa_torch.selection.result import Result, predictive, standard_errors
+from risa_torch.selection.result import Result, predictive
 from risa_torch.selection.settings import Settings
 
 _POINTS = 41  # of a curve
@@ -94,8 +94,9 @@ def effect_curve(source: SurvivalData, column: int, modifier: int, settings: Set
             knots[0], knots[-1], torch.linspace(0, 1, _POINTS, dtype=own.dtype, device=own.device)
         )
     tents, count = _tents(values, knots), len(knots)
-    se = standard_errors(transform(tents, fit.covariance[:count, :count]))
-    effect = Scale("log_time").interval(tents @ fit.estimate.rho[0], se)
+    slopes = pad(tents.double(), (0, len(fit.estimate.flat()) - count))  # ρ comes first
+    se, quantile = (find(fit, slopes).to(tents) for find in (standard_error, quantile_95))
+    effect = Scale("log_time").interval(tents @ fit.estimate.rho[0], se, quantile)
     return EffectCurve(name, source.names["z"][column], values, effect)
 
 

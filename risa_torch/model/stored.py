@@ -12,6 +12,7 @@ from torch import Tensor
 
 from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.diagnostics import Diagnostics
+from risa_torch.inference.leverage import Student
 from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import Modifier, ModifierTest
 from risa_torch.mixture.coefficients import Coefficients
@@ -48,7 +49,8 @@ _FACTS = {
     },
     "lambda": "lam",
 }
-_PARTS = {"marker": Marker, "over_time": OverTime, "alternative": Alternative}  # a result may lack any
+# A result may lack any of these.
+_PARTS = {"marker": Marker, "over_time": OverTime, "alternative": Alternative, "student": Student}
 _COMPETING = "_competing/"  # comes before the names of the second fit's tensors
 PER_SUBJECT = frozenset({*_SUBJECTS, "_path_alpha", "_path_labels"})
 

@@ -1,27 +1,32 @@
 """A fitted model's tables, with lifelines' column names."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING
 
 import torch
 
+from risa_torch.inference.leverage import Z95
 from risa_torch.mixture.blocks.base import Row, rows_of
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.selection.result import Compared, Result
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Z95 = 1.959963984540054
 
-
-def _wald_table(rows: list[Row], index: list[str]) -> "pd.DataFrame":
+def _wald_table(rows: list[Row], freedom: list[float], index: list[str]) -> "pd.DataFrame":
+    """By the t distribution where a row's degrees of ``freedom`` are finite."""
     import pandas as pd
+    from scipy import stats
 
     numbers = [float(row.estimate) for row in rows], [float(row.se) for row in rows]
     coef, se = (torch.tensor(values, dtype=torch.float64) for values in numbers)
-    low, high, z = coef - Z95 * se, coef + Z95 * se, coef / se
-    log_p = torch.special.log_ndtr(-z.abs()) + math.log(2)
+    few, z = coef.new_tensor(freedom).isfinite(), coef / se
+    reach = se * coef.new_tensor(stats.t.isf(0.025, freedom)).where(few, Z95)
+    tail = coef.new_tensor(stats.t.logsf(z.abs().numpy(), freedom))
+    low, high = coef - reach, coef + reach
+    log_p = tail.where(few, torch.special.log_ndtr(-z.abs())) + math.log(2)
     columns = {
         "coef": coef,
         "exp(coef)": coef.exp(),
@@ -39,10 +44,22 @@ def _wald_table(rows: list[Row], index: list[str]) -> "pd.DataFrame":
     return pd.DataFrame({name: value.numpy() for name, value in columns.items()}, index=labels)
 
 
+def _rows(fit: Result) -> list[Row]:
+    return [row for block in fit.estimate.blocks for row in block.summary_rows(fit)]
+
+
+def _degrees_of_freedom(fit: Result) -> Coefficients:
+    infinite = torch.full_like(fit.se.flat(), math.inf)
+    return fit.se.with_flat(infinite if fit.student is None else fit.student.degrees_of_freedom)
+
+
 def coefficient_table(fit: Result) -> "pd.DataFrame":
     """Effects, proportions, and any membership, spread and cure coefficients."""
-    rows = [row for block in fit.estimate.blocks for row in block.summary_rows(fit)]
-    table = _wald_table(rows, ["param", "covariate"])
+    # The blocks lay out the degrees of freedom as they do the standard errors.
+    rows, freedom = _rows(fit), _degrees_of_freedom(fit)
+    of_shares = freedom.gamma.min().expand_as(fit.proportions)
+    laid_out = {row[:2]: float(row.se) for row in _rows(replace(fit, se=freedom, proportions_se=of_shares))}
+    table = _wald_table(rows, [laid_out[row[:2]] for row in rows], ["param", "covariate"])
     # A share has no time ratio, and 0 is not a value that a Wald test can test it against.
     shares = table.index.get_level_values("param") == "proportion"
     table.loc[shares, [name for name in table if not name.startswith(("coef", "se"))]] = math.nan
@@ -54,6 +71,7 @@ def coefficient_table(fit: Result) -> "pd.DataFrame":
 def contrast_table(fit: Result) -> "pd.DataFrame":
     """ρ_k − ρ_j for each pair of groups j < k, in the columns that vary."""
     rows: list[Row] = []
+    freedom: list[float] = []
     rho, covariance, varies = fit.estimate.rho, fit.covariance, fit.varies
     names = [name for name, flag in zip(fit.names["z"], varies.tolist(), strict=True) if flag]
     k, q = rho.shape
@@ -67,7 +85,8 @@ def contrast_table(fit: Result) -> "pd.DataFrame":
             rows += rows_of(
                 f"group {high} - group {low}", names, (rho[high] - rho[low])[varies], errors[varies]
             )
-    return _wald_table(rows, ["contrast", "covariate"])
+            freedom += _degrees_of_freedom(fit).rho[[low, high]].amin(0)[varies].tolist()
+    return _wald_table(rows, freedom, ["contrast", "covariate"])
 
 
 def _compared(rows: list[Compared], names: list[str]) -> "pd.DataFrame":

@@ -12,7 +12,7 @@ from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.path import FusionPath, restore_path
 from risa_torch.fusion.problem import FusionData
 from risa_torch.inference import diagnostics as notes
-from risa_torch.inference.sandwich import mixture_covariance, transform
+from risa_torch.inference.sandwich import mixture_covariance
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.mixture.blocks.logits import membership_columns, membership_logits
 from risa_torch.mixture.coefficients import in_user_units
@@ -151,7 +151,8 @@ def _report(
     )
     membership = torch.empty_like(shuffled.T).index_copy_(0, prepared.order, shuffled.T)
     estimate = estimate.with_flat(estimate.flat().to(source.time))
-    joint = transform(jacobian, of_theta).to(source.time)
+    joint, student = of_theta.of(jacobian, estimate.rho.numel())
+    joint = joint.to(source.time)
     warnings = {} if coincident.any() else notes.undetermined_warning(joint)
 
     varies = torch.tensor(spec.varying.columns, device=joint.device)
@@ -218,6 +219,7 @@ def _report(
         se=se,
         covariance=part_of(joint, place.rho, place.beta),
         joint_covariance=joint,
+        student=student,
         proportions=shares[0],
         proportions_se=shares[1],
         varies=varies,

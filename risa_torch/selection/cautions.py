@@ -102,7 +102,6 @@ def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: Settings) -
     said = (
         notes.rounding_warning(source.time[source.event], prepared.resolution) if source.lower is None else {}
     )
-    said |= {} if source.cluster is None else notes.cluster_warning(int(source.cluster.max()) + 1)
     said |= notes.width_warning(int(source.event.sum()), source.x.shape[1])
     if prepared.coarse or prepared.at_visits:
         return (notes.COARSE if prepared.coarse else notes.visit_warning(plan.limit == 1)) | said

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.diagnostics import Diagnostics
+from risa_torch.inference.leverage import Student
 from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.inputs.data import Names, SurvivalData
@@ -115,6 +116,7 @@ class Result:
     lam: float | None
     converged: bool
     joint_covariance: Tensor | None = None  # of ``estimate.flat()``; only the mixture has one
+    student: Student | None = None  # likewise, if some coefficient has few degrees of freedom
     rivals: list[Compared] = field(default_factory=list)
     spread_columns: list[int] = field(default_factory=list)
     cure_columns: list[int] = field(default_factory=list)  # positions in ``estimate.cure``

@@ -116,10 +116,6 @@ def test_the_subjects_log_likelihoods_add_up_to_the_fits():
     assert each @ weights == pytest.approx(model.selection_.loc[model.n_groups_, "log_likelihood"])
 
 
-def test_few_clusters_are_flagged():
-    assert "few_clusters" in RISAModel().fit(**draw(n=200, cluster=20)).diagnostics_.warnings
-
-
 @pytest.mark.parametrize("name", ["entry", "lower", "case_weights", "cluster"])
 def test_the_modified_bic_refuses_each_by_name(name):
     data = draw(n=60, **ALL)
