@@ -24,7 +24,7 @@ from risa_torch.search.stepwise import forward
 MOST_ROWS = 50_000  # that a model is fitted to
 FOLDS = 5
 _ROUNDS = 3  # of adding terms
-_STEPS, _STEPS_WITH_PENALTIES, _SMALL_GAIN = 10, 2, 0.05  # of Newton's method
+_STEPS, _STEPS_WITH_PENALTIES, _SMALL_MOVE = 10, 2, 0.2  # of Newton's method; the last is of a logit
 _WIDE = 4.0  # the prior variance of a chosen term's slope, for each standard deviation
 
 
@@ -172,8 +172,8 @@ def _penalties(near: Quadratic, slopes: Tensor, parts: list[_Part]) -> Tensor:
 
 def _maximised(regression: Regression, values: Values, precision: Tensor) -> Values:
     for _ in range(_STEPS):
-        values, gain = regression.improved(values, regression.quadratic(values), precision)
-        if gain < _SMALL_GAIN:
+        values, size = regression.improved(values, regression.quadratic(values), precision)
+        if size < _SMALL_MOVE:
             break
     return values
 

@@ -12,6 +12,7 @@ from risa_torch.causal.life_table import Counts
 # Each intercept also sees these few events and trials, so that one without events, or without subjects, is
 # finite and gives a chance near 0.
 _PRIOR = (1e-6, 1e-3)
+_SAFE_MOVE = 1.0  # of a logit, within which the curvature changes too little to overshoot
 _LARGEST_MOVE = 3.0  # of an intercept in one step, since it is nearly flat where nothing happened
 
 
@@ -54,33 +55,36 @@ class Regression:
 
     def logits(self, at: Values) -> Tensor:
         """``(J, n)``."""
-        steady, changing = at.slopes.split([len(self.steady), len(self.changing)])
-        return (
-            at.intercepts @ self.arms
-            + steady @ self.steady
-            + self.course[:, None] * (changing @ self.changing)
-        )
+        by_period = torch.column_stack([at.intercepts, torch.ones_like(self.course), self.course])
+        return by_period @ torch.cat([self.arms, self._predictors(at.slopes)])
+
+    def _predictors(self, slopes: Tensor) -> Tensor:
+        steady, changing = slopes.split([len(self.steady), len(self.changing)])
+        return torch.stack([steady @ self.steady, changing @ self.changing])
 
     def scores(self, at: Values) -> Tensor:
         """Each subject's events less those expected, ``(n,)``."""
         return (self.counts.happened - self.counts.trials * self.logits(at).sigmoid()).sum(0)
 
     def quadratic(self, at: Values) -> Quadratic:
-        chance, own = self.logits(at).sigmoid(), at.intercepts.sigmoid()
+        chance, own = self.logits(at).sigmoid_(), at.intercepts.sigmoid()
         expected = self.counts.trials * chance
-        errors, curvature = (
-            (self.counts.happened - expected) * self.weight,
-            expected * (1 - chance) * self.weight,
-        )
+        curvature = chance.neg_().add_(1).mul_(expected).mul_(self.weight)  # in place, since they are large
+        errors = expected.neg_().add_(self.counts.happened).mul_(self.weight)
         sides = (self.steady, torch.ones_like(self.course)), (self.changing, self.course)
         gradient = torch.cat([columns @ (course @ errors) for columns, course in sides])
         information = torch.cat(
             [torch.cat([a * ((u * v) @ curvature) @ b.T for b, v in sides], 1) for a, u in sides]
         )
-        by_arm = curvature[:, None] * self.arms
-        cross = torch.cat([course[:, None, None] * (by_arm @ columns.T) for columns, course in sides], 2)
+        cross = torch.cat(
+            [
+                course[:, None, None] * torch.stack([curvature @ (columns * arm).T for arm in self.arms], 1)
+                for columns, course in sides
+            ],
+            2,
+        )
         own_gradient = errors @ self.arms.T + _PRIOR[0] - _PRIOR[1] * own
-        own_information = (by_arm.sum(2) + _PRIOR[1] * own * (1 - own)).clamp(min=1e-12)
+        own_information = (curvature @ self.arms.T + _PRIOR[1] * own * (1 - own)).clamp(min=1e-12)
         coupling = cross / own_information[..., None]
         return Quadratic(
             gradient - own_gradient.flatten() @ coupling.flatten(0, 1),
@@ -90,14 +94,19 @@ class Regression:
         )
 
     def improved(self, at: Values, near: Quadratic, precision: Tensor) -> tuple[Values, float]:
-        """One Newton step under a normal prior on the slopes, halved until it gains; and that gain."""
+        """One Newton step under a normal prior on the slopes, and the most that they move a logit in it.
+
+        A long step is halved until it gains.
+        """
         step = torch.linalg.solve(near.information + precision.diag(), near.gradient - precision * at.slopes)
         shift = near.own_step.clamp(-_LARGEST_MOVE, _LARGEST_MOVE) - near.coupling @ step
+        if (size := float(self._predictors(step).abs().sum(0).max())) < _SAFE_MOVE:
+            return Values(at.intercepts + shift, at.slopes + step), size
         before = self._objective(at, precision)
         for length in (0.5**halvings for halvings in range(8)):
             moved = Values(at.intercepts + length * shift, at.slopes + length * step)
-            if (gain := float(self._objective(moved, precision) - before)) >= 0:
-                return moved, gain
+            if self._objective(moved, precision) >= before:
+                return moved, size
         return at, 0.0
 
     def _objective(self, at: Values, precision: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ class Study:
     known: Tensor | None  # (n,): the chance of being treated
     randomised: bool
     generator: Callable[[], torch.Generator]  # with one seed, so that all models share their folds
+    tick: Callable[[int], object] = lambda count: None  # of a progress bar
     is_adjusted: bool = True
 
     @cached_property
@@ -38,6 +39,7 @@ class Study:
 
     def models(self, horizon: float, *, incidence: bool = False, levels: Tensor | None = None) -> Models:
         """They also adjust for any ``levels`` ``(L, n)`` of a further covariate."""
+        self.tick(1)
         covariates, chance = self._covariates(), self.propensity.chance
         if levels is not None and covariates.shape[1]:  # Alone, the levels' own scores allow for them.
             covariates = torch.cat([covariates, levels.T.to(covariates)], 1)

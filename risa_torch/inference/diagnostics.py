@@ -192,7 +192,7 @@ def eventless_warning(columns: Sequence[str]) -> dict[str, str]:
     return {
         "undetermined": f"The data do not determine the coefficients of {', '.join(columns)}, as when "
         "no subject at some level has an event. Their standard errors are infinite, and the predictions for "
-        "those subjects are too hopeful. The other effects stand. To avoid this, merge rare levels."
+        "those subjects are too hopeful. The other effects stand. A rare level can be merged."
     }
 
 

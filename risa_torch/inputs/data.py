@@ -39,7 +39,7 @@ class SurvivalData:
     competing: Tensor | None = None  # (n,) bool: whose follow-up a competing event ended
     at_zero: Tensor | None = None  # (n,) bool: whose time was given as 0; see ``positive_times``
     given_row: Tensor | None = None  # (n,): under counts, the caller's row of which each subject is a copy
-    has_eventless: bool = False  # whether the events alone leave a common coefficient open
+    has_eventless: bool = False  # whether the events alone leave a coefficient open
 
     def rows(self, index: Tensor) -> "SurvivalData":
         """Some of the subjects, unchecked."""
@@ -74,6 +74,14 @@ class SurvivalData:
     def informative(self) -> Tensor:
         """Whether z_i ≠ 0, so that the subject's outcome bears on its group, ``(n,)``."""
         return (self.z != 0).any(1)
+
+    @property
+    def has_open_effect(self) -> bool:
+        """Whether the events leave an effect of z open, as when an arm has none."""
+        if not self.has_eventless:
+            return False
+        flags = undetermined_by(torch.cat([self.z, self.common], 1), self.event)[: self.z.shape[1]]
+        return bool(flags[(self.z.amin(0) < self.z.amax(0)).cpu()].any())
 
     @property
     def row_weight(self) -> Tensor:
@@ -191,7 +199,7 @@ def check_data(
     Args:
         counts: the number of subjects that each row stands for, already checked.
         allow_zero: accept times of 0.
-        allow_eventless: accept a column of x whose effect the subjects with an event cannot show.
+        allow_eventless: accept a column whose effect the subjects with an event cannot show.
     """
     given = {"z": z, "x": x, "w": w, "event": event, "time": time}
     given = {k: as_tensor(k, v).detach() for k, v in given.items() if v is not None or k not in "xw"}
@@ -218,9 +226,7 @@ def check_data(
     try:
         check_rank(design[event], described, beside_constant=intercept, among="the subjects with an event")
     except SubsetRankError:
-        whole = torch.cat([z, with_constant(x)], dim=1) if intercept else design
-        is_effect = z.amin(0) < z.amax(0)  # A constant in z is an intercept.
-        if not allow_eventless or undetermined_by(whole, event)[: z.shape[1]][is_effect.cpu()].any():
+        if not allow_eventless:
             raise
         has_eventless = True
     check_rank(w, [f"w column {name!r}" for name in labels["w"]], beside_constant=True)

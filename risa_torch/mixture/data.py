@@ -172,6 +172,7 @@ class MixtureData:
     def subsample_rows(self, events: int) -> tuple[Tensor, Tensor | None]:
         """The rows of ``subsample`` and the factors of their weights, which are None if all are 1."""
         key = self.event[0] & self.informative
+        key = key if key.any() else self.event[0]
         cases, others = key.nonzero()[:, 0], (~key).nonzero()[:, 0]
         kept = len(cases) if len(cases) <= 1.5 * events else events
         due = round(len(others) * kept / len(cases))

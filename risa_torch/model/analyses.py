@@ -44,7 +44,7 @@ class Analyses(Attributes):
         Returns a ``HomogeneityTest``. It needs the fitted data, which a loaded model lacks.
         """
         count = whole_number("n_bootstrap", n_bootstrap, 1)
-        data = self._fitted_data("the test")
+        data = self._with_events("the test")
         with self._solving("Bootstrap", count) as tick:
             return bootstrap_homogeneity(*one_group(without_repeats(data)[0], self._settings), count, tick)
 
@@ -132,11 +132,11 @@ class Analyses(Attributes):
     ) -> AverageEffect:
         """With its warnings in the result alone."""
         data = self._fitted_data("an average effect")
-        with self._solving("Averaging", None):
+        with self._solving("Averaging", None, unit="steps") as tick:
             comparison = Comparison.of(data, exposure(data, effect_of))
             known = _known_propensity(propensity, data, comparison)
             levels, until = subgroups(by, data, comparison.rows), _horizon(horizon, comparison)
-            study = Study(comparison, known, _flag(randomised), self._settings.generator)
+            study = Study(comparison, known, _flag(randomised), self._settings.generator, tick)
             return average_effect(study, until, levels, self._fit, self._settings)
 
     def _default_horizon(self, effect_of: str) -> float:
@@ -165,9 +165,9 @@ class Analyses(Attributes):
             comparison, whole = Comparison.of(data, column), Comparison.of(given, column)
             if (known := _known_propensity(propensity, given, whole)) is not None:
                 known = torch.zeros_like(data.time).index_put((place[whole.rows],), known)[comparison.rows]
-            study = Study(comparison, known, _flag(randomised), self._settings.generator)
+            study = Study(comparison, known, _flag(randomised), self._settings.generator, tick)
             horizons = _horizon(horizon, whole), whole.default_horizon()
-            found, comparison = validated(study, *horizons, count, self._fit, self._settings, tick)
+            found, comparison = validated(study, *horizons, count, self._fit, self._settings)
         _warn(found.warnings)
         found = for_given_rows(found, comparison, place, whole)
         return replace(
@@ -187,7 +187,15 @@ class Analyses(Attributes):
             raise InputError(
                 f"{purpose} needs candidate modifiers: fit with w=, under selection='likelihood'."
             )
-        return self._fitted_data(purpose)
+        return self._with_events(purpose)
+
+    def _with_events(self, purpose: str) -> SurvivalData:
+        if (data := self._fitted_data(purpose)).has_open_effect:
+            raise InputError(
+                f"An arm has no events, so its effect cannot differ between subjects, which {purpose} looks "
+                "for. Use average_effect, or leave that arm out."
+            )
+        return data
 
     @contextmanager
     def _solving(

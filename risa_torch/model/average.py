@@ -9,6 +9,7 @@ from torch import Tensor
 
 from risa_torch.causal import cautions
 from risa_torch.causal.arms import Comparison
+from risa_torch.causal.bound import ratio_bounds
 from risa_torch.causal.contrasts import Contrast, Contrasts
 from risa_torch.causal.overlap import Overlap, Study
 from risa_torch.errors import InputError
@@ -76,6 +77,8 @@ class AverageEffect:
         warnings: A sentence for each warning's code.
         separated_by: The covariates in which the arms do not overlap, if there are any.
         unadjusted: In that case, the same comparison without covariates, as another ``AverageEffect``.
+        ratio_bounds: If an arm has no event at all, the time ratio has no estimate. These are then its
+            one-sided 95% limits, of which one is 0 or infinite. Otherwise this is None.
     """
 
     effect_of: str
@@ -90,6 +93,7 @@ class AverageEffect:
     incidence_arms: list[Arm] = field(default_factory=list)
     separated_by: list[str] = field(default_factory=list)
     unadjusted: "AverageEffect | None" = None
+    ratio_bounds: tuple[float, float] | None = None
 
     @property
     def table(self) -> "pd.DataFrame":
@@ -199,10 +203,15 @@ def average_effect(
             _gathered(comparison, scales, by, found), model_free=False, warnings=said | found.warnings
         )
     found = _by_scores(study, scales, by)
+    bounds = ratio_bounds(comparison, fit.estimate.beta)
     # The model's effect counts from time 0.
-    is_comparable = comparison.stands_alone and "late_start" not in found.warnings
-    fitted = _fitted(comparison, scales, fit) if is_comparable else []
-    return replace(_gathered(comparison, scales, by, found), fitted=fitted, warnings=said | found.warnings)
+    is_comparable = comparison.stands_alone and not bounds and "late_start" not in found.warnings
+    return replace(
+        _gathered(comparison, scales, by, found),
+        fitted=_fitted(comparison, scales, fit) if is_comparable else [],
+        warnings=said | found.warnings,
+        ratio_bounds=bounds,
+    )
 
 
 def _gathered(

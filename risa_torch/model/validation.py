@@ -87,13 +87,7 @@ def _too_few_events(comparison: Comparison) -> InputError:
 
 
 def validated(
-    study: Study,
-    horizon: float,
-    default_horizon: float,
-    folds: int,
-    fit: Result,
-    settings: Settings,
-    tick: Tick,
+    study: Study, horizon: float, default_horizon: float, folds: int, fit: Result, settings: Settings
 ) -> tuple[Validation, Comparison]:
     """Pool many splits, whose markers are learnt on the scale of the time ratio, as the model's is.
 
@@ -109,7 +103,7 @@ def validated(
         raise _too_few_events(comparison)
     horizons = {"log_time": default_horizon} | dict.fromkeys(ABSOLUTE_SCALES, horizon)
     if obstacle := comparison.obstacle(horizon) or comparison.obstacle(horizons["log_time"]):
-        found = _by_model(comparison, horizon, folds, settings, tick)
+        found = _by_model(comparison, horizon, folds, settings, study.tick)
         return replace(found, warnings=said | cautions.model_based(obstacle)), comparison
     comparison = (study := study.under_way()).comparison
     models = {until: study.models(until) for until in dict.fromkeys(horizons.values())}
@@ -123,7 +117,7 @@ def validated(
         lower, higher = (pooling.effect(group, contrasts[horizons[scale]], scale) for group in groups)
         estimates = Estimates.of([pooling.whole(one) for one in (lower, higher, higher.less(lower))])
         effects += estimates.rows(Scale.of(scale, horizon), [*GROUPS, "difference"])
-        tick(1)
+        study.tick(1)
     usual, arms = (groups[1].membership > 0.5).long(), []
     for g, (name, group) in enumerate(zip(GROUPS, groups, strict=True)):
         arms += arms_of(name, usual == g, group.shares, comparison.values, contrasts[max(contrasts)])

@@ -91,6 +91,8 @@ def headline(fitter: Analysis) -> str:
         return f"One group{extras}"
     if differs:
         return f"One group{extras}, but {differs}"
+    if any(one.found.ratio_bounds for one in fitter._overall()):
+        return "An arm has no events, so hidden subgroups were not looked for"
     if model.rho_se_.isinf().all():
         return "These data cannot determine an effect, nor whether it differs"
     if not limits.was_searched(model):
@@ -200,20 +202,17 @@ def effects(fitter: Analysis) -> list[str]:
         instead = " The differences between the arms are the findings." * bool(fitter._overall())
         return [f"No time ratio is stated, since {why}.{instead}"]
     by_level, products = overall.differing(fitter._overall()), _products(coding)
+    bounds = {one.found.effect_of: one.bound for one in fitter._overall()}
     table, sentences = coefficients(model, coding), []
     subjects = "subjects" if model.cured_ == 0 else "the subjects who are not cured"
 
+    def clause(name: str, row: pd.Series, group: int) -> str:
+        if row["changes"]:
+            return _where(name, coding) + over_time.effect(model, coding, name, group)
+        return bounds.get(name) or _where(name, coding) + _effect(name, row, model, coding)
+
     def sentence(who: str, rows: pd.DataFrame, group: int = 0) -> str:
-        clauses = (
-            _where(name, coding)
-            + (
-                over_time.effect(model, coding, name, group)
-                if row["changes"]
-                else _effect(name, row, model, coding)
-            )
-            for name, row in rows.iterrows()
-        )
-        return f"{who}: {'; '.join(clauses)}."
+        return f"{who}: {'; '.join(clause(name, row, group) for name, row in rows.iterrows())}."
 
     for k, share in enumerate(model.proportions_.tolist()):
         who = f"Group {k}, about {percent(share)} of {subjects}"
@@ -255,7 +254,7 @@ def _beside_the_subgroups(differing: list[str], coding: Coding) -> list[str]:
 
 def scope(fitter: Analysis) -> list[str]:
     """How far the number of groups can be taken."""
-    if any(one.found.separated_by for one in fitter._overall()):
+    if any(one.found.separated_by or one.found.ratio_bounds for one in fitter._overall()):
         return []
     is_alike = not (overall.differing(fitter._overall()) or _products(fitter._coding))
     return limits.scope(fitter.model_, fitter._coding, with_bound=is_alike)

@@ -11,7 +11,7 @@ from risa_torch.model.average import ALL, INCIDENCE, AverageEffect
 from risa_torch.reading.names import find_name, fold, quote
 from risa_torch.report.modifiers import sides
 from risa_torch.report.rows import Row, alike, as_row, scale_title
-from risa_torch.report.shown import amount, effect_columns, level_of, listed, p_is, reference_of
+from risa_torch.report.shown import amount, effect_columns, figure, level_of, listed, p_is, reference_of
 
 _MOST_ARMS = 4  # besides the reference; a factor with more is hardly a treatment
 _MOST_NAMED = 6  # of the covariates that were adjusted for
@@ -188,6 +188,16 @@ class Overall:
             f"The model below disagrees: it gives {figures}. Prefer the figures above, "
             "which assume less, and distrust the model's time ratios and predictions."
         )
+
+    @property
+    def bound(self) -> str | None:
+        """What is known of the time ratio, if an arm has no event."""
+        (low, high), (least, most) = self.sides, self.found.ratio_bounds or (0, math.inf)
+        if (least, most) == (0, math.inf):
+            return None
+        who, limit = (high, f"at least {figure(least)}") if least else (low, f"at most {figure(most)}")
+        limit += " (one-sided 95% bound)"
+        return f"no subject with {who} has an event, and the time ratio for {self.title}, is {limit}"
 
     def subgroups(self) -> dict[str, list[Row]]:
         """Each scale's title, and a row for all subjects and then for each level."""

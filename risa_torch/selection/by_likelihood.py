@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from risa_torch.errors import InputError
 from risa_torch.fusion.adaptive import adaptive_path, in_robust_units
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.path import FusionPath, restore_path
@@ -40,6 +41,10 @@ def select_by_likelihood(
     given: SurvivalData, settings: Settings, tick: Tick, *, check_fit: bool = True
 ) -> Result:
     """Search over the models, and report the winner in the user's units."""
+    if given.has_open_effect:  # Nothing can be said of it but that the events come late.
+        if (settings.n_groups or 1) > 1 or settings.cure.required or settings.over_time.required:
+            raise InputError("An arm has no events. Leave n_groups, cure and over_time at their defaults.")
+        settings = replace(settings, max_groups=1, cure=Option.NEVER, over_time=Option.NEVER)
     source, place = without_repeats(given)
     sparse = (
         settings.sparse_gate and source.w.shape[1] > 0 and 1 not in (settings.n_groups, settings.max_groups)

@@ -114,7 +114,7 @@ class TableEffects(TableAverages):
             return None
         try:
             return self.test_modifiers()
-        except NotFittedError:
+        except (InputError, NotFittedError):
             return None
         except Exception as error:  # Whatever the cause, it must not cost the rest of the finding.
             note = f"The test of modifiers failed and is left out ({error!r})."

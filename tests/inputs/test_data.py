@@ -53,10 +53,6 @@ FAULTS = {
     ),
     "two constants": (lambda d: {"x": beside(d["x"], torch.ones(200, 2) * 0.1)}, "x column 'x3' is constant"),
     "zeros": (lambda d: {"z": torch.zeros(200)}, "z column 'z0' is constant at zero"),
-    "arm without events": (
-        lambda d: {"z": beside(d["z"], ~d["event"] & (d["z"][:, 0] > 0))},
-        "z column 'z1' is constant at zero among the subjects with an event",
-    ),
     "constant w": (lambda d: {"w": torch.ones(200)}, "w column 'w0' is constant"),
     "names": (lambda d: {"names": {"x": ["age"]}}, "give 2"),
 }
@@ -68,6 +64,12 @@ def test_bad_input_names_the_argument_the_rows_and_the_remedy(make, fault, input
     change, message = FAULTS[fault]
     with pytest.raises(InputError, match=message):
         make().fit(**{**inputs, **change(inputs)})
+
+
+def test_the_modified_bic_refuses_an_arm_without_events(inputs):
+    z = beside(inputs["z"], ~inputs["event"] & (inputs["z"][:, 0] > 0))
+    with pytest.raises(InputError, match="'z1' is constant at zero among the subjects with an event"):
+        RISAModel.published().fit(**inputs | {"z": z})
 
 
 def test_an_intercept_is_added_only_where_none_is_spanned(inputs):

@@ -130,6 +130,22 @@ def test_a_ratio_in_an_interaction_is_stated_for_those_to_whom_it_applies(formul
     assert float(factor[1]) == pytest.approx(2, abs=0.4)
 
 
+@pytest.mark.parametrize(("spared", "words"), [(1, "at least"), (0, "at most")])
+def test_an_arm_without_events_has_an_average_effect_and_a_bound(spared, words, capsys):
+    """The others fail at 1, 2, …, 20. Five events in a row spare an equal arm with a chance under 5%."""
+    months = np.r_[np.arange(1, 21), np.full(180, 50)]
+    frame = pd.DataFrame({"months": months, "died": months < 50, "noise": np.sin(np.arange(200))})
+    frame["arm"] = np.repeat([1 - spared, spared], 100)
+    fitter = fit(frame, {}, varying="arm", common=None, membership="noise")
+    found, sign = fitter.average_effect(30), 2 * spared - 1
+    assert found.effects[0].estimate == pytest.approx(0.2 * sign) and found.effects[0].p < 0.001
+    assert found.ratio_bounds[1 - spared] ** sign == pytest.approx(50 / 5, rel=0.02)
+    for text in (printed(fitter, capsys), render_report(fitter)):
+        assert f"the time ratio for arm = 1, against 0, is {words}" in text
+    with pytest.raises(InputError, match="An arm has no events"):
+        fitter.test_modifiers()
+
+
 def test_a_loaded_fitter_prints_the_same_summary_and_says_why_it_cannot_draw(tmp_path, capsys):
     fitter = copy.deepcopy(validated())
     fitter.average_effect(1.5, by="smoker")
