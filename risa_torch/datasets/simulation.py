@@ -13,6 +13,7 @@ from torch import Tensor
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, one_of, whole_number
+from risa_torch.inputs.memory import check_subjects
 
 
 def _spread_by_x(rng: np.random.Generator, n: int, x: NDArray) -> NDArray:
@@ -112,6 +113,7 @@ class Design:
 
     def sample(self, seed: int | Sequence[int] = 0) -> Sample:
         """Draw a data set that depends on the design and ``seed`` alone."""
+        check_subjects(self.n, len(self.rho[0]) + len(self.beta), "the design", "Lower n.")
         rng = np.random.default_rng(seed)
         z, x, labels, y = self._failures(rng, self.n)
         limit = self._limits(rng, x)(*_solve_constant(replace(self, n=1)))

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from risa_torch.errors import InputError, name_rows
 from risa_torch.inputs.data import Array, Refuse, SurvivalData, as_tensor, refuse_rows
-
-MOST_SUBJECTS = 50_000_000  # that counts may stand for, since each is held in memory
+from risa_torch.inputs.memory import check_subjects
 
 
 def _one_each(name: str, values: Tensor, time: Tensor) -> Tensor:
@@ -68,11 +67,9 @@ def check_counts(value: Array, time: Array) -> Tensor:
 
 
 def check_total(total: float) -> None:
-    if total > MOST_SUBJECTS:
-        raise InputError(
-            f"The counts add up to {total:,.0f} subjects, and the limit is {MOST_SUBJECTS:,}. If they are "
-            "sampling weights, pass them as such. Otherwise fit a random sample of the subjects."
-        )
+    """Each subject that a count stands for is held in memory."""
+    remedy = "If they are sampling weights, pass them as such. Otherwise fit a random sample of the subjects."
+    check_subjects(total, 1, "the counts", remedy)
 
 
 def _competing(value: Array, data: SurvivalData) -> Tensor | None:

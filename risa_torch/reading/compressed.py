@@ -1,4 +1,4 @@
-"""Compressed files, and the limit on what they may expand to."""
+"""Compressed files, and the limits on what a file may expand to."""
 
 import bz2
 import gzip
@@ -12,18 +12,22 @@ from functools import partial
 from typing import Any
 
 from risa_torch.errors import InputError
+from risa_torch.inputs.memory import check_memory
 from risa_torch.reading.names import quote
 
 ZIP = b"PK\x03\x04"
 # A file may expand to the larger of these. Real tables shrink 3 to 30 times.
 LEAST_LIMIT, MOST_RATIO = 2**30, 100
 _BLOCK, _HELD = 2**22, 2**27  # bytes that are read at once, and that are kept before the size is known
+_COPIES = 4  # of a workbook's or a typed file's content, while it is read
+_A_BYTE, _A_CELL = 10, 16  # bytes of memory that delimited text takes while it is read
 _STREAMS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
 _UNSUPPORTED = {"Zstandard": b"\x28\xb5\x2f\xfd", "7z": b"7z\xbc\xaf\x27\x1c", "RAR": b"Rar!\x1a\x07"}
+_EXPORT_LESS = "Export only the columns and rows that are needed."
 _SAVE_AS = "Save it as an ordinary Excel workbook (xlsx), or as CSV."
 
 
@@ -38,6 +42,13 @@ def check_size(size: int, limit: int) -> None:
             f"The file expands to more than {limit / 2**30:,.1f} GiB, over {MOST_RATIO} times its size, so "
             "it may be damaged. If it is sound, save the table uncompressed as CSV."
         )
+    check_memory(_COPIES * size, "Reading the file", _EXPORT_LESS)
+
+
+def check_text(content: bytes) -> None:
+    """Refuse delimited text that could not be split in memory. Arrow would end the process."""
+    cells = content.count(b"\n") + max(map(content.count, (b",", b";", b"\t", b"|")))
+    check_memory(_A_BYTE * len(content) + _A_CELL * cells, "Reading the file", _EXPORT_LESS)
 
 
 def unpacked(content: bytes, limit: int) -> bytes:

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from risa_torch.errors import InputError
+from risa_torch.inputs import memory
 from risa_torch.reading import compressed
 
 TEXT = b"time,died\n1.5,1\n2,0\n"
@@ -68,6 +69,13 @@ def test_a_file_that_expands_past_the_limit_is_refused_without_being_held(read, 
         assert tracemalloc.get_traced_memory()[1] < 2**22
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_text_that_the_memory_cannot_hold_is_refused_before_it_is_split(read, pack, monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**26)
+    with pytest.raises(InputError, match=r"would take about 0.1 GiB of memory.*Export only"):
+        read(pack(b"time,died\n" + b"1,0\n" * 2**21))
 
 
 def test_a_very_long_cell_is_read(read):

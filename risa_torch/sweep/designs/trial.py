@@ -12,6 +12,7 @@ from scipy import special
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import number_above, one_of, whole_number
+from risa_torch.inputs.memory import check_subjects
 from risa_torch.sweep.batch import Dataset
 from risa_torch.sweep.designs.effects import CHANGING, EFFECTS, IN_A_SHARE, check_share, time_factor
 
@@ -100,6 +101,7 @@ class Trial:
             check_share(f"design.{name}", getattr(self, name), may_be_zero=name in ("dropout", "cure"))
         if not 0 < round(whole_number("design.n", self.n, 2) * self.allocation) < self.n:
             raise InputError(f"design.allocation is {self.allocation}, which leaves an arm empty. Raise n.")
+        check_subjects(self.n, 2 * self.covariates, "the trial", "Lower design.n or design.covariates.")
         if self.horizon is None:
             object.__setattr__(self, "horizon", self._usual_horizon())
         elif number_above("design.horizon", self.horizon, 0) > self._length:
