@@ -1,5 +1,6 @@
 """Robust subgroup analysis of right-censored data (RISA) in PyTorch."""
 
+from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from risa_torch.errors import ConvergenceWarning, InputError, NotFittedError, RISAWarning
@@ -9,6 +10,8 @@ from risa_torch.model.loss import RISAMixtureLoss
 
 if TYPE_CHECKING:
     from risa_torch.tables import RISAFitter
+
+__version__ = version("risa-torch")
 
 __all__ = [
     "ConvergenceWarning",

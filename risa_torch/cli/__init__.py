@@ -1,6 +1,5 @@
 """The ``risa`` command: arguments in, text out, no statistics."""
 
-import atexit
 import gc
 import io
 import sys
@@ -18,8 +17,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status: 2, with one line on stderr, for bad input."""
     arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
-    if argv is None:  # The process ends next, and need not spend a second searching torch for garbage.
-        atexit.register(gc.freeze)
+    if argv is None:  # The process is the command's own, and need not search torch's modules for garbage.
+        gc.freeze()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a column name's letters.
     with warnings.catch_warnings(record=True) as caught:
@@ -30,6 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 130
         except typer.TyperException as error:
             message = f"{error.format_message()} See --help."
+        except MemoryError:
+            message = "The memory is full. Use fewer rows or columns, or a machine with more memory."
         except (InputError, OSError) as error:
             # A guessed encoding, for one, may be the cause.
             notes = dict.fromkeys(str(note.message) for note in caught if note.category is RISAWarning)

@@ -1,12 +1,12 @@
 """The program and its fit command. Heavy imports wait inside a command, so that --help is quick."""
 
 import sys
-from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
+from risa_torch import __version__
 from risa_torch.cli.options import (
     DecimalMark,
     DropMissing,
@@ -27,14 +27,14 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"risa-torch {metadata.version('risa-torch')}")
+        print(f"risa-torch {__version__}")
         raise typer.Exit
 
 
 @app.callback()
 def risa(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
     """Find hidden subgroups in censored data, and predict from them."""
@@ -242,7 +242,8 @@ def fit(
     notes = [str(note.message) for note in context.obj if issubclass(note.category, RISAWarning)]
     if out is not None:
         source = file.name if where is None else f"{file.name}, where {where}"
-        output.write_fit(out, fitter, rows.memberships(fitter, ids), source, describe or [], notes)
+        memberships = rows.memberships(fitter, ids)
+        output.write_fit(out, fitter, memberships, source, describe or [], notes, overwrite=overwrite)
     if as_json:
         print(output.as_json(output.fit_record(fitter, notes) | {"where": where}))
     else:

@@ -10,18 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from risa_torch.errors import InputError
-from risa_torch.files import write_atomically
+from risa_torch.files import write_atomically, writing_together
 from risa_torch.model.average import AverageEffect
 from risa_torch.report import findings, validated
 from risa_torch.report.shown import gate_columns, graded_by
 from risa_torch.tables import RISAFitter
+from risa_torch.tables.spreadsheet import as_csv, csv_file
 
 FIT_FILES = REPORT_FILE, MEMBERSHIP_FILE, MODEL_FILE = "report.html", "memberships.csv", "model.safetensors"
-_FORMULA, _NUMBER = r"^[\s\v\pZ]*[-+=@－＋＝＠]|^[\t\r]", r"^ *[-+－＋][\d.]+$"
 
 
 def check_targets(targets: Sequence[Path], inputs: Sequence[Path], *, overwrite: bool) -> None:
@@ -40,43 +38,6 @@ def check_targets(targets: Sequence[Path], inputs: Sequence[Path], *, overwrite:
             raise InputError(f"{str(target)!r} exists. Choose another --out, or pass --overwrite.")
 
 
-def as_csv(table: pd.DataFrame) -> str:
-    """CSV in which text that a spreadsheet would take for a formula starts with an apostrophe.
-
-    Arrow formats the numbers many times faster than pandas. Its own writer would quote every text.
-    """
-    header = ",".join(_as_cells(pd.Series(table.columns, dtype=object)).to_pylist())
-    columns = [_as_cells(column) for _, column in table.items()]
-    lines = pc.binary_join_element_wise(*columns, _text(","), null_handling="replace")
-    return "\n".join([header, *lines.to_pylist(), ""])
-
-
-def _text(value: str) -> pa.Scalar:
-    return pa.scalar(value, pa.large_string())
-
-
-def _as_cells(column: pd.Series) -> pa.Array:
-    """Each value as it is written, or null."""
-    values = pa.array(column, from_pandas=True)
-    cells = values.cast(pa.large_string())
-    if pa.types.is_boolean(values.type):
-        return pc.utf8_capitalize(cells)
-    if pa.types.is_floating(values.type):  # A whole one keeps its point, and so its type.
-        return pc.if_else(pc.match_substring_regex(cells, r"^-?\d+$"), _joined(cells, ".0"), cells)
-    if pa.types.is_integer(values.type):
-        return cells
-    is_formula = pc.and_not(
-        pc.match_substring_regex(cells, _FORMULA), pc.match_substring_regex(cells, _NUMBER)
-    )
-    cells = pc.if_else(is_formula, _joined("'", cells), cells)
-    quoted = _joined('"', pc.replace_substring(cells, '"', '""'), '"')
-    return pc.if_else(pc.match_substring_regex(cells, r'[",\r\n]'), quoted, cells)
-
-
-def _joined(*parts: pa.Array | str) -> pa.Array:
-    return pc.binary_join_element_wise(*(_text(p) if isinstance(p, str) else p for p in parts), _text(""))
-
-
 def print_csv(table: pd.DataFrame) -> None:
     """Print UTF-8 to a pipe or a file, whatever the locale, so that no id is altered."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
@@ -84,11 +45,10 @@ def print_csv(table: pd.DataFrame) -> None:
     print(as_csv(table), end="")
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
-    """Write UTF-8, with the byte-order mark that Excel needs if there is more than ASCII."""
-    text = as_csv(table)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))
+def write_csv(path: Path, table: pd.DataFrame, *, overwrite: bool) -> None:
+    content = csv_file(table)
+    with writing_together(path.parent, [path.name], overwrite=overwrite) as draft:
+        write_atomically(draft / path.name, content)
 
 
 def write_fit(
@@ -98,21 +58,27 @@ def write_fit(
     source: str,
     describe: Sequence[str],
     notes: Sequence[str],
+    *,
+    overwrite: bool,
 ) -> None:
-    """Write the three files of a fit, the report last, so that its failure costs nothing else."""
-    write_csv(folder / MEMBERSHIP_FILE, memberships)
-    fitter.save(folder / MODEL_FILE)
+    """Write the three files of a fit together. A report that cannot be made costs nothing else."""
+    files, failure = {MEMBERSHIP_FILE: csv_file(memberships)}, None
     try:
         from risa_torch.report import render_report
 
         page = render_report(fitter, title=f"Subgroup analysis of {source}", describe=describe, notes=notes)
-        write_atomically(folder / REPORT_FILE, page.encode(errors="replace"))
+        files[REPORT_FILE] = page.encode(errors="replace")
     except Exception as error:  # Whatever the cause, say what was kept.
-        (folder / REPORT_FILE).unlink(missing_ok=True)  # An earlier fit's would pass for this one's.
+        failure = repr(error)
+    with writing_together(folder, FIT_FILES, overwrite=overwrite) as draft:
+        fitter.save(draft / MODEL_FILE)
+        for name, content in files.items():
+            write_atomically(draft / name, content)
+    if failure:
         raise InputError(
-            f"Wrote {MODEL_FILE} and {MEMBERSHIP_FILE} to {folder}, but the report failed ({error!r}). "
+            f"Wrote {MODEL_FILE} and {MEMBERSHIP_FILE} to {folder}, but the report failed ({failure}). "
             "RISAFitter.load reads the model, and its print_summary gives the finding."
-        ) from None
+        )
 
 
 def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:

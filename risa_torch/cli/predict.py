@@ -76,7 +76,7 @@ def predict(
         fitter, frame, ids, horizons, effects, use_outcome=use_outcome, drop_missing=drop_missing
     )
     if out is not None:
-        output.write_csv(out, table)
+        output.write_csv(out, table, overwrite=overwrite)
     if as_json:
         print(output.as_json(output.prediction_record(table)))
     elif out is None:

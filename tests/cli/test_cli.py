@@ -1,10 +1,14 @@
+import errno
+import importlib.util
 import io
 import json
 import os
+import re
 import stat
 import subprocess
 import sys
 from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +16,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+import risa_torch
 from risa_torch.cli import main
 from risa_torch.report import page
 from risa_torch.tables import RISAFitter
@@ -101,6 +106,55 @@ def test_output_is_replaced_only_when_asked_and_an_input_never(run, file, tmp_pa
     assert target.read_text() == "mine"
     assert risa("predict", run.out, file, "--out", target, "--overwrite").status == 0
     assert len(pd.read_csv(target)) == 80
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_a_run_that_finishes_second_replaces_nothing_and_loses_nothing(file, tmp_path, monkeypatch, exists):
+    out = tmp_path if exists else tmp_path / "out"
+
+    def rival(*_, **__):
+        monkeypatch.setattr(page, "render_report", lambda *_, **__: "first")
+        assert risa("fit", file, *ONE_GROUP, "--where", "age > 60", "--out", out).status == 0
+        return "second"
+
+    monkeypatch.setattr(page, "render_report", rival)
+    kept = Path(re.search("results are in (.*) instead", refusal("fit", file, *ONE_GROUP, "--out", out))[1])
+    assert [(folder / "report.html").read_text() for folder in (out, kept)] == ["first", "second"]
+    assert len(pd.read_csv(out / "memberships.csv")) < len(pd.read_csv(kept / "memberships.csv")) == 80
+
+
+@pytest.mark.parametrize("step", [(page, "render_report"), (RISAFitter, "save"), (Path, "rename")])
+def test_an_interrupted_run_leaves_nothing_to_block_the_next(file, tmp_path, monkeypatch, step):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(page, "render_report", lambda *_, **__: "report")
+    with monkeypatch.context() as patch:
+        patch.setattr(*step, interrupt)
+        assert risa("fit", file, *ONE_GROUP, "--out", tmp_path / "out").status == 130
+    assert list(tmp_path.iterdir()) == [file]
+    assert risa("fit", file, *ONE_GROUP, "--out", tmp_path / "out").status == 0
+
+
+def test_a_file_that_cannot_be_replaced_keeps_the_earlier_fit_whole(file, tmp_path, monkeypatch):
+    names, rename = ["memberships.csv", "model.safetensors", "report.html"], Path.rename
+    for name in names:
+        (tmp_path / name).write_text("earlier")
+
+    def as_on_windows(source, target):
+        if source == tmp_path / "memberships.csv":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "rename", as_on_windows)
+    monkeypatch.setattr(page, "render_report", lambda *_, **__: "report")
+    assert "Access is denied" in refusal("fit", file, *ONE_GROUP, "--out", tmp_path, "--overwrite")
+    assert [(tmp_path / name).read_text() for name in names] == ["earlier"] * 3
+
+
+def test_the_command_and_the_package_give_one_version():
+    assert risa("--version").out == f"risa-torch {risa_torch.__version__}\n"
+    assert re.fullmatch(r"\d+\.\d+\.\d+.*", risa_torch.__version__)
 
 
 def test_a_european_spreadsheets_file_prints_what_the_clean_one_does(file, tmp_path):
@@ -214,12 +268,13 @@ def test_a_failed_report_costs_neither_the_model_nor_the_memberships(file, tmp_p
     assert len(pd.read_csv(tmp_path / "memberships.csv")) == 80 and not (tmp_path / "report.html").exists()
 
 
-def test_help_loads_no_heavy_library():
-    code = "import sys; from risa_torch.cli import main; main(['fit', '--help']); print(*sys.modules)"
-    words = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    ).stdout.split()
-    assert "--event-value" in words
+def test_help_loads_no_heavy_library_and_the_exit_is_silent():
+    """A fit can load Triton, which complains at exit of any of its objects that was not collected."""
+    code = "import sys; from risa_torch.cli import main; main(); print(*sys.modules)"
+    code += "; import triton" * bool(importlib.util.find_spec("triton"))
+    done = subprocess.run([sys.executable, "-c", code, "fit", "--help"], capture_output=True, text=True)
+    words = done.stdout.split()
+    assert "--event-value" in words and (done.returncode, done.stderr) == (0, "")
     assert not {"pandas", "matplotlib", "lifelines", "formulaic"} & set(words)
 
 

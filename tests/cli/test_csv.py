@@ -6,7 +6,7 @@ import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
-from risa_torch.cli.output import as_csv
+from risa_torch.tables.spreadsheet import as_csv
 
 
 @given(st.lists(st.tuples(st.text(st.sampled_from('a1 ,"\n=-+.é'), min_size=1), st.floats(), st.booleans())))
