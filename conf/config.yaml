@@ -17,6 +17,7 @@ hydra:
     dir: ${results}/.logs/${now:%Y-%m-%d_%H-%M-%S_%f}
   sweep:
     dir: ${hydra.run.dir}
+  output_subdir: null # the rows hold their settings
   job:
     chdir: false
   help:

@@ -1,9 +1,11 @@
 # @package _global_
-# One Slurm array task for each job. Add your site's settings, such as hydra.launcher.partition=NAME.
+# One Slurm array task for each unfinished job. Add your site's settings, such as hydra.launcher.partition=NAME.
 defaults:
   - override /hydra/launcher: submitit_slurm
 
 hydra:
+  sweeper:
+    max_batch_size: 1000 # Slurm's usual limit on an array. The next is submitted when one has finished.
   launcher:
     cpus_per_task: 2
     mem_gb: 8

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from hydra import compose, initialize_config_dir
+from hydra import compose
 from hydra.errors import HydraException
 from matplotlib.figure import Figure
 
@@ -17,7 +17,7 @@ from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.sweep import store
 from risa_torch.sweep.cells import expand
-from risa_torch.sweep.config import CONF, register
+from risa_torch.sweep.config import composing
 from risa_torch.sweep.summary import Outcome
 
 Outcomes = Sequence[Outcome]
@@ -44,9 +44,8 @@ _HEADLINE = ("example1", "example2", "example3", "example5")
 
 def read_studies(overrides: Sequence[str]) -> dict[str, list[Outcome]]:
     """The stored outcomes of each study of the page, as conf/ and ``overrides`` now define it."""
-    register()
     studies = {}
-    with initialize_config_dir(str(CONF), version_base="1.3"):
+    with composing():
         for study in dict.fromkeys(name.split(".")[0] for name in _TABLES):
             try:
                 config = compose("config", [*overrides, f"study={study}"])

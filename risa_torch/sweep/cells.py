@@ -2,10 +2,11 @@
 
 import itertools
 import json
+import math
+from collections.abc import Collection
 from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass
 from typing import Any
 
-from hydra import compose
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
@@ -13,13 +14,14 @@ from omegaconf.errors import OmegaConfBaseException
 from risa_torch.datasets import Design
 from risa_torch.errors import InputError
 from risa_torch.sweep.batch import Dataset
-from risa_torch.sweep.config import EMPTY, KINDS
+from risa_torch.sweep.config import EMPTY, KINDS, composed
 from risa_torch.sweep.designs.table import Table
 from risa_torch.sweep.designs.trial import Trial
 from risa_torch.sweep.methods import Default, PublishedRISA, RISAOracle
 from risa_torch.sweep.own_code import imported
 
 PARTS = ("design", "method")
+MOST_CELLS = 10_000  # Each is composed and checked before the sweep starts, and is a row of its summary.
 Level = tuple[str, str, dict[str, Any]]  # the axis, the label, and the fields that it sets
 
 
@@ -55,11 +57,21 @@ class Cell:
             self.method.check(dataset)
 
 
-def expand(config: DictConfig, design_name: str = "design", method_name: str = "method") -> list[Cell]:
+def check_count(cells: int) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(
+            f"The sweep has more than {MOST_CELLS:,} combinations of values, which is the limit. Give fewer "
+            "values, or split the sweep among several commands."
+        )
+
+
+def expand(
+    config: DictConfig, design_name: str = "design", method_name: str = "method", typed: Collection[str] = ()
+) -> list[Cell]:
     """The cells of ``config.study``. Hydra must be initialised.
 
     A chosen ``design`` or ``method`` replaces the study's list and goes by the name given here. A
-    field that either of them sets is not varied.
+    field whose key is among those ``typed`` on the command line is not varied.
     """
     try:
         if OmegaConf.is_missing(config.design, "rho"):
@@ -72,21 +84,19 @@ def expand(config: DictConfig, design_name: str = "design", method_name: str = "
         else:
             methods = {method_name: config.method}
         axes = _axes(config.study.vary, [*designs.values(), *methods.values()])
-        return [
-            _cell(names, design, method, levels, config.seed)
-            for *names, design, method in _pairs(designs, methods)
-            for levels in itertools.product(*_open_axes(axes, design, method))
-        ]
+        cells: list[Cell] = []
+        for names in itertools.product(designs, methods):
+            pair = designs[names[0]], methods[names[1]]
+            opened = _open_axes(axes, names, *pair, typed)
+            check_count(len(cells) + math.prod(map(len, opened)))
+            cells += [_cell(names, *pair, levels, config.seed) for levels in itertools.product(*opened)]
+        return cells
     except (OmegaConfBaseException, HydraException) as error:
         raise InputError(f"The study's configuration is faulty: {error}") from None
 
 
-def _pairs(designs: dict[str, Any], methods: dict[str, Any]) -> list[tuple[Any, ...]]:
-    return [(d, m, designs[d], methods[m]) for d in designs for m in methods]
-
-
 def _load(group: str, name: str) -> DictConfig:
-    return compose(EMPTY, [f"+{group}={name}"])[group]
+    return composed(EMPTY, f"+{group}={name}")[group]
 
 
 def _set_fields(node: Any) -> dict[str, Any]:
@@ -160,31 +170,40 @@ def _keys_by_name(design: Any, method: Any) -> dict[str, list[str]]:
     return keys
 
 
-def _open_axes(axes: list[list[Level]], design: Any, method: Any) -> list[list[Level]]:
+def _open_axes(
+    axes: list[list[Level]], names: tuple[str, str], design: Any, method: Any, typed: Collection[str]
+) -> list[list[Level]]:
     """Leave out levels with a field that this pair lacks, and axes over a field that it has fixed.
 
+    A file may fix a field to which the study gives one value. Only the command line may remove a real axis.
     The levels that remain name their fields in full, as in ``design.n``.
     """
     keys = _keys_by_name(design, method)
     fixed = {
-        f"{part}.{name}"
-        for part, node in zip(PARTS, (design, method), strict=True)
-        for name, value in _set_fields(node).items()
+        f"{part}.{key}": f"{part} {name!r}"
+        for part, name, node in zip(PARTS, names, (design, method), strict=True)
+        for key, value in _set_fields(node).items()
         if not isinstance(value, dict)
     }
-    opened = [
-        [
+    opened = []
+    for axis in axes:
+        levels = [
             (title, label, {key: value for name, value in level.items() for key in keys[name]})
             for title, label, level in axis
             if level.keys() <= keys.keys()
         ]
-        for axis in axes
-        if not any(key in fixed for _, _, level in axis for name in level for key in keys.get(name, ()))
-    ]
-    return [axis for axis in opened if axis]
+        clashes = [key for _, _, level in levels for key in level if key in fixed]
+        if levels and not clashes:
+            opened.append(levels)
+        elif len(levels) > 1 and not any(key in typed for key in clashes):
+            raise InputError(
+                f"The file of the {fixed[clashes[0]]} sets {clashes[0]}, which the study varies in its axis "
+                f"{axis[0][0]!r}. Remove it from the file, or drop the axis by adding {clashes[0]}=VALUE."
+            )
+    return opened
 
 
-def _cell(names: list[str], design: Any, method: Any, levels: tuple[Level, ...], seed: int) -> Cell:
+def _cell(names: tuple[str, str], design: Any, method: Any, levels: tuple[Level, ...], seed: int) -> Cell:
     labels = {"design": names[0], **{axis: label for axis, label, _ in levels}, "method": names[1]}
     changes = {key: value for _, _, level in levels for key, value in level.items()}
     built = _build("design", design, changes)

@@ -2,20 +2,26 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, make_dataclass
 from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin
 
+from hydra import compose, initialize_config_dir
+from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.config_store import ConfigStore
-from omegaconf import MISSING
+from hydra.core.plugins import Plugins
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+from omegaconf import MISSING, DictConfig
 
 from risa_torch.datasets import Design
 from risa_torch.sweep import methods
 from risa_torch.sweep.designs.credit import GermanCredit
 from risa_torch.sweep.designs.table import Table
 from risa_torch.sweep.designs.trial import Trial
+from risa_torch.sweep.own_code import replaced
 
 # A wheel holds the checkout's conf/ beside this file.
 _INSTALLED = Path(__file__).resolve().with_name("conf")
@@ -106,3 +112,29 @@ def register() -> None:
     for group, kinds in KINDS.items():
         for name, kind in kinds.items():
             store.store(name, _schema(kind), group=group)
+
+
+class _OwnFolders(SearchPathPlugin):
+    """What ``--config-dir`` is to Hydra's entry point, for its ``compose``."""
+
+    folders: Sequence[str] = ()
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        for folder in self.folders:
+            search_path.append("command-line", f"file://{folder}")
+
+
+@contextmanager
+def composing(folder: str | Path = CONF, own: Sequence[str] = ()) -> Iterator[None]:
+    """Let ``hydra.compose`` read the configuration in ``folder``, and then in the user's ``own`` folders."""
+    register()
+    composed.cache_clear()
+    Plugins.instance().register(_OwnFolders)
+    with replaced(_OwnFolders, "folders", own), initialize_config_dir(str(folder), version_base="1.3"):
+        yield
+
+
+@functools.lru_cache(maxsize=64)
+def composed(name: str, *overrides: str) -> DictConfig:
+    """``hydra.compose``, which is slow, once for each design or method that the jobs share."""
+    return compose(name, list(overrides), return_hydra_config=True)

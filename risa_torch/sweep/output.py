@@ -1,13 +1,14 @@
 """The end of a sweep: a CSV file, a short table on the terminal, and the warnings about its rows."""
 
-import csv
-import io
 import json
 import math
 import textwrap
 import warnings
 from collections import Counter
+from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.files import write_atomically
@@ -16,6 +17,7 @@ from risa_torch.sweep import store
 from risa_torch.sweep.overview import Line, Overview
 from risa_torch.sweep.page import render_page
 from risa_torch.sweep.plan import Job, Plan
+from risa_torch.tables.spreadsheet import csv_file
 
 _COUNTS = ("runs", "failed", "unconverged")
 
@@ -27,35 +29,49 @@ def write_summaries(plan: Plan) -> None:
         if not any(job.cells for job in jobs):
             raise InputError("The study has no design or no method. List them, or set design= and method=.")
         overview = Overview.of(jobs)
-        write_atomically(results / "summary.csv", as_csv(overview).encode())
         print(as_text(overview))
-        write_atomically(results / "summary.html", render_page(overview).encode())
-        print(f"Wrote summary.csv and summary.html to {results}")
+        page = render_page(overview).encode()
+        _write(results, {"summary.csv": csv_file(as_table(overview)), "summary.html": page})
         _check_rows(overview, jobs)
 
 
-def as_csv(overview: Overview) -> str:
+def _write(folder: Path, files: dict[str, bytes]) -> None:
+    """Write each file that can be written."""
+    causes = []
+    for name, content in files.items():
+        try:
+            write_atomically(folder / name, content)
+        except OSError as error:
+            causes.append(f"Cannot write {folder / name}: {error.strerror}.")
+    if causes:
+        raise InputError(
+            f"{' '.join(causes)} If a program such as Excel has it open, close it. Then repeat the command, "
+            "which fits nothing again."
+        )
+    print(f"Wrote {' and '.join(files)} to {folder}")
+
+
+def as_table(overview: Overview) -> pd.DataFrame:
     """A row for each cell: its labels, all its settings, and each measure with its Monte Carlo error."""
     described = [line.settings | line.origin for line in overview.lines]
     names = [*overview.label_names, *(name for one in described for name in one), *_COUNTS]
     names += [one.name + suffix for one in overview.measures for suffix in ("", "_mcse")]
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(names)), lineterminator="\n")
-    writer.writeheader()
+    rows = []
     for line, settings in zip(overview.lines, described, strict=True):
         fitted, runs = line.outcome.fitted, len(line.outcome.rows)
         found = runs, runs - len(fitted), sum(not row["converged"] for row in fitted)
-        counts = dict(zip(_COUNTS, found, strict=True))
-        row = line.labels | {name: _as_cell(value) for name, value in settings.items()} | counts
+        row = line.labels | settings | dict(zip(_COUNTS, found, strict=True))
         for name, one in line.measures.items():
             figures = {name: one.found.value, f"{name}_mcse": one.found.error}
-            row |= {key: "" if math.isnan(value) else f"{value:z.6g}" for key, value in figures.items()}
-        writer.writerow(row)
-    return text.getvalue()
+            row |= {key: None if math.isnan(value) else f"{value:z.6g}" for key, value in figures.items()}
+        rows.append(row)
+    return pd.DataFrame({name: [_as_cell(row.get(name)) for row in rows] for name in names})
 
 
-def _as_cell(value: Any) -> Any:
-    return json.dumps(value) if isinstance(value, list | tuple | dict) else value
+def _as_cell(value: Any) -> str:
+    if isinstance(value, list | tuple | dict):
+        return json.dumps(value)
+    return "" if value is None else str(value)
 
 
 def as_text(overview: Overview) -> str:

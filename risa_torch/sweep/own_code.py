@@ -9,19 +9,38 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 from risa_torch.errors import InputError
+
+
+@contextmanager
+def replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    """Give an attribute another value for a while."""
+    usual = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, usual)
+
+
+@contextmanager
+def environment_with(**variables: str) -> Iterator[None]:
+    usual = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            del os.environ[name]
+        os.environ.update(usual)
 
 
 @contextmanager
 def importable(folders: list[str]) -> Iterator[None]:
     """Let this process, and the jobs that it starts, import from these folders and from the working one."""
     inherited = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), *folders]))  # for submitit
-    with (
-        mock.patch.object(sys, "path", [*sys.path, *folders, os.getcwd()]),
-        mock.patch.dict(os.environ, {"PYTHONPATH": inherited} if folders else {}),
-    ):
+    with replaced(sys, "path", [*sys.path, *folders, os.getcwd()]), environment_with(PYTHONPATH=inherited):
         yield
 
 

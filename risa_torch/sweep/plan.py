@@ -1,19 +1,30 @@
 """All the jobs of a sweep, composed and checked before the first one starts."""
 
-from dataclasses import dataclass, fields
+import difflib
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra._internal.hydra import Hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig
+from omegaconf.errors import ConfigAttributeError, OmegaConfBaseException
+from tqdm import tqdm
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import whole_number
-from risa_torch.sweep.cells import PARTS, Cell, expand
-from risa_torch.sweep.config import Config, Device, Study
+from risa_torch.sweep.cells import MOST_CELLS, PARTS, Cell, check_count, expand
+from risa_torch.sweep.config import Config, Device, Study, composed
 from risa_torch.sweep.runner import Work, check_device, missing_work
+
+MOST_FITS = 1_000_000  # The summary holds the rows of all of them.
+_BEARS_ON_LAUNCHING = re.compile(r"[+~]*(hydra[./]|(launcher|study)=)")
 
 
 @dataclass(frozen=True)
@@ -31,29 +42,38 @@ class Job:
 @dataclass(frozen=True)
 class Plan:
     jobs: list[Job]
-    overrides: list[str]  # for Hydra
-    is_multirun: bool
     launcher: str  # the name of its class
+    processes: int | None  # how many it runs at once; None if it has one for each job
+    launching: list[str]  # the overrides that set up the launcher and its logs
 
     @classmethod
-    def of(cls, hydra: Hydra, config_name: str, overrides: list[str], multirun: bool) -> "Plan":
-        overrides = _with_a_method(hydra, config_name, overrides)
-        multirun = multirun or hydra.get_mode(config_name, overrides) == RunMode.MULTIRUN
-        whole = hydra.compose_config(config_name, overrides, RunMode.MULTIRUN if multirun else RunMode.RUN)
-        configs = [whole]
-        if multirun:
-            configs = [
-                hydra.config_loader.load_sweep_config(whole, one) for one in _combinations(hydra, whole)
-            ]
-        launcher = whole.hydra.launcher._target_.rpartition(".")[2] if multirun else "BasicLauncher"
-        jobs = [_job(config) for config in configs]
+    def of(cls, config_name: str, overrides: list[str], multirun: bool) -> "Plan":
+        """Hydra must be initialised."""
+        with _plain_errors():
+            overrides = _with_a_method(config_name, overrides)
+            hydra = composed(config_name, *_combinations(overrides)[0]).hydra
+            if not hydra.sweeper._target_.endswith(".BasicSweeper"):
+                raise InputError(
+                    "A sweep runs every combination of its values. Leave hydra/sweeper at basic."
+                )
+            if multirun := multirun or hydra.mode == RunMode.MULTIRUN:
+                overrides = [
+                    f"{key}={text}" for key, text in (hydra.sweeper.params or {}).items()
+                ] + overrides
+            combinations = _combinations(overrides)
+            if len(combinations) > 1 and not multirun:
+                raise InputError("A key has several values. Add -m (--multirun) to run each, or quote them.")
+            jobs = _jobs(config_name, combinations)
+        launcher = hydra.launcher._target_.rpartition(".")[2]
         if launcher in ("BasicLauncher", "JoblibLauncher", "LocalLauncher"):  # Others run on other machines.
             for device in {job.device for job in jobs}:
                 check_device(device)
-        for job in jobs:
-            for cell in job.cells:
-                cell.check()
-        return cls(jobs, overrides, multirun, launcher)
+        launching = [
+            text for text in combinations[0] if text in overrides and _BEARS_ON_LAUNCHING.match(text)
+        ]
+        if "results" in jobs[0].overrides:
+            launching.append(f"results={jobs[0].overrides['results']}")
+        return cls(jobs, launcher, _processes(launcher, hydra.launcher), launching)
 
     def missing_work(self) -> list[list[Work]]:
         """Each job's batches. Studies share cells, so a batch goes to the first job that needs it."""
@@ -69,34 +89,62 @@ class Plan:
         return shares
 
 
-def _with_a_method(hydra: Hydra, config_name: str, overrides: list[str]) -> list[str]:
+def _processes(launcher: str, settings: DictConfig) -> int | None:
+    if launcher == "JoblibLauncher":
+        import joblib
+
+        return joblib.effective_n_jobs(settings.n_jobs)
+    return 1 if launcher == "BasicLauncher" else None
+
+
+def _with_a_method(config_name: str, overrides: list[str]) -> list[str]:
     """Where keys of a method are set and none is chosen, they are the default method's."""
     keys = [text.partition("=")[0].lstrip("+") for text in overrides]
     others = [text for text, key in zip(overrides, keys, strict=True) if not key.startswith("method.")]
     if others == overrides or {"method", "method._target_"} & set(keys):
         return overrides
-    chosen = hydra.compose_config(config_name, others, RunMode.MULTIRUN).get("method")
+    chosen = composed(config_name, *_combinations(others)[0]).get("method")
     return overrides if chosen is not None else ["method=default", *overrides]
 
 
-def _combinations(hydra: Hydra, whole: DictConfig) -> list[list[str]]:
-    """Each job's overrides, in the order in which Hydra numbers the jobs."""
-    sweeper = whole.hydra.sweeper
-    if not sweeper._target_.endswith(".BasicSweeper"):
-        raise InputError("A sweep runs every combination of its values. Leave hydra/sweeper at basic.")
-    given = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
-    parsed = OverridesParser.create(hydra.config_loader).parse_overrides(
-        [*given, *whole.hydra.overrides.task]
-    )
-    return BasicSweeper.split_arguments(parsed, None)[0]
+def _combinations(overrides: list[str]) -> list[list[str]]:
+    """Each job's overrides. They are counted before they are listed."""
+    axes: dict[str, list[str]] = {}
+    for one in OverridesParser.create(GlobalHydra.instance().config_loader()).parse_overrides(overrides):
+        key, typed = one.get_key_element(), str(one.input_line)
+        values = (
+            itertools.islice(one.sweep_string_iterator(), MOST_CELLS + 1) if one.is_discrete_sweep() else ()
+        )
+        axes[key] = [f"{key}={value}" for value in values] if one.is_sweep_override() else [typed]
+        if not axes[key]:
+            raise InputError(
+                f"{typed} gives no list of values. Write them with commas, as in design.n=200,400."
+            )
+    check_count(math.prod(map(len, axes.values())))
+    return [list(one) for one in itertools.product(*axes.values())]
+
+
+def _jobs(config_name: str, combinations: list[list[str]]) -> list[Job]:
+    jobs, cells, fits = [], 0, 0
+    for overrides in tqdm(combinations, "Checking", unit="job", delay=5, leave=False, disable=None):
+        jobs.append(job := _job(composed(config_name, *overrides)))
+        check_count(cells := cells + len(job.cells))
+        if (fits := fits + len(job.cells) * job.replications) > MOST_FITS:
+            raise InputError(
+                f"The sweep has more than {MOST_FITS:,} fits, which is the limit. Lower replications, which "
+                f"is {job.replications:,}, or split the sweep among several commands."
+            )
+        for cell in job.cells:
+            cell.check()
+    return jobs
 
 
 def _job(config: DictConfig) -> Job:
     _check_keys(config)
     chosen = config.hydra.runtime.choices
-    cells = expand(config, *(chosen[part] for part in PARTS))
     typed = (text.partition("=") for text in config.hydra.overrides.task)
     overrides = {key.lstrip("+"): value for key, _, value in typed}
+    cells = expand(config, *(chosen[part] for part in PARTS), typed=overrides)
     sizes = config.replications, config.batch_size
     return Job(overrides, cells, Path(config.results).expanduser(), *sizes, config.device.name)
 
@@ -109,3 +157,22 @@ def _check_keys(config: DictConfig) -> None:
             raise InputError(f"{unknown[0]!r} is not a setting here: choose among {', '.join(known)}.")
     for name, least in (("replications", 1), ("batch_size", 1), ("seed", 0)):
         whole_number(name, config[name], least)
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except OverrideParseException as error:
+        raise InputError(
+            f"{error.override!r} cannot be read as key=value. Quote a value that has brackets, commas or "
+            "letters outside ASCII twice, as in \"design.common='age + log(size)'\"."
+        ) from None
+    except (HydraException, OmegaConfBaseException) as error:
+        if isinstance(cause := error.__cause__, ConfigAttributeError) and is_dataclass(cause.object_type):
+            known = [item.name for item in fields(cause.object_type) if item.name != "_target_"]
+            near = difflib.get_close_matches(str(cause.key), known, 1)
+            remedy = f"Did you mean {near[0]}?" if near else f"Choose among {', '.join(known)}."
+            raise InputError(f"{cause.full_key} is not a setting here. {remedy}") from None
+        causes = [str(error).partition("Config search path:")[0], str(error.__cause__ or "")]
+        raise InputError(" ".join(causes)) from None

@@ -1,9 +1,8 @@
-"""One progress bar for all the jobs of a sweep, wherever they run. They report through a shared folder."""
+"""One progress bar for all the jobs of a sweep, wherever they run. They report through a shared file."""
 
-import json
 import sys
-import tempfile
 import threading
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -12,66 +11,49 @@ from pathlib import Path
 from tqdm import tqdm
 
 from risa_torch.errors import InputError
-from risa_torch.files import write_atomically
-from risa_torch.sweep.store import Row
+from risa_torch.sweep.store import locked
 
 
 @dataclass(frozen=True)
-class Board:
-    """The folder in which the jobs say what they have done and what they have taken on."""
+class Counter:
+    """A file with a byte for each finished fit."""
 
-    folder: Path
+    file: Path
 
     def tick(self) -> None:
         """Count one fit. A job on a cluster goes on even if the command that shows the bar has gone."""
-        with suppress(OSError), open(self.folder / "fits", "ab") as file:
+        with suppress(OSError), open(self.file, "ab") as file:
             file.write(b".")
 
     @property
     def fits(self) -> int:
-        file = self.folder / "fits"
-        return file.stat().st_size if file.exists() else 0
-
-    def claim(self, name: str) -> bool:
-        """Whether the caller is the first to ask for the work of this name."""
-        try:
-            (self.folder / name).touch(exist_ok=False)
-        except FileExistsError:
-            return False
-        return True
-
-    def hand_in(self, name: str, rows: list[Row]) -> None:
-        write_atomically(self.folder / f"{name}.json", json.dumps(rows).encode())
-
-    def collect(self, names: list[str]) -> list[Row] | None:
-        """The rows of all this work, or None while some have not been handed in."""
-        files = [self.folder / f"{name}.json" for name in names]
-        if not all(file.exists() for file in files):
-            return None
-        return [row for file in files for row in json.loads(file.read_bytes())]
+        return self.file.stat().st_size if self.file.exists() else 0
 
 
 @contextmanager
-def showing_progress(results: Path, total: int) -> Iterator[Board]:
+def showing_progress(results: Path, total: int) -> Iterator[Counter]:
     """Where stderr is a file, the bar is written every 15 seconds."""
+    counter = Counter(results.absolute() / ".logs" / f"progress-{uuid.uuid4().hex}")
     try:
-        (logs := results.absolute() / ".logs").mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(prefix="progress-", dir=logs, ignore_cleanup_errors=True)
+        counter.file.parent.mkdir(parents=True, exist_ok=True)
+        with locked(counter.file):  # The jobs will need locks in this folder.
+            pass
     except OSError as error:
         raise InputError(f"Cannot write in {results}: {error.strerror}. Set results=FOLDER.") from None
     pause, ended = 0.5 if sys.stderr.isatty() else 15, threading.Event()
-    with scratch as folder, tqdm(total=total, unit="fit", mininterval=0, miniters=0, smoothing=0) as bar:
-        board = Board(Path(folder))
+    with tqdm(total=total, unit="fit", mininterval=0, miniters=0, smoothing=0) as bar:
 
         def watch() -> None:
             while not ended.wait(pause):
-                bar.update(min(board.fits, total) - bar.n)  # a requeued job repeats its last batch
-            bar.n = min(board.fits, total)
+                bar.update(min(counter.fits, total) - bar.n)  # a requeued job repeats its last batch
+            bar.n = min(counter.fits, total)
 
         watcher = threading.Thread(target=watch, daemon=True)
         watcher.start()
         try:
-            yield board
+            yield counter
         finally:
             ended.set()
             watcher.join()
+            bar.leave = bar.n > 0
+            counter.file.unlink(missing_ok=True)

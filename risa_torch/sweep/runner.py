@@ -5,14 +5,12 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from filelock import FileLock
 
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.sweep import provenance, store
@@ -36,18 +34,17 @@ class Work:
 
     def run(self, tick: Callable[[], object] = lambda: None) -> None:
         """Solve and store them, unless another sweep, or this job before it was requeued, has done so."""
-        with self._still_missing() as numbers:
-            self._write(replace(self, numbers=numbers).solve(tick))
+        first, settings = self.numbers[0], self.cell.settings
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with store.locked(self.folder / f".{first:06}.lock"):
+            done = provenance.finished(self.cell, store.all_rows(self.folder, settings, first))
+            if numbers := [number for number in self.numbers if number not in done]:
+                rows = self._rows(numbers, tick)
+                store.write_rows(self.folder, settings, str(torch.device(self.device)), rows)
 
-    def parts(self) -> list["Work"]:
-        """The smallest pieces that can be solved apart at no cost."""
-        if is_batched(self.cell.method):
-            return [self]
-        return [replace(self, numbers=(number,)) for number in self.numbers]
-
-    def solve(self, tick: Callable[[], object]) -> list[store.Row]:
+    def _rows(self, numbers: list[int], tick: Callable[[], object]) -> list[store.Row]:
         rows, estimator, device = [], provenance.estimator(self.cell), check_device(self.device)
-        for samples in self._stacks():
+        for samples in self._stacks(numbers):
             for row in _solve(self.cell.method, samples, device):
                 dataset = Dataset.of(samples[row["replication"]])
                 origin = {"estimator": estimator, "data": provenance.data_digest(dataset)}
@@ -55,25 +52,7 @@ class Work:
                 tick()
         return rows
 
-    def keep(self, rows: list[store.Row]) -> None:
-        """Store the rows of the solved parts, except those that another process has stored meanwhile."""
-        with self._still_missing() as numbers:
-            self._write([row for row in rows if row["replication"] in numbers])
-
-    @contextmanager
-    def _still_missing(self) -> Iterator[tuple[int, ...]]:
-        """The replications that are not stored, with a lock on their file. It ends with its process."""
-        first = self.numbers[0]
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.folder / f".{first:06}.lock"):
-            done = provenance.finished(self.cell, store.all_rows(self.folder, self.cell.settings, first))
-            yield tuple(number for number in self.numbers if number not in done)
-
-    def _write(self, rows: list[store.Row]) -> None:
-        if rows:
-            store.write_rows(self.folder, self.cell.settings, str(torch.device(self.device)), rows)
-
-    def _stacks(self) -> Iterator[dict[int, Any]]:
+    def _stacks(self, numbers: list[int]) -> Iterator[dict[int, Any]]:
         """The samples that the method gets at once: one, or as many in a row as have the same shape."""
 
         def kind(pair: tuple[int, Any]) -> object:
@@ -84,7 +63,7 @@ class Work:
             with warnings.catch_warnings(action="ignore", category=RISAWarning):  # The plan has given them.
                 return number, self.cell.sample(number)
 
-        return (dict(stack) for _, stack in itertools.groupby(map(drawn, self.numbers), kind))
+        return (dict(stack) for _, stack in itertools.groupby(map(drawn, numbers), kind))
 
 
 def is_batched(method: Any) -> bool:

@@ -15,15 +15,20 @@ a row and ``data`` is a digest of what it was given. Version 1 lacks those two a
 is inferred from the environment, and its data are None.
 """
 
+import errno
 import functools
 import hashlib
 import itertools
 import json
 import platform
 import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock
 
 import risa_torch
 from risa_torch.errors import InputError
@@ -66,6 +71,22 @@ def estimator_name(settings: dict[str, Any], environment: dict[str, str]) -> str
     if method["kind"] in _UNCHANGING and method.get("start") != "search":
         return method["kind"]
     return f"{method['kind']}, risa-torch {environment['risa-torch']}, source {environment.get('source')}"
+
+
+@contextmanager
+def locked(file: Path) -> Iterator[None]:
+    """Hold a lock that ends with its process. A soft lock would outlive a killed job, and block for ever."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(file, fallback_to_soft=False))
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            raise InputError(
+                f"The file system of {file.parent} has no locks (flock), which keep a sweep's jobs apart. "
+                "Set results=FOLDER to a folder on another one, such as your home folder."
+            ) from None
+        yield
 
 
 def write_rows(folder: Path, settings: dict[str, Any], device: str, rows: list[Row]) -> None:

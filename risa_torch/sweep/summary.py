@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +35,10 @@ def statistic(name: str, values: Sequence[float] | NDArray) -> Statistic:
         return Statistic(values[0] if len(values) and name != "sd" else math.nan, math.nan)
     if name == "mean":
         return Statistic(values.mean(), values.std(ddof=1) / math.sqrt(len(values)))
-    draws = np.vstack([values, np.random.default_rng(0).choice(values, (1000, len(values)))])
-    found = np.median(draws, axis=1) if name == "median" else draws.std(axis=1, ddof=1)
-    return Statistic(found[0], found[1:].std(ddof=1))
+    measure: Any = np.median if name == "median" else partial(np.std, ddof=1)
+    rng = np.random.default_rng(0)
+    resampled = [measure(rng.choice(values, (50, len(values))), axis=1) for _ in range(20)]
+    return Statistic(measure(values), np.std(resampled, ddof=1))
 
 
 def matching_groups(estimate: NDArray, truth: NDArray) -> NDArray:

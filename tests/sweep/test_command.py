@@ -1,6 +1,7 @@
 """The command as a user runs it: configuration, launchers, resuming and failures."""
 
 import argparse
+import errno
 import os
 import re
 import subprocess
@@ -9,6 +10,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import hydra
 import numpy as np
 import pytest
 import torch
@@ -17,13 +19,9 @@ from omegaconf import OmegaConf
 from experiments import run
 from risa_torch.datasets import example
 from risa_torch.sweep import command as sweep
-from risa_torch.sweep.cells import Cell
+from risa_torch.sweep import launch
 from risa_torch.sweep.config import CONF
-from risa_torch.sweep.designs.trial import Trial
-from risa_torch.sweep.methods import Default, Estimate
-from risa_torch.sweep.progress import Board
-from risa_torch.sweep.runner import Work
-from risa_torch.sweep.task import Task
+from risa_torch.sweep.methods import Estimate
 from tests.sweep.helpers import add_file, contents, stored, summary, trial_table
 
 COMMAND = [sys.executable, "-m", "risa_torch.cli", "sweep"]
@@ -90,7 +88,13 @@ def test_smoke_runs_every_method(command):
         (["method=default", "+method.options.erors=weibull"], "method.options is 'erors'"),
         (["method=default", "method.network=mine.absent"], "cannot be imported"),
         (["method.n_bootstrap=9"], "could never reject"),
-        (["launcher=joblib"], "add -m|not installed"),
+        (["design.n=1000000000"], "1,000,000,000 subjects of the design would take about .* GiB"),
+        (["design=trial", "design.covariates=1000000000"], "Lower design.n or design.covariates"),
+        (["replications=1000000000"], "more than 1,000,000 fits"),
+        (["-m", "design.n=range(1,5001)", "seed=range(2000)"], "more than 10,000 combinations"),
+        (["-m", "seed=range(1000000000)"], "more than 10,000 combinations"),
+        ([f"+study.vary.{key}={list(range(1, 30))}" for key in ("scale", "tau", "intercept")], "10,000"),
+        (["-m", "design.scale=interval(1,2)"], "no list of values"),
         (["results=/dev/null/results"], "Set results=FOLDER"),
     ],
 )
@@ -115,7 +119,7 @@ def test_hydras_lazy_help_passes_the_check_that_python_3_14_adds(command, monkey
     monkeypatch.setattr(argparse.ArgumentParser, "_check_help", check_help, raising=False)
     monkeypatch.setattr(argparse.ArgumentParser, "add_argument", add_and_check)
     with pytest.raises((TypeError, ValueError)):
-        sweep.get_args_parser()
+        hydra.main(version_base="1.3")(print)()
     assert "risa_oracle" in command("method=risa_oracle", "replications=1")
 
 
@@ -226,21 +230,48 @@ def test_a_launcher_gives_the_rows_of_a_plain_run(command, launcher, plugin):
     assert_same_estimates(stored("launched"), stored())
 
 
-def test_processes_that_share_a_batch_write_the_file_of_one_process(tmp_path):
-    cell = Cell({"method": "default"}, Trial(n=60, covariates=1), Default(n_groups=1, errors="weibull"), 0)
-    alone, shared = (Work(cell, tmp_path / name, (0, 1, 2), "cpu") for name in ("alone", "shared"))
-    alone.run()
-    board = Board(tmp_path)
-    assert board.claim("0-1")  # by another process, which is slow
-    Task([[shared]], board, pooled=True)(None)
-    assert board.fits == 2 and not list(shared.folder.glob("*.json"))
-    (tmp_path / "0-1").unlink()
-    Task([[shared]], board, pooled=True)(None)
-    shared.keep(board.collect(["0-0", "0-1", "0-2"]))  # as when two finish at the same moment
-    assert board.fits == 3
-    assert [file.read_bytes() for file in shared.folder.glob("*.json")] == [
-        (alone.folder / "000000.json").read_bytes()
+def test_joblib_deals_out_the_batches_of_even_one_job(command, monkeypatch):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    shares, call = [], launch.call_hydra
+
+    def watched(task, arguments):
+        shares.extend([work.numbers for work in share] for share in task.shares)
+        call(task, [*arguments, "hydra.launcher.n_jobs=1"])  # in this process
+
+    monkeypatch.setattr(launch, "call_hydra", watched)
+    command("method=risa_oracle", "batch_size=3", "launcher=joblib", "hydra.launcher.n_jobs=2")
+    assert shares == [[(0, 1, 2)], [(3,)]] and len(stored()) == 4
+
+
+def test_values_may_be_swept_by_a_pattern_or_in_a_file(command):
+    add_file("method/mine_a.yaml", "defaults: [risa_oracle]")
+    add_file("method/mine_b.yaml", "defaults: [bj_oracle]")
+    sweeper = "hydra:\n  mode: MULTIRUN\n  sweeper:\n    params:\n      design.n: 30,40"
+    add_file("study/sizes.yaml", f"# @package _global_\ndefaults: [smoke, _self_]\n{sweeper}")
+    command("study=sizes", "method=glob(mine_*)", "replications=1")
+    assert summary()[["design.n", "method"]].values.tolist() == [
+        [n, method] for n in (30, 40) for method in ("mine_a", "mine_b")
     ]
+    assert len(stored()) == 4
+
+
+def test_a_file_may_not_remove_an_axis_of_the_study_but_the_command_may(command):
+    add_file("method/own.yaml", "defaults: [risa_oracle, _self_]\ntau: 2")
+    settings = "study=example4", "method=own", "design.n=40", "design.censoring=0.2", "replications=1"
+    assert "method 'own' sets method.tau, which the study varies" in command(*settings, fails=True)
+    command(*settings, "method.tau=2")
+    assert summary()["method.tau"].tolist() == [2]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs flock")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_is_refused(command, monkeypatch, code):
+    def flock(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    error = command("method=risa_oracle", fails=True)
+    assert re.fullmatch(r"risa: error: .* has no locks .*results=FOLDER.*\n", error) and not stored()
 
 
 def test_a_killed_sweep_resumes_to_the_same_bytes(command):

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hydra import compose, initialize_config_dir
+from hydra import compose
 
 from risa_torch import RISAModel
 from risa_torch.datasets import Design, example, load_german_credit
 from risa_torch.errors import InputError
 from risa_torch.sweep import store
 from risa_torch.sweep.cells import Cell, expand
-from risa_torch.sweep.config import CONF, register
+from risa_torch.sweep.config import composing
 from risa_torch.sweep.methods import Batch, PublishedRISA
 from risa_torch.sweep.summary import Outcome, match, statistic
 
@@ -25,8 +25,7 @@ CPU = torch.device("cpu")
 
 
 def configured(*overrides, **options):
-    register()
-    with initialize_config_dir(str(CONF), version_base="1.3"):
+    with composing():
         config = compose("config", list(overrides), **options)
         return config if options else expand(config)
 

@@ -1,6 +1,7 @@
 """From stored rows to measures, the CSV file and the page."""
 
 import base64
+import errno
 import inspect
 import math
 import re
@@ -11,6 +12,7 @@ import pytest
 from scipy import stats
 
 from risa_torch import InputError, RISAModel
+from risa_torch.cli import main
 from risa_torch.sweep.cells import Cell
 from risa_torch.sweep.curves import limits
 from risa_torch.sweep.designs.trial import Trial
@@ -168,3 +170,27 @@ def test_curves_run_along_a_setting_and_not_along_a_studys_names(command):
     command("study=example3", "method=risa_oracle", "replications=1")
     first = re.findall(r'base64,([^"]+)', Path("results/summary.html").read_text())[0]
     assert all(text in base64.b64decode(first).decode() for text in (">censoring<", "case = 3"))
+
+
+def test_a_users_text_is_no_formula_in_the_csv_file(command):
+    trial_table().rename(columns={"months": "=1+1"}).to_csv("@d.csv", index=False)
+    columns = "design.path='@d.csv'", "design.time='=1+1'", "design.event=died", "design.varying=arm"
+    command("design=table", *columns, "method=risa_oracle", "replications=1")
+    assert summary()[["design.path", "design.time"]].values.tolist() == [["'@d.csv", "'=1+1"]]
+    command("method=risa_oracle", "design.intercept=-1e-5", "replications=1")
+    assert summary()["design.intercept"].tolist() == [-1e-5]
+
+
+def test_a_summary_that_is_open_elsewhere_costs_neither_the_table_nor_the_page(command, monkeypatch, capsys):
+    replace = Path.replace
+
+    def as_on_windows(source, target):
+        if Path(target).name == "summary.csv":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    assert main(["sweep", "method=risa_oracle", "replications=1", "hydra/job_logging=none"]) == 2
+    printed = capsys.readouterr()
+    assert "| risa_oracle |" in printed.out and Path("results/summary.html").exists()
+    assert re.search("summary.csv: Access is denied.*Excel", printed.err)
