@@ -36,13 +36,14 @@ def limit_for(content: bytes) -> int:
     return max(LEAST_LIMIT, MOST_RATIO * len(content))
 
 
-def check_size(size: int, limit: int) -> None:
-    if size > limit:
+def check_size(size: int, limit: int, cells: int = 0) -> None:
+    """Refuse content of ``size`` bytes, or with so many ``cells``, that is too large to read."""
+    if max(size, cells) > limit:
         raise InputError(
             f"The file expands to more than {limit / 2**30:,.1f} GiB, over {MOST_RATIO} times its size, so "
             "it may be damaged. If it is sound, save the table uncompressed as CSV."
         )
-    check_memory(_COPIES * size, "Reading the file", _EXPORT_LESS)
+    check_memory(max(_COPIES * size, _A_CELL * cells), "Reading the file", _EXPORT_LESS)
 
 
 def check_text(content: bytes) -> None:

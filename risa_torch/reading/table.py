@@ -87,6 +87,7 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 def _split(content: bytes, encoding: str | None) -> tuple[layout.Grid, str | None]:
+    compressed.check_text(content)
     text = decode(content, encoding)
     with delimited.any_cell_size():
         delimiter = delimited.find_delimiter(text)

@@ -68,7 +68,7 @@ def _read_parquet(content: bytes, limit: int) -> pd.DataFrame:
 
     about = pyarrow.parquet.read_metadata(io.BytesIO(content))
     stated = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
-    check_size(max(stated, about.num_rows * about.num_columns), limit)
+    check_size(stated, limit, about.num_rows * about.num_columns)
     frame = pd.read_parquet(io.BytesIO(content), coerce_int96_timestamp_unit="us")  # ns end in 2262
     for name in frame.select_dtypes("float32"):
         frame[name] = as_written(frame[name].to_numpy(dtype=float, na_value=float("nan")))

@@ -83,7 +83,7 @@ def test_counts_of_tensors_give_one_result_for_each_row():
         assert short.validate(propensity=np.full(150, 0.7)).assigned.shape == (150,)
     assert short.n_groups_ == 2 and torch.equal(short.rho_se_, whole.rho_se_)
     assert torch.equal(short.labels_.repeat_interleave(torch.tensor(counts)), whole.labels_)
-    for bad, words in ((counts - 1, "whole number from 1 up in rows 0, 3"), (counts * 1e6, "the limit is")):
+    for bad, words in ((counts - 1, "whole number from 1 up in rows 0, 3"), (counts * 1e9, "GiB of memory")):
         with pytest.raises(InputError, match=words):
             RISAModel().fit(*inputs, counts=bad)
 
