@@ -111,7 +111,7 @@ STUDIES = {
     "paper": Study(
         "docs/evidence/paper.md",
         (
-            f"experiments.run -m 'study=glob(*,exclude=smoke)' seed={REPORTED_SEED} launcher=joblib",
+            f"risa_torch.cli sweep -m 'study=glob(*,exclude=smoke)' seed={REPORTED_SEED} launcher=joblib",
             f"experiments.paper seed={REPORTED_SEED}",
         ),
         (*_SWEEP, "experiments/paper"),

@@ -13,7 +13,6 @@ from typing import Annotated, Any
 
 import torch
 import typer
-from hydra import compose
 
 from experiments.benchmark import devices, standin
 from experiments.pages import markdown, publish
@@ -22,7 +21,7 @@ from experiments.seed import REPORTED_SEED
 from risa_torch.datasets import example
 from risa_torch.sweep import Batch
 from risa_torch.sweep.cells import expand
-from risa_torch.sweep.config import CONF, composing
+from risa_torch.sweep.config import CONF, composed, composing
 from risa_torch.sweep.runner import is_batched
 
 SWEEP = f"-m design=trial design.n=200,400,800 seed={REPORTED_SEED}"
@@ -63,7 +62,7 @@ def launchers() -> str:
 
 def _method(name: str) -> Any:
     with composing():
-        return expand(compose("config", [f"method={name}"]))[0].method
+        return expand(composed("config", f"method={name}"))[0].method
 
 
 def solve(method: Any, numbers: range, n: int, device: torch.device) -> None:

@@ -10,7 +10,7 @@ from risa_torch.errors import InputError
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.paper", description=__doc__)
-    parser.add_argument("overrides", nargs="*", help="as given to experiments.run: results=FOLDER, seed=1")
+    parser.add_argument("overrides", nargs="*", help="as given to risa sweep: results=FOLDER, seed=1")
     parser.add_argument("--page", type=Path, default=page_of("paper"), help="a copy to rewrite")
     arguments = parser.parse_args()
     try:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from hydra import compose
 from hydra.errors import HydraException
 from matplotlib.figure import Figure
 
@@ -17,7 +16,7 @@ from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.sweep import store
 from risa_torch.sweep.cells import expand
-from risa_torch.sweep.config import composing
+from risa_torch.sweep.config import composed, composing
 from risa_torch.sweep.summary import Outcome
 
 Outcomes = Sequence[Outcome]
@@ -48,7 +47,7 @@ def read_studies(overrides: Sequence[str]) -> dict[str, list[Outcome]]:
     with composing():
         for study in dict.fromkeys(name.split(".")[0] for name in _TABLES):
             try:
-                config = compose("config", [*overrides, f"study={study}"])
+                config = composed("config", *overrides, f"study={study}")
             except HydraException as error:
                 raise InputError(f"{' '.join(overrides)} cannot be applied: {error}") from None
             studies[study] = [
@@ -69,9 +68,7 @@ def update(page: Path, studies: dict[str, list[Outcome]]) -> list[str]:
     """Rewrite what has results, leave the rest, and return the studies that have none."""
     found = {study: outcomes for study, outcomes in studies.items() if any(o.rows for o in outcomes)}
     if not found:
-        raise InputError(
-            "There are no results. Run python -m experiments.run study=example1, or set results=."
-        )
+        raise InputError("There are no results. Run risa sweep study=example1, or set results=.")
     blocks = {
         name: make(found[study]) for name, make in _TABLES.items() if (study := name.split(".")[0]) in found
     }

@@ -98,7 +98,7 @@ class Batch:
     time: Tensor
     labels: Tensor
     real: bool
-    datasets: Sequence[Dataset] = ()
+    datasets: Sequence[Dataset]
 
     @classmethod
     def stack(cls, samples: Sequence[Sample | Dataset], device: torch.device) -> "Batch":

@@ -65,29 +65,34 @@ def check_count(cells: int) -> None:
         )
 
 
-def expand(
-    config: DictConfig, design_name: str = "design", method_name: str = "method", typed: Collection[str] = ()
-) -> list[Cell]:
-    """The cells of ``config.study``. Hydra must be initialised.
+def typed_values(config: DictConfig) -> dict[str, str]:
+    """What the command line sets, by key."""
+    parts = (text.partition("=") for text in config.hydra.overrides.task)
+    return {key.lstrip("+"): value for key, _, value in parts}
 
-    A chosen ``design`` or ``method`` replaces the study's list and goes by the name given here. A
-    field whose key is among those ``typed`` on the command line is not varied.
+
+def expand(config: DictConfig) -> list[Cell]:
+    """The cells of ``config.study``, where ``config`` is ``composed``.
+
+    A chosen ``design`` or ``method`` replaces the study's list. A field that the command line sets is not
+    varied.
     """
+    chosen = config.hydra.runtime.choices
     try:
         if OmegaConf.is_missing(config.design, "rho"):
             changes = _set_fields(config.design)
             designs = {name: OmegaConf.merge(_load("design", name), changes) for name in config.study.designs}
         else:
-            designs = {design_name: config.design}
+            designs = {chosen["design"]: config.design}
         if config.method is None:
             methods = {name: _load("method", name) for name in config.study.methods}
         else:
-            methods = {method_name: config.method}
+            methods = {chosen["method"]: config.method}
         axes = _axes(config.study.vary, [*designs.values(), *methods.values()])
         cells: list[Cell] = []
         for names in itertools.product(designs, methods):
             pair = designs[names[0]], methods[names[1]]
-            opened = _open_axes(axes, names, *pair, typed)
+            opened = _open_axes(axes, names, *pair, typed_values(config))
             check_count(len(cells) + math.prod(map(len, opened)))
             cells += [_cell(names, *pair, levels, config.seed) for levels in itertools.product(*opened)]
         return cells
@@ -219,10 +224,6 @@ def _build(part: str, node: Any, changes: dict[str, Any]) -> Any:
     own = {key.partition(".")[2]: value for key, value in changes.items() if key.startswith(f"{part}.")}
     with open_dict(node):  # A user's file need not list every field of its class.
         given = _set_fields(OmegaConf.merge(node, own))
-    if issubclass(kind, Default):  # A plain key overrides the same argument in a file's options.
-        given["options"] = {
-            name: value for name, value in given.get("options", {}).items() if name not in given
-        }
     needed = [
         item.name for item in fields(kind) if item.init and item.default is item.default_factory is MISSING
     ]

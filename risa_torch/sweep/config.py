@@ -92,15 +92,7 @@ def _with_lists(annotation: Any) -> Any:
 def _schema(kind: type) -> type:
     """The fields of the dataclass ``kind``, all unset, so that what a user has set can be told apart."""
     target: Any = ("_target_", str, f"{kind.__module__}.{kind.__name__}")
-    # A dict starts empty, so that the command line can add a key to it.
-    unset: list[Any] = [
-        (
-            item.name,
-            _with_lists(item.type),
-            field(default_factory=dict) if item.default_factory is dict else MISSING,
-        )
-        for item in fields(kind)
-    ]
+    unset: list[Any] = [(item.name, _with_lists(item.type), MISSING) for item in fields(kind)]
     return make_dataclass(kind.__name__, [target, *unset])
 
 

@@ -34,7 +34,6 @@ class Line:
         own = {
             f"{part}.{name}": value for part in PARTS for name, value in asdict(getattr(cell, part)).items()
         }
-        own.pop("method.options", None)  # its values are among the others
         return own | {"seed": cell.seed}
 
     @property

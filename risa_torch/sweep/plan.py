@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.checks import whole_number
-from risa_torch.sweep.cells import MOST_CELLS, PARTS, Cell, check_count, expand
+from risa_torch.sweep.cells import MOST_CELLS, Cell, check_count, expand, typed_values
 from risa_torch.sweep.config import Config, Device, Study, composed
 from risa_torch.sweep.runner import Work, check_device, missing_work
 
@@ -141,10 +141,7 @@ def _jobs(config_name: str, combinations: list[list[str]]) -> list[Job]:
 
 def _job(config: DictConfig) -> Job:
     _check_keys(config)
-    chosen = config.hydra.runtime.choices
-    typed = (text.partition("=") for text in config.hydra.overrides.task)
-    overrides = {key.lstrip("+"): value for key, _, value in typed}
-    cells = expand(config, *(chosen[part] for part in PARTS), typed=overrides)
+    overrides, cells = typed_values(config), expand(config)
     sizes = config.replications, config.batch_size
     return Job(overrides, cells, Path(config.results).expanduser(), *sizes, config.device.name)
 

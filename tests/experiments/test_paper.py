@@ -101,5 +101,5 @@ def test_a_study_without_results_is_left_as_it_was(empty, copy, tmp_path):
 
 
 def test_no_results_at_all_is_an_error(empty, copy):
-    with pytest.raises(InputError, match=r"no results.*experiments\.run"):
+    with pytest.raises(InputError, match=r"no results.*risa sweep"):
         page.update(copy, empty)

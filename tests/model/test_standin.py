@@ -14,7 +14,7 @@ from experiments.modifiers.simulated import simulate
 from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAWarning
 from risa_torch.datasets import example
 from risa_torch.networks import training
-from risa_torch.sweep import methods
+from risa_torch.sweep import Batch, methods
 
 pytestmark = pytest.mark.skipif(not standin.is_supported(), reason="needs torch's Python backends")
 
@@ -216,7 +216,7 @@ def test_a_studys_method_solves_a_batch_as_on_the_cpu(on_device, name):
     def check(device):
         settings = {} if "Oracle" in name else {"lambdas": [1.0, 2.0], "max_iter": 20}
         method, samples = getattr(methods, name)(**settings), [example(1, n=60).sample(k) for k in (0, 1)]
-        both = (method(methods.Batch.stack(samples, place)) for place in (device, "cpu"))
+        both = (method(Batch.stack(samples, place)) for place in (device, "cpu"))
         for found, expected in zip(*both, strict=True):
             assert_matches(found.rho, expected.rho, device)
 

@@ -16,12 +16,10 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
-from experiments import run
 from risa_torch.datasets import example
+from risa_torch.sweep import Estimate, launch
 from risa_torch.sweep import command as sweep
-from risa_torch.sweep import launch
 from risa_torch.sweep.config import CONF
-from risa_torch.sweep.methods import Estimate
 from tests.sweep.helpers import add_file, contents, stored, summary, trial_table
 
 COMMAND = [sys.executable, "-m", "risa_torch.cli", "sweep"]
@@ -85,7 +83,7 @@ def test_smoke_runs_every_method(command):
         (["design=table", "design.path=d.csv"], r"Add design\.time=\.\.\. design\.varying="),
         (["design=table", "design.common=age + log(size)"], "Quote a value"),
         (["design=trial", "method=default", "method.errors=weibul"], "errors is 'weibul'"),
-        (["method=default", "+method.options.erors=weibull"], "method.options is 'erors'"),
+        (["method=default", "+method.options.errors=weibull"], "options.*Its fields are .*errors"),
         (["method=default", "method.network=mine.absent"], "cannot be imported"),
         (["method.n_bootstrap=9"], "could never reject"),
         (["design.n=1000000000"], "1,000,000,000 subjects of the design would take about .* GiB"),
@@ -143,14 +141,6 @@ def test_the_help_gives_examples_and_the_designs(command, capsys):
     assert re.search("risa sweep -m design=trial.*design: .*table, trial", capsys.readouterr().out, re.DOTALL)
 
 
-def test_the_command_of_the_checkout_takes_the_same_keys(command, monkeypatch):
-    keys = ["method=default", "design.n=60", "replications=1", "hydra/job_logging=none"]
-    monkeypatch.setattr(sys, "argv", ["run", "-cp", "../conf", *keys, "+method.options.errors=weibull"])
-    run.command()
-    command(*keys, "method.errors=weibull")
-    assert len(stored()) == 1 and summary()["method.errors"][0] == "weibull"
-
-
 def test_a_sweep_on_a_device_says_which_methods_gain_from_it(command):
     settings = "study.methods=[risa_oracle,mbic]", "design.n=40", "replications=1"
     printed = command(*settings, "device.name='cpu:0'")
@@ -201,9 +191,8 @@ def test_other_settings_never_reuse_rows(command):
 
 
 @pytest.mark.parametrize(("how", "error"), [("raise", "singular"), ("nan", "not finite")])
-def test_a_failed_replication_is_recorded_and_counted(command, monkeypatch, how, error):
-    monkeypatch.setattr(run, "Brittle", Brittle, raising=False)
-    add_file("method/brittle.yaml", f"_target_: experiments.run.Brittle\nhow: {how}")
+def test_a_failed_replication_is_recorded_and_counted(command, how, error):
+    add_file("method/brittle.yaml", f"_target_: {__name__}.Brittle\nhow: {how}")
     printed = command("method=brittle", "replications=8", "seed=5")
     bad = [bool(example(1, n=100).sample([5, number]).z[0, 0] > 0) for number in range(8)]
     assert 0 < sum(bad) < 8

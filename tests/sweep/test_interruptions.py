@@ -9,9 +9,8 @@ import torch
 
 from risa_torch import InputError
 from risa_torch.datasets import example
-from risa_torch.sweep import provenance, store
+from risa_torch.sweep import Estimate, provenance, store
 from risa_torch.sweep.cells import Cell
-from risa_torch.sweep.methods import Estimate
 from risa_torch.sweep.runner import missing_work
 from risa_torch.sweep.summary import Outcome
 from tests.sweep.helpers import contents, run_cell

@@ -24,8 +24,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from experiments.studies.methods import Estimate
-from risa_torch.sweep import Dataset
+from risa_torch.sweep import Dataset, Estimate
 
 
 @dataclass

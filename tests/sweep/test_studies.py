@@ -9,25 +9,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hydra import compose
 
 from risa_torch import RISAModel
 from risa_torch.datasets import Design, example, load_german_credit
 from risa_torch.errors import InputError
-from risa_torch.sweep import store
+from risa_torch.sweep import Batch, store
 from risa_torch.sweep.cells import Cell, expand
-from risa_torch.sweep.config import composing
-from risa_torch.sweep.methods import Batch, PublishedRISA
+from risa_torch.sweep.config import composed, composing
+from risa_torch.sweep.methods import PublishedRISA
 from risa_torch.sweep.summary import Outcome, match, statistic
 
 VERSION_1 = Path(__file__).parents[1] / "experiments" / "results_v1.json"
 CPU = torch.device("cpu")
 
 
-def configured(*overrides, **options):
+def configured(*overrides):
     with composing():
-        config = compose("config", list(overrides), **options)
-        return config if options else expand(config)
+        return expand(composed("config", *overrides))
 
 
 @pytest.mark.parametrize(
@@ -75,14 +73,16 @@ def test_a_study_can_list_the_trial_and_the_trial_needs_no_study():
     assert (alone.design.n, alone.labels["method"], listed.design.n) == (400, "default", 100)
 
 
-@pytest.mark.parametrize("key", ["method.selection", "method.options.selection"])
-def test_a_key_overrides_a_files_options(key):
-    assert configured("method=mbic", f"{key}=likelihood")[0].method.selection == "likelihood"
+def test_a_files_setting_keeps_its_folder_and_yields_to_a_key():
+    stored = {"kind": "Default", "tau": 1.345, "n_groups": None, "options": {"selection": "mbic"}}
+    assert configured("method=mbic")[0].settings["method"] == stored
+    assert configured("method=mbic", "method.selection=likelihood")[0].method.selection == "likelihood"
 
 
 def test_the_gpu_preset_asks_slurm_for_a_gpu_and_computes_on_it():
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
-    config = configured("launcher=slurm_gpu", return_hydra_config=True)
+    with composing():
+        config = composed("config", "launcher=slurm_gpu")
     assert config.hydra.launcher._target_.endswith("SlurmLauncher")
     assert (config.hydra.launcher.gpus_per_node, config.device.name) == (1, "cuda")
 

@@ -5,9 +5,8 @@ A method is a dataclass of settings. Called on a ``Batch``, it returns one ``Est
 design before any work.
 """
 
-from risa_torch.sweep.batch import Batch, Estimate
 from risa_torch.sweep.methods.fusion import BJADMM, PublishedRISA
 from risa_torch.sweep.methods.model import Default
 from risa_torch.sweep.methods.oracles import BJOracle, RISAOracle
 
-__all__ = ["BJADMM", "BJOracle", "Batch", "Default", "Estimate", "PublishedRISA", "RISAOracle"]
+__all__ = ["BJADMM", "BJOracle", "Default", "PublishedRISA", "RISAOracle"]

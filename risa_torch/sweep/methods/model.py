@@ -40,16 +40,12 @@ class Default(_Arguments):
 
     Attributes:
         n_bootstrap: the draws of ``test_homogeneity``; 0 leaves that test out.
-        options: arguments as a dict. They override the fields of the same names.
     """
 
     n_bootstrap: int = 0
-    options: dict[str, Any] = field(default_factory=dict)
     is_batched: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        for name, value in self.options.items():
-            object.__setattr__(self, one_of("A key of method.options", name, _PARAMETERS), value)
         if 0 < whole_number("method.n_bootstrap", self.n_bootstrap, 0) < 1 / LEVEL - 1:
             raise InputError(
                 f"method.n_bootstrap is {self.n_bootstrap}, with which the test could never reject at "
@@ -64,7 +60,7 @@ class Default(_Arguments):
             item.name: value for item in fields(self) if (value := getattr(self, item.name)) != item.default
         }
         options = {name: changed.pop(name) for name in _PARAMETERS if name in changed and name not in _ALWAYS}
-        return changed | {name: getattr(self, name) for name in _ALWAYS} | {"options": options | self.options}
+        return changed | {name: getattr(self, name) for name in _ALWAYS} | {"options": options}
 
     @property
     def own_code(self) -> dict[str, Any]:
@@ -83,14 +79,15 @@ class Default(_Arguments):
             PaperMethod.check(dataset)
 
     def __call__(self, batch: Batch) -> list[Estimate]:
-        seeds = [dataset.seed for dataset in batch.datasets] or [0] * len(batch.z)
-        return [fit_one(self._model(seed), batch, k, self.n_bootstrap) for k, seed in enumerate(seeds)]
+        return [
+            fit_one(self._model(one.seed), batch, k, self.n_bootstrap) for k, one in enumerate(batch.datasets)
+        ]
 
 
 def fit_one(model: RISAModel, batch: Batch, k: int, n_bootstrap: int = 0) -> Estimate:
     """Fit the batch's k-th replication."""
     inputs = batch.z[k], batch.x[k], batch.event[k], batch.time[k]
-    dataset = batch.datasets[k] if batch.datasets else Dataset(*inputs)
+    dataset = batch.datasets[k]
     options: dict[str, Any] = {"names": dict(dataset.names or {})}
     if model.selection == "likelihood":
         options |= {name: getattr(dataset, name) for name in ("entry", "lower", "case_weights", "cluster")}
