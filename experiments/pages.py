@@ -1,22 +1,23 @@
 """Generated blocks in the manual: the text between ``<!-- begin NAME -->`` and ``<!-- end NAME -->``.
 
-A block's first line is a comment that says which study and which code made it.
+A block's first line is a comment that says which study made it, at which commit, seed and versions.
 """
 
 import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from experiments import checkout
 from experiments.catalogue import ROOT, STUDIES
+from experiments.seed import REPORTED_SEED
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.report.markdown import markdown
 
 __all__ = ["Block", "blocks_of", "markdown", "page_of", "publish"]
 
-_BLOCK = re.compile(r"<!-- begin (.+?) -->\n(?:<!-- made by (\w+), version (\S+), code (\w+) -->)?")
+_BLOCK = re.compile(r"<!-- begin (.+?) -->\n(?:<!-- made by (\w+), commit (\S+), seed (\d+); (.+) -->)?")
 
 
 class Block(NamedTuple):
@@ -24,8 +25,9 @@ class Block(NamedTuple):
 
     name: str
     study: str
-    version: str
-    code: str
+    commit: str
+    seed: str
+    versions: str
 
 
 def page_of(study: str) -> Path:
@@ -37,16 +39,20 @@ def blocks_of(page: Path) -> list[Block]:
 
 
 def publish(
-    study: str, blocks: Mapping[str, str], page: Path | None = None, *, is_current: bool = True
+    study: str,
+    blocks: Mapping[str, str],
+    page: Path | None = None,
+    *,
+    seed: int = REPORTED_SEED,
+    is_current: bool = True,
 ) -> None:
     """Rewrite the named blocks of the study's page, or of a copy, and leave the rest.
 
     ``is_current`` is False for figures that come from stored results of other code.
     """
     page = page or page_of(study)
-    version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
-    made_by = f"version {version}, code {STUDIES[study].digest()}"
-    stamp = f"<!-- made by {study}, {made_by if is_current else 'version unknown, code unknown'} -->"
+    commit = checkout.commit() if is_current else "unknown"
+    stamp = f"<!-- made by {study}, commit {commit}, seed {seed}; {checkout.versions()} -->"
     text = page.read_text(encoding="utf-8")
     for name, content in blocks.items():
         begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"

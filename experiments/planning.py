@@ -5,9 +5,8 @@ import re
 import shlex
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
+from experiments import checkout
 from experiments.pages import page_of, publish
 from experiments.seed import REPORTED_SEED
 from risa_torch.files import write_atomically
@@ -19,15 +18,11 @@ CAPTION = "The share of trials in which the test of modifiers rejects, against t
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        arguments = [*shlex.split(COMMAND.replace("\\\n", " "))[1:], f"results='{folder}'"]
-        printed = subprocess.run(
-            [sys.executable, "-m", "risa_torch.cli", *arguments],
-            check=True,
-            stdout=subprocess.PIPE,
-            text=True,
-        ).stdout
-        pictures = re.findall(r'base64,([^"]+)', Path(folder, "summary.html").read_text(encoding="utf-8"))
+    folder = checkout.saved_runs() / "planning"
+    arguments = [*shlex.split(COMMAND.replace("\\\n", " "))[1:], f"results='{folder}'"]
+    command = [sys.executable, "-m", "risa_torch.cli", *arguments]
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    pictures = re.findall(r'base64,([^"]+)', (folder / "summary.html").read_text(encoding="utf-8"))
     print(printed)
     table = printed.partition("\n\n")[0]
     publish("planning", {"planning": f"```sh\n{COMMAND}\n```\n\n![{CAPTION}]({PICTURE})\n\n{table}"})

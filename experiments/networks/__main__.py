@@ -35,21 +35,6 @@ def simulated(seed: int, most: int | None, workers: int) -> str:
     )
 
 
-def validated(seed: int, most: int | None, workers: int) -> str:
-    jobs = [(name, seed, run) for name, count in fits.VALIDATED.items() for run in range(count)[:most]]
-    results = pd.DataFrame(run_all(fits.validated, jobs, workers), index=[job[0] for job in jobs])
-    return markdown(
-        {
-            "Design": name,
-            "Runs": len(runs),
-            "`test_modifiers` rejects": f"{runs.modifiers.mean():.0%}",
-            "`validate` finds a difference": f"{runs.difference.mean():.0%}",
-            "Coverage in its groups": f"{runs.covered.mean():.1%}",
-        }
-        for name, runs in results.groupby(level=0, sort=False)
-    )
-
-
 def genes(seed: int, most: int | None, workers: int) -> str:
     return markdown(map(fits.genes, ("linear", "mlp")))
 
@@ -75,13 +60,13 @@ def head(seed: int, most: int | None, workers: int) -> str:
 def main(
     seed: int = REPORTED_SEED,
     runs: Annotated[int | None, typer.Option(min=1, help="At most this many for each row.")] = None,
-    only: Annotated[str, typer.Option(help="One part: simulated, validated, genes or head.")] = "",
+    only: Annotated[str, typer.Option(help="One part: simulated, genes or head.")] = "",
     workers: Annotated[int, typer.Option(min=1)] = 2,
 ) -> None:
     """Measure the fits with a network, and the training loss against torchsurv's."""
-    parts = [part for part in (simulated, validated, genes, head) if only in ("", part.__name__)]
+    parts = [part for part in (simulated, genes, head) if only in ("", part.__name__)]
     if not parts:
-        raise typer.BadParameter("--only must be simulated, validated, genes or head")
+        raise typer.BadParameter("--only must be simulated, genes or head")
     for part in parts:
         print(table := part(seed, runs, workers), end="\n\n", flush=True)
         if (seed, runs) == (REPORTED_SEED, None):

@@ -37,7 +37,6 @@ CELLS = {
     "wide, n = 400": Cell(partial(wide, n=400), {"linear": 40}),
     "wide, n = 1,500": Cell(partial(wide, n=1500), {"none": 2, "linear": 40}),
 }
-VALIDATED = {"curved, one effect, n = 500": 100, "confounded, n = 1,000": 100}  # with their numbers of runs
 
 
 def measure(name: str, network: str, seed: int, run: int) -> dict[str, float]:
@@ -55,20 +54,6 @@ def measure(name: str, network: str, seed: int, run: int) -> dict[str, float]:
         "squared_error": np.square(error).mean(),
         "covered": (np.abs(error) <= Z95 * se).mean(),
         "seconds": seconds,
-    }
-
-
-def validated(name: str, seed: int, run: int) -> dict[str, float]:
-    """With one true effect and x as the candidates: false alarms, and the validated intervals' coverage."""
-    study = CELLS[name].draw(np.random.default_rng([seed, zlib.crc32(b"validated"), run]))
-    with warnings.catch_warnings(action="ignore"):
-        model = RISAModel(network="mlp").fit(*study.inputs, w=study.x)
-        validation = model.validate()
-    groups, [effect] = validation.table.loc["log_time"].drop("difference"), study.effects
-    return {
-        "modifiers": model.test_modifiers().rejects,
-        "difference": validation.p_value <= 0.05,
-        "covered": ((groups["lower"] <= effect) & (effect <= groups["upper"])).mean(),
     }
 
 

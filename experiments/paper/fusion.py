@@ -1,15 +1,13 @@
-"""Measure the fusion estimator's variants: ``python -m experiments.paper.fusion [TABLE ...]``."""
+"""Measure the fusion estimator's variants, and write the table into the manual."""
 
-import argparse
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import torch
 
-from experiments.pages import markdown, page_of, publish
+from experiments.pages import markdown, publish
 from experiments.seed import REPORTED_SEED
 from risa_torch import RISAModel, RISAWarning
 from risa_torch.baselines.oracle import risa_oracle
@@ -25,13 +23,6 @@ FITS: dict[str, Callable[[], RISAModel]] = {
     "published()": RISAModel.published,
     'published(start="search")': partial(RISAModel.published, start="search"),
     'RISAModel(selection="mbic")': partial(RISAModel, selection="mbic"),
-}
-DESIGNS = {
-    "Example 1, n = 100": example(1, n=100),
-    "Example 2, n = 100": example(2, n=100),
-    "Example 5, n = 300": example(5),
-    "Effects ±1, n = 200": example(1, rho=[[1], [-1]]),
-    "Example 1, shares 0.8, 0.1, 0.1, n = 200": example(1, proportions=[0.8, 0.1, 0.1]),
 }
 
 
@@ -72,47 +63,7 @@ def large(runs: int = 5, n: int = 3000) -> str:
     return markdown(rows)
 
 
-def path_starts(runs: int = 100) -> str:
-    """The default with and without the path's starts. At one huge λ the path has no groups to offer."""
-    rows = []
-    for name, design in DESIGNS.items():
-        pairs = [
-            [RISAModel(lambdas=lambdas).fit(*sample.inputs) for lambdas in (None, [1e6])]
-            for sample in _samples(design, runs)
-        ]
-        counts = torch.tensor([[model.n_groups_ for model in pair] for pair in pairs])
-        least = torch.tensor(
-            [[m.selection_.query("chosen")["criterion"].item() for m in pair] for pair in pairs]
-        )
-        right, gain = (counts == len(design.rho)).sum(0).tolist(), least[:, 1] - least[:, 0]
-        rows.append(
-            {
-                "Design": name,
-                "Right K with": right[0],
-                "Right K without": right[1],
-                "Better with": int((gain > 1).sum()),
-                "Better without": int((gain < -1).sum()),
-                "Runs": runs,
-            }
-        )
-    return markdown(rows)
-
-
-TABLES: dict[str, Callable[..., str]] = {"large": large, "path_starts": path_starts}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser("python -m experiments.paper.fusion", description=__doc__)
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"{' or '.join(TABLES)}; both by default")
-    parser.add_argument("--page", type=Path, default=page_of("fusion"), help="a copy to rewrite")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.tables) - set(TABLES):
-        parser.error(f"There is no table {min(unknown)!r}: choose among {', '.join(TABLES)}.")
-    with warnings.catch_warnings(action="ignore", category=RISAWarning):
-        for name in arguments.tables or TABLES:
-            publish("fusion", {name: TABLES[name]()}, arguments.page)
-    print(f"Wrote {arguments.page}.")
-
-
 if __name__ == "__main__":
-    main()
+    with warnings.catch_warnings(action="ignore", category=RISAWarning):
+        print(table := large())
+    publish("fusion", {"large": table})

@@ -14,7 +14,7 @@ from experiments.pages import publish
 from experiments.paper import credit, figures, tables
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
-from risa_torch.sweep import store
+from risa_torch.sweep import provenance
 from risa_torch.sweep.cells import expand
 from risa_torch.sweep.config import composed, composing
 from risa_torch.sweep.summary import Outcome
@@ -27,7 +27,6 @@ _TABLES: dict[str, Callable[[Outcomes], str]] = {
     **{f"example{k}.effects": partial(tables.effect_errors, f"example{k}") for k in (2, 4, 5)},
     **{f"search_{kind}.table": tables.searched for kind in ("scalar", "vector")},
     "grid_floor.table": tables.floors,
-    "example1_readings.table": tables.estimate_readings,
     "example5_readings.table": partial(tables.count_readings, claimed=5),
     "german_credit.coefficients": credit.coefficients,
     "german_credit.groups": credit.stability,
@@ -76,9 +75,9 @@ def update(page: Path, studies: dict[str, list[Outcome]]) -> list[str]:
     if found.keys() >= set(_HEADLINE):
         blocks["headline"] = tables.headline({study: found[study] for study in _HEADLINE})
 
-    source = store.environment("cpu")["source"]
-    rows = [row for outcomes in found.values() for outcome in outcomes for row in outcome.rows]
-    publish("paper", blocks, page, is_current=all(row["environment"].get("source") == source for row in rows))
+    every = [outcome for outcomes in found.values() for outcome in outcomes]
+    is_current = all(row["estimator"] == provenance.estimator(one.cell) for one in every for row in one.rows)
+    publish("paper", blocks, page, seed=every[0].cell.seed, is_current=is_current)
     images = page.with_name("images")
     images.mkdir(exist_ok=True)
     for study, draw in _FIGURES.items():

@@ -179,18 +179,6 @@ def floors(outcomes: Sequence[Outcome]) -> str:
     )
 
 
-def estimate_readings(outcomes: Sequence[Outcome]) -> str:
-    """How each reading moves the estimates, for q = 1."""
-    rows = []
-    for outcome in outcomes:
-        row = {"Reading": outcome.cell.labels["reading"], "P(K̂ = K)": outcome.correct().text(2)}
-        for k, values in enumerate(outcome.rho()[:, :, 0].T, start=1):
-            row[f"ρ̂<sub>{k}</sub> SD"] = statistic("sd", values).text(3)
-        row["RMSE ρ̂"] = statistic("mean", outcome.rho_rmse()).text(3)
-        rows.append(row | {"RMSE β̂": statistic("mean", outcome.beta_rmse()).text(3), "Runs": outcome.runs})
-    return markdown(rows)
-
-
 def count_readings(outcomes: Sequence[Outcome], claimed: int) -> str:
     """How often each reading, grid and BIC constant gives the ``claimed`` number of groups."""
 

@@ -66,7 +66,7 @@ def main(
     for name in [only] if only else parts:
         print(table := parts[name](), end="\n\n", flush=True)
         if write:
-            publish("loans" if name == "loans" else "tables", {name: table})
+            publish("loans" if name == "loans" else "tables", {name: table}, seed=seed)
 
 
 if __name__ == "__main__":

@@ -1,97 +1,112 @@
-"""A table says what made it, and shows as stale once that has changed."""
+"""A table says what made it, and its study resumes."""
+
+import subprocess
 
 import pytest
 import typer
 
 from experiments import __main__ as command
-from experiments import catalogue, pages
+from experiments import catalogue, checkout, pages, parallel
 from experiments.__main__ import listing
-from risa_torch import InputError
+from experiments.seed import REPORTED_SEED
+from risa_torch import InputError, __version__
+
+TOY = "import pathlib, sys\npathlib.Path('ran').write_text(sys.argv[1])\n"
+
+
+def commit_all(folder):
+    identity = ["-c", "user.name=Test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
+    for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "Change"]):
+        subprocess.run(["git", *arguments], cwd=folder, check=True, capture_output=True)
+    return (folder / ".git" / (folder / ".git" / "HEAD").read_text().split()[1]).read_text()[:7]
 
 
 @pytest.fixture
 def study(tmp_path, monkeypatch):
-    """A study of one file, and its page."""
-    (tmp_path / "experiments").mkdir()
-    (tmp_path / "experiments" / "seed.py").write_text("SEED = 1")
-    (code := tmp_path / "toy.py").write_text('def f(x):\n    """Twice."""\n    return 2 * x\n')
-    (page := tmp_path / "page.md").write_text("Before\n<!-- begin a b -->\n<!-- end a b -->\nAfter\n")
-    monkeypatch.setattr(catalogue, "ROOT", tmp_path)
-    monkeypatch.setitem(catalogue.STUDIES, "toy", catalogue.Study("page.md", ("toy --write",), ("toy.py",)))
-    return code, page
+    """A repository with a study of one file, and its page."""
+    (code := tmp_path / "conf" / "toy.py").parent.mkdir()
+    code.write_text(TOY)
+    (tmp_path / ".gitignore").write_text("__pycache__")
+    (page := tmp_path / "README.md").write_text("Before\n<!-- begin a b -->\n<!-- end a b -->\nAfter\n")
+    for module in (checkout, command):
+        monkeypatch.setattr(module, "ROOT", tmp_path)
+    monkeypatch.setitem(catalogue.STUDIES, "toy", catalogue.Study("README.md", ("conf.toy $TOY_DATA",)))
+    return code, page, commit_all(tmp_path)
 
 
-def state(page):
-    [row] = listing([page])
-    return row["State"]
-
-
-def test_a_table_is_stale_until_its_study_writes_it(study):
-    _, page = study
-    assert state(page) == "STALE"
-    pages.publish("toy", {"a b": "| 1 |"}, page, is_current=False)
-    assert state(page) == "STALE"
+def test_a_table_records_the_commit_the_seed_and_the_versions(study):
+    code, page, commit = study
     pages.publish("toy", {"a b": "| 2 |"}, page)
-    [row] = listing([page])
-    assert (row["Table"], row["State"], row["Command"]) == ("a b", "current", "python -m toy --write")
-    assert page.read_text().startswith("Before\n") and page.read_text().endswith(
-        "| 2 |\n\n<!-- end a b -->\nAfter\n"
-    )
+    assert listing([page]) == [
+        {"Page": "README.md", "Table": "a b", "Study": "toy", "Version": f"risa-torch {__version__}"}
+        | {"Seed": str(REPORTED_SEED), "Commit": commit, "Commits since": "0"}
+        | {"Command": "python -m conf.toy $TOY_DATA"}
+    ]
+    text = page.read_text()
+    assert text.startswith("Before\n") and text.endswith("| 2 |\n\n<!-- end a b -->\nAfter\n")
+    assert ", torch 2." in text
+    commit_all(page.parent)  # of the table alone
+    code.write_text("")
+    commit_all(page.parent)
+    assert listing([page])[0]["Commits since"] == "1"
     with pytest.raises(InputError, match="begin c"):
         pages.publish("toy", {"c": ""}, page)
 
 
-@pytest.mark.parametrize(
-    ("file", "text", "expected"),
-    [
-        ("toy.py", "def f(x):  # doubled\n\n    return (2*x)\n", "current"),
-        ("toy.py", "def f(x):\n    return 3 * x\n", "STALE"),
-        ("toy.py", "def f(x):\n    return 2 + x\n", "STALE"),
-        ("toy.py", "def f(x):\n    return 2 * y\n", "STALE"),
-        ("experiments/seed.py", "SEED = 2", "STALE"),
-    ],
-)
-def test_code_and_the_seed_make_a_table_stale_and_comments_do_not(study, file, text, expected):
-    code, page = study
-    pages.publish("toy", {"a b": "| 2 |"}, page)
-    (code.parent / file).write_text(text)
-    assert state(page) == expected
+def test_a_table_from_edited_code_does_not_pass_for_the_commits(study):
+    code, page, commit = study
+    code.write_text("")
+    pages.publish("toy", {"a b": ""}, page)
+    [row] = listing([page])
+    assert (row["Commit"], row["Commits since"]) == (f"{commit}+edits", "")
 
 
-@pytest.mark.parametrize(
-    ("before", "after"), [("a[:n]", "a[n:]"), ("f(a, 0)", "f(a, None)"), ("{**a, b: c}", "{a: b, **c}")]
-)
-def test_the_same_names_in_other_places_make_a_table_stale(study, before, after):
-    code, page = study
-    code.write_text(before)
-    pages.publish("toy", {"a b": "| 2 |"}, page)
-    code.write_text(after)
-    assert state(page) == "STALE"
-
-
-def test_every_table_of_the_manual_names_a_study_whose_code_exists():
+def test_every_table_of_the_manual_names_a_study_and_a_commit():
     root = catalogue.ROOT
-    named = {row["Study"] for row in listing([root / "README.md", *(root / "docs").rglob("*.md")])}
-    assert named == set(catalogue.STUDIES)
-    assert all((root / path).exists() for study in catalogue.STUDIES.values() for path in study.code)
+    blocks = [
+        one for page in [root / "README.md", *(root / "docs").rglob("*.md")] for one in pages.blocks_of(page)
+    ]
+    assert {block.study for block in blocks} == set(catalogue.STUDIES)
+    assert all(block.commit for block in blocks)
 
 
-def test_a_rerun_runs_the_stale_study_unless_it_lacks_its_data(study, monkeypatch, capsys):
-    code, page = study
-    code.write_text("import pathlib, sys\npathlib.Path('ran').write_text(sys.argv[1])\n")
-    monkeypatch.setitem(catalogue.STUDIES, "toy", catalogue.Study("page.md", ("toy $TOY_DATA",), ("toy.py",)))
-    monkeypatch.setattr(command, "ROOT", code.parent)
-    monkeypatch.delenv("TOY_DATA", raising=False)
-    readme, ran = page.rename(page.with_name("README.md")), page.with_name("ran")
-
-    def status(*, is_current):
-        pages.publish("toy", {"a b": ""}, readme, is_current=is_current)
-        with pytest.raises(typer.Exit) as ended:
-            command.main(rerun=True)
-        return ended.value.exit_code
-
-    assert status(is_current=False) == 1 and "set TOY_DATA" in capsys.readouterr().err
+def test_a_rerun_skips_a_study_that_is_done_or_lacks_its_data(study, monkeypatch, capsys):
+    code, page, _ = study
+    ran = page.with_name("ran")
+    pages.publish("toy", {"a b": ""}, page)
     monkeypatch.setenv("TOY_DATA", "my data.csv")
-    assert status(is_current=True) == 0 and not ran.exists()
-    status(is_current=False)
+    command.main(rerun=True)
+    assert not ran.exists()
+    code.write_text(TOY + "sys.exit(1)")
+    with pytest.raises(typer.Exit):
+        command.main(rerun=True)
     assert ran.read_text() == "my data.csv"
+    monkeypatch.delenv("TOY_DATA")
+    command.main(rerun=True)
+    assert "set TOY_DATA" in capsys.readouterr().err
+
+
+CALLS = []
+
+
+def square(number):
+    CALLS.append(number)
+    if len(CALLS) == 3:
+        raise KeyboardInterrupt
+    return number**2
+
+
+def test_an_interrupted_study_repeats_no_finished_run():
+    jobs = [(1,), (2,), (3,), (4,)]
+    with pytest.raises(KeyboardInterrupt):
+        parallel.run_all(square, jobs, 1)
+    assert parallel.run_all(square, jobs, 1) == [1, 4, 9, 16] and CALLS == [1, 2, 3, 3, 4]
+
+
+def test_saved_runs_last_until_the_code_changes(study):
+    code, page, _ = study
+    folder = checkout.saved_runs()
+    page.write_text("")
+    assert checkout.saved_runs() == folder
+    code.write_text("")
+    assert checkout.saved_runs() != folder

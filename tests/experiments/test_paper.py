@@ -39,7 +39,7 @@ def invented(outcome):
     truth = outcome.truth if len(outcome.truth) else torch.zeros(2, 1).numpy()
     p = len(design.beta) if len(outcome.truth) else len(design.x)
     base = {"error": None, "converged": True, "environment": store.environment("cpu"), "beta": [0.5] * p}
-    base |= {"beta_se": [0.25] * p, "residuals": [-1.0, 0.0, 2.0]}
+    base |= {"estimator": "invented", "beta_se": [0.25] * p, "residuals": [-1.0, 0.0, 2.0]}
     rows = []
     for number, extra in enumerate([0, 0, 0, 1]):
         rho = (truth + 0.1).tolist() + [[99.0] * truth.shape[1]] * extra

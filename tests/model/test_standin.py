@@ -9,7 +9,7 @@ import pytest
 import torch
 from joblib.externals.loky import ProcessPoolExecutor
 
-from experiments.benchmark import devices, standin, sweeps
+from experiments.benchmark import devices, standin
 from experiments.modifiers.simulated import simulate
 from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAWarning
 from risa_torch.datasets import example
@@ -226,9 +226,8 @@ def test_a_studys_method_solves_a_batch_as_on_the_cpu(on_device, name):
 def test_a_batch_of_replications_takes_far_fewer_calls_than_one_at_a_time(on_device):
     def check(device):
         def calls(numbers):
-            return devices.count(
-                lambda: sweeps.solve(methods.RISAOracle(), numbers, 40, device)
-            ).calls.total()
+            samples = [example(1, n=40).sample(number) for number in numbers]
+            return devices.count(lambda: methods.RISAOracle()(Batch.stack(samples, device))).calls.total()
 
         assert calls(range(8)) < sum(calls([number]) for number in range(8)) / 4
 
