@@ -1,5 +1,6 @@
 """The predict command. Heavy imports wait inside it, so that --help is quick."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -69,6 +70,7 @@ def predict(
         output.check_targets([out], [file, model], overwrite=overwrite)
     horizons = rows.parse_numbers("--times", times or [])
     fitter = RISAFitter.load(model)
+    fitter.model_.progress = sys.stderr.isatty()
     frame, ids = rows.read(file, id_column, where, sheet=sheet, encoding=encoding, decimal=decimal)
     asked = {"horizon": horizon, "effect_of": effect_of, "contrast": contrast}
     effects = asked if effect or any(value is not None for value in asked.values()) else None

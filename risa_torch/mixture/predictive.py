@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from risa_torch.inputs.tracing import is_free_to_read
 from risa_torch.mixture.definition import Predictors, log_joint
 from risa_torch.mixture.laws import ErrorLaw
 from risa_torch.mixture.periods import Periods
@@ -182,6 +183,8 @@ class Predictive:
         edges = torch.stack([first, *marks.T, last]).clamp(first, last)
         nodes, weights = map(after.new_tensor, _GAUSS_LEGENDRE)
         for low, high in zip(edges[:-1], edges[1:], strict=True):  # noqa: RUF007
+            if is_free_to_read(low) and len(low) and low.equal(last):
+                break  # The remaining panels lie beyond the horizon.
             log_time = torch.lerp(low, high, (nodes[:, None] + 1) / 2)
             integrand = (log_time + self.log_survival(log_time) - start).exp()
             total = total + (high - low) / 2 * (weights @ integrand)

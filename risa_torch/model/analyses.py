@@ -212,10 +212,10 @@ class Analyses(Attributes):
             if not (self.progress and title):
                 yield lambda count: None
                 return
-            from tqdm import tqdm
+            from risa_torch.model.progress import progress_bar
 
-            with tqdm(desc=title, total=total, unit=f" {unit}", leave=False, miniters=0) as bar:
-                yield bar.update
+            with progress_bar(title, total, unit) as tick:
+                yield tick
 
 
 def _warn(said: dict[str, str]) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from risa_torch.errors import InputError
 from risa_torch.inference.leverage import Z95
+from risa_torch.inference.marker import Marker
 from risa_torch.inputs.checks import number_above, one_of
 from risa_torch.inputs.tracing import is_eager
 from risa_torch.mixture.coefficients import Coefficients
@@ -98,6 +99,16 @@ def _traced(fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Ten
     return changes[0], (changes[1:] - changes[0]).T / torch.where(steps > 0, steps, 1.0)
 
 
+@dataclass(frozen=True)
+class _Scored(Marker):
+    """A marker with its values for the subjects at hand, which no step in a coefficient changes."""
+
+    values: Tensor
+
+    def __call__(self, w: Tensor) -> Tensor:
+        return self.values
+
+
 def _linearised(
     fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -106,6 +117,8 @@ def _linearised(
     def channels(pair: list[Predictive]) -> list[Tensor]:
         return [part for found in pair for name in _CHANNELS if (part := getattr(found, name)) is not None]
 
+    if fit.marker is not None:
+        fit = replace(fit, marker=_Scored(**vars(fit.marker), values=fit.marker(w)))
     here, flat = [predictive(fit, z, x, w) for z in (z1, z0)], fit.estimate.flat()
     with torch.enable_grad():
         leaves = [part.requires_grad_() for part in channels(here)]

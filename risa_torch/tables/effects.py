@@ -2,15 +2,19 @@
 
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.formulas import contrast as contrasts
 from risa_torch.inference.modifiers import ModifierTest
+from risa_torch.model.effects import Interval
 from risa_torch.model.validation import Validation
+from risa_torch.ops import threads
 from risa_torch.report.analysis import to_numpy
 from risa_torch.report.modifiers import is_randomised
 from risa_torch.report.overall import effect_named
@@ -19,6 +23,7 @@ from risa_torch.tables.averages import TableAverages
 from risa_torch.tables.frames import Table, as_frame
 
 _COLUMNS = {"log_time": "time_ratio", "survival": "survival_difference", "rmst": "rmst_difference"}
+_PART = 4096  # rows
 
 
 class TableEffects(TableAverages):
@@ -88,10 +93,9 @@ class TableEffects(TableAverages):
         column, values = contrasts.resolve(self._coding, effect_of, contrast)
         start, to = (self._inputs(contrasts.with_value(df, column, value)) for value in values)
         table, undetermined = pd.DataFrame(index=df.index), np.zeros(len(df), dtype=bool)
-        for scale, name in list(_COLUMNS.items())[: 1 if horizon is None else None]:
-            found = self.model_.predict_effect_interval(
-                to["z"], start["z"], to["x"], w=to["w"], scale=scale, horizon=horizon
-            )
+        scales = list(_COLUMNS)[: 1 if horizon is None else None]
+        for scale, found in zip(scales, self._intervals(to, start, scales, horizon), strict=True):
+            name = _COLUMNS[scale]
             if scale == "log_time":
                 found = found._replace(**{key: getattr(found, key).exp() for key in found._fields})
             unknown = to_numpy(found.upper.isinf() if scale == "log_time" else found.se.isinf())
@@ -107,6 +111,31 @@ class TableEffects(TableAverages):
                 stacklevel=2,
             )
         return table
+
+    def _intervals(
+        self, to: dict[str, Any], start: dict[str, Any], scales: list[str], horizon: float | None
+    ) -> list[Interval]:
+        """One for each scale. A prediction uses one thread, so a long table's parts share the others."""
+
+        def predict(rows: slice) -> list[Interval]:
+            z1, z0, x, w = (
+                one if one is None else one[rows] for one in (to["z"], start["z"], to["x"], to["w"])
+            )
+            return [
+                self.model_.predict_effect_interval(z1, z0, x, w=w, scale=s, horizon=horizon) for s in scales
+            ]
+
+        if (n := len(to["z"])) <= _PART:
+            return predict(slice(None))
+        parts = []
+        with (
+            ThreadPoolExecutor(threads.available()) as pool,
+            self.model_._solving("Predicting", n, unit="rows") as tick,
+        ):
+            for part in pool.map(predict, (slice(first, first + _PART) for first in range(0, n, _PART))):
+                parts.append(part)
+                tick(len(part[0].estimate))
+        return [Interval(*map(torch.cat, zip(*one, strict=True))) for one in zip(*parts, strict=True)]
 
     def _modifiers(self) -> ModifierTest | None:
         """The test for a summary, which must go on without it where there is none to be had."""

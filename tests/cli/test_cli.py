@@ -7,6 +7,7 @@ import re
 import stat
 import subprocess
 import sys
+import threading
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,6 +19,7 @@ import pytest
 
 import risa_torch
 from risa_torch.cli import main
+from risa_torch.model import progress
 from risa_torch.report import page
 from risa_torch.tables import RISAFitter
 from tests.tables.trial import fitted, trial
@@ -174,11 +176,28 @@ def test_the_published_estimator_takes_a_grid_and_warns_about_censored_subjects(
     assert any("censored subjects no weight" in warning for warning in many["warnings"])
 
 
-def test_progress_shows_on_a_terminal(file):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
 
+
+def test_a_long_prediction_shows_its_progress_and_equals_a_short_one(run, file, monkeypatch):
+    whole = risa("predict", run.out, file, "--horizon", 12)
+    monkeypatch.setattr("risa_torch.tables.effects._PART", 30)
+    in_parts = risa("predict", run.out, file, "--horizon", 12, stderr=Terminal)
+    assert "Predicting" in in_parts.err and "Predicting" not in whole.err
+    pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(one.out)) for one in (whole, in_parts)))
+
+
+def test_a_bar_is_redrawn_during_a_step_that_counts_nothing(monkeypatch):
+    redrawn = threading.Event()
+    monkeypatch.setattr(progress, "_BEAT", 0.01)
+    with progress.progress_bar("Averaging", None, "steps"):
+        monkeypatch.setattr(progress.tqdm, "refresh", lambda bar: redrawn.set())
+        assert redrawn.wait(60)
+
+
+def test_progress_shows_on_a_terminal(file):
     assert "\r" in risa("fit", file, *ONE_GROUP, stderr=Terminal).err
 
 
