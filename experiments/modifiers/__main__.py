@@ -64,6 +64,7 @@ def graded(seed: int, most: int | None) -> dict[str, str]:
             "100 × squared error": f"{part.error.mean():.3g} ± {part.error.sem():.2g}",
             "The same without `w`": f"{part.without_w.mean():.3g}",
             "Limits cover": f"{part.covered.mean():.0%}",
+            "Their mean width": f"{part.width.mean():.2f}",
             "Test rejects": f"{part.rejects.mean():.0%}",
             "Groups reported": f"{part.groups.mean():.0%}",
         }

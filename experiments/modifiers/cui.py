@@ -67,7 +67,7 @@ def draw(setting: int, rng: np.random.Generator, n: int = 2000) -> Sample:
 
 
 def predicted(setting: int, seed: int, run: int) -> dict[str, float]:
-    """A default fit's error for 1,000 new subjects, and how often its 95% limits hold their true gain."""
+    """A default fit's error for 1,000 new subjects, and the coverage and width of its 95% limits."""
     rng = np.random.default_rng([seed, setting, run])
     sample, new = draw(setting, rng), rng.random((1000, 15))
     with warnings.catch_warnings(action="ignore"):
@@ -81,6 +81,7 @@ def predicted(setting: int, seed: int, run: int) -> dict[str, float]:
         "error": 100 * np.square(estimate - truth).mean(),
         "without_w": 100 * np.square(without_w - truth).mean(),
         "covered": np.mean((lower <= truth) & (truth <= upper)),
+        "width": np.mean(upper - lower),
         "rejects": float(model.test_modifiers().rejects),
         "groups": float(model.n_groups_ > 1),
     }

@@ -85,6 +85,8 @@ class Scan(NamedTuple):
     slope: float  # of the standardised log time, for each unit of the marker, if there is a modifier
     probability: float  # that there is one, among the marker's leading columns
     is_step: bool  # whether its leading part is more likely a step than gradual
+    unexplained: Tensor  # (q,): how much each effect may vary beyond the shrunk marker, in units of ``noise``
+    noise: Tensor  # (q,): the variance of an estimate of that effect on the standardised log time
 
 
 def scan(
@@ -128,7 +130,23 @@ def scan(
     marker, slope = _marker(w, terms, weights)
     probability = mass * (total + math.log(_PRIOR_ODDS)).sigmoid()
     size, chance, of_step = torch.stack([slope, probability, posterior @ terms.steps.double()]).tolist()
-    return Scan(test, marker, tested[lead], size, chance, of_step > 0.5)
+    left = null.moved(null.z[tested[lead]] * chance * size * marker(w))
+    unexplained = torch.zeros_like(null.z[:, 0])
+    for j in tested:
+        unexplained[j] = _unexplained(left, null.z[j], terms, ranks, unit)
+    noise = (1 / (null.z.square() @ null.curvature.clamp(min=0))).nan_to_num(posinf=0)
+    return Scan(test, marker, tested[lead], size, chance, of_step > 0.5, unexplained, noise)
+
+
+def _unexplained(left: Adjusted, z: Tensor, terms: Terms, ranks: Tensor, unit: Tensor) -> Tensor:
+    """An upper estimate of how much an effect still varies with w, in units of its estimate's variance.
+
+    Shrinkage, a wrong shape and a missed column all leave a term with a large statistic, whose square is
+    that term's unshrunk variance in these units. So the largest stands for them. If nothing is left, it is
+    the size of the modifier that this search could have missed. Many small trends show in their sum instead.
+    """
+    squares = torch.cat([statistic for _, statistic, *_ in _statistics(left, z, terms, ranks, unit)]).square()
+    return squares.max() + ((squares - 1) * terms.trends).sum().clamp(min=0)
 
 
 def _units(cluster: Tensor | None, w: Tensor) -> Tensor:

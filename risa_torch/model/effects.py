@@ -159,6 +159,25 @@ def standard_error(fit: Result, slopes: Tensor) -> Tensor:
     return torch.where(left_open, torch.inf, variance.sqrt())
 
 
+def unexplained(fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor) -> Tensor:
+    """The standard deviation ``(n,)`` of a subject's change that the choice of modifiers leaves out."""
+    if fit.unexplained is None:
+        return torch.zeros_like(z1[:, 0])
+    (to, start), parts = (predictive(fit, z, x, w) for z in (z1, z0)), []
+    of_time, of_cure = (fit.unexplained.sqrt()[:, None] * (z1 - z0)).norm(dim=2) / 2
+    for name, half in {"location": of_time[:, None], "cure_logit": of_cure}.items():
+        if getattr(to, name) is not None:
+            more, less = (
+                scale.change(_moved(to, name, step), _moved(start, name, -step)) for step in (half, -half)
+            )
+            parts.append((more - less) / 2)
+    return torch.stack(parts).norm(dim=0)
+
+
+def _moved(found: Predictive, name: str, step: Tensor) -> Predictive:
+    return replace(found, **{name: getattr(found, name) + step})
+
+
 def quantile_95(fit: Result, slopes: Tensor) -> Tensor:
     """How many standard errors the limits lie from each estimate, ``(n,)``.
 

@@ -4,6 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
@@ -18,7 +19,7 @@ from risa_torch.inputs.tracing import full_precision, in_parts, is_eager
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.covariates import as_fitted, covariates
-from risa_torch.model.effects import Interval, Scale, linearised, quantile_95, standard_error
+from risa_torch.model.effects import Interval, Scale, linearised, quantile_95, standard_error, unexplained
 from risa_torch.model.incidence import Inputs, incidence_under
 from risa_torch.model.over_time import time_ratio_table
 from risa_torch.ops.threads import lent_to_kernels
@@ -230,14 +231,16 @@ class Predictions(Attributes):
     ) -> Interval:
         """``predict_effect`` as an ``Interval``, with standard errors and 95% limits.
 
-        The limits take the chosen model as given, so they are too short for a subject's true effect. They
-        span all possible values where a coefficient is undetermined, and are NaN under the modified BIC and
-        from files of format 1. Outside compiled or traced code, the result has no autograd graph.
+        They are for the true mean effect among subjects with these covariates. Where the fit searched ``w``
+        for modifiers, they allow for the shrinkage and for a modifier that was missed. They span all possible
+        values where a coefficient is undetermined, and are NaN under the modified BIC and from files of
+        format 1. Outside compiled or traced code, the result has no autograd graph.
         """
-        measure = self._scale(scale, horizon)
-        change, slopes = linearised(self._fit, measure, *self._contrast(z1, z0, x, w))
-        parts = change, standard_error(self._fit, slopes), quantile_95(self._fit, slopes)
-        return measure.interval(*(part.to(self.rho_) for part in parts))
+        fit, measure, inputs = self._fit, self._scale(scale, horizon), self._contrast(z1, z0, x, w)
+        change, slopes = linearised(fit, measure, *inputs)
+        with torch.no_grad() if is_eager() else nullcontext():
+            se = standard_error(fit, slopes).hypot(unexplained(fit, measure, *inputs))
+        return measure.interval(*(part.to(self.rho_) for part in (change, se, quantile_95(fit, slopes))))
 
     @_predicting
     def effect_over_time(self, times: Array, *, effect_of: str | None = None) -> "pd.DataFrame":

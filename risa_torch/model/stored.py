@@ -33,7 +33,7 @@ _TENSORS = {
         f"{name}_": name
         for name in ("covariance", "proportions", "proportions_se", "cured", "cured_se", "varies")
     },
-    **{f"_{name}": name for name in ("spread_centre", "spread_reach", "joint_covariance")},
+    **{f"_{name}": name for name in ("spread_centre", "spread_reach", "joint_covariance", "unexplained")},
 }
 _FACTS = {
     **{

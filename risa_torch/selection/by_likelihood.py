@@ -190,7 +190,7 @@ def _report(
     if gate:
         se = gate.with_omitted(se)
         parts |= {"marker": marker, "gate_columns": gate.columns, "graded_by": gate.graded_by}
-        parts |= {"modifier_test": gate.scan.test}
+        parts |= {"modifier_test": gate.scan.test, "unexplained": gate.unexplained(se)}
     design = membership_columns(source.w, marker)
     shares = mean_shares(
         membership_logits(estimate), design, case_weights, part_of(joint, membership_logits(place))

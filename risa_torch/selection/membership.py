@@ -63,6 +63,12 @@ class Membership:
             added[place[name][slopes]] = estimate[name][slopes].square() * (1 - chance) / chance
         return joint + added.diag()
 
+    def unexplained(self, se: Coefficients) -> Tensor:
+        """``(2, q)``: each effect's further variance with w, on log time and on the cure logit."""
+        of_time = self.scan.noise * self.prepared.scaling.scale**2
+        of_cure = se.cure[1 : 1 + len(of_time)].square().nan_to_num(posinf=0) if len(se.cure) else 0 * of_time
+        return torch.stack([of_time, of_cure]) * self.scan.unexplained
+
     def with_omitted(self, se: Coefficients) -> Coefficients:
         """Add standard errors for the logits that were left at 0."""
         gamma = se.gamma.clone()

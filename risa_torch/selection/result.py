@@ -124,10 +124,11 @@ class Result:
     horizon: float | None = None  # the time by which 95% of the events had happened, to two digits
     effect_bound: list[float] | None = None  # made when it is first asked for
     column_labels: Names = field(default_factory=dict)  # of the blocks that came as data frames
-    marker: Marker | None = None  # these four come from the sparse membership model
+    marker: Marker | None = None  # these five come from the sparse membership model
     gate_columns: list[int] | None = None  # None for all of w
     graded_by: list[int] = field(default_factory=list)  # the columns of w, if a graded effect is a finding
     modifier_test: ModifierTest | None = None
+    unexplained: Tensor | None = None  # see ``Membership.unexplained``
     network: Network | None = None  # if there is one, its outputs are the columns of x in all else
     over_time: OverTime | None = None  # if an effect changes with time
     alternative: Alternative | None = None  # if the data cannot choose between two explanations

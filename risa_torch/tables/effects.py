@@ -77,9 +77,9 @@ class TableEffects(TableAverages):
         """Each subject's predicted effect of the treatment, as a DataFrame.
 
         The columns are ``time_ratio``, and with a horizon ``survival_difference`` and ``rmst_difference``.
-        Each has 95% limits, such as ``time_ratio_lower`` and ``time_ratio_upper``, which take the chosen
-        model as given. With a cure fraction the time ratio is that of the uncured, while the two differences
-        include cure. An effect that the data cannot determine is NaN, with a warning.
+        Each has 95% limits, such as ``time_ratio_lower`` and ``time_ratio_upper``, as in
+        ``predict_effect_interval``. With a cure fraction the time ratio is that of the uncured, while the two
+        differences include cure. An effect that the data cannot determine is NaN, with a warning.
 
         Args:
             df: The subjects. The treatment's own column is not needed, and is ignored.

@@ -9,7 +9,7 @@ import torch
 
 from experiments.modifiers import simulated
 from risa_torch import InputError, RISAModel, RISAWarning
-from risa_torch.model.effects import SCALES, Scale
+from risa_torch.model.effects import SCALES, Scale, unexplained
 from risa_torch.selection.result import predictive
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
@@ -58,10 +58,36 @@ def test_effects_are_differentiable_and_their_errors_are_the_delta_methods(model
     slopes = torch.autograd.functional.jacobian(change, fit.estimate.flat())
     with torch.inference_mode():
         found = model.predict_effect_interval(1, 0, x, w=x, scale=scale, horizon=2.0)
-    torch.testing.assert_close(
-        found.se, (slopes @ fit.joint_covariance @ slopes.T).diagonal().sqrt(), rtol=1e-3, atol=1e-7
-    )
+    variance = (slopes @ fit.joint_covariance @ slopes.T).diagonal()
+    variance += unexplained(fit, Scale.of(scale, 2.0), z1, z0, x, x).square()
+    torch.testing.assert_close(found.se, variance.sqrt(), rtol=1e-3, atol=1e-7)
     torch.testing.assert_close(found.upper - found.estimate, 1.96 * found.se, rtol=1e-4, atol=0)
+
+
+def modified(seed, slopes, n=800):
+    """Limits for the log time ratio, which is 0.3 + ``slopes``·w in truth; that truth; and the fit."""
+    rng = np.random.default_rng(seed)
+    z, w = rng.random(n) < 0.5, rng.normal(size=(n, len(slopes)))
+    truth = torch.tensor(0.3 + w @ slopes)
+    time = (truth * torch.tensor(z) + torch.tensor(rng.normal(size=n))).exp()
+    model = RISAModel().fit(z, None, time > 0, time, w=w)
+    return model.predict_effect_interval(1, 0, w=w), truth, model
+
+
+@pytest.mark.parametrize("slopes", [[0.2] + [0] * 7, [0.12] * 8], ids=["one weak", "many small"])
+def test_the_limits_cover_effects_whose_modifiers_are_shrunk_or_missed(slopes):
+    fits = (modified(seed, np.array(slopes)) for seed in range(6))
+    covered = [((found.lower < truth) & (truth < found.upper)).double().mean() for found, truth, _ in fits]
+    assert np.mean(covered) > 0.9
+
+
+def test_without_a_modifier_the_limits_are_about_those_of_fitting_every_candidate(tmp_path):
+    """A regression on z times 1 and eight candidates has the standard error √9 · 2/√n."""
+    found, _, model = modified(0, np.zeros(8))
+    assert 0.7 < found.se.mean() / (3 * 2 / 800**0.5) < 1.4
+    model.save(tmp_path / "model")
+    loaded = RISAModel.load(tmp_path / "model")
+    torch.testing.assert_close(*(m.predict_effect_interval(1, 0, w=np.ones((1, 8))) for m in (model, loaded)))
 
 
 def test_one_groups_interval_is_its_coefficients(trial):

@@ -46,7 +46,7 @@ def test_a_trend_is_one_group_whose_effect_is_graded():
     assert not model.in_gate_.any() and model.selection_.loc[1, "graded"]
     found = model.predict_effect_interval(1, 0, w=w)
     assert found.estimate.tolist() == pytest.approx(EFFECTS["trend"](w[:, 0]), abs=0.12)
-    assert found.se[1] < found.se[0] < 0.1 and abs(model.rho_ - 0.3) < 3 * model.rho_se_
+    assert found.se[1] < found.se[0] < 0.15 and abs(model.rho_ - 0.3) < 3 * model.rho_se_
     assert model.summary.loc["graded_effect", "coef"].item() == pytest.approx(0.3, abs=0.08)
 
 
@@ -64,7 +64,7 @@ def test_a_marker_of_cure_names_those_who_gain(seed):
     model = fitted("cure", seed)
     gain = model.predict_effect_interval(1, 0, w=along_the_marker(-1, 1), scale="survival", horizon=4)
     assert gain.estimate.tolist() == pytest.approx([0, 0.5], abs=0.08)
-    assert (gain.upper[0] < 0.2) and (gain.lower[1] > 0.3)
+    assert (gain.upper[0] < 0.2) and (gain.lower[1] > 0.25)
     rule = model.membership_rule()
     assert [(c.covariate, c.above) for c in rule.conditions] == [("w0", True)]
     assert abs(rule.conditions[0].threshold) < 0.3 and rule.scale == "survival"
