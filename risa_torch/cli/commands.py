@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from risa_torch import __version__
+import risa_torch
 from risa_torch.cli.options import (
     DecimalMark,
     DropMissing,
@@ -27,7 +27,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"risa-torch {__version__}")
+        print(f"risa-torch {risa_torch.__version__}")
         raise typer.Exit
 
 

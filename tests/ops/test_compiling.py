@@ -51,6 +51,15 @@ def test_a_kernel_is_compiled_once_for_each_dtype_and_version_of_its_folder(comp
     assert [compiles(), compiles()] == [True, False]
 
 
+def test_a_kernel_runs_with_nowhere_to_cache(compiles, tmp_path, monkeypatch):
+    (blocked := tmp_path / "__pycache__").touch()  # Unlike permissions, this stops root too.
+    for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"):
+        monkeypatch.setenv(name, str(blocked / "home"))
+    assert compiles()
+    monkeypatch.delenv("NUMBA_CACHE_DIR")
+    assert compiles() and not list(tmp_path.rglob("*.zip"))
+
+
 @pytest.mark.parametrize(
     "damage",
     [

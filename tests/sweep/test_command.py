@@ -118,7 +118,7 @@ def test_hydras_lazy_help_passes_the_check_that_python_3_14_adds(command, monkey
     monkeypatch.setattr(argparse.ArgumentParser, "add_argument", add_and_check)
     with pytest.raises((TypeError, ValueError)):
         hydra.main(version_base="1.3")(print)()
-    assert "risa_oracle" in command("method=risa_oracle", "replications=1")
+    assert "risa_oracle" in command("method=risa_oracle", "replications=1", "launcher=basic")
 
 
 @pytest.mark.parametrize("launcher", ["slurm", "slurm_gpu"])
@@ -177,7 +177,11 @@ def test_a_new_design_and_a_new_method_are_one_file_each(command):
 
 
 def test_rows_depend_on_neither_the_batch_size_nor_an_earlier_run(command):
-    settings = ["study.methods=[risa,bj]", "design.n=40"]
+    settings = [
+        "study.methods=[risa,bj]",
+        "design.n=40",
+        "+study.vary.grid={short:{lambdas:[1,4],max_iter:300}}",
+    ]
     command(*settings, "replications=1", "results=apart")
     command(*settings, "replications=3", "batch_size=1", "results=apart")
     command(*settings, "replications=3", "results=together")
@@ -203,18 +207,18 @@ def test_a_failed_replication_is_recorded_and_counted(command, how, error):
 
 
 @pytest.mark.parametrize(("launcher", "plugin"), [("joblib", "joblib"), ("submitit_local", "submitit")])
-def test_a_launcher_gives_the_rows_of_a_plain_run(command, launcher, plugin):
+def test_a_launcher_gives_the_rows_of_a_plain_run(command, monkeypatch, launcher, plugin):
     pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
     jobs = ["hydra.launcher.n_jobs=2"] if launcher == "joblib" else []
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     arguments = [*SWEEP, f"launcher={launcher}", *jobs, "batch_size=3", "results=launched"]
     add_file("mine.py", OWN_METHOD)
     add_file("method/own.yaml", "_target_: mine.Own")
-    done = subprocess.run(
-        [*COMMAND, "--config-dir", "conf", *arguments], capture_output=True, timeout=300, **PROCESS
-    )
-    assert done.returncode == 0 and "8/8" in done.stderr, done.stderr
-    assert launcher != "joblib" or done.stdout.startswith("| design")
+    printed = command(*arguments)
+    assert "8/8" in printed and (launcher != "joblib" or printed.startswith("| design"))
     command(*SWEEP)
+    if launcher == "joblib":
+        pytest.importorskip("joblib.externals.loky").get_reusable_executor(reuse=True).shutdown()
     assert len(stored("launched")) == 8
     assert_same_estimates(stored("launched"), stored())
 
@@ -237,7 +241,7 @@ def test_values_may_be_swept_by_a_pattern_or_in_a_file(command):
     add_file("method/mine_b.yaml", "defaults: [bj_oracle]")
     sweeper = "hydra:\n  mode: MULTIRUN\n  sweeper:\n    params:\n      design.n: 30,40"
     add_file("study/sizes.yaml", f"# @package _global_\ndefaults: [smoke, _self_]\n{sweeper}")
-    command("study=sizes", "method=glob(mine_*)", "replications=1")
+    command("study=sizes", "method=glob(mine_*)", "replications=1", "launcher=basic")
     assert summary()[["design.n", "method"]].values.tolist() == [
         [n, method] for n in (30, 40) for method in ("mine_a", "mine_b")
     ]

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from risa_torch.sweep.config import CONF
 from tests.sweep.helpers import stored, summary
 
 pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
@@ -32,7 +31,6 @@ def slurm(tmp_path, monkeypatch):
             file.write_text(f"#!/bin/sh\n{script}\n")
             file.chmod(0o755)
         monkeypatch.setenv("PATH", str(tmp_path / "bin"), prepend=os.pathsep)
-        monkeypatch.setenv("PYTHONPATH", str(CONF.parent))
 
     return install
 
