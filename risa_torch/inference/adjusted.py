@@ -106,10 +106,13 @@ def _log_concave(sample: Sample, params: Params) -> Fit:
 def _with_periods(sample: Sample, fit: Fit) -> Fit:
     """Where the effect may change with time, let it, whether or not the criterion would.
 
-    Otherwise a covariate that predicts early failure would pass for a modifier.
+    Otherwise a covariate that predicts early failure would pass for a modifier. Time then changes its pace
+    for all subjects too. If it changed in one arm alone, that arm would get a better model than the other,
+    and the difference between their scores would pass for a modifier even under a placebo.
     """
-    specs = [] if fit.spec.late else [spec for spec in with_other_changes(sample, fit) if spec.late]
-    return best_of(sample.fit([Start(fit.params.as_spec(spec)) for spec in dict.fromkeys(specs)]) or [fit])
+    specs = [fit.spec] if fit.spec.late else [spec for spec in with_other_changes(sample, fit) if spec.late]
+    starts = [Start(fit.params.as_spec(spec.but(shared_change=True))) for spec in dict.fromkeys(specs)]
+    return best_of(sample.fit(starts) or [fit])
 
 
 def _predictors(column: Tensor, shapes: Shapes, weight: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def effect_bounds(prepared: Prepared, plan: Plan, one: Found) -> list[float]:
     starts = starts.set(rho=torch.from_numpy(gaps[each, None, None] * [[-0.5], [0.5]]))
     starts.gate.zero_()
     bounds = []
-    for column in prepared.source.z[prepared.order[index]].T:
+    for column in prepared.exposure[prepared.order[index]].T:
         size = float(column[column != 0].square().mean().sqrt()) if column.any() else 1.0
         pair = data.with_designs(rho=(column / size)[None].to(data.x))
         found = maximise(pair, starts, tol=0.01, max_iter=30, race=Race(each)).point.objective

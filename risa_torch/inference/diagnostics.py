@@ -223,7 +223,7 @@ def competing_warning(count: int, said: dict[str, str] | None, *, has_covariates
 
 
 def _among(column: str | None) -> str:
-    return "" if column is None else f" among the subjects whose {column} is not 0"
+    return "" if column is None else f" among the subjects whose {column} is not at its reference value"
 
 
 def size_warning(events: Tensor, least: float, columns: Sequence[str | None] = (None,)) -> dict[str, str]:

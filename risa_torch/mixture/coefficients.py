@@ -54,6 +54,11 @@ class Coefficients:
         return Coefficients(self.tensors | changes)
 
     @property
+    def z_origin(self) -> Tensor:
+        """``(q,)``: the z at which the groups coincide, and the intercept holds."""
+        return self.tensors["origin"] if "origin" in self.tensors else torch.zeros_like(self.rho[0])
+
+    @property
     def blocks(self) -> list[Block]:
         return [block for block in BLOCKS if block.coefficients[0] in self.tensors]
 

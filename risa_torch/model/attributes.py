@@ -65,6 +65,15 @@ class Attributes:
         return self._fit.se.rho
 
     @property
+    def origin_(self) -> Tensor:
+        """``(q,)``: the value of ``z`` at which the groups coincide, and at which ``intercept_`` holds.
+
+        Group k's log time has the term (z − ``origin_``)ᵀρ_k. It is the control arm's code or the lowest dose
+        where groups differ in that effect alone, and otherwise 0.
+        """
+        return self._fit.estimate.z_origin
+
+    @property
     def varies_(self) -> Tensor:
         """``(q,)`` bool: False where all groups share one value in that column of ``rho_``."""
         return self._fit.varies
@@ -209,8 +218,8 @@ class Attributes:
     def informative_(self) -> Tensor:
         """``(n,)`` bool: False where a subject's outcome says nothing about its group.
 
-        That is so where the columns of ``z`` that vary by group are all 0, unless the groups have their own
-        σ.
+        That is so where the columns of ``z`` that vary by group are all at ``origin_``, unless the groups have
+        their own σ.
         """
         return self._subjects("informative_").informative
 

@@ -69,6 +69,7 @@ class RISAMixtureLoss(nn.Module):
         self.reduction = one_of("reduction", reduction, ("mean", "sum", "none"))
         self._family: Family = Flexible(_KNOTS, 0.0) if errors == "flexible" else get_family(errors)
         self._resolution = 0.0  # the unit to which times are taken to be rounded
+        self._origin = [0.0] * start.shape[1]  # the z at which the groups coincide
         if self._family.n_shape:
             self.shape = nn.Parameter(start.new_tensor(self._family.start_shape))
         self.rho = nn.Parameter(start.clone())
@@ -86,7 +87,8 @@ class RISAMixtureLoss(nn.Module):
 
         The model's intercept and β are not part of it: add them to ``common``. Where the model lets the
         groups' proportions, σ or the cure fraction depend on ``x`` or ``w``, the loss starts at an average
-        subject. An effect that changes with time or with ``w`` starts as a constant one, at ``rho_``.
+        subject. An effect that changes with time or with ``w`` starts as a constant one, at ``rho_``. The loss
+        measures ``z`` from the model's ``origin_``.
         """
         fit = model._fit if isinstance(model, Attributes) else None
         if fit is None or not isinstance(fit.law, Family):
@@ -97,6 +99,7 @@ class RISAMixtureLoss(nn.Module):
         spread, cure = "by_group" if fit.own_spread else "common", len(estimate.cure) > 0
         loss = cls(estimate.rho, errors=fit.law.name, cure=cure, spread=spread, reduction=reduction)
         loss._family, loss._resolution = fit.law, fit.diagnostics.time_resolution
+        loss._origin = estimate.z_origin.tolist()
         values = {"rho": estimate.rho, "logits": fit.proportions.log(), "log_sigma": estimate.sigma.log()}
         values |= {"shape": estimate.shape, "group_spread": estimate.group_spread}
         if cure:
@@ -184,7 +187,8 @@ class RISAMixtureLoss(nn.Module):
             return batch.columns(name, own, *widths) + (0 if shared is None else 0 * shared)
 
         with full_precision(z.device):
-            location = z @ self.rho.to(z.dtype).T + batch.columns("common", common, 1)
+            exposure = z - z.new_tensor(self._origin) if any(self._origin) else z
+            location = exposure @ self.rho.to(z.dtype).T + batch.columns("common", common, 1)
             cured = self.cure_logit + z @ self.cure_slopes.to(z.dtype)[:, None] if self.cure else None
         scale = self.log_sigma.to(z.dtype).expand(z.shape[0], 1)
         values = [
@@ -201,6 +205,7 @@ class RISAMixtureLoss(nn.Module):
     def get_extra_state(self) -> Tensor:
         """What the parameters' meaning depends on: in floats, so that states can still be averaged."""
         facts = {"errors": self._family.name, "resolution": self._resolution, **self._family.stored()}
+        facts |= {"origin": self._origin} if any(self._origin) else {}
         return as_bytes(facts).float()
 
     def set_extra_state(self, state: Tensor) -> None:
@@ -215,7 +220,7 @@ class RISAMixtureLoss(nn.Module):
                 f"The state is of a loss with errors={saved['errors']!r}, but this one has "
                 f"errors={self.errors!r}. Make the loss with the saved family."
             )
-        self._resolution = saved["resolution"]
+        self._resolution, self._origin = saved["resolution"], saved.get("origin", [0.0] * self.rho.shape[1])
         if isinstance(self._family, Flexible):
             self._family = Flexible(saved["knots"], saved["level"])
             if self._family.n_shape != len(self.shape):

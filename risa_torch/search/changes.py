@@ -3,9 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from risa_torch.inputs.data import SurvivalData
 
@@ -13,20 +11,6 @@ LEAST_EVENTS = 10  # at each value of a two-valued column, in each period
 _LEVELS = np.linspace(0.1, 0.9, 17)  # the quantiles of the event times at which a change point may lie
 _FIRST = 4  # of those, the number that are tried before the search moves among them
 _MOST_EVENTS = 20_000  # of the shuffled rows
-
-
-def is_two_valued(z: Tensor) -> Tensor:
-    """Whether each column has at most two values, ``(q,)``."""
-    return ((z == z.amin(0)) | (z == z.amax(0))).all(0)
-
-
-def reference_values(z: Tensor) -> Tensor:
-    """The z ``(q,)`` of those whose time keeps its pace: 0, or as near as the data come.
-
-    Of two values that are not 0, it is the lower.
-    """
-    low, high = z.amin(0), z.amax(0)
-    return torch.where(is_two_valued(z) & (high != 0), low, torch.zeros_like(low).clamp(low, high))
 
 
 @dataclass(frozen=True)

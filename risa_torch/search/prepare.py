@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from risa_torch.inputs.data import SurvivalData, with_constant
+from risa_torch.inputs.rank import constant_weights
 from risa_torch.inputs.standardize import Scaling, canonical_order, centre_and_scale, standardize, whiten
 from risa_torch.mixture.blocks import BLOCKS, Covariates
 from risa_torch.mixture.blocks.base import Standardised
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.rounding import as_observed, closing_time, time_resolution, too_coarse
-from risa_torch.search.changes import reference_values
 from risa_torch.search.covariates import REACH
+from risa_torch.search.reference import reference_values
 from risa_torch.search.sampling import effective_weights
 from risa_torch.search.views import Views
 from risa_torch.search.visits import cluster_at_visits
@@ -35,8 +36,15 @@ class Prepared:
     resolution: float  # the unit to which times are rounded, or 0
     coarse: bool  # whether the event times take too few values to show groups
     at_visits: bool  # whether they cluster at visits, whose clusters would pass for groups
+    origin: Tensor  # (q,), on the host: z is measured from here, so this is where the groups coincide
+    constant: Tensor  # (d,), on the host: the coefficients of z, any intercept and x that make a constant 1
     combinations: dict[str, Tensor] = field(default_factory=dict)  # as in ``Units``
     closing: float | None = None  # see ``closing_time``
+
+    @property
+    def exposure(self) -> Tensor:
+        """z less its origin, in the source's order."""
+        return self.source.z - self.origin.to(self.source.z)
 
     @property
     def cluster(self) -> Tensor | None:
@@ -65,14 +73,16 @@ def prepare(
     *,
     read_ties: bool = True,
     read_closing: bool = False,
+    origin: Tensor | None = None,
 ) -> Prepared:
     """Standardise, then put the rows in a random order that does not depend on the order given.
 
     With ``read_ties``, heavily tied times are taken to be rounded. With ``read_closing``, the unit in which
-    the study ends is then left out.
+    the study ends is then left out. By default the ``origin`` of z is its reference value.
     """
-    q, log_time = source.z.shape[1], source.time.log()
-    u, y, scaling = standardize(torch.cat([source.z, source.common], dim=1), log_time)
+    q, log_time, reference = source.z.shape[1], source.time.log(), reference_values(source.z)
+    origin, constant = _origin(source, reference if origin is None else origin)
+    u, y, scaling = standardize(torch.cat([source.z - origin.to(source.z), source.common], dim=1), log_time)
     views = Views.of(u, scaling, q)
     w, gate_inverse = whiten(with_constant(source.w))
     order = canonical_order(torch.cat([u, w, y[:, None], source.event[:, None]], dim=1))
@@ -80,9 +90,7 @@ def prepare(
 
     centre, scale = centre_and_scale(source.x)
     reach = REACH * scale.nan_to_num(posinf=0)
-    covariates = Covariates(
-        source.z, source.x, source.w, centre, reach, z_reference=reference_values(source.z)
-    )
+    covariates = Covariates(source.z, source.x, source.w, centre, reach, z_reference=reference)
     columns, scales = {"rho": u[:, :q], "beta": u[:, q:], "gate": w}, {}
     for block in BLOCKS:
         if (own := block.columns(covariates)) is not None:
@@ -98,9 +106,8 @@ def prepare(
     at_visits = lower is None and cluster_at_visits(time[event])
     offset = (log_time - scaling.scale * y)[order]
     data = MixtureData(designs, Observed.of(event, time), offset=offset.to(dtype), unit=scaling.scale)
-    prepared = Prepared(
-        source, data, order, scaling, views, offset, gate_inverse, covariates, scales, unit, coarse, at_visits
-    )
+    way_back = scaling, views, offset, gate_inverse, covariates, scales
+    prepared = Prepared(source, data, order, *way_back, unit, coarse, at_visits, origin, constant)
     if unit and read_closing and lower is None and not coarse:
         prepared = replace(prepared, closing=closing_time(event, time))
     entry = None if source.entry is None else prepared.standardised(source.entry[order].log())
@@ -112,3 +119,13 @@ def prepare(
         weights = torch.ones_like(time) if weights is None else weights[order]
         data = replace(data, weight=effective_weights(data, views.whole, weights, prepared.cluster))
     return replace(prepared, data=data)
+
+
+def _origin(source: SurvivalData, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The origin that z can have, and the coefficients that make a constant, if they are needed.
+
+    Without a constant the model passes through 0. Columns of z that make up the constant stay as they are.
+    """
+    design, wanted = torch.cat([source.z, source.common], 1), wanted.cpu()
+    constant = constant_weights(design) if wanted.any() else wanted.new_zeros(design.shape[1])
+    return wanted * (constant[: len(wanted)] == 0) * constant.any(), constant

@@ -10,7 +10,7 @@ from torch import Tensor
 from risa_torch.errors import InputError
 from risa_torch.fusion.adaptive import adaptive_path, in_robust_units
 from risa_torch.fusion.censoring import censoring_weights
-from risa_torch.fusion.path import FusionPath, restore_path
+from risa_torch.fusion.path import FusionPath
 from risa_torch.fusion.problem import FusionData
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.sandwich import mixture_covariance
@@ -20,6 +20,8 @@ from risa_torch.mixture.coefficients import in_user_units
 from risa_torch.mixture.likelihood import rowwise
 from risa_torch.search.plan import Option
 from risa_torch.search.prepare import Prepared
+from risa_torch.search.ranking import CLEARLY
+from risa_torch.search.reference import nearest_to_zero
 from risa_torch.search.sampling import without_repeats
 from risa_torch.search.search import Found, search
 from risa_torch.search.starts import partition_starts
@@ -29,7 +31,14 @@ from risa_torch.selection.compared import compared
 from risa_torch.selection.membership import Membership, choose_membership, without_gate
 from risa_torch.selection.over_time import OverTime
 from risa_torch.selection.planning import MIXTURE_ITERATIONS, planned
-from risa_torch.selection.restore import in_order, mean_cured, mean_shares, part_of, units_of
+from risa_torch.selection.restore import (
+    in_order,
+    mean_cured,
+    mean_shares,
+    part_of,
+    path_in_user_units,
+    units_of,
+)
 from risa_torch.selection.result import Result, Subjects, Tick, standard_errors
 from risa_torch.selection.settings import Settings
 
@@ -49,12 +58,10 @@ def select_by_likelihood(
     sparse = (
         settings.sparse_gate and source.w.shape[1] > 0 and 1 not in (settings.n_groups, settings.max_groups)
     )
-    prepared, plan = planned(without_gate(source) if sparse else source, settings, tick)
     weights = censoring_weights(source.event, source.time)
-    path, counted = _path(prepared, weights, settings, tick)
-    found = search(prepared.data, plan, lambda one, most: partition_starts(one, path, counted, most))
+    prepared, found, path = _best_search(without_gate(source) if sparse else source, weights, settings, tick)
     gate = choose_membership(source, prepared, found, settings) if sparse else None
-    result = _report(prepared, found, gate, restore_path(path, prepared.scaling), weights, settings)
+    result = _report(prepared, found, gate, path, weights, settings)
     said: dict[str, str] = {}
     # Coarse times and visits have their own warnings.
     if check_fit and settings.rivals and not (prepared.coarse or prepared.at_visits):
@@ -72,6 +79,27 @@ def select_by_likelihood(
         counts = {"n_subjects": len(place), "n_events": int(given.event.sum())}
         result = replace(result, subjects=subjects, diagnostics=diagnostics, **counts)  # type: ignore[arg-type]
     return result.to(settings.dtype)
+
+
+def _best_search(
+    source: SurvivalData, weights: Tensor, settings: Settings, tick: Tick
+) -> tuple[Prepared, Found, FusionPath]:
+    """The groups coincide at the reference value of z. Where 0 may mean no exposure, that is tried too."""
+
+    def from_origin(origin: Tensor | None) -> tuple[Prepared, Found, FusionPath]:
+        prepared, plan = planned(source, settings, tick, origin)
+        path, counted = _path(prepared, weights, settings, tick)
+        found = search(prepared.data, plan, lambda one, most: partition_starts(one, path, counted, most))
+        return prepared, found, path_in_user_units(prepared, path)
+
+    prepared, found, _ = first = from_origin(None)
+    if found.sample.plan.limit == 1 or not prepared.origin.any():
+        return first
+    if torch.equal(zero := nearest_to_zero(source.z).cpu() * (prepared.origin != 0), prepared.origin):
+        return first
+    other = (second := from_origin(zero))[1].fit
+    is_better = other.spec.effects_differ and other.criterion < found.fit.criterion - CLEARLY
+    return second if is_better else first
 
 
 @dataclass(frozen=True)
@@ -92,7 +120,7 @@ def partitions(source: SurvivalData, settings: Settings) -> Partitions:
     """Each K's partition under the named families, with no cure and one spread, as starts for others."""
     plain = replace(settings, cure=Option.NEVER, own_spread=Option.NEVER, over_time=Option.NEVER)
     plain = replace(plain, rivals=False)
-    prepared, plan = planned(source, plain)
+    prepared, plan = planned(source, plain, origin=torch.zeros_like(source.z[0]))  # as in the paper's model
     plan = replace(plan, flexible=Option.NEVER, flexible_rival=False)
     found, fits, back = search(prepared.data, plan), {}, prepared.order.argsort()
     for k, fit in found.ranking.by_size.items():
@@ -161,11 +189,11 @@ def _report(
     warnings = {} if coincident.any() else notes.undetermined_warning(joint)
 
     varies = torch.tensor(spec.varying.columns, device=joint.device)
-    last = prepared.standardised(source.time[source.informative].max().log())
+    last = prepared.standardised(source.time[(prepared.exposure != 0).any(1)].max().log())
     if gate and gate.by_test:  # covariates tell who is in a group, so few of it need have failed
         last = torch.full_like(last, torch.inf)
     names = list(itertools.compress(source.names["z"], spec.varying.columns))
-    exposed = (source.z[prepared.order][:, varies] != 0).T
+    exposed = (prepared.exposure[prepared.order][:, varies] != 0).T
     unseen, said = cautions.unseen_effects(data, params, shuffled, exposed, last, names)
     open_ = estimate.with_flat(torch.zeros_like(joint[0]))
     open_.rho[:, varies] = (coincident.to(unseen.device)[:, None] | unseen).double()
@@ -199,8 +227,8 @@ def _report(
         cured, cured_se = mean_cured(estimate, joint, covariates, case_weights)
         parts |= {"cured": cured, "cured_se": cured_se, "cure_columns": list(spec.cure)}
 
-    exposed = (source.z[:, varies] != 0).any(1)
-    informative = exposed | spec.own_spread  # a spread of its own shows a group at z = 0 too
+    exposed = (prepared.exposure[:, varies] != 0).any(1)
+    informative = exposed | spec.own_spread  # a spread of its own shows a group at the origin too
     warnings = {
         **notes.convergence_warning(
             fit.converged, "The mixture fit", can_run_longer=settings.max_iter < MIXTURE_ITERATIONS

@@ -16,13 +16,13 @@ from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.mixture.params import Params
-from risa_torch.search.changes import is_two_valued
 from risa_torch.search.conversions import converted
 from risa_torch.search.covariates import spread_features
 from risa_torch.search.criterion import Counts
 from risa_torch.search.objections import least_events
 from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
+from risa_torch.search.reference import is_two_valued
 from risa_torch.search.sample import Start
 from risa_torch.search.search import Found
 from risa_torch.selection.result import Result, predictive
@@ -115,7 +115,7 @@ def about_the_spread(prepared: Prepared, found: Found) -> dict[str, str]:
 
     This covers the spreads that the search did not try.
     """
-    z, fit = prepared.source.z, found.fit
+    z, fit = prepared.exposure, found.fit
     if not fit.spec.effects_differ or fit.spec.z_spread:
         return {}
     if (z := z[:, z.amin(0) < z.amax(0)][prepared.order]).shape[1] == 0:

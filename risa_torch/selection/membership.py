@@ -190,7 +190,7 @@ def _along_marker(prepared: Prepared, found: Found, seen: Scan, gate: Gate) -> G
             varying = fit.spec.varying if fit.spec.varying.columns[seen.column] else prepared.views.whole
             due.append(fit.start(gate.carried(in_view(sample, fit.params, varying), sample)))
     if fixed in (None, 2):
-        change = seen.slope * prepared.source.z[prepared.order, seen.column]
+        change = seen.slope * prepared.exposure[prepared.order, seen.column]
         one = fits[1].params  # a change with time may have stood in for the groups
         one = one if sample.plan.over_time.required else one.as_spec(one.spec.constant_in_time())
         due += gate.split(gate.carried(one, sample), change)

@@ -63,7 +63,9 @@ class TimeRatios:
         rho, none = estimate.rho, torch.zeros_like(estimate.rho[0])
         if facts is None:
             return cls(rho, none, none, torch.zeros_like(rho[:, 0]), rho.new_full((), torch.inf))
-        location = estimate.intercept + estimate.beta @ facts.x_mean + rho @ facts.z_reference
+        location = (
+            estimate.intercept + estimate.beta @ facts.x_mean + rho @ (facts.z_reference - estimate.z_origin)
+        )
         late_effect, z_spread = (estimate.tensors.get(name, none) for name in ("late_effect", "z_spread"))
         return cls(rho, late_effect, z_spread, location, facts.change_point)
 

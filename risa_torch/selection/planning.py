@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from risa_torch.errors import InputError
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.mixture.families import get_family
@@ -18,7 +20,7 @@ MIXTURE_ITERATIONS = 500  # the most Newton steps, whatever ``max_iter`` allows 
 
 
 def planned(
-    source: SurvivalData, settings: Settings, tick: Tick = lambda count: None
+    source: SurvivalData, settings: Settings, tick: Tick = lambda count: None, origin: Tensor | None = None
 ) -> tuple[Prepared, Plan]:
     """Standardise the data, and decide what the search may try on them."""
     generator, automatic = settings.generator(), len(settings.families) > 1
@@ -29,6 +31,7 @@ def planned(
         settings.dtype,
         read_ties=source.lower is None or settings.rivals,
         read_closing=settings.rivals,
+        origin=origin,
     )
     counts, fixed, views = Counts.of(prepared.data), settings.n_groups, prepared.views
     if fixed and fixed > 1 and counts.n_parameters(fixed) > counts.events:

@@ -8,12 +8,13 @@ import torch
 
 from risa_torch.inputs.data import check_data
 from risa_torch.mixture.shaped import Flexible
-from risa_torch.search.changes import Changes, reference_values
+from risa_torch.search.changes import Changes
 from risa_torch.search.contender import contender
 from risa_torch.search.objections import Objection
 from risa_torch.search.opposite import has_opposite_effects
 from risa_torch.search.pool import Pool
 from risa_torch.search.ranking import Ranking
+from risa_torch.search.reference import reference_values
 from tests.search.by_hand import fit_of, params_of, sample_of
 
 PERIODS, SPREAD = {"late": (0,), "change_point": 0.5}, {"z_spread": (0,)}
@@ -33,7 +34,7 @@ def test_a_change_adds_its_declared_cost(sample, parts, cost):
 
 def test_the_reference_is_as_near_to_0_as_the_data_come():
     columns = [[0, 1, 1], [1, 2, 2], [-1, 1, 1], [-1, 0, 0], [-1, 2, 5], [40, 50, 60], [-3, -2, -1]]
-    assert reference_values(torch.tensor(columns).double().T).tolist() == [0, 1, -1, 0, 0, 40, -1]
+    assert reference_values(torch.tensor(columns).double().T).tolist() == [0, 1, -1, -1, 0, 40, -1]
 
 
 def test_a_column_needs_events_at_both_of_its_values_in_each_period():

@@ -62,6 +62,7 @@ class Units:
     time_scale: float  # of log time
     location: Tensor  # (d, as many as are fitted): from a group's ρ and β to its coefficients
     location_centre: Tensor  # (d,): its coefficients where ρ and β are 0
+    origin: Tensor  # (q,): those are the coefficients of z − origin
     membership: Tensor  # from the standardised logits to those of 1, w and any marker's remainder
     sizes: tuple[int, int, int]  # q, p and m
     has_intercept: bool

@@ -29,9 +29,10 @@ EFFECT_PRECISION = 1e-3  # of a group's standardised ρ about the groups' mean: 
 
 
 class GroupEffects(Block):
-    """ρ ``(K, q)``: each group's effects of z."""
+    """ρ ``(K, q)``: each group's effects of z − origin. The ``origin`` ``(q,)`` is left out if it is 0."""
 
     name, predictor, by_group, optional = "rho", LOCATION, True, False
+    coefficients = ("rho", "origin")
 
     def precision(self, spec: Spec, rows: int, columns: tuple[int, ...]) -> NDArray:
         return about_the_mean(spec.k, rows, np.full(len(columns), EFFECT_PRECISION))
@@ -39,10 +40,11 @@ class GroupEffects(Block):
     def to_user_units(self, params: "Params", units: Units) -> dict[str, Tensor]:
         rho = units.effects(params)[:, :, : units.sizes[0]]
         varies = rho.new_tensor(params.spec.varying.columns) > 0
-        return {"rho": torch.where(varies, rho, rho[:, :1])}  # a shared effect is equal to the last digit
+        found = {"rho": torch.where(varies, rho, rho[:, :1])}  # a shared effect is equal to the last digit
+        return found | ({"origin": units.origin.expand(len(rho), -1)} if units.origin.any() else {})
 
     def terms(self, estimate: "Coefficients", covariates: Covariates) -> list[Term]:
-        return [Term(LOCATION, estimate.rho, covariates.z)]
+        return [Term(LOCATION, estimate.rho, covariates.z - estimate.z_origin)]
 
     def summary_rows(self, fit: Fitted) -> list[Row]:
         groups = zip(group_names(fit), fit.estimate.rho, fit.se.rho, strict=True)
