@@ -91,12 +91,12 @@ class LikelihoodPass:
         if values.shape != self.models.free.shape:
             raise ValueError(f"theta must have the shape {self.models.free.shape}, not {values.shape}")
         tasks, size = self.tasks[wanted].reshape(-1, 3), len(layout)
-        shapes = (), (size,), (size, size), (layout.k,), (layout.k,), ()
+        shapes = (), (size,), (size, size), (layout.k,), (layout.k,), (len(PLATEAU),)
         sums = Sums(*(np.zeros((len(tasks), *shape)) for shape in shapes))
 
         def task(first: int, stride: int) -> None:
             likelihood_kernels.evaluate(
-                self.rows, self.models, values, tasks, first, stride, PLATEAU, sums, subjects
+                self.rows, self.models, values, tasks, first, stride, np.array(PLATEAU), sums, subjects
             )
 
         _share_out(task, len(tasks), len(self.rows.weight) * int(self.models.groups[wanted].sum()))

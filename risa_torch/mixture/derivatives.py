@@ -183,14 +183,15 @@ def _sums(data: MixtureData, values: Params) -> Tensor:
         ]
         for a, left in parts
     ]
-    on_plateau = PLATEAU * found.cured * (1 - found.cure) > (1 - found.cured) * found.cure
+    # The survival of the uncured is the second of these over the first.
+    cured, uncured = found.cured * (1 - found.cure), (1 - found.cured) * found.cure
     sums = [
         (found.log_likelihood @ weight)[:, None],
         *gradient,
         torch.cat([torch.cat(row, 2) for row in table], 1).flatten(1),
         data.counted @ (found.uncured * data.event[:, :, None]),
         data.counted @ found.uncured,
-        weight.clamp(min=0) @ (found.cured * on_plateau),
+        *(weight.clamp(min=0) @ (found.cured * (level * cured > uncured)) for level in PLATEAU),
     ]
     return torch.cat(sums, 1)
 
@@ -200,10 +201,10 @@ def derivatives(data: MixtureData, params: Params) -> Derivatives:
     values, size, k = on_device(data, params), len(params.layout), params.layout.k
     total = torch.stack([_sums(chunk, values) for chunk in _chunks(data, params)]).sum(0).to(params.theta)
     log_likelihood, gradient, information, events, members, plateau = total.split(
-        [1, size, size**2, k, k, 1], 1
+        [1, size, size**2, k, k, len(PLATEAU)], 1
     )
     return Derivatives(
-        log_likelihood[:, 0], gradient, information.view(-1, size, size), events, members, plateau[:, 0]
+        log_likelihood[:, 0], gradient, information.view(-1, size, size), events, members, plateau
     )
 
 

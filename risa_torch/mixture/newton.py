@@ -27,7 +27,7 @@ class Point(NamedTuple):
     information: NDArray  # (b, P, P), the identity in those entries
     events: NDArray  # (b, K)
     members: NDArray  # (b, K)
-    plateau: NDArray  # (b,)
+    plateau: NDArray  # (b, 3)
 
 
 class Solution(NamedTuple):

@@ -8,7 +8,8 @@ from torch import Tensor
 from risa_torch.mixture.blocks import PSEUDO_COUNT
 from risa_torch.mixture.params import Params
 
-PLATEAU = 0.1  # a censored subject is on the plateau once this share of the uncured would still be at risk
+# The cured are counted who were followed until the survival of the uncured had fallen below these levels.
+PLATEAU = (1.0, 0.1, 0.03)
 
 
 class Derivatives(NamedTuple):
@@ -19,7 +20,7 @@ class Derivatives(NamedTuple):
     information: Tensor  # (b, P, P): minus the Hessian
     events: Tensor  # (b, K): the expected number of informative events in each group
     members: Tensor  # (b, K): the expected number of informative subjects
-    plateau: Tensor  # (b,): the expected number of cured subjects that were followed onto the plateau
+    plateau: Tensor  # (b, 3): the expected number of cured subjects that were followed to each of those levels
 
 
 class Rowwise(NamedTuple):

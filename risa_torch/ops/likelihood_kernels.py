@@ -62,7 +62,7 @@ class Sums(NamedTuple):
     information: NDArray  # (T, P, P): its lower triangle
     events: NDArray  # (T, K)
     members: NDArray  # (T, K)
-    plateau: NDArray  # (T,)
+    plateau: NDArray  # (T, levels)
 
 
 @helper
@@ -166,19 +166,22 @@ def _add_sizes(
     log_likelihood: NDArray,
     prior: NDArray,
     posterior: NDArray,
-    plateau: float,
+    levels: NDArray,
     sums: Sums,
     task: int,
 ) -> None:
-    """Add the log-likelihood, each group's events and members, and the cured who reached the plateau."""
-    cured, total, on_plateau = len(prior) - 1, 0.0, 0.0
+    """Add the log-likelihood, each group's events and members, and the cured who reached each level."""
+    cured, total = len(prior) - 1, 0.0
     for i in range(len(weight)):
-        before, after = prior[cured, i], posterior[cured, i]
-        reached = (plateau * after * (1.0 - before) > (1.0 - after) * before) & (weight[i] > 0.0)
         total += weight[i] * log_likelihood[i]
-        on_plateau += weight[i] * after * reached
     sums.log_likelihood[task] += total
-    sums.plateau[task] += on_plateau
+    for j in range(len(levels)):
+        total = 0.0
+        for i in range(len(weight)):
+            before, after = prior[cured, i], posterior[cured, i]
+            reached = (levels[j] * after * (1.0 - before) > (1.0 - after) * before) & (weight[i] > 0.0)
+            total += weight[i] * after * reached
+        sums.plateau[task, j] += total
     for k in range(cured):
         events, members = 0.0, 0.0
         for i in range(len(weight)):
@@ -245,7 +248,7 @@ def evaluate(
     tasks: NDArray,  # (T, 3): a model, and the start and stop of its rows
     first: int,  # this call does the tasks first, first + stride, …
     stride: int,
-    plateau: float,
+    levels: NDArray,  # of the uncured's survival, at which the cured still under observation are counted
     sums: Sums,
     subjects: NDArray,  # (b, 2 + K + 2C, n) for each subject's terms instead of their sums, or else empty
 ) -> None:
@@ -290,6 +293,6 @@ def evaluate(
                 _store_subjects(models, used, log_likelihood, prior, posterior, score, information, out)
                 continue
             counted = rows.counted[start:stop]
-            _add_sizes(weight, counted, kind, log_likelihood, prior, posterior, plateau, sums, task)
+            _add_sizes(weight, counted, kind, log_likelihood, prior, posterior, levels, sums, task)
             gradient, hessian = sums.gradient[task], sums.information[task]
             _add_derivatives(design, weight, models, models.free[b], score, information, gradient, hessian)

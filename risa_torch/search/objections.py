@@ -39,7 +39,8 @@ class Sizes(NamedTuple):
 
     events: Sequence[float]  # each group's informative events
     members: Sequence[float]  # its informative subjects
-    plateau: float = 0.0  # the cured who were followed until nine in ten of the uncured like them had failed
+    # All the cured, and those who were followed until 90% and 97% of the uncured like them had failed.
+    plateau: Sequence[float] = (0.0, 0.0, 0.0)
 
 
 def least_events(events: float, q: int) -> float:
@@ -50,9 +51,10 @@ def least_events(events: float, q: int) -> float:
 def objection(fit: Params, sizes: Sizes, counts: Counts, plan: Plan) -> Objection | None:
     """The first fault of one fit, or None."""
     spec, family = fit.spec, fit.spec.family
-    has_plateau = sizes.plateau >= least_events(counts.informative_events, counts.q)
-    if spec.cure and not has_plateau and not plan.cure.required:
-        return Objection.NO_PLATEAU
+    if spec.cure and not plan.cure.required:
+        is_followed = sizes.plateau[1] >= least_events(counts.informative_events, counts.q)
+        if not (is_followed and (spec.cure_depends_on_z or levels_off(sizes))):
+            return Objection.NO_PLATEAU
     if plan.single_peak and spec.k == 1 and isinstance(family, Flexible) and not _has_one_peak(fit, family):
         return Objection.SECOND_PEAK
     if spec.own_spread and np.ptp(fit.block("group_spread").numpy()) > math.log(SPREAD_RATIO):
@@ -60,6 +62,15 @@ def objection(fit: Params, sizes: Sizes, counts: Counts, plan: Plan) -> Objectio
     if not has_large_groups(spec, sizes, counts):
         return Objection.SMALL_GROUP
     return Objection.GROUP_LIKE_CURE if spec.cure and has_lasting_group(spec, sizes) else None
+
+
+def levels_off(sizes: Sizes) -> bool:
+    """Whether a tenth of the cured were followed until hardly anyone was left to fail.
+
+    Otherwise events go on to the end of follow-up, and a hazard that falls with time explains them as well.
+    """
+    cured, _, followed = sizes.plateau
+    return followed >= 0.1 * cured
 
 
 def has_lasting_group(spec: Spec, sizes: Sizes) -> bool:

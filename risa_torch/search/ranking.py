@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from functools import cached_property
 
 from risa_torch.mixture.spec import Spec
+from risa_torch.search.cure import shows_cure
 from risa_torch.search.equal_terms import EqualTerms
 from risa_torch.search.objections import Objection, has_lasting_group
 from risa_torch.search.opposite import has_opposite_effects
@@ -41,13 +42,16 @@ class Ranking:
             return fit.objection
         if spec.effects_differ and fit.criterion >= self.rival_criterion:
             return Objection.RIVAL
+        if spec.cure and not self._shows_cure(fit):
+            return Objection.NO_PLATEAU
         if self._loses_on_equal_terms(spec):
             return Objection.EQUAL_TERMS
         if not spec.cure and (
             spec.family.long_tail or spec.changes_with_time or has_lasting_group(spec, fit.sizes)
         ):
             cured = (other for other in self.answers if other.spec.cure and not other.objection)
-            if any(other.k <= fit.k and other.criterion < fit.criterion + CLEARLY for other in cured):
+            close = (o for o in cured if o.k <= fit.k and o.criterion < fit.criterion + CLEARLY)
+            if any(spec.k > 1 or self._shows_cure(other) for other in close):
                 return Objection.IMITATES_CURE
         if spec.own_spread and self.plan.own_spread is Option.OPTIONAL and not self._has_groups:
             return Objection.SPREAD_ALONE
@@ -105,6 +109,9 @@ class Ranking:
         """The best answer with an effect that changes with time."""
         fits = [fit for fit in self.answers if fit.spec.changes_with_time]
         return self._best(fits) if fits else None
+
+    def _shows_cure(self, fit: Fit) -> bool:
+        return self.plan.cure.required or shows_cure(fit, self._rivals, CLEARLY)
 
     def _handicap(self, groups: Fit) -> float:
         """What is added to the groups' criterion when they are compared with a changing effect.

@@ -50,6 +50,7 @@ class Fit:
     price: float
     sizes: Sizes
     objection: Objection | None  # of its own, whatever the other fits
+    counts: Counts  # of the sample
     converged: bool = False
     headroom: float = 0.0  # the most that further steps would add to the log-likelihood
     information: NDArray | None = None  # on the free parameters; EM's fits have none
@@ -127,9 +128,10 @@ class Sample:
         **progress: Any,
     ) -> Fit:
         """One model's fit, with its price and any objection."""
-        reason = objection(params, sizes, self.counts(params.spec.varying), self.plan)
+        counts = self.counts(params.spec.varying)
+        reason = objection(params, sizes, counts, self.plan)
         charge = self.price(params.spec, int(params.free.sum()))
-        return Fit(params, grouping, objective, log_likelihood, charge, sizes, reason, **progress)
+        return Fit(params, grouping, objective, log_likelihood, charge, sizes, reason, counts, **progress)
 
     def fit(
         self,

@@ -43,6 +43,20 @@ def search(data: MixtureData, plan: Plan, partitions: Partitions | None = None) 
     return Found(whole, climb.pool.ranking, fit)
 
 
+def with_z_in_cure(found: Found) -> Found:
+    """The winner as it is reported: like the time ratio, a cured share always has its terms for z.
+
+    The criterion may find that they do not repay their price. But an effect that acts through the cured
+    share would then be lost, or be forced into the time ratio.
+    """
+    fit, plan = found.fit, found.sample.plan
+    if not fit.spec.cure or set(plan.cure_terms) <= set(fit.spec.cure):
+        return found
+    spec = fit.spec.but(cure=tuple(sorted({*plan.cure_terms, *fit.spec.cure})))
+    [fit] = found.sample.fit([fit.start(fit.params.as_spec(spec))], tol=plan.tol)
+    return replace(found, fit=fit)
+
+
 def _first_starts(starter: Starter, partitions: Partitions | None) -> list[Start]:
     """EM's best groups for each K up to one beyond its choice, with the parts that the settings require."""
     plan, whole = starter.sample.plan, starter.sample.plan.views.whole

@@ -23,7 +23,7 @@ from risa_torch.search.prepare import Prepared
 from risa_torch.search.ranking import CLEARLY
 from risa_torch.search.reference import nearest_to_zero
 from risa_torch.search.sampling import without_repeats
-from risa_torch.search.search import Found, search
+from risa_torch.search.search import Found, search, with_z_in_cure
 from risa_torch.search.starts import partition_starts
 from risa_torch.selection import cautions
 from risa_torch.selection.alternative import alternative
@@ -175,6 +175,7 @@ def _report(
     prepared, found, marker = (
         (gate.prepared, gate.found, gate.scan.marker) if gate else (prepared, found, None)
     )
+    found = with_z_in_cure(found)
     source, fit, spec = prepared.source, found.fit, found.fit.spec
     units, data = units_of(prepared, fit.params), found.sample.seen(spec.varying)
     params = in_order(fit.params, units)
