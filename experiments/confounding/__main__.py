@@ -43,7 +43,7 @@ def _average(name: str, runs: dict[str, pd.DataFrame]) -> dict[str, object]:
             f"{runs['model'][f'{s} covers'].mean():.0%}" for s in ABSOLUTE_SCALES
         ),
         "`disagrees`": f"{fit.disagrees:.0%}",
-        "`confounding`": f"{fit.warns:.1%}",
+        "Terms added": f"{fit.adjusts:.1%}",
         "`test_modifiers` rejects": f"{fit.rejects:.1%}",
     }
     if "unadjusted" in runs:

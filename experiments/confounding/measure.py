@@ -34,7 +34,7 @@ def measure(name: str, seed: int, run: int, validate: bool) -> dict[str, dict[st
         average = model.average_effect(HORIZON, randomised=design.randomised)
         fit = {
             "rejects": model.test_modifiers().rejects,
-            "warns": "confounding" in model.diagnostics_.warnings,
+            "adjusts": bool(model.adjusted_for_),
         }
         found = {
             "fit": {key: float(value) for key, value in (fit | {"disagrees": average.disagrees}).items()},

@@ -24,7 +24,7 @@ def _fit(z: NDArray, trial: Trial | Table, n_groups: int | None = None) -> RISAM
 
 
 def cure_depends_on_z(model: RISAModel) -> bool:
-    return ("cure", "z0") in model.summary.index
+    return bool(model.summary["p"].get(("cure", "z0"), 1) <= 0.05)
 
 
 def placebo(name: str, seed: int, run: int, tested: bool) -> dict[str, float]:

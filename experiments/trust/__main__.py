@@ -9,6 +9,7 @@ import typer
 from experiments.pages import markdown, publish
 from experiments.parallel import run_all
 from experiments.seed import REPORTED_SEED
+from experiments.trust.baselines import measure_baseline
 from experiments.trust.cells import CELLS
 from experiments.trust.features import STUDIES, measure_study
 from experiments.trust.measure import measure
@@ -46,8 +47,18 @@ _STUDIES: dict[str, dict[str, Column]] = {
     "bound": {"One group reported": _share("one_group"), "Of those, bound holds": _share("bound_covers")},
     "designs": {"Right K": _share("right_k"), **_COVERAGE},
     "designs, one group": {"False groups": _share("too_many"), **_COVERAGE},
+    "baselines": {
+        "False groups": _share("too_many"),
+        "False cure": _share("cure"),
+        "`test_modifiers` rejects": _share("modifier"),
+    },
 }
 STUDY_REPLICATIONS = 200
+BASELINES = {
+    "early marker": "early marker",
+    "time": "falling hazard, one time ratio",
+    "hazard": "falling hazard, one hazard ratio",
+}
 
 
 def _tables(keys: Sequence[tuple[str, str]], results: Sequence[dict[str, float]]) -> dict[str, str]:
@@ -97,6 +108,10 @@ def main(
     studies = [key for key in STUDIES if wanted(*key)]
     if runs := [(key, seed, r) for key in studies for r in range(STUDY_REPLICATIONS)[:replications]]:
         blocks |= _tables([key for key, _, _ in runs], run_all(measure_study, runs, workers))
+    odd = [name for name, title in BASELINES.items() if wanted("baselines", title)]
+    if trials := [(name, seed, r) for name in odd for r in range(STUDY_REPLICATIONS)[:replications]]:
+        keys = [("baselines", BASELINES[name]) for name, _, _ in trials]
+        blocks |= _tables(keys, run_all(measure_baseline, trials, workers))
     if only in "prediction":
         repeats = [(name, seed, r) for name, count in PREDICTION.items() for r in range(count)[:replications]]
         results = run_all(measure_prediction, repeats, workers)

@@ -102,7 +102,8 @@ def predictions(
         parts.append(fitter.predict_effect(frame, **effects))
     informative = None
     if use_outcome:
-        varying = coding.varying.matrix(frame)[:, fitter.model_.varies_.tolist()]
+        exposure = coding.varying.matrix(frame) - fitter.model_.origin_.cpu().numpy()
+        varying = exposure[:, fitter.model_.varies_.tolist()]
         informative = pd.Series(
             varying.any(1) | (("spread", "group 0") in fitter.summary.index), index=frame.index
         )

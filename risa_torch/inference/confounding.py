@@ -1,4 +1,4 @@
-"""Whether terms that a model omits predict both a column of z and the outcome, and so bias its effect."""
+"""Curves and products that predict both a column of z and the outcome, and so would bias its effect."""
 
 import math
 from dataclasses import dataclass
@@ -6,20 +6,44 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from risa_torch.inference.functions import Functions
 from risa_torch.inference.shapes import Shapes, Term
-from risa_torch.inputs.data import SurvivalData, with_constant
+from risa_torch.inputs.data import Names, SurvivalData, with_constant
 from risa_torch.inputs.standardize import standardised
 from risa_torch.search.sampling import cluster_sums, design_effect
 from risa_torch.search.stepwise import independent, residual
 
-SIGNIFICANT = 3.0  # in standard errors
 LARGE_BIAS = 0.5  # in standard errors of the effect
 
 
 @dataclass(frozen=True)
-class Confounding:
-    column: str  # of z
-    terms: list[str]  # in words, the strongest first
+class Adjustment:
+    """Terms in x and w with a common effect. Each is less its line in x, so that β keeps its meaning."""
+
+    functions: Functions  # of x and w, side by side
+    lines: Tensor  # (1 + p, terms)
+
+    @classmethod
+    def of(cls, functions: Functions, data: SurvivalData) -> "Adjustment":
+        """Those of the functions whose effects the events can tell from the others'."""
+        values, design = functions(torch.cat([data.x, data.w], 1)), torch.cat([data.z, data.x], 1)
+        kept = independent(with_constant(standardised(torch.cat([design, values], 1)[data.event])).T)
+        kept = [j - 1 - design.shape[1] for j in kept if j > design.shape[1]]
+        size = (lines := with_constant(data.x)).norm(dim=0)
+        return cls(functions[kept], torch.linalg.pinv(lines / size) @ values[:, kept] / size[:, None])
+
+    def __call__(self, x: Tensor, w: Tensor) -> Tensor:
+        """``(n, terms)``."""
+        return self.functions(torch.cat([x, w], 1)) - with_constant(x) @ self.lines
+
+    def in_words(self, names: Names) -> list[str]:
+        def words(columns: list[int]) -> str:
+            own = list(dict.fromkeys((names["x"] + names["w"])[column] for column in columns))
+            if len(own) > 1:
+                return f"the interaction of {' and '.join(own)}"
+            return f"{'a nonlinear' if columns[0] < len(names['x']) else 'an'} effect of {own[0]}"
+
+        return list(dict.fromkeys(map(words, self.functions.columns_of_terms())))
 
 
 def rows_to_check(columns: int) -> int:
@@ -27,18 +51,17 @@ def rows_to_check(columns: int) -> int:
     return min(max(200_000 // columns, 2000), 10_000)
 
 
-def confounding(data: SurvivalData, score: Tensor, total: int) -> Confounding | None:
+def confounding(data: SurvivalData, score: Tensor, total: int, significant: float) -> Functions | None:
     """Look among the curves, steps and products of x and w, in some of a fit's ``total`` rows.
 
     The rows are in random order, and ``score`` ``(n,)`` is ∂ log L_i/∂ location. Terms are chosen for the
     outcome, and their combination is tested on z; then the other way round. So each test is of something
-    that the choice has not seen, and keeps its level under randomisation.
+    that the choice has not seen, and keeps its level under randomisation. If one statistic is
+    ``significant``, both sets of terms are returned: a term that was too weak to be chosen for one side
+    can still bias the effect if it is strong on the other.
     """
-    candidates, weight = (
-        standardised(torch.cat([data.x, data.w], 1)),
-        data.row_weight / data.row_weight.mean(),
-    )
-    if not (kept := independent(candidates.T)):
+    candidates, weight = torch.cat([data.x, data.w], 1), data.row_weight / data.row_weight.mean()
+    if not (kept := independent(standardised(candidates).T)):
         return None
     shapes = Shapes.of(candidates[:, kept])
     design = with_constant(standardised(torch.cat([data.z, data.x], 1))).T
@@ -52,32 +75,28 @@ def confounding(data: SurvivalData, score: Tensor, total: int) -> Confounding | 
         parts = cluster_sums(weight * target * term, data.cluster)
         return abs(float(parts.sum() / (parts - parts.mean()).norm().clamp(min=1e-100)))
 
+    def biases(terms: list[Term], source: Tensor, tested: Tensor, given: Tensor) -> bool:
+        rows = torch.stack([residual(row, given, weight) for row in shapes(terms)])
+        index = source - residual(source, rows, weight)
+        statistic = strength(tested, index)
+        # An omitted term moves the effect by the product of its two statistics over √n standard errors.
+        bias = strength(source, index) * statistic * math.sqrt(total) / len(index)
+        return statistic > significant and bias > LARGE_BIAS
+
     score = residual(score.nan_to_num(0, 0, 0), design, weight)
-    for_outcome = chosen(score, design)
-    for j, name in enumerate(data.names["z"], 1):
+    for_outcome, found, confounded = chosen(score, design), list[Term](), []
+    for j in range(1, 1 + data.z.shape[1]):
         others = torch.cat([design[:j], design[j + 1 :]])
-        if not (z := residual(design[j], others, weight)).any():
-            continue
-        for terms, source, tested in ((for_outcome, score, z), (chosen(z, others), z, score)):
-            if not terms:
-                continue
-            rows = torch.stack([residual(row, others, weight) for row in shapes(terms)])
-            index = source - residual(source, rows, weight)
-            statistic = strength(tested, index)
-            # An omitted term moves the effect by the product of its two statistics over √n standard errors.
-            bias = strength(source, index) * statistic * math.sqrt(total) / len(z)
-            if statistic > SIGNIFICANT and bias > LARGE_BIAS:
-                sizes = [strength(z, row) * strength(score, row) for row in rows]
-                ranked = sorted(zip(sizes, terms, strict=True), reverse=True)
-                leading = [term for size, term in ranked if size >= max(sizes) / 4]
-                words = (_in_words([kept[column] for column, _ in term], data) for term in leading)
-                return Confounding(name, list(dict.fromkeys(words)))
-    return None
-
-
-def _in_words(columns: list[int], data: SurvivalData) -> str:
-    """A term in these columns of x and w, side by side."""
-    names = list(dict.fromkeys((data.names["x"] + data.names["w"])[column] for column in columns))
-    if len(names) > 1:
-        return f"the interaction of {' and '.join(names)}"
-    return f"a nonlinear effect of {names[0]}" if columns[0] < data.x.shape[1] else f"an effect of {names[0]}"
+        if (z := residual(design[j], others, weight)).any():
+            for_z = chosen(z, others)
+            tests = (for_outcome, score, z), (for_z, z, score)
+            if any(terms and biases(terms, source, tested, others) for terms, source, tested in tests):
+                found += for_outcome + for_z
+                confounded.append(z)
+    if not found:
+        return None
+    functions, targets = (
+        Functions.of(candidates, kept, list(dict.fromkeys(found))),
+        torch.stack([score, *confounded], 1),
+    )
+    return functions.with_best_steps(candidates, with_constant(standardised(data.x)), targets, weight)

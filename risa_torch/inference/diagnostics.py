@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risa_torch.inference.confounding import Confounding
 from risa_torch.inference.misfit import Misfit
 
 LEAST_SEPARATION = 0.4  # about what two equal groups 1.5 standard deviations apart have
@@ -121,14 +120,11 @@ def misfit_warning(found: Misfit | None) -> dict[str, str]:
     }
 
 
-def confounding_warning(found: Confounding | None) -> dict[str, str]:
-    if found is None:
-        return {}
+def confounding_warning(terms: Sequence[str]) -> dict[str, str]:
     return {
-        "confounding": f"The model omits terms that predict both {found.column} and the outcome, such as "
-        f"{', or '.join(found.terms[:2])}, so its time ratios for {found.column} may be biased. Add them to "
-        'x (the common formula), or let network="mlp" learn them. The overall effect from average_effect() '
-        "allows for such terms."
+        "confounding": "The model omits terms that predict both z and the outcome, such as "
+        f"{', or '.join(terms[:2])}, so its time ratios may be biased. With a named error family, only the "
+        'columns that you gave are fitted. Add the terms to x (the common formula), or use errors="auto".'
     }
 
 

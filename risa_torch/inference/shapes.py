@@ -13,14 +13,14 @@ from risa_torch.inputs.standardize import standardised
 from risa_torch.search.stepwise import forward
 
 _ROWS = 20_000  # on which terms are chosen; the rows must be in random order
-_REACH = 5.0  # in standard deviations; a value beyond it counts as that
+REACH = 5.0  # in standard deviations; a value beyond it counts as that
 _SHORTLIST = 32  # the products that are tried jointly, after each has been tried alone
-_POWERS = (1, 2, 3)  # of a column's centred rank
-_STEPS = tuple(k / 20 for k in range(1, 20))
-_FORMS = 1 + len(_POWERS) + len(_STEPS)
+POWERS = (1, 2, 3)  # of a column's centred rank
+STEPS = tuple(k / 20 for k in range(1, 20))
+_FORMS = 1 + len(POWERS) + len(STEPS)
 
 Factor = tuple[int, int]
-"""A column, and its form: 0 for its own values, then the ``_POWERS``, then the ``_STEPS``."""
+"""A column, and its form: 0 for its own values, then the ``POWERS``, then the ``STEPS``."""
 Term = tuple[Factor, ...]
 """A product of factors."""
 
@@ -37,8 +37,7 @@ class Shapes:
     def of(cls, columns: Tensor) -> "Shapes":
         """From ``(n, d)``."""
         values, some = standardised(columns).T.contiguous(), columns[:_ROWS]
-        has_inner_values = ((some > some.amin(0)) & (some < some.amax(0))).any(0)
-        return cls(values, Ranks.of(some)(columns), has_inner_values.nonzero()[:, 0].tolist())
+        return cls(values, Ranks.of(some)(columns), has_inner_values(some).nonzero()[:, 0].tolist())
 
     def first(self, count: int) -> "Shapes":
         """Of the first rows."""
@@ -60,7 +59,7 @@ class Shapes:
     def _factor(self, column: int, form: int) -> Tensor:
         if form:
             return _of_ranks(self.ranks[column], form)
-        return self.values[column].clamp(-_REACH, _REACH) if column in self.curved else self.values[column]
+        return self.values[column].clamp(-REACH, REACH) if column in self.curved else self.values[column]
 
     @cached_property
     def _singles(self) -> tuple[list[Term], Tensor]:
@@ -101,10 +100,14 @@ class Shapes:
         return chosen + [likeliest[j] for j in found]
 
 
+def has_inner_values(columns: Tensor) -> Tensor:
+    return ((columns > columns.amin(0)) & (columns < columns.amax(0))).any(0)
+
+
 def _of_ranks(ranks: Tensor, form: int) -> Tensor:
-    if form <= len(_POWERS):
-        return (2 * ranks - 1) ** _POWERS[form - 1]
-    cut = _STEPS[form - 1 - len(_POWERS)]
+    if form <= len(POWERS):
+        return (2 * ranks - 1) ** POWERS[form - 1]
+    cut = STEPS[form - 1 - len(POWERS)]
     return (ranks > cut).to(ranks) - (1 - cut)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError, name_rows
+from risa_torch.inputs.nested import on_host
 from risa_torch.inputs.rank import SubsetRankError, check_rank, undetermined_by
 from risa_torch.inputs.tracing import is_eager
 
@@ -39,6 +40,7 @@ class SurvivalData:
     competing: Tensor | None = None  # (n,) bool: whose follow-up a competing event ended
     at_zero: Tensor | None = None  # (n,) bool: whose time was given as 0; see ``positive_times``
     given_row: Tensor | None = None  # (n,): under counts, the caller's row of which each subject is a copy
+    terms: Tensor | None = None  # (n, a): further columns with a common effect, made from x and w
     has_eventless: bool = False  # whether the events alone leave a coefficient open
 
     def rows(self, index: Tensor) -> "SurvivalData":
@@ -64,11 +66,7 @@ class SurvivalData:
 
     def to_host(self) -> "SurvivalData":
         """A copy on the CPU, for which a device is awaited once."""
-        parts = {k: v for k, v in vars(self).items() if isinstance(v, Tensor)}
-        flat = torch.cat([v.double().flatten() for v in parts.values()]).cpu()
-        copies = zip(parts.items(), flat.split([v.numel() for v in parts.values()]), strict=True)
-        moved: dict[str, Any] = {k: copy.view(v.shape).to(v.dtype) for (k, v), copy in copies}
-        return replace(self, **moved)
+        return on_host(self)
 
     @property
     def informative(self) -> Tensor:

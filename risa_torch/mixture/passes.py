@@ -20,7 +20,9 @@ class Derivatives(NamedTuple):
     information: Tensor  # (b, P, P): minus the Hessian
     events: Tensor  # (b, K): the expected number of informative events in each group
     members: Tensor  # (b, K): the expected number of informative subjects
-    plateau: Tensor  # (b, 3): the expected number of cured subjects that were followed to each of those levels
+    plateau: (
+        Tensor  # (b, 3): the expected number of cured subjects that were followed to each of those levels
+    )
 
 
 class Rowwise(NamedTuple):

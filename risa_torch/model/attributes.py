@@ -74,6 +74,11 @@ class Attributes:
         return self._fit.estimate.z_origin
 
     @property
+    def adjusted_for_(self) -> list[str]:
+        """In words, any curves and products of the covariates that joined the model because they confound."""
+        return [] if self._fit.adjustment is None else self._fit.adjustment.in_words(self._fit.names)
+
+    @property
     def varies_(self) -> Tensor:
         """``(q,)`` bool: False where all groups share one value in that column of ``rho_``."""
         return self._fit.varies
@@ -218,8 +223,8 @@ class Attributes:
     def informative_(self) -> Tensor:
         """``(n,)`` bool: False where a subject's outcome says nothing about its group.
 
-        That is so where the columns of ``z`` that vary by group are all at ``origin_``, unless the groups have
-        their own σ.
+        That is so where the columns of ``z`` that vary by group are all at ``origin_``, unless the groups
+        have their own σ.
         """
         return self._subjects("informative_").informative
 

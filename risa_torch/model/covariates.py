@@ -33,7 +33,7 @@ def covariates(
     blocks = {k: as_fitted(fit, k, v, k) for k, v in plain.items()} | learnt
     check_aligned(blocks)
     x, w = (blocks[k] if k in blocks else as_fitted(fit, k, blocks["z"][:, :0], k) for k in "xw")
-    return blocks["z"], x, w
+    return blocks["z"], *((x, w) if fit.fences is None else fit.fences(x, w))
 
 
 def _learnt(fit: Result, network: Network, x: Array | None, template: nn.Module | None) -> Tensor:

@@ -11,10 +11,11 @@ from risa_torch.errors import InputError
 from risa_torch.inference.leverage import Z95
 from risa_torch.inference.marker import Marker
 from risa_torch.inputs.checks import number_above, one_of
+from risa_torch.inputs.nested import map_tensors
 from risa_torch.inputs.tracing import is_eager
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.predictive import Predictive
-from risa_torch.selection.result import Result, map_tensors, predictive
+from risa_torch.selection.result import Result, predictive
 
 SCALES = ("log_time", "survival", "rmst")
 _CHANNELS = ("location", "log_sigma", "log_prior", "cure_logit", "late_effect")

@@ -87,8 +87,8 @@ class RISAMixtureLoss(nn.Module):
 
         The model's intercept and β are not part of it: add them to ``common``. Where the model lets the
         groups' proportions, σ or the cure fraction depend on ``x`` or ``w``, the loss starts at an average
-        subject. An effect that changes with time or with ``w`` starts as a constant one, at ``rho_``. The loss
-        measures ``z`` from the model's ``origin_``.
+        subject. An effect that changes with time or with ``w`` starts as a constant one, at ``rho_``. The
+        loss measures ``z`` from the model's ``origin_``.
         """
         fit = model._fit if isinstance(model, Attributes) else None
         if fit is None or not isinstance(fit.law, Family):

@@ -15,7 +15,9 @@ from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.bound import effect_bounds
 from risa_torch.inputs.data import Array, SurvivalData, check_data
 from risa_torch.inputs.labels import check_row_order, column_labels
+from risa_torch.inputs.nested import map_tensors
 from risa_torch.inputs.study import check_counts, check_study
+from risa_torch.inputs.wild import without_wild_values
 from risa_torch.model import storage, stored
 from risa_torch.model.analyses import Analyses
 from risa_torch.model.competing import fit_competing
@@ -30,7 +32,7 @@ from risa_torch.search.sampling import without_repeats
 from risa_torch.selection.by_likelihood import select_by_likelihood
 from risa_torch.selection.by_mbic import select_by_mbic
 from risa_torch.selection.planning import one_group
-from risa_torch.selection.result import Result, map_tensors, predictive
+from risa_torch.selection.result import Result, predictive
 from risa_torch.selection.settings import Settings
 
 
@@ -107,6 +109,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
     """
 
     network: str | MakeModule | None
+    _row_labels: Sequence[object] | None = None  # by which messages name the rows of a table
 
     def __init__(
         self,
@@ -211,17 +214,22 @@ class RISAModel(Predictions, Analyses, ResultModule):
             options: dict[str, Any] = {"fit_intercept": settings.fit_intercept, "device": settings.device}
             options |= {"allow_zero": True, "allow_eventless": settings.selection == "likelihood"}
             given = check_data(z, linear, event, time, w, names=names, counts=copies, **options)
-            given = check_study(given, **study)
+            given, fences, about_wild = check_study(given, **study), None, dict[str, str]()
+            if settings.selection == "likelihood" and settings.rivals:
+                given, fences, about_wild = without_wild_values(given, self._row_labels)
             given = given if copies is None else given.repeated(copies.to(given.time.device))
 
         def solve(data: SurvivalData, settings: Settings) -> tuple[Result, SurvivalData]:
             data, network = self._with_network(data, x, inputs, settings)
             select = select_by_mbic if settings.selection == "mbic" else select_by_likelihood
             with self._solving("Fitting", None) as tick:
-                return replace(select(data, settings, tick), column_labels=labels, network=network), data
+                result = replace(select(data, settings, tick), column_labels=labels, network=network)
+            return result, replace(
+                data, terms=result.adjustment(data.x, data.w) if result.adjustment else None
+            )
 
         result, data = solve(given, settings)
-        result = _for_given_rows(result, given)
+        result = _for_given_rows(replace(result.warning_of(about_wild), fences=fences), given)
         if given.competing is not None:
             with self._solving(None, None, one_thread=False):
                 other, said = fit_competing(given, settings, lambda *task: solve(*task)[0])

@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from risa_torch.fusion.path import FusionPath
+from risa_torch.inference.confounding import Adjustment
 from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.inference.leverage import Student
 from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import Modifier, ModifierTest
+from risa_torch.inputs.wild import Fences
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import SmoothedResiduals
@@ -51,6 +53,7 @@ _FACTS = {
 }
 # A result may lack any of these.
 _PARTS = {"marker": Marker, "over_time": OverTime, "alternative": Alternative, "student": Student}
+_PARTS |= {"adjustment": Adjustment, "fences": Fences}
 _COMPETING = "_competing/"  # comes before the names of the second fit's tensors
 PER_SUBJECT = frozenset({*_SUBJECTS, "_path_alpha", "_path_labels"})
 

@@ -56,7 +56,9 @@ def headline(fitter: Analysis) -> str:
     count, columns, shared = model.n_groups_, effect_columns(coding), shared_columns(model, coding)
     named = listed([name for name in columns if len(factors_of(name)) == 1] or columns or [""])
     by_level = overall.differing(fitter._overall())
-    in_cure = [name for name in block(model.summary, "cure").index if name in columns]
+    in_cure = [
+        name for name, p in block(model.summary, "cure")["p"].items() if name in columns and p <= LEVEL
+    ]
     changing = changing_columns(model, coding)
     extras = _extras(model, in_cure, changing, _graded(model, coding) or _interacting(model, coding))
     differs = None
@@ -236,6 +238,8 @@ def effects(fitter: Analysis) -> list[str]:
     if (other := model._fit.alternative) is not None:
         sentences.append(alternative.in_words(model, coding, other))
     sentences += data.about_other_endings(coding)
+    if terms := model.adjusted_for_:
+        sentences.append(f"The model also allows for {in_series(terms)}, which would otherwise confound.")
     return sentences if model._fit.network is None else [*sentences, _network(model, model._fit.network)]
 
 

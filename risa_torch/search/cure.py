@@ -21,6 +21,8 @@ def shows_cure(fit: Fit, others: Iterable[Fit], margin: float) -> bool:
 def _is_mainly_in_one_arm(fit: Fit) -> bool:
     """Whether the shares at the reference value of z and away from it differ by a factor of 2."""
     counts, cured = fit.counts, fit.sizes.plateau[0]
+    if (at_reference := counts.n - counts.informative) < 1:  # z is not one of arms
+        return True
     exposed = counts.informative - sum(fit.sizes.members[: fit.k])
-    shares = exposed / counts.informative, (cured - exposed) / max(counts.n - counts.informative, 1)
+    shares = exposed / counts.informative, (cured - exposed) / at_reference
     return 2 * min(shares) < max(shares)

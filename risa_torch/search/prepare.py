@@ -82,7 +82,10 @@ def prepare(
     """
     q, log_time, reference = source.z.shape[1], source.time.log(), reference_values(source.z)
     origin, constant = _origin(source, reference if origin is None else origin)
-    u, y, scaling = standardize(torch.cat([source.z - origin.to(source.z), source.common], dim=1), log_time)
+    terms = source.x[:, :0] if source.terms is None else source.terms
+    u, y, scaling = standardize(
+        torch.cat([source.z - origin.to(source.z), source.common, terms], 1), log_time
+    )
     views = Views.of(u, scaling, q)
     w, gate_inverse = whiten(with_constant(source.w))
     order = canonical_order(torch.cat([u, w, y[:, None], source.event[:, None]], dim=1))
@@ -90,7 +93,7 @@ def prepare(
 
     centre, scale = centre_and_scale(source.x)
     reach = REACH * scale.nan_to_num(posinf=0)
-    covariates = Covariates(source.z, source.x, source.w, centre, reach, z_reference=reference)
+    covariates = Covariates(source.z, source.x, source.w, centre, reach, z_reference=reference, terms=terms)
     columns, scales = {"rho": u[:, :q], "beta": u[:, q:], "gate": w}, {}
     for block in BLOCKS:
         if (own := block.columns(covariates)) is not None:

@@ -10,6 +10,7 @@ from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.em import screen
 from risa_torch.mixture.likelihood import by_parameter, rowwise
 from risa_torch.mixture.newton import maximise
+from risa_torch.mixture.params import Params
 from risa_torch.mixture.spec import Varying
 from risa_torch.search.starts import neutral
 
@@ -61,6 +62,11 @@ def design_effect(score: Tensor, columns: Tensor, weight: Tensor, cluster: Tenso
     return (cluster_sums(parts, cluster).square().sum() / independent).nan_to_num(1, 1).clamp(min=1)
 
 
+def working_fit(data: MixtureData, varying: Varying) -> Params:
+    """One group under the robust law that EM uses."""
+    return maximise(data, screen(data, neutral(data, varying), 12).params, tol=1e-9, max_iter=20).params
+
+
 def effective_weights(data: MixtureData, varying: Varying, weights: Tensor, cluster: Tensor | None) -> Tensor:
     """Rescale the weights so that the weighted likelihood can be read like that of independent subjects.
 
@@ -69,7 +75,7 @@ def effective_weights(data: MixtureData, varying: Varying, weights: Tensor, clus
     Clustering never counts as a gain, and the events are never worth more than their number.
     """
     data = replace(data, weight=(weights := (weights / weights.mean()).to(data.z.dtype)))
-    fit = maximise(data, screen(data, neutral(data, varying), 12).params, tol=1e-9, max_iter=20).params
+    fit = working_fit(data, varying)
     scores = by_parameter(data, fit, rowwise(data, fit).score[0])
     weighted = scores * weights
     inverse = torch.linalg.pinv(weighted @ scores.T, hermitian=True)

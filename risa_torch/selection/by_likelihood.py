@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -18,7 +19,7 @@ from risa_torch.inputs.data import SurvivalData
 from risa_torch.mixture.blocks.logits import membership_columns, membership_logits
 from risa_torch.mixture.coefficients import in_user_units
 from risa_torch.mixture.likelihood import rowwise
-from risa_torch.search.plan import Option
+from risa_torch.search.plan import Option, Plan
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.ranking import CLEARLY
 from risa_torch.search.reference import nearest_to_zero
@@ -26,6 +27,7 @@ from risa_torch.search.sampling import without_repeats
 from risa_torch.search.search import Found, search, with_z_in_cure
 from risa_torch.search.starts import partition_starts
 from risa_torch.selection import cautions
+from risa_torch.selection.adjustment import TO_ADJUST, TO_WARN, confounding_terms
 from risa_torch.selection.alternative import alternative
 from risa_torch.selection.compared import compared
 from risa_torch.selection.membership import Membership, choose_membership, without_gate
@@ -59,17 +61,24 @@ def select_by_likelihood(
         settings.sparse_gate and source.w.shape[1] > 0 and 1 not in (settings.n_groups, settings.max_groups)
     )
     weights = censoring_weights(source.event, source.time)
-    prepared, found, path = _best_search(without_gate(source) if sparse else source, weights, settings, tick)
+
+    def planning(origin: Tensor | None = None) -> tuple[Prepared, Plan]:
+        return planned(without_gate(source) if sparse else source, settings, tick, origin)
+
+    first, said = planning(), dict[str, str]()
+    significant = TO_ADJUST if settings.rivals else TO_WARN
+    adjustment = confounding_terms(source, first[0], significant) if check_fit else None
+    if adjustment and settings.rivals:
+        source = replace(source, terms=adjustment(source.x, source.w))
+        first = planning()
+    elif adjustment:
+        said, adjustment = notes.confounding_warning(adjustment.in_words(source.names)), None
+    prepared, found, path = _best_search(first, planning, weights, settings)
     gate = choose_membership(source, prepared, found, settings) if sparse else None
-    result = _report(prepared, found, gate, path, weights, settings)
-    said: dict[str, str] = {}
+    result = replace(_report(prepared, found, gate, path, weights, settings), adjustment=adjustment)
     # Coarse times and visits have their own warnings.
     if check_fit and settings.rivals and not (prepared.coarse or prepared.at_visits):
         said |= cautions.about_the_fit(replace(prepared, source=source), result)
-    if check_fit:
-        # The terms of a marker that the test does not confirm are there by chance, so they do not count.
-        reported = gate.found if gate and gate.scan.test.rejects else found
-        said |= cautions.about_omitted_terms(replace(prepared, source=source), reported)
     result = replace(
         result, diagnostics=replace(result.diagnostics, warnings=said | result.diagnostics.warnings)
     )
@@ -82,24 +91,27 @@ def select_by_likelihood(
 
 
 def _best_search(
-    source: SurvivalData, weights: Tensor, settings: Settings, tick: Tick
+    first: tuple[Prepared, Plan],
+    planning: Callable[[Tensor], tuple[Prepared, Plan]],
+    weights: Tensor,
+    settings: Settings,
 ) -> tuple[Prepared, Found, FusionPath]:
     """The groups coincide at the reference value of z. Where 0 may mean no exposure, that is tried too."""
 
-    def from_origin(origin: Tensor | None) -> tuple[Prepared, Found, FusionPath]:
-        prepared, plan = planned(source, settings, tick, origin)
-        path, counted = _path(prepared, weights, settings, tick)
+    def searched(prepared: Prepared, plan: Plan) -> tuple[Prepared, Found, FusionPath]:
+        path, counted = _path(prepared, weights, settings, plan.tick)
         found = search(prepared.data, plan, lambda one, most: partition_starts(one, path, counted, most))
         return prepared, found, path_in_user_units(prepared, path)
 
-    prepared, found, _ = first = from_origin(None)
+    prepared, found, _ = usual = searched(*first)
     if found.sample.plan.limit == 1 or not prepared.origin.any():
-        return first
-    if torch.equal(zero := nearest_to_zero(source.z).cpu() * (prepared.origin != 0), prepared.origin):
-        return first
-    other = (second := from_origin(zero))[1].fit
+        return usual
+    zero = nearest_to_zero(prepared.source.z).cpu() * (prepared.origin != 0)
+    if torch.equal(zero, prepared.origin):
+        return usual
+    other = (second := searched(*planning(zero)))[1].fit
     is_better = other.spec.effects_differ and other.criterion < found.fit.criterion - CLEARLY
-    return second if is_better else first
+    return second if is_better else usual
 
 
 @dataclass(frozen=True)

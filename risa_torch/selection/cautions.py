@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from risa_torch.inference import confounding
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.misfit import MOST_ROWS, misfit
 from risa_torch.inputs.data import SurvivalData
@@ -14,7 +13,6 @@ from risa_torch.inputs.rank import undetermined_by
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family
-from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.mixture.params import Params
 from risa_torch.search.conversions import converted
 from risa_torch.search.covariates import spread_features
@@ -82,18 +80,6 @@ def about_the_fit(prepared: Prepared, result: Result) -> dict[str, str]:
     """Check the survival curves, on the first of the shuffled rows."""
     data = prepared.source.rows(prepared.order[:MOST_ROWS])
     return notes.misfit_warning(misfit(data, predictive(result, data.z, data.x, data.w)))
-
-
-def about_omitted_terms(prepared: Prepared, found: Found) -> dict[str, str]:
-    """Check for confounding by x and w, on the host and on the first of the shuffled rows."""
-    source, params = prepared.source, found.fit.params
-    if not (columns := source.x.shape[1] + source.w.shape[1]):
-        return {}
-    some = slice(confounding.rows_to_check(columns))
-    data = found.sample.seen(params.spec.varying).rows(some)
-    score = of_block(params, "beta", rowwise(data, params).score[0])[0]
-    rows = source.rows(prepared.order[some]).to_host()
-    return notes.confounding_warning(confounding.confounding(rows, score.double().cpu(), len(source.time)))
 
 
 def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: Settings) -> dict[str, str]:

@@ -50,7 +50,9 @@ def by_strata(source: SurvivalData, column: int, strata: Tensor) -> SurvivalData
     names = {"z": [source.names["z"][column]] * count, "x": [""] * x.shape[1], "w": source.names["w"]}
     # The clusters that remain are numbered from 0 again.
     cluster = None if source.cluster is None else source.cluster.unique(return_inverse=True)[1]
-    return replace(source, z=z, x=x, names=names, intercept=True, cluster=cluster, has_eventless=False)
+    return replace(
+        source, z=z, x=x, names=names, intercept=True, cluster=cluster, terms=None, has_eventless=False
+    )
 
 
 def fit_strata(data: SurvivalData, settings: Settings) -> Result:

@@ -34,7 +34,12 @@ def units_of(prepared: Prepared, params: Params) -> Units:
         moved @ _padded(scaling.centre.cpu(), size),
         origin,
         prepared.gate_inverse.cpu(),
-        (source.z.shape[1], source.x.shape[1], source.w.shape[1]),
+        (
+            source.z.shape[1],
+            source.x.shape[1],
+            source.w.shape[1],
+            0 if source.terms is None else source.terms.shape[1],
+        ),
         source.intercept,
         {name: Standardised(*parts) for name, parts in own.items()},
         {name: matrix.cpu() for name, matrix in prepared.combinations.items()},
@@ -46,9 +51,10 @@ def path_in_user_units(prepared: Prepared, path: FusionPath) -> FusionPath:
     scaling, q = prepared.scaling, len(prepared.origin)
     in_z = not prepared.constant[q:].any()
     moved = _moving(prepared, prepared.origin * in_z, len(scaling.centre)).to(scaling.centre)
-    return restore_path(
+    path = restore_path(
         path, replace(scaling, inverse=moved @ scaling.inverse, centre=moved @ scaling.centre)
     )
+    return replace(path, beta=path.beta[:, : len(prepared.constant) - q])  # without any further terms
 
 
 def _origin_of(prepared: Prepared, spec: Spec) -> Tensor:

@@ -1,18 +1,21 @@
 """What a fit leaves behind, in the user's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from risa_torch.fusion.path import FusionPath
+from risa_torch.inference.confounding import Adjustment
 from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.inference.leverage import Student
 from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.inputs.data import Names, SurvivalData
+from risa_torch.inputs.nested import map_tensors
+from risa_torch.inputs.wild import Fences
 from risa_torch.mixture.blocks import Covariates
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.laws import Family
@@ -23,7 +26,6 @@ from risa_torch.selection.alternative import Alternative
 from risa_torch.selection.over_time import OverTime, TimeRatios
 
 Tick = Callable[[int], object]
-Part = TypeVar("Part")
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,8 @@ class Result:
     network: Network | None = None  # if there is one, its outputs are the columns of x in all else
     over_time: OverTime | None = None  # if an effect changes with time
     alternative: Alternative | None = None  # if the data cannot choose between two explanations
+    adjustment: Adjustment | None = None  # if curves or products of the covariates confound
+    fences: Fences | None = None  # if a covariate had wild values
     competing: Competing | None = None
     first_time: float | None = None  # the first positive time, if some times were 0
 
@@ -184,23 +188,12 @@ def predictive(fit: Result, z: Tensor, x: Tensor, w: Tensor, at: Coefficients | 
     """Each subject's distribution of time under the estimate, or ``at`` other values."""
     at, changing = at or fit.estimate, fit.over_time
     reference, point = (None, None) if changing is None else (changing.z_reference, changing.change_point)
+    terms = None if fit.adjustment is None else fit.adjustment(x, w)
     predictors = at.predictors(
-        Covariates(z, x, w, fit.spread_centre, fit.spread_reach, fit.marker, reference)
+        Covariates(z, x, w, fit.spread_centre, fit.spread_reach, fit.marker, reference, terms)
     )
     law = fit.law.at(at.shape) if isinstance(fit.law, Family) else fit.law
     return Predictive.of(predictors, law, fit.diagnostics.time_resolution, point)
-
-
-def map_tensors(part: Part, change: Callable[[Tensor], Tensor]) -> Part:
-    """Change every tensor in nested dataclasses and dictionaries."""
-    value: Any = part
-    if isinstance(value, Tensor):
-        value = change(value)
-    elif isinstance(value, dict):
-        value = {key: map_tensors(item, change) for key, item in value.items()}
-    elif is_dataclass(value) and not isinstance(value, type):
-        value = replace(value, **{f.name: map_tensors(getattr(value, f.name), change) for f in fields(value)})
-    return value
 
 
 def standard_errors(covariance: Tensor) -> Tensor:

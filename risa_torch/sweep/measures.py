@@ -19,7 +19,7 @@ FINDINGS = {
     "graded": ("graded effect", "The effect changes gradually with a covariate."),
     "changes_with_time": ("changes with time", "The effect changes with time."),
     "cure": ("cured share", "A share of the subjects never has the event."),
-    "cure_depends_on_z": ("cure differs", "The cured share depends on a varying covariate."),
+    "cure_depends_on_z": ("cure differs", "The cured share depends on a varying covariate, at 5%."),
     "undecided": ("undecided", "The data cannot choose between two explanations, and both are given."),
 }
 TESTS = {

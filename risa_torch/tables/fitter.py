@@ -200,11 +200,13 @@ class RISAFitter(TableEffects):
             )
         if subjects.repeats.varying_changes:
             model.max_groups = 1
+        model._row_labels = data.index
         try:
             model.fit(**subjects.arrays, names={key: design.names for key, design in coding.designs.items()})
         except SubsetRankError:
             coding.refuse_eventless(data, outcome.event)
             raise
+        del model._row_labels
         covariates = {key: subjects.one_each(block) for key, block in subjects.covariates.items()}
         coding.learn_meaning(covariates, block(model.summary, "cure"), _network_outputs(model))
         for note in findings.baseline_notes(coding):

@@ -52,7 +52,7 @@ def test_the_overall_effect_comes_first_at_the_validations_horizon(capsys):
         assert "Hidden confounding" not in said
 
 
-def test_a_confounded_model_is_contradicted_and_hidden_confounding_is_named(capsys):
+def test_the_terms_that_confound_and_hidden_confounding_are_named(capsys):
     study = DESIGNS["product, sicker"].draw(np.random.default_rng(0), 1500)
     frame = pd.DataFrame(study.x[:, :3], columns=list("abc")).assign(
         drug=study.z, died=study.event, months=study.time
@@ -61,9 +61,8 @@ def test_a_confounded_model_is_contradicted_and_hidden_confounding_is_named(caps
     for text in (printed(fitter, capsys), render_report(fitter)):
         for words in (
             "adjusted for a, b and c",
-            "The model below disagrees",
             "Hidden confounding remains",
-            "interaction of a and b",
+            "allows for the interaction of a and b",
         ):
             assert text.count(words) == 1
 

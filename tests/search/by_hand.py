@@ -35,6 +35,7 @@ def fit_of(sample, criterion=0.0, events=None, members=None, plateau=50, params=
     params = params_of(sample, **parts) if params is None else params
     events = events or [1000 / params.spec.k] * params.spec.k
     log_likelihood = (sample.price(params.spec, int(params.free.sum())) - criterion) / 2
+    counts = plateau if isinstance(plateau, tuple) else (plateau,) * 3
     return sample.scored(
-        params, ONE_GROUP, log_likelihood, log_likelihood, Sizes(events, members or events, plateau)
+        params, ONE_GROUP, log_likelihood, log_likelihood, Sizes(events, members or events, counts)
     )

@@ -12,6 +12,7 @@ from risa_torch.mixture.newton import Race
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.climb import Climb
 from risa_torch.search.covariates import promising_columns
+from risa_torch.search.criterion import Counts
 from risa_torch.search.neighbours import flexible_laws, with_same_groups
 from risa_torch.search.objections import Objection
 from risa_torch.search.pool import Pool
@@ -86,6 +87,21 @@ def test_a_cured_share_needs_a_plateau_unless_the_user_asks_for_it(sample):
     unseen, seen = (fit_of(sample, cure=(0,), plateau=count) for count in (19, 21))
     assert (unseen.objection, seen.objection) == (Objection.NO_PLATEAU, None)
     assert fit_of(sample_of(cure=True), cure=(0,), plateau=0).objection is None
+
+
+def test_a_share_that_is_cured_in_every_arm_needs_a_curve_that_has_levelled_off(sample):
+    falling, level = (fit_of(sample, cure=(0,), plateau=(300, 200, count)) for count in (29, 31))
+    assert (falling.objection, level.objection) == (Objection.NO_PLATEAU, None)
+
+
+@pytest.mark.parametrize(("gain", "controls", "shown"), [(7, 0, True), (5, 0, False), (7, 200, False)])
+def test_else_the_share_must_clearly_lie_mainly_in_one_arm(sample, gain, controls, shown):
+    parts = {"events": [700], "plateau": (300 + controls, 200, 0)}
+    none, for_all, by_z = (
+        replace(fit_of(sample, criterion, cure=cure, **parts), counts=Counts(2000, 1400, 700, 1000, 1, 4, 1))
+        for criterion, cure in ((20, ()), (gain, (0,)), (0, (0, 1)))
+    )
+    assert Ranking(sample.plan, [none, for_all, by_z]).winner is (by_z if shown else none)
 
 
 def test_beside_a_cured_share_each_group_must_fail_half_as_often_as_the_others(sample):

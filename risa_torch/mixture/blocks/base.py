@@ -46,6 +46,7 @@ class Covariates:
     spread_reach: Tensor
     marker: MarkerScore | None = None
     z_reference: Tensor | None = None  # (q,): where an effect may change with time, z is measured from here
+    terms: Tensor | None = None  # (n, a): any curves and products that confound
 
 
 class Standardised(NamedTuple):
@@ -57,14 +58,14 @@ class Standardised(NamedTuple):
 
 @dataclass(frozen=True)
 class Units:
-    """How the data were standardised, on the host. d counts z, any intercept, x and any terms in w."""
+    """How the data were standardised, on the host. d counts z, any intercept, x and any further terms."""
 
     time_scale: float  # of log time
     location: Tensor  # (d, as many as are fitted): from a group's ρ and β to its coefficients
     location_centre: Tensor  # (d,): its coefficients where ρ and β are 0
     origin: Tensor  # (q,): those are the coefficients of z − origin
     membership: Tensor  # from the standardised logits to those of 1, w and any marker's remainder
-    sizes: tuple[int, int, int]  # q, p and m
+    sizes: tuple[int, int, int, int]  # q, p, m and a
     has_intercept: bool
     designs: dict[str, Standardised] = field(default_factory=dict)  # by block
     combinations: dict[str, Tensor] = field(default_factory=dict)  # or else its design is columns @ these

@@ -52,19 +52,22 @@ class GroupEffects(Block):
 
 
 class CommonEffects(Block):
-    """The intercept ``()``, and β ``(p,)``: the effects of x, which all groups share."""
+    """The intercept ``()``, β ``(p,)`` for x, and ``confounders`` ``(a,)`` for any terms that confound."""
 
     name, predictor, optional = "beta", LOCATION, False
-    coefficients = ("intercept", "beta")
+    coefficients = ("intercept", "beta", "confounders")
 
     def to_user_units(self, params: "Params", units: Units) -> dict[str, Tensor]:
-        q, p, _ = units.sizes
-        common = units.effects(params)[:, 0, q : q + units.has_intercept + p]
-        intercept, beta = common.split([int(units.has_intercept), p], 1)
-        return {"intercept": intercept.sum(1), "beta": beta}
+        q, p, _, a = units.sizes
+        common = units.effects(params)[:, 0, q : q + units.has_intercept + p + a]
+        intercept, beta, confounders = common.split([int(units.has_intercept), p, a], 1)
+        return {"intercept": intercept.sum(1), "beta": beta} | ({"confounders": confounders} if a else {})
 
     def terms(self, estimate: "Coefficients", covariates: Covariates) -> list[Term]:
-        return [Term(LOCATION, estimate.beta[None], covariates.x), Term(LOCATION, estimate.intercept)]
+        terms = [Term(LOCATION, estimate.beta[None], covariates.x), Term(LOCATION, estimate.intercept)]
+        if "confounders" in estimate.tensors:
+            terms.append(Term(LOCATION, estimate.confounders[None], covariates.terms))
+        return terms
 
     def summary_rows(self, fit: Fitted) -> list[Row]:
         intercept = [Row("common", "Intercept", fit.estimate.intercept, fit.se.intercept)] * fit.has_intercept

@@ -69,9 +69,9 @@ class Membership(Block):
         return {name: rho.new_zeros(0) for name in ("shift", "bend", "tilt")}
 
     def to_user_units(self, params: "Params", units: Units) -> dict[str, Tensor]:
-        q, p, m = units.sizes
+        q, p, m, a = units.sizes
         logits = params.gate @ units.membership.T
-        shift = units.effects(params)[:, 0, q + units.has_intercept + p :]
+        shift = units.effects(params)[:, 0, q + units.has_intercept + p + a :]
         return {
             "gamma": logits[:, :, : 1 + m],
             "bend": logits[:, :, 1 + m :].flatten(1),

@@ -121,13 +121,13 @@ def _findings(model: RISAModel) -> dict[str, bool] | None:
     fit, z = model._fit, model._fitted_data("the findings").z
     is_effect = z.amin(0) < z.amax(0)  # the other columns are subgroup intercepts
     effects = [name for name, flag in zip(fit.names["z"], is_effect.tolist(), strict=True) if flag]
-    graded, in_summary = bool(fit.graded_by), model.summary.index
+    graded, p = bool(fit.graded_by), model.summary["p"]
     return {
         "effect_differs": graded or (model.n_groups_ > 1 and bool((model.varies_ & is_effect).any())),
         "graded": graded,
         "changes_with_time": model.changes_with_time_,
         "cure": bool(model.cured_ > 0),
-        "cure_depends_on_z": any(("cure", name) in in_summary for name in effects),
+        "cure_depends_on_z": any(p.get(("cure", name), 1) <= 0.05 for name in effects),
         "undecided": fit.alternative is not None,
     }
 
