@@ -76,7 +76,11 @@ def with_other_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
     if spec.k == 1:
         return
     fewer, one = with_size(plan, spec, spec.k - 1), with_size(plan, spec, 1)
-    yield from under_usual_laws(plan, fewer.but(own_spread=fewer.k > 1 and _has_noise(fit)))
+    # With one σ, a wide group beside a narrow one is cut into several.
+    for k in range(2, spec.k) if _has_noise(fit) else ():
+        yield from under_usual_laws(plan, spec.but(k=k, own_spread=True))
+    if fewer.k == 1 or not _has_noise(fit):
+        yield from under_usual_laws(plan, fewer.but(own_spread=False))
     if not spec.cure:
         yield from (fewer.but(cure=terms) for terms in ((0,), plan.cure_terms))
     yield one.but(family=flexible_laws(sample.counts(spec.varying).events)[-1])

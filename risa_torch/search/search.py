@@ -47,14 +47,16 @@ def with_z_in_cure(found: Found) -> Found:
     """The winner as it is reported: like the time ratio, a cured share always has its terms for z.
 
     The criterion may find that they do not repay their price. But an effect that acts through the cured
-    share would then be lost, or be forced into the time ratio.
+    share would then be lost, or be forced into the time ratio. The criterion stays that by which it won.
     """
     fit, plan = found.fit, found.sample.plan
     if not fit.spec.cure or set(plan.cure_terms) <= set(fit.spec.cure):
         return found
     spec = fit.spec.but(cure=tuple(sorted({*plan.cure_terms, *fit.spec.cure})))
-    [fit] = found.sample.fit([fit.start(fit.params.as_spec(spec))], tol=plan.tol)
-    return replace(found, fit=fit)
+    [full] = found.sample.fit([fit.start(fit.params.as_spec(spec))], tol=plan.tol)
+    return replace(
+        found, fit=replace(full, price=fit.criterion + 2 * full.log_likelihood, objection=fit.objection)
+    )
 
 
 def _first_starts(starter: Starter, partitions: Partitions | None) -> list[Start]:

@@ -18,7 +18,7 @@ def confounding_terms(source: SurvivalData, prepared: Prepared, significant: flo
         return None
     some = slice(rows_to_check(columns))
     data, rows = prepared.data.rows(some), source.rows(prepared.order[some]).to_host()
-    params = working_fit(data, prepared.views.whole)
+    params = working_fit(data, prepared.views.whole, 2)
     score = of_block(params, "beta", rowwise(data, params).score[0])[0]
     if (functions := confounding(rows, score.double().cpu(), len(source.time), significant)) is None:
         return None

@@ -179,15 +179,15 @@ def _report(
     weights: Tensor,
     settings: Settings,
 ) -> Result:
+    found = with_z_in_cure(found)
     table, rivals = compared(prepared, found, gate)
     # A second explanation is one of the search's winner, which w may have displaced.
     stays = gate is None or (not gate.columns and _explanation(gate.found) == _explanation(found))
     other = alternative(prepared, found) if stays else None
     about_spread = cautions.about_the_spread(prepared, found) if stays and not other else {}
     prepared, found, marker = (
-        (gate.prepared, gate.found, gate.scan.marker) if gate else (prepared, found, None)
+        (gate.prepared, with_z_in_cure(gate.found), gate.scan.marker) if gate else (prepared, found, None)
     )
-    found = with_z_in_cure(found)
     source, fit, spec = prepared.source, found.fit, found.fit.spec
     units, data = units_of(prepared, fit.params), found.sample.seen(spec.varying)
     params = in_order(fit.params, units)

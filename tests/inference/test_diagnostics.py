@@ -90,7 +90,7 @@ def test_a_warning_about_one_effect_names_its_column():
     with pytest.warns(RISAWarning):
         model.fit(np.c_[np.ones(600), treated], None, time < 30, time.clip(max=30), names=names)
     said = [model.diagnostics_.warnings[code] for code in ("few_events", "beyond_follow_up")]
-    assert all("among the subjects whose treated is not 0" in text for text in said)
+    assert all("among the subjects whose treated is not at its reference value" in text for text in said)
 
 
 def test_groups_forced_onto_one_effect_have_no_standard_error():

@@ -25,7 +25,9 @@ def mostly_cured():
 
 def test_survival_levels_off_and_the_median_is_infinite(mostly_cured):
     model, z, x = mostly_cured
-    torch.testing.assert_close(model.predict_survival(z, x, [1e30, np.inf]), model.cured_.expand(40, 2))
+    intercept, *slopes = model.summary.loc["cure", "coef"]
+    cured = (intercept + z.view(40, -1) @ z.new_tensor(slopes)).sigmoid()
+    torch.testing.assert_close(model.predict_survival(z, x, [1e30, np.inf]), cured[:, None].expand(40, 2))
     assert model.predict_median(z, x).isinf().all() and model.predict_mean(z, x).isinf().all()
     reached = model.predict_survival(z, x, model.predict_quantile(z, x, 0.2)).diagonal()
     torch.testing.assert_close(reached, torch.full_like(reached, 0.8))

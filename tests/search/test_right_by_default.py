@@ -57,7 +57,7 @@ def test_the_origin_is_kept_in_a_file_and_in_the_loss(trial, tmp_path):
     loss = RISAMixtureLoss(model.rho_, errors=model.errors_)
     loss.load_state_dict(RISAMixtureLoss.from_model(model).state_dict())
     common = model.intercept_ + torch.from_numpy(x) @ model.beta_
-    assert loss(common, arm + 1, event, time).item() == pytest.approx(-expected.mean().item(), abs=1e-3)
+    assert loss(arm + 1, common, event, time).item() == pytest.approx(-expected.mean().item(), abs=1e-3)
 
 
 @pytest.mark.parametrize("origin", [0, 50])
@@ -67,6 +67,15 @@ def test_groups_coincide_at_the_lowest_dose_or_at_none_as_the_data_say(origin):
     model = RISAModel().fit(dose, *responders((dose - origin) / (100 - origin), rng))
     assert model.origin_.tolist() == [origin]
     assert (model.rho_[:, 0] * (100 - origin)).tolist() == pytest.approx([0, 2], abs=0.2)
+
+
+def test_a_wide_group_beside_a_narrow_one_is_not_cut_into_several():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        u, narrow, noise = rng.uniform(1, 3, 200), rng.random(200) < 0.4, rng.standard_t(4, 200)
+        log_time = np.where(narrow, u + 0.005 * noise, 2 + 0.05 * noise)
+        model = RISAModel().fit(np.column_stack([np.ones(200), u]), None, np.ones(200), np.exp(log_time))
+        assert model.n_groups_ == 2 and model.group_sigma_.max() > 5 * model.group_sigma_.min()
 
 
 def test_a_covariate_that_predicts_early_death_alone_is_no_modifier_of_a_placebo():
