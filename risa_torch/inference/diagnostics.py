@@ -58,7 +58,8 @@ def diagnose(
 
 
 def _weight_figures(weights: Tensor) -> tuple[float, float]:
-    return float(weights.sum().square() / weights.square().sum()), float(weights.mean())
+    effective, mass = torch.stack([weights.sum().square() / weights.square().sum(), weights.mean()]).tolist()
+    return effective, mass
 
 
 def weight_warnings(weights: Tensor) -> dict[str, str]:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError, name_rows
-from risa_torch.inputs.nested import on_host
 from risa_torch.inputs.rank import SubsetRankError, check_rank, undetermined_by
 from risa_torch.inputs.tracing import is_eager
 
@@ -63,10 +62,6 @@ class SurvivalData:
         if self.given_row is None:
             return values
         return values[torch.searchsorted(self.given_row, self.given_row.unique())]
-
-    def to_host(self) -> "SurvivalData":
-        """A copy on the CPU, for which a device is awaited once."""
-        return on_host(self)
 
     @property
     def informative(self) -> Tensor:

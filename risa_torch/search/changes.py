@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from risa_torch.inputs.data import SurvivalData
+from risa_torch.inputs.nested import on_host
 
 LEAST_EVENTS = 10  # at each value of a two-valued column, in each period
 _LEVELS = np.linspace(0.1, 0.9, 17)  # the quantiles of the event times at which a change point may lie
@@ -24,7 +25,8 @@ class Changes:
     def of(cls, shuffled: SurvivalData, columns: list[int]) -> "Changes":
         """For some ``columns`` of z. The points are log times, each between two distinct event times."""
         rows = shuffled.event.nonzero()[:_MOST_EVENTS, 0]
-        z, log_time = shuffled.z[rows].cpu().numpy(), np.log(shuffled.time[rows].cpu().numpy())
+        events = on_host(shuffled.rows(rows))
+        z, log_time = events.z.numpy(), np.log(events.time.numpy())
 
         def informed(*periods: NDArray) -> tuple[int, ...]:
             counts = np.min([_effective_counts(period) for period in periods], axis=0)

@@ -44,7 +44,7 @@ class Prepared:
     @property
     def exposure(self) -> Tensor:
         """z less its origin, in the source's order."""
-        return self.source.z - self.origin.to(self.source.z)
+        return self.source.z - self.origin.to(self.source.z) if self.origin.any() else self.source.z
 
     @property
     def cluster(self) -> Tensor | None:

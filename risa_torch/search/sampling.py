@@ -62,9 +62,9 @@ def design_effect(score: Tensor, columns: Tensor, weight: Tensor, cluster: Tenso
     return (cluster_sums(parts, cluster).square().sum() / independent).nan_to_num(1, 1).clamp(min=1)
 
 
-def working_fit(data: MixtureData, varying: Varying, steps: int) -> Params:
-    """One group under the robust law that EM uses, after at most these Newton steps."""
-    return maximise(data, screen(data, neutral(data, varying), 12).params, tol=1e-9, max_iter=steps).params
+def working_fit(data: MixtureData, varying: Varying) -> Params:
+    """One group under the robust law that EM uses."""
+    return maximise(data, screen(data, neutral(data, varying), 12).params, tol=1e-9, max_iter=20).params
 
 
 def effective_weights(data: MixtureData, varying: Varying, weights: Tensor, cluster: Tensor | None) -> Tensor:
@@ -75,7 +75,7 @@ def effective_weights(data: MixtureData, varying: Varying, weights: Tensor, clus
     Clustering never counts as a gain, and the events are never worth more than their number.
     """
     data = replace(data, weight=(weights := (weights / weights.mean()).to(data.z.dtype)))
-    fit = working_fit(data, varying, 20)
+    fit = working_fit(data, varying)
     scores = by_parameter(data, fit, rowwise(data, fit).score[0])
     weighted = scores * weights
     inverse = torch.linalg.pinv(weighted @ scores.T, hermitian=True)

@@ -2,7 +2,7 @@
 
 from risa_torch.inference.confounding import Adjustment, confounding, rows_to_check
 from risa_torch.inputs.data import SurvivalData
-from risa_torch.inputs.nested import map_tensors
+from risa_torch.inputs.nested import map_tensors, on_host
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sampling import working_fit
@@ -17,10 +17,10 @@ def confounding_terms(source: SurvivalData, prepared: Prepared, significant: flo
     if not columns or prepared.views.whole.baseline:
         return None
     some = slice(rows_to_check(columns))
-    data, rows = prepared.data.rows(some), source.rows(prepared.order[some]).to_host()
-    params = working_fit(data, prepared.views.whole, 2)
+    data, rows = on_host(prepared.data.rows(some)), on_host(source.rows(prepared.order[some]))
+    params = working_fit(data, prepared.views.whole)
     score = of_block(params, "beta", rowwise(data, params).score[0])[0]
-    if (functions := confounding(rows, score.double().cpu(), len(source.time), significant)) is None:
+    if (functions := confounding(rows, score.double(), len(source.time), significant)) is None:
         return None
     found = Adjustment.of(functions, rows)
     return map_tensors(found, lambda tensor: tensor.to(source.time.device)) if found.lines.numel() else None

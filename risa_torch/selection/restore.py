@@ -31,7 +31,7 @@ def units_of(prepared: Prepared, params: Params) -> Units:
     return Units(
         scaling.scale,
         scaling.scale * moved @ inverse @ prepared.views.rotation(params.spec.varying, inverse.shape[1]),
-        moved @ _padded(scaling.centre.cpu(), size),
+        moved @ _padded(prepared.views.scaling.centre, size),
         origin,
         prepared.gate_inverse.cpu(),
         (
@@ -49,11 +49,11 @@ def units_of(prepared: Prepared, params: Params) -> Units:
 def path_in_user_units(prepared: Prepared, path: FusionPath) -> FusionPath:
     """The subjects' own effects. Where z spans a constant, their baselines are those at z = 0."""
     scaling, q = prepared.scaling, len(prepared.origin)
-    in_z = not prepared.constant[q:].any()
-    moved = _moving(prepared, prepared.origin * in_z, len(scaling.centre)).to(scaling.centre)
-    path = restore_path(
-        path, replace(scaling, inverse=moved @ scaling.inverse, centre=moved @ scaling.centre)
-    )
+    if prepared.origin.any():
+        in_z = not prepared.constant[q:].any()
+        moved = _moving(prepared, prepared.origin * in_z, len(scaling.centre)).to(scaling.centre)
+        scaling = replace(scaling, inverse=moved @ scaling.inverse, centre=moved @ scaling.centre)
+    path = restore_path(path, scaling)
     return replace(path, beta=path.beta[:, : len(prepared.constant) - q])  # without any further terms
 
 
