@@ -17,7 +17,7 @@ from risa_torch.search.covariates import REACH
 from risa_torch.search.reference import reference_values
 from risa_torch.search.sampling import effective_weights
 from risa_torch.search.views import Views
-from risa_torch.search.visits import cluster_at_visits
+from risa_torch.search.visits import visit_times, with_intervals
 
 
 @dataclass(frozen=True)
@@ -72,13 +72,14 @@ def prepare(
     dtype: torch.dtype,
     *,
     read_ties: bool = True,
-    read_closing: bool = False,
+    read_schedule: bool = False,
     origin: Tensor | None = None,
 ) -> Prepared:
     """Standardise, then put the rows in a random order that does not depend on the order given.
 
-    With ``read_ties``, heavily tied times are taken to be rounded. With ``read_closing``, the unit in which
-    the study ends is then left out. By default the ``origin`` of z is its reference value.
+    With ``read_ties``, heavily tied times are taken to be rounded. With ``read_schedule``, the unit in which
+    the study ends is then left out, and events that cluster at visits become intervals. By default
+    the ``origin`` of z is its reference value.
     """
     q, log_time, reference = source.z.shape[1], source.time.log(), reference_values(source.z)
     origin, constant = _origin(source, reference if origin is None else origin)
@@ -106,12 +107,15 @@ def prepare(
     exact = event if lower is None else event & (lower >= time)
     unit = time_resolution(time[exact]) if read_ties else 0.0
     coarse = bool(unit) and too_coarse(time[event])
-    at_visits = lower is None and cluster_at_visits(time[event])
+    at_visits = bool(visits := visit_times(time[event]) if lower is None else [])
+    if at_visits and read_schedule:
+        source = with_intervals(source, visits)
+        lower = source.rows(order).lower
     offset = (log_time - scaling.scale * y)[order]
     data = MixtureData(designs, Observed.of(event, time), offset=offset.to(dtype), unit=scaling.scale)
     way_back = scaling, views, offset, gate_inverse, covariates, scales
     prepared = Prepared(source, data, order, *way_back, unit, coarse, at_visits, origin, constant)
-    if unit and read_closing and lower is None and not coarse:
+    if unit and read_schedule and lower is None and not coarse:
         prepared = replace(prepared, closing=closing_time(event, time))
     entry = None if source.entry is None else prepared.standardised(source.entry[order].log())
     if source.at_zero is not None:  # Such events are left-censored.

@@ -1,19 +1,22 @@
-"""Event times that cluster at visits. Read as exact, each cluster would pass for a group."""
+"""Event times that cluster at visits. Read as exact, they are too late, and pass for groups."""
 
 import itertools
+import math
+from dataclasses import replace
 from statistics import median
 
 import torch
 from torch import Tensor
 
+from risa_torch.inputs.data import SurvivalData
 from risa_torch.mixture.rounding import recording_unit
 
 _EVENTS = 500  # enough to see a schedule; with more, events between visits would fill its gaps
 _VOID = 6.0  # expected events in an empty stretch; by chance, under 2% of a range lies in such stretches
 
 
-def cluster_at_visits(times: Tensor) -> bool:
-    """Whether a third of the range in which these event times should fall lies empty, between visits.
+def visit_times(times: Tensor) -> list[float]:
+    """The first visits, if a third of the range in which these event times should fall lies empty.
 
     ``times`` are in random order. Events are expected at their mean density within a factor of two,
     but not between two neighbouring points of the grid on which times were recorded. Tight groups leave
@@ -26,11 +29,11 @@ def cluster_at_visits(times: Tensor) -> bool:
     expected = (t.diff() - unit).clamp(min=0) * near / (1.5 * middle)
     void = expected > _VOID
     if len(t) < 2 or not expected[void].sum() > len(t) / 3:
-        return False
+        return []
     edges = [0, *(void.nonzero()[:, 0] + 1).tolist(), len(t)]
     clumps = [t[a:b].tolist() for a, b in itertools.pairwise(edges) if b - a >= 5]
     if len(clumps) < 3:
-        return False
+        return []
     later = [clump for clump in clumps if median(clump) > 1.8 * median(clumps[0])][:3] or clumps[-1:]
 
     def relative_width(clump: list[float]) -> float:
@@ -38,4 +41,18 @@ def cluster_at_visits(times: Tensor) -> bool:
         width = clump[-1 - outer] - clump[outer] + unit + 1e-9 * clumps[0][0]
         return width / median(clump)
 
-    return relative_width(clumps[0]) > 1.4 * median(map(relative_width, later))
+    if relative_width(clumps[0]) <= 1.4 * median(map(relative_width, later)):
+        return []
+    return [median(clump) for clump in clumps[:-1]]  # the last may hold many visits with few events each
+
+
+def with_intervals(data: SurvivalData, visits: list[float]) -> SurvivalData:
+    """Each event lies between the visit before and its own. After those given, their last spacing holds."""
+    gaps = [later - earlier for earlier, later in itertools.pairwise(visits)]
+    first = gaps[0] if visits[0] > 1.5 * gaps[0] else math.inf  # else it is the first visit of all
+    between = data.time.new_tensor([visit - gap / 2 for visit, gap in zip(visits[1:], gaps, strict=True)])
+    lower = (data.time - data.time.new_tensor([first, *gaps])[torch.bucketize(data.time, between)]).clamp(
+        min=0
+    )
+    lower = lower if data.entry is None else lower.maximum(data.entry)
+    return replace(data, lower=torch.where(data.event, lower, data.time))

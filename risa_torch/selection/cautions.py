@@ -90,7 +90,9 @@ def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: Settings) -
     )
     said |= notes.width_warning(int(source.event.sum()), source.x.shape[1])
     if prepared.coarse or prepared.at_visits:
-        return (notes.COARSE if prepared.coarse else notes.visit_warning(plan.limit == 1)) | said
+        return (
+            notes.COARSE if prepared.coarse else notes.visit_warning(settings.rivals, plan.limit == 1)
+        ) | said
     if settings.n_groups or k == settings.max_groups or k < plan.limit:
         return said
     return notes.scarcity_warning(k, Counts.of(prepared.data).informative_events) | said

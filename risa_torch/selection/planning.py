@@ -30,7 +30,7 @@ def planned(
         generator,
         settings.dtype,
         read_ties=source.lower is None or settings.rivals,
-        read_closing=settings.rivals,
+        read_schedule=settings.rivals,
         origin=origin,
     )
     counts, fixed, views = Counts.of(prepared.data), settings.n_groups, prepared.views

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from experiments.confounding.designs import DESIGNS, LOG_RATIO
 from experiments.real.sources import load
 from experiments.trust.baselines import FALLING, early_marker, falling_hazard
+from experiments.trust.features import Study
 from risa_torch import InputError, RISAFitter, RISAMixtureLoss, RISAModel, RISAWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
@@ -134,6 +135,14 @@ def test_a_confounder_that_is_only_a_candidate_modifier_joins_the_model():
     product = (study.x[:, 0] - 0.5) * (study.x[:, 1] - 0.5)
     model = RISAModel().fit(study.z, None, study.event, study.time, w=product)
     assert abs(model.rho_ - LOG_RATIO) < 2.5 * model.rho_se_ and "an effect of w0" in model.adjusted_for_
+
+
+@pytest.mark.parametrize("spacing", [6, 12])
+def test_events_found_at_visits_give_the_effect_that_their_intervals_give(spacing):
+    data = Study(rho=(0.5,), z="binary", visits=spacing, intervals=True).sample(np.random.default_rng(0))
+    known, guessed = (RISAModel(n_groups=1).fit(**data | lower) for lower in ({}, {"lower": None}))
+    assert "visits" in guessed.diagnostics_.warnings
+    assert abs(guessed.rho_ - known.rho_) < 0.3 * known.rho_se_ and abs(guessed.intercept_ - 3) < 0.06
 
 
 def ages(value, rows):
