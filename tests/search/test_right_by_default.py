@@ -172,10 +172,11 @@ def test_a_wild_covariate_is_unknown_and_its_row_is_named(value, rows, tmp_path)
     assert unknown == pytest.approx(usual, rel=0.06)
 
 
-def test_a_tables_wild_value_is_named_by_its_index_and_one_in_z_is_refused():
+def test_a_tables_wild_value_is_named_by_its_index_but_not_stored_and_one_in_z_is_refused(tmp_path):
     frame = ages(9999, [17]).rename(index=lambda row: f"P{row}")
     with pytest.warns(RISAWarning, match="age is 9999 in row P17"):
-        RISAFitter().fit(frame, "time", "event", varying="arm", common="age")
+        RISAFitter().fit(frame, "time", "event", varying="arm", common="age").save(tmp_path / "model")
+    assert b"P17" not in (tmp_path / "model").read_bytes()
     with pytest.raises(InputError, match=r"age is 9999 in row P17.*Correct the value"):
         RISAFitter().fit(frame, "time", "event", varying="age")
 
