@@ -85,6 +85,11 @@ class Predictive:
         return self.change_point is not None
 
     @property
+    def has_finite_mean(self) -> Tensor:
+        """``(n,)``. A cure fraction or a heavy tail makes the mean infinite."""
+        return (self.log_sigma.amax(1).exp() < self.law.tail_rate()) & (self.cure_logit is None)
+
+    @property
     def _periods(self) -> Periods | None:
         if self.late_effect is None or self.change_point is None:
             return None

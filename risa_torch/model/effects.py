@@ -1,6 +1,6 @@
 """The change in a subject's distribution of time when z changes, and its uncertainty."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from risa_torch.inputs.nested import map_tensors
 from risa_torch.inputs.tracing import is_eager
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.predictive import Predictive
+from risa_torch.mixture.tails import TAILS, Distribution
 from risa_torch.selection.result import Result, predictive
 
 SCALES = ("log_time", "survival", "rmst")
@@ -61,10 +62,14 @@ class Scale:
                 median = to.law.inverse_survival(gaps.new_full((), 0.5))
                 gaps = to.log_time_at(median) - start.log_time_at(median)
             return (to.log_prior.exp() * gaps).sum(1)
-        horizon, zero = to.location.new_tensor([self.horizon]), torch.zeros_like(to.location[:, 0])
+        return self.at_horizon(to) - self.at_horizon(start)
+
+    def at_horizon(self, found: Distribution) -> Tensor:
+        """The survival or the restricted mean, ``(n,)``."""
+        horizon = found.location.new_tensor([self.horizon])
         if self.name == "survival":
-            return to.log_survival(horizon.log()).exp() - start.log_survival(horizon.log()).exp()
-        return to.restricted_mean(horizon, zero) - start.restricted_mean(horizon, zero)
+            return found.log_survival_to(horizon).exp()
+        return found.restricted_mean(horizon, torch.zeros_like(found.location[:, 0]))
 
     def interval(self, estimate: Tensor, se: Tensor, quantile: Tensor | float = Z95) -> Interval:
         """Wald's, within the values that a change can take."""
@@ -79,11 +84,22 @@ def linearised(
     """Each subject's change ``(n,)``, and its derivative ``(n, P)`` in the coefficients."""
     if not is_eager():
         return _traced(fit, scale, *(columns.double() for columns in (z1, z0, x, w)))
+    return differentiated(fit, scale.change, [z1, z0], x, w)
+
+
+def differentiated(
+    fit: Result, figure: Callable[..., Tensor], arms: Sequence[Tensor], *others: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Likewise for any ``figure`` of the subjects' distributions under each z of ``arms``, in eager code.
+
+    ``others`` are x and w, and then any further arguments of the figure, with a row for each subject.
+    """
     with torch.inference_mode(False), torch.no_grad():
-        fit = fit.without_subjects(torch.float64)
-        parts = zip(*(columns.double().clone().split(_ROWS) for columns in (z1, z0, x, w)), strict=True)
-        changes, slopes = zip(*(_linearised(fit, scale, *part) for part in parts), strict=True)
-        return torch.cat(changes), torch.cat(slopes)
+        fit, count = fit.without_subjects(torch.float64), len(arms)
+        parts = zip(*(columns.double().clone().split(_ROWS) for columns in (*arms, *others)), strict=True)
+        found = (_differentiated(fit, figure, part[:count], *part[count:]) for part in parts)
+        values, slopes = zip(*found, strict=True)
+        return torch.cat(values), torch.cat(slopes)
 
 
 def _traced(fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,8 +126,8 @@ class _Scored(Marker):
         return self.values
 
 
-def _linearised(
-    fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor
+def _differentiated(
+    fit: Result, figure: Callable[..., Tensor], arms: Sequence[Tensor], x: Tensor, w: Tensor, *others: Tensor
 ) -> tuple[Tensor, Tensor]:
     """One backward pass gives the derivatives in each subject's own channels, which are cheap to move."""
 
@@ -120,20 +136,20 @@ def _linearised(
 
     if fit.marker is not None:
         fit = replace(fit, marker=_Scored(**vars(fit.marker), values=fit.marker(w)))
-    here, flat = [predictive(fit, z, x, w) for z in (z1, z0)], fit.estimate.flat()
+    here, flat = [predictive(fit, z, x, w) for z in arms], fit.estimate.flat()
     with torch.enable_grad():
         leaves = [part.requires_grad_() for part in channels(here)]
-        change = scale.change(*here)
-        gradients = torch.autograd.grad(change.sum(), leaves, materialize_grads=True)
-    slopes, shapes = change.new_zeros(len(flat), len(change)), fit.estimate.positions().shape.tolist()
+        value = figure(*here, *others)
+        gradients = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
+    slopes, shapes = value.new_zeros(len(flat), len(value)), fit.estimate.positions().shape.tolist()
     for j, step, estimate in nudged(fit, _STEP):
-        there = [predictive(fit, z, x, w, estimate) for z in (z1, z0)]
+        there = [predictive(fit, z, x, w, estimate) for z in arms]
         if j in shapes:
-            slopes[j] = (scale.change(*there) - change) / step
+            slopes[j] = (figure(*there, *others) - value) / step
             continue
         for gradient, new, old in zip(gradients, channels(there), leaves, strict=True):
             slopes[j] += (gradient * (new - old)).reshape(len(new), new.shape[1:].numel()).sum(1) / step
-    return change.detach(), slopes.T
+    return value.detach(), slopes.T
 
 
 def nudged(fit: Result, size: float) -> Iterator[tuple[int, float, Coefficients]]:
@@ -177,6 +193,21 @@ def unexplained(fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w:
 
 def _moved(found: Predictive, name: str, step: Tensor) -> Predictive:
     return replace(found, **{name: getattr(found, name) + step})
+
+
+def under_other_tails(
+    fit: Result, end: float, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor
+) -> list[Tensor]:
+    """The least and the greatest change, if each arm may have any tail after the follow-up's ``end``."""
+    if not end < scale.horizon < torch.inf:
+        return []
+
+    def under_each(found: Predictive) -> Tensor:
+        curves: list[Distribution] = [found, *(tail.after(found, end) for tail in TAILS)]
+        return torch.stack(list(map(scale.at_horizon, curves)))
+
+    to, start = (under_each(predictive(fit, z, x, w)) for z in (z1, z0))
+    return [to.amin(0) - start.amax(0), to.amax(0) - start.amin(0)]
 
 
 def quantile_95(fit: Result, slopes: Tensor) -> Tensor:

@@ -239,9 +239,8 @@ class RISAModel(Predictions, Analyses, ResultModule):
             warnings.warn(
                 message, ConvergenceWarning if code == "not_converged" else RISAWarning, stacklevel=2
             )
-        self._hold(result)
-        self._data, self._follow_up = data, float(data.time.max())
-        self._settings = settings
+        self._hold(replace(result, follow_up=float(f"{float(data.time.max()):.2g}")))
+        self._data, self._settings = data, settings
         return self
 
     def _with_network(
@@ -260,7 +259,8 @@ class RISAModel(Predictions, Analyses, ResultModule):
 
     def _hold(self, result: Result | None) -> None:
         super()._hold(result)
-        self._data, self._template, self._follow_up = None, {}, torch.inf
+        self._data, self._template = None, {}
+        self._follow_up = (result and result.follow_up) or torch.inf
         if result is not None and callable(self.network):
             self._module()  # now, since a compiled prediction cannot make it
 

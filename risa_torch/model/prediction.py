@@ -19,8 +19,17 @@ from risa_torch.inputs.tracing import full_precision, in_parts, is_eager
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.covariates import as_fitted, covariates
-from risa_torch.model.effects import Interval, Scale, linearised, quantile_95, standard_error, unexplained
-from risa_torch.model.incidence import Inputs, incidence_under
+from risa_torch.model.effects import (
+    Interval,
+    Scale,
+    linearised,
+    quantile_95,
+    standard_error,
+    under_other_tails,
+    unexplained,
+)
+from risa_torch.model.extrapolation import FAR, Figure, Inputs, Mean, Quantile, Risk, caution, with_limits
+from risa_torch.model.incidence import incidence_under
 from risa_torch.model.over_time import time_ratio_table
 from risa_torch.ops.threads import lent_to_kernels
 from risa_torch.selection.result import Competing, predictive
@@ -29,7 +38,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _AT_ONCE = 2**20  # subjects × groups × times
-_FAR = 1.1  # times the end of follow-up, which a saved fitter knows only to two digits
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -51,7 +59,8 @@ def _predicting(method: Method) -> Method:
 class Predictions(Attributes):
     """``z``, ``x`` and ``w`` are as in ``fit``. Results have the model's dtype and device.
 
-    ``after`` is one time, or one for each subject, already survived. Times then count from there.
+    ``after`` is one time, or one for each subject, already survived. Times then count from there. A
+    prediction that rests on times beyond the follow-up comes with a warning that it is extrapolated.
     """
 
     _follow_up = math.inf  # the longest time in the fitted data, where that is known
@@ -90,22 +99,28 @@ class Predictions(Attributes):
         self, z: Array, x: Array | None, p: float, *, w: Array | None = None, after: Array | None = None
     ) -> Tensor:
         """The time by which a fraction ``p`` of such subjects has had the event, ``(n,)``, or infinity."""
-        if number_above("p", p, 0) >= 1:
-            raise InputError(f"p is {p!r}: pass a share between 0 and 1.")
-        found = self._predictive(z, x, w, after=after)
-        if after is None:
-            return found.log_quantile(found.location.new_tensor(math.log1p(-p))).exp()
-        start = _after(after, found)
-        return found.log_quantile(math.log1p(-p) + found.log_survival_to(start)).exp() - start
+        return self._predicted(_quantile(p), self._subjects_after(z, x, w, after))
+
+    @_predicting
+    def predict_quantile_interval(
+        self, z: Array, x: Array | None, p: float, *, w: Array | None = None, after: Array | None = None
+    ) -> Interval:
+        """``predict_quantile`` as an ``Interval``, with no autograd graph.
+
+        Beyond the follow-up, the 95% limits span those of the model and of three other tails that the data
+        cannot rule out. They are NaN under the modified BIC.
+        """
+        return self._with_limits(_quantile(p), self._subjects_after(z, x, w, after))
 
     @_predicting
     def predict_survival(
         self, z: Array, x: Array | None, times: Array, *, w: Array | None = None, after: Array | None = None
     ) -> Tensor:
         """P(T > t), ``(n, len(times))``. Under competing events, that is as if they could not happen."""
-        found = self._predictive(z, x, w, after=after)
-        times = self._times(times)
-        start = 0 if after is None else _after(after, found)
+        inputs, times = self._subjects_after(z, x, w, after), self._times(times)
+        found, start = predictive(self._fit, *inputs[:3]), 0 if after is None else inputs[3]
+        if is_eager() and len(finite := times[times.isfinite()]):
+            self._say_if_extrapolated(Risk(float(finite.detach().max())), found, inputs)
         parts = in_parts(times, _AT_ONCE // (1 + found.location.numel()) + 1)
         curves = torch.cat([found.log_survival_to(part[:, None] + start) for part in parts])
         return (curves - (found.log_survival_to(start) if isinstance(start, Tensor) else 0)).exp().T
@@ -120,11 +135,11 @@ class Predictions(Attributes):
         """
         if (other := self._fit.competing) is None:
             return 1 - self.predict_survival(z, x, times, w=w, after=after)
-        check_row_order({"z": z, "x": x, "w": w, "after": after})
-        own = covariates(self._fit, {"z": z, "x": x, "w": w}, self._module())
-        start = _after(0.0 if after is None else after, predictive(self._fit, *own))
-        others = self._competing_inputs(z, x, w)
-        return incidence_under(self._fit, other.fit, own, others, self._times(times), start)
+        z_own, x_own, w_own, start = self._subjects_after(z, x, w, after)
+        others, times = self._competing_inputs(z, x, w), self._times(times)
+        if is_eager() and len(times) and len(start):
+            self._warn_beyond_follow_up("The last time", float((times.max() + start.max()).detach()))
+        return incidence_under(self._fit, other.fit, (z_own, x_own, w_own), others, times, start)
 
     @_predicting
     def _free_of_both(self, z: Array, x: Array | None, times: Array, *, w: Array | None = None) -> Tensor:
@@ -149,13 +164,20 @@ class Predictions(Attributes):
 
         Without a horizon it is infinite under a cure fraction, and under errors with a heavy tail.
         """
-        found = self._predictive(z, x, w, after=after)
-        start = _after(0.0 if after is None else after, found)
-        mean = found.restricted_mean(
-            start.new_tensor(math.inf if horizon is None else number_above("horizon", horizon, 0)), start
-        )
-        finite = (found.log_sigma.amax(1).exp() < found.law.tail_rate()) & (found.cure_logit is None)
-        return mean if horizon is not None else torch.where(finite, mean, torch.inf)
+        return self._predicted(_mean(horizon), self._subjects_after(z, x, w, after))
+
+    @_predicting
+    def predict_mean_interval(
+        self,
+        z: Array,
+        x: Array | None = None,
+        *,
+        w: Array | None = None,
+        horizon: float | None = None,
+        after: Array | None = None,
+    ) -> Interval:
+        """``predict_mean`` as an ``Interval``, with limits as in ``predict_quantile_interval``."""
+        return self._with_limits(_mean(horizon), self._subjects_after(z, x, w, after))
 
     @_predicting
     def predict_membership(
@@ -213,7 +235,7 @@ class Predictions(Attributes):
                 gives the difference in survival at the horizon, and ``"rmst"`` that in the restricted mean
                 survival time.
             horizon: The time for the last two scales. One more than a tenth beyond the follow-up gives a
-                warning, unless the model was loaded without its fitter.
+                warning.
         """
         measure, (*both, x, w) = self._scale(scale, horizon), self._contrast(z1, z0, x, w)
         return measure.change(*(predictive(self._fit, z, x, w) for z in both))
@@ -232,15 +254,19 @@ class Predictions(Attributes):
         """``predict_effect`` as an ``Interval``, with standard errors and 95% limits.
 
         They are for the true mean effect among subjects with these covariates. Where the fit searched ``w``
-        for modifiers, they allow for the shrinkage and for a modifier that was missed. They span all possible
-        values where a coefficient is undetermined, and are NaN under the modified BIC and from files of
-        format 1. Outside compiled or traced code, the result has no autograd graph.
+        for modifiers, they allow for the shrinkage and for a modifier that was missed. Beyond the follow-up
+        they allow for other tails. They span all possible values where a coefficient is undetermined, and are
+        NaN under the modified BIC and from files of format 1. Outside compiled or traced code, the result has
+        no autograd graph.
         """
         fit, measure, inputs = self._fit, self._scale(scale, horizon), self._contrast(z1, z0, x, w)
         change, slopes = linearised(fit, measure, *inputs)
         with torch.no_grad() if is_eager() else nullcontext():
             se = standard_error(fit, slopes).hypot(unexplained(fit, measure, *inputs))
-        return measure.interval(*(part.to(self.rho_) for part in (change, se, quantile_95(fit, slopes))))
+            changes = [change, *under_other_tails(fit, self._follow_up, measure, *inputs)]
+        parts = torch.stack([part.double() for part in changes]), se, quantile_95(fit, slopes)
+        each = measure.interval(*(part.to(self.rho_) for part in parts))
+        return Interval(each.estimate[0], each.se, each.lower.amin(0), each.upper.amax(0))
 
     @_predicting
     def effect_over_time(self, times: Array, *, effect_of: str | None = None) -> "pd.DataFrame":
@@ -258,7 +284,31 @@ class Predictions(Attributes):
         names, changing = self._fit.names["z"], self._fit.time_ratios.changing
         if effect_of is None and (changing or len(names) == 1):
             effect_of = names[changing[0] if changing else 0]
-        return time_ratio_table(self._fit, names.index(one_of("effect_of", effect_of, names)), times)
+        table = time_ratio_table(self._fit, names.index(one_of("effect_of", effect_of, names)), times)
+        self._warn_beyond_follow_up("The last time", table.index.get_level_values("time").max())
+        return table
+
+    def _subjects_after(self, z: Array, x: Array | None, w: Array | None, after: Array | None) -> Inputs:
+        """z, x, w and ``after``, checked, with a row for each subject."""
+        check_row_order({"z": z, "x": x, "w": w, "after": after})
+        blocks = covariates(self._fit, {"z": z, "x": x, "w": w}, self._module())
+        return *blocks, _after(after, blocks[0])
+
+    def _predicted(self, figure: Figure, inputs: Inputs) -> Tensor:
+        found = predictive(self._fit, *inputs[:3])
+        values = figure(found, inputs[3])
+        self._say_if_extrapolated(figure, found, inputs, values.isfinite())
+        return values
+
+    def _with_limits(self, figure: Figure, inputs: Inputs) -> Interval:
+        found = with_limits(self._fit, self._follow_up, figure, *inputs)
+        return Interval(*(part.to(self.rho_) for part in found))
+
+    def _say_if_extrapolated(
+        self, figure: Figure, found: Predictive, inputs: Inputs, finite: Tensor | None = None
+    ) -> None:
+        if is_eager() and (said := caution(self._fit, self._follow_up, figure, found, inputs, finite)):
+            warnings.warn(said, RISAWarning, stacklevel=5)
 
     def _times(self, times: Array) -> Tensor:
         times = torch.atleast_1d(as_tensor("times", times)).to(self.rho_)
@@ -269,7 +319,7 @@ class Predictions(Attributes):
         refuse_rows(~(times >= 0), "times is negative or NaN", "Pass times of 0 or more.")
         return times
 
-    def _competing_inputs(self, z: Array, x: Array | None, w: Array | None) -> Inputs:
+    def _competing_inputs(self, z: Array, x: Array | None, w: Array | None) -> tuple[Tensor, Tensor, Tensor]:
         other, given = self._fit.competing, {"z": z, "x": x, "w": w}
         assert other is not None
         if other.columns is None:  # with its own network, if there is one
@@ -278,14 +328,17 @@ class Predictions(Attributes):
 
     def _scale(self, name: str, horizon: float | None) -> Scale:
         scale = Scale.of(name, horizon)
-        if is_eager() and _FAR * self._follow_up < scale.horizon < math.inf:
-            warnings.warn(
-                f"The horizon is {scale.horizon:g}, but the follow-up ends at about {self._follow_up:.3g}. "
-                "An effect there is extrapolated from the model's law alone. Choose an earlier horizon.",
-                RISAWarning,
-                stacklevel=4,
-            )
+        self._warn_beyond_follow_up("The horizon", scale.horizon)
         return scale
+
+    def _warn_beyond_follow_up(self, name: str, time: float) -> None:
+        if is_eager() and FAR * self._follow_up < time < math.inf:
+            warnings.warn(
+                f"{name} is {time:g}, but the follow-up ends at about {self._follow_up:.3g}. The prediction "
+                "there is extrapolated from the model's law alone. Choose an earlier time.",
+                RISAWarning,
+                stacklevel=5,
+            )
 
     def _contrast(self, z1: Array, z0: Array, x: Array | None, w: Array | None) -> tuple[Tensor, ...]:
         """The four blocks, checked, with a row for each subject."""
@@ -320,11 +373,23 @@ class Predictions(Attributes):
         return predictive(self._fit, *covariates(self._fit, {"z": z, "x": x, "w": w}, self._module()))
 
 
-def _after(after: Array, found: Predictive) -> Tensor:
-    start = as_tensor("after", after).to(found.location)
-    if start.shape not in ((), found.location.shape[:1]):
+def _quantile(p: float) -> Quantile:
+    if number_above("p", p, 0) >= 1:
+        raise InputError(f"p is {p!r}: pass a share between 0 and 1.")
+    return Quantile(p)
+
+
+def _mean(horizon: float | None) -> Mean:
+    return Mean(math.inf if horizon is None else number_above("horizon", horizon, 0))
+
+
+def _after(after: Array | None, z: Tensor) -> Tensor:
+    if after is None:
+        return torch.zeros_like(z[:, 0])
+    start = as_tensor("after", after).to(z)
+    if start.shape not in ((), z.shape[:1]):
         raise InputError(f"after has shape {tuple(start.shape)}: pass one time, or one for each subject.")
-    start = start.expand(found.location.shape[0])
+    start = start.expand(z.shape[0])
     refuse_rows(
         ~((start >= 0) & start.isfinite()),
         "after is negative, infinite or NaN",

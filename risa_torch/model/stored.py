@@ -45,7 +45,7 @@ _FACTS = {
     **{
         name: name
         for name in (
-            *("cure_columns", "own_spread", "horizon", "effect_bound"),
+            *("cure_columns", "own_spread", "horizon", "follow_up", "effect_bound"),
             *("gate_columns", "graded_by", "column_labels", "first_time"),
         )
     },

@@ -25,6 +25,7 @@ from risa_torch.search.ranking import CLEARLY
 from risa_torch.search.reference import nearest_to_zero
 from risa_torch.search.sampling import without_repeats
 from risa_torch.search.search import Found, search, with_z_in_cure
+from risa_torch.search.simplest import with_simplest_law
 from risa_torch.search.starts import partition_starts
 from risa_torch.selection import cautions
 from risa_torch.selection.adjustment import TO_ADJUST, TO_WARN, confounding_terms
@@ -75,6 +76,7 @@ def select_by_likelihood(
         said, adjustment = notes.confounding_warning(adjustment.in_words(source.names)), None
     prepared, found, path = _best_search(first, planning, weights, settings)
     gate = choose_membership(source, prepared, found, settings) if sparse else None
+    found, gate = with_simplest_law(found), gate and replace(gate, found=with_simplest_law(gate.found))
     result = replace(_report(prepared, found, gate, path, weights, settings), adjustment=adjustment)
     # Coarse times and visits have their own warnings.
     if check_fit and settings.rivals and not (prepared.coarse or prepared.at_visits):

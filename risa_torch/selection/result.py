@@ -124,6 +124,7 @@ class Result:
     cure_columns: list[int] = field(default_factory=list)  # positions in ``estimate.cure``
     own_spread: bool = False
     horizon: float | None = None  # the time by which 95% of the events had happened, to two digits
+    follow_up: float | None = None  # the longest time, likewise
     effect_bound: list[float] | None = None  # made when it is first asked for
     column_labels: Names = field(default_factory=dict)  # of the blocks that came as data frames
     marker: Marker | None = None  # these five come from the sparse membership model

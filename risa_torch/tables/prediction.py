@@ -15,6 +15,7 @@ from risa_torch.formulas.columns import rows_where
 from risa_torch.formulas.observed import UNIT_REMEDY
 from risa_torch.formulas.study import as_counts, as_weights
 from risa_torch.model import RISAModel
+from risa_torch.model.effects import Interval
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import find_column
 from risa_torch.report.analysis import to_numpy
@@ -49,17 +50,25 @@ class TablePredictor:
         self, predict: Callable[..., Tensor], df: pd.DataFrame, times: Any, after: Any
     ) -> pd.DataFrame:
         times = np.linspace(0, self._horizon, 101) if times is None else self._times("times", times)
-        curves = predict(**self._inputs(df), times=times, after=self._after(df, after))
+        curves = predict(**self._inputs_after(df, after), times=times)
         return pd.DataFrame(to_numpy(curves).T, index=times, columns=df.index)
 
     def predict_percentile(self, df: Table, *, p: float = 0.5, conditional_after: Any = None) -> pd.Series:
         """The time at which each subject's survival falls to ``p``; infinite if it never does."""
-        if not 0 < p < 1:
-            raise InputError(f"p is {p!r}: pass a survival probability between 0 and 1.")
         df = as_frame(df)
-        after = self._after(df, conditional_after)
-        quantiles = self.model_.predict_quantile(**self._inputs(df), p=1 - p, after=after)
+        quantiles = self.model_.predict_quantile(**self._inputs_after(df, conditional_after), p=_failed(p))
         return pd.Series(to_numpy(quantiles), index=df.index)
+
+    def predict_percentile_interval(
+        self, df: Table, *, p: float = 0.5, conditional_after: Any = None
+    ) -> pd.DataFrame:
+        """``predict_percentile`` as ``estimate``, with the 95% limits ``lower`` and ``upper``.
+
+        Beyond the follow-up they allow for tails that the data cannot rule out, and are wide.
+        """
+        df = as_frame(df)
+        inputs = self._inputs_after(df, conditional_after)
+        return _as_table(self.model_.predict_quantile_interval(**inputs, p=_failed(p)), df)
 
     def predict_median(self, df: Table, *, conditional_after: Any = None) -> pd.Series:
         """Each subject's median time to the event; infinite where half or more are cured."""
@@ -79,8 +88,7 @@ class TablePredictor:
         follow-up of the fitted data, with a warning.
         """
         df = as_frame(df)
-        inputs = self._inputs(df) | {"after": self._after(df, conditional_after)}
-        horizon = self._one_time(horizon)
+        inputs, horizon = self._inputs_after(df, conditional_after), self._one_time(horizon)
         means = self.model_.predict_mean(**inputs, horizon=horizon)
         if horizon is None and means.isinf().any():
             warnings.warn(
@@ -92,6 +100,14 @@ class TablePredictor:
             )
             means = self.model_.predict_mean(**inputs, horizon=self._horizon)
         return pd.Series(to_numpy(means), index=df.index)
+
+    def predict_expectation_interval(
+        self, df: Table, *, horizon: Any = None, conditional_after: Any = None
+    ) -> pd.DataFrame:
+        """The mean with its limits, as in ``predict_percentile_interval``. An infinite one stays so."""
+        df = as_frame(df)
+        inputs = self._inputs_after(df, conditional_after)
+        return _as_table(self.model_.predict_mean_interval(**inputs, horizon=self._one_time(horizon)), df)
 
     def predict_membership(self, df: Table, *, use_outcome: bool = False) -> pd.DataFrame:
         """Group probabilities from the covariates.
@@ -137,6 +153,9 @@ class TablePredictor:
         seen = vars(coding.outcome(df)) if outcome else {}
         return coding.covariates(df) | {name: part for name, part in seen.items() if name != "competing"}
 
+    def _inputs_after(self, df: pd.DataFrame, after: Any) -> dict[str, Any]:
+        return {"after": self._after(df, after)} | self._inputs(df)
+
     def _weights_in(self, df: pd.DataFrame, kind: str, read: Callable[[pd.Series], np.ndarray]) -> np.ndarray:
         if (name := getattr(self._coding, f"{kind}_col")) is None:
             return np.ones(len(df))
@@ -180,3 +199,14 @@ class TablePredictor:
         if days is not None and not self._coding.in_days:
             raise InputError(f"{name} holds timedeltas. {UNIT_REMEDY}")
         return given if days is None else days
+
+
+def _failed(p: float) -> float:
+    if not 0 < p < 1:
+        raise InputError(f"p is {p!r}: pass a survival probability between 0 and 1.")
+    return 1 - p
+
+
+def _as_table(found: Interval, df: pd.DataFrame) -> pd.DataFrame:
+    columns = {name: to_numpy(getattr(found, name)) for name in ("estimate", "lower", "upper")}
+    return pd.DataFrame(columns, index=df.index)
