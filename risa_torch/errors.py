@@ -1,8 +1,14 @@
 """The package's errors and warnings, and the wording that they share."""
 
+import re
 from collections.abc import Sequence
 
 _ROWS_SHOWN = 5
+
+FULL_MEMORY = re.compile(
+    r"\w*MemoryError|(Runtime|Accelerator)Error: .*(out of memory|CPUAllocator|_alloc\b|ALLOC_FAILED)"
+)
+"""Matches ``Type: message`` of an exhausted memory, for which torch has no single exception."""
 
 
 class InputError(ValueError):

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy.stats import gaussian_kde
 
 from experiments.paper.credit import first_draw
-from experiments.paper.tables import FLOORS, NAMES, chooses_groups, name_of
+from experiments.paper.tables import FLOORS, NAMES, chooses_groups, name_of, rechosen
 from risa_torch.sweep.summary import Outcome
 
 _COLOURS = {"RISA": "#0072b2", "BJ-ADMM": "#d55e00", "Default": "#009e73"}
@@ -83,7 +83,8 @@ def floor_curves(outcomes: Sequence[Outcome]) -> Figure:
     grid = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for axes, (title, members) in zip(grid, panels.items(), strict=True):
         for outcome in members:
-            values, errors = zip(*((s.value, s.error) for s in map(outcome.correct, FLOORS)), strict=True)
+            shares = [rechosen(outcome, floor).correct() for floor in FLOORS]
+            values, errors = zip(*((share.value, share.error) for share in shares), strict=True)
             name = name_of(outcome)
             axes.errorbar(FLOORS, values, errors, marker=".", color=_COLOURS.get(name), label=name)
         axes.axvline(0.8, color="grey", linestyle=":", label="grid of the tables")

@@ -1,11 +1,14 @@
 """The simulation tables. An entry reads "ours ±Monte Carlo error (printed)"."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 from numpy.typing import NDArray
 
 from experiments.pages import markdown
 from experiments.paper.printed import printed
+from risa_torch.sweep.store import Row
 from risa_torch.sweep.summary import Outcome, Statistic, statistic
 
 NAMES = {
@@ -166,13 +169,30 @@ def searched(outcomes: Sequence[Outcome]) -> str:
     )
 
 
+def rechosen(outcome: Outcome, floor: float, constant: float = 1.0) -> Outcome:
+    """With the K̂ that each stored path would give if its grid began at ``floor`` and C_n were scaled."""
+
+    def count(row: Row) -> int:
+        path = {name: np.array(values, dtype=float) for name, values in row["path"].items()}
+        score = constant * path["mbic"] + (1 - constant) * np.log(path["loss"])
+        score[(path["lambda"] < floor) | np.isnan(score)] = np.inf
+        return int(path["n_groups"][score.argmin()])
+
+    return replace(
+        outcome, rows=[row if row["error"] else row | {"n_groups": count(row)} for row in outcome.rows]
+    )
+
+
 def floors(outcomes: Sequence[Outcome]) -> str:
     """P(K̂ = K) when the grid starts at each of a few values."""
     return markdown(
         {
             "Example": _example(outcome),
             "Method": name_of(outcome),
-            **{f"From {floor}": outcome.correct(floor).text(2) for floor in (0.1, 0.3, 0.5, 0.8, 1.2, 1.6)},
+            **{
+                f"From {floor}": rechosen(outcome, floor).correct().text(2)
+                for floor in (0.1, 0.3, 0.5, 0.8, 1.2, 1.6)
+            },
             "Runs": outcome.runs,
         }
         for outcome in outcomes
@@ -188,8 +208,14 @@ def count_readings(outcomes: Sequence[Outcome], claimed: int) -> str:
     rows = []
     for outcome in outcomes:
         runs, row = len(outcome.rows), {"Reading": outcome.cell.labels["reading"]}
-        row |= {f"From {floor}": entry(outcome.n_groups(floor), runs) for floor in (0.8, 0.4, 0.1)}
-        row |= {f"{c:g} C<sub>n</sub>": entry(outcome.n_groups(0, c), runs) for c in CONSTANTS if c != 1}
+        row |= {
+            f"From {floor}": entry(rechosen(outcome, floor).n_groups(), runs) for floor in (0.8, 0.4, 0.1)
+        }
+        row |= {
+            f"{c:g} C<sub>n</sub>": entry(rechosen(outcome, 0, c).n_groups(), runs)
+            for c in CONSTANTS
+            if c != 1
+        }
         row["At any λ"] = f"{sum(claimed in fit['path']['n_groups'] for fit in outcome.fitted)}/{runs}"
         if len(outcome.truth):
             row["RMSE ρ̂, all runs"] = statistic("mean", outcome.rho_rmse(any_size=True)).text(2)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import typer
 
 from risa_torch.cli.commands import app
-from risa_torch.errors import InputError, RISAWarning
+from risa_torch.errors import FULL_MEMORY, InputError, RISAWarning
 
 __all__ = ["main"]
 
@@ -29,7 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 130
         except typer.TyperException as error:
             message = f"{error.format_message()} See --help."
-        except MemoryError:
+        except (MemoryError, RuntimeError) as error:
+            if not FULL_MEMORY.match(f"{type(error).__name__}: {error}"):
+                raise
             message = "The memory is full. Use fewer rows or columns, or a machine with more memory."
         except (InputError, OSError) as error:
             # A guessed encoding, for one, may be the cause.

@@ -39,17 +39,14 @@ def launch(plan: Plan, flags: list[str]) -> None:
     """Solve all that is missing. ``flags`` tell Hydra where the configuration is."""
     if not (shares := _shares(plan)):
         return
-    if (on_slurm := plan.launcher == "SlurmLauncher") and not (
-        shutil.which("sbatch") and shutil.which("srun")
-    ):
-        raise InputError(
-            "This machine lacks Slurm's sbatch or srun. Run the command on a cluster's login node."
-        )
+    on_slurm = plan.launcher == "SlurmLauncher"
+    if on_slurm and not (shutil.which("sbatch") and shutil.which("srun")):
+        raise InputError("This machine lacks Slurm's sbatch or srun. Run the command on a cluster.")
     total = sum(len(work.numbers) for share in shares for work in share)
     sweep = [f"+share=range({len(shares)})", "hydra.sweeper.params=null", "hydra.mode=MULTIRUN"]
     if plan.launcher == "BasicLauncher":
         sweep = ["+share=0", "hydra.mode=RUN"]
-    with showing_progress(plan.jobs[0].results, total) as counter:
+    with showing_progress(plan.jobs[0].results, total) as counter, environment_with(HYDRA_FULL_ERROR="1"):
         try:
             with redirect_stderr(io.StringIO() if on_slurm else sys.stderr):  # submitit prints its errors too
                 call_hydra(Task(shares, counter), [*flags, *plan.launching, *sweep])
@@ -84,11 +81,10 @@ def _about_submitit(error: RuntimeError, plan: Plan) -> str:
 
 
 def call_hydra(task: Callable[[DictConfig], None], arguments: list[str]) -> None:
-    """Run Hydra's entry point on these arguments, and let errors through to the caller."""
+    """Run Hydra's entry point on these arguments."""
     register()
     with ExitStack() as stack:
         stack.enter_context(replaced(sys, "argv", ["risa sweep", *arguments]))
-        stack.enter_context(environment_with(HYDRA_FULL_ERROR="1"))
         if hasattr(argparse.ArgumentParser, "_check_help"):  # Hydra 1.3's lazy help fails it, in Python 3.14.
             stack.enter_context(replaced(argparse.ArgumentParser, "_check_help", lambda *_: None))
         hydra.main(version_base="1.3")(task)()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from risa_torch.errors import InputError, RISAWarning
+from risa_torch.errors import FULL_MEMORY, InputError, RISAWarning
 from risa_torch.sweep import provenance, store
 from risa_torch.sweep.batch import Batch, Dataset, Estimate
 from risa_torch.sweep.cells import Cell
@@ -107,7 +107,7 @@ def _solve(method: Any, samples: dict[int, Any], device: torch.device) -> Iterat
         failed = {"replication": numbers[0], "error": f"{type(error).__name__}: {error}"}
         rows = [failed] if len(numbers) == 1 else []
     except (MemoryError, RuntimeError) as error:
-        if not store.FULL_MEMORY.match(f"{type(error).__name__}: {error}"):
+        if not FULL_MEMORY.match(f"{type(error).__name__}: {error}"):
             raise
         if len(numbers) == 1:
             raise InputError(

@@ -21,7 +21,6 @@ import hashlib
 import itertools
 import json
 import platform
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
@@ -31,18 +30,13 @@ from typing import Any
 from filelock import FileLock
 
 import risa_torch
-from risa_torch.errors import InputError
+from risa_torch.errors import FULL_MEMORY, InputError
 from risa_torch.files import write_atomically
 
 FORMAT, VERSION = "risa-results", 2
 _CONTENT = ("settings", "environment", "rows")
 
 Row = dict[str, Any]
-
-FULL_MEMORY = re.compile(
-    r"\w*MemoryError|(Runtime|Accelerator)Error: .*(out of memory|CPUAllocator|_alloc\b|ALLOC_FAILED)"
-)
-"""Matches ``Type: message`` of an exhausted memory, for which torch has no single exception."""
 
 _UNCHANGING = ("PublishedRISA", "BJADMM", "RISAOracle", "BJOracle")
 

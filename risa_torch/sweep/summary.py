@@ -104,23 +104,14 @@ class Outcome:
         }
         return ", ".join([str(len(self.rows)), *(f"{n} {name}" for name, n in counts.items() if n)])
 
-    def n_groups(self, floor: float = 0.0, constant: float = 1.0) -> list[int]:
-        """K̂ of each fitted row, or what it would be with the grid from ``floor`` and C_n scaled."""
-        if (floor, constant) == (0, 1):
-            return [row["n_groups"] for row in self.fitted]
-        chosen = []
-        for row in self.fitted:
-            path = {name: np.array(values, dtype=float) for name, values in row["path"].items()}
-            score = constant * path["mbic"] + (1 - constant) * np.log(path["loss"])
-            score[(path["lambda"] < floor) | np.isnan(score)] = np.inf
-            chosen.append(int(path["n_groups"][score.argmin()]))
-        return chosen
+    def n_groups(self) -> list[int]:
+        """K̂ of each fitted row."""
+        return [row["n_groups"] for row in self.fitted]
 
-    def correct(self, floor: float = 0.0, constant: float = 1.0) -> Statistic:
+    def correct(self) -> Statistic:
         """P(K̂ = K)."""
         count = self.known.get("n_groups", len(self.truth))
-        hits = [found == count for found in self.n_groups(floor, constant)]
-        return statistic("mean", hits + [False] * (len(self.rows) - len(hits)) if count else [])
+        return statistic("mean", [row.get("n_groups") == count for row in self.rows] if count else [])
 
     def rho(self, *, any_size: bool = False) -> NDArray:
         """ρ̂ ``(runs, K, q)`` in the truth's order, from the runs with K̂ = K unless ``any_size``."""

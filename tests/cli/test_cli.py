@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import torch
 
 import risa_torch
 from risa_torch.cli import main
@@ -218,6 +219,12 @@ def test_progress_shows_on_a_terminal(file):
 )
 def test_bad_input_is_one_line_and_status_2(file, extra, message):
     assert message in refusal("fit", file, *COLUMNS, *extra)
+
+
+@pytest.mark.parametrize("library", [np, torch])
+def test_a_full_memory_is_one_line(file, monkeypatch, library):
+    monkeypatch.setattr(RISAFitter, "fit", lambda *_, **__: library.empty(2**60, dtype=library.uint8))
+    assert "The memory is full" in refusal("fit", file, *COLUMNS)
 
 
 def test_files_that_are_absent_or_not_models_are_refused(run, file):

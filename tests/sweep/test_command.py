@@ -130,6 +130,12 @@ def test_the_slurm_presets_requeue(command, launcher):
     assert chosen.max_num_timeout > 0 and chosen.additional_parameters.requeue
 
 
+def test_a_mistake_beside_one_of_hydras_questions_gets_no_traceback(command, capsys):
+    with pytest.raises(SystemExit):
+        command("--cfg", "job", "design=tabel")
+    assert re.match("In 'config': Could not find 'design/tabel'", capsys.readouterr().err)
+
+
 def test_a_missing_launcher_names_its_package(command, monkeypatch):
     monkeypatch.setattr(sweep, "_is_installed", lambda module: False)
     assert "pip install hydra-submitit-launcher" in command("-m", "launcher=slurm", fails=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 
+from experiments.paper.tables import rechosen
 from risa_torch import RISAModel
 from risa_torch.datasets import Design, example, load_german_credit
 from risa_torch.errors import InputError
@@ -108,8 +109,10 @@ def test_a_floor_applied_to_a_stored_path_equals_a_fit_on_the_shorter_grid():
         for e in wide
     ]
     outcome = Outcome(None, rows)
-    assert outcome.n_groups(0.8) == [len(estimate.rho) for estimate in short] != outcome.n_groups()
-    assert outcome.n_groups(0, 1000) == [1, 1, 1]
+    assert (
+        rechosen(outcome, 0.8).n_groups() == [len(estimate.rho) for estimate in short] != outcome.n_groups()
+    )
+    assert rechosen(outcome, 0, 1000).n_groups() == [1, 1, 1]
 
 
 @pytest.mark.skipif(not os.environ.get("RISA_DATA_DIR"), reason="set RISA_DATA_DIR to german.data's folder")
