@@ -44,6 +44,12 @@ class Diagnostics:
     n_uninformative: int
     time_resolution: float
 
+    @property
+    def anonymous_warnings(self) -> dict[str, str]:
+        """The warnings as they are saved, without any subject's row or value."""
+        plain = "Values far beyond all others were taken as unknown, and replaced by their column's median."
+        return {code: plain if code == "wild_values" else text for code, text in self.warnings.items()}
+
 
 def diagnose(
     membership: Tensor,

@@ -95,19 +95,13 @@ def facts_of(result: Result) -> Facts:
         "errors": result.errors,
         "n_groups": result.n_groups,
         "path_rows": result.path.n_rows,
-        "diagnostics": asdict(result.diagnostics) | {"warnings": _anonymous(result.diagnostics.warnings)},
+        "diagnostics": asdict(result.diagnostics) | {"warnings": result.diagnostics.anonymous_warnings},
         "table": [asdict(row) for row in result.table],
         "rivals": [asdict(row) for row in result.rivals],
         "modifier_test": result.modifier_test and asdict(result.modifier_test),
         "network": result.network and result.network.stored_facts(),
         "competing": (other := result.competing) and {"columns": other.columns, "facts": facts_of(other.fit)},
     }
-
-
-def _anonymous(warnings: dict[str, str]) -> dict[str, str]:
-    """One warning names subjects and their values, which a stored model must not hold."""
-    plain = "Values of a covariate far beyond all others were taken as unknown, and replaced by its median."
-    return {code: plain if code == "wild_values" else text for code, text in warnings.items()}
 
 
 def result_of(tensors: Mapping[str, Tensor], facts: Facts) -> Result:

@@ -397,14 +397,15 @@ def baseline_notes(coding: Coding) -> list[str]:
     return [note] if names else []
 
 
-def cautions(model: RISAModel, coding: Coding) -> list[str]:
+def cautions(model: RISAModel, coding: Coding, *, with_rows: bool = True) -> list[str]:
     """The model's warnings, and notes on the subjects whose group cannot be known."""
-    notes = [*baseline_notes(coding), *model.diagnostics_.warnings.values()]
+    said = model.diagnostics_.warnings if with_rows else model.diagnostics_.anonymous_warnings
+    notes = [*baseline_notes(coding), *said.values()]
     unknown = model.diagnostics_.n_uninformative
     if unknown and model.n_groups_ > 1:
         says = "little" if "group 0" in block(model.summary, "spread").index else "nothing"
         notes.append(
-            f"For {unknown:,} subjects every varying covariate is 0 or at its reference level, so their "
+            f"For {unknown:,} subjects every varying covariate is at its reference value, so their "
             f"outcomes say {says} about their group. They are marked as not informative."
         )
     censored = model.n_subjects_ - model.n_events_

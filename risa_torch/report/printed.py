@@ -63,7 +63,8 @@ def account(fitter: Analysis, *, with_rows: bool = True) -> Account:
     parts += [
         _paragraphs([f"{findings.headline(fitter)}.", *([] if overall else [size])]),
         _paragraphs(
-            [*findings.effects(fitter), *findings.reading_left(fitter)], findings.cautions(model, coding)
+            [*findings.effects(fitter), *findings.reading_left(fitter)],
+            findings.cautions(model, coding, with_rows=with_rows),
         ),
         _paragraphs(findings.scope(fitter)),
         _paragraphs(findings.exploration(fitter), of_validation),
