@@ -1,6 +1,6 @@
 """A treatment's average effect, overall and within subgroups, doubly robust where the design allows."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,15 +10,14 @@ from torch import Tensor
 from risa_torch.causal import cautions
 from risa_torch.causal.arms import Comparison
 from risa_torch.causal.bound import ratio_bounds
-from risa_torch.causal.contrasts import Contrast, Contrasts
+from risa_torch.causal.contrasts import Contrasts
 from risa_torch.causal.overlap import Overlap, Study
 from risa_torch.errors import InputError
-from risa_torch.model.by_model import effects_by_stratum, mean_change
+from risa_torch.model.by_model import effects_by_stratum, freedom_of, mean_change
 from risa_torch.model.effects import Scale
-from risa_torch.model.estimates import Arm, Curve, Effect, as_table, with_limits
+from risa_torch.model.estimates import Arm, Curve, Effect, Estimates, as_table
 from risa_torch.model.incidence import mean_incidence_change
 from risa_torch.model.subgroups import Subgroups
-from risa_torch.model.summary import Z95
 from risa_torch.selection.result import Result
 from risa_torch.selection.settings import Settings
 
@@ -127,45 +126,6 @@ class AverageEffect:
         )
 
 
-class Estimates(NamedTuple):
-    """On one scale, for G groups. One that cannot be determined is NaN."""
-
-    values: Tensor  # (G,)
-    covariance: Tensor  # (G, G)
-    shifts: Tensor | float = 0.0  # of the limits' centres
-    freedom: Tensor | float = 1e9
-
-    @classmethod
-    def of(cls, found: list[Contrast]) -> "Estimates":
-        values, influences, shifts, added, freedom = (
-            torch.stack([getattr(one, name) for one in found])
-            for name in ("estimate", "influences", "shift", "added", "freedom")
-        )
-        return cls(values, influences @ influences.T + added.diag(), shifts, freedom)
-
-    @classmethod
-    def unknown(cls, count: int) -> "Estimates":
-        values = torch.full((count,), torch.nan, dtype=torch.float64, device="cpu")
-        return cls(values, values.diag())
-
-    def rows(self, scale: Scale, groups: Sequence[Hashable]) -> list[Effect]:
-        """With the limits and the p-values of Student's t."""
-        from scipy import special
-
-        values, variances, shifts, freedom = (
-            torch.as_tensor(part, dtype=torch.float64, device="cpu")
-            for part in (self.values, self.covariance.diagonal(), self.shifts, self.freedom)
-        )
-        centres, se = values + shifts, variances.sqrt()
-        widened = se * torch.as_tensor(special.stdtrit(freedom.numpy(), 0.975), device="cpu") / Z95
-        p = 2 * special.stdtr(freedom.numpy(), -(centres / se).abs().numpy())
-        rows = zip(with_limits(scale, groups, centres, widened), values.tolist(), se.tolist(), p, strict=True)
-        return [
-            row if row.se == torch.inf else replace(row, estimate=value, se=error, p=float(chance))
-            for row, value, error, chance in rows
-        ]
-
-
 class _Found(NamedTuple):
     """For each scale."""
 
@@ -173,7 +133,7 @@ class _Found(NamedTuple):
     by_level: list[list[Estimates]]  # for each covariate of by
     arms: list[list[Arm]]  # of survival, and of 1 − incidence
     warnings: dict[str, str]
-    freedom: float = 1e9
+    freedom: float  # of the effect for all
 
 
 def average_effect(
@@ -187,10 +147,10 @@ def average_effect(
         plain = None
         if not comparison.obstacle(horizon):
             plain = _by_scores(replace(study, known=None, is_adjusted=False), scales, by)
-        overall = [Estimates.unknown(1).rows(scale, [ALL])[0] for scale in scales]
+        overall = [Estimates.unknown(1).rows(scale)[0] for scale in scales]
         by_level = [[Estimates.unknown(len(one.levels))] * len(scales) for one in by]
         return replace(
-            _gathered(comparison, scales, by, _Found(overall, by_level, [[], []], said)),
+            _gathered(comparison, scales, by, _Found(overall, by_level, [[], []], said, 0)),
             separated_by=overlap.deciding,
             unadjusted=plain and _gathered(comparison, scales, by, plain),
         )
@@ -245,7 +205,7 @@ def _gathered(
 
 def _by_scores(given: Study, scales: list[Scale], by: list[Subgroups]) -> _Found:
     """The incidence has scores of its own. So has each level, which fit its allocation and follow-up."""
-    study, found = given.under_way(), _Found([], [[] for _ in by], [[], []], {})
+    study, found = given.under_way(), _Found([], [[] for _ in by], [[], []], {}, 0)
     remains = torch.isin(given.comparison.rows, study.comparison.rows)
     for incidence in (False, True):
         if not (some := [scale for scale in scales if (scale.name == INCIDENCE) == incidence]):
@@ -253,7 +213,7 @@ def _by_scores(given: Study, scales: list[Scale], by: list[Subgroups]) -> _Found
         contrasts = Contrasts.of(models := study.models(some[0].horizon, incidence=incidence))
         for scale in some:
             contrast = contrasts.on(scale.name)
-            found.overall.extend(Estimates.of([contrast]).rows(scale, [ALL]))
+            found.overall.extend(Estimates.of([contrast]).rows(scale))
         shares = models.data.row_weight / models.data.row_weight.sum()
         found.arms[incidence] = arms_of(ALL, shares > 0, shares, study.comparison.values, contrasts)
         if not incidence:
@@ -311,10 +271,10 @@ def _by_model(
                 f"A level of {one.covariate} has too few events to estimate its effect. Merge some levels."
             )
         unknown = Estimates.unknown(len(one.levels))  # The model of the strata has no competing event.
-        by_level.append(
-            [unknown if scale.name == INCIDENCE else Estimates(*found.on(scale)) for scale in scales]
-        )
-    return _Found(_fitted(comparison, scales, fit), by_level, [[], []], cautions.model_based(obstacle))
+        by_level.append([unknown if scale.name == INCIDENCE else found.on(scale) for scale in scales])
+    return _Found(
+        _fitted(comparison, scales, fit), by_level, [[], []], cautions.model_based(obstacle), freedom_of(fit)
+    )
 
 
 def _interaction(scale: Scale, covariate: str, found: Estimates, freedom: float) -> Interaction:

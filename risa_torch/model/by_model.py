@@ -9,7 +9,7 @@ from risa_torch.causal.arms import Comparison
 from risa_torch.inference.sandwich import transform
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.model.effects import Scale, linearised, standard_error
-from risa_torch.model.estimates import Curve, Effect, with_limits
+from risa_torch.model.estimates import Curve, Effect, Estimates
 from risa_torch.selection.exposure import by_strata, fit_strata
 from risa_torch.selection.result import Result, predictive
 from risa_torch.selection.settings import Settings
@@ -38,6 +38,13 @@ def changes(comparison: Comparison, rows: Tensor, fit: Result, scale: Scale) -> 
     return scale.change(predictive(fit, high, x, w), predictive(fit, low, x, w)).to(comparison.data.time)
 
 
+def freedom_of(fit: Result) -> float:
+    """The fewest degrees of freedom among the effects of z; many, unless events or clusters are few."""
+    if fit.student is None:
+        return 1e9
+    return min(float(fit.se.with_flat(fit.student.degrees_of_freedom).rho.min()), 1e9)
+
+
 def mean_change(comparison: Comparison, fit: Result, scale: Scale) -> Effect:
     """Over all the subjects, with limits that take their covariates as fixed."""
     rows, few = some_rows(comparison.data), some_rows(comparison.data, _FOR_SLOPES)
@@ -50,7 +57,7 @@ def mean_change(comparison: Comparison, fit: Result, scale: Scale) -> Effect:
         return (weight / weight.sum())[None]
 
     estimate, se = shares(rows) @ change.to(slopes), standard_error(fit, shares(few) @ slopes)
-    return with_limits(scale, ["all"], estimate, se)[0]
+    return Estimates(estimate, se.square().diag(), freedom_of(fit)).rows(scale)[0]
 
 
 @dataclass(frozen=True)
@@ -62,14 +69,16 @@ class ByStratum:
     strata: Tensor  # (n, S)
     values: tuple[float, float]
 
-    def on(self, scale: Scale) -> tuple[Tensor, Tensor]:
-        """The change averaged over each stratum's members, ``(S,)``, and the covariance of those."""
+    def on(self, scale: Scale) -> Estimates:
+        """The change averaged over each stratum's members."""
         low, high = (value * self.strata for value in self.values)
         change, slopes = linearised(self.fit, scale, high, low, self.data.x, self.data.w[:, :0])
         shares = self.strata.T * self.data.row_weight
         shares = shares / shares.sum(1, keepdim=True)
         assert self.fit.joint_covariance is not None
-        return shares @ change, transform(shares @ slopes, self.fit.joint_covariance)
+        return Estimates(
+            shares @ change, transform(shares @ slopes, self.fit.joint_covariance), freedom_of(self.fit)
+        )
 
     def curve(self, stratum: int, value: float, horizon: float) -> Curve:
         """A stratum's mean survival under one value of the treatment."""

@@ -16,6 +16,8 @@ from risa_torch.search.stepwise import independent
 from risa_torch.selection.result import Competing, Result
 from risa_torch.selection.settings import Settings
 
+_SPREAD = 1e-3
+
 Solve = Callable[[SurvivalData, Settings], Result]
 
 
@@ -70,6 +72,9 @@ def _layouts(data: SurvivalData) -> Iterator[list[int] | None]:
 def _swapped(data: SurvivalData, columns: list[int] | None) -> SurvivalData:
     """The data with the competing event as the event. One of interest censors, at its interval's middle."""
     time: Tensor = data.time if data.lower is None else (data.lower + data.time) / 2
+    if (ends := time[data.competing]).min() == ends.max():  # as when loans mature; a fit needs a spread
+        spread = torch.linspace(1 - _SPREAD, 1, len(ends), dtype=time.dtype, device=time.device)
+        time = time.masked_scatter(data.competing, ends * spread)  # type: ignore[arg-type]
     blocks = Competing.inputs(columns, data.z, data.x, data.w)
     names = data.names if columns is None else None
     own = check_data(

@@ -1,13 +1,13 @@
 """Effects within groups of subjects, as ``average_effect`` and ``validate`` return them."""
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from risa_torch.causal.contrasts import Contrast
 from risa_torch.model.effects import Scale
 
 if TYPE_CHECKING:
@@ -51,14 +51,42 @@ class Arm:
     curve: Curve  # of the whole group under this treatment, so adjusted for the covariates
 
 
-def with_limits(scale: Scale, groups: Sequence[Hashable], estimate: Tensor, se: Tensor) -> list[Effect]:
-    """From a figure for each group. The ``"difference"`` of two effects has twice their range."""
-    se = torch.where(estimate.isnan() | (se == 0), torch.inf, se)
-    reach = estimate.new_tensor([2.0 if group == "difference" else 1.0 for group in groups])
-    limits = [reach * part for part in scale.interval(estimate / reach, se / reach)]
-    p = torch.special.erfc((estimate / se).abs() / math.sqrt(2))
-    rows = torch.stack([*limits, torch.where(se.isinf(), 1.0, p)], 1).tolist()
-    return [Effect(scale.name, group, *row) for group, row in zip(groups, rows, strict=True)]
+class Estimates(NamedTuple):
+    """On one scale, for G groups. One that cannot be determined is NaN."""
+
+    values: Tensor  # (G,)
+    covariance: Tensor  # (G, G)
+    freedom: Tensor | float = torch.inf
+    shifts: Tensor | float = 0.0  # of the limits' centres
+
+    @classmethod
+    def of(cls, found: list[Contrast]) -> "Estimates":
+        values, influences, shifts, added, freedom = (
+            torch.stack([getattr(one, name) for one in found])
+            for name in ("estimate", "influences", "shift", "added", "freedom")
+        )
+        return cls(values, influences @ influences.T + added.diag(), freedom, shifts)
+
+    @classmethod
+    def unknown(cls, count: int) -> "Estimates":
+        values = torch.full((count,), torch.nan, dtype=torch.float64, device="cpu")
+        return cls(values, values.diag())
+
+    def rows(self, scale: Scale, groups: Sequence[Hashable] = ("all",)) -> list[Effect]:
+        """By Student's t. The ``"difference"`` of two effects has twice their range."""
+        from scipy import special
+
+        values, variances, freedom, shifts = (
+            torch.as_tensor(part, dtype=torch.float64, device="cpu")
+            for part in (self.values, self.covariance.diagonal(), self.freedom, self.shifts)
+        )
+        se = torch.where(values.isnan() | (variances <= 0), torch.inf, variances.sqrt())
+        centres, df = values + shifts, freedom.clamp(max=1e9).numpy()
+        reach = values.new_tensor([2.0 if group == "difference" else 1.0 for group in groups])
+        limits = scale.interval(centres / reach, se / reach, values.new_tensor(special.stdtrit(df, 0.975)))
+        p = values.new_tensor(2 * special.stdtr(df, -(centres / se).abs().numpy())).where(~se.isinf(), 1.0)
+        rows = torch.stack([values, se, reach * limits.lower, reach * limits.upper, p], 1).tolist()
+        return [Effect(scale.name, group, *row) for group, row in zip(groups, rows, strict=True)]
 
 
 def as_table(effects: list[Effect]) -> "pd.DataFrame":

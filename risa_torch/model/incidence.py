@@ -8,9 +8,9 @@ from torch import Tensor
 from risa_torch.causal.arms import Comparison
 from risa_torch.inputs.tracing import in_parts
 from risa_torch.mixture.incidence import incidence
-from risa_torch.model.by_model import contrasted, some_rows
+from risa_torch.model.by_model import contrasted, freedom_of, some_rows
 from risa_torch.model.effects import Scale, nudged, standard_error
-from risa_torch.model.estimates import Effect, with_limits
+from risa_torch.model.estimates import Effect, Estimates
 from risa_torch.selection.result import Competing, Result, predictive
 
 Inputs = tuple[Tensor, Tensor, Tensor]  # z, x and w
@@ -35,8 +35,7 @@ def mean_incidence_change(comparison: Comparison, fit: Result, scale: Scale) -> 
     fit = fit.without_subjects(torch.float64)
     if (competing := fit.competing) is None or fit.network is not None:
         # The second fit's network needs the features, which a fit does not keep.
-        unknown = comparison.data.time.new_full((1,), torch.nan)
-        return with_limits(scale, ["all"], unknown, unknown)[0]
+        return Estimates.unknown(1).rows(scale)[0]
 
     def change(first: Result, second: Result, rows: Tensor) -> Tensor:
         high, low, x, w = contrasted(comparison, rows, fit)
@@ -57,4 +56,6 @@ def mean_incidence_change(comparison: Comparison, fit: Result, scale: Scale) -> 
             pair[k] = replace(one, estimate=estimate)
             slopes[:, j] = (change(pair[0], pair[1], few) - here) / step
         errors.append(standard_error(one, slopes))
-    return with_limits(scale, ["all"], change(*fits, rows), torch.hypot(*errors))[0]
+    return Estimates(change(*fits, rows), torch.hypot(*errors).square().diag(), freedom_of(fit)).rows(scale)[
+        0
+    ]

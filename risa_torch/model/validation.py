@@ -14,10 +14,10 @@ from risa_torch.causal.pooling import Pooling
 from risa_torch.causal.splits import QUARTERS, Splits
 from risa_torch.errors import InputError
 from risa_torch.inference.sandwich import transform
-from risa_torch.model.average import ABSOLUTE_SCALES, Estimates, arms_of
+from risa_torch.model.average import ABSOLUTE_SCALES, arms_of
 from risa_torch.model.by_model import changes, effects_by_stratum, some_rows
 from risa_torch.model.effects import SCALES, Scale
-from risa_torch.model.estimates import Arm, Effect, as_table
+from risa_torch.model.estimates import Arm, Effect, Estimates, as_table
 from risa_torch.selection.exposure import assigned
 from risa_torch.selection.result import Result, Tick
 from risa_torch.selection.settings import Settings
@@ -170,8 +170,8 @@ def _by_model(
         raise _too_few_events(comparison)
     combinations, effects = part.data.time.new_tensor([[1, 0], [0, 1], [-1, 1]]), []
     for scale in (Scale.of(name, horizon) for name in SCALES):
-        estimate, covariance = found.on(scale)
-        estimates = Estimates(combinations @ estimate, transform(combinations, covariance))
+        estimate, covariance, freedom, _ = found.on(scale)
+        estimates = Estimates(combinations @ estimate, transform(combinations, covariance), freedom)
         effects += estimates.rows(scale, [*GROUPS, "difference"])
     arms = [
         Arm(name, value, int(rows.sum()), int(part.data.event[rows].sum()), found.curve(g, value, horizon))

@@ -19,6 +19,8 @@ def sample_size(
     rows = rows if coding.n_distinct is None else f"rows of {coding.n_distinct:,} subjects"
     ended = "censored or with a competing event" if coding.competing_codes else "censored"
     text = f"{model.n_subjects_:,} {rows}, {model.n_events_:,} events ({censored:.0%} {ended})."
+    if coding.competing_codes:
+        text += f" The event is {quote([code for code, is_event in coding.event_codes.items() if is_event])}."
     if coding.counts_col is not None:
         text += f" The column {coding.counts_col} gives each row's number of subjects."
     if coding.in_days:
@@ -28,7 +30,7 @@ def sample_size(
     if coding.lower_col is not None:
         text += f" Events lie between {coding.lower_col} and {coding.duration_col}."
     if coding.entry_col is not None:
-        text += f" Subjects are at risk from {coding.entry_col}; estimated shares are those at time 0."
+        text += f" Subjects are at risk from {coding.entry_col}; a model's shares are those at time 0."
     if coding.weights_col is not None:
         text += f" Estimates and shares, but not these counts, are weighted by {coding.weights_col}."
     if coding.cluster_col is not None:

@@ -228,7 +228,7 @@ def effects(fitter: Analysis) -> list[str]:
     if shared := shared_columns(model, coding):
         rows = block(table, "common").loc[shared]
         sentences.append(sentence("In all groups, since the data do not show that this differs", rows))
-    sentences += _other_references(coding) + _beside_the_subgroups(list(by_level), coding)
+    sentences += _other_references(coding)
     sentences += over_time.how_to_read(model, coding)
     if "group 0" in block(table, "spread").index:
         scales = (f"{figure(sigma)} in group {k}" for k, sigma in enumerate(model.group_sigma_.tolist()))
@@ -237,7 +237,7 @@ def effects(fitter: Analysis) -> list[str]:
         sentences.append(_cured(model, coding, block(table, "cure")))
     if (other := model._fit.alternative) is not None:
         sentences.append(alternative.in_words(model, coding, other))
-    sentences += data.about_other_endings(coding)
+    sentences += _beside_the_subgroups(list(by_level), coding) + data.about_other_endings(coding)
     if terms := model.adjusted_for_:
         sentences.append(f"The model also allows for {in_series(terms)}, which would otherwise confound.")
     return sentences if model._fit.network is None else [*sentences, _network(model, model._fit.network)]

@@ -126,7 +126,7 @@ def _among_whom(model: RISAModel, coding: Coding) -> list[str]:
     if levels[0] and levels[0][0].strip("`") in coding.levels:
         ways.append(f'"{with_reference(*levels[0])}", which changes the reference level')
     text = (
-        f"Only the {model.n_subjects_ - others:,} subjects with {who} can show such groups, so none "
+        f"Only the {model.n_subjects_ - others:,} subjects with {who} can show hidden groups, so none "
         f"were looked for among the other {others:,}."
     )
     return [text + f" To look there, use the varying formula {' or '.join(ways)}." * bool(ways)]

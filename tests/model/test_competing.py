@@ -132,6 +132,20 @@ def test_too_few_competing_events_cost_only_a_warning(count, words):
     assert model.predict_incidence(a, b, [2]).isfinite().all()
 
 
+def test_a_competing_event_that_always_comes_at_one_time_is_not_ignored():
+    """Two thirds of the loans mature at 2, and the others are followed until 6."""
+    rng = np.random.default_rng(0)
+    failure, matures = rng.exponential(4, 1500), np.arange(1500) % 3 > 0
+    end = np.where(matures, 2, 6)
+    event = failure < end
+    model = RISAModel(n_groups=1).fit(
+        np.arange(1500) % 2, None, event, np.minimum(failure, end), competing=matures & ~event
+    )
+    early, late = -np.expm1([-1 / 4, -2 / 4]), -np.expm1(-5 / 4)
+    found = model.predict_incidence([0.0, 1], None, [1, 5]).mean(0).tolist()
+    assert found == pytest.approx([early[0], early[1] + (late - early[1]) / 3], abs=0.03)
+
+
 def test_a_network_learns_each_event_for_itself():
     a, b, event, time, competing = loans(800)
     with warnings.catch_warnings(action="ignore"):
