@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.causal.arms import Comparison
-from risa_torch.causal.overlap import Study
+from risa_torch.causal.overlap import Overlap, Study
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.inference.homogeneity import HomogeneityTest, bootstrap_homogeneity
 from risa_torch.inference.modifiers import ModifierTest
@@ -142,6 +142,14 @@ class Analyses(Attributes):
     def _default_horizon(self, effect_of: str) -> float:
         data = self._fitted_data("an average effect")
         return Comparison.of(data, exposure(data, effect_of)).default_horizon()
+
+    def _is_separated(self, effect_of: str) -> bool:
+        data = self._fitted_data("an average effect")
+        with self._solving(None, None):
+            study = Study(
+                Comparison.of(data, exposure(data, effect_of)), None, False, self._settings.generator
+            )
+            return not Overlap.of(study).kept.any()
 
     def validate(
         self,

@@ -13,7 +13,7 @@ from risa_torch.report.modifiers import sides
 from risa_torch.report.rows import Row, alike, as_row, scale_title
 from risa_torch.report.shown import amount, effect_columns, figure, level_of, listed, p_is, reference_of
 
-_MOST_ARMS = 4  # besides the reference; a factor with more is hardly a treatment
+MOST_ARMS = 4  # besides the reference; a factor with more is hardly a treatment
 _MOST_NAMED = 6  # of the covariates that were adjusted for
 
 
@@ -29,13 +29,13 @@ def in_other_formula(name: str, coding: Coding) -> str | None:
     return next((one.role for one in others if _sources(name, coding) & set(map(fold, one.columns))), None)
 
 
-def treatment_columns(coding: Coding) -> list[str]:
+def treatment_columns(coding: Coding, most: float = MOST_ARMS) -> list[str]:
     """The coded columns of the first varying covariate that has arms: one, or one for each further arm."""
     names = [
         name for name in effect_columns(coding) if sides(name, coding) and (level_of(name) or ":" not in name)
     ]
     names = [name for name in names if listed([name]) == listed(names[:1])]
-    return [] if len(names) > _MOST_ARMS or any(in_other_formula(name, coding) for name in names) else names
+    return [] if len(names) > most or any(in_other_formula(name, coding) for name in names) else names
 
 
 def effect_named(coding: Coding, asked: str | None, purpose: str) -> str:
@@ -241,9 +241,9 @@ def in_words(effects: list[Overall], *, with_model: bool) -> list[str]:
 
 
 def differing(effects: list[Overall]) -> dict[str, float]:
-    """The covariates of ``by`` with a significant test, each with its least p times their number."""
+    """The covariates of ``by`` with a significant test, each with its least p, corrected by Bonferroni."""
     tests = [test for one in effects for test in one.shown.tests]
-    count = len({test.covariate for test in tests})
+    count = sum(test.scale == "rmst" for test in tests)  # one for each covariate and arm
     ranked = sorted((test for test in tests if test.p <= LEVEL), key=lambda test: -test.p)
     return {test.covariate: test.p * count for test in ranked}
 

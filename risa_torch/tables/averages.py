@@ -14,7 +14,7 @@ from risa_torch.model.average import AverageEffect
 from risa_torch.model.validation import Validation
 from risa_torch.reading.names import find_column
 from risa_torch.report.modifiers import is_randomised
-from risa_torch.report.overall import Overall, effect_named, in_other_formula, treatment_columns
+from risa_torch.report.overall import MOST_ARMS, Overall, effect_named, in_other_formula, treatment_columns
 from risa_torch.tables.frames import on_index
 from risa_torch.tables.prediction import TablePredictor
 
@@ -79,6 +79,9 @@ class TableAverages(TablePredictor):
         """Those that were not asked for share a horizon with whatever was."""
         model, coding, found = self.model_, self._coding, {one.effect_of: one for one in self._asked}
         names, latest = treatment_columns(coding), self.average_effect_ or self.validation_
+        every = treatment_columns(coding, np.inf)
+        if not names and any(map(model._is_separated, every[:MOST_ARMS])):  # as many grades of risk may be
+            names = every
         horizon = latest.horizon if latest else min(map(model._default_horizon, names), default=None)
         for name in set(names) - set(found):
             found[name] = model._average_effect(horizon, None, name, None, is_randomised(name, coding))

@@ -78,6 +78,17 @@ def test_neither_strata_nor_a_third_arm_nor_confounding_make_an_effect(name):
     assert ratios["se"].max() < 0.08
 
 
+def test_only_subjects_who_could_be_in_either_arm_get_a_group():
+    rng = np.random.default_rng(0)
+    x, time = rng.normal(size=(1500, 2)), rng.exponential(size=1500)
+    partly, wholly = (x[:, 0] > 0.5) | (rng.random(1500) < 0.5), x[:, 0] > 0.5
+    with pytest.warns(RISAWarning, match="could have been in either arm"):
+        assigned = fit(partly, x, np.ones(1500), time, w=x).validate().assigned.numpy()
+    assert (assigned[x[:, 0] > 1] < 0).all() and (assigned[x[:, 0] < 0] >= 0).all()
+    with pytest.raises(InputError, match="do not overlap"):
+        fit(wholly, x, np.ones(1500), time, w=x).validate()
+
+
 def test_the_p_value_hardly_depends_on_the_seed():
     trial = simulated.simulate("threshold", np.random.default_rng(1), n=250, m=3)
     p_values = [

@@ -67,12 +67,11 @@ def test_the_terms_that_confound_and_hidden_confounding_are_named(capsys):
             assert text.count(words) == 1
 
 
-def test_a_band_that_is_a_cut_of_a_covariate_is_compared_unadjusted_and_has_no_ratio(capsys):
+@pytest.mark.parametrize("cuts", [[10, 18], [6, 10, 14, 18, 22]])
+def test_a_band_that_is_a_cut_of_a_covariate_is_compared_unadjusted_and_has_no_ratio(cuts, capsys):
     rng = np.random.default_rng(0)
     rate = rng.uniform(2, 26, 1500)
-    frame = pd.DataFrame(
-        {"rate": rate, "band": np.array(list("abc"))[np.digitize(rate, [10, 18])], "died": 1}
-    )
+    frame = pd.DataFrame({"rate": rate, "band": np.array(list("abcdef"))[np.digitize(rate, cuts)], "died": 1})
     frame["months"] = rng.exponential(np.exp(4 - 0.1 * rate))
     fitter = fit(frame, PLAIN, varying="band", common="rate", membership=None)
     with pytest.warns(RISAWarning, match="do not overlap in rate"):
@@ -80,7 +79,7 @@ def test_a_band_that_is_a_cut_of_a_covariate_is_compared_unadjusted_and_has_no_r
     shares = (frame["months"] > 10).groupby(frame["band"]).mean()
     for text in (printed(fitter, capsys), render_report(fitter)):
         assert "cannot tell the effect of band from that of rate" in text and "Unadjusted" in text
-        assert all(f"{share:.1%}" in text for share in shares)
+        assert all(re.search(f"{share:.1%}|{share:.0%}", text) for share in shares)
         assert not re.search("multiplies|Prefer the|exp.coef|model’s time ratios|Overall", text)
 
 
