@@ -79,9 +79,10 @@ class Contrasts:
         """The shift and the variance that they add, if the shares leave each arm so many times ``fewer``."""
         step = (torch.stack([scores.step for scores in self.scores]) * fewer).clamp(max=0.5)
         spared = torch.stack([scores.curves[-1] @ shares for scores in self.scores]).clamp(0, 1)
-        if scale == "rmst":  # An added event costs as much time as the others do on average.
-            lost = sum(self.models.table.edges[-1] - self._level(scale, arm) @ shares for arm in (0, 1))
-            step = step * lost / (1 - spared).sum().clamp(min=1e-12)
+        if scale == "rmst":  # The square of the time that an event costs is at most the horizon times it.
+            horizon = self.models.table.edges[-1]
+            lost = (2 * horizon - (self._level(scale, 0) + self._level(scale, 1)) @ shares).clamp(min=0)
+            step = step * (horizon * lost / (1 - spared).sum().clamp(min=1e-12)).sqrt().clamp(max=horizon)
         shift = (step * (1 - 2 * spared)).diff()[0]
         return -shift if scale == "incidence" else shift, step.square() @ (
             spared.square() + (1 - spared).square()
