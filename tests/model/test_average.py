@@ -43,7 +43,7 @@ def test_the_effect_is_near_the_truth_with_no_warning(name):
 
 def test_the_warning_names_the_omitted_term_and_goes_once_it_is_added():
     study, model = case("product, sicker")
-    assert "such as the interaction of x0 and x1, so" in model.diagnostics_.warnings["confounding"]
+    assert "the interaction of x0 and x1" in model.diagnostics_.warnings["confounding"]
     outcome, product = (study.event, study.time), study.x[:, 0] * study.x[:, 1]
     mended = fit(study.z, np.column_stack([study.x, product]), *outcome)
     assert not mended.diagnostics_.warnings and not mended.average_effect().disagrees

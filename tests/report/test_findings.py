@@ -26,7 +26,9 @@ def fit(log_time, varying, **settings):
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RISAWarning)
-        return RISAFitter(**{"max_groups": 2} | settings).fit(frame, "t", "e", varying=varying)
+        return RISAFitter(**{"max_groups": 2} | settings).fit(
+            frame, "t", "e", varying=varying, cutoff=np.exp(5)
+        )
 
 
 @pytest.fixture

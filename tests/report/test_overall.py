@@ -57,7 +57,7 @@ def test_the_terms_that_confound_and_hidden_confounding_are_named(capsys):
     frame = pd.DataFrame(study.x[:, :3], columns=list("abc")).assign(
         drug=study.z, died=study.event, months=study.time
     )
-    fitter = fit(frame, PLAIN, varying="drug", common="a + b + c", membership=None)
+    fitter = fit(frame, {"n_groups": 1}, varying="drug", common="a + b + c", membership=None)
     for text in (printed(fitter, capsys), render_report(fitter)):
         for words in (
             "adjusted for a, b and c",
