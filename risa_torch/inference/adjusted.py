@@ -11,6 +11,7 @@ from risa_torch.mixture.families import CLASSICAL, get_family
 from risa_torch.mixture.likelihood import by_parameter, of_block, rowwise
 from risa_torch.mixture.newton import evaluate
 from risa_torch.mixture.params import Params
+from risa_torch.ops.codes import SCALE
 from risa_torch.search.conversions import in_family
 from risa_torch.search.covariates import REACH
 from risa_torch.search.neighbours import with_other_changes
@@ -67,6 +68,10 @@ def adjusted(prepared: Prepared, found: Found, w: Tensor) -> Adjusted:
     rows = rowwise(data, params)
     information = torch.from_numpy(evaluate(data, params).information[0][free][:, free])
     score, curvature = rows.score[0] * weight, rows.location_curvature[0] * weight
+    # A term is measured in units of σ. Otherwise its score would grow as σ falls, and where a change of pace
+    # can make up for σ, projecting out that direction would take the term's whole signal with it.
+    for channel in (params.layout.predictor == SCALE).nonzero()[0]:
+        curvature[channel] -= of_block(params, "beta", score)[0]
     if predictors:
         # Censoring leaves an arm that lives longer with less information, so that is what z is centred by.
         informed = of_block(params, "beta", curvature)[0].clamp(min=0)

@@ -85,8 +85,8 @@ class Scan(NamedTuple):
     slope: float  # of the standardised log time, for each unit of the marker, if there is a modifier
     probability: float  # that there is one, among the marker's leading columns
     is_step: bool  # whether its leading part is more likely a step than gradual
-    unexplained: Tensor  # (q,): how much each effect may vary beyond the shrunk marker, in units of ``noise``
-    noise: Tensor  # (q,): the variance of an estimate of that effect on the standardised log time
+    z: Tensor  # (q, n): less what the covariates predict of it
+    unexplained: Tensor  # (q,): each effect's variance beyond the shrunk marker, in units of its estimate's
 
 
 def scan(
@@ -134,8 +134,7 @@ def scan(
     unexplained = torch.zeros_like(null.z[:, 0])
     for j in tested:
         unexplained[j] = _unexplained(left, null.z[j], terms, ranks, unit)
-    noise = (1 / (null.z.square() @ null.curvature.clamp(min=0))).nan_to_num(posinf=0)
-    return Scan(test, marker, tested[lead], size, chance, of_step > 0.5, unexplained, noise)
+    return Scan(test, marker, tested[lead], size, chance, of_step > 0.5, null.z, unexplained)
 
 
 def _unexplained(left: Adjusted, z: Tensor, terms: Terms, ranks: Tensor, unit: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from risa_torch.inference.modifiers import Scan, scan
 from risa_torch.inputs.data import SurvivalData
 from risa_torch.mixture.blocks.graded import GRADED
 from risa_torch.mixture.coefficients import Coefficients
+from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.search.conversions import in_view
 from risa_torch.search.gates import Gate, Gated, settled
 from risa_torch.search.graded import Graded
@@ -65,7 +66,11 @@ class Membership:
 
     def unexplained(self, se: Coefficients) -> Tensor:
         """``(2, q)``: each effect's further variance with w, on log time and on the cure logit."""
-        of_time = self.scan.noise * self.prepared.scaling.scale**2
+        params = self.found.fit.params
+        data = self.found.sample.seen(params.spec.varying)
+        curvature = of_block(params, "beta", rowwise(data, params).location_curvature[0])[0].clamp(min=0)
+        information = self.scan.z.square() @ (curvature * data.row_weight).double()
+        of_time = (self.prepared.scaling.scale**2 / information).nan_to_num(posinf=0)
         of_cure = se.cure[1 : 1 + len(of_time)].square().nan_to_num(posinf=0) if len(se.cure) else 0 * of_time
         return torch.stack([of_time, of_cure]) * self.scan.unexplained
 

@@ -25,3 +25,9 @@ def test_cuis_true_gains_are_those_of_the_simulated_times(setting):
 def test_candidates_improve_the_predicted_gain_where_it_is_graded():
     found = cui.predicted(2, 0, 0)
     assert found["error"] < found["without_w"] and found["groups"] == 0
+
+
+def test_a_modifier_of_small_counts_is_found_and_its_limits_cover():
+    """A change of pace in the first unit of time can make up for σ, which must not hide the modifier."""
+    runs = [cui.predicted(4, 0, run) for run in range(2)]
+    assert all(run["rejects"] and run["covered"] > 0.9 for run in runs)
