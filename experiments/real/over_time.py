@@ -40,7 +40,9 @@ def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
         "Both are given": model._fit.alternative is not None,
         "`misfit`": "misfit" in model.diagnostics_.warnings,
         "`test_modifiers` rejects": tested.test_modifiers().rejects if tested else np.nan,
-        "`test_homogeneity` rejects": model.test_homogeneity(99).p_value <= 0.05 if tested else np.nan,
+        "`test_homogeneity` rejects": (
+            model.test_homogeneity(99).p_value <= 0.05 if tested or design == "hidden" else np.nan
+        ),
     }
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 from risa_torch.formulas.coding import Coding
 from risa_torch.inference.modifiers import LEVEL, ModifierTest
 from risa_torch.model import RISAModel
-from risa_torch.model.summary import Z95
 from risa_torch.networks.network import Network
 from risa_torch.reading.names import fold, quote
 from risa_torch.report import alternative, data, limits, modifiers, over_time, overall, validated
@@ -299,7 +298,9 @@ def _network(model: RISAModel, network: Network) -> str:
 
 def _cured(model: RISAModel, coding: Coding, rows: pd.DataFrame) -> str:
     share, error = float(model.cured_), float(model.cured_se_)
-    reach = Z95 * error / max(share * (1 - share), 1e-300)  # on the logit's scale
+    logit = block(model.summary, "cure").iloc[0]
+    quantile = (logit["coef upper 95%"] - logit["coef"]) / logit["se(coef)"] if error < math.inf else 1
+    reach = quantile * error / max(share * (1 - share), 1e-300)  # on the logit's scale
     if reach < 10:
         low, high = (percent(share / (share + (1 - share) * math.exp(side * reach))) for side in (1, -1))
         text = f"About {percent(share)} of subjects (95% interval {low} to {high}) appear to be cured."

@@ -7,7 +7,6 @@ from risa_torch.formulas.coding import Coding
 from risa_torch.inference.modifiers import LEVEL, ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.profiles import Condition, Rule
-from risa_torch.model.summary import Z95
 from risa_torch.report.shown import (
     amount,
     effect_columns,
@@ -114,8 +113,8 @@ def rule_in_words(rule: Rule, model: RISAModel, coding: Coding) -> str:
             f"Among {who}, {coding.survival} at time {amount(rule.horizon)} differs by about {inside} "
             f"percentage points with {what}. Among the others it differs by about {outside}."
         )
-    effects, reach = model.rho_[:, column], Z95 * model.rho_se_[rule.group, column]
-    if not (is_randomised(rule.effect_of, coding) and effects[rule.group].abs() > reach):
+    effects, p = model.rho_[:, column], model.summary.loc[f"group {rule.group}", "p"].iloc[column]
+    if not (is_randomised(rule.effect_of, coding) and p < 0.05):
         group = f"in which {what} has the highest time ratio"
     elif effects[rule.group] > 0:
         most = " most" * (int((effects > 0).sum()) > 1)
