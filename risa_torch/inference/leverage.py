@@ -19,7 +19,7 @@ Z95 = 1.959963984540054
 MANY = 50  # degrees of freedom, from which normal limits are used. They then cover in 94.4% or more
 _MOST_TERMS = 30  # of the series for (I − B)^(−½), which has no limit where a cluster's share is 1
 _ALONE = 0.95  # the leverage from which a cluster leaves no residual to speak of
-_AT_ONCE = 2**22  # coefficients × subjects
+_AT_ONCE = 2**20  # coefficients × subjects
 
 
 @dataclass(frozen=True)
@@ -92,14 +92,15 @@ class Leverage:
         """
         solved = slopes.to(self.design) @ self.inverse
         parts = solved.split(1 + _AT_ONCE // len(own))
-        found = torch.cat([1 / self._shares(part @ self.design, own).square().sum(1) for part in parts]).cpu()
+        found = torch.cat([self._shares(part @ self.design, own).norm(dim=1) ** -2 for part in parts]).cpu()
         if few := (found < 2 * MANY).nonzero()[:, 0].tolist():  # elsewhere the leverages hardly matter
             found[few] = torch.stack([self._with_leverage(solved[j], own) for j in few]).cpu()
         return found.double()
 
     def _shares(self, influence: Tensor, own: Tensor) -> Tensor:
-        squares = influence.square()
-        return (cluster_sums(squares * own, self.cluster) / squares.sum(-1, keepdim=True)).nan_to_num(0)
+        """Each cluster's part of the variance. It overwrites the subjects' ``influence``."""
+        total = influence.square_().sum(-1, keepdim=True).clamp(min=torch.finfo(influence.dtype).tiny)
+        return cluster_sums(influence.mul_(own), self.cluster).div_(total)
 
     def _with_leverage(self, solved: Tensor, own: Tensor) -> Tensor:
         """A cluster that has drawn the fit towards itself says less about the variance."""
