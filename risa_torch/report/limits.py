@@ -114,13 +114,15 @@ def _bound(model: RISAModel, coding: Coding) -> list[str]:
 
 
 def _among_whom(model: RISAModel, coding: Coding) -> list[str]:
-    """Where all that varies is 0, every group predicts the same, so none can be found."""
+    """At the origin of all that varies, every group predicts the same, so none can be found."""
     if not (others := model.diagnostics_.n_uninformative):
         return []
     names = [name for name in coding.varying.names if name not in shared_columns(model, coding)]
     levels = [level_of(name) for name in names]
+    origin = dict(zip(coding.varying.names, model.origin_.tolist(), strict=True))
     who = " or ".join(
-        " = ".join(level or [f"{name} other than 0"]) for name, level in zip(names, levels, strict=True)
+        " = ".join(level or [f"{name} other than {origin[name]:g}"])
+        for name, level in zip(names, levels, strict=True)
     )
     ways = [] if "Intercept" in coding.varying.names else [f'"1 + {coding.varying.formula}"']
     if levels[0] and levels[0][0].strip("`") in coding.levels:

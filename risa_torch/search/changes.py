@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from risa_torch.inputs.data import SurvivalData
-from risa_torch.inputs.nested import on_host
 
 LEAST_EVENTS = 10  # at each value of a two-valued column, in each period
 _LEVELS = np.linspace(0.1, 0.9, 17)  # the quantiles of the event times at which a change point may lie
@@ -23,9 +22,8 @@ class Changes:
 
     @classmethod
     def of(cls, shuffled: SurvivalData, columns: list[int]) -> "Changes":
-        """For some ``columns`` of z. The points are log times, each between two distinct event times."""
-        rows = shuffled.event.nonzero()[:_MOST_EVENTS, 0]
-        events = on_host(shuffled.rows(rows))
+        """For some ``columns`` of z, on the host. The points are log times, each between two event times."""
+        events = shuffled.rows(shuffled.event.nonzero()[:_MOST_EVENTS, 0])
         z, log_time = events.z.numpy(), np.log(events.time.numpy())
 
         def informed(*periods: NDArray) -> tuple[int, ...]:

@@ -3,16 +3,17 @@
 from collections.abc import Iterable
 
 from risa_torch.search.objections import levels_off
+from risa_torch.search.plan import Plan
 from risa_torch.search.sample import Fit
 
 
-def shows_cure(fit: Fit, others: Iterable[Fit], margin: float) -> bool:
+def shows_cure(fit: Fit, others: Iterable[Fit], plan: Plan, margin: float) -> bool:
     """A share that is cured in every arm rests on the tail of the error law, unless the curve levels off.
 
     A share that is found mainly in one arm rests on the other, which shows how the uncured fail. It must
     then beat, by the ``margin``, any of the ``others`` in which the share is the same for all.
     """
-    if levels_off(fit.sizes):
+    if plan.cure.required or levels_off(fit.sizes, plan):
         return True
     same_for_all = (other for other in others if other.spec.cure and not other.spec.cure_depends_on_z)
     return _is_mainly_in_one_arm(fit) and all(fit.criterion < o.criterion - margin for o in same_for_all)

@@ -53,7 +53,7 @@ def objection(fit: Params, sizes: Sizes, counts: Counts, plan: Plan) -> Objectio
     spec, family = fit.spec, fit.spec.family
     if spec.cure and not plan.cure.required:
         is_followed = sizes.plateau[1] >= least_events(counts.informative_events, counts.q)
-        if not (is_followed and (spec.cure_depends_on_z or levels_off(sizes))):
+        if not (is_followed and (spec.cure_depends_on_z or levels_off(sizes, plan))):
             return Objection.NO_PLATEAU
     if plan.single_peak and spec.k == 1 and isinstance(family, Flexible) and not _has_one_peak(fit, family):
         return Objection.SECOND_PEAK
@@ -64,13 +64,13 @@ def objection(fit: Params, sizes: Sizes, counts: Counts, plan: Plan) -> Objectio
     return Objection.GROUP_LIKE_CURE if spec.cure and has_lasting_group(spec, sizes) else None
 
 
-def levels_off(sizes: Sizes) -> bool:
-    """Whether a tenth of the cured were followed until hardly anyone was left to fail.
+def levels_off(sizes: Sizes, plan: Plan) -> bool:
+    """Whether the curve does, and a tenth of the cured were followed until hardly anyone was left to fail.
 
     Otherwise events go on to the end of follow-up, and a hazard that falls with time explains them as well.
     """
     cured, _, followed = sizes.plateau
-    return followed >= 0.1 * cured
+    return plan.levels_off and followed >= 0.1 * cured
 
 
 def has_lasting_group(spec: Spec, sizes: Sizes) -> bool:

@@ -44,6 +44,7 @@ class Plan:
     rivals: bool  # whether groups must beat models with one effect for all, and may share columns of z
     flexible_rival: bool  # whether one of those has a flexible law, even if it may not be reported
     single_peak: bool  # whether a flexible law may be reported only for one group, and with one peak
+    levels_off: bool  # whether the survival curve of all subjects does
     cure_terms: tuple[int, ...]  # the intercept and the columns of z that a cured share's logit can have
     p: int  # the number of columns of x
     n_groups: int | None

@@ -111,7 +111,7 @@ class Ranking:
         return self._best(fits) if fits else None
 
     def _shows_cure(self, fit: Fit) -> bool:
-        return self.plan.cure.required or shows_cure(fit, self._rivals, CLEARLY)
+        return shows_cure(fit, self._rivals, self.plan, CLEARLY)
 
     def _handicap(self, groups: Fit) -> float:
         """What is added to the groups' criterion when they are compared with a changing effect.

@@ -22,6 +22,7 @@ from risa_torch.search.conversions import in_view
 from risa_torch.search.gates import Gate, Gated, settled
 from risa_torch.search.graded import Graded
 from risa_torch.search.prepare import Prepared
+from risa_torch.search.ranking import is_rival
 from risa_torch.search.sample import Fit
 from risa_torch.search.search import Found
 from risa_torch.selection.marker_designs import with_curves, with_slopes
@@ -111,7 +112,8 @@ def choose_membership(
 
     none = Gated(Gate.of(found.sample, features, [], common=False), found.fit)
     gated = _best_gate(prepared, found, seen, features, none)
-    if gated.gate.chosen and _rank(gated, seen, m) < (found.fit.objection is not None, bar):
+    is_ahead = gated.gate.chosen and _rank(gated, seen, m) < (found.fit.objection is not None, bar)
+    if is_ahead and (found.fit.spec.effects_differ or not _marks_baseline(gated, found)):
         sample, compared = gated.gate.sample, gated.fit
         [fit] = sample.fit([compared.start()], tol=sample.plan.tol)
     elif graded is None:
@@ -129,6 +131,21 @@ def choose_membership(
         compared,
         omitted_se=gated.precision(features[:m]).rsqrt() if fit.k > 1 else w.new_zeros(1, m),
     )
+
+
+def _marks_baseline(gated: Gated, found: Found) -> bool:
+    """Whether groups that differ in baseline alone do as well with the same gate.
+
+    A covariate may divide both arms into early and late failures, which new groups would fit in one arm.
+    """
+    plan, gate, fit = found.sample.plan, gated.gate, gated.fit
+    if not (fit.spec.effects_differ and plan.rivals and plan.views.baseline) or plan.n_groups:
+        return False
+    due = [fit.start(in_view(gate.sample, fit.params, plan.views.baseline))]
+    if rival := found.ranking.baseline_rival:
+        due.append(rival.start(gate.carried(rival.params, found.sample)))
+    rivals = gate.sample.fit(due, lambda spec: fit.criterion)
+    return any(is_rival(rival) and rival.criterion <= fit.criterion for rival in rivals)
 
 
 def _with_curves(prepared: Prepared, found: Found) -> tuple[Prepared, Found]:

@@ -6,11 +6,13 @@ from torch import Tensor
 
 from risa_torch.errors import InputError
 from risa_torch.inputs.data import SurvivalData
+from risa_torch.inputs.nested import on_host
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.changes import LEAST_EVENTS, Changes
 from risa_torch.search.criterion import Counts
 from risa_torch.search.plan import Option, Plan
+from risa_torch.search.plateau import LATE_HAZARD, late_share_of_hazard
 from risa_torch.search.prepare import Prepared, prepare
 from risa_torch.search.search import Found, search
 from risa_torch.selection.result import Tick
@@ -52,6 +54,7 @@ def planned(
     # A cured share has its own intercept, so one column of z is left out of it if they span a constant.
     in_constant = [j for j, flag in enumerate(views.baseline.columns) if flag] if views.baseline else []
     slopes = [j for j in range(counts.q) if j not in in_constant[-1:]]
+    some = on_host(replace(source, x=source.x[:, :0], w=source.w[:, :0]).rows(prepared.order))
     plan = Plan(
         views,
         [family for family in families if not automatic or per_coefficient >= family.events_per_coefficient],
@@ -59,11 +62,12 @@ def planned(
         cure=settings.cure,
         own_spread=settings.own_spread,
         over_time=settings.over_time,
-        changes=_changes(prepared, settings.over_time, slopes),
+        changes=_changes(prepared, some, settings.over_time, slopes),
         automatic=automatic,
         rivals=settings.rivals,
         flexible_rival=has_shape and not views.whole.baseline,
         single_peak=has_baseline and fixed != 1,
+        levels_off=late_share_of_hazard(some) <= LATE_HAZARD,
         cure_terms=(0, *(1 + j for j in slopes)),
         p=source.x.shape[1],
         n_groups=fixed,
@@ -76,13 +80,13 @@ def planned(
     return prepared, plan
 
 
-def _changes(prepared: Prepared, over_time: Option, columns: list[int]) -> Changes:
+def _changes(prepared: Prepared, some: SurvivalData, over_time: Option, columns: list[int]) -> Changes:
     """Coarse times and visits cannot show how an effect changes, so there it must be asked for."""
     if over_time is Option.NEVER or (
         over_time is Option.OPTIONAL and (prepared.coarse or prepared.at_visits)
     ):
         return Changes()
-    changes = Changes.of(prepared.source.rows(prepared.order), columns)
+    changes = Changes.of(some, columns)
     if over_time.required and not changes.spread:
         raise InputError(
             f"over_time=True needs a column of z with about {LEAST_EVENTS} events at each of two values, or "

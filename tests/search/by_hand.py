@@ -1,5 +1,7 @@
 """Samples, and fits whose figures are given by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from risa_torch import RISAModel
@@ -22,7 +24,7 @@ def sample_of(n=1000, *, constant=False, p=4, outcome=None, **settings):
     event, time = outcome(x, noise) if outcome else (np.ones(n), np.exp(noise))
     data = check_data(z, x, event, time, None, names=None, fit_intercept=True, device=None)
     prepared, plan = planned(data, check_settings(RISAModel(**settings)))
-    return Sample(prepared.data, plan)
+    return Sample(prepared.data, replace(plan, levels_off=True))
 
 
 def params_of(sample, family=NORMAL, baseline=False, **parts):
