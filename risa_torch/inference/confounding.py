@@ -21,20 +21,28 @@ class Adjustment:
     """Terms in x and w with a common effect. Each is less its line in x, so that β keeps its meaning."""
 
     functions: Functions  # of x and w, side by side
+    mix: Tensor  # (functions, terms)
     lines: Tensor  # (1 + p, terms)
 
     @classmethod
-    def of(cls, functions: Functions, data: SurvivalData) -> "Adjustment":
-        """Those of the functions whose effects the events can tell from the others'."""
+    def of(cls, functions: Functions, alone: int, z: Tensor, data: SurvivalData) -> "Adjustment":
+        """The first ``alone`` of the functions, and what the rest predict of each column of ``z`` ``(n, c)``.
+
+        Terms are left out whose effects the events cannot tell from the others'.
+        """
         values, design = functions(torch.cat([data.x, data.w], 1)), torch.cat([data.z, data.x], 1)
+        slopes = torch.linalg.pinv(torch.cat([values, with_constant(standardised(data.x))], 1)) @ z
+        mix = torch.ones_like(values[0]).diag()
+        mix = torch.cat([mix[:, :alone], mix[:, alone:] @ slopes[alone : len(mix)]], 1)
+        values = values @ mix
         kept = independent(with_constant(standardised(torch.cat([design, values], 1)[data.event])).T)
         kept = [j - 1 - design.shape[1] for j in kept if j > design.shape[1]]
         size = (lines := with_constant(data.x)).norm(dim=0)
-        return cls(functions[kept], torch.linalg.pinv(lines / size) @ values[:, kept] / size[:, None])
+        return cls(functions, mix[:, kept], torch.linalg.pinv(lines / size) @ values[:, kept] / size[:, None])
 
     def __call__(self, x: Tensor, w: Tensor) -> Tensor:
         """``(n, terms)``."""
-        return self.functions(torch.cat([x, w], 1)) - with_constant(x) @ self.lines
+        return self.functions(torch.cat([x, w], 1)) @ self.mix - with_constant(x) @ self.lines
 
     def in_words(self, names: Names) -> list[str]:
         def words(columns: list[int]) -> str:
@@ -51,7 +59,7 @@ def rows_to_check(columns: int) -> int:
     return min(max(200_000 // columns, 2000), 10_000)
 
 
-def confounding(data: SurvivalData, score: Tensor, total: int, significant: float) -> Functions | None:
+def confounding(data: SurvivalData, score: Tensor, total: int, significant: float) -> Adjustment | None:
     """Look among the curves, steps and products of x and w, in some of a fit's ``total`` rows.
 
     The rows are in random order, and ``score`` ``(n,)`` is ∂ log L_i/∂ location. Terms are chosen for the
@@ -91,12 +99,12 @@ def confounding(data: SurvivalData, score: Tensor, total: int, significant: floa
             for_z = chosen(z, others)
             tests = (for_outcome, score, z), (for_z, z, score)
             if any(terms and biases(terms, source, tested, others) for terms, source, tested in tests):
-                found += for_outcome + for_z
+                found += for_z
                 confounded.append(z)
-    if not found:
+    if not confounded:
         return None
-    functions, targets = (
-        Functions.of(candidates, kept, list(dict.fromkeys(found))),
-        torch.stack([score, *confounded], 1),
-    )
-    return functions.with_best_steps(candidates, with_constant(standardised(data.x)), targets, weight)
+    functions = Functions.of(candidates, kept, list(dict.fromkeys(for_outcome + found)))
+    targets = torch.stack([score, *confounded], 1)
+    functions = functions.with_best_steps(candidates, with_constant(standardised(data.x)), targets, weight)
+    adjustment = Adjustment.of(functions, len(dict.fromkeys(for_outcome)), targets[:, 1:], data)
+    return adjustment if adjustment.mix.numel() else None

@@ -10,7 +10,7 @@ from risa_torch.inference.marker import Ranks
 from risa_torch.inference.shapes import POWERS, REACH, STEPS, Term, has_inner_values
 from risa_torch.inputs.standardize import centre_and_scale
 
-_MOVES = [k / 400 for k in range(-12, 13)]  # of a step's rank: a little over half the way to the next one
+_MOVES = [k / 200 for k in range(-6, 7)]  # of a step's rank: a little over half the way to the next one
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,19 @@ class Functions:
         Steps are chosen from a coarse grid. Subjects between it and a true threshold would stay confounded.
         """
         root, best = weight.sqrt()[:, None], self
-
-        def unexplained(functions: Functions) -> float:
-            design, outcome = root * torch.cat([given, functions(values)], 1), root * targets
-            fitted = design @ (torch.linalg.pinv(design.T @ design, hermitian=True) @ (design.T @ outcome))
-            return float((outcome - fitted).square().sum(0).clamp(min=1e-100).log().sum())
-
+        current, targets = root * self(values), root * targets
         for factor in self.factors[self.factors[..., 1] > len(POWERS)].unique(dim=0):
-            same = (self.factors == factor).all(2).to(self.cuts)
-            best = min((replace(best, cuts=best.cuts + move * same) for move in _MOVES), key=unexplained)
+            same = (self.factors == factor).all(2)
+            own, shift = same.any(1), same.to(self.cuts)
+            others = torch.cat([root * given, current[:, ~own]], 1)
+            moved = [replace(best, cuts=best.cuts + move * shift) for move in _MOVES]
+            terms = torch.stack([root * one[own.nonzero()[:, 0].tolist()](values) for one in moved])
+            left = _residual(_residual(targets, others), _residual(terms, others)).square().sum(1)
+            choice = int(left.clamp(min=1e-100).log().sum(1).argmin())
+            best, current[:, own] = moved[choice], terms[choice]
         return best
+
+
+def _residual(values: Tensor, design: Tensor) -> Tensor:
+    """Of least squares; either may have a batch axis."""
+    return values - design @ (torch.linalg.pinv(design.mT @ design, hermitian=True) @ (design.mT @ values))

@@ -7,16 +7,16 @@ from risa_torch.search.plan import Plan
 from risa_torch.search.sample import Fit
 
 
-def shows_cure(fit: Fit, others: Iterable[Fit], plan: Plan, margin: float) -> bool:
+def shows_cure(fit: Fit, others: Iterable[Fit], plan: Plan) -> bool:
     """A share that is cured in every arm rests on the tail of the error law, unless the curve levels off.
 
     A share that is found mainly in one arm rests on the other, which shows how the uncured fail. It must
-    then beat, by the ``margin``, any of the ``others`` in which the share is the same for all.
+    then beat any of the ``others`` in which the share is the same for all.
     """
     if plan.cure.required or levels_off(fit.sizes, plan):
         return True
     same_for_all = (other for other in others if other.spec.cure and not other.spec.cure_depends_on_z)
-    return _is_mainly_in_one_arm(fit) and all(fit.criterion < o.criterion - margin for o in same_for_all)
+    return _is_mainly_in_one_arm(fit) and all(fit.criterion < o.criterion for o in same_for_all)
 
 
 def _is_mainly_in_one_arm(fit: Fit) -> bool:

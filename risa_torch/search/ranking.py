@@ -111,7 +111,7 @@ class Ranking:
         return self._best(fits) if fits else None
 
     def _shows_cure(self, fit: Fit) -> bool:
-        return shows_cure(fit, self._rivals, self.plan, CLEARLY)
+        return shows_cure(fit, self._rivals, self.plan)
 
     def _handicap(self, groups: Fit) -> float:
         """What is added to the groups' criterion when they are compared with a changing effect.

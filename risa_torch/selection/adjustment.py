@@ -20,7 +20,5 @@ def confounding_terms(source: SurvivalData, prepared: Prepared, significant: flo
     data, rows = on_host(prepared.data.rows(some)), on_host(source.rows(prepared.order[some]))
     params = working_fit(data, prepared.views.whole)
     score = of_block(params, "beta", rowwise(data, params).score[0])[0]
-    if (functions := confounding(rows, score.double(), len(source.time), significant)) is None:
-        return None
-    found = Adjustment.of(functions, rows)
-    return map_tensors(found, lambda tensor: tensor.to(source.time.device)) if found.lines.numel() else None
+    found = confounding(rows, score.double(), len(source.time), significant)
+    return map_tensors(found, lambda tensor: tensor.to(source.time.device))

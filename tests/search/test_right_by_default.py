@@ -86,6 +86,12 @@ def test_a_covariate_that_predicts_early_death_alone_is_no_modifier_of_a_placebo
     assert all(model.n_groups_ == 1 for model in models)
 
 
+def test_a_chance_rejection_does_not_turn_early_deaths_into_groups_in_the_effect(monkeypatch):
+    monkeypatch.setattr("risa_torch.inference.modifiers.LEVEL", 1.0)
+    trials = [early_marker(np.random.default_rng(seed), 2000) for seed in range(3)]
+    assert all(RISAModel().fit(*trial, w=trial[1][:, :1]).n_groups_ == 1 for trial in trials)
+
+
 def test_a_placebo_stays_a_placebo_whatever_the_baseline_and_the_covariates_do():
     p_values = []
     for seed in range(12):
