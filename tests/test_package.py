@@ -61,8 +61,8 @@ def test_an_installed_wheel_runs_outside_the_checkout_with_no_home(tmp_path, sam
 
 
 LAYERS = [
-    *("errors", "files", "inputs", "datasets", "ops", "fusion", "baselines", "mixture", "search"),
-    *("inference", "causal", "networks", "selection", "model"),
+    *("errors", "files", "data", "datasets", "ops", "fusion", "mixture", "search"),
+    *("inference", "effects", "networks", "selection", "model"),
     *("reading", "formulas", "report", "tables", "sweep", "cli"),
 ]
 

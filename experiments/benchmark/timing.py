@@ -14,6 +14,7 @@ from experiments.networks.designs import confounded, curved
 from experiments.real.sources import SOURCES, load
 from experiments.seed import REPORTED_SEED
 from risa_torch import RISAMixtureLoss, RISAModel
+from risa_torch.data.survival import Array
 from risa_torch.datasets import example
 from risa_torch.fusion.admm import CHECK_EVERY, MAX_ITER, TOL, admm_init, solve_admm
 from risa_torch.fusion.censoring import censoring_weights
@@ -22,7 +23,6 @@ from risa_torch.fusion.path import published_grid, solve_paths
 from risa_torch.fusion.penalties import SCAD
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import published_start
-from risa_torch.inputs.data import Array
 from risa_torch.ops import pair_step_torch, threads
 from tests.reference.dense import Dense
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from risa_torch.data.checks import number_above
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.inputs.checks import number_above
 from risa_torch.reading.names import find_column
 from risa_torch.report.overall import treatment_columns
 from risa_torch.tables import RISAFitter

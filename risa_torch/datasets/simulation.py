@@ -11,9 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from risa_torch.data.checks import number_above, one_of, whole_number
+from risa_torch.data.memory import check_subjects
 from risa_torch.errors import InputError
-from risa_torch.inputs.checks import number_above, one_of, whole_number
-from risa_torch.inputs.memory import check_subjects
 
 
 def _spread_by_x(rng: np.random.Generator, n: int, x: NDArray) -> NDArray:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from risa_torch.data.standardize import standardised
+from risa_torch.data.survival import with_constant
 from risa_torch.errors import InputError
 from risa_torch.formulas import columns
 from risa_torch.formulas.design import Design
-from risa_torch.inputs.data import with_constant
-from risa_torch.inputs.standardize import standardised
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import find_column, find_name
 from risa_torch.search.stepwise import independent

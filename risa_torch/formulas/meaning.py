@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from risa_torch.inputs.rank import constant_weights
+from risa_torch.data.rank import constant_weights
 
 # Between these standard deviations, a ratio for one unit is neither 1.00 nor astronomical.
 _USUAL_SPREADS = 0.02, 100

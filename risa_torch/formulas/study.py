@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from risa_torch.data.study import check_total
 from risa_torch.errors import InputError
 from risa_torch.formulas import dates
 from risa_torch.formulas.columns import as_numbers, as_texts, find_missing, holds_dates, rows_where
-from risa_torch.inputs.study import check_total
 
 _INFINITE = {
     sign: re.compile(rf"{mark}(inf|infinity|∞)", re.IGNORECASE) for sign, mark in ((1, r"\+?"), (-1, "[-−]"))

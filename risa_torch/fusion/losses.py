@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from risa_torch.data.checks import number_above, one_of
 from risa_torch.errors import InputError
-from risa_torch.inputs.checks import number_above, one_of
 
 
 class Loss:

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from risa_torch.data.checks import number_above
+from risa_torch.data.survival import Array, check_data
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.losses import make_loss
 from risa_torch.fusion.penalties import make_penalty
-from risa_torch.inputs.checks import number_above
-from risa_torch.inputs.data import Array, check_data
 
 
 class RISAObjective(nn.Module):

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from risa_torch.data.standardize import Scaling
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Responses, solve_admm
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
-from risa_torch.inputs.standardize import Scaling
 from risa_torch.ops import fused_labels, n_pairs
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.checks import one_of
+from risa_torch.data.checks import one_of
 from risa_torch.ops import check_constants, prox
 
 

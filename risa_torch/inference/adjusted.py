@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from risa_torch.data.standardize import standardised
 from risa_torch.inference.shapes import Shapes
-from risa_torch.inputs.standardize import standardised
 from risa_torch.mixture.families import CLASSICAL, get_family
 from risa_torch.mixture.likelihood import by_parameter, of_block, rowwise
 from risa_torch.mixture.newton import evaluate

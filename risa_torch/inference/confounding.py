@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from risa_torch.data.standardize import standardised
+from risa_torch.data.survival import Names, SurvivalData, with_constant
 from risa_torch.inference.functions import Functions
 from risa_torch.inference.shapes import Shapes, Term
-from risa_torch.inputs.data import Names, SurvivalData, with_constant
-from risa_torch.inputs.standardize import standardised
 from risa_torch.search.sampling import cluster_sums, design_effect
 from risa_torch.search.stepwise import independent, residual
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.data import with_constant
-from risa_torch.inputs.tracing import in_parts
+from risa_torch.data.survival import with_constant
+from risa_torch.data.tracing import in_parts
 
 MOST_PAIRED = 100  # with more columns, a pair's share of the prior is too small to repay its cost
 _KNOTS = 20

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from risa_torch.inputs.data import SurvivalData
+from risa_torch.data.survival import SurvivalData
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.mixture.rounding import as_observed
 from risa_torch.ops.codes import BELOW, CENSORED

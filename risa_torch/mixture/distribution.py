@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.nn.functional import logsigmoid
 
+from risa_torch.data.survival import Array, as_tensor
+from risa_torch.data.tracing import full_precision, is_free_to_read
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import Array, as_tensor
-from risa_torch.inputs.tracing import full_precision, is_free_to_read
 from risa_torch.mixture.predictive import Predictive
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from risa_torch.inputs.tracing import is_free_to_read
+from risa_torch.data.tracing import is_free_to_read
 from risa_torch.mixture.definition import Predictors, log_joint
 from risa_torch.mixture.laws import ErrorLaw
 from risa_torch.mixture.periods import Periods

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risa_torch.causal.arms import Comparison
-from risa_torch.causal.overlap import Overlap, Study
+from risa_torch.data.checks import number_above, one_of, whole_number
+from risa_torch.data.study import per_subject
+from risa_torch.data.survival import Array, SurvivalData, as_tensor, refuse_rows
+from risa_torch.effects.arms import Comparison
+from risa_torch.effects.overlap import Overlap, Study
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.inference.homogeneity import HomogeneityTest, bootstrap_homogeneity
 from risa_torch.inference.modifiers import ModifierTest
-from risa_torch.inputs.checks import number_above, one_of, whole_number
-from risa_torch.inputs.data import Array, SurvivalData, as_tensor, refuse_rows
-from risa_torch.inputs.study import per_subject
 from risa_torch.model import profiles
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.average import AverageEffect, average_effect

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from risa_torch.causal import cautions
-from risa_torch.causal.arms import Comparison
-from risa_torch.causal.bound import ratio_bounds
-from risa_torch.causal.contrasts import Contrasts
-from risa_torch.causal.overlap import Overlap, Study
+from risa_torch.effects import cautions
+from risa_torch.effects.arms import Comparison
+from risa_torch.effects.bound import ratio_bounds
+from risa_torch.effects.contrasts import Contrasts
+from risa_torch.effects.overlap import Overlap, Study
 from risa_torch.errors import InputError
 from risa_torch.model.by_model import effects_by_stratum, freedom_of, mean_change
 from risa_torch.model.effects import Scale

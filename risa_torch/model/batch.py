@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from risa_torch.data.study import check_weights, check_window
+from risa_torch.data.survival import Array, as_tensor, check_aligned, check_outcome, refuse_rows
+from risa_torch.data.tracing import is_free_to_read
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_outcome, refuse_rows
-from risa_torch.inputs.study import check_weights, check_window
-from risa_torch.inputs.tracing import is_free_to_read
 
 
 class Batch:

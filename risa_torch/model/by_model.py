@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risa_torch.causal.arms import Comparison
+from risa_torch.data.survival import SurvivalData
+from risa_torch.effects.arms import Comparison
 from risa_torch.inference.sandwich import transform
-from risa_torch.inputs.data import SurvivalData
 from risa_torch.model.effects import Scale, linearised, standard_error
 from risa_torch.model.estimates import Curve, Effect, Estimates
 from risa_torch.selection.exposure import by_strata, fit_strata

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from risa_torch.data.standardize import standardised
+from risa_torch.data.survival import SurvivalData, check_data, with_constant
 from risa_torch.errors import InputError
 from risa_torch.inference import diagnostics as notes
-from risa_torch.inputs.data import SurvivalData, check_data, with_constant
-from risa_torch.inputs.standardize import standardised
 from risa_torch.mixture.families import AUTO
 from risa_torch.search.plan import Option
 from risa_torch.search.stepwise import independent

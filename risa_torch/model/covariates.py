@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from torch import Tensor, nn
 
+from risa_torch.data.labels import column_order
+from risa_torch.data.survival import Array, check_aligned, check_columns
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import Array, check_aligned, check_columns
-from risa_torch.inputs.labels import column_order
 from risa_torch.networks.features import check_features
 from risa_torch.networks.network import Network
 from risa_torch.selection.result import Result

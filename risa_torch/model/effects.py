@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from risa_torch.data.checks import number_above, one_of
+from risa_torch.data.nested import map_tensors
+from risa_torch.data.tracing import is_eager
 from risa_torch.errors import InputError
 from risa_torch.inference.leverage import Z95
 from risa_torch.inference.marker import Marker
-from risa_torch.inputs.checks import number_above, one_of
-from risa_torch.inputs.nested import map_tensors
-from risa_torch.inputs.tracing import is_eager
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.mixture.tails import TAILS, Distribution

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from risa_torch.causal.contrasts import Contrast
+from risa_torch.effects.contrasts import Contrast
 from risa_torch.model.effects import Scale
 
 if TYPE_CHECKING:

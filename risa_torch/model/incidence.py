@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risa_torch.causal.arms import Comparison
-from risa_torch.inputs.tracing import in_parts
+from risa_torch.data.tracing import in_parts
+from risa_torch.effects.arms import Comparison
 from risa_torch.mixture.incidence import incidence
 from risa_torch.model.by_model import contrasted, freedom_of, some_rows
 from risa_torch.model.effects import Scale, nudged, standard_error

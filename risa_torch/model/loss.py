@@ -6,10 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from risa_torch.data.checks import number_above, one_of, whole_number
+from risa_torch.data.survival import Array, as_tensor, check_columns
+from risa_torch.data.tracing import full_precision
 from risa_torch.errors import InputError
-from risa_torch.inputs.checks import number_above, one_of, whole_number
-from risa_torch.inputs.data import Array, as_tensor, check_columns
-from risa_torch.inputs.tracing import full_precision
 from risa_torch.mixture.definition import Term, linear_predictors
 from risa_torch.mixture.distribution import TimeDistribution
 from risa_torch.mixture.families import get_family

@@ -9,15 +9,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from risa_torch.data.labels import check_row_order, column_labels
+from risa_torch.data.nested import map_tensors
+from risa_torch.data.study import check_counts, check_study
+from risa_torch.data.survival import Array, SurvivalData, check_data
+from risa_torch.data.wild import without_wild_values
 from risa_torch.errors import ConvergenceWarning, InputError, RISAWarning
 from risa_torch.fusion.admm import MAX_ITER, TOL
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.bound import effect_bounds
-from risa_torch.inputs.data import Array, SurvivalData, check_data
-from risa_torch.inputs.labels import check_row_order, column_labels
-from risa_torch.inputs.nested import map_tensors
-from risa_torch.inputs.study import check_counts, check_study
-from risa_torch.inputs.wild import without_wild_values
 from risa_torch.model import storage, stored
 from risa_torch.model.analyses import Analyses
 from risa_torch.model.competing import fit_competing

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from risa_torch.data.survival import Array, as_tensor, refuse_rows
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import Array, as_tensor, refuse_rows
 from risa_torch.model.effects import Interval, Scale, quantile_95, standard_error
 from risa_torch.selection.over_time import TimeRatios
 from risa_torch.selection.result import Result

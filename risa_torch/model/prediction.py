@@ -10,12 +10,19 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
+from risa_torch.data.checks import number_above, one_of
+from risa_torch.data.labels import check_row_order, column_labels
+from risa_torch.data.study import check_window
+from risa_torch.data.survival import (
+    Array,
+    as_tensor,
+    check_aligned,
+    check_outcome,
+    positive_times,
+    refuse_rows,
+)
+from risa_torch.data.tracing import full_precision, in_parts, is_eager
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.inputs.checks import number_above, one_of
-from risa_torch.inputs.data import Array, as_tensor, check_aligned, check_outcome, positive_times, refuse_rows
-from risa_torch.inputs.labels import check_row_order, column_labels
-from risa_torch.inputs.study import check_window
-from risa_torch.inputs.tracing import full_precision, in_parts, is_eager
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.covariates import as_fitted, covariates

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import SurvivalData
 from risa_torch.model.by_model import some_rows
 from risa_torch.model.effects import Interval, Scale, quantile_95, standard_error
 from risa_torch.selection.exposure import by_strata, fit_strata

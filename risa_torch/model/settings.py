@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from risa_torch.data.checks import number_above, one_of, whole_number
+from risa_torch.data.survival import as_tensor
 from risa_torch.errors import InputError
 from risa_torch.fusion.losses import make_loss
 from risa_torch.fusion.penalties import make_penalty
-from risa_torch.inputs.checks import number_above, one_of, whole_number
-from risa_torch.inputs.data import as_tensor
 from risa_torch.mixture.families import AUTO, get_family
 from risa_torch.networks.network import BUILT_IN, OWN
 from risa_torch.networks.own import MakeModule

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from risa_torch.data.wild import Fences
 from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.confounding import Adjustment
 from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.inference.leverage import Student
 from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import Modifier, ModifierTest
-from risa_torch.inputs.wild import Fences
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import SmoothedResiduals

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import SurvivalData
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from risa_torch.causal import cautions
-from risa_torch.causal.arms import Comparison
-from risa_torch.causal.contrasts import Contrasts
-from risa_torch.causal.overlap import Overlap, Study
-from risa_torch.causal.pooling import Pooling
-from risa_torch.causal.splits import QUARTERS, Splits
+from risa_torch.effects import cautions
+from risa_torch.effects.arms import Comparison
+from risa_torch.effects.contrasts import Contrasts
+from risa_torch.effects.overlap import Overlap, Study
+from risa_torch.effects.pooling import Pooling
+from risa_torch.effects.splits import QUARTERS, Splits
 from risa_torch.errors import InputError
 from risa_torch.inference.sandwich import transform
 from risa_torch.model.average import ABSOLUTE_SCALES, arms_of

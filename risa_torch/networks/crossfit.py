@@ -10,9 +10,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from risa_torch.data.standardize import canonical_order, centre_and_scale, standardised
+from risa_torch.data.survival import (
+    SurvivalData,
+    check_aligned,
+    check_event_count,
+    column_names,
+    with_constant,
+)
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import SurvivalData, check_aligned, check_event_count, column_names, with_constant
-from risa_torch.inputs.standardize import canonical_order, centre_and_scale, standardised
 from risa_torch.networks.features import standardisation
 from risa_torch.networks.folds import fold_numbers
 from risa_torch.networks.learner import Learner, Learnt, Task

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from risa_torch.data.standardize import centre_and_scale
+from risa_torch.data.survival import Array, as_tensor, refuse_rows
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import Array, as_tensor, refuse_rows
-from risa_torch.inputs.standardize import centre_and_scale
 
 
 def check_features(x: Array | None) -> Tensor:

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.tracing import in_parts
+from risa_torch.data.tracing import in_parts
 from risa_torch.networks.folds import FOLDS
 from risa_torch.networks.learner import Learnt, Task, Weights
 from risa_torch.networks.objectives import MixtureLoss, SquaredError

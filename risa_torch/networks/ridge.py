@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.standardize import standardised
+from risa_torch.data.standardize import standardised
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.mixture.newton import maximise

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from risa_torch.data.checks import number_above, one_of
+from risa_torch.data.tracing import is_transformed
 from risa_torch.errors import InputError
-from risa_torch.inputs.checks import number_above, one_of
-from risa_torch.inputs.tracing import is_transformed
 
 # The low-level registration API is used throughout: `torch.library.custom_op` imports the
 # compiler stack at the first call, which takes longer than a whole fit.

@@ -11,8 +11,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from risa_torch.data.memory import check_memory
 from risa_torch.errors import InputError
-from risa_torch.inputs.memory import check_memory
 from risa_torch.reading.names import quote
 
 ZIP = b"PK\x03\x04"

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from risa_torch.data.checks import one_of
 from risa_torch.errors import InputError
-from risa_torch.inputs.checks import one_of
 from risa_torch.model.average import AverageEffect
 from risa_torch.model.estimates import Arm
 from risa_torch.report.analysis import Analysis, to_numpy

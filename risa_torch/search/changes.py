@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from risa_torch.inputs.data import SurvivalData
+from risa_torch.data.survival import SurvivalData
 
 LEAST_EVENTS = 10  # at each value of a two-valued column, in each period
 _LEVELS = np.linspace(0.1, 0.9, 17)  # the quantiles of the event times at which a change point may lie

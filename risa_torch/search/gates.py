@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.data import with_constant
-from risa_torch.inputs.standardize import whiten
+from risa_torch.data.standardize import whiten
+from risa_torch.data.survival import with_constant
 from risa_torch.mixture.blocks.base import choice_cost
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.mixture.params import Params

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from risa_torch.inputs.data import SurvivalData
+from risa_torch.data.survival import SurvivalData
 
 LATE_HAZARD = 0.2  # the most of the cumulative hazard that may fall in the second half of the follow-up
 

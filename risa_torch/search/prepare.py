@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.data import SurvivalData, with_constant
-from risa_torch.inputs.rank import constant_weights
-from risa_torch.inputs.standardize import Scaling, canonical_order, centre_and_scale, standardize, whiten
+from risa_torch.data.rank import constant_weights
+from risa_torch.data.standardize import Scaling, canonical_order, centre_and_scale, standardize, whiten
+from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.mixture.blocks import BLOCKS, Covariates
 from risa_torch.mixture.blocks.base import Standardised
 from risa_torch.mixture.data import MixtureData

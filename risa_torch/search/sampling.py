@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.data import SurvivalData
+from risa_torch.data.survival import SurvivalData
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.em import screen
 from risa_torch.mixture.likelihood import by_parameter, rowwise

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.standardize import Scaling
+from risa_torch.data.standardize import Scaling
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.spec import Varying
 

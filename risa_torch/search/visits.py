@@ -8,7 +8,7 @@ from statistics import median
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.data import SurvivalData
+from risa_torch.data.survival import SurvivalData
 from risa_torch.mixture.rounding import recording_unit
 
 _EVENTS = 500  # enough to see a schedule; with more, events between visits would fill its gaps

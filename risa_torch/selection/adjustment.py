@@ -1,8 +1,8 @@
 """Before the search: the terms that must join the model because they confound."""
 
+from risa_torch.data.nested import map_tensors, on_host
+from risa_torch.data.survival import SurvivalData
 from risa_torch.inference.confounding import Adjustment, confounding, rows_to_check
-from risa_torch.inputs.data import SurvivalData
-from risa_torch.inputs.nested import map_tensors, on_host
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sampling import working_fit

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
 from risa_torch.fusion.adaptive import adaptive_path, in_robust_units
 from risa_torch.fusion.censoring import censoring_weights
@@ -15,7 +16,6 @@ from risa_torch.fusion.path import FusionPath
 from risa_torch.fusion.problem import FusionData
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.sandwich import mixture_covariance
-from risa_torch.inputs.data import SurvivalData
 from risa_torch.mixture.blocks.logits import membership_columns, membership_logits
 from risa_torch.mixture.coefficients import in_user_units
 from risa_torch.mixture.likelihood import rowwise

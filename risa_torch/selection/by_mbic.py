@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from risa_torch.data.standardize import Scaling, canonical_order, standardize
+from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
 from risa_torch.fusion.adaptive import in_robust_units, weighted_quantiles
 from risa_torch.fusion.censoring import censoring_weights
@@ -13,8 +15,6 @@ from risa_torch.fusion.path import FusionPath, check_size, restore_path
 from risa_torch.fusion.problem import FusionData
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.sandwich import known_group_covariance, transform
-from risa_torch.inputs.data import SurvivalData
-from risa_torch.inputs.standardize import Scaling, canonical_order, standardize
 from risa_torch.mixture.blocks import Covariates
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.predictive import SmoothedResiduals

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from risa_torch.data.rank import undetermined_by
+from risa_torch.data.survival import SurvivalData
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.misfit import MOST_ROWS, misfit
-from risa_torch.inputs.data import SurvivalData
-from risa_torch.inputs.rank import undetermined_by
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family

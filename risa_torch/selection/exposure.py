@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risa_torch.causal.folds import random_order
+from risa_torch.data.standardize import standardised
+from risa_torch.data.survival import SurvivalData, with_constant
+from risa_torch.effects.folds import random_order
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import SurvivalData, with_constant
-from risa_torch.inputs.standardize import standardised
 from risa_torch.search.plan import Option
 from risa_torch.search.stepwise import independent
 from risa_torch.selection.by_likelihood import select_by_likelihood

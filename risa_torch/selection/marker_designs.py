@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risa_torch.inputs.standardize import centre_and_scale, standardised
+from risa_torch.data.standardize import centre_and_scale, standardised
 from risa_torch.mixture.blocks.base import Block, choice_cost
 from risa_torch.mixture.blocks.graded import CurvedEffects, GradedCure, GradedEffect
 from risa_torch.mixture.likelihood import of_block, rowwise

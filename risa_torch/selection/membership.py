@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from risa_torch.data.survival import SurvivalData
 from risa_torch.inference.adjusted import adjusted
 from risa_torch.inference.marker import Marker
 from risa_torch.inference.modifiers import Scan, scan
-from risa_torch.inputs.data import SurvivalData
 from risa_torch.mixture.blocks.graded import GRADED
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.likelihood import of_block, rowwise

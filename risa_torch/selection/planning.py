@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from risa_torch.data.nested import on_host
+from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import SurvivalData
-from risa_torch.inputs.nested import on_host
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.changes import LEAST_EVENTS, Changes

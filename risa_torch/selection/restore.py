@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from risa_torch.data.survival import with_constant
 from risa_torch.fusion.path import FusionPath, restore_path
 from risa_torch.inference.sandwich import transform
-from risa_torch.inputs.data import with_constant
 from risa_torch.mixture.blocks import Covariates, Units
 from risa_torch.mixture.blocks.base import Standardised
 from risa_torch.mixture.blocks.graded import GradedCure

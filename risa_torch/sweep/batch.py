@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from risa_torch.data.survival import as_tensor
 from risa_torch.datasets import Sample
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import as_tensor
 
 ARRAYS = ("z", "x", "event", "time", "w", "entry", "lower", "case_weights", "cluster", "labels")
 _TRUTHS = {"n_groups": 0, "rho": 2, "beta": 1, "survival": 0, "rmst": 0}  # and the dimensions of each

@@ -17,8 +17,8 @@ from omegaconf import DictConfig
 from omegaconf.errors import ConfigAttributeError, OmegaConfBaseException
 from tqdm import tqdm
 
+from risa_torch.data.checks import whole_number
 from risa_torch.errors import InputError
-from risa_torch.inputs.checks import whole_number
 from risa_torch.sweep.cells import MOST_CELLS, Cell, check_count, expand, typed_values
 from risa_torch.sweep.config import Config, Device, Study, composed
 from risa_torch.sweep.runner import Work, check_device, missing_work

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import torch
 
+from risa_torch.data.survival import as_tensor
 from risa_torch.datasets import Design
-from risa_torch.inputs.data import as_tensor
 from risa_torch.sweep import store
 from risa_torch.sweep.batch import ARRAYS, Dataset
 from risa_torch.sweep.cells import Cell

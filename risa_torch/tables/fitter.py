@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from risa_torch.data.rank import SubsetRankError
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.formulas.coding import DROP_REMEDY, Coding
 from risa_torch.formulas.design import Design
 from risa_torch.formulas.study import Outcome
 from risa_torch.formulas.subjects import read_subjects
-from risa_torch.inputs.rank import SubsetRankError
 from risa_torch.model import RISAModel
 from risa_torch.networks.own import MakeModule
 from risa_torch.reading.names import find_column

@@ -7,12 +7,12 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from risa_torch import RISAObjective
-from risa_torch.baselines.oracle import risa_oracle
 from risa_torch.datasets import example
 from risa_torch.fusion import admm, path
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.iprls import coefficients, iprls_step
 from risa_torch.fusion.losses import Huber, Squared
+from risa_torch.fusion.oracle import risa_oracle
 from risa_torch.fusion.penalties import SCAD
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import clustered_start, published_start, ridge_fusion

@@ -6,13 +6,13 @@ import torch
 from scipy.optimize import minimize
 
 from risa_torch import RISAObjective
-from risa_torch.baselines.oracle import risa_oracle
 from risa_torch.datasets import example
 from risa_torch.fusion import path
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.exact import solve_paths_exactly
 from risa_torch.fusion.finish import finish, holds_together
 from risa_torch.fusion.losses import Huber
+from risa_torch.fusion.oracle import risa_oracle
 from risa_torch.fusion.penalties import SCAD, make_penalty
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.searched import floored_grid, partition_paths

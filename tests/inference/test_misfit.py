@@ -6,10 +6,10 @@ import torch
 from lifelines import KaplanMeierFitter
 
 from risa_torch import RISAModel, RISAWarning
+from risa_torch.data.study import check_study
+from risa_torch.data.survival import check_data
 from risa_torch.inference import misfit as module
 from risa_torch.inference.misfit import misfit
-from risa_torch.inputs.data import check_data
-from risa_torch.inputs.study import check_study
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.predictive import Predictive
 

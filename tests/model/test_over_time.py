@@ -13,8 +13,8 @@ from scipy import stats
 from torch.func import jacfwd, jacrev, vmap
 
 from risa_torch import InputError, RISAModel
+from risa_torch.data.survival import check_data
 from risa_torch.inference.redraw import failure_times
-from risa_torch.inputs.data import check_data
 from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.params import Params

@@ -8,8 +8,8 @@ import zipfile
 import pandas as pd
 import pytest
 
+from risa_torch.data import memory
 from risa_torch.errors import InputError
-from risa_torch.inputs import memory
 from risa_torch.reading import compressed
 
 TEXT = b"time,died\n1.5,1\n2,0\n"

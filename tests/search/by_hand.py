@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from risa_torch import RISAModel
-from risa_torch.inputs.data import check_data
+from risa_torch.data.survival import check_data
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.spec import Spec

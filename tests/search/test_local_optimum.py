@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from risa_torch import RISAModel
-from risa_torch.inputs.data import check_data
+from risa_torch.data.survival import check_data
 from risa_torch.model.settings import check_settings
 from risa_torch.ops import threads
 from risa_torch.search import search, starts

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from risa_torch.inputs.data import check_data
+from risa_torch.data.survival import check_data
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.changes import Changes
 from risa_torch.search.contender import contender

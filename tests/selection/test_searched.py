@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from risa_torch import RISAModel
-from risa_torch.baselines.oracle import risa_oracle
 from risa_torch.datasets import example
+from risa_torch.fusion.oracle import risa_oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 

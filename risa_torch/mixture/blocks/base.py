@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from risa_torch.inputs.data import Names
+from risa_torch.data.survival import Names
 from risa_torch.mixture.definition import Term
 from risa_torch.mixture.spec import Spec
 from risa_torch.ops.codes import LOCATION, MEMBERSHIP

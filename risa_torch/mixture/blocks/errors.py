@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from risa_torch.inputs.data import Names
+from risa_torch.data.survival import Names
 from risa_torch.mixture.blocks.base import (
     Block,
     Covariates,

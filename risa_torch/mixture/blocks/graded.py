@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from risa_torch.inputs.data import with_constant
+from risa_torch.data.survival import with_constant
 from risa_torch.mixture.blocks.base import SLOPE_PRECISION, Block, Covariates, Fitted, Row, Units, rows_of
 from risa_torch.mixture.spec import Spec
 from risa_torch.ops.codes import CURE, LOCATION

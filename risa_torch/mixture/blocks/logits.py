@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from risa_torch.inputs.data import Names, with_constant
-from risa_torch.inputs.standardize import centre_and_scale
+from risa_torch.data.standardize import centre_and_scale
+from risa_torch.data.survival import Names, with_constant
 from risa_torch.mixture.blocks.base import (
     SLOPE_PRECISION,
     Block,

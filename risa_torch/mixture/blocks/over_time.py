@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from risa_torch.inputs.data import Names, with_constant
+from risa_torch.data.survival import Names, with_constant
 from risa_torch.mixture.blocks.base import SLOPE_PRECISION, Block, Covariates, Units, choice_cost
 from risa_torch.mixture.definition import Term
 from risa_torch.mixture.spec import Spec

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from risa_torch.data.checks import whole_number
 from risa_torch.datasets import Sample, load_german_credit
 from risa_torch.errors import InputError
-from risa_torch.inputs.checks import whole_number
 
 _loans = functools.cache(load_german_credit)
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from risa_torch.data.checks import number_above
 from risa_torch.errors import InputError
 from risa_torch.inference.redraw import censoring_times
-from risa_torch.inputs.checks import number_above
 
 IN_A_SHARE = ("hidden", "marked")  # the others act on every treated subject
 CHANGING = ("delayed", "waning")

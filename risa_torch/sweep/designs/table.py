@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from risa_torch.data.checks import number_above, one_of
 from risa_torch.errors import InputError
-from risa_torch.inputs.checks import number_above, one_of
 from risa_torch.sweep.batch import Dataset
 from risa_torch.sweep.designs import effects
 from risa_torch.sweep.designs.trial import Trial

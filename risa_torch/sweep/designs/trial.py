@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from risa_torch.data.checks import number_above, one_of, whole_number
+from risa_torch.data.memory import check_subjects
 from risa_torch.errors import InputError
-from risa_torch.inputs.checks import number_above, one_of, whole_number
-from risa_torch.inputs.memory import check_subjects
 from risa_torch.sweep.batch import Dataset
 from risa_torch.sweep.designs.effects import CHANGING, EFFECTS, IN_A_SHARE, check_share, time_factor
 

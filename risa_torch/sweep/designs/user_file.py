@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from risa_torch.causal.arms import Comparison
+from risa_torch.data.survival import check_data
+from risa_torch.effects.arms import Comparison
 from risa_torch.errors import InputError, RISAWarning, name_rows
 from risa_torch.formulas.coding import Coding
 from risa_torch.formulas.design import Design
 from risa_torch.formulas.subjects import read_subjects
 from risa_torch.formulas.where import select_rows
-from risa_torch.inputs.data import check_data
 from risa_torch.reading.table import read_table
 from risa_torch.report.overall import effect_named, in_other_formula, treatment_columns
 from risa_torch.report.shown import effect_columns

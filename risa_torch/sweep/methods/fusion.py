@@ -6,10 +6,11 @@ from dataclasses import asdict, dataclass, replace
 import torch
 from torch import Tensor
 
-from risa_torch.baselines.bj_admm import bj_start, solve_bj_paths
-from risa_torch.baselines.buckley_james import add_intercept, bj_data, bj_standard_errors
+from risa_torch.data.checks import number_above, one_of, whole_number
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import MAX_ITER, TOL
+from risa_torch.fusion.bj_admm import bj_start, solve_bj_paths
+from risa_torch.fusion.buckley_james import add_intercept, bj_data, bj_standard_errors
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.grouped import fit_groups, group_means, subject_effects
 from risa_torch.fusion.losses import make_loss
@@ -18,7 +19,6 @@ from risa_torch.fusion.penalties import Penalty, make_penalty
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import published_start
 from risa_torch.inference.sandwich import known_group_covariance
-from risa_torch.inputs.checks import number_above, one_of, whole_number
 from risa_torch.model import RISAModel
 from risa_torch.sweep.batch import Batch, Estimate
 from risa_torch.sweep.methods.common import PaperMethod, slopes

@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 
 import torch
 
+from risa_torch.data.checks import one_of, whole_number
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.inference.modifiers import LEVEL
-from risa_torch.inputs.checks import one_of, whole_number
 from risa_torch.model import RISAModel
 from risa_torch.sweep.batch import Batch, Dataset, Estimate
 from risa_torch.sweep.methods.common import PaperMethod

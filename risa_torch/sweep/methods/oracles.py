@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from risa_torch.baselines.buckley_james import add_intercept, bj_oracle
-from risa_torch.baselines.oracle import risa_oracle
+from risa_torch.fusion.buckley_james import add_intercept, bj_oracle
 from risa_torch.fusion.grouped import subject_effects
 from risa_torch.fusion.losses import make_loss
+from risa_torch.fusion.oracle import risa_oracle
 from risa_torch.sweep.batch import Batch, Estimate
 from risa_torch.sweep.methods.common import PaperMethod, slopes
 

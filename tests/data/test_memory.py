@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from risa_torch import InputError, RISAModel
-from risa_torch.inputs import memory
+from risa_torch.data import memory
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risa_torch.causal.contrasts import Contrast, Contrasts
-from risa_torch.causal.splits import Splits, in_step
-from risa_torch.inputs.data import SurvivalData
+from risa_torch.data.survival import SurvivalData
+from risa_torch.effects.contrasts import Contrast, Contrasts
+from risa_torch.effects.splits import Splits, in_step
 
 
 class Group(NamedTuple):

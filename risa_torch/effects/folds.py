@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.data import SurvivalData
-from risa_torch.inputs.standardize import canonical_order, standardised
+from risa_torch.data.standardize import canonical_order, standardised
+from risa_torch.data.survival import SurvivalData
 from risa_torch.search.sampling import cluster_ranks
 
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risa_torch.causal.life_table import Counts
-from risa_torch.causal.logistic import Quadratic, Regression, Values
+from risa_torch.data.standardize import centre_and_scale
+from risa_torch.effects.life_table import Counts
+from risa_torch.effects.logistic import Quadratic, Regression, Values
 from risa_torch.inference.shapes import Shapes, Term
-from risa_torch.inputs.standardize import centre_and_scale
 from risa_torch.search.sampling import design_effect
 from risa_torch.search.stepwise import forward
 

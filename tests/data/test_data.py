@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from risa_torch import InputError, RISAModel
-from risa_torch.inputs.data import check_data
+from risa_torch.data.survival import check_data
 
 
 @pytest.fixture

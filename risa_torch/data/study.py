@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risa_torch.data.memory import check_subjects
+from risa_torch.data.survival import Array, Refuse, SurvivalData, as_tensor, refuse_rows
 from risa_torch.errors import InputError, name_rows
-from risa_torch.inputs.data import Array, Refuse, SurvivalData, as_tensor, refuse_rows
-from risa_torch.inputs.memory import check_subjects
 
 
 def _one_each(name: str, values: Tensor, time: Tensor) -> Tensor:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from risa_torch.data.rank import check_rank
 from risa_torch.fusion.grouped import fit_groups, grouped_design, subject_effects
 from risa_torch.fusion.losses import Squared
 from risa_torch.fusion.problem import FusionData
-from risa_torch.inputs.rank import check_rank
 
 WINDOW = 32  # the imputations kept between looks for a cycle, and so the longest cycle that is found
 

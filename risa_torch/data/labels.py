@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+from risa_torch.data.survival import Array
 from risa_torch.errors import InputError
-from risa_torch.inputs.data import Array
 
 
 def check_row_order(given: Mapping[str, Array | None]) -> None:

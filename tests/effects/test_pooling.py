@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import torch
 
-from risa_torch.causal import splits
-from risa_torch.causal.contrasts import Contrast
-from risa_torch.causal.pooling import Pooling
+from risa_torch.effects import splits
+from risa_torch.effects.contrasts import Contrast
+from risa_torch.effects.pooling import Pooling
 
 
 def mean_of(values, shares):

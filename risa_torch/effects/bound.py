@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from risa_torch.causal.arms import Comparison
+from risa_torch.effects.arms import Comparison
 
 _LEVEL = 0.05
 _STEP, _STEPS = 0.02, 350  # the grid of log ratios, on each side of 0

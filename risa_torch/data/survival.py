@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from risa_torch.data.rank import SubsetRankError, check_rank, undetermined_by
+from risa_torch.data.tracing import is_eager
 from risa_torch.errors import InputError, name_rows
-from risa_torch.inputs.rank import SubsetRankError, check_rank, undetermined_by
-from risa_torch.inputs.tracing import is_eager
 
 Array = Any
 """A tensor, or anything that ``numpy.asarray`` turns into numbers."""

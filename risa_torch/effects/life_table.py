@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risa_torch.inputs.data import SurvivalData
+from risa_torch.data.survival import SurvivalData
 
 _BY_EVENTS, _BY_TIME = 16, 8  # periods end at so many quantiles of the events, and so many even steps
 

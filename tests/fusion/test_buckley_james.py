@@ -5,9 +5,9 @@ import pytest
 import torch
 from lifelines import KaplanMeierFitter
 
-from risa_torch.baselines.bj_admm import bj_start, solve_bj_paths
-from risa_torch.baselines.buckley_james import bj_data, bj_oracle, bj_standard_errors, cycle_mean, impute
 from risa_torch.datasets import Design, example
+from risa_torch.fusion.bj_admm import bj_start, solve_bj_paths
+from risa_torch.fusion.buckley_james import bj_data, bj_oracle, bj_standard_errors, cycle_mean, impute
 from risa_torch.fusion.grouped import group_means
 from risa_torch.fusion.penalties import SCAD
 

@@ -10,8 +10,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from risa_torch.causal.arms import FEW_AT_RISK, MANY, Comparison
-from risa_torch.causal.scores import Models, Propensity
+from risa_torch.effects.arms import FEW_AT_RISK, MANY, Comparison
+from risa_torch.effects.scores import Models, Propensity
 from risa_torch.search.sampling import design_effect
 
 _NO_CHANCE = 10.0  # a log-likelihood ratio that the imbalances of a small trial do not reach

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from risa_torch.causal.life_table import Counts
+from risa_torch.effects.life_table import Counts
 
 # Each intercept also sees these few events and trials, so that one without events, or without subjects, is
 # finite and gives a chance near 0.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from risa_torch.inputs.data import SurvivalData
+from risa_torch.data.survival import SurvivalData
 
 FEW_AT_RISK = 10
 MANY = 0.05  # a share of the subjects that is large enough to move an average

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risa_torch.causal.scores import Models, Scores
+from risa_torch.effects.scores import Models, Scores
 
 _LOG_RATIOS, _STEP = 400, 0.02  # the grid on which a log time ratio is sought
 _SPAN = 5  # the steps on each side over which a slope is taken, so that tied times do not make it jump

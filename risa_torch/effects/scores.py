@@ -23,13 +23,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risa_torch.causal.arms import Comparison
-from risa_torch.causal.folds import random_order
-from risa_torch.causal.hazards import FOLDS, Hazard, Sample, cross_fitted
-from risa_torch.causal.life_table import Counts, LifeTable
+from risa_torch.data.standardize import standardised
+from risa_torch.data.survival import SurvivalData
+from risa_torch.effects.arms import Comparison
+from risa_torch.effects.folds import random_order
+from risa_torch.effects.hazards import FOLDS, Hazard, Sample, cross_fitted
+from risa_torch.effects.life_table import Counts, LifeTable
 from risa_torch.inference.shapes import Shapes
-from risa_torch.inputs.data import SurvivalData
-from risa_torch.inputs.standardize import standardised
 from risa_torch.search.stepwise import independent
 
 _LEAST_CHANCE = 1e-4  # of having survived until entry

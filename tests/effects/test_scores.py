@@ -11,13 +11,13 @@ from lifelines import KaplanMeierFitter
 from lifelines.utils import restricted_mean_survival_time
 
 from experiments.confounding.designs import DESIGNS, HORIZON
-from risa_torch.causal.arms import Comparison
-from risa_torch.causal.contrasts import Contrasts
-from risa_torch.causal.life_table import Counts
-from risa_torch.causal.logistic import Regression, Values
-from risa_torch.causal.overlap import Study
-from risa_torch.inputs.data import check_data
-from risa_torch.inputs.study import check_study
+from risa_torch.data.study import check_study
+from risa_torch.data.survival import check_data
+from risa_torch.effects.arms import Comparison
+from risa_torch.effects.contrasts import Contrasts
+from risa_torch.effects.life_table import Counts
+from risa_torch.effects.logistic import Regression, Values
+from risa_torch.effects.overlap import Study
 
 
 def learnt(z, x, event, time, horizon, entry=None, case_weights=None):

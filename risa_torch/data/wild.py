@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError, name_rows
-from risa_torch.inputs.data import SurvivalData
 
 _GAP = 5.0  # between a wild value and the others, as a multiple of their range
 _FEW = 0.01  # of the rows. More are wild only if they hold one code, in a column of measurements

@@ -2,9 +2,9 @@
 
 import torch
 
-from risa_torch.causal.arms import MANY, Comparison
-from risa_torch.causal.overlap import Overlap
-from risa_torch.causal.scores import Models
+from risa_torch.effects.arms import MANY, Comparison
+from risa_torch.effects.overlap import Overlap
+from risa_torch.effects.scores import Models
 
 _UNLIKELY = 0.1  # a chance of being followed below this share of the usual one
 

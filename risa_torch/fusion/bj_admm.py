@@ -11,7 +11,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from risa_torch.baselines.buckley_james import WINDOW, cycle_mean, impute, settle
+from risa_torch.fusion.buckley_james import WINDOW, cycle_mean, impute, settle
 from risa_torch.fusion.losses import Squared
 from risa_torch.fusion.path import FusionPath, solve_paths
 from risa_torch.fusion.penalties import Penalty

@@ -1,1 +1,0 @@
-"""Estimators to compare with: the oracles and BJ-ADMM."""
