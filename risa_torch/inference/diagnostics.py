@@ -187,7 +187,7 @@ def undetermined_warning(covariance: Tensor) -> dict[str, str]:
         return {}
     return {
         "undetermined": "The data do not determine some coefficients, whose standard errors are infinite. "
-        "Use fewer groups or covariates."
+        "Use fewer groups or covariates. With clusters, each arm needs at least two."
     }
 
 
