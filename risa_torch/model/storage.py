@@ -15,7 +15,7 @@ from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 
 FORMAT = "risa-model"
-VERSION = 3
+VERSION = 4
 
 
 def _checksum(tensors: dict[str, Tensor], document: str) -> str:

@@ -199,6 +199,21 @@ def test_version_3_files_predict_what_they_did_when_written(name):
     assert fitter.summary["se(coef)"].tolist() == pytest.approx(stored[name]["se"])
 
 
+@pytest.mark.parametrize("name", ["recoded", "adjusted", "clustered"])
+def test_version_4_files_predict_what_they_did_when_written(name):
+    """The files are a released format: never write them again."""
+    folder = FIXTURES.with_name("version4")
+    stored = json.loads((folder / "expected.json").read_text())
+    fitter, rows = RISAFitter.load(folder / f"{name}.safetensors"), pd.DataFrame(stored["rows"])
+    found = {
+        "survival": fitter.predict_survival_function(rows, times=stored["times"]),
+        "effects": fitter.predict_effect(rows, horizon=10),
+        "lower": fitter.summary["coef lower 95%"],
+    }
+    for key, values in found.items():
+        assert values.to_numpy().ravel().tolist() == pytest.approx(stored[name][key], rel=1e-5)
+
+
 def test_a_losss_state_of_version_3_gives_the_loss_that_it_did():
     """The file is a released format: never write it again."""
     state = safetensors.torch.load_file(FIXTURES.with_name("version3") / "loss.safetensors")
