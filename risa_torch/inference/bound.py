@@ -14,6 +14,8 @@ from risa_torch.search.prepare import Prepared
 from risa_torch.search.search import Found
 
 _EVENTS = 20_000  # a larger study is bounded on a subsample, which can only loosen the bound
+_FIRST_EVENTS = 2400  # on which the gaps and error families are first tried
+_FAR = 5.0  # in log-likelihood
 _GAPS = [2 ** (step / 2 - 2) for step in range(13)]  # in standard deviations of log time
 _NORMAL = NormalDist()
 
@@ -24,26 +26,32 @@ def effect_bounds(prepared: Prepared, plan: Plan, one: Found) -> list[float]:
     At each gap, all else is estimated again, the error family too, since one group's errors may have
     absorbed the groups. The bound is infinite where even groups 16 standard deviations apart would fit.
     """
-    index, stands_for = one.sample.data.subsample_rows(_EVENTS)
-    data, fit = one.sample.data.sampled(index, stands_for), one.fit.params
-    laws = Params.join(
-        [in_family(data, fit, family) for family in dict.fromkeys([fit.spec.family, *plan.classical])]
-    )
+    whole, fit, gaps = one.sample.data, one.fit.params, np.array([0.0, *_GAPS])
+    families = dict.fromkeys([fit.spec.family, *plan.classical])
+    samples = [whole.subsample_rows(events) for events in (_FIRST_EVENTS, _EVENTS)]
+    samples = samples[len(samples[0][0]) == len(samples[1][0]) :]
+    laws = Params.join([in_family(whole.sampled(*samples[-1]), fit, family) for family in families])
     # All of z becomes common, and one held column sets the two groups apart.
-    data = data.with_designs(rho=data.w[:1], beta=torch.cat([data.z, data.x]), gate=data.w[:1])
-    starts, gaps = laws.for_data(data).set(beta=laws.locations[:, 0]), np.array([0.0, *_GAPS])
-    starts = starts[[j for _ in gaps for j in range(len(laws))]].but(k=2, held=("rho", "gate"))
-    each = np.arange(len(gaps)).repeat(len(laws))
-    starts = starts.set(rho=torch.from_numpy(gaps[each, None, None] * [[-0.5], [0.5]]))
-    starts.gate.zero_()
+    whole = whole.with_designs(rho=whole.w[:1], beta=torch.cat([whole.z, whole.x]), gate=whole.w[:1])
+    gap_of = np.arange(len(gaps)).repeat(len(laws))
+    first = laws.for_data(whole).set(beta=laws.locations[:, 0])
+    first = first[[j for _ in gaps for j in range(len(laws))]].but(k=2, held=("rho", "gate"))
+    first = first.set(rho=torch.from_numpy(gaps[gap_of, None, None] * [[-0.5], [0.5]]))
+    first.gate.zero_()
     bounds = []
-    for column in prepared.exposure[prepared.order[index]].T:
+    for column in prepared.exposure[prepared.order].T:
         size = float(column[column != 0].square().mean().sqrt()) if column.any() else 1.0
-        pair = data.with_designs(rho=(column / size)[None].to(data.x))
-        found = maximise(pair, starts, tol=0.01, max_iter=30, race=Race(each)).point.objective
-        profile = found.reshape(len(gaps), -1).max(1).tolist()
+        pair, starts, each = whole.with_designs(rho=(column / size)[None].to(whole.x)), first, gap_of
+        for rows in samples:
+            data, profile = pair.sampled(*rows), np.full(len(gaps), -np.inf)
+            found = maximise(data, starts, tol=0.01, max_iter=30, race=Race(each))
+            np.maximum.at(profile, each, objective := found.point.objective)
+            # What a subsample rejects by far is not fitted to all rows, but for the gap next to the rest.
+            last = np.flatnonzero(profile >= profile.max() - _FAR).max() + 1
+            kept = np.flatnonzero((each <= last) & (objective >= profile[each] - _FAR)).tolist()
+            starts, each = found.params[kept], each[kept]
         needed = 2 * math.log(max(data.size, 2))
-        bounds.append(upper_limit(gaps.tolist(), profile, needed) * prepared.scaling.scale / size)
+        bounds.append(upper_limit(gaps.tolist(), profile.tolist(), needed) * prepared.scaling.scale / size)
     return bounds
 
 

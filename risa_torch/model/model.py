@@ -284,13 +284,18 @@ class RISAModel(Predictions, Analyses, ResultModule):
 
         It is a 95% upper bound on the ratio of their time ratios, for one unit of ``z``, and is computed on
         first use or on saving. It is None with several groups, under the modified BIC, where the times are
-        coarse or fall at visits, where no effect is determined, and in files of format 1.
+        coarse or fall at visits, where the model does not fit or no effect is determined, and in files of
+        format 1.
         """
         fit = self._fit
-        wanted = fit.n_groups == 1 and fit.errors and not {"coarse", "visits"} & set(fit.diagnostics.warnings)
+        wanted = (
+            fit.n_groups == 1
+            and fit.errors
+            and not {"coarse", "visits", "misfit"} & set(fit.diagnostics.warnings)
+        )
         if wanted and fit.effect_bound is None and self._data is not None and fit.se.rho.isfinite().any():
             with self._solving("Bound", None):
-                bounds = effect_bounds(*one_group(without_repeats(self._data)[0], self._settings))
+                bounds = effect_bounds(*one_group(without_repeats(self._data)[0], self._settings, quick=True))
             self._result = fit = replace(fit, effect_bound=bounds)
         return None if fit.effect_bound is None else fit.estimate.rho.new_tensor(fit.effect_bound).exp()
 

@@ -12,6 +12,7 @@ from risa_torch.search.neighbours import (
     with_same_groups,
     with_shared_change,
 )
+from risa_torch.search.objections import Objection
 from risa_torch.search.plan import Option
 from risa_torch.search.pool import MARGIN, Pool
 from risa_torch.search.ranking import CLEARLY
@@ -29,6 +30,7 @@ class Climb:
 
     starter: Starter
     pool: Pool
+    is_large: bool = False  # whether a smaller sample came before
     hopeless: set[Models] = field(default_factory=set)  # these fitted far worse on a smaller sample
     _tried: set[tuple[Spec, Grouping]] = field(default_factory=set)
     _neighbours: dict[tuple[Fit, Edits], list[Spec]] = field(default_factory=dict)
@@ -61,7 +63,7 @@ class Climb:
         close.append(winner.spec.but(k=winner.k + 1))
         hopeless = (self.hopeless | _with_kinds(fit.spec for fit in pool)) - _with_kinds(close)
 
-        larger = Climb(self.starter.on(sample, list(pool)), Pool(pool.plan), hopeless)
+        larger = Climb(self.starter.on(sample, list(pool)), Pool(pool.plan), is_large=True, hopeless=hopeless)
         larger.run([fit.start(with_new_knots(sample, fit.params)) for fit in dict.fromkeys(kept) if fit])
         return larger
 
@@ -85,17 +87,23 @@ class Climb:
         starts, periods = self._untried(with_other_changes, parents), ranking.periods
         if starts or periods is None or not any(fit.spec.changes_with_time for fit in leaders):
             return starts
-        for fit in dict.fromkeys([periods, *parents]):
+        for fit in dict.fromkeys([periods, *filter(self._is_worth_editing, parents)]):
             starts += self._due(fit, filter(plan.tries, with_shared_change(fit.spec, periods.spec)))
         return starts
 
     def _untried(self, edits: Edits, leaders: list[Fit]) -> list[Start]:
         sample, starts = self.starter.sample, []
-        for leader in leaders:
+        for leader in filter(self._is_worth_editing, leaders):
             if (leader, edits) not in self._neighbours:
                 self._neighbours[leader, edits] = list(filter(sample.plan.tries, edits(sample, leader)))
             starts += self._due(leader, self._neighbours[leader, edits])
         return starts
+
+    def _is_worth_editing(self, leader: Fit) -> bool:
+        """In a large sample, an edit does not give a cured share the plateau that it lacks."""
+        ranking = self.pool.ranking
+        is_unseen = self.is_large and ranking.objection(leader) is Objection.NO_PLATEAU
+        return not is_unseen or leader is ranking.winner or ranking.winner.spec.effects_differ
 
     def _due(self, leader: Fit, specs: Iterable[Spec]) -> list[Start]:
         starts = []

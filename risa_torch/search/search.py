@@ -26,15 +26,17 @@ class Found:
     fit: Fit  # the winner, converged
 
 
-def search(data: MixtureData, plan: Plan, partitions: Partitions | None = None) -> Found:
-    """Search shuffled rows for the best model."""
+def search(
+    data: MixtureData, plan: Plan, partitions: Partitions | None = None, *, quick: bool = False
+) -> Found:
+    """Search shuffled rows for the best model. A ``quick`` search chooses it on the first subsample."""
     whole = Sample(data, plan)
     events = max(SCREENING_EVENTS, 12 * (len(data.z) + len(data.x)), 25 * (plan.n_groups or 0))
     small = whole.at_most(events)
     sample = whole.at_most(events := max(events, GROWTH * SCREENING_EVENTS))
     climb = Climb(Starter(sample, small), Pool(plan))
     climb.run(_first_starts(climb.starter, partitions))
-    while sample is not whole:
+    while sample is not whole and not quick:
         sample = whole.at_most(events := events * GROWTH)
         climb = climb.on(sample)
     winner = climb.pool.ranking.winner

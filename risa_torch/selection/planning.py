@@ -95,9 +95,11 @@ def _changes(prepared: Prepared, some: SurvivalData, over_time: Option, columns:
     return changes
 
 
-def one_group(source: SurvivalData, settings: Settings) -> tuple[Prepared, Plan, Found]:
+def one_group(
+    source: SurvivalData, settings: Settings, *, quick: bool = False
+) -> tuple[Prepared, Plan, Found]:
     """The best model in which all subjects are alike, from which the tests and the bound start."""
     prepared, plan = planned(source, replace(settings, n_groups=1))
     if plan.views.whole.baseline and plan.flexible is Option.OPTIONAL:
         plan = replace(plan, single_peak=True)
-    return prepared, plan, search(prepared.data, plan)
+    return prepared, plan, search(prepared.data, plan, quick=quick)
