@@ -23,6 +23,7 @@ VALIDATED = (
     "waning",
     "dependent censoring",
 )
+RATIO_RUNS = 150
 BY_SUBGROUP = "product, sicker"
 
 
@@ -39,11 +40,6 @@ def _average(name: str, runs: dict[str, pd.DataFrame]) -> dict[str, object]:
         "Bias / SE": ", ".join(f"{_bias(robust, scale):+.2f}" for scale in ABSOLUTE_SCALES),
         "Coverage": ", ".join(f"{robust[f'{scale} covers'].mean():.1%}" for scale in ABSOLUTE_SCALES),
         "SE / Kaplan–Meier's": "",
-        "The model's coverage": ", ".join(
-            f"{runs['model'][f'{s} covers'].mean():.0%}" for s in ABSOLUTE_SCALES
-        ),
-        "`disagrees`": f"{fit.disagrees:.0%}",
-        "Terms added": f"{fit.adjusts:.1%}",
         "`test_modifiers` rejects": f"{fit.rejects:.1%}",
     }
     if "unadjusted" in runs:
@@ -88,6 +84,19 @@ def subgroups(seed: int, most: int | None, workers: int) -> dict[str, str]:
     return {"subgroups": markdown([row])}
 
 
+def ratios(seed: int, most: int | None, workers: int) -> dict[str, str]:
+    rows = []
+    for name in ("curved, hump", "product, sicker", "corner, sicker"):
+        jobs = [(name, seed, run) for run in range(RATIO_RUNS)[:most]]
+        runs = pd.DataFrame(run_all(measure.time_ratio, jobs, workers))
+        figures = {
+            "Bias / SE": f"{runs.error.mean() / runs.se.mean():+.2f}",
+            "Coverage": f"{runs.covers.mean():.1%}",
+        }
+        rows.append({"Design": name, "Runs": len(runs)} | figures)
+    return {"ratios": markdown(rows)}
+
+
 def seeds(seed: int, most: int | None, workers: int) -> dict[str, str]:
     p = run_all(measure.tutorial_p_value, [(own,) for own in range(10)[:most]], workers)
     row = {
@@ -102,13 +111,13 @@ def seeds(seed: int, most: int | None, workers: int) -> dict[str, str]:
 def main(
     seed: int = REPORTED_SEED,
     runs: Annotated[int | None, typer.Option(min=1, help="At most this many for each row.")] = None,
-    only: Annotated[str, typer.Option(help="One part: designs, subgroups or seeds.")] = "",
+    only: Annotated[str, typer.Option(help="One part: designs, ratios, subgroups or seeds.")] = "",
     workers: Annotated[int, typer.Option(min=1)] = 2,
 ) -> None:
     """Measure the doubly robust effects, and the fit's own checks, where the model is wrong."""
-    parts = [part for part in (designs, subgroups, seeds) if only in ("", part.__name__)]
+    parts = [part for part in (designs, ratios, subgroups, seeds) if only in ("", part.__name__)]
     if not parts:
-        raise typer.BadParameter("--only must be designs, subgroups or seeds")
+        raise typer.BadParameter("--only must be designs, ratios, subgroups or seeds")
     for part in parts:
         blocks = part(seed, runs, workers)
         print(*blocks.values(), sep="\n\n", end="\n\n", flush=True)

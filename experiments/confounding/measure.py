@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from experiments.confounding.designs import DESIGNS, HORIZON, Study
+from experiments.confounding.designs import DESIGNS, HORIZON, LOG_RATIO, Study
 from risa_torch import RISAFitter, RISAModel
 from risa_torch.model.estimates import Effect
 
@@ -32,14 +32,9 @@ def measure(name: str, seed: int, run: int, validate: bool) -> dict[str, dict[st
     with warnings.catch_warnings(action="ignore"):
         model = RISAModel().fit(study.z, study.x, *outcome, w=study.x, **study.keywords)
         average = model.average_effect(HORIZON, randomised=design.randomised)
-        fit = {
-            "rejects": model.test_modifiers().rejects,
-            "adjusts": bool(model.adjusted_for_),
-        }
         found = {
-            "fit": {key: float(value) for key, value in (fit | {"disagrees": average.disagrees}).items()},
+            "fit": {"rejects": float(model.test_modifiers().rejects)},
             "robust": _errors(average.effects, study, study.weights),
-            "model": _errors(average.fitted, study, study.weights),
         }
         if design.propensity == "coin":
             plain = RISAModel(n_groups=1, errors="normal").fit(study.z, None, *outcome)
@@ -87,3 +82,12 @@ def tutorial_p_value(seed: int) -> float:
         drop_missing=True,
     )
     return fitter.validate(horizon=36).p_value
+
+
+def time_ratio(name: str, seed: int, run: int) -> dict[str, float]:
+    """The default fit's log time ratio, with no candidate modifiers."""
+    study = DESIGNS[name].draw(np.random.default_rng([seed, zlib.crc32(name.encode()), run]))
+    with warnings.catch_warnings(action="ignore"):
+        row = RISAModel().fit(study.z, study.x, study.event, study.time).summary.iloc[0]
+    covers = row["coef lower 95%"] <= LOG_RATIO <= row["coef upper 95%"]
+    return {"error": row["coef"] - LOG_RATIO, "se": row["se(coef)"], "covers": float(covers)}

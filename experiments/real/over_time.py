@@ -20,17 +20,27 @@ DESIGNS = {
     "placebo": tuple(SOURCES),
     **dict.fromkeys(("constant", "hazard ratio", "delayed", "waning", "hidden"), EIGHT),
 }
-_TESTED = ("delayed", "waning")  # get both tests, with all covariates as candidate modifiers
+_WITH_CANDIDATES = ("placebo", "delayed", "waning")  # these are also fitted with every covariate in w
+_BOOTSTRAPPED = {"delayed": RUNS, "hidden": RUNS // 2}
+
+
+def _inputs(design: str, name: str, seed: int, run: int) -> tuple[np.ndarray, ...]:
+    table, rng = load(name), generator(name, design, seed, run)
+    trial = with_hazard_ratio(name, 0.5, rng) if design == "hazard ratio" else plant(table, design, rng)
+    return trial.coin, trial.x.to_numpy(), trial.event, trial.time
+
+
+def homogeneity_rejects(design: str, name: str, seed: int, run: int) -> bool:
+    with warnings.catch_warnings(action="ignore"):
+        return RISAModel().fit(*_inputs(design, name, seed, run)).test_homogeneity(99).p_value <= 0.05
 
 
 def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
     """What one trial is found to show, by the titles of the table's columns."""
-    table, rng = load(name), generator(name, design, seed, run)
-    trial = with_hazard_ratio(name, 0.5, rng) if design == "hazard ratio" else plant(table, design, rng)
-    inputs = trial.coin, trial.x.to_numpy(), trial.event, trial.time
+    inputs = _inputs(design, name, seed, run)
     with warnings.catch_warnings(action="ignore"):
         model = RISAModel().fit(*inputs)
-        tested = RISAModel().fit(*inputs, w=inputs[1]) if design in _TESTED else None
+        tested = RISAModel().fit(*inputs, w=inputs[1]) if design in _WITH_CANDIDATES else None
     groups = model.n_groups_ > 1
     return {
         "Groups": groups,
@@ -40,9 +50,7 @@ def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
         "Both are given": model._fit.alternative is not None,
         "`misfit`": "misfit" in model.diagnostics_.warnings,
         "`test_modifiers` rejects": tested.test_modifiers().rejects if tested else np.nan,
-        "`test_homogeneity` rejects": (
-            model.test_homogeneity(99).p_value <= 0.05 if tested or design == "hidden" else np.nan
-        ),
+        "Groups, with candidates": tested.n_groups_ > 1 if tested else np.nan,
     }
 
 
@@ -51,8 +59,14 @@ def main(
     runs: Annotated[int, typer.Option(min=1, help="For each data set.")] = RUNS,
     only: Annotated[str, typer.Option(help="Some of the designs, with commas.")] = "",
     workers: Annotated[int, typer.Option(min=1)] = 2,
+    homogeneity: Annotated[bool, typer.Option(help="Run the test of homogeneity instead.")] = False,
 ) -> None:
     """Measure how often a changing effect, groups and a constant effect are taken for each other."""
+    if homogeneity:
+        for design, count in _BOOTSTRAPPED.items():
+            trials = [(design, name, seed, run) for name in EIGHT for run in range(min(count, runs))]
+            print(f"{design}: {sum(run_all(homogeneity_rejects, trials, workers))} of {len(trials)} reject")
+        return
     designs = only.split(",") if only else list(DESIGNS)
     if not set(designs) <= set(DESIGNS):
         raise typer.BadParameter(f"--only takes {', '.join(DESIGNS)}")
