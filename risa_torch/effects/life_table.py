@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from risa_torch.data.kaplan_meier import KaplanMeier
 from risa_torch.data.survival import SurvivalData
 
 _BY_EVENTS, _BY_TIME = 16, 8  # periods end at so many quantiles of the events, and so many even steps
@@ -23,17 +24,14 @@ class Counts(NamedTuple):
     trials: Tensor
 
 
-class KaplanMeier:
-    """Under weights and delayed entry. It never quite reaches 0, so that later hazards keep their meaning."""
+class _ArmCurve(KaplanMeier):
+    """It never quite reaches 0, so that later hazards keep their meaning."""
 
     def __init__(self, event: Tensor, time: Tensor, entry: Tensor, weight: Tensor) -> None:
-        self.time, last = time.unique(return_inverse=True)
-        first, none = torch.searchsorted(self.time, entry, right=True), time.new_zeros(len(self.time) + 1)
-        at_risk = none.index_add(0, first, weight).index_add(0, last + 1, -weight).cumsum(0)[:-1]
-        at_risk = at_risk.clamp(min=1e-9 * weight.min())
-        hazard = none[1:].index_add(0, last, weight * event) / at_risk
-        self._log_survival = pad((-hazard.clamp(max=1 - 1e-12)).log1p().cumsum(0), (1, 0))
-        self.fall = (self._log_survival[:-1].exp() / at_risk)[last]  # (n,): if a unit of weight fails then
+        super().__init__(event, time, weight, entry)
+        self._log_survival = pad((-self.hazard.clamp(max=1 - 1e-12)).log1p().cumsum(0), (1, 0))
+        fall = self._log_survival[:-1].exp() / self.at_risk.clamp(min=1e-9 * weight.min())
+        self.fall = fall[self.place]  # (n,): if a unit of weight fails then
 
     def log_survival(self, times: Tensor) -> Tensor:
         return self._log_survival[torch.searchsorted(self.time, times, right=True)]
@@ -56,7 +54,7 @@ class LifeTable:
     """Of two arms, up to a horizon."""
 
     edges: Tensor  # (J + 1,): from 0 to the horizon
-    curves: list[KaplanMeier]  # by arm
+    curves: list[_ArmCurve]  # by arm
     event: Tensor  # (n,)
     fall: Tensor  # (n,): how far an event at its time lowers its arm's curve
     exit: _Moment  # a subject who fails counts for the whole of that period
@@ -69,7 +67,7 @@ class LifeTable:
         entry = torch.zeros_like(time) if data.entry is None else data.entry
         edges = _edges(time[data.event & (time <= horizon)], horizon)
         parts = (data.event, time, entry, data.row_weight)
-        curves = [KaplanMeier(*(part[arm] for part in parts)) for arm in (~treated, treated)]
+        curves = [_ArmCurve(*(part[arm] for part in parts)) for arm in (~treated, treated)]
 
         def moment(times: Tensor) -> _Moment:
             period = torch.searchsorted(edges[1:].contiguous(), times)
@@ -130,7 +128,7 @@ def _edges(event_times: Tensor, horizon: float) -> Tensor:
     return torch.cat([quantiles, event_times.new_tensor(even)]).unique()
 
 
-def _share_at_risk(curve: KaplanMeier, edges: Tensor, period: Tensor, times: Tensor) -> Tensor:
+def _share_at_risk(curve: _ArmCurve, edges: Tensor, period: Tensor, times: Tensor) -> Tensor:
     """The odds of failing in a period by these times, over the odds of failing in all of it.
 
     In a period without events, it is the share of its length.

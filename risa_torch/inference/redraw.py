@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from risa_torch.fusion.censoring import censoring_weights
+from risa_torch.data.kaplan_meier import KaplanMeier
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import distances, periods_of, predictors
 from risa_torch.mixture.observed import Observed
@@ -46,13 +46,11 @@ def censoring_times(event: Tensor, time: Tensor, uniform: Tensor) -> Tensor:
     """
     if event.all():
         return torch.full_like(uniform, torch.inf)
-    limits = time[~event].sort().values
-    weights = censoring_weights(event, time)  # 1/Ĝ(T−) for an event
-    later_events = event.sum() - torch.searchsorted(time[event].sort().values, limits, right=True)
-    at_risk = later_events + torch.arange(len(limits), 0, -1, dtype=time.dtype, device=time.device)
-    curve = (1 - 1 / at_risk).cumprod(0)
-    reached = torch.searchsorted(-curve, -uniform / weights.clamp(min=1))
-    return torch.where(event, torch.cat([limits, limits.new_tensor([torch.inf])])[reached], time)
+    # At a tie, events leave the risk set before censorings.
+    until = torch.where(event, time.nextafter(torch.full_like(time, -torch.inf)), time)
+    curve = KaplanMeier(~event, until)
+    reached = torch.searchsorted(-curve.survival[1:], -uniform * curve(until))
+    return torch.where(event, torch.cat([curve.time, time.new_full((1,), torch.inf)])[reached], time)
 
 
 def redraw(prepared: Prepared, rows: Tensor, data: MixtureData, fit: Params, uniform: Tensor) -> Observed:

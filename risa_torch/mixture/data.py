@@ -5,7 +5,9 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from risa_torch.data.kaplan_meier import KaplanMeier
 from risa_torch.mixture.blocks import BLOCKS
 from risa_torch.mixture.layout import Layout, Widths
 from risa_torch.mixture.observed import Observed
@@ -96,10 +98,13 @@ class MixtureData:
 
     @cached_property
     def last_survival(self) -> float:
-        """The last value of the first outcome's Kaplan–Meier curve, on the scale of the residuals."""
-        order = self.y[0].argsort(descending=True)
-        weight = self.row_weight[order]
-        return float((1 - weight * self.event[0, order] / (weight.cumsum(0) + weight.mean())).prod())
+        """The last value of the first outcome's Kaplan–Meier curve, on the scale of the residuals.
+
+        One more subject outlasts all the others, so that a last event does not take it to 0.
+        """
+        weight = torch.cat([self.row_weight, self.row_weight.mean()[None]])
+        event, y = pad(self.event[0], (0, 1)), pad(self.y[0], (0, 1), value=torch.inf)
+        return float(KaplanMeier(event, y, weight).survival[-1])
 
     @cached_property
     def informative(self) -> Tensor:

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import torch
 
+from risa_torch.data.kaplan_meier import KaplanMeier
 from risa_torch.formulas.study import Outcome
 
 _MAX_STEPS = 2000  # more than a figure can show
@@ -44,18 +46,12 @@ def survival_curve(
 
 
 def kaplan_meier(seen: Outcome, weights: np.ndarray, rounded: bool = False) -> pd.Series:
-    """Π (1 − d/r) from time 0, with d the weight of the events at a time and r the weight at risk.
-
-    With ``rounded`` times, the censored count for half of their last unit, as in a life table.
-    lifelines' fitter also computes a variance, which rounding in fractional weights can break.
-    """
-    points, place = np.unique(seen.time, return_inverse=True)
-    leaving, failed = np.bincount(place, weights), np.bincount(place, weights * seen.event)
-    at_risk = leaving[::-1].cumsum()[::-1] - rounded * (leaving - failed) / 2
-    if seen.entry is not None:
-        entering = np.bincount(points.searchsorted(seen.entry, "right"), weights, len(points) + 1)
-        at_risk = np.maximum(at_risk - entering[::-1].cumsum()[::-1][1:], failed.clip(min=1e-300))
-    return pd.Series(np.append(1.0, np.cumprod(1 - failed / at_risk)), index=np.append(0.0, points))
+    """From time 0, with a step at each distinct time."""
+    event, time, weight = (torch.from_numpy(part.astype(float)) for part in (seen.event, seen.time, weights))
+    entry = None if seen.entry is None else time.new_tensor(seen.entry)
+    curve = KaplanMeier(event, time, weight, entry, rounded=rounded)
+    points = curve.time.unique_consecutive()
+    return pd.Series(np.append(1.0, curve(points).numpy()), index=np.append(0.0, points.numpy()))
 
 
 def turnbull(seen: Outcome, weights: np.ndarray) -> pd.Series:
