@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from risa_torch import RISAFitter, RISAModel
-from risa_torch.report.incidence import aalen_johansen
+from risa_torch.report.curves import aalen_johansen
 
 N, HORIZON = 2000, 3.0
 TIMES = (1.0, HORIZON)

@@ -11,7 +11,7 @@ import pandas as pd
 from risa_torch.data.checks import number_above
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.reading.names import find_column
-from risa_torch.report.overall import treatment_columns
+from risa_torch.report.terms import treatment_columns
 from risa_torch.tables import RISAFitter
 from risa_torch.tables.averages import subgroup_values
 

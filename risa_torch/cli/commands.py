@@ -196,8 +196,9 @@ def fit(
     """
     from risa_torch.cli import output, rows
     from risa_torch.cli.analyses import Analyses
-    from risa_torch.report.findings import all_warnings
-    from risa_torch.report.groups import select, statistics
+    from risa_torch.report.group_profiles import select, statistics
+    from risa_torch.report.record import fit_record
+    from risa_torch.report.words.caveats import all_warnings
     from risa_torch.tables import RISAFitter
 
     if event is None and lower is None and cutoff is None:
@@ -235,7 +236,7 @@ def fit(
     analyses.run(fitter)
 
     # The fit's warnings are part of each output, so only those about the file go on to stderr.
-    own = set(all_warnings(fitter))
+    own = set(all_warnings(fitter._findings()))
     context.obj[:] = {
         str(note.message): note for note in context.obj if str(note.message) not in own
     }.values()
@@ -245,7 +246,7 @@ def fit(
         memberships = rows.memberships(fitter, ids)
         output.write_fit(out, fitter, memberships, source, describe or [], notes, overwrite=overwrite)
     if as_json:
-        print(output.as_json(output.fit_record(fitter, notes) | {"where": where}))
+        print(output.as_json(fit_record(fitter._findings(), notes) | {"where": where}))
     else:
         if where is not None:
             print(f"Only the {len(frame):,} rows where {where} are used.\n")

@@ -13,9 +13,6 @@ import pandas as pd
 
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically, writing_together
-from risa_torch.model.average import AverageEffect
-from risa_torch.report import findings, validated
-from risa_torch.report.shown import gate_columns, graded_by
 from risa_torch.tables import RISAFitter
 from risa_torch.tables.spreadsheet import as_csv, csv_file
 
@@ -79,72 +76,6 @@ def write_fit(
             f"Wrote {MODEL_FILE} and {MEMBERSHIP_FILE} to {folder}, but the report failed ({failure}). "
             "RISAFitter.load reads the model, and its print_summary gives the finding."
         )
-
-
-def fit_record(fitter: RISAFitter, notes: Sequence[str]) -> dict[str, Any]:
-    """The object that ``risa fit --json`` prints."""
-    model = fitter.model_
-    estimates = ("rho", "rho_se", "beta", "beta_se", "intercept", "proportions")
-    added = ("varies", "cured", "cured_se", "group_sigma")
-    bound = None if model.n_groups or findings.objection(fitter) else model.effect_bound_
-    return {
-        "n": model.n_subjects_,
-        "n_events": model.n_events_,
-        "n_dropped": len(fitter.dropped_),
-        "n_filled": {name: fill.count for name, fill in fitter._coding.fills.items() if fill.count},
-        "competing_values": fitter._coding.competing_codes,
-        "n_uninformative": model.diagnostics_.n_uninformative,
-        "n_groups": model.n_groups_,
-        "varying": fitter._coding.varying.names,
-        "common": model._fit.names["x"],
-        "network": model.network,
-        **{name: getattr(model, f"{name}_").tolist() for name in (*estimates, *added)},
-        "changes_with_time": model.changes_with_time_,
-        "change_point": model.change_point_,
-        "effect_bound": None if bound is None else bound.tolist(),
-        **findings.as_record(fitter),
-        "average_effects": [_average_record(one.found) for one in fitter._overall()],
-        **_modifier_record(fitter),
-        "selection": model.selection_.reset_index().to_dict("records"),
-        "rivals": model.rivals_.reset_index().to_dict("records"),
-        "errors": model.errors_,
-        "converged": bool(model.converged_),
-        "warnings": [*findings.all_warnings(fitter), *notes],
-        "summary": fitter.summary.reset_index().to_dict("records"),
-    }
-
-
-def _average_record(found: AverageEffect) -> dict[str, Any]:
-    parts: dict[str, Sequence[Any]] = {
-        "table": found.effects,
-        "fitted": found.fitted,
-        "levels": found.levels,
-        "interactions": found.tests,
-    }
-    facts = "effect_of", "horizon", "model_free", "disagrees", "separated_by"
-    return {
-        **{key: getattr(found, key) for key in facts},
-        **{key: [vars(row) for row in rows] for key, rows in parts.items()},
-        "unadjusted": found.unadjusted and _average_record(found.unadjusted),
-    }
-
-
-def _modifier_record(fitter: RISAFitter) -> dict[str, Any]:
-    test, found = fitter._modifiers(), fitter.validation_
-    return {
-        "randomised": fitter._coding.randomised,
-        "in_gate": gate_columns(fitter.model_, fitter._coding),
-        "graded_by": graded_by(fitter.model_, fitter._coding),
-        "modifiers": test and {"p_value": test.p_value, "table": [vars(row) for row in test.modifiers]},
-        "validation": found
-        and {
-            **{key: getattr(found, key) for key in ("effect_of", "horizon", "p_value", "model_free")},
-            "n": validated.n_subjects(found, fitter),
-            "table": [vars(row) for row in found.effects],
-            "calibration": [vars(row.observed) | {"predicted": row.predicted} for row in found.calibration],
-        },
-        "exploratory": findings.exploration(fitter),
-    }
 
 
 def prediction_record(table: pd.DataFrame) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from risa_torch.formulas.where import select_rows
 from risa_torch.model.validation import GROUPS
 from risa_torch.reading.names import find_name
 from risa_torch.reading.table import read_cells
-from risa_torch.report.data import about_other_endings
+from risa_torch.report.words.caveats import about_other_endings
 from risa_torch.tables import RISAFitter
 
 

@@ -4,12 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from risa_torch.report.averages import plot_subgroups
-    from risa_torch.report.estimates import plot_effects, plot_path, plot_selection
-    from risa_torch.report.fit import plot_fit
-    from risa_torch.report.incidence import plot_incidence
     from risa_torch.report.page import render_report
-    from risa_torch.report.subjects import plot_groups, plot_residuals, plot_survival
+    from risa_torch.report.plots.effect_plots import plot_subgroups
+    from risa_torch.report.plots.fit_plots import plot_fit, plot_incidence
+    from risa_torch.report.plots.group_plots import plot_groups, plot_residuals, plot_survival
+    from risa_torch.report.plots.model_plots import plot_effects, plot_path, plot_selection
 
 __all__ = [
     "plot_effects",
@@ -28,7 +27,13 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Load the figures on demand, so that a finding in words does not wait for matplotlib."""
     if name in __all__:
-        for module in ("estimates", "fit", "subjects", "averages", "incidence", "page"):
+        for module in (
+            "plots.model_plots",
+            "plots.fit_plots",
+            "plots.group_plots",
+            "plots.effect_plots",
+            "page",
+        ):
             if found := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
                 return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Survival curves that assume no model, under weights, delayed entry and intervals."""
+"""Survival and incidence curves that assume no model, under weights, delayed entry and intervals."""
 
 from dataclasses import replace
 
@@ -45,13 +45,27 @@ def survival_curve(
     return turnbull(seen, weights) if has_intervals(seen) else thinned(kaplan_meier(seen, weights, rounded))
 
 
+def _product_limit(seen: Outcome, ended: np.ndarray, weights: np.ndarray, rounded: bool) -> KaplanMeier:
+    event, time, weight = (torch.from_numpy(part.astype(float)) for part in (ended, seen.time, weights))
+    entry = None if seen.entry is None else time.new_tensor(seen.entry)
+    return KaplanMeier(event, time, weight, entry, rounded=rounded)
+
+
 def kaplan_meier(seen: Outcome, weights: np.ndarray, rounded: bool = False) -> pd.Series:
     """From time 0, with a step at each distinct time."""
-    event, time, weight = (torch.from_numpy(part.astype(float)) for part in (seen.event, seen.time, weights))
-    entry = None if seen.entry is None else time.new_tensor(seen.entry)
-    curve = KaplanMeier(event, time, weight, entry, rounded=rounded)
+    curve = _product_limit(seen, seen.event, weights, rounded)
     points = curve.time.unique_consecutive()
     return pd.Series(np.append(1.0, curve(points).numpy()), index=np.append(0.0, points.numpy()))
+
+
+def aalen_johansen(seen: Outcome, weights: np.ndarray, counts: np.ndarray | int = 1) -> pd.Series:
+    """The cumulative incidence: each event adds its share of those at risk, times S(t−) of both kinds."""
+    seen, kept = under_way(seen, weights, counts)
+    assert seen.competing is not None
+    either = _product_limit(seen, seen.event | seen.competing, weights[kept], rounded=False)
+    rises = (either.survival[either.place] / either.at_risk[either.place]).numpy() * weights[kept]
+    steps = pd.Series(np.append(0.0, np.where(seen.event, rises, 0)), np.append(0.0, seen.time))
+    return steps.groupby(level=0).sum().cumsum()
 
 
 def turnbull(seen: Outcome, weights: np.ndarray) -> pd.Series:

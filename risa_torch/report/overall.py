@@ -1,66 +1,23 @@
 """The overall effect, and that in named subgroups, as they are shown: in rows and in words."""
 
 import math
-import re
 from dataclasses import dataclass, replace
 
-from risa_torch.errors import InputError
-from risa_torch.formulas.coding import Coding
-from risa_torch.inference.modifiers import LEVEL
 from risa_torch.model.average import ALL, INCIDENCE, AverageEffect
-from risa_torch.reading.names import find_name, fold, quote
-from risa_torch.report.modifiers import sides
-from risa_torch.report.rows import Row, alike, as_row, scale_title
-from risa_torch.report.shown import amount, effect_columns, figure, level_of, listed, p_is, reference_of
+from risa_torch.reading.names import fold, quote
+from risa_torch.report.formats import amount, figure, p_is
+from risa_torch.report.shown_effects import ShownEffect, alike, as_row, scale_title
+from risa_torch.report.terms import CodedColumn, listed
 
-MOST_ARMS = 4  # besides the reference; a factor with more is hardly a treatment
 _MOST_NAMED = 6  # of the covariates that were adjusted for
-
-
-def _sources(name: str, coding: Coding) -> set[str]:
-    """The columns from which a coded varying one is made, folded."""
-    term = re.sub(r"\[T\..*?\]|contr\..*", "", name)
-    return {fold(one) for one in coding.varying.columns if re.search(rf"(?<!\w){re.escape(one)}(?!\w)", term)}
-
-
-def in_other_formula(name: str, coding: Coding) -> str | None:
-    """The role of another formula that reads a column from which this varying one is made."""
-    others = (coding.common, coding.membership)
-    return next((one.role for one in others if _sources(name, coding) & set(map(fold, one.columns))), None)
-
-
-def treatment_columns(coding: Coding, most: float = MOST_ARMS) -> list[str]:
-    """The coded columns of the first varying covariate that has arms: one, or one for each further arm."""
-    names = [
-        name for name in effect_columns(coding) if sides(name, coding) and (level_of(name) or ":" not in name)
-    ]
-    names = [name for name in names if listed([name]) == listed(names[:1])]
-    return [] if len(names) > most or any(in_other_formula(name, coding) for name in names) else names
-
-
-def effect_named(coding: Coding, asked: str | None, purpose: str) -> str:
-    """One of the coded varying columns, by its own name or its factor's; by default the first."""
-    if not (names := effect_columns(coding)):
-        raise InputError(f"The varying formula has no effect {purpose}. Put the treatment in it.")
-    factors = [(level_of(name) or [name])[0] for name in names]
-    choices = list(dict.fromkeys([*names, *factors]))
-    found = choices[0 if asked is None else find_name(asked, choices, "varying covariate")]
-    return names[(names if found in names else factors).index(found)]
-
-
-def compared(name: str, coding: Coding) -> tuple[str, str]:
-    """In words, the reference and what is compared with it."""
-    if (level := level_of(name)) and (reference := reference_of(level[0], coding)):
-        return f"{level[0]} = {reference}", " = ".join(level)
-    return sides(name, coding) or ("half a unit below its mean", f"{name} half a unit above its mean")
 
 
 @dataclass(frozen=True)
 class Overall:
-    """An average effect, with the coding that names its parts."""
+    """An average effect, with the column that it is the effect of."""
 
     found: AverageEffect
-    coding: Coding
+    column: CodedColumn
 
     @property
     def shown(self) -> AverageEffect:
@@ -72,13 +29,9 @@ class Overall:
         return "Unadjusted" if self.found.unadjusted else "Overall"
 
     @property
-    def sides(self) -> tuple[str, str]:
-        return compared(self.found.effect_of, self.coding)
-
-    @property
     def title(self) -> str:
         """Such as ``arm = drug, against placebo``."""
-        low, high = self.sides
+        low, high = self.column.arms
         return f"{high}, against {low.removeprefix(high.partition(' = ')[0] + ' = ')}"
 
     @property
@@ -102,7 +55,7 @@ class Overall:
         decimals = self.row(INCIDENCE).decimals
         return [f"{1 - float(arm.curve.survival[-1]):.{decimals}%}" for arm in self.shown.incidence_arms]
 
-    def row(self, scale: str) -> Row:
+    def row(self, scale: str) -> ShownEffect:
         """For all subjects."""
         row = alike([as_row(e) for e in self.shown.effects if (e.scale, e.group) == (scale, ALL)])[0]
         return replace(row, decimals=min(row.decimals, 1)) if row.upper - row.lower >= 0.5 else row
@@ -115,12 +68,12 @@ class Overall:
 
     @property
     def sentence(self) -> str:
-        (low, high), survival, mean = self.sides, self.row("survival"), self.row("rmst")
+        (low, high), survival, mean = self.column.arms, self.row("survival"), self.row("rmst")
         if math.isnan(survival.estimate):
             return f"The overall difference between {high} and {low} by {self.horizon} cannot be determined."
         opening, first = f"{self.opening},", ""
         if self.has_incidence:
-            opening = f"If {quote(self.coding.competing_codes)} could not happen (cause-specific),"
+            opening = f"If {quote(self.column.coding.competing_codes)} could not happen (cause-specific),"
             first = f"{self._incidence_sentence} "
         start = f"{opening} with {high} against {low}, the share with no event by {self.horizon} differs by"
         if self.survival:
@@ -135,7 +88,7 @@ class Overall:
 
     @property
     def _incidence_sentence(self) -> str:
-        (low, high), row = self.sides, self.row(INCIDENCE)
+        (low, high), row = self.column.arms, self.row(INCIDENCE)
         if math.isnan(row.estimate):
             return f"The overall difference in cumulative incidence by {self.horizon} cannot be determined."
         start = f"Overall, with {high} against {low}, the cumulative incidence by {self.horizon} differs by"
@@ -155,8 +108,9 @@ class Overall:
                 "given. The unadjusted figures compare the arms as they are, with all else in which they "
                 "differ."
             )
-        coding, own = self.coding, _sources(self.found.effect_of, self.coding)
-        others = [sources for name in coding.varying.names if not (sources := _sources(name, coding)) & own]
+        coding, own = self.column.coding, self.column.sources
+        varying = (CodedColumn.of(name, coding).sources for name in coding.varying.names)
+        others = [sources for sources in varying if not sources & own]
         used = {*map(fold, coding.common.columns + coding.membership.columns)}.union(*others)
         columns = [name for name in coding.covariate_columns if fold(name) in used]
         if not columns:
@@ -192,14 +146,14 @@ class Overall:
     @property
     def bound(self) -> str | None:
         """What is known of the time ratio, if an arm has no event."""
-        (low, high), (least, most) = self.sides, self.found.ratio_bounds or (0, math.inf)
+        (low, high), (least, most) = self.column.arms, self.found.ratio_bounds or (0, math.inf)
         if (least, most) == (0, math.inf):
             return None
         who, limit = (high, f"at least {figure(least)}") if least else (low, f"at most {figure(most)}")
         limit += " (one-sided 95% bound)"
         return f"no subject with {who} has an event, and the time ratio for {self.title}, is {limit}"
 
-    def subgroups(self) -> dict[str, list[Row]]:
+    def subgroups(self) -> dict[str, list[ShownEffect]]:
         """Each scale's title, and a row for all subjects and then for each level."""
         return {
             scale_title(scale, self.found.horizon, competing=self.has_incidence): alike(
@@ -219,7 +173,7 @@ class Overall:
                 )
             else:
                 kind = "cause-specific " * self.has_incidence
-                words = {INCIDENCE: "the cumulative incidence", "survival": self.coding.survival}
+                words = {INCIDENCE: "the cumulative incidence", "survival": self.column.coding.survival}
                 tests = [
                     f"{p_is(p[k])} for {v}" for k, v in words.items() if not math.isnan(p.get(k, math.nan))
                 ]
@@ -228,29 +182,3 @@ class Overall:
                     f"{p_is(p['rmst'])} for the {kind}mean time."
                 )
         return sentences
-
-
-def in_words(effects: list[Overall], *, with_model: bool) -> list[str]:
-    """Each arm's effect, with the model's beside it. Each method is named once."""
-    sentences: list[str | None] = []
-    for one in effects:
-        method = one.method if one.found.model_free else None
-        sentences += [method, one.sentence] if one.found.separated_by else [one.sentence, method]
-        sentences.append(one.beside_the_model if with_model else None)
-    return list(dict.fromkeys(filter(None, sentences)))
-
-
-def differing(effects: list[Overall]) -> dict[str, float]:
-    """The covariates of ``by`` with a significant test, each with its least p, corrected by Bonferroni."""
-    tests = [test for one in effects for test in one.shown.tests]
-    count = sum(test.scale == "rmst" for test in tests)  # one for each covariate and arm
-    ranked = sorted((test for test in tests if test.p <= LEVEL), key=lambda test: -test.p)
-    return {test.covariate: test.p * count for test in ranked}
-
-
-def warnings_of(effects: list[Overall]) -> list[str]:
-    return list(
-        dict.fromkeys(
-            message for one in effects for message in (one.found.warnings | one.shown.warnings).values()
-        )
-    )

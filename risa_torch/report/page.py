@@ -2,19 +2,24 @@
 
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import Any
 
 import pandas as pd
 
-from risa_torch.report import curves, data, findings, limits, modifiers, shown, validated
-from risa_torch.report.analysis import Analysis
-from risa_torch.report.figures import Figures
-from risa_torch.report.style import colour
+from risa_torch.report import curves
+from risa_torch.report.fitted import Fitted
+from risa_torch.report.formats import figure
+from risa_torch.report.plots.gallery import Gallery
+from risa_torch.report.plots.style import colour
+from risa_torch.report.shown_effects import LABELS, validated_effects
 from risa_torch.report.templates import template_environment
+from risa_torch.report.words import caveats, exploration
+from risa_torch.report.words.headline import headline
+from risa_torch.report.words.ratios import effects
+from risa_torch.report.words.scope import scope
 
 
 def render_report(
-    fitter: Analysis,
+    fitter: Fitted,
     *,
     title: str = "Subgroup analysis",
     describe: Sequence[str] = (),
@@ -31,70 +36,38 @@ def render_report(
         describe: Columns on which to compare the groups, besides those in the formulas.
         notes: Warnings about the data, which are shown with the overall effect.
     """
-    model, coding = fitter.model_, fitter._coding
-    columns = [*coding.covariate_columns, *describe]
-    profile = fitter.describe_groups(columns)
-    summary = shown.coefficients(model, coding)
-    params = summary.index.get_level_values(0)
-    several = fitter.n_groups_ > 1
-    objection, (of_overall, of_validation) = findings.objection(fitter), findings.analysis_warnings(fitter)
-    figures = Figures(fitter, columns, with_ratios=not objection)
+    columns = [*fitter._coding.covariate_columns, *describe]
+    profile, found = fitter.describe_groups(columns), fitter._findings()
+    gallery, table = Gallery(fitter, found, columns), found.coefficients
 
-    def for_all_groups(param: str) -> pd.DataFrame:
-        return summary[params == param].rename(index={param: "all"}, level=0)
+    def rows(*params: str) -> pd.DataFrame:
+        """The coefficients of the parameters whose names begin so."""
+        return table[table.index.get_level_values(0).str.startswith(params)]
 
     environment = template_environment()
-    environment.filters |= {"figure": shown.figure, "colour": colour}
+    environment.filters |= {"figure": figure, "colour": colour}
     environment.tests["missing"] = pd.isna
     return environment.get_template("report.html").render(
+        **vars(found),
         title=title,
-        model=model,
-        coding=coding,
-        several=several,
-        headline=findings.headline(fitter),
-        objection=objection,
-        sample_size=data.sample_size(model, coding, fitter.dropped_),
-        overall=fitter._overall(),
-        overall_warnings=of_overall,
-        validation_warnings=of_validation,
-        caused=coding.randomised,
-        reading=modifiers.reading(coding),
-        sentences=findings.effects(fitter),
-        scope=findings.scope(fitter),
-        searched=limits.was_searched(model),
+        rows=rows,
+        several=found.model.n_groups > 1,
+        headline=headline(found),
+        sentences=effects(found),
+        scope=scope(found),
+        sample_size=caveats.sample_size(found),
+        reading=caveats.reading(found),
+        cautions=caveats.model_warnings(found),
+        overall_warnings=caveats.overall_warnings(found),
+        validation_warnings=caveats.validation_warnings(found),
+        notes=[*notes, *gallery.failures],
+        tested=exploration.tested(found),
+        rule_in_words=exploration.rule(found),
+        validated=exploration.validated(found),
+        scales=found.validation and validated_effects(found.validation),
+        assigned=LABELS,
         estimator="Turnbull" if curves.has_intervals(fitter._outcome) else "Kaplan–Meier",
-        cure=summary[params == "cure"].drop(index="Intercept", level=1, errors="ignore"),
-        cautions=findings.cautions(model, coding),
-        notes=[*notes, *figures.failures],
-        effects=summary[params.str.startswith("group ") | (params == "common")],
-        contrasts=shown.stated(model.contrasts(), coding) if several else None,
-        odds=summary[params.str.startswith("membership ")],
-        spread=summary[params == "spread"],
-        late_effects=for_all_groups("late_effect"),
-        z_spreads=for_all_groups("z_spread"),
-        graded_effects=for_all_groups("graded_effect"),
-        graded_cures=for_all_groups("graded_cure"),
-        adjustment=summary[params == "adjustment"],
-        graded_by=shown.graded_by(model, coding),
-        marks=shown.gate_columns(model, coding),
-        **_exploration(fitter),
         profile=profile,
-        figures=figures.images,
+        figures=gallery.images,
         version=version("risa-torch"),
     )
-
-
-def _exploration(fitter: Analysis) -> dict[str, Any]:
-    """What the section on modifiers says."""
-    test, validation = fitter._modifiers(), fitter.validation_
-    if test is None:
-        return {"test": None}
-    return {
-        "test": test,
-        "tested": findings.tested(fitter, test),
-        "rule": findings.rule(fitter),
-        "validation": validation,
-        "validated": validation and validated.in_words(validation, fitter, test),
-        "scales": validation and validated.by_scale(validation),
-        "assigned": validated.LABELS,
-    }

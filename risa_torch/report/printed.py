@@ -6,10 +6,15 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from risa_torch.report import data, findings
-from risa_torch.report.analysis import Analysis
+from risa_torch.report.findings import Findings
+from risa_torch.report.fitted import Fitted
 from risa_torch.report.overall import Overall
-from risa_torch.report.shown import LOWER, UPPER, coefficients
+from risa_torch.report.ratio_table import LOWER, UPPER
+from risa_torch.report.words import caveats
+from risa_torch.report.words.exploration import exploration
+from risa_torch.report.words.headline import headline
+from risa_torch.report.words.ratios import effects, overall_effects
+from risa_torch.report.words.scope import scope
 
 _LEGENDS = {
     "membership 1": "Under membership it is a ratio of the odds of that group against group 0.",
@@ -50,49 +55,45 @@ class Account(NamedTuple):
     states_ratios: bool
 
 
-def account(fitter: Analysis, *, with_rows: bool = True) -> Account:
+def account(found: Findings, *, with_rows: bool = True) -> Account:
     """The overall effect, and whether it differs. A warning follows what it qualifies."""
-    model, coding, dropped = fitter.model_, fitter._coding, getattr(fitter, "dropped_", [])
-    overall, size = (
-        findings.overall_effects(fitter),
-        data.sample_size(model, coding, dropped, with_rows=with_rows),
-    )
-    of_overall, of_validation = findings.analysis_warnings(fitter)
-    parts = [_paragraphs([*overall, size] if overall else [], of_overall)]
-    parts += [_subgroups(one) for one in fitter._overall() if one.found.levels]
-    parts += [
-        _paragraphs([f"{findings.headline(fitter)}.", *([] if overall else [size])]),
+    overall, size = overall_effects(found), caveats.sample_size(found, with_rows=with_rows)
+    is_read = overall or found.test or not found.model.effects  # those say what may be concluded
+    parts = [
+        _paragraphs([*overall, size] if overall else [], caveats.overall_warnings(found)),
+        *(_subgroups(one) for one in found.overall if one.found.levels),
+        _paragraphs([f"{headline(found)}.", *([] if overall else [size])]),
         _paragraphs(
-            [*findings.effects(fitter), *findings.reading_left(fitter)],
-            findings.cautions(model, coding, with_rows=with_rows),
+            [*effects(found), *([] if is_read else [caveats.reading(found)])],
+            caveats.model_warnings(found, with_rows=with_rows),
         ),
-        _paragraphs(findings.scope(fitter)),
-        _paragraphs(findings.exploration(fitter), of_validation),
+        _paragraphs(scope(found)),
+        _paragraphs(exploration(found), caveats.validation_warnings(found)),
     ]
-    return Account("\n\n".join(filter(None, parts)), not findings.objection(fitter))
+    return Account("\n\n".join(filter(None, parts)), not found.objection)
 
 
-def _saved(fitter: Analysis) -> Account | None:
+def _saved(fitter: Fitted) -> Account | None:
     """Only a loaded fitter has one, and not from a file of an early format."""
     saved = None if hasattr(fitter, "data_") else fitter.model_.metadata_["table"].get("account")
     return saved and Account(str(saved["text"]), bool(saved["states_ratios"]))
 
 
-def to_save(fitter: Analysis) -> dict[str, Any]:
+def to_save(fitter: Fitted) -> dict[str, Any]:
     """Without the labels of dropped rows, which may identify subjects."""
-    return (_saved(fitter) or account(fitter, with_rows=False))._asdict()
+    return (_saved(fitter) or account(fitter._findings(), with_rows=False))._asdict()
 
 
-def summary_text(fitter: Analysis, decimals: int) -> str:
+def summary_text(fitter: Fitted, decimals: int) -> str:
     """The account, and the coefficients if they are findings."""
-    model, coding, words = fitter.model_, fitter._coding, _saved(fitter) or account(fitter)
+    found = fitter._findings()
+    words, stated = _saved(fitter) or account(found), found.coefficients
     if not words.states_ratios:
         return words.text
     shown = ["coef", "se(coef)", "exp(coef)", LOWER, UPPER, "p"]
-    stated = coefficients(model, coding)
     table = stated.droplevel(1).set_index("label", append=True)
     table = table[shown].rename(columns={LOWER: "lower 95%", UPPER: "upper 95%"})
-    table.index.names = model.summary.index.names
+    table.index.names = found.model.summary.index.names
     least = 10.0**-decimals
 
     def number(value: float) -> str:
@@ -103,7 +104,7 @@ def summary_text(fitter: Analysis, decimals: int) -> str:
     formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
     parts = [words.text, table.to_string(float_format=number, formatters=formatters, na_rep="")]
     parts.append("For group and common effects, exp(coef) is a time ratio; lower and upper bound it.")
-    if coding.baselines:
+    if found.coding.baselines:
         parts[-1] += "\nFor a baseline it is the time itself."
     parts[-1] += "".join(f"\n{text}" for param, text in _LEGENDS.items() if param in table.index)
     if not stated["is_known"].all():

@@ -4,7 +4,7 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any
 
-from risa_torch.report.figures import NARROW, as_data_uri
+from risa_torch.report.plots.gallery import NARROW, as_data_uri
 from risa_torch.report.templates import template_environment
 from risa_torch.sweep.curves import Layout, plot_measure
 from risa_torch.sweep.overview import Overview

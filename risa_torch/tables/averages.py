@@ -1,20 +1,19 @@
 """RISAFitter's average effects: those that the user asks for, and those with which a summary begins."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from risa_torch.errors import InputError, RISAWarning
+from risa_torch.errors import InputError
 from risa_torch.formulas import columns
 from risa_torch.formulas.levels import as_categories, find_levels
 from risa_torch.model.average import AverageEffect
 from risa_torch.model.validation import Validation
 from risa_torch.reading.names import find_column
-from risa_torch.report.modifiers import is_randomised
-from risa_torch.report.overall import MOST_ARMS, Overall, effect_named, in_other_formula, treatment_columns
+from risa_torch.report.findings import Findings
+from risa_torch.report.terms import MOST_ARMS, CodedColumn, effect_named, in_other_formula, treatment_columns
 from risa_torch.tables.frames import on_index
 from risa_torch.tables.prediction import TablePredictor
 
@@ -24,7 +23,7 @@ class TableAverages(TablePredictor):
     average_effect_: AverageEffect | None = None
     validation_: Validation | None = None
     _asked: tuple[AverageEffect, ...] = ()  # the latest for each column
-    _summarised: list[AverageEffect] | None = None  # each arm's, kept until another analysis is asked for
+    _summarised: Findings | None = None  # kept until another analysis is asked for
 
     def average_effect(
         self,
@@ -56,24 +55,11 @@ class TableAverages(TablePredictor):
             by=self._subgroup_values(by),
             effect_of=name,
             propensity=self._propensity(propensity),
-            randomised=is_randomised(name, self._coding),
+            randomised=CodedColumn.of(name, self._coding).is_randomised,
         )
         self.average_effect_, self._summarised = found, None
         self._asked = (*(other for other in self._asked if other.effect_of != name), found)
         return found
-
-    def _overall(self) -> list[Overall]:
-        """Each arm's effect for a summary, which must go on without them where there are none to be had."""
-        if self._summarised is None:
-            self._summarised = []
-            try:
-                self._summarised = self._each_arm()
-            except InputError:  # a loaded model has no subjects, and some designs define no effect
-                pass
-            except Exception as error:  # Whatever the cause, it must not cost the rest of the finding.
-                note = f"The overall effect failed and is left out ({error!r})."
-                warnings.warn(note, RISAWarning, stacklevel=3)
-        return [Overall(found, self._coding) for found in self._summarised]
 
     def _each_arm(self) -> list[AverageEffect]:
         """Those that were not asked for share a horizon with whatever was."""
@@ -84,7 +70,8 @@ class TableAverages(TablePredictor):
             names = every
         horizon = latest.horizon if latest else min(map(model._default_horizon, names), default=None)
         for name in set(names) - set(found):
-            found[name] = model._average_effect(horizon, None, name, None, is_randomised(name, coding))
+            randomised = CodedColumn.of(name, coding).is_randomised
+            found[name] = model._average_effect(horizon, None, name, None, randomised)
         return [found[name] for name in coding.varying.names if name in found]
 
     def _subgroup_values(self, by: str | Sequence[str] | None) -> dict[str, pd.Series] | None:

@@ -1,9 +1,9 @@
 """RISAFitter's questions about a treatment: what modifies its effect, for whom, and whether that holds up."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,20 +15,24 @@ from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model.effects import Interval
 from risa_torch.model.validation import Validation
 from risa_torch.ops import threads
-from risa_torch.report.analysis import to_numpy
-from risa_torch.report.modifiers import is_randomised
-from risa_torch.report.overall import effect_named
-from risa_torch.report.shown import changing_columns, effect_columns
+from risa_torch.report.findings import Findings
+from risa_torch.report.fitted import to_numpy
+from risa_torch.report.structure import Structure
+from risa_torch.report.terms import CodedColumn, effect_columns, effect_named
 from risa_torch.tables.averages import TableAverages
 from risa_torch.tables.frames import Table, as_frame
 
 _COLUMNS = {"log_time": "time_ratio", "survival": "survival_difference", "rmst": "rmst_difference"}
 _PART = 4096  # rows
 
+T = TypeVar("T")
+
 
 class TableEffects(TableAverages):
     """The candidate modifiers are the columns of the membership formula."""
 
+    dropped_: pd.Index
+    _counts: np.ndarray
     _test: ModifierTest | None = None
 
     def test_modifiers(self) -> ModifierTest:
@@ -49,7 +53,7 @@ class TableEffects(TableAverages):
         name = effect_named(self._coding, effect_of, "to validate")
         self.validation_ = self.model_.validate(
             horizon=self._one_time(horizon),
-            randomised=is_randomised(name, self._coding),
+            randomised=CodedColumn.of(name, self._coding).is_randomised,
             folds=folds,
             effect_of=name,
             propensity=self._propensity(propensity),
@@ -62,7 +66,7 @@ class TableEffects(TableAverages):
 
         ``effect_of`` is as in ``average_effect``; by default the first column whose effect changes with time.
         """
-        changing = next(iter(changing_columns(self.model_, self._coding)), None)
+        changing = next(iter(Structure.of(self.model_, []).changing), None)
         name = effect_named(self._coding, effect_of or changing, "to follow over time")
         return self.model_.effect_over_time(self._times("times", times), effect_of=name)
 
@@ -137,21 +141,31 @@ class TableEffects(TableAverages):
                 tick(len(part[0].estimate))
         return [Interval(*map(torch.cat, zip(*one, strict=True))) for one in zip(*parts, strict=True)]
 
-    def _modifiers(self) -> ModifierTest | None:
-        """The test for a summary, which must go on without it where there is none to be had."""
-        if not (self._coding.membership.names and effect_columns(self._coding)):
-            return None
-        try:
-            return self.test_modifiers()
-        except (InputError, NotFittedError):
-            return None
-        except Exception as error:  # Whatever the cause, it must not cost the rest of the finding.
-            note = f"The test of modifiers failed and is left out ({error!r})."
-            warnings.warn(note, RISAWarning, stacklevel=3)
-            return None
+    def _findings(self) -> Findings:
+        if self._summarised is None:
+            model, coding, validation = self.model_, self._coding, self.validation_
+            averages = _unless_it_fails("overall effect", self._each_arm) or []
+            test = (
+                _unless_it_fails("test of modifiers", self.test_modifiers) if effect_columns(coding) else None
+            )
+            count = int(self._counts[to_numpy(validation.assigned) >= 0].sum()) if validation else 0
+            dropped = list(self.dropped_) if hasattr(self, "data_") else None
+            self._summarised = Findings.of(model, coding, averages, test, validation, count, dropped)
+        return self._summarised
 
     def _require_candidates(self, purpose: str) -> None:
         if not self._coding.membership.names:
             raise InputError(
                 f"{purpose} needs candidate modifiers. Fit with a membership formula that names them."
             )
+
+
+def _unless_it_fails(what: str, analysis: Callable[[], T]) -> T | None:
+    """The findings go on without an analysis that cannot be had."""
+    try:
+        return analysis()
+    except (InputError, NotFittedError):  # A loaded model has no subjects, and some designs define no effect.
+        return None
+    except Exception as error:  # Whatever the cause, it must not cost the rest.
+        warnings.warn(f"The {what} failed and is left out ({error!r}).", RISAWarning, stacklevel=5)
+        return None

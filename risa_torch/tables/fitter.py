@@ -19,9 +19,10 @@ from risa_torch.formulas.subjects import read_subjects
 from risa_torch.model import RISAModel
 from risa_torch.networks.own import MakeModule
 from risa_torch.reading.names import find_column
-from risa_torch.report import findings, groups, printed
-from risa_torch.report.analysis import to_numpy
-from risa_torch.report.shown import block
+from risa_torch.report import group_profiles, printed
+from risa_torch.report.fitted import to_numpy
+from risa_torch.report.ratio_table import block
+from risa_torch.report.words.caveats import baseline_notes
 from risa_torch.tables import stored
 from risa_torch.tables.effects import TableEffects
 from risa_torch.tables.frames import Table, as_frame, is_polars, on_index
@@ -209,7 +210,7 @@ class RISAFitter(TableEffects):
         del model._row_labels
         covariates = {key: subjects.one_each(block) for key, block in subjects.covariates.items()}
         coding.learn_meaning(covariates, block(model.summary, "cure"), _network_outputs(model))
-        for note in findings.baseline_notes(coding):
+        for note in baseline_notes(coding):
             warnings.warn(note, RISAWarning, stacklevel=3)
 
         self.model_, self._coding, self.validation_, self._test = model, coding, None, None
@@ -263,8 +264,8 @@ class RISAFitter(TableEffects):
             columns: Names of columns of the fitted data, by default those in the formulas; or a frame of
                 other columns on the same index.
         """
-        weights = groups.group_weights(self.membership_, self.informative_, self._weights)
-        return groups.describe(self._statistics(columns), weights)
+        weights = group_profiles.group_weights(self.membership_, self.informative_, self._weights)
+        return group_profiles.describe(self._statistics(columns), weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model with its formulas, category levels and summary, and with no subject's row."""
@@ -284,14 +285,14 @@ class RISAFitter(TableEffects):
         model._follow_up = fitter._horizon
         return fitter
 
-    def _statistics(self, columns: Sequence[str] | pd.DataFrame | None) -> list[groups.Statistic]:
+    def _statistics(self, columns: Sequence[str] | pd.DataFrame | None) -> list[group_profiles.Statistic]:
         if isinstance(columns, pd.DataFrame) or is_polars(columns):
             frame = on_index(as_frame(columns), self.data_.index, "The frame to describe")
         else:
             names = self._coding.covariate_columns if columns is None else columns
-            frame = groups.select(self.data_, [names] if isinstance(names, str) else names)
+            frame = group_profiles.select(self.data_, [names] if isinstance(names, str) else names)
         factors = {find_column(self.data_, name).name for name in self._coding.levels}
-        return list(groups.statistics(frame, factors))
+        return list(group_profiles.statistics(frame, factors))
 
     def __repr__(self) -> str:
         if not hasattr(self, "model_"):

@@ -18,7 +18,7 @@ from risa_torch.model import RISAModel
 from risa_torch.model.effects import Interval
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import find_column
-from risa_torch.report.analysis import to_numpy
+from risa_torch.report.fitted import to_numpy
 from risa_torch.tables.concordance import concordance
 from risa_torch.tables.frames import Table, as_frame, on_index
 

@@ -16,7 +16,7 @@ from risa_torch import InputError, RISAFitter, RISAModel, RISAWarning
 from risa_torch.cli import main
 from risa_torch.networks import training
 from risa_torch.networks.folds import fold_numbers
-from risa_torch.report.findings import effects
+from risa_torch.report.words.ratios import effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 
@@ -219,7 +219,7 @@ def test_a_baseline_time_is_not_said_to_belong_to_covariates_of_0():
     fitter = RISAFitter(network="linear").fit(
         frame, "months", "died", varying="1 + treated", common="g0 + g1"
     )
-    text = " ".join(effects(fitter))
+    text = " ".join(effects(fitter._findings()))
     assert "the network's outputs are 0" in text and "other covariate is 0" not in text
 
 

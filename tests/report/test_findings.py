@@ -13,7 +13,7 @@ from risa_torch.cli import main
 from risa_torch.errors import RISAWarning
 from risa_torch.formulas.study import Outcome
 from risa_torch.report import curves, plot_effects, plot_fit
-from risa_torch.report.findings import effects
+from risa_torch.report.words.ratios import effects
 from risa_torch.tables import RISAFitter
 
 RNG = np.random.default_rng(0)
@@ -144,17 +144,17 @@ def three_arms(seed=0, n=900):
 
 def test_a_reference_level_is_named_with_the_way_to_make_placebo_the_reference():
     fitter = RISAFitter().fit(three_arms(), "time", varying="arm")
-    text = " ".join(effects(fitter))
+    text = " ".join(effects(fitter._findings()))
     assert "arm = Placebo, against High, multiplies" in text
     fitter = RISAFitter().fit(three_arms(), "time", varying=text.split('"')[1])
-    text = " ".join(effects(fitter))
+    text = " ".join(effects(fitter._findings()))
     assert "arm = High, against Placebo, multiplies" in text and "reference level of" not in text
 
 
 @pytest.mark.parametrize(("column", "words"), [("smoker", "1, against 0,"), ("dose", "2, against 1,")])
 def test_a_column_of_two_numbers_is_not_said_to_have_units(column, words):
     fitter = RISAFitter().fit(three_arms(), "time", varying=column)
-    assert f"{column} = {words} multiplies" in effects(fitter)[0]
+    assert f"{column} = {words} multiplies" in effects(fitter._findings())[0]
 
 
 def test_intervals_that_all_overlap_determine_nothing():
@@ -164,5 +164,5 @@ def test_intervals_that_all_overlap_determine_nothing():
     )
     with pytest.warns(RISAWarning, match="all the intervals overlap"):
         fitter = RISAFitter().fit_interval_censoring(frame, "low", "high", varying="a")
-    assert "cannot be determined" in effects(fitter)[0]
+    assert "cannot be determined" in effects(fitter._findings())[0]
     assert fitter.model_.effect_bound_ is None and fitter.model_.rho_se_.isinf().all()

@@ -9,9 +9,15 @@ import pytest
 from matplotlib.figure import Figure
 
 from risa_torch import RISAFitter
-from risa_torch.report import findings, limits, modified, render_report, shown
-from risa_torch.report.style import colour
-from risa_torch.report.validated import by_scale, in_words
+from risa_torch.report import render_report
+from risa_torch.report.formats import figure
+from risa_torch.report.plots.effect_plots import plot_forest
+from risa_torch.report.plots.style import colour
+from risa_torch.report.ratio_table import block
+from risa_torch.report.shown_effects import validated_effects
+from risa_torch.report.words import exploration
+from risa_torch.report.words.headline import headline
+from risa_torch.report.words.scope import scope
 from tests.model.test_graded import trial
 from tests.tables.trial import CANDIDATES, fit, modified_trial, validated
 
@@ -22,7 +28,7 @@ def test_the_section_ranks_states_a_rule_and_validates():
     parts += ["against the leading candidate", "Forest plot", "Survival by arm", "Calibration plot"]
     assert [part for part in parts if part not in page] == []
     assert "supports a difference" in page and "could not be drawn" not in page
-    odds = shown.block(shown.coefficients(validated().model_, validated()._coding), "membership 1")
+    odds = block(validated()._findings().coefficients, "membership 1")
     assert list(odds.index) == ["Intercept", "age"]
 
 
@@ -35,19 +41,18 @@ def test_without_randomisation_nothing_speaks_of_benefit(capsys):
 
 
 def test_no_benefit_is_claimed_for_a_group_whose_interval_holds_1():
-    fitter = copy.deepcopy(validated())
-    assert "delays the event" in findings.rule(fitter)
-    fitter.model_.rho_se_ = fitter.model_.rho_.abs()
-    assert "has the highest time ratio" in findings.rule(fitter)
+    found = copy.deepcopy(validated()._findings())
+    assert "delays the event" in exploration.rule(found)
+    found.model.summary["p"] = 0.3
+    assert "has the highest time ratio" in exploration.rule(found)
 
 
 def test_only_version_2_files_carry_the_caveat_that_the_test_overruled_the_criterion():
     def scope_when_behind(fitter):
-        model, coding = fitter.model_, fitter._coding
-        assert limits.by_test(model) and limits.scope(model, coding) == []
-        one, two = model._fit.table[:2]
-        model._fit.table[0] = replace(one, criterion=two.criterion - 3, admissible=True)
-        return limits.scope(model, coding)
+        found = fitter._findings()
+        assert found.model.by_test and scope(found) == []
+        found.model.selection.loc[1, ["criterion", "admissible"]] = found.model.criterion - 3, True
+        return scope(found)
 
     stored = RISAFitter.load(Path(__file__).parents[1] / "model" / "version2" / "marked.safetensors")
     assert "prefers another model by 3.0" in scope_when_behind(stored)[0]
@@ -57,7 +62,7 @@ def test_only_version_2_files_carry_the_caveat_that_the_test_overruled_the_crite
 def test_the_forest_plot_draws_the_validated_intervals_on_their_scales():
     axes, found = Figure().subplots(1, 3), validated().validation_
     for ax, scale in zip(axes, ("log_time", "survival", "rmst"), strict=True):
-        modified.plot_forest(validated(), ax, validation=found, scale=scale)
+        plot_forest(validated(), ax, validation=found, scale=scale)
     ends = found.table.xs("higher", level="group")[["lower", "upper"]].to_numpy()
     drawn = [ax.lines[1].get_xdata() for ax in axes]
     np.testing.assert_allclose(drawn, [np.exp(ends[0]), 100 * ends[1], ends[2]])
@@ -74,21 +79,21 @@ def test_the_forest_plot_draws_the_validated_intervals_on_their_scales():
 def test_the_verdict_follows_the_validated_difference(change, words):
     fitter = validated()
     found = replace(fitter.validation_, effects=[replace(e, **change) for e in fitter.validation_.effects])
-    assert words in in_words(found, fitter, fitter.test_modifiers())
-    assert by_scale(found)["Time ratio"][0].is_known == ("upper" not in change)
+    assert words in exploration.validated(replace(fitter._findings(), validation=found))
+    assert validated_effects(found)["Time ratio"][0].is_known == ("upper" not in change)
 
 
 @pytest.mark.parametrize(
-    ("gain", "settings", "headline", "words"),
+    ("gain", "settings", "title", "words"),
     [
         (4, {"max_groups": 1}, "may differ between subjects", "More groups were not looked for"),
         (1, {"max_groups": 2}, "no evidence of hidden subgroups", "no clear evidence"),
     ],
 )
-def test_one_group_is_reconciled_with_the_test(gain, settings, headline, words):
+def test_one_group_is_reconciled_with_the_test(gain, settings, title, words):
     fitter = fit(modified_trial(gain, n=450), settings, **CANDIDATES)
-    assert headline in findings.headline(fitter)
-    assert words in " ".join(findings.exploration(fitter))
+    assert title in headline(fitter._findings())
+    assert words in " ".join(exploration.exploration(fitter._findings()))
 
 
 def graded_trial(cure):
@@ -110,6 +115,6 @@ def test_a_graded_effect_is_the_headline_and_has_a_rule(cure, words, capsys):
         assert "Among those with b over" in text and words in text
     assert "could not be drawn" not in page and ("graded_cure" in printed) == cure
     slope = fitter.summary.loc[("graded_cure" if cure else "graded_effect", "drug"), "exp(coef)"]
-    assert f"<td>{shown.figure(slope)}</td>" in page.split("How much the effect differs")[1].split("<h3>")[0]
+    assert f"<td>{figure(slope)}</td>" in page.split("How much the effect differs")[1].split("<h3>")[0]
     [in_the_groups_colour] = re.findall(f'<li style="border-color: {colour("group 0")}">(.*)</li>', page)
     assert "on average" in in_the_groups_colour

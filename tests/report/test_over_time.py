@@ -15,8 +15,8 @@ from experiments.real.sources import load
 from risa_torch import RISAFitter
 from risa_torch.cli import main
 from risa_torch.report import plot_fit, render_report
-from risa_torch.report.findings import effects
 from risa_torch.report.printed import summary_text
+from risa_torch.report.words.ratios import effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 
@@ -67,7 +67,9 @@ def test_groups_and_a_changing_effect_are_both_given_if_they_fit_alike(ratios, c
     fitter = fitted(two_arms(lambda t, rng: t * rng.choice(ratios, len(t))))
     fitter.save(tmp_path / "m")
     text = text_of(loaded := RISAFitter.load(tmp_path / "m"))
-    assert fitter.model_.changes_with_time_ == changes and effects(loaded) == effects(fitter)
+    assert fitter.model_.changes_with_time_ == changes and effects(loaded._findings()) == effects(
+        fitter._findings()
+    )
     assert text.startswith(
         "The data cannot choose between 2 groups and one effect of a that changes with time"
     )
@@ -76,7 +78,7 @@ def test_groups_and_a_changing_effect_are_both_given_if_they_fit_alike(ratios, c
 
 def test_the_flies_genotypes_are_not_denied():
     fitter = RISAFitter().fit(load_waltons(), "T", "E", varying="1")
-    text, other = text_of(fitter), fitter.model_._fit.alternative
+    text, other = text_of(fitter), fitter._findings().model.alternative
     assert text.startswith("The data cannot choose between one group with an unusual survival curve and")
     assert "no evidence" not in text and "95% bound" not in text and "with typical times of" in text
     assert float(other.proportions[-1]) == pytest.approx(129 / 163, abs=0.05)

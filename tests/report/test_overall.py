@@ -14,7 +14,7 @@ from risa_torch import InputError, NotFittedError, RISAFitter, RISAWarning
 from risa_torch.cli.output import fit_record
 from risa_torch.model import analyses
 from risa_torch.report import plot_fit, plot_subgroups, render_report
-from risa_torch.report.averages import plot_arms
+from risa_torch.report.plots.effect_plots import plot_arms
 from tests.tables.trial import CANDIDATES, fit, modified_trial, validated
 
 PLAIN = {"n_groups": 1, "errors": "normal"}
@@ -264,6 +264,6 @@ def test_an_arm_has_one_colour_in_the_adjusted_curves_and_in_the_check_of_fit():
         return [line.get_color() for line in ax.lines if line.get_label().startswith("arm = ")]
 
     fitter = validated()
-    found = fitter._overall()[0].found
+    found = fitter._findings().overall[0].found
     adjusted = plot_arms(fitter, Figure().subplots(), effect_of=found.effect_of, arms=found.arms)
     assert colours(adjusted) == colours(plot_fit(fitter, Figure().subplots())) != []

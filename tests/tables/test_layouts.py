@@ -8,7 +8,7 @@ import pytest
 
 from risa_torch import InputError, RISAFitter, RISAWarning
 from risa_torch.cli import main
-from risa_torch.report.data import sample_size
+from risa_torch.report.words.caveats import sample_size
 from risa_torch.sweep.designs.user_file import UserFile
 
 ONE = {"n_groups": 1, "errors": "weibull"}
@@ -50,7 +50,7 @@ def test_an_id_that_repeats_is_the_cluster():
     frame = table(failure).assign(eye=["left", "right"] * 100, arm=[0, 1] * 100)
     fitter, told = fit(frame), fit(frame.rename(columns={"USUBJID": "pair"}), cluster_col="pair")
     pd.testing.assert_frame_equal(fitter.summary, told.summary)
-    text = sample_size(fitter.model_, fitter._coding, [])
+    text = sample_size(fitter._findings())
     assert text.startswith("200 rows of 100 subjects") and "clustering by USUBJID" in text
     assert fit(frame.assign(row=range(200)), id_col="row")._coding.cluster_col is None
     with pytest.raises(InputError, match="'USUBJID' repeats, but the modified BIC"):

@@ -20,8 +20,7 @@ from risa_torch.formulas.design import Design
 from risa_torch.formulas.subjects import read_subjects
 from risa_torch.formulas.where import select_rows
 from risa_torch.reading.table import read_table
-from risa_torch.report.overall import effect_named, in_other_formula, treatment_columns
-from risa_torch.report.shown import effect_columns
+from risa_torch.report.terms import effect_columns, effect_named, in_other_formula, treatment_columns
 
 _DROP_REMEDY = "Fill them in, or drop those rows with design.drop_missing=true."
 

@@ -13,6 +13,7 @@ from risa_torch.data.checks import one_of, whole_number
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.inference.modifiers import LEVEL
 from risa_torch.model import RISAModel
+from risa_torch.report.structure import Structure
 from risa_torch.sweep.batch import Batch, Dataset, Estimate
 from risa_torch.sweep.methods.common import PaperMethod
 from risa_torch.sweep.own_code import imported
@@ -101,7 +102,7 @@ def fit_one(model: RISAModel, batch: Batch, k: int, n_bootstrap: int = 0) -> Est
             model.beta_,
             bool(model.converged_),
             rho_se=model.rho_se_,
-            findings=_findings(model),
+            findings=_findings(model, batch.z[k]),
             warnings=sorted(model.diagnostics_.warnings),
         )
         estimate = _with_tests(estimate, model, dataset, n_bootstrap)
@@ -114,22 +115,12 @@ def fit_one(model: RISAModel, batch: Batch, k: int, n_bootstrap: int = 0) -> Est
     return estimate
 
 
-def _findings(model: RISAModel) -> dict[str, bool] | None:
+def _findings(model: RISAModel, z: torch.Tensor) -> dict[str, bool] | None:
     """Those besides the number of groups, which is all that the modified BIC finds."""
     if model.selection == "mbic":
         return None
-    fit, z = model._fit, model._fitted_data("the findings").z
-    is_effect = z.amin(0) < z.amax(0)  # the other columns are subgroup intercepts
-    effects = [name for name, flag in zip(fit.names["z"], is_effect.tolist(), strict=True) if flag]
-    graded, p = bool(fit.graded_by), model.summary["p"]
-    return {
-        "effect_differs": graded or (model.n_groups_ > 1 and bool((model.varies_ & is_effect).any())),
-        "graded": graded,
-        "changes_with_time": model.changes_with_time_,
-        "cure": bool(model.cured_ > 0),
-        "cure_depends_on_z": any(p.get(("cure", name), 1) <= 0.05 for name in effects),
-        "undecided": fit.alternative is not None,
-    }
+    names = model.summary.xs("group 0").index
+    return Structure.of(model, names[(z.amin(0) < z.amax(0)).tolist()]).flags  # The others are intercepts.
 
 
 def _with_tests(estimate: Estimate, model: RISAModel, dataset: Dataset, n_bootstrap: int) -> Estimate:
@@ -144,7 +135,7 @@ def _with_tests(estimate: Estimate, model: RISAModel, dataset: Dataset, n_bootst
         except InputError as error:
             untested.append(str(error))
 
-    if model._fit.names["w"]:
+    if len(model.in_gate_):
         with attempt():
             test = model.test_modifiers()
             p_values["modifiers"] = test.p_value

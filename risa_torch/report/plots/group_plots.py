@@ -8,16 +8,24 @@ from matplotlib.axes import Axes
 
 from risa_torch.formulas.study import Outcome
 from risa_torch.report import curves
-from risa_torch.report.analysis import Analysis, to_numpy
-from risa_torch.report.groups import NO_EVIDENCE, describe, group_weights
-from risa_torch.report.style import GREY, colour, draw_curve, label_rows, legend_above, prepare, time_axis
+from risa_torch.report.fitted import Fitted, to_numpy
+from risa_torch.report.group_profiles import NO_EVIDENCE, describe, group_weights
+from risa_torch.report.plots.style import (
+    colour,
+    draw_curve,
+    guide,
+    label_rows,
+    legend_above,
+    prepare,
+    time_axis,
+)
 
 
 def _line_style(name: str) -> dict:
     return {"color": colour(name), "linestyle": "--" if name == NO_EVIDENCE else "-"}
 
 
-def plot_survival(fitter: Analysis, ax: Axes | None = None) -> Axes:
+def plot_survival(fitter: Fitted, ax: Axes | None = None) -> Axes:
     """Kaplan–Meier or Turnbull curves by likeliest group, with the subjects that are not informative apart.
 
     The groups were formed from the outcome, so the curves have no bands and are no test.
@@ -42,7 +50,7 @@ def _interval_width(seen: Outcome, counts: np.ndarray) -> float:
     return float(np.median(np.log(seen.time[bounded] / seen.lower[bounded]).repeat(counts[bounded])))
 
 
-def plot_residuals(fitter: Analysis, ax: Axes | None = None) -> Axes:
+def plot_residuals(fitter: Fitted, ax: Axes | None = None) -> Axes:
     """The density of each group's residual log times.
 
     A censored residual is only a lower bound. Each density therefore smooths the jumps of the
@@ -84,7 +92,7 @@ def _standardised(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return centred / np.sqrt(np.average(centred[present] ** 2, weights=weights[present]))
 
 
-def plot_groups(fitter: Analysis, ax: Axes | None = None, *, columns: Sequence[str] | None = None) -> Axes:
+def plot_groups(fitter: Fitted, ax: Axes | None = None, *, columns: Sequence[str] | None = None) -> Axes:
     """The means and shares of ``describe_groups``, in standard deviations from those of all subjects."""
     weights = group_weights(fitter.membership_, fitter.informative_, fitter._weights)
     found = [row for row in fitter._statistics(columns) if np.nanstd(row[1]) > 0]
@@ -96,7 +104,7 @@ def plot_groups(fitter: Analysis, ax: Axes | None = None, *, columns: Sequence[s
     for offset, (name, means) in zip(offsets, table.items(), strict=True):
         marker = "x" if name == NO_EVIDENCE else "o"
         ax.plot(means.to_numpy(), np.arange(len(table)) + offset, marker, color=colour(name), label=name)
-    ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
+    guide(ax, 0)
     # A floor on the range keeps chance differences from filling the figure.
     reach = 1.15 * np.nanmax(np.abs(table.to_numpy()), initial=0.5)
     ax.set(xlabel="Standard deviations from the mean of all subjects", xlim=(-reach, reach))

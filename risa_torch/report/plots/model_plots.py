@@ -3,18 +3,19 @@
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from risa_torch.errors import NotFittedError
-from risa_torch.model.over_time import time_ratio_table
 from risa_torch.reading.names import find_name
-from risa_torch.report.analysis import Analysis, to_numpy
-from risa_torch.report.over_time import contrast
-from risa_torch.report.shown import LOWER, UPPER, coefficients, shared_columns, stated
-from risa_torch.report.style import (
+from risa_torch.report.courses import step_from_reference
+from risa_torch.report.findings import Findings
+from risa_torch.report.fitted import Fitted, to_numpy
+from risa_torch.report.plots.style import (
     GREY,
     colour,
+    guide,
     label_rows,
     legend_above,
     log_scale,
@@ -22,18 +23,21 @@ from risa_torch.report.style import (
     prepare,
     time_axis,
 )
+from risa_torch.report.ratio_table import LOWER, UPPER, stated, stated_summary
+from risa_torch.report.structure import Structure, log_ratio_limits
+from risa_torch.report.terms import effect_columns
 
 _MAX_LINES = 300
 
 
-def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
+def plot_effects(fitter: Fitted, ax: Axes | None = None) -> Axes:
     """Each group's effects, then the common ones, as time ratios with 95% intervals.
 
     An intercept is a time and not a ratio, so subgroup intercepts are drawn divided by group 0's.
     An effect that the data cannot determine gets words and no point, as does one that changes with time.
     """
-    rows = {}
-    for (param, name), row in coefficients(fitter.model_, fitter._coding).iterrows():
+    rows, model = {}, Structure.of(fitter.model_, effect_columns(fitter._coding))
+    for (param, name), row in stated_summary(model, fitter._coding).iterrows():
         if not row["is_baseline"] and (param == "common" or param.startswith("group ")):
             label = row["label"]
             rows[param, label if param == "common" or fitter.n_groups_ == 1 else f"{label}, {param}"] = row
@@ -54,47 +58,46 @@ def plot_effects(fitter: Analysis, ax: Axes | None = None) -> Axes:
         ends.extend(interval[np.isfinite(interval)])
         ax.plot(interval, [height, height], color=colour(param), linewidth=2)
         ax.plot(row["exp(coef)"], height, "o", color=colour(param))
-    ax.axvline(1, color=GREY, linewidth=0.8, linestyle="--")
+    guide(ax, 1)
     log_scale(ax, min(ends), max(ends))
     label_rows(ax, [label for _, label in rows])
-    ax.set_xlabel(
-        "Time ratio" + " among those not cured" * bool(fitter.model_.cured_) + " (above 1: a later event)"
-    )
+    ax.set_xlabel(f"Time ratio{' among those not cured' * model.has_cure} (above 1: a later event)")
     return ax
 
 
-def plot_over_time(fitter: Analysis, ax: Axes, *, covariate: str) -> Axes:
+def plot_over_time(fitter: Fitted, ax: Axes, *, found: Findings, covariate: str) -> Axes:
     """One changing column's time ratio, over the middle 96% of the exposed subjects' events."""
-    model, coding, seen = fitter.model_, fitter._coding, fitter._outcome
-    assert model._fit.over_time is not None
-    who, step = contrast(covariate, coding, model._fit.over_time)
-    column = coding.varying.names.index(covariate)
-    exposed = coding.varying.matrix(fitter.data_)[:, column] != float(
-        model._fit.over_time.z_reference[column]
-    )
+    model, varying, seen = found.model, found.coding.varying, fitter._outcome
+    facts = model.over_time
+    assert facts is not None
+    j, (who, step) = varying.names.index(covariate), step_from_reference(found.column(covariate), facts)
+    exposed = varying.matrix(fitter.data_)[:, j] != float(facts.z_reference[j])
     first, last = np.quantile(seen.time.repeat(fitter._counts * (seen.event & exposed)), [0.02, 0.98])
     times = np.union1d(np.geomspace(first, last, 100), np.linspace(first, last, 100))
-    table = time_ratio_table(model._fit, column, times, step)
-    compared = table.index.get_level_values("time") / table["estimate"]
-    table = table.where(compared.between(*model._fit.over_time.span.tolist()), axis=0).clip(1e-3, 1e3)
+    logs = torch.from_numpy(times).log()
+    ratios = to_numpy(
+        log_ratio_limits(fitter.model_, lambda some: some.log_at(logs.to(some.rho), j, step)).exp()
+    )
+    compared, (start, end) = times / ratios[..., 0], facts.span.tolist()
+    ratios = np.where(((start <= compared) & (compared <= end))[..., None], ratios.clip(1e-3, 1e3), np.nan)
 
     prepare(ax)
-    for k in range(model.n_groups_ if covariate not in shared_columns(model, coding) else 1):
-        name, curve = f"group {k}", table.loc[k]
-        ax.fill_between(times, curve["lower"], curve["upper"], color=colour(name), alpha=0.15, linewidth=0)
-        ax.plot(times, curve["estimate"], color=colour(name), linewidth=2, label=name * (model.n_groups_ > 1))
-    if model._fit.time_ratios.late_effect[column] != 0:
-        ax.axvline(model.change_point_ or 0, color="black", linestyle=":", label="change point")
-    ax.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
+    for k in range(1 if covariate in model.shared else model.n_groups):
+        name, (estimate, lower, upper) = f"group {k}", ratios[k].T
+        ax.fill_between(times, lower, upper, color=colour(name), alpha=0.15, linewidth=0)
+        ax.plot(times, estimate, color=colour(name), linewidth=2, label=name * (model.n_groups > 1))
+    if model.time_ratios.late_effect[j] != 0:
+        ax.axvline(model.change_point or 0, color="black", linestyle=":", label="change point")
+    guide(ax, 1, "y")
     time_axis(ax, fitter)
-    low, high = min(1, table["lower"].min()) / 1.1, max(1, table["upper"].max()) * 1.1
+    low, high = np.nanmin(ratios, initial=1) / 1.1, np.nanmax(ratios, initial=1) * 1.1
     ax.set(ylim=(low, high), ylabel=f"Time ratio (above 1: a later event)\n{plain(who.rstrip(','))}")
     log_scale(ax, low, high, "y")
     legend_above(ax)
     return ax
 
 
-def plot_selection(fitter: Analysis, ax: Axes | None = None) -> Axes:
+def plot_selection(fitter: Fitted, ax: Axes | None = None) -> Axes:
     """The selection criterion for each number of groups and for the alternative models, less the best one."""
     table = fitter.model_.selection_
     chosen, admissible = table["chosen"].to_numpy(bool), table["admissible"].to_numpy(bool)
@@ -119,7 +122,7 @@ def plot_selection(fitter: Analysis, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_path(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
+def plot_path(fitter: Fitted, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
     """Up to 300 subjects' own effects of one varying covariate, by default the first, fusing as λ grows."""
     model, names = fitter.model_, list(fitter.summary.xs("group 0").index)
     column = 0 if covariate is None else find_name(covariate, names, "varying covariate")
@@ -132,14 +135,7 @@ def plot_path(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None
     lines = alpha[order, :: -(-alpha.shape[1] // _MAX_LINES)]
 
     ax = prepare(ax)
-    ax.plot(
-        lambdas[order],
-        lines,
-        color="#374151",
-        alpha=0.15,
-        linewidth=0.8,
-        marker="." if len(order) == 1 else "",
-    )
+    ax.plot(lambdas[order], lines, color="#374151", alpha=0.15, linewidth=0.8, marker="." * (len(order) == 1))
     for k, effect in enumerate(to_numpy(model.rho_)[:, column]):
         name = f"group {k}" if model.varies_[column] or model.n_groups_ == 1 else "all groups"
         if not model.rho_se_[k, column].isinf() and (k == 0 or name != "all groups"):

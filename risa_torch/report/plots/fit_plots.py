@@ -1,45 +1,69 @@
-"""Whether the model fits: its survival curves over those of the data."""
+"""Whether the model fits: its survival or incidence curves over those of the data."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from risa_torch.errors import InputError
 from risa_torch.formulas import columns
 from risa_torch.formulas.levels import as_categories
 from risa_torch.reading.names import find_column, find_name
 from risa_torch.report import curves
-from risa_torch.report.analysis import Analysis, to_numpy
-from risa_torch.report.style import GREY, LEVEL_COLOURS, draw_curve, legend_above, plain, prepare, time_axis
+from risa_torch.report.fitted import Fitted, to_numpy
+from risa_torch.report.plots.style import (
+    GREY,
+    LEVEL_COLOURS,
+    draw_curve,
+    incidence_axis,
+    legend_above,
+    plain,
+    prepare,
+    time_axis,
+)
 
 _SUBJECTS = 4000  # of a level; the mean of their curves is good to the width of a line
 _TIMES = 60
 _BINS = 3
 
 
-def plot_fit(fitter: Analysis, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
+def plot_fit(fitter: Fitted, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
     """The fitted survival, averaged over the subjects, over Kaplan–Meier curves for each level of a column.
 
     ``covariate`` is a column of the formulas, by default the first varying one. More than five distinct
     numbers are cut into thirds, and of categories the five commonest are drawn. With rounded times the curves
     are those of a life table. The hidden groups play no part.
     """
-    seen, levels = fitter._outcome, levels_of(fitter, covariate)
-    rounded = bool(fitter.model_.diagnostics_.time_resolution)
+    return _fitted_over_observed(fitter, prepare(ax), covariate, incidence=False)
 
-    ax = prepare(ax)
-    for (label, rows), shade in zip(levels.items(), LEVEL_COLOURS, strict=False):
-        counts = fitter._counts[rows]
-        observed = curves.survival_curve(seen.rows(rows), fitter._weights[rows], counts, rounded=rounded)
+
+def plot_incidence(fitter: Fitted, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
+    """The fitted cumulative incidence over Aalen–Johansen curves, by level as in ``plot_fit``."""
+    if fitter._outcome.competing is None:
+        raise InputError("The fit has no competing event. Name one with competing_value, or use plot_fit.")
+    return _fitted_over_observed(fitter, prepare(ax), covariate, incidence=True)
+
+
+def _fitted_over_observed(fitter: Fitted, ax: Axes, covariate: str | None, *, incidence: bool) -> Axes:
+    seen = replace(fitter._outcome, lower=None) if incidence else fitter._outcome
+    rounded = bool(fitter.model_.diagnostics_.time_resolution)
+    for (label, rows), shade in zip(levels_of(fitter, covariate).items(), LEVEL_COLOURS, strict=False):
+        some, weights, counts = seen.rows(rows), fitter._weights[rows], fitter._counts[rows]
+        if incidence:
+            observed = 1 - curves.thinned(1 - curves.aalen_johansen(some, weights, counts))
+        else:
+            observed = curves.survival_curve(some, weights, counts, rounded=rounded)
         draw_curve(ax, observed, seen, color=shade, linewidth=1.2, label=f"{plain(label)} ({counts.sum():,})")
-        fitted = fitted_curve(fitter, rows)
+        fitted = fitted_curve(fitter, rows, incidence=incidence)
         ax.plot(fitted.index, fitted, "--", color=shade, linewidth=1.8, label=f"_fitted {label}")
     ax.plot([], [], "--", color=GREY, linewidth=1.8, label="fitted")
-    time_axis(ax, fitter)
+    (incidence_axis if incidence else time_axis)(ax, fitter)
     legend_above(ax)
     return ax
 
 
-def levels_of(fitter: Analysis, name: str | None) -> dict[str, np.ndarray]:
+def levels_of(fitter: Fitted, name: str | None) -> dict[str, np.ndarray]:
     """The positions of the subjects at each level of a column, by default the varying formula's first."""
     known = fitter._coding.covariate_columns
     if name is None and (name := next(iter(fitter._coding.varying.columns), None)) is None:
@@ -64,7 +88,7 @@ def levels_of(fitter: Analysis, name: str | None) -> dict[str, np.ndarray]:
     return {f"{name} = {found.categories[k]}": np.flatnonzero(found.codes == k) for k in drawn if counts[k]}
 
 
-def fitted_curve(fitter: Analysis, rows: np.ndarray, *, incidence: bool = False) -> pd.Series:
+def fitted_curve(fitter: Fitted, rows: np.ndarray, *, incidence: bool = False) -> pd.Series:
     """The survival, or the cumulative incidence, that these subjects would show if the model held.
 
     At each step it falls as the model expects of those who have entered, given that they lasted until

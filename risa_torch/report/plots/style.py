@@ -8,9 +8,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from risa_torch.formulas.study import Outcome
-from risa_torch.report.analysis import Analysis
 from risa_torch.report.curves import has_intervals
-from risa_torch.report.rows import Row
+from risa_torch.report.fitted import Fitted
 
 GREY = "#6b7280"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -56,6 +55,11 @@ def log_scale(ax: Axes, low: float, high: float, which: str = "x", ticks: int = 
     axis.set_minor_locator(ticker.NullLocator())
 
 
+def guide(ax: Axes, value: float, which: str = "x") -> None:
+    """A dashed line at the value that means no effect."""
+    (ax.axvline if which == "x" else ax.axhline)(value, color=GREY, linewidth=0.8, linestyle="--")
+
+
 def label_rows(ax: Axes, labels: list[str]) -> None:
     """Name the rows at heights 0, 1, …, from the top, and shade every other one."""
     ax.set_yticks(range(len(labels)), [plain(label) for label in labels])
@@ -66,22 +70,12 @@ def label_rows(ax: Axes, labels: list[str]) -> None:
         ax.axhspan(row - 0.5, row + 0.5, color="#f3f4f6", linewidth=0, zorder=0)
 
 
-def draw_row(ax: Axes, row: Row, height: int, *, is_summary: bool) -> None:
-    """One estimate of a forest plot, with its interval."""
-    shade, marker = ("black", "D") if is_summary else (LEVEL_COLOURS[0], "s")
-    if row.is_known:
-        ax.plot([row.lower, row.upper], [height, height], color=shade, linewidth=2)
-        ax.plot(row.estimate, height, marker, color=shade)
-    else:
-        ax.text(0.5, height, row.text, ha="center", va="center", transform=ax.get_yaxis_transform())
-
-
 def draw_curve(ax: Axes, curve: pd.Series, seen: Outcome, **style: Any) -> None:
     """Steps for exact times. Between the bounds of intervals the curve is not known, so a line joins them."""
     ax.plot(curve.index, curve, drawstyle="default" if has_intervals(seen) else "steps-post", **style)
 
 
-def time_axis(ax: Axes, fitter: Analysis, note: str = "") -> None:
+def time_axis(ax: Axes, fitter: Fitted, note: str = "") -> None:
     """The axes of a survival curve."""
     times, coding = fitter._outcome.time, fitter._coding
     if times.max() > 30 * np.median(times.repeat(fitter._counts)):
@@ -97,7 +91,7 @@ def time_axis(ax: Axes, fitter: Analysis, note: str = "") -> None:
     ax.set(xlabel=label + note, ylabel=height, ylim=(0, 1.02))
 
 
-def incidence_axis(ax: Axes, fitter: Analysis) -> None:
+def incidence_axis(ax: Axes, fitter: Fitted) -> None:
     """The axes of the curves of cumulative incidence that have been drawn."""
     highest = max(np.max(line.get_ydata(), initial=1e-3) for line in ax.lines)
     time_axis(ax, fitter)

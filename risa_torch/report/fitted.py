@@ -1,4 +1,4 @@
-"""What a report reads of a fit. ``RISAFitter`` provides it."""
+"""What the figures read of a fit, besides its findings. ``RISAFitter`` provides it."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -9,27 +9,21 @@ from torch import Tensor
 
 from risa_torch.formulas.coding import Coding
 from risa_torch.formulas.study import Outcome
-from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.average import AverageEffect
-from risa_torch.model.validation import Validation
-from risa_torch.report.groups import Statistic
-from risa_torch.report.overall import Overall
+from risa_torch.report.findings import Findings
+from risa_torch.report.group_profiles import Statistic
 
 
-class Analysis(Protocol):
+class Fitted(Protocol):
     """A fitted model beside the rows that it was fitted to."""
 
     model_: RISAModel
     data_: pd.DataFrame
-    dropped_: pd.Index
     labels_: pd.Series
     membership_: pd.DataFrame
     informative_: pd.Series
-    durations: pd.Series
-    event_observed: pd.Series
     average_effect_: AverageEffect | None
-    validation_: Validation | None
     _coding: Coding
     _outcome: Outcome
     _counts: np.ndarray
@@ -43,9 +37,7 @@ class Analysis(Protocol):
 
     def describe_groups(self, columns: Sequence[str] | pd.DataFrame | None = None) -> pd.DataFrame: ...
 
-    def _overall(self) -> list[Overall]: ...
-
-    def _modifiers(self) -> ModifierTest | None: ...
+    def _findings(self) -> Findings: ...
 
     def _statistics(self, columns: Sequence[str] | pd.DataFrame | None) -> list[Statistic]: ...
 

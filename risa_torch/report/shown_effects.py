@@ -6,12 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from risa_torch.model.effects import SCALES
 from risa_torch.model.estimates import Effect
-from risa_torch.report.shown import amount
+from risa_torch.model.validation import Validation
+from risa_torch.report.formats import amount
+
+LABELS = {"higher": "Predicted higher", "lower": "Predicted lower", "difference": "Higher against lower"}
 
 
 @dataclass(frozen=True)
-class Row:
+class ShownEffect:
     """One effect, as a time ratio, in percentage points or in units of time."""
 
     group: Hashable
@@ -42,24 +46,22 @@ class Row:
 
     @property
     def signed_limits(self) -> str:
-        return (
-            f"{self._number(self.lower, '+')} to {self._number(self.upper, '+')}"
-            if self.is_known
-            else "unknown"
-        )
+        if not self.is_known:
+            return "unknown"
+        return f"{self._number(self.lower, '+')} to {self._number(self.upper, '+')}"
 
 
-def as_row(effect: Effect, decimals: int = 0) -> Row:
+def as_row(effect: Effect, decimals: int = 0) -> ShownEffect:
     values = np.array([effect.estimate, effect.lower, effect.upper])
     if math.isinf(effect.se):
         values[:] = math.nan
     with np.errstate(over="ignore"):
         shown = {"log_time": np.exp(values), "rmst": values}.get(effect.scale, 100 * values)
     estimate, lower, upper = shown.tolist()
-    return Row(effect.group, estimate, lower, upper, effect.p, decimals)
+    return ShownEffect(effect.group, estimate, lower, upper, effect.p, decimals)
 
 
-def alike(rows: list[Row]) -> list[Row]:
+def alike(rows: list[ShownEffect]) -> list[ShownEffect]:
     """The rows of one scale, with the decimals that its shortest interval needs."""
     sizes = [abs(row.estimate) for row in rows if 0 < abs(row.estimate) < math.inf]
     width = min((row.upper - row.lower for row in rows if row.is_known), default=min(sizes, default=1.0))
@@ -74,3 +76,12 @@ def scale_title(scale: str, horizon: float, *, competing: bool = False) -> str:
         "survival": f"Difference in {kind}survival at {amount(horizon)} (% points)",
         "rmst": f"Difference in {kind}mean time up to {amount(horizon)}",
     }[scale]
+
+
+def validated_effects(validation: Validation) -> dict[str, list[ShownEffect]]:
+    """Each scale's title and its rows, in the order of ``LABELS``. The time ratio is first."""
+    found = {(effect.scale, effect.group): effect for effect in validation.effects}
+    return {
+        scale_title(scale, validation.horizon): alike([as_row(found[scale, group]) for group in LABELS])
+        for scale in SCALES
+    }

@@ -1,0 +1,1 @@
+"""Findings in plain words. Each function reads `Findings` alone, and returns sentences."""

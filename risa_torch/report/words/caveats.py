@@ -1,0 +1,137 @@
+"""What qualifies the findings: who was used and how they were observed, what may be concluded, warnings."""
+
+from risa_torch.errors import name_rows
+from risa_torch.formulas.coding import Coding
+from risa_torch.reading.cells import cell_text
+from risa_torch.reading.names import quote
+from risa_torch.report.findings import Findings
+from risa_torch.report.formats import amount, in_series
+from risa_torch.report.terms import listed
+
+
+def sample_size(found: Findings, *, with_rows: bool = True) -> str:
+    """The subjects that were used, how they were observed, and those that were not used."""
+    model, coding, dropped = found.model, found.coding, found.dropped
+    censored = 1 - model.n_events / model.n_subjects
+    rows = "subjects" if coding.cluster_col is None else "rows"
+    rows = rows if coding.n_distinct is None else f"rows of {coding.n_distinct:,} subjects"
+    ended = "censored or with a competing event" if coding.competing_codes else "censored"
+    text = f"{model.n_subjects:,} {rows}, {model.n_events:,} events ({censored:.0%} {ended})."
+    if coding.competing_codes:
+        text += f" The event is {quote([code for code, is_event in coding.event_codes.items() if is_event])}."
+    if coding.counts_col is not None:
+        text += f" The column {coding.counts_col} gives each row's number of subjects."
+    if coding.in_days:
+        text += " Times are in days."
+    if coding.cutoff is not None:
+        text += f" Follow-up ends {'at time' if coding.origin_col is None else 'on'} {coding.cutoff}."
+    if coding.lower_col is not None:
+        text += f" Events lie between {coding.lower_col} and {coding.duration_col}."
+    if coding.entry_col is not None:
+        text += f" Subjects are at risk from {coding.entry_col}; a model's shares are those at time 0."
+    if coding.weights_col is not None:
+        text += f" Estimates and shares, but not these counts, are weighted by {coding.weights_col}."
+    if coding.cluster_col is not None:
+        text += f" The intervals allow for clustering by {coding.cluster_col}."
+    if dropped:
+        text += f" Dropped {len(dropped):,} with missing values{f': {name_rows(dropped)}' * with_rows}."
+    return text + _filled(coding)
+
+
+def _filled(coding: Coding) -> str:
+    fills = [
+        f"{name} for {one.count:,} (with {cell_text(one.value)})"
+        for name, one in coding.fills.items()
+        if one.count
+    ]
+    if not fills:
+        return ""
+    text = f" Missing values were filled in: {in_series(fills)}."
+    return text + " Outside a randomised trial, that can leave confounding." * (not coding.randomised)
+
+
+def about_other_endings(coding: Coding) -> list[str]:
+    """What the model's survival means, where follow-up can end in other ways than by censoring."""
+    if coding.competing_codes:
+        return [
+            "The model is cause-specific: it describes the rate of the event among subjects still at risk, "
+            f"and counts {quote(coding.competing_codes)} as censored. Its times, groups and survival are as "
+            "if that could not happen. The chance of the event in practice is the cumulative incidence."
+        ]
+    if len(others := coding.other_endings) > 1:
+        return [
+            f"The values {quote(others)} all count as censored. If one of them rules the event out, the "
+            "times and survival here are as if it could not happen, and 1 − survival overstates the chance "
+            "of the event."
+        ]
+    return []
+
+
+def reading(found: Findings) -> str:
+    """What may be concluded from the varying effects."""
+    names = found.model.effects
+    others = [name for name in names if not any(part.is_randomised for part in found.column(name).parts)]
+    sentences = []
+    if len(others) < len(names):
+        sentences.append(
+            f"Since {listed(names[:1])} was randomised, the differences are its effects. A later event is a "
+            "benefit if the event is unwanted, and a harm if it is wanted."
+        )
+    if others:
+        sentences.append(
+            f"The figures for {listed(others)} are associations, as no randomisation was declared. Hidden "
+            "confounding remains: they may reflect differences between subjects that were not adjusted for."
+        )
+    return " ".join(sentences)
+
+
+def baseline_notes(coding: Coding) -> list[str]:
+    """A warning if columns stand in for the intercept, since their coefficients look like effects."""
+    names = list(coding.baselines)
+    if len(names) == 1:
+        return [
+            f"{names[0]!r} is {amount(coding.baselines[names[0]])} for every subject, so it has no effect "
+            "to estimate. Its coefficient gives the baseline time, not a time ratio. Write 1 in its place if "
+            "that is meant, or include subjects with other values."
+        ]
+    note = (
+        f"{quote(names)} together make a constant, as a full set of dummies does, so their coefficients "
+        "give baseline times, not time ratios. For ratios, leave one of them out."
+    )
+    return [note] if names else []
+
+
+def model_warnings(found: Findings, *, with_rows: bool = True) -> list[str]:
+    """The model's warnings, and notes on the subjects whose group cannot be known."""
+    model, coding = found.model, found.coding
+    said = model.diagnostics.warnings if with_rows else model.diagnostics.anonymous_warnings
+    notes = [*baseline_notes(coding), *said.values()]
+    unknown = model.diagnostics.n_uninformative
+    if unknown and model.n_groups > 1:
+        says = "little" if model.has_own_spreads else "nothing"
+        notes.append(
+            f"For {unknown:,} subjects every varying covariate is at its reference value, so their "
+            f"outcomes say {says} about their group. They are marked as not informative."
+        )
+    censored = model.n_subjects - model.n_events
+    if censored and model.n_groups > 1 and model.settings["selection"] == "mbic":
+        notes.append(
+            f"The modified BIC gives the {censored:,} censored subjects no weight, so their groups are "
+            "arbitrary and distort the groups' shares. Selection by likelihood uses every subject."
+        )
+    return notes
+
+
+def overall_warnings(found: Findings) -> list[str]:
+    said = (one.found.warnings | one.shown.warnings for one in found.overall)
+    return list(dict.fromkeys(message for own in said for message in own.values()))
+
+
+def validation_warnings(found: Findings) -> list[str]:
+    """Those that the overall effect has not given."""
+    said = found.validation.warnings.values() if found.validation else ()
+    return [message for message in said if message not in overall_warnings(found)]
+
+
+def all_warnings(found: Findings) -> list[str]:
+    return [*model_warnings(found), *overall_warnings(found), *validation_warnings(found)]
