@@ -43,7 +43,7 @@ PAGES = {
         [
             *("model.average.AverageEffect", "inference.modifiers.ModifierTest"),
             *("model.validation.Validation", "model.profiles.Rule", "model.profiles.EffectCurve"),
-            *("model.effects.Interval", "inference.homogeneity.HomogeneityTest"),
+            *("model.predicted_effects.Interval", "inference.homogeneity.HomogeneityTest"),
             *("inference.diagnostics.Diagnostics", "fusion.path.FusionPath"),
             *(
                 "errors.InputError",

@@ -62,7 +62,7 @@ def test_an_installed_wheel_runs_outside_the_checkout_with_no_home(tmp_path, sam
 
 LAYERS = [
     *("errors", "files", "data", "datasets", "ops", "fusion", "mixture", "search"),
-    *("inference", "effects", "networks", "selection", "model"),
+    *("inference", "effects", "networks", "model"),
     *("reading", "formulas", "report", "tables", "sweep", "cli"),
 ]
 

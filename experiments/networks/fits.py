@@ -12,7 +12,7 @@ from torch import nn
 
 from experiments.networks.designs import Study, confounded, curved, wide
 from risa_torch import RISAModel
-from risa_torch.model.summary import Z95
+from risa_torch.inference.leverage import Z95
 
 
 def small_module() -> nn.Module:

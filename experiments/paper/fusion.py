@@ -13,10 +13,10 @@ from risa_torch import RISAModel, RISAWarning
 from risa_torch.data.survival import with_constant
 from risa_torch.datasets import Design, Sample, example
 from risa_torch.fusion.censoring import censoring_weights
+from risa_torch.fusion.grouped import known_group_covariance
 from risa_torch.fusion.losses import Huber
 from risa_torch.fusion.oracle import risa_oracle
 from risa_torch.fusion.problem import FusionData
-from risa_torch.inference.sandwich import known_group_covariance
 from risa_torch.sweep.summary import match
 
 FITS: dict[str, Callable[[], RISAModel]] = {

@@ -47,6 +47,9 @@ class SurvivalData:
         picked: dict[str, Any] = {k: v[index] for k, v in vars(self).items() if isinstance(v, Tensor)}
         return replace(self, **picked)
 
+    def without_w(self) -> "SurvivalData":
+        return replace(self, w=self.w[:, :0], names=self.names | {"w": []})
+
     def repeated(self, counts: Tensor) -> "SurvivalData":
         """Each row as that many subjects."""
         index = torch.arange(len(counts), device=counts.device).repeat_interleave(counts)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risa_torch.inference.marker import Ranks, Terms
 from risa_torch.inference.modifiers import log_bayes_factor
+from risa_torch.mixture.marker import Ranks, Terms
 
 QUARTERS = 4
 _MARKERS = 500  # in all: the repeats times the folds

@@ -1,1 +1,1 @@
-"""The paper's estimator: weights, losses, penalties, the objective, IPRLS, ADMM and the path."""
+"""The paper's estimator, whole: from the censoring weights, through ADMM, to the choice of λ."""

@@ -1,17 +1,13 @@
-"""The fusion path for standardised data, with its constants taken from the data."""
+"""The fusion path's constants, taken from the data: the unit of log time, and the grid of λ."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from risa_torch.fusion.grouped import fit_groups
-from risa_torch.fusion.losses import Loss, Squared
-from risa_torch.fusion.path import FusionPath, solve_paths
-from risa_torch.fusion.penalties import Penalty
+from risa_torch.fusion.losses import Squared
 from risa_torch.fusion.problem import FusionData
-from risa_torch.fusion.start import clustered_start
 
 GRID_SIZE = 8
 
@@ -40,22 +36,3 @@ def geometric_grid(top: Tensor) -> Tensor:
 def start_grid(alpha: Tensor) -> Tensor:
     """The grid that ends about where the groups of the start ``alpha`` ``(1, q, n)`` all fuse."""
     return geometric_grid((alpha - alpha.mean(2, keepdim=True)).square().sum(1).sqrt().max().clamp(1, 4))
-
-
-def adaptive_path(
-    data: FusionData,
-    lambdas: Tensor | None,
-    loss: Loss,
-    penalty: Penalty,
-    *,
-    tol: float,
-    max_iter: int,
-    tick: Callable[[int], object] | None = None,
-) -> FusionPath:
-    """Solve the path of one data set ``in_robust_units``, so that τ, λ and ``tol`` count that scale.
-
-    Without ``lambdas``, the grid follows the start's range.
-    """
-    alpha, beta = clustered_start(data, loss)
-    lambdas = start_grid(alpha) if lambdas is None else lambdas
-    return solve_paths(data, (alpha, beta), lambdas, loss, penalty, tol=tol, max_iter=max_iter, tick=tick)[0]

@@ -16,6 +16,9 @@ from risa_torch.ops import threads, zero_duals
 TOL, MAX_ITER = 1e-4, 2000  # the defaults of the model, the studies and the benchmark
 CHECK_EVERY = 16  # the fewest iterations between looks at the host, where finished problems leave the batch
 
+Tick = Callable[[int], object]
+"""Is told how many fits have just ended, for a progress bar."""
+
 
 class Responses(Protocol):
     """Responses that follow the fit, as imputed ones do. They travel with a batch of problems."""
@@ -148,7 +151,7 @@ def solve_admm(
     *,
     tol: float,
     max_iter: int,
-    tick: Callable[[int], object] | None = None,
+    tick: Tick | None = None,
     responses: Responses | None = None,
 ) -> ADMMSolution:
     """Iterate from (α, β) until ‖Aα − η‖ ≤ ``tol``. ``tick`` is told how many problems just ended."""

@@ -1,11 +1,9 @@
 """Paths whose solutions are stationary points of Q_n: ADMM finds the groups, and ``finish`` their effects."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from risa_torch.fusion.admm import CHECK_EVERY, solve_admm
+from risa_torch.fusion.admm import CHECK_EVERY, Tick, solve_admm
 from risa_torch.fusion.finish import finish
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.path import FusionPath, Solutions, trace_paths
@@ -26,7 +24,7 @@ def solve_paths_exactly(
     *,
     tol: float,
     max_iter: int,
-    tick: Callable[[int], object] | None = None,
+    tick: Tick | None = None,
     labels: Tensor | None = None,
 ) -> list[FusionPath]:
     """As ``solve_paths``, but a solution has converged only if it meets the optimality conditions.

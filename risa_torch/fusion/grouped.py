@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from risa_torch.data.covariance import sandwich
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
 
@@ -72,3 +73,11 @@ def group_means(alpha: Tensor, labels: Tensor, n_groups: int) -> Tensor:
     """ρ̂_k = the mean of α̂_i over group k: ``(b, K, q)``, and 0 for an empty group."""
     member = one_hot(labels, n_groups).to(alpha.dtype)
     return member @ alpha.mT / member.sum(2, keepdim=True).clamp(min=1)
+
+
+def known_group_covariance(data: FusionData, labels: Tensor, rho: Tensor, beta: Tensor, loss: Loss) -> Tensor:
+    """The paper's V⁻¹ΣV⁻¹ for (ρ, β) of one data set, with V = Σ w ρ″ UUᵀ and Σ = Σ w² ρ′² UUᵀ."""
+    design = grouped_design(data, labels[None], len(rho))[0]
+    residual = data.y[0] - torch.cat([rho.flatten(), beta]) @ design
+    scores = design * (data.weights[0] * loss.derivative(residual))
+    return sandwich(design * (data.weights[0] * loss.curvature(residual)) @ design.T, scores @ scores.T)

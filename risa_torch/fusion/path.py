@@ -10,7 +10,7 @@ from torch import Tensor
 
 from risa_torch.data.standardize import Scaling
 from risa_torch.errors import InputError
-from risa_torch.fusion.admm import Responses, solve_admm
+from risa_torch.fusion.admm import Responses, Tick, solve_admm
 from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
@@ -173,7 +173,7 @@ def solve_paths(
     *,
     tol: float,
     max_iter: int,
-    tick: Callable[[int], object] | None = None,
+    tick: Tick | None = None,
     responses: Responses | None = None,
 ) -> list[FusionPath]:
     """Solve each data set at every λ, each from the data set's own start, by Algorithm 1.

@@ -1,11 +1,10 @@
 """Paths from partitions that were found by other means, and the grid that suits them."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from risa_torch.fusion.adaptive import geometric_grid
+from risa_torch.fusion.admm import Tick
 from risa_torch.fusion.exact import solve_paths_exactly
 from risa_torch.fusion.grouped import group_means, one_hot
 from risa_torch.fusion.losses import Loss
@@ -43,7 +42,7 @@ def partition_paths(
     *,
     tol: float,
     max_iter: int,
-    tick: Callable[[int], object] | None = None,
+    tick: Tick | None = None,
 ) -> list[FusionPath]:
     """One data set's path from the weighted fit within each of the partitions ``labels`` ``(S, n)``."""
     copies = data.take(torch.zeros_like(labels[:, 0]))

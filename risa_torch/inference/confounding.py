@@ -6,14 +6,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from risa_torch.data.nested import map_tensors, on_host
 from risa_torch.data.standardize import standardised
 from risa_torch.data.survival import Names, SurvivalData, with_constant
 from risa_torch.inference.functions import Functions
 from risa_torch.inference.shapes import Shapes, Term
-from risa_torch.search.sampling import cluster_sums, design_effect
+from risa_torch.mixture.likelihood import of_block, rowwise
+from risa_torch.search.prepare import Prepared
+from risa_torch.search.sampling import cluster_sums, design_effect, working_fit
 from risa_torch.search.stepwise import independent, residual
 
 LARGE_BIAS = 0.5  # in standard errors of the effect
+# In standard errors. A term that was not needed does no harm in the model, but a false warning does.
+TO_ADJUST, TO_WARN = 2.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -54,12 +59,21 @@ class Adjustment:
         return list(dict.fromkeys(map(words, self.functions.columns_of_terms())))
 
 
-def rows_to_check(columns: int) -> int:
-    """Enough to show a bias that matters, and fewer in wide data, where each row costs more."""
-    return min(max(200_000 // columns, 2000), 10_000)
+def confounding_terms(source: SurvivalData, prepared: Prepared, significant: float) -> Adjustment | None:
+    """From one group's fit to the first of the shuffled rows, on the host."""
+    columns = source.x.shape[1] + source.w.shape[1]
+    if not columns or prepared.views.whole.baseline:
+        return None
+    # Enough to show a bias that matters, and fewer in wide data, where each row costs more.
+    some = slice(min(max(200_000 // columns, 2000), 10_000))
+    data, rows = on_host(prepared.data.rows(some)), on_host(source.rows(prepared.order[some]))
+    params = working_fit(data, prepared.views.whole)
+    score = of_block(params, "beta", rowwise(data, params).score[0])[0]
+    found = _confounding(rows, score.double(), len(source.time), significant)
+    return map_tensors(found, lambda tensor: tensor.to(source.time.device))
 
 
-def confounding(data: SurvivalData, score: Tensor, total: int, significant: float) -> Adjustment | None:
+def _confounding(data: SurvivalData, score: Tensor, total: int, significant: float) -> Adjustment | None:
     """Look among the curves, steps and products of x and w, in some of a fit's ``total`` rows.
 
     The rows are in random order, and ``score`` ``(n,)`` is ∂ log L_i/∂ location. Terms are chosen for the

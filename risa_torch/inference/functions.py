@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.standardize import centre_and_scale
-from risa_torch.inference.marker import Ranks
 from risa_torch.inference.shapes import POWERS, REACH, STEPS, Term, has_inner_values
+from risa_torch.mixture.marker import Ranks
 
 _MOVES = [k / 200 for k in range(-6, 7)]  # of a step's rank: a little over half the way to the next one
 

@@ -13,8 +13,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from risa_torch.inference.adjusted import Adjusted
-from risa_torch.inference.marker import Marker, Ranks, Terms
+from risa_torch.data.survival import SurvivalData
+from risa_torch.inference.adjusted import Adjusted, adjusted
+from risa_torch.mixture.marker import Marker, Ranks, Terms
+from risa_torch.search.membership import Evidence
+from risa_torch.search.planning import SearchSettings, one_group
+from risa_torch.search.prepare import Prepared
+from risa_torch.search.sampling import cluster_ranks
+from risa_torch.search.search import Found
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,25 +83,21 @@ class ModifierTest:
 
 
 class Scan(NamedTuple):
-    """The test, and the model-averaged change in the effect of one column of z along the marker."""
-
     test: ModifierTest
-    marker: Marker
-    column: int  # of z
-    slope: float  # of the standardised log time, for each unit of the marker, if there is a modifier
-    probability: float  # that there is one, among the marker's leading columns
-    is_step: bool  # whether its leading part is more likely a step than gradual
-    z: Tensor  # (q, n): less what the covariates predict of it
-    unexplained: Tensor  # (q,): each effect's variance beyond the shrunk marker, in units of its estimate's
+    evidence: Evidence
 
 
-def scan(
-    null: Adjusted, w: Tensor, cluster: Tensor | None, names: dict[str, list[str]], generator: torch.Generator
+def scanned(
+    source: SurvivalData, settings: SearchSettings, search: tuple[Prepared, Found] | None = None
 ) -> Scan:
-    """Try every term in ``w`` ``(n, m)`` on every column of z. The rows are in the order of ``null``."""
+    """Try every term in w on every column of z, from a ``search`` without w or else a fit of one group."""
+    prepared, found = search or one_group(source.without_w(), settings)[::2]
+    w, names = source.w[prepared.order], source.names
+    null, generator = adjusted(prepared, found, w), settings.generator()
     m, (terms, prior) = w.shape[1], Terms.among(w.shape[1], w)
     tested = null.z.any(1).nonzero()[:, 0].tolist() or [0]
-    log_prior, unit = (prior / len(tested)).log(), _units(cluster, w)
+    log_prior = (prior / len(tested)).log()
+    unit = cluster_ranks(torch.arange(len(w), device=w.device), prepared.cluster) % _UNITS
     signs = torch.randint(
         2, (int(unit.max()) + 1, DRAWS), generator=generator, dtype=torch.int8, device="cpu"
     )
@@ -134,7 +136,9 @@ def scan(
     unexplained = torch.zeros_like(null.z[:, 0])
     for j in tested:
         unexplained[j] = _unexplained(left, null.z[j], terms, ranks, unit)
-    return Scan(test, marker, tested[lead], size, chance, of_step > 0.5, null.z, unexplained)
+    return Scan(
+        test, Evidence(test.rejects, marker, tested[lead], size, chance, of_step > 0.5, null.z, unexplained)
+    )
 
 
 def _unexplained(left: Adjusted, z: Tensor, terms: Terms, ranks: Tensor, unit: Tensor) -> Tensor:
@@ -146,15 +150,6 @@ def _unexplained(left: Adjusted, z: Tensor, terms: Terms, ranks: Tensor, unit: T
     """
     squares = torch.cat([statistic for _, statistic, *_ in _statistics(left, z, terms, ranks, unit)]).square()
     return squares.max() + ((squares - 1) * terms.trends).sum().clamp(min=0)
-
-
-def _units(cluster: Tensor | None, w: Tensor) -> Tensor:
-    """Which of the independent units each shuffled row is in, whatever the clusters' labels."""
-    rows = torch.arange(len(w), device=w.device)
-    if cluster is None:
-        return rows % _UNITS
-    first = torch.full_like(rows, len(rows)).scatter_reduce(0, cluster, rows, "amin")
-    return ((first[cluster] == rows).cumsum(0) - 1)[first[cluster]] % _UNITS
 
 
 def _statistics(

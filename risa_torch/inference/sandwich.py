@@ -1,15 +1,16 @@
-"""Sandwich covariances: the paper's, which takes the groups as known, and the mixture's."""
+"""The sandwich covariance of a mixture's parameters, and the errors of the mean shares that follow."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from risa_torch.fusion.grouped import grouped_design
-from risa_torch.fusion.losses import Loss
-from risa_torch.fusion.problem import FusionData
+from risa_torch.data.covariance import part_of, sandwich, transform
+from risa_torch.data.survival import with_constant
 from risa_torch.inference.leverage import Leverage, Student
-from risa_torch.mixture.blocks.graded import GRADED
+from risa_torch.mixture.blocks import Covariates
+from risa_torch.mixture.blocks.graded import GRADED, GradedCure
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import group_terms, on_device
 from risa_torch.mixture.em import location_information
@@ -19,36 +20,6 @@ from risa_torch.mixture.newton import evaluate
 from risa_torch.mixture.params import Params
 
 _ROWS = 2**15  # whose scores are held at once
-
-
-def sandwich(bread: Tensor, meat: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """bread⁻¹ · meat · bread⁻¹, with an infinite variance for each parameter that ``bread`` leaves open.
-
-    ``dtype`` is the precision in which the bread was summed, if that is lower than its own.
-    """
-    size = bread.diagonal().abs().sqrt()
-    size = torch.where(size > 0, size, 1.0)
-    values, axes = torch.linalg.eigh((bread / size / size[:, None]).nan_to_num(0, 0, 0))
-    known = values > 100 * torch.finfo(dtype or bread.dtype).eps
-    inverse = (axes * torch.where(known, 1 / values, 0.0)) @ axes.T / size / size[:, None]
-    left_open = (axes.square() * ~known).sum(1) > 1e-6
-    return inverse @ meat @ inverse + torch.diag(torch.where(left_open, torch.inf, 0.0))
-
-
-def transform(jacobian: Tensor, covariance: Tensor) -> Tensor:
-    """J Σ Jᵀ, in which whatever depends on an infinite variance has one too."""
-    left_open = covariance.diagonal().isinf()
-    affected = (jacobian[:, left_open] != 0).any(1)
-    finite = jacobian @ covariance.nan_to_num(0, 0, 0) @ jacobian.T
-    return finite + torch.diag(torch.where(affected, torch.inf, 0.0))
-
-
-def known_group_covariance(data: FusionData, labels: Tensor, rho: Tensor, beta: Tensor, loss: Loss) -> Tensor:
-    """The paper's V⁻¹ΣV⁻¹ for (ρ, β) of one data set, with V = Σ w ρ″ UUᵀ and Σ = Σ w² ρ′² UUᵀ."""
-    design = grouped_design(data, labels[None], len(rho))[0]
-    residual = data.y[0] - torch.cat([rho.flatten(), beta]) @ design
-    scores = design * (data.weights[0] * loss.derivative(residual))
-    return sandwich(design * (data.weights[0] * loss.curvature(residual)) @ design.T, scores @ scores.T)
 
 
 def _excess_leverage(data: MixtureData) -> Tensor:
@@ -151,3 +122,37 @@ def mixture_covariance(
     infinite = bread.new_zeros(len(bread)).masked_fill(undetermined, torch.inf)
     robust = sandwich(bread, meat, data.z.dtype) + infinite.diag()
     return Covariance(robust, of_bread, leverage, excess), membership
+
+
+def mean_shares(
+    logits: Tensor, columns: Tensor, weights: Tensor, covariance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The weighted mean of softmax(``logits`` ``(K, 1 + m)`` · (1, columns)), with delta-method errors.
+
+    The errors include the sampling of the covariates.
+    """
+    if not columns.shape[1]:
+        columns, weights = columns[:1], weights[:1]
+    design, weights = with_constant(columns), weights / weights.sum()
+    shares = (design @ logits.T).softmax(1)
+    mean, weighted = weights @ shares, shares * weights[:, None]
+    lifted = torch.stack([(weighted * share[:, None]).T @ design for share in shares.T]).flatten(1)
+    jacobian = torch.block_diag(*(weighted.T @ design)[:, None]) - lifted
+    variance = transform(jacobian, covariance).diagonal() + weights.square() @ (shares - mean).square()
+    return mean, variance.clamp(min=0).sqrt()
+
+
+def mean_cured(
+    estimate: Coefficients, joint: Tensor, covariates: Covariates, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The weighted mean of the subjects' cured shares, and its standard error."""
+    names, columns, place = ["cure"], [covariates.z, covariates.x], estimate.positions()
+    if GradedCure.name in estimate.tensors and (graded := GradedCure().columns(covariates)) is not None:
+        names, columns = [*names, GradedCure.name], [*columns, graded]
+    logit, covariance = (
+        torch.cat([estimate[name] for name in names]),
+        part_of(joint, *(place[n] for n in names)),
+    )
+    covariance = torch.block_diag(torch.zeros_like(covariance), covariance)
+    shares, errors = mean_shares(torch.stack([0 * logit, logit]), torch.cat(columns, 1), weights, covariance)
+    return shares[1], errors[1]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.standardize import standardised
-from risa_torch.inference.marker import Ranks
+from risa_torch.mixture.marker import Ranks
 from risa_torch.search.stepwise import forward
 
 _ROWS = 20_000  # on which terms are chosen; the rows must be in random order

@@ -15,20 +15,19 @@ from risa_torch.data.survival import Array, SurvivalData, as_tensor, refuse_rows
 from risa_torch.effects.arms import Comparison
 from risa_torch.effects.overlap import Overlap, Study
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
+from risa_torch.fusion.admm import Tick
 from risa_torch.inference.homogeneity import HomogeneityTest, bootstrap_homogeneity
-from risa_torch.inference.modifiers import ModifierTest
+from risa_torch.inference.modifiers import ModifierTest, scanned
 from risa_torch.model import profiles
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.average import AverageEffect, average_effect
+from risa_torch.model.exposure import exposure
+from risa_torch.model.settings import Settings
 from risa_torch.model.subgroups import subgroups
 from risa_torch.model.validation import Validation, for_given_rows, validated
 from risa_torch.ops import threads
+from risa_torch.search.planning import one_group
 from risa_torch.search.sampling import without_repeats
-from risa_torch.selection.exposure import exposure
-from risa_torch.selection.membership import scanned
-from risa_torch.selection.planning import one_group
-from risa_torch.selection.result import Tick
-from risa_torch.selection.settings import Settings
 
 
 class Analyses(Attributes):

@@ -8,25 +8,18 @@ from torch import Tensor
 from risa_torch.errors import NotFittedError
 from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.diagnostics import Diagnostics
-from risa_torch.model import summary
-from risa_torch.selection.result import Result, Subjects
+from risa_torch.model import summary_tables
+from risa_torch.model.fits import MixtureFit, PerSubject
+from risa_torch.model.module import FitModule
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Attributes:
-    """Read-only views of ``_result``."""
+class Attributes(FitModule):
+    """Read-only views of the fit."""
 
-    _result: Result | None
-
-    @property
-    def _fit(self) -> Result:
-        if self._result is None:
-            raise NotFittedError("The model is not fitted: call fit first, or load a saved model.")
-        return self._result
-
-    def _subjects(self, name: str) -> Subjects:
+    def _subjects(self, name: str) -> PerSubject:
         if self._fit.subjects is None:
             raise NotFittedError(
                 f"{name} is missing, because the model was saved without its subjects. "
@@ -42,12 +35,12 @@ class Attributes:
     @property
     def n_subjects_(self) -> int:
         """The number of rows that were fitted, or the sum of their counts."""
-        return self._fit.n_subjects
+        return self._fit.inputs.n_subjects
 
     @property
     def n_events_(self) -> int:
         """The number of subjects who had the event."""
-        return self._fit.n_events
+        return self._fit.inputs.n_events
 
     @property
     def converged_(self) -> bool:
@@ -158,17 +151,17 @@ class Attributes:
     @property
     def cured_(self) -> Tensor:
         """The mean cure fraction, or 0. Its coefficients are the ``"cure"`` rows of ``summary``."""
-        return self._fit.cured
+        return self._fit.cure.mean if self._fit.cure else self.rho_.new_zeros(())
 
     @property
     def cured_se_(self) -> Tensor:
         """The standard error of ``cured_``."""
-        return self._fit.cured_se
+        return self._fit.cure.se if self._fit.cure else self.rho_.new_zeros(())
 
     @property
     def errors_(self) -> str | None:
         """The name of the fitted error distribution, or None under the modified BIC."""
-        return self._fit.errors
+        return self._fit.law.name if isinstance(self._fit, MixtureFit) else None
 
     @property
     def sigma_(self) -> Tensor:
@@ -253,7 +246,7 @@ class Attributes:
         modifiers confirms. ``rival`` and ``rival_criterion`` give the best model with one effect for all. A
         model that may not be reported, such as one with a tiny group, is not ``admissible``.
         """
-        return summary.selection_table(self._fit)
+        return summary_tables.selection_table(self._fit)
 
     @property
     def rivals_(self) -> "pd.DataFrame":
@@ -262,16 +255,16 @@ class Attributes:
         Groups that differ in baseline alone are fitted only where groups lead, or where ``z`` spans a
         constant. The best effect that changes with time is listed too, if it lost.
         """
-        return summary.rival_table(self._fit)
+        return summary_tables.rival_table(self._fit)
 
     @property
     def summary(self) -> "pd.DataFrame":
         """A DataFrame of the coefficients, standard errors, 95% intervals and p-values, as in lifelines."""
-        return summary.coefficient_table(self._fit)
+        return summary_tables.coefficient_table(self._fit)
 
     def contrasts(self) -> "pd.DataFrame":
         """A DataFrame of the differences between the groups' effects.
 
         Its p-values take the number of groups as given. To test for groups, use ``test_homogeneity``.
         """
-        return summary.contrast_table(self._fit)
+        return summary_tables.contrast_table(self._fit)

@@ -14,12 +14,12 @@ from risa_torch.effects.contrasts import Contrasts
 from risa_torch.effects.overlap import Overlap, Study
 from risa_torch.errors import InputError
 from risa_torch.model.by_model import effects_by_stratum, freedom_of, mean_change
-from risa_torch.model.effects import Scale
 from risa_torch.model.estimates import Arm, Curve, Effect, Estimates, as_table
+from risa_torch.model.fits import AnyFit
 from risa_torch.model.incidence import mean_incidence_change
+from risa_torch.model.predicted_effects import Scale
+from risa_torch.model.settings import Settings
 from risa_torch.model.subgroups import Subgroups
-from risa_torch.selection.result import Result
-from risa_torch.selection.settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -137,7 +137,7 @@ class _Found(NamedTuple):
 
 
 def average_effect(
-    study: Study, horizon: float, by: list[Subgroups], fit: Result, settings: Settings
+    study: Study, horizon: float, by: list[Subgroups], fit: AnyFit, settings: Settings
 ) -> AverageEffect:
     """Each covariate of ``by`` has models of its own, so no effect depends on which others are asked for."""
     comparison, overlap = study.comparison, Overlap.of(study)
@@ -239,7 +239,7 @@ def arms_of(
     return arms
 
 
-def _fitted(comparison: Comparison, scales: list[Scale], fit: Result) -> list[Effect]:
+def _fitted(comparison: Comparison, scales: list[Scale], fit: AnyFit) -> list[Effect]:
     return [
         (mean_incidence_change if scale.name == INCIDENCE else mean_change)(comparison, fit, scale)
         for scale in scales
@@ -251,7 +251,7 @@ def _by_model(
     scales: list[Scale],
     by: list[Subgroups],
     obstacle: str,
-    fit: Result,
+    fit: AnyFit,
     settings: Settings,
 ) -> _Found:
     if not comparison.stands_alone:

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from risa_torch.data.covariance import transform
 from risa_torch.data.survival import SurvivalData
 from risa_torch.effects.arms import Comparison
-from risa_torch.inference.sandwich import transform
-from risa_torch.model.effects import Scale, linearised, standard_error
 from risa_torch.model.estimates import Curve, Effect, Estimates
-from risa_torch.selection.exposure import by_strata, fit_strata
-from risa_torch.selection.result import Result, predictive
-from risa_torch.selection.settings import Settings
+from risa_torch.model.exposure import by_strata, fit_strata
+from risa_torch.model.fits import AnyFit, predictive
+from risa_torch.model.predicted_effects import Scale, linearised, standard_error
+from risa_torch.model.settings import Settings
 
 _ROWS = 20_000  # a mean over more would be no more precise than the coefficients are
 _FOR_SLOPES = 4096  # rows are enough for its standard error
@@ -25,27 +25,27 @@ def some_rows(data: SurvivalData, most: int = _ROWS) -> Tensor:
     return torch.arange(0, n, 1 + n // most, device=data.time.device)
 
 
-def contrasted(comparison: Comparison, rows: Tensor, fit: Result) -> list[Tensor]:
+def contrasted(comparison: Comparison, rows: Tensor, fit: AnyFit) -> list[Tensor]:
     """z at the higher value and at the lower, then x and w, as the fit holds its numbers."""
     data, (low, high) = comparison.data, comparison.values
     parts = comparison.with_z_at(high), comparison.with_z_at(low), data.x, data.w
     return [part[rows].to(fit.estimate.rho) for part in parts]
 
 
-def changes(comparison: Comparison, rows: Tensor, fit: Result, scale: Scale) -> Tensor:
+def changes(comparison: Comparison, rows: Tensor, fit: AnyFit, scale: Scale) -> Tensor:
     """The effect that the model predicts for each of these subjects."""
     high, low, x, w = contrasted(comparison, rows, fit)
     return scale.change(predictive(fit, high, x, w), predictive(fit, low, x, w)).to(comparison.data.time)
 
 
-def freedom_of(fit: Result) -> float:
+def freedom_of(fit: AnyFit) -> float:
     """The fewest degrees of freedom among the effects of z; many, unless events or clusters are few."""
     if fit.student is None:
         return 1e9
     return min(float(fit.se.with_flat(fit.student.degrees_of_freedom).rho.min()), 1e9)
 
 
-def mean_change(comparison: Comparison, fit: Result, scale: Scale) -> Effect:
+def mean_change(comparison: Comparison, fit: AnyFit, scale: Scale) -> Effect:
     """Over all the subjects, with limits that take their covariates as fixed."""
     rows, few = some_rows(comparison.data), some_rows(comparison.data, _FOR_SLOPES)
     change, slopes = linearised(fit, scale, *contrasted(comparison, few, fit))
@@ -65,7 +65,7 @@ class ByStratum:
     """One group with no cure and no change with time, adjusted for x, with a time ratio for each stratum."""
 
     data: SurvivalData  # whose z is the treatment in each stratum
-    fit: Result
+    fit: AnyFit
     strata: Tensor  # (n, S)
     values: tuple[float, float]
 

@@ -11,14 +11,14 @@ from risa_torch.data.survival import SurvivalData, check_data, with_constant
 from risa_torch.errors import InputError
 from risa_torch.inference import diagnostics as notes
 from risa_torch.mixture.families import AUTO
+from risa_torch.model.fits import AnyFit, Competing
+from risa_torch.model.settings import Settings
 from risa_torch.search.plan import Option
 from risa_torch.search.stepwise import independent
-from risa_torch.selection.result import Competing, Result
-from risa_torch.selection.settings import Settings
 
 _SPREAD = 1e-3
 
-Solve = Callable[[SurvivalData, Settings], Result]
+Solve = Callable[[SurvivalData, Settings], AnyFit]
 
 
 def fit_competing(

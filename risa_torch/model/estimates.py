@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.effects.contrasts import Contrast
-from risa_torch.model.effects import Scale
+from risa_torch.model.predicted_effects import Scale
 
 if TYPE_CHECKING:
     import pandas as pd

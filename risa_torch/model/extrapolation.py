@@ -8,8 +8,8 @@ from torch import Tensor
 
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.mixture.tails import TAILS, Distribution, Tail
-from risa_torch.model.effects import Interval, differentiated, quantile_95, standard_error
-from risa_torch.selection.result import Result, predictive
+from risa_torch.model.fits import AnyFit, predictive
+from risa_torch.model.predicted_effects import Interval, differentiated, quantile_95, standard_error
 
 FAR = 1.1  # times the end of follow-up, which is kept only to two digits
 _DISAGREEMENT = 1.1  # the factor between the tails' predictions from which the follow-up leaves them open
@@ -65,7 +65,7 @@ of outlasting that time is ``negligible``.
 """
 
 
-def with_limits(fit: Result, end: float, figure: Figure, *inputs: Tensor) -> Interval:
+def with_limits(fit: AnyFit, end: float, figure: Figure, *inputs: Tensor) -> Interval:
     """From z, x, w and ``after``. The limits span those of the fitted curve and of each other tail."""
     z, *others = inputs
 
@@ -87,7 +87,7 @@ def with_limits(fit: Result, end: float, figure: Figure, *inputs: Tensor) -> Int
 
 @torch.no_grad()
 def caution(
-    fit: Result, end: float, figure: Figure, found: Predictive, inputs: Inputs, finite: Tensor | None
+    fit: AnyFit, end: float, figure: Figure, found: Predictive, inputs: Inputs, finite: Tensor | None
 ) -> str | None:
     """What to say if the follow-up leaves a prediction open, judged by the subject likeliest to outlast it.
 

@@ -9,9 +9,9 @@ from risa_torch.data.tracing import in_parts
 from risa_torch.effects.arms import Comparison
 from risa_torch.mixture.incidence import incidence
 from risa_torch.model.by_model import contrasted, freedom_of, some_rows
-from risa_torch.model.effects import Scale, nudged, standard_error
 from risa_torch.model.estimates import Effect, Estimates
-from risa_torch.selection.result import Competing, Result, predictive
+from risa_torch.model.fits import AnyFit, Competing, predictive
+from risa_torch.model.predicted_effects import Scale, nudged, standard_error
 
 Inputs = tuple[Tensor, Tensor, Tensor]  # z, x and w
 
@@ -21,7 +21,7 @@ _STEP = 1e-4  # of a finite difference, in standard errors
 
 
 def incidence_under(
-    fit: Result, other: Result, own: Inputs, others: Inputs, times: Tensor, after: Tensor
+    fit: AnyFit, other: AnyFit, own: Inputs, others: Inputs, times: Tensor, after: Tensor
 ) -> Tensor:
     """``(n, len(times))``, from the fits of the event and of the competing one, each with its inputs."""
     found = []
@@ -30,14 +30,14 @@ def incidence_under(
     return torch.cat(found)
 
 
-def mean_incidence_change(comparison: Comparison, fit: Result, scale: Scale) -> Effect:
+def mean_incidence_change(comparison: Comparison, fit: AnyFit, scale: Scale) -> Effect:
     """Over all the subjects. The two fits' errors are independent, because their likelihoods are apart."""
     fit = fit.without_subjects(torch.float64)
-    if (competing := fit.competing) is None or fit.network is not None:
+    if (competing := fit.competing) is None or fit.inputs.network is not None:
         # The second fit's network needs the features, which a fit does not keep.
         return Estimates.unknown(1).rows(scale)[0]
 
-    def change(first: Result, second: Result, rows: Tensor) -> Tensor:
+    def change(first: AnyFit, second: AnyFit, rows: Tensor) -> Tensor:
         high, low, x, w = contrasted(comparison, rows, fit)
         horizon, zero = x.new_tensor([scale.horizon]), torch.zeros_like(high[:, 0])
         treated, untreated = (

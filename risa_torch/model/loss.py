@@ -17,7 +17,8 @@ from risa_torch.mixture.laws import Family
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.model.attributes import Attributes
-from risa_torch.model.batch import Batch
+from risa_torch.model.fits import MixtureFit
+from risa_torch.model.loss_inputs import LossInputs
 from risa_torch.model.module import as_bytes, from_bytes
 from risa_torch.ops.codes import CURE, LOCATION, MEMBERSHIP, SCALE
 
@@ -91,20 +92,20 @@ class RISAMixtureLoss(nn.Module):
         loss measures ``z`` from the model's ``origin_``.
         """
         fit = model._fit if isinstance(model, Attributes) else None
-        if fit is None or not isinstance(fit.law, Family):
+        if not isinstance(fit, MixtureFit):
             raise InputError(
                 "from_model needs a RISAModel with selection='likelihood', such as a fitter's model_."
             )
         estimate, q = fit.estimate, fit.estimate.rho.shape[1]
-        spread, cure = "by_group" if fit.own_spread else "common", len(estimate.cure) > 0
-        loss = cls(estimate.rho, errors=fit.law.name, cure=cure, spread=spread, reduction=reduction)
+        spread, cure = "by_group" if fit.spread.by_group else "common", fit.cure
+        loss = cls(estimate.rho, errors=fit.law.name, cure=bool(cure), spread=spread, reduction=reduction)
         loss._family, loss._resolution = fit.law, fit.diagnostics.time_resolution
         loss._origin = estimate.z_origin.tolist()
         values = {"rho": estimate.rho, "logits": fit.proportions.log(), "log_sigma": estimate.sigma.log()}
         values |= {"shape": estimate.shape, "group_spread": estimate.group_spread}
         if cure:
-            of_x = max(fit.cure_columns) > q  # then the intercept is that of a subject with x = 0
-            values["cure_logit"] = fit.cured.logit() if of_x else estimate.cure[0]
+            of_x = max(cure.columns) > q  # then the intercept is that of a subject with x = 0
+            values["cure_logit"] = cure.mean.logit() if of_x else estimate.cure[0]
             values["cure_slopes"] = estimate.cure[1 : 1 + q] * (not of_x)
         for name in list(dict(loss.named_parameters())):
             setattr(loss, name, nn.Parameter(values[name].detach().clone()))
@@ -130,7 +131,7 @@ class RISAMixtureLoss(nn.Module):
         and ``case_weights`` are as in ``RISAModel.fit``. The weights multiply the subjects' losses, and
         ``"mean"`` divides by their sum.
         """
-        batch = Batch(z, self.rho)
+        batch = LossInputs(z, self.rho)
         predictive = self._predictive(batch, common, logits, log_sigma, cure_logit)
         log_joint = predictive.log_joint(*batch.outcome(event, time, lower, entry))
         weights = None if case_weights is None else batch.weights(case_weights)
@@ -155,7 +156,7 @@ class RISAMixtureLoss(nn.Module):
         cure_logit: Tensor | None = None,
     ) -> Tensor:
         """Each subject's group probabilities given the outcome, ``(n, K)``."""
-        batch = Batch(z, self.rho)
+        batch = LossInputs(z, self.rho)
         predictive = self._predictive(batch, common, logits, log_sigma, cure_logit)
         return batch.marked(predictive.log_joint(*batch.outcome(event, time, lower, entry))).softmax(1)
 
@@ -168,11 +169,13 @@ class RISAMixtureLoss(nn.Module):
         cure_logit: Tensor | None = None,
     ) -> TimeDistribution:
         """The subjects' times, as a ``TimeDistribution`` with the batch shape ``(n,)``."""
-        return TimeDistribution(self._predictive(Batch(z, self.rho), common, logits, log_sigma, cure_logit))
+        return TimeDistribution(
+            self._predictive(LossInputs(z, self.rho), common, logits, log_sigma, cure_logit)
+        )
 
     def _predictive(
         self,
-        batch: Batch,
+        batch: LossInputs,
         common: Tensor,
         logits: Tensor | None,
         log_sigma: Tensor | None,

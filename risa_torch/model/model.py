@@ -7,46 +7,44 @@ from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from risa_torch.data.labels import check_row_order, column_labels
 from risa_torch.data.nested import map_tensors
 from risa_torch.data.study import check_counts, check_study
 from risa_torch.data.survival import Array, SurvivalData, check_data
 from risa_torch.data.wild import without_wild_values
-from risa_torch.errors import ConvergenceWarning, InputError, RISAWarning
+from risa_torch.errors import ConvergenceWarning, RISAWarning
 from risa_torch.fusion.admm import MAX_ITER, TOL
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.bound import effect_bounds
-from risa_torch.model import storage, stored
+from risa_torch.model import storage, stored_form
 from risa_torch.model.analyses import Analyses
 from risa_torch.model.competing import fit_competing
-from risa_torch.model.module import ResultModule
+from risa_torch.model.fit_fusion import fit_fusion
+from risa_torch.model.fit_mixture import fit_mixture
+from risa_torch.model.fits import AnyFit, MixtureFit, predictive
 from risa_torch.model.prediction import Predictions
-from risa_torch.model.settings import ARGUMENTS, check_network, check_settings, storable_arguments
+from risa_torch.model.settings import ARGUMENTS, Settings, check_network, check_settings, storable_arguments
 from risa_torch.networks.crossfit import cross_fitted
 from risa_torch.networks.features import check_features
-from risa_torch.networks.network import OWN, Network
+from risa_torch.networks.network import Network
 from risa_torch.networks.own import MakeModule
+from risa_torch.search.planning import one_group
 from risa_torch.search.sampling import without_repeats
-from risa_torch.selection.by_likelihood import select_by_likelihood
-from risa_torch.selection.by_mbic import select_by_mbic
-from risa_torch.selection.planning import one_group
-from risa_torch.selection.result import Result, predictive
-from risa_torch.selection.settings import Settings
 
 
-def _for_given_rows(result: Result, data: SurvivalData) -> Result:
+def _for_given_rows(result: AnyFit, data: SurvivalData) -> AnyFit:
     """With one result for each of the caller's rows, and a warning of any times of 0."""
     result = replace(result, subjects=map_tensors(result.subjects, data.by_row))
     if data.at_zero is None:
         return result
     first, events = float(data.time[~data.at_zero].min()), int(data.event[data.at_zero].sum())
     said = notes.zero_time_warning(events, int(data.at_zero.sum()) - events, first)
-    return replace(result.warning_of(said), first_time=first)
+    return result.with_warnings(said).with_inputs(first_time=first)
 
 
-class RISAModel(Predictions, Analyses, ResultModule):
+class RISAModel(Predictions, Analyses):
     """Find hidden subgroups in censored times, from tensors or arrays.
 
     The model is log T = zᵀρ_k + xᵀβ + σε, where each subject's group k is hidden. The effects ρ of ``z``
@@ -108,7 +106,6 @@ class RISAModel(Predictions, Analyses, ResultModule):
         progress: Show a progress bar.
     """
 
-    network: str | MakeModule | None
     _row_labels: Sequence[object] | None = None  # by which messages name the rows of a table
 
     def __init__(
@@ -141,7 +138,6 @@ class RISAModel(Predictions, Analyses, ResultModule):
     ) -> None:
         given = locals()
         super().__init__()
-        self._template: dict[str, nn.Module] = {}  # in a dict, so that torch does not take it for a child
         for name in ARGUMENTS:
             setattr(self, name, given[name])
         check_settings(self)
@@ -219,27 +215,27 @@ class RISAModel(Predictions, Analyses, ResultModule):
                 given, fences, about_wild = without_wild_values(given, self._row_labels)
             given = given if copies is None else given.repeated(copies.to(given.time.device))
 
-        def solve(data: SurvivalData, settings: Settings) -> tuple[Result, SurvivalData]:
+        def solve(data: SurvivalData, settings: Settings) -> tuple[AnyFit, SurvivalData]:
             data, network = self._with_network(data, x, inputs, settings)
-            select = select_by_mbic if settings.selection == "mbic" else select_by_likelihood
+            estimator = fit_fusion if settings.selection == "mbic" else fit_mixture
             with self._solving("Fitting", None) as tick:
-                result = replace(select(data, settings, tick), column_labels=labels, network=network)
+                result = estimator(data, settings, tick).with_inputs(column_labels=labels, network=network)
             return result, replace(
                 data, terms=result.adjustment(data.x, data.w) if result.adjustment else None
             )
 
         result, data = solve(given, settings)
-        result = _for_given_rows(replace(result.warning_of(about_wild), fences=fences), given)
+        result = _for_given_rows(result.with_warnings(about_wild).with_inputs(fences=fences), given)
         if given.competing is not None:
             with self._solving(None, None, one_thread=False):
                 other, said = fit_competing(given, settings, lambda *task: solve(*task)[0])
-            result = replace(result.warning_of(said), competing=other)
+            result = replace(result.with_warnings(said), competing=other)
         # Warn first: where warnings are errors, the fit has failed and must change nothing.
         for code, message in result.diagnostics.warnings.items():
             warnings.warn(
                 message, ConvergenceWarning if code == "not_converged" else RISAWarning, stacklevel=2
             )
-        self._hold(replace(result, follow_up=float(f"{float(data.time.max()):.2g}")))
+        self._hold(result.with_inputs(follow_up=float(f"{float(data.time.max()):.2g}")))
         self._data, self._settings = data, settings
         return self
 
@@ -257,26 +253,9 @@ class RISAModel(Predictions, Analyses, ResultModule):
             data, network = cross_fitted(data, features, names, settings.network, settings.generator(), tick)
             return data, map_tensors(network, lambda t: t.to(settings.dtype) if t.is_floating_point() else t)
 
-    def _hold(self, result: Result | None) -> None:
+    def _hold(self, result: AnyFit | None) -> None:
         super()._hold(result)
-        self._data, self._template = None, {}
-        self._follow_up = (result and result.follow_up) or torch.inf
-        if result is not None and callable(self.network):
-            self._module()  # now, since a compiled prediction cannot make it
-
-    def _module(self) -> nn.Module | None:
-        network, make = self._fit.network, self.network
-        if network is None or network.kind != OWN:
-            return None
-        if OWN not in self._template:
-            if not callable(make):
-                raise InputError(
-                    "This model was fitted with your own module, which is code and was not stored. Pass "
-                    "the function that makes it: load(path, network=...), or for a state_dict, "
-                    "RISAModel(network=...)."
-                )
-            self._template = {OWN: network.template(make)}
-        return self._template[OWN]
+        self._data = None
 
     @property
     def effect_bound_(self) -> Tensor | None:
@@ -288,18 +267,16 @@ class RISAModel(Predictions, Analyses, ResultModule):
         format 1.
         """
         fit = self._fit
-        wanted = (
-            fit.n_groups == 1
-            and fit.errors
-            and not {"coarse", "visits", "misfit"} & set(fit.diagnostics.warnings)
-        )
+        if not isinstance(fit, MixtureFit):
+            return None
+        wanted = fit.n_groups == 1 and not {"coarse", "visits", "misfit"} & set(fit.diagnostics.warnings)
         if wanted and fit.effect_bound is None and self._data is not None and fit.se.rho.isfinite().any():
             with self._solving("Bound", None):
                 bounds = effect_bounds(*one_group(without_repeats(self._data)[0], self._settings, quick=True))
             self._result = fit = replace(fit, effect_bound=bounds)
         return None if fit.effect_bound is None else fit.estimate.rho.new_tensor(fit.effect_bound).exp()
 
-    def _stored_facts(self) -> stored.Facts:
+    def _stored_facts(self) -> stored_form.Facts:
         if self._result is not None:
             _ = self.effect_bound_  # it cannot be made once the data are gone
         return super()._stored_facts()
@@ -326,8 +303,8 @@ class RISAModel(Predictions, Analyses, ResultModule):
         """
         tensors = {
             name: value
-            for name, value in stored.tensors_of(self._fit).items()
-            if subjects or name not in stored.PER_SUBJECT
+            for name, value in stored_form.tensors_of(self._fit).items()
+            if subjects or name not in stored_form.PER_SUBJECT
         }
         own = dict(self.metadata_ if metadata is None else metadata)
         storage.write_model(
@@ -351,7 +328,7 @@ class RISAModel(Predictions, Analyses, ResultModule):
             model.dtype = {"torch.float32": torch.float32, "torch.float64": torch.float64}.get(
                 arguments["dtype"]
             )
-            model._hold(stored.result_of(tensors, document["facts"]))
+            model._hold(stored_form.fit_of(tensors, document["facts"]))
             model.metadata_ = document["metadata"]
             z, x, w = (model.rho_.new_ones(1, len(model._fit.names[name])) for name in "zxw")
             predictive(model._fit, z, x, w)

@@ -1,4 +1,4 @@
-"""A result held as a torch module: its tensors are buffers, and its ``state_dict`` is the stored form."""
+"""A fit held as a torch module: its tensors are buffers, and its ``state_dict`` is the stored form."""
 
 import json
 from collections.abc import Callable
@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor, nn
 
-from risa_torch.model import stored
-from risa_torch.selection.result import Result
+from risa_torch.errors import InputError, NotFittedError
+from risa_torch.model import stored_form
+from risa_torch.model.fits import AnyFit
+from risa_torch.networks.network import OWN
+from risa_torch.networks.own import MakeModule
 
 
 def as_bytes(document: dict[str, Any]) -> Tensor:
@@ -20,35 +23,62 @@ def from_bytes(state: Tensor) -> dict[str, Any]:
     return json.loads(state.cpu().float().round().byte().numpy().tobytes())
 
 
-class ResultModule(nn.Module):
-    """``.to()`` moves the result, and a fit can be loaded into a module that has none."""
+class FitModule(nn.Module):
+    """``.to()`` moves the fit, and a fit can be loaded into a module that has none."""
 
-    _result: Result | None
+    network: str | MakeModule | None
+    _result: AnyFit | None
+    _follow_up = torch.inf  # the longest time in the fitted data, where that is known
 
     def __init__(self) -> None:
         super().__init__()
         self._result = None
         # Empty, and moved with the module, so that an unfitted one remembers where a fit belongs.
         self._placement: Tensor | None = None
+        self._template: dict[str, nn.Module] = {}  # in a dict, so that torch does not take it for a child
+
+    @property
+    def _fit(self) -> AnyFit:
+        if self._result is None:
+            raise NotFittedError("The model is not fitted: call fit first, or load a saved model.")
+        return self._result
 
     def _own_buffers(self) -> dict[str, Tensor]:
-        return {} if self._result is None else stored.tensors_of(self._result)
+        return {} if self._result is None else stored_form.tensors_of(self._result)
 
-    def _hold(self, result: Result | None) -> None:
+    def _hold(self, result: AnyFit | None) -> None:
         """Replace any earlier fit, and leave a user's own buffers."""
         for name in self._own_buffers():
             del self._buffers[name]
         self._result = result
         self._buffers.update(self._own_buffers())
+        self._template, self._follow_up = {}, (result and result.inputs.follow_up) or torch.inf
+        if result is not None and callable(self.network):
+            self._module()  # now, since a compiled prediction cannot make it
 
-    def _stored_facts(self) -> stored.Facts:
-        return {} if self._result is None else stored.facts_of(self._result)
+    def _module(self) -> nn.Module | None:
+        """A template of the user's own module, if the fit has one."""
+        network, make = self._fit.inputs.network, self.network
+        if network is None or network.kind != OWN:
+            return None
+        if OWN not in self._template:
+            if not callable(make):
+                raise InputError(
+                    "This model was fitted with your own module, which is code and was not stored. Pass "
+                    "the function that makes it: load(path, network=...), or for a state_dict, "
+                    "RISAModel(network=...)."
+                )
+            self._template = {OWN: network.template(make)}
+        return self._template[OWN]
+
+    def _stored_facts(self) -> stored_form.Facts:
+        return {} if self._result is None else stored_form.facts_of(self._result)
 
     def _follow_buffers(self) -> None:
-        """Make the result again from buffers that torch or the user has replaced."""
+        """Make the fit again from buffers that torch or the user has replaced."""
         if self._result is not None:
             tensors: dict[str, Any] = {name: self._buffers[name] for name in self._own_buffers()}
-            self._result = stored.result_of(tensors, stored.facts_of(self._result))
+            self._result = stored_form.fit_of(tensors, stored_form.facts_of(self._result))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         unplaced = torch.empty(0, dtype=torch.float64, device="cpu")
@@ -81,7 +111,7 @@ class ResultModule(nn.Module):
                 tensors[name] = value.to(
                     like.device, like.dtype if value.is_floating_point() else None, copy=True
                 )
-            self._hold(stored.result_of(tensors, document["facts"]) if document["facts"] else None)
+            self._hold(stored_form.fit_of(tensors, document["facts"]) if document["facts"] else None)
             # A state of an earlier version lacks the buffers that came later.
             state_dict = {prefix + name: value for name, value in self._own_buffers().items()} | state_dict
         return super()._load_from_state_dict(state_dict, prefix, *args)

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from risa_torch.data.checks import number_above, one_of
 from risa_torch.data.labels import check_row_order, column_labels
@@ -25,8 +25,12 @@ from risa_torch.data.tracing import full_precision, in_parts, is_eager
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
-from risa_torch.model.covariates import as_fitted, covariates
-from risa_torch.model.effects import (
+from risa_torch.model.effect_over_time import time_ratio_table
+from risa_torch.model.extrapolation import FAR, Figure, Inputs, Mean, Quantile, Risk, caution, with_limits
+from risa_torch.model.fits import Competing, predictive
+from risa_torch.model.incidence import incidence_under
+from risa_torch.model.new_subjects import as_fitted, covariates
+from risa_torch.model.predicted_effects import (
     Interval,
     Scale,
     linearised,
@@ -35,11 +39,7 @@ from risa_torch.model.effects import (
     under_other_tails,
     unexplained,
 )
-from risa_torch.model.extrapolation import FAR, Figure, Inputs, Mean, Quantile, Risk, caution, with_limits
-from risa_torch.model.incidence import incidence_under
-from risa_torch.model.over_time import time_ratio_table
 from risa_torch.ops.threads import lent_to_kernels
-from risa_torch.selection.result import Competing, predictive
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,12 +69,6 @@ class Predictions(Attributes):
     ``after`` is one time, or one for each subject, already survived. Times then count from there. A
     prediction that rests on times beyond the follow-up comes with a warning that it is extrapolated.
     """
-
-    _follow_up = math.inf  # the longest time in the fitted data, where that is known
-
-    def _module(self) -> nn.Module | None:
-        """A template of the user's own module, if the fit has one."""
-        raise NotImplementedError
 
     @_predicting
     def forward(self, z: Array, x: Array | None = None, *, w: Array | None = None) -> Tensor:
@@ -365,7 +359,7 @@ class Predictions(Attributes):
 
     def _log_joint(self, z: Array, x: Array | None, w: Array | None, **outcome: Array | None) -> Tensor:
         found = self._predictive(z, x, w, **outcome)
-        first = self._fit.first_time
+        first = self._fit.inputs.first_time
         event, given = check_outcome(outcome["event"], outcome["time"], allow_zero=first is not None)
         event, given = event.to(found.location.device), given.to(found.location)
         check_aligned({"z": found.location, "time": given})

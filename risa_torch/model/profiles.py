@@ -10,10 +10,10 @@ from torch.nn.functional import pad
 from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
 from risa_torch.model.by_model import some_rows
-from risa_torch.model.effects import Interval, Scale, quantile_95, standard_error
-from risa_torch.selection.exposure import by_strata, fit_strata
-from risa_torch.selection.result import Result, predictive
-from risa_torch.selection.settings import Settings
+from risa_torch.model.exposure import by_strata, fit_strata
+from risa_torch.model.fits import AnyFit, predictive
+from risa_torch.model.predicted_effects import Interval, Scale, quantile_95, standard_error
+from risa_torch.model.settings import Settings
 
 _POINTS = 41  # of a curve
 _EVENTS_PER_KNOT = 100
@@ -108,7 +108,7 @@ def _tents(values: Tensor, knots: Tensor) -> Tensor:
     )
 
 
-def membership_rule(source: SurvivalData, column: int, fit: Result) -> Rule | None:
+def membership_rule(source: SurvivalData, column: int, fit: AnyFit) -> Rule | None:
     """The threshold, or pair of them, that best explains who gains in the model."""
     columns = fit.graded_by or (range(source.w.shape[1]) if fit.gate_columns is None else fit.gate_columns)
     if not (fit.graded_by or (fit.n_groups > 1 and fit.varies[column])):
@@ -139,12 +139,12 @@ def membership_rule(source: SurvivalData, column: int, fit: Result) -> Rule | No
     return Rule(name, group, conditions, float(part), inside, outside, scale, horizon, either)
 
 
-def _gains(data: SurvivalData, column: int, group: int, fit: Result) -> tuple[Tensor, str]:
+def _gains(data: SurvivalData, column: int, group: int, fit: AnyFit) -> tuple[Tensor, str]:
     """Each subject's figure for a rule, and its scale. A time ratio would omit any effect on cure."""
     z, x, w = (part.to(fit.estimate.rho) for part in (data.z, data.x, data.w))
     if not fit.graded_by:
         return predictive(fit, z, x, w).log_prior[:, group].exp().to(data.w), "membership"
-    scale = Scale.of("survival" if fit.cure_columns else "log_time", fit.horizon)
+    scale = Scale.of("survival" if fit.cure else "log_time", fit.horizon)
     gain = scale.change(*(predictive(fit, values, x, w) for values in _high_and_low(z, column)))
     return gain.to(data.w), scale.name
 

@@ -1,5 +1,6 @@
 """``RISAModel``'s arguments, checked."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -14,13 +15,24 @@ from risa_torch.mixture.families import AUTO, get_family
 from risa_torch.networks.network import BUILT_IN, OWN
 from risa_torch.networks.own import MakeModule
 from risa_torch.search.plan import Option
-from risa_torch.selection.settings import Settings
+from risa_torch.search.planning import SearchSettings
 
 ARGUMENTS = (
     *("selection", "loss", "tau", "penalty", "a", "vartheta", "lambdas", "n_groups", "max_groups"),
     *("fit_intercept", "errors", "standardize", "tol", "max_iter", "device", "dtype", "seed", "progress"),
     *("cure", "spread", "start", "gate", "network", "over_time"),
 )
+
+
+@dataclass(frozen=True)
+class Settings(SearchSettings):
+    """The arguments in the form that the solvers take."""
+
+    selection: str
+    fit_intercept: bool
+    start: str  # of the modified BIC's path: "ridge" or "search"
+    device: torch.device | None
+    network: str | MakeModule | None
 
 
 def check_settings(given: Any) -> Settings:

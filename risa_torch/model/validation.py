@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from risa_torch.data.covariance import transform
 from risa_torch.effects import cautions
 from risa_torch.effects.arms import Comparison
 from risa_torch.effects.contrasts import Contrasts
@@ -13,14 +14,14 @@ from risa_torch.effects.overlap import Overlap, Study
 from risa_torch.effects.pooling import Pooling
 from risa_torch.effects.splits import QUARTERS, Splits
 from risa_torch.errors import InputError
-from risa_torch.inference.sandwich import transform
+from risa_torch.fusion.admm import Tick
 from risa_torch.model.average import ABSOLUTE_SCALES, arms_of
 from risa_torch.model.by_model import changes, effects_by_stratum, some_rows
-from risa_torch.model.effects import SCALES, Scale
 from risa_torch.model.estimates import Arm, Effect, Estimates, as_table
-from risa_torch.selection.exposure import assigned
-from risa_torch.selection.result import Result, Tick
-from risa_torch.selection.settings import Settings
+from risa_torch.model.exposure import assigned
+from risa_torch.model.fits import AnyFit
+from risa_torch.model.predicted_effects import SCALES, Scale
+from risa_torch.model.settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,7 +88,7 @@ def _too_few_events(comparison: Comparison) -> InputError:
 
 
 def validated(
-    study: Study, horizon: float, default_horizon: float, folds: int, fit: Result, settings: Settings
+    study: Study, horizon: float, default_horizon: float, folds: int, fit: AnyFit, settings: Settings
 ) -> tuple[Validation, Comparison]:
     """Pool many splits, whose markers are learnt on the scale of the time ratio, as the model's is.
 
@@ -144,7 +145,7 @@ def for_given_rows(found: Validation, comparison: Comparison, place: Tensor, giv
 
 
 def _calibration(
-    comparison: Comparison, fit: Result, contrasts: Contrasts, pooling: Pooling
+    comparison: Comparison, fit: AnyFit, contrasts: Contrasts, pooling: Pooling
 ) -> list[Calibration]:
     models = contrasts.models
     quarters = {k + 1: pooling.group(pooling.splits.quarter == k) for k in range(QUARTERS)}

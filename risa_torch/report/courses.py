@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from risa_torch.model.over_time import LogRatios
+from risa_torch.mixture.time_ratios import OverTime, TimeRatios
+from risa_torch.model.effect_over_time import LogRatios
 from risa_torch.report.formats import amount, figure, in_series, rounded
 from risa_torch.report.terms import CodedColumn
-from risa_torch.selection.over_time import OverTime, TimeRatios
 
 
 def step_from_reference(column: CodedColumn, facts: OverTime) -> tuple[str, float]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from risa_torch.model.effects import SCALES
 from risa_torch.model.estimates import Effect
+from risa_torch.model.predicted_effects import SCALES
 from risa_torch.model.validation import Validation
 from risa_torch.report.formats import amount
 

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.inference.modifiers import LEVEL
+from risa_torch.mixture.time_ratios import OverTime, TimeRatios
 from risa_torch.model import RISAModel
-from risa_torch.model.over_time import LogRatios, with_limits
-from risa_torch.selection.alternative import Alternative
-from risa_torch.selection.compared import BASELINE_RIVAL
-from risa_torch.selection.over_time import OverTime, TimeRatios
+from risa_torch.model.effect_over_time import LogRatios, with_limits
+from risa_torch.search.compared import BASELINE_RIVAL
+from risa_torch.search.contender import Alternative
 
 _SETTINGS = ("n_groups", "max_groups", "selection", "seed", "cure", "over_time", "network")
 _ESTIMATES = (
@@ -77,7 +77,7 @@ class Structure:
             origin=dict(zip(z, model.origin_.tolist(), strict=True)),
             shared=list(itertools.compress(z, (~model.varies_).tolist())) * several,
             common=fit.names["x"],
-            network=None if fit.network is None else (fit.network.kind, fit.network.inputs),
+            network=(network.kind, network.inputs) if (network := fit.inputs.network) else None,
             adjusted_for=model.adjusted_for_,
             in_gate=list(itertools.compress(w, model.in_gate_.tolist())),
             is_sparse=fit.gate_columns is not None,

@@ -1,12 +1,20 @@
 """An explanation of another kind than the winner's, which the data cannot rule out."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
+from torch import Tensor
+
+from risa_torch.mixture.coefficients import in_user_units
+from risa_torch.mixture.time_ratios import OverTime, TimeRatios
 from risa_torch.search.conversions import converted
 from risa_torch.search.objections import Objection
+from risa_torch.search.prepare import Prepared
 from risa_torch.search.ranking import CLEARLY, Ranking, is_rival
 from risa_torch.search.sample import Fit, Sample
+from risa_torch.search.search import Found
+from risa_torch.search.user_units import in_order, units_of
 
 _LOST_TO_THE_OTHER = (None, Objection.EQUAL_TERMS, Objection.CLOSE_TO_GROUPS, Objection.CLOSE_TO_CHANGE)
 
@@ -58,3 +66,26 @@ def _baseline_groups(sample: Sample, ranking: Ranking) -> Contender | None:
     clear = [fit for fit in groups if fit.criterion < least - CLEARLY]
     best = min(clear, key=lambda fit: fit.k, default=None)
     return None if best is None else Contender(best, best.criterion - winner.criterion)
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """Groups beside a changing effect or a flexible law, or a changing effect beside groups."""
+
+    gap: Tensor  # (): how far its criterion lies from the winner's, on equal terms
+    proportions: Tensor  # (K,)
+    ratios: TimeRatios
+    facts: OverTime
+
+
+def alternative(prepared: Prepared, found: Found) -> Alternative | None:
+    """From a search without a gate."""
+    if (other := contender(found.sample, found.ranking)) is None:
+        return None
+    [fit] = found.sample.fit([other.fit.start()], tol=found.sample.plan.tol)
+    units = units_of(prepared, fit.params)
+    params, like = in_order(fit.params, units), prepared.source.time
+    facts = OverTime.of(prepared.source, prepared.covariates.z_reference, fit.spec)
+    estimate = in_user_units(params, units)[0]
+    ratios = TimeRatios.of(estimate.with_flat(estimate.flat().to(like)), facts)
+    return Alternative(like.new_tensor(other.gap), params.shares[0].to(like), ratios, facts)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from risa_torch.inference.leverage import Z95
 from risa_torch.inference.modifiers import LEVEL
-from risa_torch.model.summary import Z95
 from risa_torch.report.plots.style import GREY, colour, legend_above, log_scale, plain, prepare
 from risa_torch.sweep.measures import Measure
 from risa_torch.sweep.overview import Line, Overview

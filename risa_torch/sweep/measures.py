@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from risa_torch.inference.leverage import Z95
 from risa_torch.inference.modifiers import LEVEL
-from risa_torch.model.summary import Z95
 from risa_torch.sweep.store import Row
 from risa_torch.sweep.summary import Outcome, Statistic, matching_groups, statistic
 

@@ -12,7 +12,7 @@ import torch
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.formulas import contrast as contrasts
 from risa_torch.inference.modifiers import ModifierTest
-from risa_torch.model.effects import Interval
+from risa_torch.model.predicted_effects import Interval
 from risa_torch.model.validation import Validation
 from risa_torch.ops import threads
 from risa_torch.report.findings import Findings

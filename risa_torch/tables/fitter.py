@@ -38,7 +38,7 @@ def _designs(varying: str, common: str | None, membership: str | None) -> dict[s
 
 def _network_outputs(model: RISAModel) -> pd.DataFrame | None:
     data = model._fitted_data("the summary")
-    return model._fit.network and pd.DataFrame(to_numpy(data.x), columns=data.names["x"])
+    return model._fit.inputs.network and pd.DataFrame(to_numpy(data.x), columns=data.names["x"])
 
 
 class RISAFitter(TableEffects):

@@ -15,7 +15,7 @@ from risa_torch.formulas.columns import rows_where
 from risa_torch.formulas.observed import UNIT_REMEDY
 from risa_torch.formulas.study import as_counts, as_weights
 from risa_torch.model import RISAModel
-from risa_torch.model.effects import Interval
+from risa_torch.model.predicted_effects import Interval
 from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import find_column
 from risa_torch.report.fitted import to_numpy

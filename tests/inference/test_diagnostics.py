@@ -48,7 +48,7 @@ def test_no_convergence(make, sample):
 
 @pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 def test_a_mixture_at_its_own_limit_is_not_told_to_raise_max_iter(sample, monkeypatch):
-    monkeypatch.setattr("risa_torch.selection.planning.MIXTURE_ITERATIONS", 1)
+    monkeypatch.setattr("risa_torch.search.planning.MIXTURE_ITERATIONS", 1)
     with pytest.warns(ConvergenceWarning, match="Use fewer groups or columns, or raise tol"):
         RISAModel(tol=1e-6).fit(*sample.inputs)
 

@@ -9,8 +9,8 @@ import torch
 
 from experiments.modifiers import simulated
 from risa_torch import InputError, RISAModel, RISAWarning
-from risa_torch.model.effects import SCALES, Scale, unexplained
-from risa_torch.selection.result import predictive
+from risa_torch.model.fits import predictive
+from risa_torch.model.predicted_effects import SCALES, Scale, unexplained
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 

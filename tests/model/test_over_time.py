@@ -19,9 +19,9 @@ from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.spec import Spec
+from risa_torch.model.fits import predictive
 from risa_torch.model.settings import check_settings
-from risa_torch.selection.planning import planned
-from risa_torch.selection.result import predictive
+from risa_torch.search.planning import planned
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 

@@ -11,8 +11,8 @@ from risa_torch.mixture.params import Params
 from risa_torch.mixture.spec import Spec
 from risa_torch.model.settings import check_settings
 from risa_torch.search.objections import Sizes
+from risa_torch.search.planning import planned
 from risa_torch.search.sample import ONE_GROUP, Sample
-from risa_torch.selection.planning import planned
 
 NORMAL = get_family("normal")
 

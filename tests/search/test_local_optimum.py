@@ -12,9 +12,9 @@ from risa_torch.ops import threads
 from risa_torch.search import search, starts
 from risa_torch.search.conversions import converted
 from risa_torch.search.neighbours import flexible_laws, with_size
+from risa_torch.search.planning import planned
 from risa_torch.search.ranking import Ranking
 from risa_torch.search.sample import Start
-from risa_torch.selection.planning import planned
 
 
 def random_study(seed, n):

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from risa_torch.data.checks import one_of
 from risa_torch.errors import InputError
 from risa_torch.model.average import AverageEffect
-from risa_torch.model.effects import SCALES
 from risa_torch.model.estimates import Arm
+from risa_torch.model.predicted_effects import SCALES
 from risa_torch.model.validation import Validation
 from risa_torch.report.fitted import Fitted, to_numpy
 from risa_torch.report.formats import amount

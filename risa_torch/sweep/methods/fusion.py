@@ -12,13 +12,12 @@ from risa_torch.fusion.admm import MAX_ITER, TOL
 from risa_torch.fusion.bj_admm import bj_start, solve_bj_paths
 from risa_torch.fusion.buckley_james import add_intercept, bj_data, bj_standard_errors
 from risa_torch.fusion.censoring import censoring_weights
-from risa_torch.fusion.grouped import fit_groups, group_means, subject_effects
+from risa_torch.fusion.grouped import fit_groups, group_means, known_group_covariance, subject_effects
 from risa_torch.fusion.losses import make_loss
 from risa_torch.fusion.path import FusionPath, published_grid, solve_paths
 from risa_torch.fusion.penalties import Penalty, make_penalty
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import published_start
-from risa_torch.inference.sandwich import known_group_covariance
 from risa_torch.model import RISAModel
 from risa_torch.sweep.batch import Batch, Estimate
 from risa_torch.sweep.methods.common import PaperMethod, slopes

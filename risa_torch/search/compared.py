@@ -1,21 +1,37 @@
 """The models that a search compared, as rows for the user."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+from risa_torch.search.membership import RoleOfW
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sample import Fit
 from risa_torch.search.search import Found
-from risa_torch.selection.membership import Membership
-from risa_torch.selection.result import Compared
 
 FLEXIBLE_RIVAL, BASELINE_RIVAL = "one group with a flexible error law", "groups that differ in baseline alone"
 CHANGING_RIVAL = "one effect that changes with time"
 
 
-def compared(
-    prepared: Prepared, found: Found, gate: Membership | None
-) -> tuple[list[Compared], list[Compared]]:
+@dataclass(frozen=True)
+class Compared:
+    """One model that was fitted: a row of ``selection_`` or of ``rivals_``."""
+
+    n_groups: int
+    errors: str | None
+    log_likelihood: float | None
+    n_parameters: int
+    criterion: float
+    admissible: bool = True
+    cure: bool = False
+    own_spread: bool = False
+    varies: list[bool] | None = None  # by column of z; None for all
+    rival: str | None = None  # of a rival, its kind; of groups, the best rival that they must beat
+    by_test: bool = False  # whether it has a gate that the test of modifiers confirms
+    changes_with_time: bool = False
+    graded: bool = False
+
+
+def compared(prepared: Prepared, found: Found, gate: RoleOfW | None) -> tuple[list[Compared], list[Compared]]:
     """Each K's best fit, and the rivals, with the likelihood as a density of T in the user's units."""
     source, data, order = prepared.source, prepared.data, prepared.order
     stated = (source.event if source.lower is None else source.event & (source.lower >= source.time))[order]

@@ -1,12 +1,15 @@
 """From the user's settings and data to a search of the mixtures."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from risa_torch.data.nested import on_host
 from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
+from risa_torch.fusion.admm import Tick
+from risa_torch.fusion.estimator import FusionSettings
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.changes import LEAST_EVENTS, Changes
@@ -15,14 +18,32 @@ from risa_torch.search.plan import Option, Plan
 from risa_torch.search.plateau import LATE_HAZARD, late_share_of_hazard
 from risa_torch.search.prepare import Prepared, prepare
 from risa_torch.search.search import Found, search
-from risa_torch.selection.result import Tick
-from risa_torch.selection.settings import Settings
 
 MIXTURE_ITERATIONS = 500  # the most Newton steps, whatever ``max_iter`` allows ADMM
 
 
+@dataclass(frozen=True)
+class SearchSettings(FusionSettings):
+    """Those of the fusion path, which gives the search starts, and the search's own."""
+
+    families: tuple[str, ...]  # the named ones to choose among; none for a flexible law alone
+    cure: Option
+    own_spread: Option
+    over_time: Option
+    rivals: bool  # whether groups must beat other explanations
+    sparse_gate: bool  # whether the columns of w must earn their place in the gate
+    seed: int
+
+    def generator(self) -> torch.Generator:
+        """A private CPU generator: the global state is untouched, and every device sees the same draws."""
+        return torch.Generator().manual_seed(self.seed)
+
+
 def planned(
-    source: SurvivalData, settings: Settings, tick: Tick = lambda count: None, origin: Tensor | None = None
+    source: SurvivalData,
+    settings: SearchSettings,
+    tick: Tick = lambda count: None,
+    origin: Tensor | None = None,
 ) -> tuple[Prepared, Plan]:
     """Standardise the data, and decide what the search may try on them."""
     generator, automatic = settings.generator(), len(settings.families) > 1
@@ -96,7 +117,7 @@ def _changes(prepared: Prepared, some: SurvivalData, over_time: Option, columns:
 
 
 def one_group(
-    source: SurvivalData, settings: Settings, *, quick: bool = False
+    source: SurvivalData, settings: SearchSettings, *, quick: bool = False
 ) -> tuple[Prepared, Plan, Found]:
     """The best model in which all subjects are alike, from which the tests and the bound start."""
     prepared, plan = planned(source, replace(settings, n_groups=1))

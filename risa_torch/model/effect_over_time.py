@@ -8,9 +8,9 @@ from torch import Tensor
 
 from risa_torch.data.survival import Array, as_tensor, refuse_rows
 from risa_torch.errors import InputError
-from risa_torch.model.effects import Interval, Scale, quantile_95, standard_error
-from risa_torch.selection.over_time import TimeRatios
-from risa_torch.selection.result import Result
+from risa_torch.mixture.time_ratios import TimeRatios
+from risa_torch.model.fits import AnyFit
+from risa_torch.model.predicted_effects import Interval, Scale, quantile_95, standard_error
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +19,7 @@ LogRatios = Callable[[TimeRatios], Tensor]
 """Picks some log ratios, with a row for each group."""
 
 
-def with_limits(fit: Result, log_ratios: LogRatios) -> Interval:
+def with_limits(fit: AnyFit, log_ratios: LogRatios) -> Interval:
     """Some of a fit's log ratios, in float64. The limits take any change point as given."""
     with torch.inference_mode(False):
         fit = fit.without_subjects(torch.float64)
@@ -33,7 +33,7 @@ def with_limits(fit: Result, log_ratios: LogRatios) -> Interval:
     return Scale("log_time").interval(estimate, se, quantile)
 
 
-def time_ratio_table(fit: Result, column: int, times: Array, step: float = 1.0) -> "pd.DataFrame":
+def time_ratio_table(fit: AnyFit, column: int, times: Array, step: float = 1.0) -> "pd.DataFrame":
     """A row for each group and time."""
     import pandas as pd
 

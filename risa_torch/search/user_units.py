@@ -5,13 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from risa_torch.data.survival import with_constant
 from risa_torch.fusion.path import FusionPath, restore_path
-from risa_torch.inference.sandwich import transform
-from risa_torch.mixture.blocks import Covariates, Units
+from risa_torch.mixture.blocks import Units
 from risa_torch.mixture.blocks.base import Standardised
-from risa_torch.mixture.blocks.graded import GradedCure
-from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.spec import Spec
 from risa_torch.ops.codes import MEMBERSHIP
@@ -85,43 +81,3 @@ def in_order(params: Params, units: Units) -> Params:
         fit.block("group_spread").sub_(first)
         fit.log_sigma.add_(first)
     return fit
-
-
-def part_of(covariance: Tensor, *positions: Tensor) -> Tensor:
-    """The covariance of some coefficients, from that of all."""
-    index = torch.cat([part.flatten() for part in positions])
-    return covariance[index][:, index]
-
-
-def mean_shares(
-    logits: Tensor, columns: Tensor, weights: Tensor, covariance: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The weighted mean of softmax(``logits`` ``(K, 1 + m)`` · (1, columns)), with delta-method errors.
-
-    The errors include the sampling of the covariates.
-    """
-    if not columns.shape[1]:
-        columns, weights = columns[:1], weights[:1]
-    design, weights = with_constant(columns), weights / weights.sum()
-    shares = (design @ logits.T).softmax(1)
-    mean, weighted = weights @ shares, shares * weights[:, None]
-    lifted = torch.stack([(weighted * share[:, None]).T @ design for share in shares.T]).flatten(1)
-    jacobian = torch.block_diag(*(weighted.T @ design)[:, None]) - lifted
-    variance = transform(jacobian, covariance).diagonal() + weights.square() @ (shares - mean).square()
-    return mean, variance.clamp(min=0).sqrt()
-
-
-def mean_cured(
-    estimate: Coefficients, joint: Tensor, covariates: Covariates, weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The weighted mean of the subjects' cured shares, and its standard error."""
-    names, columns, place = ["cure"], [covariates.z, covariates.x], estimate.positions()
-    if GradedCure.name in estimate.tensors and (graded := GradedCure().columns(covariates)) is not None:
-        names, columns = [*names, GradedCure.name], [*columns, graded]
-    logit, covariance = (
-        torch.cat([estimate[name] for name in names]),
-        part_of(joint, *(place[n] for n in names)),
-    )
-    covariance = torch.block_diag(torch.zeros_like(covariance), covariance)
-    shares, errors = mean_shares(torch.stack([0 * logit, logit]), torch.cat(columns, 1), weights, covariance)
-    return shares[1], errors[1]

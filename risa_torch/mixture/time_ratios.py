@@ -1,14 +1,14 @@
-"""What a result keeps of an effect that changes with time."""
+"""What a fit keeps of an effect that changes with time."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from risa_torch.data.survival import SurvivalData
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.periods import Periods
 from risa_torch.mixture.spec import Spec
-from risa_torch.search.prepare import Prepared
 
 _LEVELS = (0.1, 0.5, 0.9)
 
@@ -25,8 +25,7 @@ class OverTime:
     span: Tensor  # (2,): the first event's time, and the end of follow-up
 
     @classmethod
-    def of(cls, prepared: Prepared, spec: Spec) -> "OverTime":
-        source, reference = prepared.source, prepared.covariates.z_reference
+    def of(cls, source: SurvivalData, reference: Tensor | None, spec: Spec) -> "OverTime":
         assert reference is not None
         time, z = source.time[source.event], source.z[source.event]
         exposed = (time[rows] if rows.any() else time for rows in (z != reference).T)

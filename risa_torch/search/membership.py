@@ -6,41 +6,51 @@ The search runs without w. Groups then get a gate if that pays its price and bea
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from risa_torch.data.survival import SurvivalData
-from risa_torch.inference.adjusted import adjusted
-from risa_torch.inference.marker import Marker
-from risa_torch.inference.modifiers import Scan, scan
 from risa_torch.mixture.blocks.graded import GRADED
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.likelihood import of_block, rowwise
+from risa_torch.mixture.marker import Marker
 from risa_torch.search.conversions import in_view
 from risa_torch.search.gates import Gate, Gated, settled
 from risa_torch.search.graded import Graded
+from risa_torch.search.marker_designs import with_curves, with_slopes
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.ranking import is_rival
 from risa_torch.search.sample import Fit
 from risa_torch.search.search import Found
-from risa_torch.selection.marker_designs import with_curves, with_slopes
-from risa_torch.selection.planning import one_group
-from risa_torch.selection.settings import Settings
 
 # In parameters. A step in the effect divides the subjects in two, which groups say more plainly. So it is
 # reported as a graded effect only if that fits far better.
 _STEP_COST = 4
 
 
+class Evidence(NamedTuple):
+    """What the test of modifiers found: a model-averaged change in one effect of z, along the marker."""
+
+    is_significant: bool
+    marker: Marker
+    column: int  # of z
+    slope: float  # of the standardised log time, for each unit of the marker, if there is a modifier
+    probability: float  # that there is one, among the marker's leading columns
+    is_step: bool  # whether its leading part is more likely a step than gradual
+    z: Tensor  # (q, n): less what the covariates predict of it
+    unexplained: Tensor  # (q,): each effect's variance beyond the shrunk marker, in units of its estimate's
+
+
 @dataclass(frozen=True)
-class Membership:
+class RoleOfW:
     """A search's result with w put back. Its ``prepared`` maps θ to the marker's coefficients too."""
 
     prepared: Prepared
     found: Found
-    scan: Scan
+    evidence: Evidence
     columns: list[int]  # of w, on which the gate rests
     compared: Fit  # as it met the criterion, before any shrinkage
     omitted_se: Tensor  # (K, m): what a column's logits would have if it were in the gate
@@ -48,18 +58,18 @@ class Membership:
     @property
     def by_test(self) -> bool:
         """Whether there is a gate, and the test of modifiers confirms it."""
-        return bool(self.columns) and self.scan.test.rejects
+        return bool(self.columns) and self.evidence.is_significant
 
     @property
     def graded_by(self) -> list[int]:
         """The columns of w that grade the effect, if the test makes that a finding."""
-        is_found = GRADED[0] in self.prepared.combinations and self.scan.test.rejects
-        return self.scan.marker.columns.tolist() if is_found else []
+        is_found = GRADED[0] in self.prepared.combinations and self.evidence.is_significant
+        return self.evidence.marker.columns.tolist() if is_found else []
 
     def with_doubt(self, estimate: Coefficients, joint: Tensor) -> Tensor:
         """The covariance, with what a graded effect's slopes gain because the marker may be false."""
         place, added = estimate.positions(), torch.zeros_like(joint[0])
-        chance = max(self.scan.probability, 1e-9)
+        chance = max(self.evidence.probability, 1e-9)
         for name in estimate.tensors.keys() & set(GRADED):
             slopes = slice(estimate.rho.shape[1])
             added[place[name][slopes]] = estimate[name][slopes].square() * (1 - chance) / chance
@@ -70,10 +80,10 @@ class Membership:
         params = self.found.fit.params
         data = self.found.sample.seen(params.spec.varying)
         curvature = of_block(params, "beta", rowwise(data, params).location_curvature[0])[0].clamp(min=0)
-        information = self.scan.z.square() @ (curvature * data.row_weight).double()
+        information = self.evidence.z.square() @ (curvature * data.row_weight).double()
         of_time = (self.prepared.scaling.scale**2 / information).nan_to_num(posinf=0)
         of_cure = se.cure[1 : 1 + len(of_time)].square().nan_to_num(posinf=0) if len(se.cure) else 0 * of_time
-        return torch.stack([of_time, of_cure]) * self.scan.unexplained
+        return torch.stack([of_time, of_cure]) * self.evidence.unexplained
 
     def with_omitted(self, se: Coefficients) -> Coefficients:
         """Add standard errors for the logits that were left at 0."""
@@ -82,22 +92,9 @@ class Membership:
         return se.but(gamma=gamma)
 
 
-def without_gate(source: SurvivalData) -> SurvivalData:
-    return replace(source, w=source.w[:, :0])
-
-
-def scanned(source: SurvivalData, settings: Settings, search: tuple[Prepared, Found] | None = None) -> Scan:
-    """Look for modifiers, from a ``search`` without a gate or else from a new fit of one group."""
-    prepared, found = search or one_group(without_gate(source), settings)[::2]
-    w = source.w[prepared.order]
-    return scan(adjusted(prepared, found, w), w, prepared.cluster, source.names, settings.generator())
-
-
-def choose_membership(
-    source: SurvivalData, prepared: Prepared, found: Found, settings: Settings
-) -> Membership:
+def role_of_w(source: SurvivalData, prepared: Prepared, found: Found, seen: Evidence) -> RoleOfW:
     """Add ``source.w`` to a search that did not see it."""
-    seen, m = scanned(source, settings, (prepared, found)), source.w.shape[1]
+    m = source.w.shape[1]
     covariates, w = replace(prepared.covariates, w=source.w, marker=seen.marker), source.w[prepared.order]
     prepared = replace(prepared, source=source, covariates=covariates)
     features = torch.cat([(w - seen.marker.means).T, seen.marker(w)[None]])
@@ -107,7 +104,7 @@ def choose_membership(
         bar += found.fit.criterion - before
         with_graded, sample = with_slopes(prepared, found.sample)
         plainer = found.fit if sample.plan.n_groups or found.fit.k == 1 else found.ranking.by_size[1]
-        graded = Graded.of(sample, found.fit, plainer if seen.test.rejects else None)
+        graded = Graded.of(sample, found.fit, plainer if seen.is_significant else None)
         bar = min(bar, _graded_criterion(graded, seen))
 
     none = Gated(Gate.of(found.sample, features, [], common=False), found.fit)
@@ -123,8 +120,8 @@ def choose_membership(
         shrunk = {name: with_graded.combinations[name] * scale.to(w) for name, scale in scales.items()}
         prepared = replace(prepared, combinations=prepared.combinations | shrunk)
         gated = Gated(replace(none.gate, sample=sample), fit)
-    return Membership(
-        _with_way_back(prepared, gated.gate, seen.marker),
+    return RoleOfW(
+        _with_gate_in_user_units(prepared, gated.gate, seen.marker),
         replace(found, sample=sample, fit=fit),
         seen,
         seen.marker.columns.tolist() if m in gated.gate.chosen else gated.gate.chosen,
@@ -157,20 +154,26 @@ def _with_curves(prepared: Prepared, found: Found) -> tuple[Prepared, Found]:
     return prepared, found
 
 
-def _graded_criterion(graded: Graded, seen: Scan) -> float:
+def _graded_criterion(graded: Graded, seen: Evidence) -> float:
     """It pays for the marker's columns as groups do, and more if the marker is a step."""
-    unpaid = len(seen.marker.columns) + _STEP_COST * seen.is_step
-    return math.inf if graded.fit.objection else graded.criterion + unpaid * math.log(graded.sample.data.size)
+    n_uncounted_parameters = len(seen.marker.columns) + _STEP_COST * seen.is_step
+    return (
+        math.inf
+        if graded.fit.objection
+        else graded.criterion + n_uncounted_parameters * math.log(graded.sample.data.size)
+    )
 
 
-def _rank(gated: Gated, seen: Scan, m: int) -> tuple[bool, float]:
+def _rank(gated: Gated, seen: Evidence, m: int) -> tuple[bool, float]:
     """The marker, feature m, pays for each of its columns as their linear logits would, and for its shape."""
-    unpaid = (m in gated.gate.chosen) * ((len(seen.marker.columns) - 1) * (gated.fit.k - 1) + 1)
-    criterion = gated.fit.criterion + unpaid * math.log(gated.gate.sample.data.size)
+    n_uncounted_parameters = (m in gated.gate.chosen) * (
+        (len(seen.marker.columns) - 1) * (gated.fit.k - 1) + 1
+    )
+    criterion = gated.fit.criterion + n_uncounted_parameters * math.log(gated.gate.sample.data.size)
     return gated.fit.objection is not None, criterion
 
 
-def _with_way_back(prepared: Prepared, gate: Gate, marker: Marker) -> Prepared:
+def _with_gate_in_user_units(prepared: Prepared, gate: Gate, marker: Marker) -> Prepared:
     """Extend the maps to the user's units: by ``shift`` for the location, and by ``bend`` for the logits."""
     inverse, d, m = prepared.scaling.inverse, len(prepared.scaling.inverse), len(marker.means)
     picks = inverse.new_ones(m + 1).diag()[:, gate.chosen]
@@ -182,7 +185,7 @@ def _with_way_back(prepared: Prepared, gate: Gate, marker: Marker) -> Prepared:
     return replace(prepared, scaling=replace(prepared.scaling, inverse=torch.cat(rows)), gate_inverse=logits)
 
 
-def _best_gate(prepared: Prepared, found: Found, seen: Scan, features: Tensor, none: Gated) -> Gated:
+def _best_gate(prepared: Prepared, found: Found, seen: Evidence, features: Tensor, none: Gated) -> Gated:
     """The marker, the last of the ``features``, competes with linear logits in the chosen columns."""
     m, baseline = len(features) - 1, prepared.views.whole.baseline
 
@@ -190,7 +193,7 @@ def _best_gate(prepared: Prepared, found: Found, seen: Scan, features: Tensor, n
         return Gate.of(found.sample, features, chosen, common=common)
 
     linear, rivals = none, []
-    if seen.test.rejects and found.sample.plan.limit > 1:
+    if seen.is_significant and found.sample.plan.limit > 1:
         rivals.append(_along_marker(prepared, found, seen, gate([m])))
         linear = rivals[0].moved(gate(seen.marker.columns.tolist()))
     while linear.fit.k > 1 and (more := linear.wanted(features[:m])):
@@ -203,7 +206,7 @@ def _best_gate(prepared: Prepared, found: Found, seen: Scan, features: Tensor, n
     return Gated(best.gate, settled(best.gate.sample, best.fit)) if best.gate.chosen else best
 
 
-def _along_marker(prepared: Prepared, found: Found, seen: Scan, gate: Gate) -> Gated:
+def _along_marker(prepared: Prepared, found: Found, seen: Evidence, gate: Gate) -> Gated:
     """The best fit with two or more groups whose effects differ, and the marker in its gate."""
     fits, k, due = found.ranking.by_size, found.fit.k, []
     sample, fixed = found.sample, found.sample.plan.n_groups

@@ -9,7 +9,7 @@ from torch import Tensor
 from risa_torch.data.rank import undetermined_by
 from risa_torch.data.survival import SurvivalData
 from risa_torch.inference import diagnostics as notes
-from risa_torch.inference.misfit import MOST_ROWS, misfit
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family
@@ -19,12 +19,11 @@ from risa_torch.search.covariates import spread_features
 from risa_torch.search.criterion import Counts
 from risa_torch.search.objections import least_events
 from risa_torch.search.plan import Plan
+from risa_torch.search.planning import SearchSettings
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.reference import is_two_valued
 from risa_torch.search.sample import Start
 from risa_torch.search.search import Found
-from risa_torch.selection.result import Result, predictive
-from risa_torch.selection.settings import Settings
 
 _ROWS = 4000  # of the shuffled data: enough to judge a share
 
@@ -35,7 +34,39 @@ def coincident(params: Params) -> Tensor:
     return ((rho[:, None] - rho).norm(dim=2) < 0.02).sum(1) > 1
 
 
-def unseen_effects(
+def undetermined(
+    prepared: Prepared, found: Found, params: Params, estimate: Coefficients, shares: Tensor, is_marked: bool
+) -> tuple[Tensor, dict[str, str]]:
+    """Which entries of ``estimate.flat()`` the data leave open, and the warnings that say why.
+
+    ``params`` has the groups in their reported order, and ``shares`` ``(K, n)`` holds the memberships.
+    """
+    source, varying = prepared.source, params.spec.varying
+    data, varies = found.sample.seen(varying), [j for j, flag in enumerate(varying.columns) if flag]
+    last = prepared.standardised(source.time[(prepared.exposure != 0).any(1)].max().log())
+    if is_marked:  # covariates tell who is in a group, so few of it need have failed
+        last = torch.full_like(last, torch.inf)
+    exposed = torch.stack([prepared.exposure[prepared.order, j] != 0 for j in varies])
+    unseen, said = _unseen_effects(
+        data, params, shares, exposed, last, [source.names["z"][j] for j in varies]
+    )
+    flags = estimate.with_flat(torch.zeros_like(estimate.flat()))
+    for j, column in zip(varies, (coincident(params).to(unseen.device)[:, None] | unseen).T, strict=True):
+        flags.rho[:, j] = column
+    if source.has_eventless:
+        unshown, about_events = _eventless(source)
+        said |= about_events
+        for part, more in zip((flags.rho, flags.intercept.view(1), flags.beta), unshown, strict=True):
+            part.add_(more.to(part))
+    return flags.flat() > 0, said
+
+
+def is_separated(data: MixtureData, log_likelihood: float) -> bool:
+    """Whether a fit gives every outcome a probability of nearly 1, so that its likelihood has no peak."""
+    return data.observed.high is not None and log_likelihood > -0.01 and not data.observed.exact.any()
+
+
+def _unseen_effects(
     data: MixtureData, params: Params, membership: Tensor, exposed: Tensor, last: Tensor, names: list[str]
 ) -> tuple[Tensor, dict[str, str]]:
     """Which groups' effects of which columns the data cannot show, ``(K, columns)``, and a warning.
@@ -62,7 +93,7 @@ def unseen_effects(
     return beyond | few, said | notes.follow_up_warning(beyond, columns)
 
 
-def eventless(source: SurvivalData) -> tuple[Sequence[Tensor], dict[str, str]]:
+def _eventless(source: SurvivalData) -> tuple[Sequence[Tensor], dict[str, str]]:
     """Which of z, the intercept and x have coefficients that the events leave open, and a warning."""
     q, p = source.z.shape[1], source.x.shape[1]
     flags = undetermined_by(torch.cat([source.z, source.common], 1), source.event)
@@ -71,18 +102,7 @@ def eventless(source: SurvivalData) -> tuple[Sequence[Tensor], dict[str, str]]:
     return flags.split([q, 1, p]), notes.eventless_warning(list(names))
 
 
-def is_separated(data: MixtureData, log_likelihood: float) -> bool:
-    """Whether a fit gives every outcome a probability of nearly 1, so that its likelihood has no peak."""
-    return data.observed.high is not None and log_likelihood > -0.01 and not data.observed.exact.any()
-
-
-def about_the_fit(prepared: Prepared, result: Result) -> dict[str, str]:
-    """Check the survival curves, on the first of the shuffled rows."""
-    data = prepared.source.rows(prepared.order[:MOST_ROWS])
-    return notes.misfit_warning(misfit(data, predictive(result, data.z, data.x, data.w)))
-
-
-def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: Settings) -> dict[str, str]:
+def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: SearchSettings) -> dict[str, str]:
     """Say when the data, and not the criterion, ended the search, and what else they leave open."""
     source = prepared.source
     said = (

@@ -9,7 +9,7 @@ from risa_torch.data.tracing import is_free_to_read
 from risa_torch.errors import InputError
 
 
-class Batch:
+class LossInputs:
     """Shapes are always checked. A bad value raises where it can be read, and otherwise marks its row."""
 
     def __init__(self, z: Array, rho: Tensor) -> None:

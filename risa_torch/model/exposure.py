@@ -9,12 +9,13 @@ from risa_torch.data.standardize import standardised
 from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.effects.folds import random_order
 from risa_torch.errors import InputError
+from risa_torch.fusion.admm import Tick
+from risa_torch.inference.modifiers import scanned
+from risa_torch.model.fit_mixture import fit_mixture
+from risa_torch.model.fits import MixtureFit
+from risa_torch.model.settings import Settings
 from risa_torch.search.plan import Option
 from risa_torch.search.stepwise import independent
-from risa_torch.selection.by_likelihood import select_by_likelihood
-from risa_torch.selection.membership import scanned
-from risa_torch.selection.result import Result, Tick
-from risa_torch.selection.settings import Settings
 
 _EVENTS_PER_COLUMN = 3  # in a part of the data; x is cut short to leave this many
 
@@ -55,12 +56,10 @@ def by_strata(source: SurvivalData, column: int, strata: Tensor) -> SurvivalData
     )
 
 
-def fit_strata(data: SurvivalData, settings: Settings) -> Result:
+def fit_strata(data: SurvivalData, settings: Settings) -> MixtureFit:
     """One group with no cure and no change with time, so that a time ratio is z's whole effect."""
     plain = replace(settings, n_groups=1, cure=Option.NEVER, over_time=Option.NEVER, dtype=torch.float64)
-    return select_by_likelihood(
-        replace(data, w=data.w[:, :0], names=data.names | {"w": []}), plain, lambda _: None, check_fit=False
-    )
+    return fit_mixture(data.without_w(), plain, lambda _: None, check_fit=False)
 
 
 def assigned(source: SurvivalData, column: int, folds: int, settings: Settings, tick: Tick) -> Tensor:
@@ -75,6 +74,6 @@ def assigned(source: SurvivalData, column: int, folds: int, settings: Settings, 
     for k in range(1, folds):
         earlier, due = source.rows(fold < k), fold == k
         if (data := by_strata(earlier, column, torch.ones_like(earlier.z[:, :1]))) is not None:
-            groups[due] = (scanned(data, settings).marker(source.w[due]) > 0).long()
+            groups[due] = (scanned(data, settings).evidence.marker(source.w[due]) > 0).long()
         tick(1)
     return groups

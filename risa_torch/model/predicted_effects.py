@@ -12,11 +12,11 @@ from risa_torch.data.nested import map_tensors
 from risa_torch.data.tracing import is_eager
 from risa_torch.errors import InputError
 from risa_torch.inference.leverage import Z95
-from risa_torch.inference.marker import Marker
 from risa_torch.mixture.coefficients import Coefficients
+from risa_torch.mixture.marker import Marker
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.mixture.tails import TAILS, Distribution
-from risa_torch.selection.result import Result, predictive
+from risa_torch.model.fits import AnyFit, FusionFit, predictive
 
 SCALES = ("log_time", "survival", "rmst")
 _CHANNELS = ("location", "log_sigma", "log_prior", "cure_logit", "late_effect")
@@ -79,7 +79,7 @@ class Scale:
 
 
 def linearised(
-    fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor
+    fit: AnyFit, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each subject's change ``(n,)``, and its derivative ``(n, P)`` in the coefficients."""
     if not is_eager():
@@ -88,7 +88,7 @@ def linearised(
 
 
 def differentiated(
-    fit: Result, figure: Callable[..., Tensor], arms: Sequence[Tensor], *others: Tensor
+    fit: AnyFit, figure: Callable[..., Tensor], arms: Sequence[Tensor], *others: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Likewise for any ``figure`` of the subjects' distributions under each z of ``arms``, in eager code.
 
@@ -102,9 +102,17 @@ def differentiated(
         return torch.cat(values), torch.cat(slopes)
 
 
-def _traced(fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+def _with_marker(fit: AnyFit, change: Callable[[Marker], Marker]) -> AnyFit:
+    if isinstance(fit, FusionFit) or fit.modifiers is None:
+        return fit
+    return replace(fit, modifiers=replace(fit.modifiers, marker=change(fit.modifiers.marker)))
+
+
+def _traced(fit: AnyFit, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
     """By differences alone, which every transform of torch accepts. It is slow for a restricted mean."""
-    fit = replace(fit, marker=map_tensors(fit.marker, lambda t: t.double() if t.is_floating_point() else t))
+    fit = _with_marker(
+        fit, lambda marker: map_tensors(marker, lambda t: t.double() if t.is_floating_point() else t)
+    )
 
     def change(flat: Tensor) -> Tensor:
         return scale.change(*(predictive(fit, z, x, w, fit.estimate.with_flat(flat)) for z in (z1, z0)))
@@ -127,15 +135,14 @@ class _Scored(Marker):
 
 
 def _differentiated(
-    fit: Result, figure: Callable[..., Tensor], arms: Sequence[Tensor], x: Tensor, w: Tensor, *others: Tensor
+    fit: AnyFit, figure: Callable[..., Tensor], arms: Sequence[Tensor], x: Tensor, w: Tensor, *others: Tensor
 ) -> tuple[Tensor, Tensor]:
     """One backward pass gives the derivatives in each subject's own channels, which are cheap to move."""
 
     def channels(pair: list[Predictive]) -> list[Tensor]:
         return [part for found in pair for name in _CHANNELS if (part := getattr(found, name)) is not None]
 
-    if fit.marker is not None:
-        fit = replace(fit, marker=_Scored(**vars(fit.marker), values=fit.marker(w)))
+    fit = _with_marker(fit, lambda marker: _Scored(**vars(marker), values=marker(w)))
     here, flat = [predictive(fit, z, x, w) for z in arms], fit.estimate.flat()
     with torch.enable_grad():
         leaves = [part.requires_grad_() for part in channels(here)]
@@ -152,7 +159,7 @@ def _differentiated(
     return value.detach(), slopes.T
 
 
-def nudged(fit: Result, size: float) -> Iterator[tuple[int, float, Coefficients]]:
+def nudged(fit: AnyFit, size: float) -> Iterator[tuple[int, float, Coefficients]]:
     """For finite differences: each coefficient's position, its step, and the estimate after that step.
 
     A step is ``size`` standard errors. Coefficients that are fixed are left out.
@@ -166,7 +173,7 @@ def nudged(fit: Result, size: float) -> Iterator[tuple[int, float, Coefficients]
             yield j, step, fit.estimate.with_flat(moved)
 
 
-def standard_error(fit: Result, slopes: Tensor) -> Tensor:
+def standard_error(fit: AnyFit, slopes: Tensor) -> Tensor:
     """By the delta method: infinite if an undetermined coefficient matters, and NaN if unknown."""
     if fit.joint_covariance is None:
         return torch.full_like(slopes[:, 0], torch.nan)
@@ -176,12 +183,12 @@ def standard_error(fit: Result, slopes: Tensor) -> Tensor:
     return torch.where(left_open, torch.inf, variance.sqrt())
 
 
-def unexplained(fit: Result, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor) -> Tensor:
+def unexplained(fit: AnyFit, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor) -> Tensor:
     """The standard deviation ``(n,)`` of a subject's change that the choice of modifiers leaves out."""
-    if fit.unexplained is None:
+    if fit.modifiers is None or fit.modifiers.unexplained is None:
         return torch.zeros_like(z1[:, 0])
     (to, start), parts = (predictive(fit, z, x, w) for z in (z1, z0)), []
-    of_time, of_cure = (fit.unexplained.sqrt()[:, None] * (z1 - z0)).norm(dim=2) / 2
+    of_time, of_cure = (fit.modifiers.unexplained.sqrt()[:, None] * (z1 - z0)).norm(dim=2) / 2
     for name, half in {"location": of_time[:, None], "cure_logit": of_cure}.items():
         if getattr(to, name) is not None:
             more, less = (
@@ -196,7 +203,7 @@ def _moved(found: Predictive, name: str, step: Tensor) -> Predictive:
 
 
 def under_other_tails(
-    fit: Result, end: float, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor
+    fit: AnyFit, end: float, scale: Scale, z1: Tensor, z0: Tensor, x: Tensor, w: Tensor
 ) -> list[Tensor]:
     """The least and the greatest change, if each arm may have any tail after the follow-up's ``end``."""
     if not end < scale.horizon < torch.inf:
@@ -210,7 +217,7 @@ def under_other_tails(
     return [to.amin(0) - start.amax(0), to.amax(0) - start.amin(0)]
 
 
-def quantile_95(fit: Result, slopes: Tensor) -> Tensor:
+def quantile_95(fit: AnyFit, slopes: Tensor) -> Tensor:
     """How many standard errors the limits lie from each estimate, ``(n,)``.
 
     An estimate takes the t quantile of the coefficient with which it is most correlated. One with fewer

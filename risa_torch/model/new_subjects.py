@@ -7,12 +7,12 @@ from torch import Tensor, nn
 from risa_torch.data.labels import column_order
 from risa_torch.data.survival import Array, check_aligned, check_columns
 from risa_torch.errors import InputError
+from risa_torch.model.fits import AnyFit
 from risa_torch.networks.features import check_features
 from risa_torch.networks.network import Network
-from risa_torch.selection.result import Result
 
 
-def as_fitted(fit: Result, block: str, value: Array, name: str) -> Tensor:
+def as_fitted(fit: AnyFit, block: str, value: Array, name: str) -> Tensor:
     """The argument ``name`` as the columns of one block, in the fit's order and on its device."""
     columns, fitted = check_columns(name, value).to(fit.estimate.rho), fit.names[block]
     if columns.shape[1] != len(fitted):
@@ -20,28 +20,30 @@ def as_fitted(fit: Result, block: str, value: Array, name: str) -> Tensor:
             f"{name} has {columns.shape[1]} columns, but the model was fitted with {len(fitted)} {fitted}. "
             f"Pass {block} as in fit, with one row for each subject."
         )
-    order = column_order(name, value, fit.column_labels.get(block) or fitted)
+    order = column_order(name, value, fit.inputs.column_labels.get(block) or fitted)
     return columns if order is None else columns[:, order]
 
 
 def covariates(
-    fit: Result, given: Mapping[str, Array | None], template: nn.Module | None = None
+    fit: AnyFit, given: Mapping[str, Array | None], template: nn.Module | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """``z``, ``x`` and ``w``, checked against the fit and on its device, with any network applied."""
-    learnt = {} if fit.network is None else {"x": _learnt(fit, fit.network, given["x"], template)}
+    learnt = (
+        {} if fit.inputs.network is None else {"x": _learnt(fit, fit.inputs.network, given["x"], template)}
+    )
     plain = {k: v for k, v in given.items() if k not in learnt and (v is not None or k == "z")}
     blocks = {k: as_fitted(fit, k, v, k) for k, v in plain.items()} | learnt
     check_aligned(blocks)
     x, w = (blocks[k] if k in blocks else as_fitted(fit, k, blocks["z"][:, :0], k) for k in "xw")
-    return blocks["z"], *((x, w) if fit.fences is None else fit.fences(x, w))
+    return blocks["z"], *((x, w) if fit.inputs.fences is None else fit.inputs.fences(x, w))
 
 
-def _learnt(fit: Result, network: Network, x: Array | None, template: nn.Module | None) -> Tensor:
+def _learnt(fit: AnyFit, network: Network, x: Array | None, template: nn.Module | None) -> Tensor:
     features = check_features(x)
     if list(features.shape[1:]) != network.shape:
         raise InputError(
             f"x has shape {tuple(features.shape)}, but the network was fitted with "
             f"(n, {', '.join(map(str, network.shape))}). Pass x as in fit, with one row for each subject."
         )
-    order = column_order("x", x, fit.column_labels.get("x") or network.inputs)
+    order = column_order("x", x, fit.inputs.column_labels.get("x") or network.inputs)
     return network.columns(features if order is None else features[:, order], template)

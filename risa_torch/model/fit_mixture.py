@@ -1,0 +1,229 @@
+"""The default estimator, step by step: confounders, the search, the role of w, and the winner's errors."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from risa_torch.data.covariance import part_of, standard_errors
+from risa_torch.data.nested import map_tensors
+from risa_torch.data.survival import SurvivalData
+from risa_torch.errors import InputError
+from risa_torch.fusion.admm import Tick
+from risa_torch.fusion.censoring import censoring_weights
+from risa_torch.fusion.path import FusionPath
+from risa_torch.inference import diagnostics as notes
+from risa_torch.inference import fit_checks
+from risa_torch.inference.confounding import TO_ADJUST, TO_WARN, Adjustment, confounding_terms
+from risa_torch.inference.leverage import Student
+from risa_torch.inference.misfit import MOST_ROWS, misfit
+from risa_torch.inference.modifiers import ModifierTest, scanned
+from risa_torch.inference.sandwich import mean_cured, mean_shares, mixture_covariance
+from risa_torch.mixture.blocks.logits import membership_columns, membership_logits
+from risa_torch.mixture.coefficients import Coefficients, in_user_units
+from risa_torch.mixture.periods import Periods
+from risa_torch.mixture.time_ratios import OverTime
+from risa_torch.model.fits import (
+    CureFraction,
+    FittedInputs,
+    MixtureFit,
+    Modifiers,
+    PerSubject,
+    SpreadTerms,
+    predictive,
+)
+from risa_torch.search.compared import compared
+from risa_torch.search.contender import alternative
+from risa_torch.search.membership import RoleOfW, role_of_w
+from risa_torch.search.plan import Option
+from risa_torch.search.planning import MIXTURE_ITERATIONS, SearchSettings, planned
+from risa_torch.search.prepare import Prepared
+from risa_torch.search.sample import Fit
+from risa_torch.search.sampling import without_repeats
+from risa_torch.search.search import Found, with_z_in_cure
+from risa_torch.search.simplest import with_simplest_law
+from risa_torch.search.user_units import in_order, units_of
+from risa_torch.search.with_fusion import search_from_path
+
+
+def fit_mixture(
+    given: SurvivalData, settings: SearchSettings, tick: Tick, *, check_fit: bool = True
+) -> MixtureFit:
+    """Search over the models, and report the winner in the user's units."""
+    if given.has_open_effect:  # Nothing can be said of it but that the events come late.
+        if (settings.n_groups or 1) > 1 or settings.cure.required or settings.over_time.required:
+            raise InputError("An arm has no events. Leave n_groups, cure and over_time at their defaults.")
+        settings = replace(settings, max_groups=1, cure=Option.NEVER, over_time=Option.NEVER)
+    source, place = without_repeats(given)
+    is_sparse = (
+        settings.sparse_gate and source.w.shape[1] and 1 not in (settings.n_groups, settings.max_groups)
+    )
+    searched, said = source.without_w() if is_sparse else source, dict[str, str]()
+    prepared, plan = planned(searched, settings, tick)
+
+    significant = TO_ADJUST if settings.rivals else TO_WARN
+    adjustment = confounding_terms(source, prepared, significant) if check_fit else None
+    if adjustment and settings.rivals:
+        terms = adjustment(source.x, source.w)
+        source, searched = replace(source, terms=terms), replace(searched, terms=terms)
+        prepared, plan = planned(searched, settings, tick)
+    elif adjustment:
+        said, adjustment = notes.confounding_warning(adjustment.in_words(source.names)), None
+
+    weights = censoring_weights(source.event, source.time)
+    prepared, found, path = search_from_path(searched, prepared, plan, weights, settings)
+    role, test = None, None
+    if is_sparse:
+        test, evidence = scanned(source, settings, (prepared, found))
+        role = role_of_w(source, prepared, found, evidence)
+    fit = _reported(prepared, found, role, test, adjustment, path, weights, settings)
+    # Coarse times and visits have their own warnings.
+    if check_fit and settings.rivals and not (prepared.coarse or prepared.at_visits):
+        some = source.rows(prepared.order[:MOST_ROWS])
+        said |= notes.misfit_warning(misfit(some, predictive(fit, some.z, some.x, some.w)))
+
+    diagnostics = replace(fit.diagnostics, warnings=said | fit.diagnostics.warnings)
+    if place is not None and fit.subjects is not None:
+        subjects = map_tensors(fit.subjects, lambda values: values[place])
+        diagnostics = replace(diagnostics, n_uninformative=int((~subjects.informative).sum()))
+        fit = replace(fit, inputs=FittedInputs.of(given), subjects=subjects)
+    return replace(fit, diagnostics=diagnostics).to(settings.dtype)
+
+
+def _reported(
+    prepared: Prepared,
+    found: Found,
+    role: RoleOfW | None,
+    test: ModifierTest | None,
+    adjustment: Adjustment | None,
+    path: FusionPath,
+    weights: Tensor,
+    settings: SearchSettings,
+) -> MixtureFit:
+    """``found`` is the search's result, and ``role`` what became of it if w was added afterwards."""
+    found, role = (
+        with_z_in_cure(with_simplest_law(found)),
+        role and replace(role, found=with_simplest_law(role.found)),
+    )
+    table, rivals = compared(prepared, found, role)
+    # A second explanation is one of the search's winner, which w may have displaced.
+    stays = role is None or (not role.columns and _explanation(role.found) == _explanation(found))
+    other = alternative(prepared, found) if stays else None
+    about_spread = fit_checks.about_the_spread(prepared, found) if stays and not other else {}
+    prepared, found = (role.prepared, with_z_in_cure(role.found)) if role else (prepared, found)
+
+    source, covariates, spec = prepared.source, prepared.covariates, found.fit.spec
+    estimate, joint, student, membership, coincident, about_errors = _estimates(prepared, found, role)
+    place, se, modifiers = estimate.positions(), estimate.with_flat(standard_errors(joint)), None
+    if role and test:
+        se = role.with_omitted(se)
+        modifiers = Modifiers(test, role.evidence.marker, role.columns, role.graded_by, role.unexplained(se))
+    columns, of_logits = (
+        membership_columns(source.w, covariates.marker),
+        part_of(joint, membership_logits(place)),
+    )
+    proportions, proportions_se = mean_shares(
+        membership_logits(estimate), columns, source.row_weight, of_logits
+    )
+    cured = mean_cured(estimate, joint, covariates, source.row_weight) if spec.cure else None
+    over_time = OverTime.of(source, covariates.z_reference, spec) if spec.changes_with_time else None
+
+    varies = torch.tensor(spec.varying.columns, device=joint.device)
+    exposed = ((prepared.exposure != 0) & varies).any(1)
+    informative = exposed | spec.own_spread  # a spread of its own shows a group at the origin too
+    can_run_longer = settings.max_iter < MIXTURE_ITERATIONS
+    warnings = {
+        **notes.convergence_warning(found.fit.converged, "The mixture fit", can_run_longer=can_run_longer),
+        **notes.limit_warning(spec.k, settings.max_groups),
+        **notes.coincidence_warning(coincident),
+        **fit_checks.about_the_data(prepared, found.sample.plan, spec.k, settings),
+        **about_spread,
+        **notes.overlap_warning(membership[exposed], source.event[exposed]),
+        **about_errors,
+    }
+    labels, residuals = membership.argmax(1), _residuals(prepared, estimate, over_time)
+    event_times = source.time[source.event].sort().values
+    return MixtureFit(
+        inputs=FittedInputs.of(source),
+        estimate=estimate,
+        se=se,
+        covariance=part_of(joint, place.rho, place.beta),
+        proportions=proportions,
+        proportions_se=proportions_se,
+        subjects=PerSubject(labels, estimate.rho[labels], membership, weights, informative, residuals),
+        path=path,
+        lam=_lambda(found.fit, path),
+        table=table,
+        converged=found.fit.converged,
+        diagnostics=notes.diagnose(membership, informative, weights, warnings, prepared.resolution),
+        law=spec.family,
+        varies=varies,
+        joint_covariance=joint,
+        student=student,
+        rivals=rivals,
+        horizon=float(f"{float(event_times[int(0.95 * len(event_times))]):.2g}"),
+        spread=_spread_terms(prepared, found.fit),
+        cure=cured and CureFraction(*cured, list(spec.cure)),
+        modifiers=modifiers,
+        over_time=over_time,
+        alternative=other,
+        adjustment=adjustment,
+    )
+
+
+def _explanation(found: Found) -> tuple[int, bool]:
+    return found.fit.k, found.fit.spec.changes_with_time
+
+
+def _estimates(
+    prepared: Prepared, found: Found, role: RoleOfW | None
+) -> tuple[Coefficients, Tensor, Student | None, Tensor, Tensor, dict[str, str]]:
+    """The coefficients, their covariance and t laws, the memberships, the coincident groups and warnings."""
+    source, fit = prepared.source, found.fit
+    units, data = units_of(prepared, fit.params), found.sample.seen(fit.spec.varying)
+    params = in_order(fit.params, units)
+    (estimate, jacobian), coincident = in_user_units(params, units), fit_checks.coincident(params)
+    estimate = estimate.with_flat(estimate.flat().to(source.time))
+    of_theta, shuffled = mixture_covariance(
+        data, params, prepared.cluster, coincident, has_eventless=source.has_eventless
+    )
+    joint, student = of_theta.of(jacobian, estimate.rho.numel())
+    joint = joint.to(source.time)
+
+    is_open, said = fit_checks.undetermined(
+        prepared, found, params, estimate, shuffled, bool(role and role.by_test)
+    )
+    if fit_checks.is_separated(data, fit.log_likelihood):
+        is_open, said = joint.diagonal() != 0, said | notes.SEPARATED
+    elif not (source.has_eventless or coincident.any()):
+        said |= notes.undetermined_warning(joint)
+    joint = joint + torch.diag(torch.where(is_open, torch.inf, 0.0))
+    membership = torch.empty_like(shuffled.T).index_copy_(0, prepared.order, shuffled.T)
+    return (
+        estimate,
+        role.with_doubt(estimate, joint) if role else joint,
+        student,
+        membership,
+        coincident,
+        said,
+    )
+
+
+def _residuals(prepared: Prepared, estimate: Coefficients, over_time: OverTime | None) -> Tensor:
+    found, log_time = estimate.predictors(prepared.covariates), prepared.source.time.log()[:, None]
+    if over_time is not None and found.late_effect is not None:
+        log_time = Periods(found.late_effect, over_time.change_point).rescaled(log_time)
+    return log_time - found.location
+
+
+def _spread_terms(prepared: Prepared, fit: Fit) -> SpreadTerms:
+    centre, reach, spec = prepared.covariates.spread_centre, prepared.covariates.spread_reach, fit.spec
+    used = centre.new_tensor([j in spec.spread for j in range(len(centre))])
+    return SpreadTerms(centre * used, reach * used, list(spec.spread), spec.own_spread)
+
+
+def _lambda(fit: Fit, path: FusionPath) -> float | None:
+    """The λ whose partition the fit started from. For one group, the least that gives one."""
+    if (index := fit.grouping.path_index) is not None:
+        return float(path.lambdas[index])
+    return min(path.lambdas[path.n_groups == 1].tolist(), default=None) if fit.k == 1 else None

@@ -1,1 +1,0 @@
-"""The two ways from checked data to a result: by mixture likelihood, and by the modified BIC."""
