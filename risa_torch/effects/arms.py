@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -34,8 +35,8 @@ class Comparison:
         further &= bool((~further & (own == 0)).any())
         rows = (~further).nonzero()[:, 0]
         data, own = _some(source, rows), own[rows]
-        if len(values := own.unique()) == 2:
-            low, high = values.tolist()
+        low, high = map(float, own.aminmax())
+        if low < high and ((own == low) | (own == high)).all():
             return cls(data, rows, column, (low, high), own == high)
         mean = float(own @ data.row_weight / data.row_weight.sum())
         return cls(data, rows, column, (mean - 0.5, mean + 0.5), None)
@@ -53,7 +54,7 @@ class Comparison:
         """Who is in the reference arm and who in the other; or everyone, if there are no arms."""
         return [torch.ones_like(self.data.event)] if self.treated is None else [~self.treated, self.treated]
 
-    @property
+    @cached_property
     def tied_columns(self) -> Tensor:
         """Which columns of z, ``(q,)``, an arm fixes: this one, and any interactions with it."""
         z = self.data.z
@@ -65,7 +66,7 @@ class Comparison:
         """Whether the treatment changes no other column of z, so that a model can predict its effect."""
         return int(self.tied_columns.sum()) <= 1
 
-    @property
+    @cached_property
     def covariates(self) -> Tensor:
         """All that is known of a subject apart from its treatment, ``(n, d)``."""
         return torch.cat([self.data.z[:, ~self.tied_columns], self.data.x, self.data.w], 1)
@@ -75,19 +76,15 @@ class Comparison:
         names = self.data.names
         return [*itertools.compress(names["z"], (~self.tied_columns).tolist()), *names["x"], *names["w"]]
 
-    def with_z_at(self, value: float) -> Tensor:
-        """The subjects' z, with the column at one value."""
-        z = self.data.z.clone()
-        z[:, self.column] = value
-        return z
-
     def default_horizon(self) -> float:
         """The last time, to two digits, at which each arm still has a tenth of its subjects and at least ten.
 
         In a small arm, half will do.
         """
-        times = [self.data.time[arm].sort(descending=True).values for arm in self.arms]
-        last = min(float(part[min(max(len(part) // 10, FEW_AT_RISK), len(part) // 2)]) for part in times)
+        last = math.inf
+        for times in (self.data.time[arm] for arm in self.arms):
+            later = min(max(len(times) // 10, FEW_AT_RISK), len(times) // 2)
+            last = min(last, float(times.kthvalue(len(times) - later).values))
         unit = 10.0 ** (math.floor(math.log10(last)) - 1)
         return min(float(f"{math.floor(last / unit + 1e-9) * unit:.2g}"), last)
 

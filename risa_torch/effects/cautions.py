@@ -1,8 +1,11 @@
 """What a user should know of an average effect: whom it describes, and what it takes from a model."""
 
+import math
+
 import torch
 
 from risa_torch.effects.arms import MANY, Comparison
+from risa_torch.effects.hazards import MOST_ROWS
 from risa_torch.effects.overlap import Overlap
 from risa_torch.effects.scores import Models
 
@@ -64,8 +67,8 @@ def _not_adjusted(comparison: Comparison) -> dict[str, str]:
 
 def _unseen_survivors(models: Models, arm: int) -> float:
     """The share who would be alive at the horizon under an arm, but are unlikely to be observed then."""
-    shares = models.data.row_weight / models.data.row_weight.sum()
-    alive = followed = torch.ones_like(shares)
-    for failing, observed in models.chances(arm):
-        alive, followed = alive * (1 - failing), observed
+    some = slice(MOST_ROWS)  # of the subjects, who are in random order
+    shares = models.data.row_weight[some] / models.data.row_weight[some].sum()
+    alive = math.prod(1 - models.failing.at(j, arm, some) for j in range(models.table.n_periods))
+    *_, followed = models.followed(arm, some)
     return float(shares @ (alive * (followed < _UNLIKELY * (shares @ followed))))

@@ -60,7 +60,8 @@ class Contrasts:
             levels = torch.stack([self._level(scale, arm) for arm in (0, 1)])
             estimate = (levels[1] - levels[0]) @ shares
             residuals = levels[1] - levels[0] - estimate
-            shift, added = self._added_subjects(scale, shares, _size(weight * arms) / _size(shares * arms))
+            fewer = _size(weight * arms) / _size(shares * arms)
+            shift, added = self._added_subjects(scale, levels @ shares, shares, fewer)
 
         sums = shares.new_zeros(3, int(models.unit.max()) + 1)
         sums.index_add_(1, models.unit[rows], shares * torch.cat([residuals[None], arms.to(shares)]))
@@ -75,18 +76,19 @@ class Contrasts:
             estimate, residuals, (sums[0] / left.sqrt()).nan_to_num(0, 0, 0), shift, added, freedom
         )
 
-    def _added_subjects(self, scale: str, shares: Tensor, fewer: Tensor) -> tuple[Tensor, Tensor]:
+    def _added_subjects(
+        self, scale: str, means: Tensor, shares: Tensor, fewer: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The shift and the variance that they add, if the shares leave each arm so many times ``fewer``."""
         step = (torch.stack([scores.step for scores in self.scores]) * fewer).clamp(max=0.5)
         spared = torch.stack([scores.curves[-1] @ shares for scores in self.scores]).clamp(0, 1)
         if scale == "rmst":  # The square of the time that an event costs is at most the horizon times it.
             horizon = self.models.table.edges[-1]
-            lost = (2 * horizon - (self._level(scale, 0) + self._level(scale, 1)) @ shares).clamp(min=0)
+            lost = (2 * horizon - means.sum()).clamp(min=0)
             step = step * (horizon * lost / (1 - spared).sum().clamp(min=1e-12)).sqrt().clamp(max=horizon)
         shift = (step * (1 - 2 * spared)).diff()[0]
-        return -shift if scale == "incidence" else shift, step.square() @ (
-            spared.square() + (1 - spared).square()
-        )
+        added = step.square() @ (spared.square() + (1 - spared).square())
+        return -shift if scale == "incidence" else shift, added
 
     def _level(self, scale: str, arm: int) -> Tensor:
         """Each subject's score for one arm's ``"survival"``, ``"incidence"`` or ``"rmst"`` at the horizon."""

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.standardize import centre_and_scale
+from risa_torch.effects.folds import FOLDS, Shuffled
 from risa_torch.effects.life_table import Counts
 from risa_torch.effects.logistic import Quadratic, Regression, Values
 from risa_torch.inference.shapes import Shapes, Term
@@ -22,20 +23,10 @@ from risa_torch.search.sampling import design_effect
 from risa_torch.search.stepwise import forward
 
 MOST_ROWS = 50_000  # that a model is fitted to
-FOLDS = 5
+_MOST_CELLS = 480_000  # and rows times periods
 _ROUNDS = 3  # of adding terms
 _STEPS, _STEPS_WITH_PENALTIES, _SMALL_MOVE = 10, 2, 0.2  # of Newton's method; the last is of a logit
 _WIDE = 4.0  # the prior variance of a chosen term's slope, for each standard deviation
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The subjects, in random order."""
-
-    shapes: Shapes | None  # None if there are no covariates
-    weight: Tensor  # (n,), with a mean of 1
-    cluster: Tensor | None
-    fold: Tensor  # (n,)
 
 
 @dataclass(frozen=True)
@@ -48,9 +39,12 @@ class Hazard:
     course: Tensor  # (J,)
     strength: Tensor  # (d,): for each column, the sum of the absolute slopes of the terms that have it
 
-    def at(self, period: int, arm: int, rows: Tensor | slice) -> Tensor:
-        logit = self.level[arm, rows] + self.course[period] * self.trend[rows]
-        return (self.intercepts[period, arm] + logit).sigmoid()
+    def among(self, rows: Tensor | slice) -> "Hazard":
+        return replace(self, level=self.level[:, rows], trend=self.trend[rows])
+
+    def at(self, period: int, arm: int, rows: Tensor | slice = slice(None)) -> Tensor:
+        logit = torch.addcmul(self.level[arm, rows], self.course[period], self.trend[rows])
+        return logit.add_(self.intercepts[period, arm]).sigmoid_()
 
 
 class _Part(NamedTuple):
@@ -66,7 +60,7 @@ def cross_fitted(
     counts: Callable[[int, slice], Counts],
     periods: int,
     arms: Tensor,
-    sample: Sample,
+    sample: Shuffled,
     doubt: float,
 ) -> Hazard:
     """Learn from the ``counts`` of each period, with an intercept for each period and row of ``arms``.
@@ -75,7 +69,8 @@ def cross_fitted(
     with 1 about a p-value of 0.05, and with 3 about 0.001. At 3 a single term needs twice its usual squared
     statistic too, so that a chance imbalance in a trial does not pass for one.
     """
-    some, zero = slice(MOST_ROWS), torch.zeros_like(sample.weight)
+    most, zero = min(MOST_ROWS, _MOST_CELLS // periods), torch.zeros_like(sample.weight)
+    some, fold = slice(most), sample.unit % FOLDS
     table = Counts(*map(torch.stack, zip(*(counts(j, some) for j in range(periods)), strict=True)))
     weight, share = sample.weight[some], table.happened.sum(1)
     course = ((2 * share.cumsum(0) - share) / share.sum() - 1).nan_to_num(0)
@@ -83,14 +78,14 @@ def cross_fitted(
     if sample.shapes is None or not share.any():
         return Hazard(plain.start().intercepts, torch.zeros_like(arms), zero, course, zero[:0])
 
-    shapes, cluster = sample.shapes.first(MOST_ROWS), None if sample.cluster is None else sample.cluster[some]
+    shapes, cluster = sample.shapes.first(most), None if sample.cluster is None else sample.cluster[some]
     effect = design_effect(plain.scores(plain.start()), shapes.values, weight, cluster)
     fit = _with_terms(plain.weighted(weight / effect), shapes, doubt)
     slopes = []
     for k in range(FOLDS):
-        without = fit.regression.weighted(fit.regression.weight * (sample.fold[some] != k))
+        without = fit.regression.weighted(fit.regression.weight * (fold[some] != k))
         slopes.append(_maximised(without, fit.values, fit.precision).slopes)
-    return _for_all(fit, torch.stack(slopes), sample.shapes, sample.fold)
+    return _for_all(fit, torch.stack(slopes), sample.shapes, fold)
 
 
 @dataclass(frozen=True)
@@ -185,7 +180,8 @@ def _for_all(fit: _Fit, slopes: Tensor, shapes: Shapes, fold: Tensor) -> Hazard:
     by_part = slopes.split([len(part.terms) for part in fit.parts], 1)
     for part, (centre, scale), own in zip(fit.parts, fit.scales, by_part, strict=True):
         total = trend if part.by_time else gap if part.by_arm else common
-        total += (own @ ((shapes(part.terms) - centre) / scale)).gather(0, fold[None])[0]
+        for term, middle, slope in zip(part.terms, centre, own.T / scale, strict=True):
+            total.addcmul_(shapes([term])[0].sub_(middle), slope.index_select(0, fold))
         has = [[j in dict(term) for j in range(len(strength))] for term in part.terms]
         strength += own.mean(0).abs() @ slopes.new_tensor(has)
     level = torch.stack([common - gap / 2, common + gap / 2])[: len(fit.regression.arms)]

@@ -4,7 +4,7 @@ A subject who enters or is censored within a period counts for a share of it. Th
 an arm's events over its subjects at risk give exactly the period's Kaplan–Meier chance of failing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -43,6 +43,9 @@ class _Moment(NamedTuple):
     period: Tensor  # (n,): J for after the horizon
     share: Tensor  # (n,): of that period, which has passed by then
 
+    def among(self, rows: Tensor) -> "_Moment":
+        return _Moment(self.period[rows], self.share[rows])
+
     def passed(self, period: int, rows: Tensor | slice) -> Tensor:
         """The share of a period that each subject spends before its moment."""
         own = self.period[rows]
@@ -71,8 +74,11 @@ class LifeTable:
 
         def moment(times: Tensor) -> _Moment:
             period = torch.searchsorted(edges[1:].contiguous(), times)
-            untreated, other = (_share_at_risk(curve, edges, period, times) for curve in curves)
-            return _Moment(period, torch.where(treated, other, untreated))
+            share = torch.ones_like(times)
+            for curve, arm in zip(curves, (~treated, treated), strict=True):
+                rows = (arm & (times <= horizon)).nonzero()[:, 0]
+                share[rows] = _share_at_risk(curve, edges, period[rows], times[rows])
+            return _Moment(period, share)
 
         period, share = moment(time)
         exit = _Moment(period, torch.where(data.event, 1.0, share))
@@ -83,11 +89,18 @@ class LifeTable:
     def n_periods(self) -> int:
         return len(self.edges) - 1
 
+    def among(self, rows: Tensor) -> "LifeTable":
+        """Some of the subjects, with the periods and curves of all."""
+        exit, entry = self.exit.among(rows), self.entry and self.entry.among(rows)
+        return replace(self, event=self.event[rows], fall=self.fall[rows], exit=exit, entry=entry)
+
     def failures(self, period: int, rows: Tensor | slice) -> Counts:
         """Events in a period, out of the subjects at risk in it."""
         failed = self.event[rows] & (self.exit.period[rows] == period)
-        waiting = 0 if self.entry is None else self.entry.passed(period, rows)
-        return Counts(failed.to(self.edges), (self.exit.passed(period, rows) - waiting).clamp(min=0))
+        at_risk = self.exit.passed(period, rows)
+        if self.entry is not None:
+            at_risk = (at_risk - self.entry.passed(period, rows)).clamp(min=0)
+        return Counts(failed.to(self.edges), at_risk)
 
     def entries(self, period: int, rows: Tensor | slice) -> Counts:
         """Those who come under observation for a period, out of those who had not yet."""
@@ -111,9 +124,7 @@ class LifeTable:
         grid = torch.cat([edges, times, curve.time[curve.time < edges[-1]]]).unique()
         period = torch.searchsorted(edges, grid[:-1].contiguous(), right=True) - 1
         start, end = curve.log_survival(edges)[period], curve.log_survival(edges)[period + 1]
-        fallen = (
-            (curve.log_survival(grid[:-1].contiguous()) - start).expm1() / (end - start).expm1()
-        ).nan_to_num(0.5)
+        fallen = ((curve.log_survival(grid[:-1]) - start).expm1() / (end - start).expm1()).nan_to_num(0.5)
         area = pad((fallen * grid.diff()).cumsum(0), (1, 0))
         reached = times[:, None].clamp(edges[:-1], edges[1:])
         after_fall = area[torch.searchsorted(grid, reached)] - area[torch.searchsorted(grid, edges)[:-1]]
@@ -133,10 +144,7 @@ def _share_at_risk(curve: _ArmCurve, edges: Tensor, period: Tensor, times: Tenso
 
     In a period without events, it is the share of its length.
     """
-    period = period.clamp(max=len(edges) - 2)
     start, end = curve.log_survival(edges)[period], curve.log_survival(edges)[period + 1]
-    by_odds = (start - curve.log_survival(times)).clamp(max=500).expm1() / (start - end).clamp(
-        max=500
-    ).expm1()
+    by_then, in_all = ((start - log).clamp(max=500).expm1() for log in (curve.log_survival(times), end))
     by_length = (times - edges[period]) / edges.diff()[period]
-    return torch.where(end < start, by_odds, by_length).clamp(0, 1)
+    return torch.where(end < start, by_then / in_all, by_length).clamp(0, 1)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.effects.arms import FEW_AT_RISK, MANY, Comparison
+from risa_torch.effects.folds import Shuffled
 from risa_torch.effects.scores import Models, Propensity
 from risa_torch.search.sampling import design_effect
 
@@ -32,23 +33,29 @@ class Study:
     is_adjusted: bool = True
 
     @cached_property
+    def _sample(self) -> Shuffled:
+        covariates = self.comparison.covariates[:, : None if self.is_adjusted else 0]
+        return Shuffled.of(self.comparison.data, covariates, self.generator())
+
+    @cached_property
     def propensity(self) -> Propensity:
+        return self._propensity(self._sample)
+
+    def _propensity(self, sample: Shuffled) -> Propensity:
         if self.known is not None:
             return Propensity(self.known, [])
-        return Propensity.of(self.comparison, self._covariates(), self.randomised, self.generator())
+        return Propensity.of(self.comparison, sample, self.randomised)
 
     def models(self, horizon: float, *, incidence: bool = False, levels: Tensor | None = None) -> Models:
         """They also adjust for any ``levels`` ``(L, n)`` of a further covariate."""
         self.tick(1)
-        covariates, chance = self._covariates(), self.propensity.chance
-        if levels is not None and covariates.shape[1]:  # Alone, the levels' own scores allow for them.
+        sample, propensity, covariates = self._sample, self.propensity, self.comparison.covariates
+        # Alone, the levels' own scores allow for them.
+        if levels is not None and self.is_adjusted and covariates.shape[1]:
             covariates = torch.cat([covariates, levels.T.to(covariates)], 1)
-            if self.known is None:
-                chance = Propensity.of(self.comparison, covariates, self.randomised, self.generator()).chance
-        return Models.of(self.comparison, covariates, horizon, chance, self.generator(), incidence=incidence)
-
-    def _covariates(self) -> Tensor:
-        return self.comparison.covariates[:, : None if self.is_adjusted else 0]
+            sample = Shuffled.of(self.comparison.data, covariates, self.generator())
+            propensity = self._propensity(sample)
+        return Models.of(self.comparison, sample, horizon, propensity.chance, incidence)
 
     def among(self, kept: Tensor) -> "Study":
         known = None if self.known is None else self.known[kept]

@@ -23,29 +23,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risa_torch.data.standardize import standardised
 from risa_torch.data.survival import SurvivalData
 from risa_torch.effects.arms import Comparison
-from risa_torch.effects.folds import random_order
-from risa_torch.effects.hazards import FOLDS, Hazard, Sample, cross_fitted
+from risa_torch.effects.folds import Shuffled
+from risa_torch.effects.hazards import Hazard, cross_fitted
 from risa_torch.effects.life_table import Counts, LifeTable
-from risa_torch.inference.shapes import Shapes
-from risa_torch.search.stepwise import independent
 
 _LEAST_CHANCE = 1e-4  # of having survived until entry
 _LEADING = 1 / 3  # of the strongest column's part in the propensity
 _ALL = slice(None)
-
-
-def _shuffled(
-    comparison: Comparison, covariates: Tensor, generator: torch.Generator
-) -> tuple[Tensor, Tensor, list[int], Sample]:
-    """What ``random_order`` returns, the columns that are not redundant, and the subjects in that order."""
-    (order, unit), data = random_order(comparison.data, generator), comparison.data
-    kept = independent(standardised(covariates).T)
-    shapes = Shapes.of(covariates[order][:, kept]) if kept else None
-    weight, cluster = data.row_weight[order], None if data.cluster is None else data.cluster[order]
-    return order, unit, kept, Sample(shapes, weight / weight.mean(), cluster, unit % FOLDS)
 
 
 class Propensity(NamedTuple):
@@ -53,12 +39,9 @@ class Propensity(NamedTuple):
     leading_columns: list[int]  # of the covariates, on which it depends most
 
     @classmethod
-    def of(
-        cls, comparison: Comparison, covariates: Tensor, randomised: bool, generator: torch.Generator
-    ) -> "Propensity":
+    def of(cls, comparison: Comparison, sample: Shuffled, randomised: bool) -> "Propensity":
         """A randomised treatment may still depend on strata, so it only needs more evidence for that."""
-        order, _, kept, sample = _shuffled(comparison, covariates, generator)
-        treated = comparison.arms[1][order].to(sample.weight)
+        treated = comparison.arms[1][sample.order].to(sample.weight)
         everyone = torch.ones_like(treated)
 
         def allocation(period: int, rows: slice) -> Counts:
@@ -66,8 +49,10 @@ class Propensity(NamedTuple):
 
         found = cross_fitted(allocation, 1, everyone[None], sample, doubt=3 if randomised else 1)
         strength = found.strength.tolist()
-        leading = [j for j, own in zip(kept, strength, strict=True) if own > _LEADING * max(strength)]
-        return cls(found.at(0, 0, _ALL)[order.argsort()], leading)
+        leading = [
+            j for j, own in zip(sample.columns, strength, strict=True) if own > _LEADING * max(strength)
+        ]
+        return cls(everyone.index_copy(0, sample.order, found.at(0, 0, _ALL)), leading)
 
 
 class Scores(NamedTuple):
@@ -94,17 +79,10 @@ class Models:
 
     @classmethod
     def of(
-        cls,
-        comparison: Comparison,
-        covariates: Tensor,
-        horizon: float,
-        propensity: Tensor,
-        generator: torch.Generator,
-        *,
-        incidence: bool = False,
+        cls, comparison: Comparison, sample: Shuffled, horizon: float, propensity: Tensor, incidence: bool
     ) -> "Models":
-        """Learn them from ``covariates`` ``(n, d)``, given the ``propensity`` ``(n,)``."""
-        order, unit, _, sample = _shuffled(comparison, covariates, generator)
+        """Learn them from the sample's covariates, given the ``propensity`` ``(n,)``."""
+        order, unit = sample.order, sample.unit
         data, treated, chance = comparison.data.rows(order), comparison.arms[1][order], propensity[order]
         either = replace(data, event=data.event | data.competing) if incidence else data  # type: ignore[operator]
         table, arms = LifeTable.of(either, treated, horizon), torch.stack([~treated, treated]).to(data.time)
@@ -119,51 +97,54 @@ class Models:
         of_interest = cross_fitted(kinds, table.n_periods, arms, sample, doubt=0) if incidence else None
         return cls(data, order, unit, treated, table, chance, failing, lost, entering, of_interest)
 
-    def chances(self, arm: int, rows: Tensor | slice = _ALL) -> Iterator[tuple[Tensor, Tensor]]:
-        """Period by period, each subject's chance of failing, and of being under observation if alive."""
+    def followed(self, arm: int, rows: Tensor | slice = _ALL) -> Iterator[Tensor]:
+        """Period by period, each subject's chance of being under observation if alive."""
         alive = torch.ones_like(self.propensity[rows])
         waiting, observed = (0 * alive, alive) if self.entering is None else (alive, 0 * alive)
+        being_lost = self.being_lost.among(rows)
         for j in range(self.table.n_periods):
             if self.entering is not None:
                 # A subject who enters stands for all those like it who would have entered had they lived.
                 entered = waiting * self.entering.at(j, arm, rows)
                 waiting, observed = waiting - entered, observed + entered / alive.clamp(min=_LEAST_CHANCE)
-            observed, failing = (
-                observed * (1 - self.being_lost.at(j, arm, rows)),
-                self.failing.at(j, arm, rows),
-            )
-            yield failing, observed
-            alive = alive * (1 - failing)
+                alive = alive * (1 - self.failing.at(j, arm, rows))
+            observed = torch.addcmul(observed, observed, being_lost.at(j, arm), value=-1)
+            yield observed
 
     def scores(self, arm: int, rows: Tensor | slice = _ALL) -> Scores:
-        """For some rows."""
-        weight, in_arm = self.data.row_weight[rows], self.treated[rows] == bool(arm)
-        allocated = self.propensity[rows] if arm else 1 - self.propensity[rows]
-        scores = weight.new_ones(self.table.n_periods + 1, len(weight))
+        """For some rows. The term in W is computed for the arm's own subjects alone."""
+        every, hazard = self.data.row_weight[rows], self.failing.among(rows)
+        inside = (self.treated[rows] == bool(arm)).nonzero()[:, 0]
+        own = torch.arange(len(self.treated), device=inside.device)[rows][inside]
+        weight, table, event, total = every[inside], self.table.among(own), self.data.event[own], every.sum()
+        allocated = self.propensity[own] if arm else 1 - self.propensity[own]
+        scores = every.new_ones(table.n_periods + 1, len(every))
         spared = scores if self.of_interest is None else scores.clone()
         # No subject's weight may exceed the usual one by more than the root of the arm's size.
-        largest = math.sqrt(max(int(in_arm.sum()), 1))
+        largest = math.sqrt(max(len(inside), 1))
         sizes = []
-        for j, (failing, observed) in enumerate(self.chances(arm, rows)):
-            failed, at_risk = (part * in_arm for part in self.table.failures(j, rows))
+        for j, observed in enumerate(self.followed(arm, own)):
+            (failed, at_risk), failing = table.failures(j, _ALL), hazard.at(j, arm)
             counted, chance = weight * at_risk, allocated * observed
-            inverse = 1 / chance.clamp(min=counted @ chance / counted.sum() / largest)
-            inverse = (inverse / (counted @ inverse)).nan_to_num(0, 0, 0)  # 0 if no one is at risk
+            inverse = chance.clamp_(min=counted @ chance / counted.sum() / largest).reciprocal_()
+            inverse = inverse.div_(counted @ inverse).nan_to_num_(0, 0, 0)  # 0 if no one is at risk
             kinds = [(scores, failed, failing)]
             if self.of_interest is not None:
                 # Events count by their falls, so that a period is shared out as by Aalen and Johansen.
-                fall = failed * self.table.fall[rows]
-                own = (fall * (weight @ failed) / (weight @ fall)).nan_to_num(0) * self.data.event[rows]
-                kinds.append((spared, own, failing * self.of_interest.at(j, arm, rows)))
-            alive = (weight @ scores[j]).clamp(min=0)
-            sizes.append(weight.sum() / alive / ((counted * weight) @ inverse.square()))
+                fall = failed * table.fall
+                of_kind = (fall * (weight @ failed) / (weight @ fall)).nan_to_num(0) * event
+                kinds.append((spared, of_kind, failing * self.of_interest.at(j, arm, rows)))
+            alive, weighted = (every @ scores[j]).clamp(min=0), weight * inverse
+            sizes.append(total / alive / (counted.mul_(inverse) @ weighted))
             for curve, happened, expected in kinds:
-                shifted = expected + (weight * inverse) @ (happened - at_risk * expected)
-                curve[j + 1] = (
-                    curve[j] - shifted * scores[j] - inverse * alive * (happened - at_risk * shifted)
+                errors = torch.addcmul(happened, at_risk, expected.index_select(0, inside), value=-1)
+                shift = weighted @ errors
+                torch.addcmul(curve[j], expected.add_(shift), scores[j], value=-1, out=curve[j + 1])
+                curve[j + 1].index_add_(
+                    0, inside, errors.addcmul_(at_risk, -shift).mul_(inverse).mul_(-alive)
                 )
         size = torch.stack(sizes).nan_to_num(0, 0, 0)
         # Time before the first entry does not count, nor does time after the last subject has failed.
-        counts = (size.cumsum(0) > 0) & (scores[:-1] @ weight > 1e-9 * weight.sum())
+        counts = (size.cumsum(0) > 0) & (scores[:-1] @ every > 1e-9 * total)
         lengths = self.table.edges.diff() * counts
         return Scores(spared, (lengths @ (1 / (size + 2)) / lengths.sum()).nan_to_num(0.5))

@@ -15,7 +15,7 @@ from risa_torch.model.predicted_effects import Scale, linearised, standard_error
 from risa_torch.model.settings import Settings
 
 _ROWS = 20_000  # a mean over more would be no more precise than the coefficients are
-_FOR_SLOPES = 4096  # rows are enough for its standard error
+_FOR_SLOPES = 4096  # of those, for a mean that needs integrals and derivatives
 _POINTS = 40  # of a curve
 
 
@@ -28,8 +28,9 @@ def some_rows(data: SurvivalData, most: int = _ROWS) -> Tensor:
 def contrasted(comparison: Comparison, rows: Tensor, fit: AnyFit) -> list[Tensor]:
     """z at the higher value and at the lower, then x and w, as the fit holds its numbers."""
     data, (low, high) = comparison.data, comparison.values
-    parts = comparison.with_z_at(high), comparison.with_z_at(low), data.x, data.w
-    return [part[rows].to(fit.estimate.rho) for part in parts]
+    z, is_own = data.z[rows], torch.arange(data.z.shape[1], device=rows.device) == comparison.column
+    parts = z.masked_fill(is_own, high), z.masked_fill(is_own, low), data.x[rows], data.w[rows]
+    return [part.to(fit.estimate.rho) for part in parts]
 
 
 def changes(comparison: Comparison, rows: Tensor, fit: AnyFit, scale: Scale) -> Tensor:
@@ -47,16 +48,14 @@ def freedom_of(fit: AnyFit) -> float:
 
 def mean_change(comparison: Comparison, fit: AnyFit, scale: Scale) -> Effect:
     """Over all the subjects, with limits that take their covariates as fixed."""
-    rows, few = some_rows(comparison.data), some_rows(comparison.data, _FOR_SLOPES)
-    change, slopes = linearised(fit, scale, *contrasted(comparison, few, fit))
-    if len(few) < len(rows):
-        change = torch.cat([changes(comparison, part, fit, scale) for part in rows.split(_FOR_SLOPES)])
-
-    def shares(some: Tensor) -> Tensor:
-        weight = comparison.data.row_weight[some].to(slopes)
-        return (weight / weight.sum())[None]
-
-    estimate, se = shares(rows) @ change.to(slopes), standard_error(fit, shares(few) @ slopes)
+    rows = some_rows(comparison.data)
+    if step := len(rows) // _FOR_SLOPES:  # Evenly spaced in the order of their effects, fewer stand for all.
+        order = changes(comparison, rows, fit, Scale("survival", scale.horizon)).argsort()
+        rows = rows[order[step // 2 :: step + 1]]
+    change, slopes = linearised(fit, scale, *contrasted(comparison, rows, fit))
+    weight = comparison.data.row_weight[rows].to(slopes)
+    shares = (weight / weight.sum())[None]
+    estimate, se = shares @ change, standard_error(fit, shares @ slopes)
     return Estimates(estimate, se.square().diag(), freedom_of(fit)).rows(scale)[0]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from risa_torch.errors import RISAWarning
@@ -105,5 +106,5 @@ def as_data_uri(plot: Callable[[Axes], Axes], width: float) -> str:
         if ax.yaxis_inverted():  # A figure of labelled rows grows with them.
             figure.set_figheight(1.1 + 0.3 * len(ax.get_yticks()))
         svg = io.BytesIO()
-        figure.savefig(svg, format="svg", metadata={"Date": None})
+        FigureCanvasSVG(figure).print_svg(svg, metadata={"Date": None})  # savefig would draw it twice
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

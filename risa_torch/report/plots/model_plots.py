@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from risa_torch.errors import NotFittedError
 from risa_torch.reading.names import find_name
@@ -28,6 +29,7 @@ from risa_torch.report.structure import Structure, log_ratio_limits
 from risa_torch.report.terms import effect_columns
 
 _MAX_LINES = 300
+_SUBJECT = "#374151"  # the colour of each
 
 
 def plot_effects(fitter: Fitted, ax: Axes | None = None) -> Axes:
@@ -135,7 +137,11 @@ def plot_path(fitter: Fitted, ax: Axes | None = None, *, covariate: str | None =
     lines = alpha[order, :: -(-alpha.shape[1] // _MAX_LINES)]
 
     ax = prepare(ax)
-    ax.plot(lambdas[order], lines, color="#374151", alpha=0.15, linewidth=0.8, marker="." * (len(order) == 1))
+    if len(order) == 1:
+        ax.plot(lambdas.repeat(lines.size), lines[0], ".", color=_SUBJECT, alpha=0.15)
+    paths = [np.column_stack([lambdas[order], line]) for line in lines.T]
+    ax.add_collection(LineCollection(paths, color=_SUBJECT, alpha=0.15, linewidth=0.8))
+    ax.autoscale_view()
     for k, effect in enumerate(to_numpy(model.rho_)[:, column]):
         name = f"group {k}" if model.varies_[column] or model.n_groups_ == 1 else "all groups"
         if not model.rho_se_[k, column].isinf() and (k == 0 or name != "all groups"):
