@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import json
 import os
 import shutil
@@ -67,18 +68,22 @@ LAYERS = [
 ]
 
 
-def imported_layers(source):
-    """The layers that any import statement names, at any depth of the syntax tree."""
+def imported_names(source):
+    """The package's modules and objects that any import statement names, at any depth of the syntax tree."""
     for node in ast.walk(ast.parse(source)):
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, "write imports in full"
             names = [f"{node.module}.{name}" for name in names]
-        yield from (name.split(".")[1] for name in names if name.startswith("risa_torch."))
+        yield from (name for name in names if name.startswith("risa_torch."))
+
+
+def imported_layers(source):
+    return [name.split(".")[1] for name in imported_names(source)]
 
 
 def test_imports_point_down_the_layers_only():
-    assert list(imported_layers("def f():\n    from risa_torch import cli")) == ["cli"]
+    assert imported_layers("def f():\n    from risa_torch import cli") == ["cli"]
     package = ROOT / "risa_torch"
     assert len(list(package.glob("*.py"))) <= 5
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
@@ -87,3 +92,20 @@ def test_imports_point_down_the_layers_only():
             LAYERS[: LAYERS.index(layer) + 1]
         )
         assert not upward, f"{path} imports {upward}"
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "risa_torch").rglob("*.py")
+    }
+    graph = {
+        module: {
+            name if name in files else name.rpartition(".")[0]
+            for name in imported_names(path.read_text("utf-8"))
+        }
+        for module, path in files.items()
+    }
+    assert "risa_torch.mixture.spec" in graph["risa_torch.mixture.blocks"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, which names the circle

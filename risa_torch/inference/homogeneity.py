@@ -89,9 +89,7 @@ class _Comparison:
 
     def _in_family(self, data: MixtureData, plain: Params, family: Family) -> Params:
         """EM's fits as starts, with the terms of ``start`` that EM lacks."""
-        return in_family(
-            data, plain.but(spread=self.start.spec.spread, optional=self.start.spec.optional), family
-        )
+        return in_family(data, plain.but(spread=self.start.spec.spread), family)
 
     def _two(self, sample: Sample, varying: Varying, one: Params, working: Params | None) -> _Fits:
         data, b = sample.seen(varying), len(one)

@@ -8,9 +8,8 @@ from torch import Tensor
 from risa_torch.data.covariance import part_of, sandwich, transform
 from risa_torch.data.survival import with_constant
 from risa_torch.inference.leverage import Leverage, Student
-from risa_torch.mixture.blocks import Covariates
-from risa_torch.mixture.blocks.graded import GRADED, GradedCure
-from risa_torch.mixture.coefficients import Coefficients
+from risa_torch.mixture.blocks import GRADED
+from risa_torch.mixture.coefficients import Coefficients, Covariates
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import group_terms, on_device
 from risa_torch.mixture.em import location_information
@@ -147,8 +146,8 @@ def mean_cured(
 ) -> tuple[Tensor, Tensor]:
     """The weighted mean of the subjects' cured shares, and its standard error."""
     names, columns, place = ["cure"], [covariates.z, covariates.x], estimate.positions()
-    if GradedCure.name in estimate.tensors and (graded := GradedCure().columns(covariates)) is not None:
-        names, columns = [*names, GradedCure.name], [*columns, graded]
+    if "graded_cure" in estimate.tensors:
+        names, columns = [*names, "graded_cure"], [*columns, covariates.graded()]
     logit, covariance = (
         torch.cat([estimate[name] for name in names]),
         part_of(joint, *(place[n] for n in names)),

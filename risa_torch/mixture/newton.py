@@ -40,15 +40,17 @@ class Solution(NamedTuple):
 class Race(NamedTuple):
     """When a start is given up, unconverged: once its log-likelihood cannot catch its competitors'."""
 
-    heat: NDArray  # (b,): starts with the same number, which is below b, compete
+    competition: NDArray  # (b,): starts with the same number, which is below b, compete
     handicap: NDArray | float = 0.0  # taken off the log-likelihood
     target: NDArray | float = -np.inf  # must be within reach too, after the handicap
     patience: NDArray | int = 1  # the steps that a start may take in any case
 
     def is_lost(self, log_likelihood: NDArray, headroom: NDArray, steps: int) -> NDArray:
         standing, best = log_likelihood - self.handicap, np.full(len(headroom), -np.inf)
-        np.fmax.at(best, self.heat, standing)
-        return ~(standing + headroom > np.maximum(best[self.heat], self.target)) & (steps >= self.patience)
+        np.fmax.at(best, self.competition, standing)
+        return ~(standing + headroom > np.maximum(best[self.competition], self.target)) & (
+            steps >= self.patience
+        )
 
 
 class Objective:

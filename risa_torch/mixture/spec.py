@@ -27,7 +27,6 @@ class Spec:
     late: tuple[int, ...] = ()  # the columns of z whose time ratio changes at the change point
     change_point: float | None = None  # as a log time
     shared_change: bool = False  # whether time changes its pace there for all subjects too
-    optional: frozenset[str] = frozenset()  # the names of any further blocks
     held: tuple[str, ...] = ()  # blocks that stay at their start values
     law: tuple[str, int] = field(init=False)  # the family's name, and its number of shape parameters
 

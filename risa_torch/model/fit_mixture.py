@@ -19,8 +19,7 @@ from risa_torch.inference.leverage import Student
 from risa_torch.inference.misfit import MOST_ROWS, misfit
 from risa_torch.inference.modifiers import ModifierTest, scanned
 from risa_torch.inference.sandwich import mean_cured, mean_shares, mixture_covariance
-from risa_torch.mixture.blocks.logits import membership_columns, membership_logits
-from risa_torch.mixture.coefficients import Coefficients, in_user_units
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.periods import Periods
 from risa_torch.mixture.time_ratios import OverTime
 from risa_torch.model.fits import (
@@ -42,7 +41,7 @@ from risa_torch.search.sample import Fit
 from risa_torch.search.sampling import without_repeats
 from risa_torch.search.search import Found, with_z_in_cure
 from risa_torch.search.simplest import with_simplest_law
-from risa_torch.search.user_units import in_order, units_of
+from risa_torch.search.user_units import in_user_units
 from risa_torch.search.with_fusion import search_from_path
 
 
@@ -119,11 +118,11 @@ def _reported(
         se = role.with_omitted(se)
         modifiers = Modifiers(test, role.evidence.marker, role.columns, role.graded_by, role.unexplained(se))
     columns, of_logits = (
-        membership_columns(source.w, covariates.marker),
-        part_of(joint, membership_logits(place)),
+        covariates.membership(),
+        part_of(joint, place.membership_logits),
     )
     proportions, proportions_se = mean_shares(
-        membership_logits(estimate), columns, source.row_weight, of_logits
+        estimate.membership_logits, columns, source.row_weight, of_logits
     )
     cured = mean_cured(estimate, joint, covariates, source.row_weight) if spec.cure else None
     over_time = OverTime.of(source, covariates.z_reference, spec) if spec.changes_with_time else None
@@ -180,9 +179,8 @@ def _estimates(
 ) -> tuple[Coefficients, Tensor, Student | None, Tensor, Tensor, dict[str, str]]:
     """The coefficients, their covariance and t laws, the memberships, the coincident groups and warnings."""
     source, fit = prepared.source, found.fit
-    units, data = units_of(prepared, fit.params), found.sample.seen(fit.spec.varying)
-    params = in_order(fit.params, units)
-    (estimate, jacobian), coincident = in_user_units(params, units), fit_checks.coincident(params)
+    params, estimate, jacobian = in_user_units(prepared, fit.params)
+    data, coincident = found.sample.seen(fit.spec.varying), fit_checks.coincident(params)
     estimate = estimate.with_flat(estimate.flat().to(source.time))
     of_theta, shuffled = mixture_covariance(
         data, params, prepared.cluster, coincident, has_eventless=source.has_eventless

@@ -14,8 +14,7 @@ from risa_torch.inference.confounding import Adjustment
 from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.inference.leverage import Student
 from risa_torch.inference.modifiers import ModifierTest
-from risa_torch.mixture.blocks import Covariates
-from risa_torch.mixture.coefficients import Coefficients
+from risa_torch.mixture.coefficients import Coefficients, Covariates
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.marker import Marker
 from risa_torch.mixture.predictive import Predictive, SmoothedResiduals

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from risa_torch.mixture.coefficients import in_user_units
 from risa_torch.mixture.time_ratios import OverTime, TimeRatios
 from risa_torch.search.conversions import converted
 from risa_torch.search.objections import Objection
@@ -14,7 +13,7 @@ from risa_torch.search.prepare import Prepared
 from risa_torch.search.ranking import CLEARLY, Ranking, is_rival
 from risa_torch.search.sample import Fit, Sample
 from risa_torch.search.search import Found
-from risa_torch.search.user_units import in_order, units_of
+from risa_torch.search.user_units import in_user_units
 
 _LOST_TO_THE_OTHER = (None, Objection.EQUAL_TERMS, Objection.CLOSE_TO_GROUPS, Objection.CLOSE_TO_CHANGE)
 
@@ -83,9 +82,7 @@ def alternative(prepared: Prepared, found: Found) -> Alternative | None:
     if (other := contender(found.sample, found.ranking)) is None:
         return None
     [fit] = found.sample.fit([other.fit.start()], tol=found.sample.plan.tol)
-    units = units_of(prepared, fit.params)
-    params, like = in_order(fit.params, units), prepared.source.time
+    (params, estimate, _), like = in_user_units(prepared, fit.params), prepared.source.time
     facts = OverTime.of(prepared.source, prepared.covariates.z_reference, fit.spec)
-    estimate = in_user_units(params, units)[0]
     ratios = TimeRatios.of(estimate.with_flat(estimate.flat().to(like)), facts)
     return Alternative(like.new_tensor(other.gap), params.shares[0].to(like), ratios, facts)

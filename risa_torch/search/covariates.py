@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.standardize import standardised
-from risa_torch.mixture.blocks.base import choice_cost
+from risa_torch.mixture.blocks import choice_cost
 from risa_torch.mixture.likelihood import by_parameter, of_block, rowwise
 from risa_torch.search.sample import Fit, Sample
 

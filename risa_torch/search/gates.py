@@ -8,7 +8,7 @@ from torch import Tensor
 
 from risa_torch.data.standardize import whiten
 from risa_torch.data.survival import with_constant
-from risa_torch.mixture.blocks.base import choice_cost
+from risa_torch.mixture.blocks import choice_cost
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.mixture.params import Params
 from risa_torch.search import starts

@@ -9,8 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from risa_torch.mixture.blocks.base import SLOPE_PRECISION
-from risa_torch.mixture.blocks.graded import GRADED
+from risa_torch.mixture.blocks import GRADED, SLOPE_PRECISION
 from risa_torch.search.gates import settled
 from risa_torch.search.sample import Fit, Sample, best_of
 

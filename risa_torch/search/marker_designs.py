@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from risa_torch.data.standardize import centre_and_scale, standardised
-from risa_torch.mixture.blocks.base import Block, choice_cost
-from risa_torch.mixture.blocks.graded import CurvedEffects, GradedCure, GradedEffect
+from risa_torch.mixture.blocks import choice_cost
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sample import Sample
@@ -39,7 +38,7 @@ def with_curves(prepared: Prepared, found: Found) -> tuple[Prepared, Sample]:
     slopes = torch.linalg.pinv(lines / size) @ terms[:, chosen] / size[:, None]
     combinations = torch.cat([-slopes, torch.ones_like(terms[0]).diag()[:, chosen]])
     combinations = combinations / centre_and_scale(basis @ combinations)[1]
-    return _with_design(prepared, found.sample, CurvedEffects(), combinations)
+    return _with_design(prepared, found.sample, "curved_effects", prepared.covariates.curved(), combinations)
 
 
 def with_slopes(prepared: Prepared, sample: Sample) -> tuple[Prepared, Sample]:
@@ -66,15 +65,14 @@ def with_slopes(prepared: Prepared, sample: Sample) -> tuple[Prepared, Sample]:
     added = [j - len(known) for j in independent(torch.cat([known, own])) if j >= len(known)]
     remainder = of_marker - pad(marker.linear[1:], (q + 1, 0))[:, None]
     in_time = torch.cat([slopes, torch.cat([of_w, remainder], 1)[:, added]], 1)
-    prepared, sample = _with_design(prepared, sample, GradedEffect(), in_time)
-    return _with_design(prepared, sample, GradedCure(), torch.cat([slopes, of_marker], 1))
+    columns = prepared.covariates.graded()
+    prepared, sample = _with_design(prepared, sample, "graded_effect", columns, in_time)
+    return _with_design(prepared, sample, "graded_cure", columns, torch.cat([slopes, of_marker], 1))
 
 
 def _with_design(
-    prepared: Prepared, sample: Sample, block: Block, combinations: Tensor
+    prepared: Prepared, sample: Sample, name: str, columns: Tensor, combinations: Tensor
 ) -> tuple[Prepared, Sample]:
-    columns = block.columns(prepared.covariates)
-    assert columns is not None
     design = (columns @ combinations)[prepared.order].T.contiguous().to(sample.data.z)
-    prepared = replace(prepared, combinations=prepared.combinations | {block.name: combinations})
-    return prepared, sample.with_designs(**{block.name: design})
+    prepared = replace(prepared, to_user_units=prepared.to_user_units | {name: combinations})
+    return prepared, sample.with_designs(**{name: design})

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from risa_torch.data.survival import SurvivalData
-from risa_torch.mixture.blocks.graded import GRADED
+from risa_torch.mixture.blocks import GRADED
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.mixture.marker import Marker
@@ -63,7 +63,7 @@ class RoleOfW:
     @property
     def graded_by(self) -> list[int]:
         """The columns of w that grade the effect, if the test makes that a finding."""
-        is_found = GRADED[0] in self.prepared.combinations and self.evidence.is_significant
+        is_found = GRADED[0] in self.prepared.to_user_units and self.evidence.is_significant
         return self.evidence.marker.columns.tolist() if is_found else []
 
     def with_doubt(self, estimate: Coefficients, joint: Tensor) -> Tensor:
@@ -117,8 +117,8 @@ def role_of_w(source: SurvivalData, prepared: Prepared, found: Found, seen: Evid
         gated, sample, fit, compared = none, found.sample, found.fit, found.fit
     else:
         (sample, fit, scales), compared = graded.shrunk(seen.probability), graded.fit
-        shrunk = {name: with_graded.combinations[name] * scale.to(w) for name, scale in scales.items()}
-        prepared = replace(prepared, combinations=prepared.combinations | shrunk)
+        shrunk = {name: with_graded.to_user_units[name] * scale.to(w) for name, scale in scales.items()}
+        prepared = replace(prepared, to_user_units=prepared.to_user_units | shrunk)
         gated = Gated(replace(none.gate, sample=sample), fit)
     return RoleOfW(
         _with_gate_in_user_units(prepared, gated.gate, seen.marker),

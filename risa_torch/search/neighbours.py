@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 
-from risa_torch.mixture.blocks import BLOCKS, LEAST_LOG_SIGMA
+from risa_torch.mixture.blocks import LEAST_LOG_SIGMA
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.mixture.spec import Spec, Varying
@@ -33,8 +33,6 @@ def with_same_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
     if spec.k > 1:
         yield spec.but(own_spread=not spec.own_spread and noisy)
         yield from (spec.but(varying=varying) for varying in _other_columns(plan, spec.varying))
-    optional = [block.name for block in BLOCKS if block.optional and plan.automatic]
-    yield from (spec.but(optional=spec.optional ^ {name}) for name in optional)
 
 
 def with_other_changes(sample: Sample, fit: Fit) -> Iterator[Spec]:

@@ -40,7 +40,7 @@ class Plan:
     own_spread: Option
     over_time: Option
     changes: Changes  # the terms by which an effect may change with time
-    automatic: bool  # whether the search chooses the law, the columns in log σ and any optional block
+    automatic: bool  # whether the search chooses the law, and the columns in log σ
     rivals: bool  # whether groups must beat models with one effect for all, and may share columns of z
     flexible_rival: bool  # whether one of those has a flexible law, even if it may not be reported
     single_peak: bool  # whether a flexible law may be reported only for one group, and with one peak

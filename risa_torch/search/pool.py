@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from risa_torch.mixture.blocks.over_time import CHANGE_POINT_COST
+from risa_torch.mixture.blocks import CHANGE_POINT_COST
 from risa_torch.mixture.spec import Spec
 from risa_torch.search.plan import Plan
 from risa_torch.search.ranking import Ranking

@@ -1,15 +1,15 @@
 """From checked data to the standardised, shuffled form in which the mixture is fitted."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from risa_torch.data.rank import constant_weights
 from risa_torch.data.standardize import Scaling, canonical_order, centre_and_scale, standardize, whiten
 from risa_torch.data.survival import SurvivalData, with_constant
-from risa_torch.mixture.blocks import BLOCKS, Covariates
-from risa_torch.mixture.blocks.base import Standardised
+from risa_torch.mixture.coefficients import Covariates
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.rounding import as_observed, closing_time, time_resolution, too_coarse
@@ -32,13 +32,12 @@ class Prepared:
     offset: Tensor  # (n,): log T = offset + scaling.scale · y
     gate_inverse: Tensor  # (m, m): maps standardised γ to the user's units
     covariates: Covariates  # of the source's rows
-    designs: dict[str, Standardised]  # how each block's own columns were standardised
+    to_user_units: dict[str, Tensor]  # for each further block, the matrix from its θ to its coefficients
     resolution: float  # the unit to which times are rounded, or 0
     coarse: bool  # whether the event times take too few values to show groups
     at_visits: bool  # whether they cluster at visits, whose clusters would pass for groups
     origin: Tensor  # (q,), on the host: z is measured from here, so this is where the groups coincide
     constant: Tensor  # (d,), on the host: the coefficients of z, any intercept and x that make a constant 1
-    combinations: dict[str, Tensor] = field(default_factory=dict)  # as in ``Units``
     closing: float | None = None  # see ``closing_time``
 
     @property
@@ -95,11 +94,8 @@ def prepare(
     centre, scale = centre_and_scale(source.x)
     reach = REACH * scale.nan_to_num(posinf=0)
     covariates = Covariates(source.z, source.x, source.w, centre, reach, z_reference=reference, terms=terms)
-    columns, scales = {"rho": u[:, :q], "beta": u[:, q:], "gate": w}, {}
-    for block in BLOCKS:
-        if (own := block.columns(covariates)) is not None:
-            scales[block.name] = block.standardisation(own)
-            columns[block.name] = (own - scales[block.name].centre) / scales[block.name].scale
+    columns, to_user_units = _further_designs(covariates)
+    columns |= {"rho": u[:, :q], "beta": u[:, q:], "gate": w}
     designs = {name: values[order].T.contiguous().to(dtype) for name, values in columns.items()}
 
     event, time = source.event[order], source.time[order]
@@ -113,7 +109,7 @@ def prepare(
         lower = source.rows(order).lower
     offset = (log_time - scaling.scale * y)[order]
     data = MixtureData(designs, Observed.of(event, time), offset=offset.to(dtype), unit=scaling.scale)
-    way_back = scaling, views, offset, gate_inverse, covariates, scales
+    way_back = scaling, views, offset, gate_inverse, covariates, to_user_units
     prepared = Prepared(source, data, order, *way_back, unit, coarse, at_visits, origin, constant)
     if unit and read_schedule and lower is None and not coarse:
         prepared = replace(prepared, closing=closing_time(event, time))
@@ -126,6 +122,28 @@ def prepare(
         weights = torch.ones_like(time) if weights is None else weights[order]
         data = replace(data, weight=effective_weights(data, views.whole, weights, prepared.cluster))
     return replace(prepared, data=data)
+
+
+def _further_designs(covariates: Covariates) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The standardised designs ``(n, d)`` of the spread, a change with time and the cure; and their maps."""
+    of_z, designs, back = covariates.from_reference(), {}, {}
+    # These are not centred, which would move an intercept that belongs to another block.
+    for name, columns in {
+        "spread": covariates.spread(),
+        "z_spread": of_z,
+        "late_effect": with_constant(of_z),
+    }.items():
+        scale = columns.square().mean(0).sqrt()
+        scale = torch.where(scale > 0, scale, torch.inf)
+        designs[name], back[name] = columns / scale, (1 / scale).diag()
+    back["late_effect"] = back["late_effect"][1:]
+    centre, scale = centre_and_scale(columns := covariates.cure()[:, 1:])
+    designs["cure"], back["cure"] = (
+        with_constant((columns - centre) / scale),
+        pad(1 / scale, (1, 0), value=1.0).diag(),
+    )
+    back["cure"][0, 1:] = -centre / scale
+    return designs, back
 
 
 def _origin(source: SurvivalData, wanted: Tensor) -> tuple[Tensor, Tensor]:

@@ -156,7 +156,7 @@ class Sample:
         params = Params.join([start.params for start in starts])
         data, kinds = self.seen(params.spec.varying), list(map(_kind, params.specs))
         race = Race(
-            heat=np.array([kinds.index(kind) for kind in kinds]),
+            competition=np.array([kinds.index(kind) for kind in kinds]),
             handicap=np.array(list(map(self.price, params.specs, params.free.sum(1).tolist()))) / 2,
             target=-np.array(list(map(to_beat, params.specs))) / 2,
             patience=np.array([start.patience for start in starts]),
