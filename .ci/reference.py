@@ -21,7 +21,8 @@ from risa_torch.report.markdown import markdown
 
 ROOT = Path(__file__).parents[1]
 NOTICE = "<!-- Generated from the source by `make docs`. Edit the docstrings, and not this file. -->"
-_HOOKS = {"extra_repr", "get_extra_state", "set_extra_state", "of", "stack", "coded"}  # not for users
+# Public names that are not for users.
+_HOOKS = {"extra_repr", "get_extra_state", "set_extra_state", "of", "stack", "coded", "stored_settings"}
 _WIDTH = 90  # of a signature
 
 # For each page: its title, its first paragraph, and its objects by the path below risa_torch.
@@ -35,7 +36,7 @@ PAGES = {
         "The fitter for DataFrames",
         "Import `RISAFitter` from `risa_torch`, and the other two from `risa_torch.tables`. See "
         "[the guide](../guides/dataframes.md) for examples, and [Formulas](formulas.md) for their notation.",
-        ["tables.fitter.RISAFitter", "tables.estimator.RISAEstimator", "reading.table.read_table"],
+        ["tables.fitter.RISAFitter", "tables.estimator.RISAEstimator", "reading.table_file.read_table"],
     ),
     "results": (
         "Results and errors",

@@ -62,9 +62,9 @@ def test_an_installed_wheel_runs_outside_the_checkout_with_no_home(tmp_path, sam
 
 
 LAYERS = [
-    *("errors", "files", "data", "datasets", "ops", "fusion", "mixture", "search"),
+    *("errors", "files", "table_spec", "data", "datasets", "ops", "fusion", "mixture", "search"),
     *("inference", "effects", "networks", "model"),
-    *("reading", "formulas", "report", "tables", "sweep", "cli"),
+    *("reading", "columns", "formulas", "coding", "report", "tables", "sweep", "cli"),
 ]
 
 

@@ -71,10 +71,10 @@ def _seconds(task: Callable[[], object], repeats: int = 1) -> float:
 
 def _report(file: str) -> None:
     from risa_torch import RISAModel
-    from risa_torch.cli import main, rows
-    from risa_torch.formulas.coding import Coding
-    from risa_torch.formulas.design import Design
-    from risa_torch.formulas.subjects import read_subjects
+    from risa_torch.cli import main
+    from risa_torch.coding.file_rows import read_file
+    from risa_torch.coding.fitted_rows import read_frame
+    from risa_torch.table_spec import FileSpec, TableSpec
 
     path, found, fit = Path(file), {}, RISAModel.fit
 
@@ -82,10 +82,9 @@ def _report(file: str) -> None:
         found["fitting"] = _seconds(lambda: fit(*arguments, **keywords))
 
     def read_and_code() -> None:
-        frame, _ = rows.read(path, None, sheet=None, encoding=None, decimal=None)
-        designs = (Design(role, FORMULAS.get(role, "")) for role in ("varying", "common", "membership"))
-        coding = Coding("days", "died", next(designs), next(designs), next(designs))
-        coding.learn_meaning(read_subjects(frame, coding, event_value=None, remedy=None).covariates)
+        spec = TableSpec("days", "died", varying=FORMULAS["varying"], common=FORMULAS["common"])
+        rows = read_frame(read_file(path, FileSpec(), None)[0], spec)
+        rows.coding.learn_meaning(rows.covariates)
 
     command = ["fit", file, "--time", "days", "--event", "died", "--out", str(path.parent / "out")]
     with mock.patch.object(RISAModel, "fit", timed_fit), redirect_stdout(sys.stderr):

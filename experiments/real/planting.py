@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from experiments.real.sources import Table, load
-from risa_torch.sweep.designs.effects import (
+from risa_torch.sweep.designs.planting import (
     drawn_censoring_times,
     lengthened,
     time_factor,

@@ -10,6 +10,7 @@ import typer
 
 from risa_torch.cli.commands import app
 from risa_torch.errors import FULL_MEMORY, InputError, RISAWarning
+from risa_torch.table_spec import called_from
 
 __all__ = ["main"]
 
@@ -21,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.freeze()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a column name's letters.
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, called_from("command"):
         warnings.simplefilter("always", RISAWarning)
         try:
             status = app(arguments, prog_name="risa", standalone_mode=False, obj=caught)

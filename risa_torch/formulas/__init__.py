@@ -1,1 +1,1 @@
-"""The formula language, and the coding of columns and outcomes."""
+"""The formula language, and the conditions that select rows."""

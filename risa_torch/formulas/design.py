@@ -4,6 +4,7 @@ formulaic parses the formula and codes categories and interactions. The factors 
 evaluated (see ``expressions``), so it only looks values up.
 """
 
+import functools
 import math
 import warnings
 from dataclasses import dataclass, field
@@ -16,8 +17,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term
 
+from risa_torch.columns.column import MAX_COLUMNS, Columns
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.columns import MAX_COLUMNS
 from risa_torch.formulas.expressions import Expression, require_finite
 
 _MAX_PRODUCTS = 20_000
@@ -41,39 +42,46 @@ class Design:
     names: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._parse()
+        if not isinstance(self.formula, str):
+            raise InputError(
+                f'The {self.role} formula must be text such as "age + site", not {self.formula!r}.'
+            )
+        _parse(self.role, self.formula)
+
+    @property
+    def _terms(self) -> list[list[Expression]]:
+        return _parse(self.role, self.formula)[1]
 
     @property
     def columns(self) -> list[str]:
         """The columns that the formula reads, as it spells them."""
-        _, terms = self._parse()
-        return list(dict.fromkeys(name for term in terms for factor in term for name in factor.columns))
+        return list(dict.fromkeys(name for term in self._terms for one in term for name in one.columns))
 
     @property
     def levels(self) -> dict[str, list[str]]:
         """The columns that stand in the formula as categories, with their levels. Empty until learned."""
-        factors = [factor for term in self._parse()[1] for factor in term if factor.is_column]
+        factors = [factor for term in self._terms for factor in term if factor.is_column]
         learned = ((f.columns[0], self.state.get(f.text, {})) for f in factors)
         return {name: state["levels"] for name, state in learned if "levels" in state}
 
-    def learn(self, frame: pd.DataFrame, *, allow_constant: bool = True) -> None:
+    def learn(self, table: Columns | pd.DataFrame, *, allow_constant: bool = True) -> None:
         """Fix the levels, the transforms and the columns from a frame with no missing values."""
-        has_constant, terms = self._parse()
-        values = self._evaluate(frame, terms, learn=True)
+        table, (has_constant, terms) = Columns.of(table), _parse(self.role, self.formula)
+        values = self._evaluate(table, learn=True)
         for text, factor in values.items():
             if isinstance(factor, pd.Categorical) and len(factor.categories) == 1:
                 raise InputError(
                     f"{text!r} is {factor[0]!r} in every row. Remove it from the {self.role} formula."
                 )
         for term in terms:
-            self._limit_width(math.prod(_width(values[factor.text]) for factor in term) - 1, term)
+            _limit_width(self.role, math.prod(_width(values[factor.text]) for factor in term) - 1, term)
         for text, factor in values.items():
-            if isinstance(factor, pd.Categorical) and len(factor.categories) == len(frame):
+            if isinstance(factor, pd.Categorical) and len(factor.categories) == len(table):
                 raise InputError(
                     f"{text!r} differs in every row, like an id. Remove it from the {self.role} formula."
                 )
-        names = list(_encode(terms, values, len(frame)).columns)
-        self._limit_width(len(names) - 1, [])
+        names = list(self._encoded(table.rows(np.arange(1))).columns)
+        _limit_width(self.role, len(names) - 1, [])
         self.names = names if has_constant and allow_constant else names[1:]
         for text in sorted(_self_products(_parser(intercept=False).get_ast(self.formula))[1]):
             if isinstance(factor := values.get(text), np.ndarray) and len(np.unique(factor)) > 2:
@@ -90,11 +98,10 @@ class Design:
         self.formula, self.names = f"{self.formula} + `{name}`", [*self.names, name]
         self.state[name] = {}
 
-    def find_eventless(self, frame: pd.DataFrame, event: np.ndarray) -> str | None:
+    def find_eventless(self, table: Columns, event: np.ndarray) -> str | None:
         """The first level, or cell of an interaction of categories, in which no row has an event."""
-        _, terms = self._parse()
-        values = self._evaluate(frame, terms, learn=False)
-        for term in terms:
+        values = self._evaluate(table, learn=False)
+        for term in self._terms:
             factors = [f for f in term if isinstance(values[f.text], pd.Categorical)]
             if factors:
                 counts = pd.Series(event).groupby([values[f.text] for f in factors], observed=False).sum()
@@ -105,87 +112,90 @@ class Design:
 
     def check_learned(self) -> None:
         """Refuse a design read from a file that lacks what ``learn`` leaves, which would be learned anew."""
-        learned = (self.state.get(factor.text) for term in self._parse()[1] for factor in term)
+        learned = (self.state.get(factor.text) for term in self._terms for factor in term)
         if not all(isinstance(state, dict) for state in learned):
             raise InputError(f"The {self.role} formula lacks its levels and constants.")
 
-    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
-        """The ``(len(frame), len(names))`` covariates of a frame with no missing values."""
-        _, terms = self._parse()
-        encoded = _encode(terms, self._evaluate(frame, terms, learn=False), len(frame))
-        matrix = encoded[self.names].to_numpy(dtype=float, copy=True)
+    def matrix(self, table: Columns | pd.DataFrame) -> np.ndarray:
+        """The ``(len(table), len(names))`` covariates of a frame with no missing values."""
+        matrix = self._encoded(Columns.of(table))[self.names].to_numpy(dtype=float, copy=True)
         for name, column in zip(self.names, matrix.T, strict=True):
-            require_finite(column, name, frame)
+            require_finite(column, name, table)
         return matrix
 
-    def _limit_width(self, width: int, term: list[Expression]) -> None:
-        if width > MAX_COLUMNS:
-            culprit = f"The term {':'.join(factor.text for factor in term)!r} of the" if term else "The"
-            raise InputError(
-                f"{culprit} {self.role} formula expands to {width} columns, and the limit is {MAX_COLUMNS}. "
-                "Leave out id columns, merge rare categories or use fewer interactions."
-            )
+    def _encoded(self, table: Columns) -> pd.DataFrame:
+        """The matrix with a constant first, whose presence gives each category a reference level."""
+        values = self._evaluate(table, learn=False)
+        context = {text: pd.Series(v) if isinstance(v, pd.Categorical) else v for text, v in values.items()}
+        lookups = [Term([Factor(one.text, eval_method="lookup") for one in term]) for term in self._terms]
+        formula, rows = SimpleFormula([_CONSTANT, *lookups]), pd.DataFrame(index=range(len(table)))
+        return model_matrix(formula, rows, context=context, na_action="ignore").__wrapped__
 
-    def _evaluate(self, frame: pd.DataFrame, terms: list[list[Expression]], *, learn: bool) -> dict[str, Any]:
+    def _evaluate(self, table: Columns, *, learn: bool) -> dict[str, Any]:
         values = {}
-        for text, factor in {factor.text: factor for term in terms for factor in term}.items():
+        for text, factor in {factor.text: factor for term in self._terms for factor in term}.items():
             try:
                 with np.errstate(all="ignore"):
-                    values[text] = factor.evaluate(frame, self.state.setdefault(text, {}), learn=learn)
+                    values[text] = factor.evaluate(table, self.state.setdefault(text, {}), learn=learn)
             except InputError:
                 raise
             except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
                 raise InputError(f"The term {text!r} of the {self.role} formula failed: {error}") from None
         return values
 
-    def _parse(self) -> tuple[bool, list[list[Expression]]]:
-        """Whether the formula includes ``1``, and the factors of its other terms."""
-        if not isinstance(self.formula, str):
+
+def _limit_width(role: str, width: int, term: list[Expression]) -> None:
+    if width > MAX_COLUMNS:
+        culprit = f"The term {':'.join(factor.text for factor in term)!r} of the" if term else "The"
+        raise InputError(
+            f"{culprit} {role} formula expands to {width} columns, and the limit is {MAX_COLUMNS}. "
+            "Leave out id columns, merge rare categories or use fewer interactions."
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _parse(role: str, formula: str) -> tuple[bool, list[list[Expression]]]:
+    """Whether the formula includes ``1``, and the factors of its other terms."""
+    try:
+        if _count_products(_parser(intercept=False).get_ast(formula)) > _MAX_PRODUCTS:
             raise InputError(
-                f'The {self.role} formula must be text such as "age + site", not {self.formula!r}.'
+                f"The {role} formula expands past {MAX_COLUMNS} columns. Use fewer interactions."
             )
-        try:
-            if _count_products(_parser(intercept=False).get_ast(self.formula)) > _MAX_PRODUCTS:
-                raise InputError(
-                    f"The {self.role} formula expands past {MAX_COLUMNS} columns. Use fewer interactions."
-                )
-            written, implied = (
-                list(_parser(intercept=on).get_terms(self.formula).root) for on in (False, True)
-            )
-            if _CONSTANT not in implied and self.role != "varying":
-                raise InputError(
-                    f"The {self.role} formula cannot remove the intercept: leave out '0' or '- 1'. "
-                    "For no common intercept, pass fit_intercept=False."
-                )
-            self._limit_width(len(written) - 1, [])
-            for f in (f for term in written for f in term.factors):
-                if f.expr in ("Intercept", "1") and f.eval_method is Factor.EvalMethod.LOOKUP:
-                    raise InputError(
-                        f"{f.expr!r} is the constant's name. Write 1 for a constant, "
-                        f"or I(`{f.expr}`) for a column."
-                    )
-            terms = [
-                [Expression(f.expr, is_name=f.eval_method is Factor.EvalMethod.LOOKUP) for f in term.factors]
-                for term in written
-                if term != _CONSTANT
-            ]
-        except InputError:
-            raise
-        except (
-            FormulaicError,
-            SyntaxError,
-            ValueError,
-            LookupError,
-            TypeError,
-            StopIteration,
-            RecursionError,
-        ) as error:
-            cause = str(error).partition("\n")[0].rstrip(".")
+        written, implied = (list(_parser(intercept=on).get_terms(formula).root) for on in (False, True))
+        if _CONSTANT not in implied and role != "varying":
             raise InputError(
-                f"The {self.role} formula {self.formula!r} cannot be read: {cause}. Write a right-hand side "
-                "such as 'age + site', with `backticks` round a name that has spaces or signs."
-            ) from None
-        return _CONSTANT in written, terms
+                f"The {role} formula cannot remove the intercept: leave out '0' or '- 1'. "
+                "For no common intercept, pass fit_intercept=False."
+            )
+        _limit_width(role, len(written) - 1, [])
+        for f in (f for term in written for f in term.factors):
+            if f.expr in ("Intercept", "1") and f.eval_method is Factor.EvalMethod.LOOKUP:
+                raise InputError(
+                    f"{f.expr!r} is the constant's name. Write 1 for a constant, "
+                    f"or I(`{f.expr}`) for a column."
+                )
+        terms = [
+            [Expression(f.expr, is_name=f.eval_method is Factor.EvalMethod.LOOKUP) for f in term.factors]
+            for term in written
+            if term != _CONSTANT
+        ]
+    except InputError:
+        raise
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        LookupError,
+        TypeError,
+        StopIteration,
+        RecursionError,
+    ) as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(
+            f"The {role} formula {formula!r} cannot be read: {cause}. Write a right-hand side "
+            "such as 'age + site', with `backticks` round a name that has spaces or signs."
+        ) from None
+    return _CONSTANT in written, terms
 
 
 def _parser(*, intercept: bool) -> DefaultFormulaParser:
@@ -229,12 +239,3 @@ def _width(values: Any) -> int:
     if isinstance(values, pd.Categorical):
         return len(values.categories)
     return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
-
-
-def _encode(terms: list[list[Expression]], values: dict[str, Any], n_rows: int) -> pd.DataFrame:
-    """The matrix with a constant first, whose presence gives each category a reference level."""
-    lookups = [Term([Factor(factor.text, eval_method="lookup") for factor in term]) for term in terms]
-    context = {text: pd.Series(v) if isinstance(v, pd.Categorical) else v for text, v in values.items()}
-    formula = SimpleFormula([_CONSTANT, *lookups])
-    encoded = model_matrix(formula, pd.DataFrame(index=range(n_rows)), context=context, na_action="ignore")
-    return encoded.__wrapped__

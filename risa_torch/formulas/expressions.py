@@ -15,12 +15,11 @@ import numpy as np
 import pandas as pd
 from formulaic import transforms
 
+from risa_torch.columns.column import MAX_COLUMNS, Column, Columns, rows_where
+from risa_torch.columns.levels import as_categories, as_factor, check_codes, check_spelling, find_levels
 from risa_torch.errors import InputError
-from risa_torch.formulas import columns
-from risa_torch.formulas.columns import MAX_COLUMNS
-from risa_torch.formulas.levels import as_categories, as_factor, check_codes, check_spelling, find_levels
-from risa_torch.reading.cells import cell_text
-from risa_torch.reading.names import find_column, find_name
+from risa_torch.reading.names import find_name
+from risa_torch.reading.notation import cell_text
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -82,7 +81,7 @@ class Expression:
         tree: Any = self._tree
         return tree.args[0] if self._function(tree) == "C" else tree
 
-    def evaluate(self, frame: pd.DataFrame, state: dict[str, Any], *, learn: bool) -> Any:
+    def evaluate(self, table: Columns, state: dict[str, Any], *, learn: bool) -> Any:
         """The values: a categorical, an array or a block of columns.
 
         With ``learn``, category levels and the constants of transforms are written to ``state`` in
@@ -91,21 +90,21 @@ class Expression:
         declared = self._subject is not self._tree
         name = self._name(self._subject)
         if name is None:
-            values = self._compute(self._subject, frame, state)
+            values = self._compute(self._subject, table, state)
             if not declared:
                 return values
-            column = pd.Series(values, index=frame.index, name=self.text)
+            column = Column(pd.Series(values, index=table.index, name=self.text))
         else:
-            column = find_column(frame, name)
+            column = table[name]
         if learn and not declared:
             check_codes(column)
-        if learn and (declared or not columns.holds_numbers(column) or columns.holds_codes(column)):
+        if learn and (declared or not column.is_quantity):
             state["levels"] = self._order(find_levels(column, declared=declared))
             if not declared and len(state["levels"]) <= MAX_COLUMNS + 1:
                 check_spelling(column, state["levels"])
         if "levels" in state:
             return as_categories(column, state["levels"])
-        return columns.as_numbers(column, f"; for categories write {as_factor(name)}" if learn else "")
+        return column.numbers(f"; for categories write {as_factor(name)}" if learn else "")
 
     def _alias(self, name: str) -> str:
         alias = f"_quoted_{len(self._quoted)}_"
@@ -200,32 +199,32 @@ class Expression:
             levels.insert(0, levels.pop(find_name(self._reference, levels, "level")))
         return levels
 
-    def _compute(self, node: ast.AST, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
+    def _compute(self, node: ast.AST, table: Columns, state: dict[str, Any]) -> Any:
         if (name := self._name(node)) is not None:
-            return columns.as_operand(find_column(frame, name))
+            return table[name].operand()
         function = self._function(node)
         match node:
             case ast.Constant(value=int() | float() as value):
                 return np.float64(value)
             case ast.Compare(left=left, ops=[test], comparators=[ast.Constant(value=str() as level)]):
-                column = find_column(frame, self._name(left))
+                column = table[self._name(left)]
                 key = f"levels of {ast.unparse(left)}"
                 levels = state[key] = state.get(key) or find_levels(column)
                 codes = as_categories(column, levels).codes
                 return _OPERATORS[type(test)](codes, find_name(level, levels, "level")).astype(float)
             case ast.Call() if function in _STATEFUL:
-                return self._transform(_STATEFUL[function], node, frame, state)
+                return self._transform(_STATEFUL[function], node, table, state)
             case ast.Call(args=operands) if function in _FUNCTIONS:
                 operator: Callable[..., Any] = _FUNCTIONS[function]
             case _:
                 operator, operands = self._operation(node)
-        return operator(*(self._compute(operand, frame, state) for operand in operands)).astype(float)
+        return operator(*(self._compute(operand, table, state) for operand in operands)).astype(float)
 
     def _transform(
-        self, transform: Callable[..., Any], node: ast.Call, frame: pd.DataFrame, state: dict[str, Any]
+        self, transform: Callable[..., Any], node: ast.Call, table: Columns, state: dict[str, Any]
     ) -> Any:
-        values = self._compute(node.args[0], frame, state)
-        require_finite(values, self.text, frame)
+        values = self._compute(node.args[0], table, state)
+        require_finite(values, self.text, table)
         args = [self._literal(arg) for arg in node.args[1:]]
         keywords = {str(keyword.arg): self._literal(keyword.value) for keyword in node.keywords}
         sizes = [
@@ -249,11 +248,11 @@ def _plain(value: Any) -> Any:
     return np.asarray(value).tolist()
 
 
-def require_finite(values: np.ndarray, term: str, frame: pd.DataFrame) -> None:
+def require_finite(values: np.ndarray, term: str, table: Columns | pd.DataFrame) -> None:
     """Refuse the rows in which a term, such as the logarithm of zero, has no finite value."""
     undefined = ~np.isfinite(values)
     if undefined.any():
         raise InputError(
-            f"The term {term!r} has no finite value in {columns.rows_where(frame, undefined)}. "
+            f"The term {term!r} has no finite value in {rows_where(table, undefined)}. "
             "Correct those rows or change the term; log(x + 1), for one, allows zeros."
         )

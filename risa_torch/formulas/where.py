@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from risa_torch.columns import dates
+from risa_torch.columns.column import Column, Columns, rows_where
+from risa_torch.columns.levels import unpunctuated
 from risa_torch.errors import InputError
-from risa_torch.formulas import columns, dates
-from risa_torch.formulas.levels import unpunctuated
-from risa_torch.reading import cells
-from risa_torch.reading.names import find_column, find_name, quote
+from risa_torch.reading import notation
+from risa_torch.reading.names import find_name, quote
+from risa_torch.table_spec import spelt
 
 _TOKEN = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|(&&?|\|\|?|~|(?<![<>=!])=(?!=))""")
 _WORDS = {"&": " and ", "|": " or ", "~": " not ", "=": "=="}
@@ -29,6 +31,7 @@ _TESTS: dict[type, Callable[[Any, Any], Any]] = {
 def select_rows(frame: pd.DataFrame, condition: str) -> np.ndarray:
     """Which rows meet the condition. A missing value equals ``''``, and fails every other comparison."""
     quoted: dict[str, str] = {}
+    table, given = Columns(frame), f"{spelt('where')} {condition!r}"
 
     def rewritten(token: re.Match[str]) -> str:
         if token[2] is not None:
@@ -36,11 +39,11 @@ def select_rows(frame: pd.DataFrame, condition: str) -> np.ndarray:
             return alias
         return token[1] or _WORDS[token[3][0]]
 
-    def column(node: ast.expr) -> pd.Series | None:
+    def column(node: ast.expr) -> Column | None:
         if not isinstance(node, ast.Name | ast.Attribute):
             return None
         name = ast.unparse(node)
-        return find_column(frame, quoted.get(name, name))
+        return table[quoted.get(name, name)]
 
     def holds(node: ast.expr) -> np.ndarray:
         match node:
@@ -52,28 +55,28 @@ def select_rows(frame: pd.DataFrame, condition: str) -> np.ndarray:
                 sides = [
                     ast.literal_eval(side) if (c := column(side)) is None else c for side in (left, *rest)
                 ]
-                for side in (side for side in sides if isinstance(side, pd.Series)):
+                for side in (side for side in sides if isinstance(side, Column)):
                     _check(side, _texts_in(node), _texts_in(tree))
                 return np.all(list(map(_compare, tests, sides, sides[1:])), axis=0)
         if (flags := column(node)) is None or not np.isin(
-            np.nan_to_num(columns.numbers_or_nan(flags)), (0, 1)
+            np.nan_to_num(flags.numbers_or_nan()), (0, 1)
         ).all():
             raise ValueError("not a condition")
-        columns.refuse_unread(flags)
+        flags.refuse_unread()
         return _compare(ast.Eq(), flags, 1)
 
     try:
         tree = ast.parse(_TOKEN.sub(rewritten, condition).strip(), mode="eval").body
         selected = holds(tree)
     except InputError as error:
-        raise InputError(f"In --where {condition!r}: {error}") from None
+        raise InputError(f"In {given}: {error}") from None
     except (SyntaxError, ValueError, TypeError, KeyError, RecursionError):
         raise InputError(
-            f"--where {condition!r} cannot be read. Compare columns with numbers or quoted text, as in "
+            f"{given} cannot be read. Compare columns with numbers or quoted text, as in "
             "\"PARAMCD == 'OS' and age >= 18\" or \"site in ['a', 'b']\"."
         ) from None
     if not selected.any():
-        raise InputError(f"No row meets --where {condition!r}. Check the condition.")
+        raise InputError(f"No row meets {given}. Check the condition.")
     return selected
 
 
@@ -83,28 +86,28 @@ def _compare(test: ast.cmpop, left: Any, right: Any) -> np.ndarray:
     if isinstance(test, ast.In) and isinstance(right, list | tuple | set) and right:
         return np.any([_compare(ast.Eq(), left, value) for value in right], axis=0)
     compare = _TESTS[type(test)]
-    if not isinstance(left, pd.Series):
-        if not isinstance(right, pd.Series):
+    if not isinstance(left, Column):
+        if not isinstance(right, Column):
             raise ValueError("no column")
         return _against(right, left, lambda own, value: compare(value, own), isinstance(test, ast.Eq))
-    if isinstance(right, pd.Series):
-        return compare(columns.numbers_or_nan(left), columns.numbers_or_nan(right))
+    if isinstance(right, Column):
+        return compare(left.numbers_or_nan(), right.numbers_or_nan())
     return _against(left, right, compare, isinstance(test, ast.Eq))
 
 
-def _against(
-    column: pd.Series, value: Any, compare: Callable[[Any, Any], Any], is_equality: bool
-) -> np.ndarray:
+def _against(column: Column, value: Any, compare: Callable[[Any, Any], Any], is_equality: bool) -> np.ndarray:
     if isinstance(value, int | float):
-        return compare(columns.numbers_or_nan(column), value)
+        return compare(column.numbers_or_nan(), value)
     if not isinstance(value, str):
         raise ValueError("neither a number nor text")
     if value == "" and is_equality:
-        return columns.find_missing(column)
-    if is_equality and column.dtype.kind != "M":
-        texts = columns.as_texts(column).cat
-        return (texts.codes == find_name(cells.cell_text(value), list(texts.categories), "value")).to_numpy()
-    found = ~columns.find_missing(column)
+        return column.missing()
+    if is_equality and column.cells.dtype.kind != "M":
+        texts = column.texts.cat
+        return (
+            texts.codes == find_name(notation.cell_text(value), list(texts.categories), "value")
+        ).to_numpy()
+    found = ~column.missing()
     own = dates.as_dates([column[found]], None, allow_far=True)[0]
     found[found] = compare(own, dates.as_date(value, None, "The value"))
     return found
@@ -112,17 +115,17 @@ def _against(
 
 def _texts_in(node: ast.expr) -> set[str]:
     values = (part.value for part in ast.walk(node) if isinstance(part, ast.Constant))
-    return {cells.cell_text(value) for value in values if isinstance(value, str)}
+    return {notation.cell_text(value) for value in values if isinstance(value, str)}
 
 
-def _check(column: pd.Series, values: set[str], named: set[str]) -> None:
+def _check(column: Column, values: set[str], named: set[str]) -> None:
     """Refuse rows that may or may not be meant: failed cells, and another spelling of one of the values."""
     if values != {""}:
-        columns.refuse_unread(column)
+        column.refuse_unread()
     for value in sorted(values - {""}):
-        alike = [text for text in columns.distinct_texts(column) if unpunctuated(text) == unpunctuated(value)]
+        alike = [text for text in column.distinct if unpunctuated(text) == unpunctuated(value)]
         if len(alike) > 1 and (others := sorted(set(alike) - named)):
-            rows = columns.rows_where(column, columns.as_texts(column).isin(others))
+            rows = rows_where(column, column.texts.isin(others))
             raise InputError(
                 f"Column {column.name!r} has {quote(others)} in {rows}, which may mean {value!r}. Spell them "
                 "alike, or name each in the condition, with 'in' or '!='."

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from risa_torch.errors import InputError
-from risa_torch.reading import cells
-from risa_torch.reading.layout import HEADER_ROWS, Column, Grid, find_header, read_header
+from risa_torch.reading import notation
+from risa_torch.reading.grid import HEADER_ROWS, Column, Grid, find_header, read_header
 from risa_torch.reading.names import tidy
 
 # Commas also occur inside numbers and names, so they lose a tie.
@@ -98,7 +98,7 @@ def _parse(text: str, delimiter: str, width: int) -> tuple[pa.Table, dict[int, s
 def _with_regular_quotes(text: str, delimiter: str) -> str:
     """pyarrow takes every row after an unclosed quotation mark for one cell, and knows no padding."""
     cell = rf'(?:"(?:[^"]|"")*"| *(?:[^" {delimiter}\r\n][^{delimiter}\r\n]*)?)'
-    if '"' not in text or cells.matches(pa.array([text]), rf"(?:{cell}[{delimiter}\r\n])*{cell}").all():
+    if '"' not in text or notation.matches(pa.array([text]), rf"(?:{cell}[{delimiter}\r\n])*{cell}").all():
         return text
 
     def rewrite(source: str) -> str:

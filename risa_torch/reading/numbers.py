@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from risa_torch.reading import cells
-from risa_torch.reading.layout import Column
+from risa_torch.reading import notation
+from risa_torch.reading.grid import Column
 
 _GLANCE = 100  # distinct texts, which spare a long column of ids the full reading
 
@@ -28,13 +28,13 @@ def convert(
         marks = set(numeric[i].marks[:1]) if i in numeric else set()
         if i in in_doubt:
             # Between commas, a bare point is the decimal mark by convention.
-            usual = {"."} if delimiter == "," and not cells.matches(column.texts, ".*,.*").any() else set()
+            usual = {"."} if delimiter == "," and not notation.matches(column.texts, ".*,.*").any() else set()
             marks = {decimal} if decimal else shown or usual
         if len(marks) == 1 and marks <= set(numeric[i].marks):
             distinct = numeric[i].values(*marks)
         else:
             distinct = column.texts.to_numpy(zero_copy_only=False)
-            distinct[cells.among(column.texts, cells.ERRORS)] = np.nan
+            distinct[notation.among(column.texts, notation.ERRORS)] = np.nan
         stored = ~np.isnan(column.numbers)
         distinct[stored] = column.numbers[stored]
         values[i] = distinct[column.codes]
@@ -51,21 +51,21 @@ def as_written(values: np.ndarray, bits: int = 24) -> np.ndarray:
     return written
 
 
-def _numerals(column: Column) -> cells.Numerals | None:
+def _numerals(column: Column) -> notation.Numerals | None:
     """The column's texts as numbers, unless it has words, codes, both decimal marks or no number at all."""
     stored = ~np.isnan(column.numbers)
     texts = pc.if_else(stored, "", column.texts) if stored.any() else column.texts
-    if len(texts) > _GLANCE and _has_words(texts[:_GLANCE], cells.Numerals(texts[:_GLANCE])):
+    if len(texts) > _GLANCE and _has_words(texts[:_GLANCE], notation.Numerals(texts[:_GLANCE])):
         return None
-    found = cells.Numerals(texts)
+    found = notation.Numerals(texts)
     is_numeric = (
         found.marks
         and (found.valid.any() or stored.any())
         and not _has_words(texts, found)
-        and not cells.matches(texts, cells.CODE).any()
+        and not notation.matches(texts, notation.CODE).any()
     )
     return found if is_numeric else None
 
 
-def _has_words(texts: pa.Array, found: cells.Numerals) -> bool:
-    return not cells.among(texts.filter(~found.valid), cells.MISSING | {"none"}).all()
+def _has_words(texts: pa.Array, found: notation.Numerals) -> bool:
+    return not notation.among(texts.filter(~found.valid), notation.MISSING | {"none"}).all()

@@ -11,10 +11,11 @@ import pandas as pd
 
 from risa_torch.errors import InputError
 from risa_torch.reading.compressed import check_size
-from risa_torch.reading.labels import apply_labels
 from risa_torch.reading.names import find_name, quote
 from risa_torch.reading.numbers import as_written
 from risa_torch.reading.typed_dates import convert_dates
+from risa_torch.reading.value_labels import apply_labels
+from risa_torch.table_spec import spelt
 
 # Each format's opening bytes, and pyreadstat's reader.
 _FORMATS = {
@@ -43,7 +44,9 @@ def choose_member(content: bytes, name: str | None) -> bytes:
     if name is None and sum(m[1] == b"MEMB" for m in marks) < 2:
         return content
     if name is None:
-        raise InputError(f"The file holds the data sets {quote(list(members))}. Choose one with --sheet.")
+        raise InputError(
+            f"The file holds the data sets {quote(list(members))}. Choose one with {spelt('sheet')}."
+        )
     return content[:240] + list(members.values())[find_name(name, list(members), "data set")]
 
 
@@ -57,7 +60,7 @@ def read_typed(content: bytes, kind: str, path: Path, encoding: str | None, limi
     except (InputError, Warning, MemoryError):
         raise
     except Exception as error:  # A damaged file fails in many ways inside the library.
-        hint = "" if kind == "Parquet" else ", or name the encoding of its text with --encoding"
+        hint = "" if kind == "Parquet" else f", or name the encoding of its text with {spelt('encoding')}"
         raise InputError(f"The {kind} file is damaged ({error}). Export it again{hint}.") from None
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
     return frame

@@ -16,8 +16,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from risa_torch.errors import InputError, RISAWarning, name_rows
-from risa_torch.reading.layout import Column, Grid, read_header
+from risa_torch.reading.grid import Column, Grid, read_header
 from risa_torch.reading.names import find_name, quote, tidy
+from risa_torch.table_spec import spelt
 
 _LINK = "{http://schemas.openxmlformats.org/officeDocument/2006/relationships}id"
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -70,10 +71,12 @@ def _choose(book: _Book, name: str | None) -> _Sheet:
     filled = [title for title, sheet in sheets.items() if sheet.rows]
     tables = [t for t in filled if sum(len(row) > 1 for row in sheets[t].rows.values()) > 1] or filled
     if len(tables) > 1:
-        raise InputError(f"The workbook has tables on the sheets {quote(tables)}. Choose one with --sheet.")
+        raise InputError(
+            f"The workbook has tables on the sheets {quote(tables)}. Choose one with {spelt('sheet')}."
+        )
     if tables and tables[0] in hidden:
-        note = f"No visible sheet has a table, so the hidden {tables[0]!r} was read. Confirm it with --sheet."
-        warnings.warn(note, RISAWarning, stacklevel=6)
+        note = f"No visible sheet has a table, so the hidden {tables[0]!r} was read."
+        warnings.warn(f"{note} Confirm it with {spelt('sheet')}.", RISAWarning, stacklevel=6)
     return sheets[tables[0]] if tables else _Sheet()
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from risa_torch.coding.outcome import Outcome
 from risa_torch.data.kaplan_meier import KaplanMeier
-from risa_torch.formulas.study import Outcome
 
 _MAX_STEPS = 2000  # more than a figure can show
 _CELLS = 128  # of Turnbull's estimate, whose cost then does not grow with the subjects

@@ -5,7 +5,7 @@ from functools import partial
 
 import pandas as pd
 
-from risa_torch.formulas.coding import Coding
+from risa_torch.coding.coding import Coding
 from risa_torch.inference.modifiers import LEVEL, ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.average import AverageEffect

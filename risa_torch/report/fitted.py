@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from risa_torch.formulas.coding import Coding
-from risa_torch.formulas.study import Outcome
+from risa_torch.coding.coding import Coding
+from risa_torch.coding.outcome import Outcome
 from risa_torch.model import RISAModel
 from risa_torch.model.average import AverageEffect
 from risa_torch.report.findings import Findings

@@ -5,10 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from risa_torch.columns.column import MAX_COLUMNS, Column
+from risa_torch.columns.levels import as_categories, find_levels
 from risa_torch.errors import InputError
-from risa_torch.formulas import columns
-from risa_torch.formulas.columns import MAX_COLUMNS
-from risa_torch.formulas.levels import as_categories, find_levels
 from risa_torch.reading.names import find_name
 
 NO_EVIDENCE = "no evidence"
@@ -34,12 +33,10 @@ def select(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
 def statistics(frame: pd.DataFrame, categorical: set[str]) -> Iterator[Statistic]:
     """For each column, or each of its levels, a label and the values to average; NaN where missing."""
     for position, name in enumerate(frame.columns):
-        missing = columns.find_missing(frame.iloc[:, position])
-        column = frame.iloc[~missing, position]
-        found = {}
-        is_coded = columns.holds_codes(column)
-        if len(column) and name not in categorical and not is_coded and columns.holds_numbers(column):
-            found["mean"] = columns.as_numbers(column)
+        whole, found = Column(frame.iloc[:, position]), {}
+        missing, column = whole.missing(), whole.present
+        if len(column) and name not in categorical and column.is_quantity:
+            found["mean"] = column.numbers()
         elif len(column):
             levels = find_levels(column, declared=True)
             if len(levels) > MAX_COLUMNS:

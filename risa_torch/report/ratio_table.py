@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from risa_torch.formulas.coding import Coding
+from risa_torch.coding.coding import Coding
 from risa_torch.report.formats import amount
 from risa_torch.report.structure import Structure
 

@@ -29,7 +29,7 @@ def fit_record(found: Findings, notes: Sequence[str]) -> dict[str, Any]:
         "n_dropped": len(found.dropped),
         "n_filled": {name: fill.count for name, fill in coding.fills.items() if fill.count},
         "competing_values": coding.competing_codes,
-        "randomised": coding.randomised,
+        "randomised": coding.spec.randomised,
         "varying": coding.varying.names,
         **found.model.record,
         "effect_bound": bound,

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from risa_torch.coding.coding import Coding
 from risa_torch.errors import InputError
-from risa_torch.formulas.coding import Coding
 from risa_torch.reading.names import find_name, fold
 from risa_torch.report.formats import amount, in_series
 
@@ -65,7 +65,7 @@ class CodedColumn:
     @property
     def is_randomised(self) -> bool:
         """Whether it codes the varying formula's first variable, and the user said that this was."""
-        return self.coding.randomised and self.variable == _parsed(effect_columns(self.coding)[0])[0]
+        return self.coding.spec.randomised and self.variable == _parsed(effect_columns(self.coding)[0])[0]
 
     @property
     def sources(self) -> set[str]:

@@ -11,7 +11,7 @@ from risa_torch.data.survival import as_tensor
 from risa_torch.datasets import Sample
 from risa_torch.errors import InputError
 
-ARRAYS = ("z", "x", "event", "time", "w", "entry", "lower", "case_weights", "cluster", "labels")
+ARRAYS = ("z", "x", "event", "time", "w", "entry", "lower", "case_weights", "cluster", "labels", "competing")
 _TRUTHS = {"n_groups": 0, "rho": 2, "beta": 1, "survival": 0, "rmst": 0}  # and the dimensions of each
 
 
@@ -21,7 +21,7 @@ class Dataset:
 
     Attributes:
         z, x, event, time: As in ``RISAModel.fit``. They become tensors. The other fields are keywords.
-        w, entry, lower, case_weights, cluster, names: As in ``RISAModel.fit``.
+        w, entry, lower, case_weights, cluster, competing, names: As in ``RISAModel.fit``.
         labels: Each subject's true group, for the oracle methods.
         horizon: The time at which to estimate the average effect; None for no such estimate.
         effect_of, randomised: As in ``RISAModel.average_effect``.
@@ -41,6 +41,7 @@ class Dataset:
     lower: Any = None
     case_weights: Any = None
     cluster: Any = None
+    competing: Any = None
     names: dict[str, list[str]] | None = None
     labels: Any = None
     horizon: float | None = None

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from risa_torch.reading.table import read_table
+from risa_torch.reading.table_file import read_table
 from risa_torch.tables.fitter import RISAFitter
 
 if TYPE_CHECKING:

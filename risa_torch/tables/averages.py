@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from risa_torch.columns.column import Column
+from risa_torch.columns.levels import as_categories, find_levels
 from risa_torch.errors import InputError
-from risa_torch.formulas import columns
-from risa_torch.formulas.levels import as_categories, find_levels
 from risa_torch.model.average import AverageEffect
 from risa_torch.model.validation import Validation
 from risa_torch.reading.names import find_column
 from risa_torch.report.findings import Findings
 from risa_torch.report.terms import MOST_ARMS, CodedColumn, effect_named, in_other_formula, treatment_columns
 from risa_torch.tables.frames import on_index
-from risa_torch.tables.prediction import TablePredictor
+from risa_torch.tables.predictor import TablePredictor
 
 
 class TableAverages(TablePredictor):
@@ -84,7 +84,9 @@ class TableAverages(TablePredictor):
             )
         coding, found = self._coding, [find_column(self.data_, name) for name in names]
         outcome = [
-            name for name in (coding.duration_col, coding.event_col, coding.lower_col) if name is not None
+            name
+            for name in (coding.spec.duration_col, coding.spec.event_col, coding.spec.lower_col)
+            if name is not None
         ]
         for column in found:
             if any(column.name == find_column(self.data_, name).name for name in outcome):
@@ -96,22 +98,22 @@ class TableAverages(TablePredictor):
 
     def _propensity(self, given: Any) -> Any:
         if isinstance(given, str):
-            return columns.numbers_or_nan(find_column(self.data_, given))
+            return Column(find_column(self.data_, given)).numbers_or_nan()
         return on_index(given, self.data_.index, "propensity") if isinstance(given, pd.Series) else given
 
 
 def subgroup_values(column: pd.Series, levels: list[str] | None = None) -> pd.Series:
     """Numbers or categories, as a formula would read them, with NaN where a value is missing."""
-    missing = columns.find_missing(column, levels or ())
-    present = column[~missing]
+    missing = (whole := Column(column)).missing(levels or ())
+    present = whole[~missing]
     if missing.all():
         raise InputError(f"Column {column.name!r} is empty, so it makes no subgroups. Name another.")
-    if columns.holds_dates(present):
+    if present.holds_dates:
         raise InputError(f"Column {column.name!r} holds dates. Make subgroups from it first, such as years.")
     if pd.api.types.is_bool_dtype(column) or (levels and pd.api.types.is_numeric_dtype(column)):
         return column.astype("category")
-    if levels is None and not columns.holds_codes(present) and columns.holds_numbers(present):
-        return pd.Series(columns.numbers_or_nan(column))
+    if levels is None and present.is_quantity:
+        return pd.Series(whole.numbers_or_nan())
     levels, codes = levels or find_levels(present, declared=True), np.full(len(column), -1)
     codes[~missing] = as_categories(present, levels).codes
     return pd.Series(pd.Categorical.from_codes(codes, levels))

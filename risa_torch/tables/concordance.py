@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from risa_torch.coding.outcome import Outcome
 from risa_torch.errors import InputError
-from risa_torch.formulas.study import Outcome
 
 
 def concordance(outcome: Outcome, risk: np.ndarray, weights: np.ndarray) -> float:

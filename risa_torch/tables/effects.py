@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from risa_torch.coding import contrast as contrasts
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
-from risa_torch.formulas import contrast as contrasts
 from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model.predicted_effects import Interval
 from risa_torch.model.validation import Validation

@@ -1,16 +1,18 @@
 """RISAEstimator: the fitter under scikit-learn's conventions, with scikit-survival's outcome."""
 
 import inspect
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from risa_torch.columns.column import Columns
 from risa_torch.errors import InputError
-from risa_torch.formulas.columns import numbers_or_nan
 from risa_torch.formulas.design import Design
 from risa_torch.model import RISAModel
 from risa_torch.reading.names import find_name
+from risa_torch.table_spec import TableSpec
 from risa_torch.tables.fitter import RISAFitter
 from risa_torch.tables.frames import Table, as_frame, is_polars
 
@@ -22,19 +24,24 @@ except ImportError as error:
     raise ImportError("RISAEstimator needs scikit-learn: pip install 'risa-torch[sklearn]'.") from error
 
 _SETTINGS = {name: given.default for name, given in inspect.signature(RISAModel).parameters.items()}
+# The outcome's columns and coding come from y, and the weights from sample_weight.
+_GIVEN = {"duration_col", "event_col", "event_value", "competing_value", "origin_col", "date_format"}
+_GIVEN |= {"lower_col", "weights_col", "varying", "common", "membership"}
+_OPTIONS = {one.name: one.default for one in fields(TableSpec) if one.name not in _GIVEN}
 _EVENT, _TIME, _WEIGHT = "y (event)", "y (time)", "sample_weight (fit)"
 
 
 class RISAEstimator(BaseEstimator):
     """``RISAFitter`` for scikit-learn's ``clone``, ``Pipeline``, ``cross_val_score`` and ``GridSearchCV``.
 
-    Each of ``RISAModel``'s settings is a parameter too. ``X`` is a frame, or an array whose columns are then
-    called x0, x1 and so on. ``y`` is a structured array of a boolean event and then the time, as
-    ``sksurv.util.Surv`` makes.
+    ``X`` is a frame, or an array whose columns are then called x0, x1 and so on. ``y`` is a structured array
+    of a boolean event and then the time, as ``sksurv.util.Surv`` makes. Each of ``RISAModel``'s settings is a
+    parameter too. So is each option of ``RISAFitter.fit`` that ``y`` and ``sample_weight`` leave open, such
+    as ``impute_missing``, or ``cluster_col`` for a column of ``X``.
 
     Args:
         varying, membership: Formulas, as in ``RISAFitter.fit``.
-        common: A formula. By default it has every column that the other two leave out; ``""`` has none.
+        common: A formula. By default it has every column that has no other use; ``""`` has none.
 
     Attributes:
         fitter_: The fitted ``RISAFitter``, for the summary, the figures and saving.
@@ -44,10 +51,10 @@ class RISAEstimator(BaseEstimator):
     def __init__(
         self, varying: str = "1", *, common: str | None = None, membership: str | None = None, **settings: Any
     ) -> None:
-        if unknown := sorted(set(settings) - set(_SETTINGS)):
+        if unknown := sorted(set(settings) - set(_SETTINGS | _OPTIONS)):
             raise TypeError(f"RISAEstimator got an unexpected keyword argument {unknown[0]!r}")
         self.varying, self.common, self.membership = varying, common, membership
-        self.__dict__.update(_SETTINGS | settings)
+        self.__dict__.update(_SETTINGS | _OPTIONS | settings)
 
     @classmethod
     def _get_param_names(cls) -> list[str]:
@@ -61,7 +68,7 @@ class RISAEstimator(BaseEstimator):
                 }
                 if not any(one.kind is one.VAR_KEYWORD for one in given):
                     return sorted(names)
-        return sorted(names | set(_SETTINGS))
+        return sorted(names | set(_SETTINGS | _OPTIONS))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -71,13 +78,13 @@ class RISAEstimator(BaseEstimator):
     def fit(self, X: Table, y: np.ndarray, sample_weight: Any = None) -> Self:
         """Fit the model, with any sampling weights. A fit that fails leaves an earlier one whole."""
         frame = _as_table(X)
-        common = self._other_columns(frame) if self.common is None else self.common
-        formulas: dict[str, Any] = {"common": common, "membership": self.membership}
-        fitter = RISAFitter(**{name: getattr(self, name) for name in _SETTINGS})
-        if sample_weight is not None:
-            formulas["weights_col"] = _WEIGHT
+        options = {name: getattr(self, name) for name in (*_OPTIONS, "varying", "common", "membership")}
+        spec = TableSpec(_TIME, _EVENT, weights_col=None if sample_weight is None else _WEIGHT, **options)
         data = _with_outcome(frame, y, sample_weight)
-        self.fitter_ = fitter.fit(data, _TIME, _EVENT, varying=self.varying, **formulas)
+        if spec.common is None:
+            spec = replace(spec, common=_other_columns(data, spec))
+        fitter = RISAFitter(**{name: getattr(self, name) for name in _SETTINGS})
+        self.fitter_ = fitter._fit(data, spec)
         self.n_features_in_, self._columns = frame.shape[1], frame.columns
         self.unique_times_ = np.unique(fitter.durations)
         self.__dict__.pop("feature_names_in_", None)
@@ -122,19 +129,13 @@ class RISAEstimator(BaseEstimator):
         return inner._score("log_likelihood", X, y, sample_weight)
 
     def _score(self, method: str, X: Table, y: np.ndarray, sample_weight: Any) -> float:
-        frame = _with_outcome(self._subjects(X), y, sample_weight)
-        weights = numbers_or_nan(frame[_WEIGHT])
+        table = Columns(_with_outcome(self._subjects(X), y, sample_weight))
+        weights = table[_WEIGHT].numbers_or_nan()
         if not ((weights >= 0).all() and weights.any()):
             raise InputError(
                 "sample_weight is missing, negative or all 0. Pass a weight from 0 up for each row."
             )
-        return self.fitter_._score(frame, method, weights)
-
-    def _other_columns(self, frame: pd.DataFrame) -> str:
-        names = list(frame.columns)
-        designs = Design("varying", self.varying), Design("membership", self.membership or "")
-        used = {find_name(name, names) for design in designs for name in design.columns}
-        return " + ".join(f"`{name}`" for i, name in enumerate(names) if i not in used)
+        return self.fitter_._score(table, method, weights)
 
     def _subjects(self, X: Table) -> pd.DataFrame:
         """Named columns are matched by name, and others by position."""
@@ -147,6 +148,16 @@ class RISAEstimator(BaseEstimator):
                 f"X has {frame.shape[1]} columns, but the fit had {self.n_features_in_}. Pass the same."
             )
         return frame.set_axis(self._columns, axis=1)
+
+
+def _other_columns(data: pd.DataFrame, spec: TableSpec) -> str:
+    names = list(data.columns)
+    formulas = [
+        *Design("varying", spec.varying).columns,
+        *Design("membership", spec.membership or "").columns,
+    ]
+    used = {find_name(name, names) for name in [*formulas, *spec.columns.values(), _WEIGHT]}
+    return " + ".join(f"`{name}`" for i, name in enumerate(names) if i not in used)
 
 
 def _has_names(X: Table) -> bool:
@@ -166,8 +177,8 @@ def _as_table(X: Table) -> pd.DataFrame:
 
 
 def _with_outcome(frame: pd.DataFrame, y: np.ndarray, weights: Any = None) -> pd.DataFrame:
-    fields: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
-    if len(fields) != 2 or y.dtype[0].kind != "b":
+    parts: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
+    if len(parts) != 2 or y.dtype[0].kind != "b":
         raise InputError(
             "y must be a structured array of a boolean event and then a time. "
             "Make one with sksurv.util.Surv.from_arrays(event, time)."
@@ -179,4 +190,4 @@ def _with_outcome(frame: pd.DataFrame, y: np.ndarray, weights: Any = None) -> pd
     if weights is not None and np.shape(weights) != y.shape:
         raise InputError(f"sample_weight has shape {np.shape(weights)}. Pass one weight for each row.")
     weights = 1.0 if weights is None else np.asarray(weights)
-    return frame.assign(**{_EVENT: y[fields[0]], _TIME: y[fields[1]], _WEIGHT: weights})
+    return frame.assign(**{_EVENT: y[parts[0]], _TIME: y[parts[1]], _WEIGHT: weights})

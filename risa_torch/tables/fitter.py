@@ -1,21 +1,21 @@
 """RISAFitter: the model behind DataFrames and formulas, with lifelines' habits."""
 
 import copy
+import inspect
 import os
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from risa_torch.coding.coding import Coding
+from risa_torch.coding.fitted_rows import read_frame
+from risa_torch.coding.outcome import Outcome
 from risa_torch.data.rank import SubsetRankError
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
-from risa_torch.formulas.coding import DROP_REMEDY, Coding
-from risa_torch.formulas.design import Design
-from risa_torch.formulas.study import Outcome
-from risa_torch.formulas.subjects import read_subjects
 from risa_torch.model import RISAModel
 from risa_torch.networks.own import MakeModule
 from risa_torch.reading.names import find_column
@@ -23,17 +23,33 @@ from risa_torch.report import group_profiles, printed
 from risa_torch.report.fitted import to_numpy
 from risa_torch.report.ratio_table import block
 from risa_torch.report.words.caveats import baseline_notes
-from risa_torch.tables import stored
+from risa_torch.table_spec import TableSpec, help_of
+from risa_torch.tables import saved_coding
 from risa_torch.tables.effects import TableEffects
 from risa_torch.tables.frames import Table, as_frame, is_polars, on_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
-def _designs(varying: str, common: str | None, membership: str | None) -> dict[str, Any]:
-    formulas = {"varying": varying, "common": common or "", "membership": membership or ""}
-    return {role: Design(role, formula) for role, formula in formulas.items()}
+
+def _with_table_options(*, without: Sequence[str], describe: bool = False) -> Callable[[_Method], _Method]:
+    """Show the keywords of ``TableSpec`` in a method's signature, and to ``describe`` them its help texts."""
+
+    def decorate(method: Any) -> Any:
+        options = [one for one in fields(TableSpec) if one.name not in without]
+        signature, keywords = inspect.signature(method), inspect.signature(TableSpec).parameters
+        *named, _ = signature.parameters.values()
+        method.__signature__ = signature.replace(
+            parameters=[*named, *(keywords[one.name] for one in options if one.kw_only)]
+        )
+        if describe and method.__doc__:
+            rows = (f"\n    {one.name}: {help_of(one, 'python')}" for one in options)
+            method.__doc__ = inspect.cleandoc(method.__doc__) + "".join(rows)
+        return method
+
+    return decorate
 
 
 def _network_outputs(model: RISAModel) -> pd.DataFrame | None:
@@ -86,90 +102,26 @@ class RISAFitter(TableEffects):
         fitter._unfitted = RISAModel.published(**settings)
         return fitter
 
-    def fit(
-        self,
-        df: Table,
-        duration_col: str,
-        event_col: str | None = None,
-        *,
-        varying: str,
-        common: str | None = None,
-        membership: str | None = None,
-        event_value: object = None,
-        drop_missing: bool = False,
-        origin_col: str | None = None,
-        date_format: str | None = None,
-        entry_col: str | None = None,
-        weights_col: str | None = None,
-        cluster_col: str | None = None,
-        randomised: bool = False,
-        competing_value: object = None,
-        counts_col: str | None = None,
-        cutoff: object = None,
-        impute_missing: bool = False,
-        id_col: str | None = None,
-    ) -> Self:
+    @_with_table_options(without=["lower_col"], describe=True)
+    def fit(self, df: Table, duration_col: str, event_col: str | None = None, **options: Any) -> Self:
         """Fit the model. A fit that fails leaves an earlier one whole.
 
-        Bad input raises ``InputError``, which names the column, and the rows by the frame's index.
+        Without ``event_col``, every time is an event. Bad input raises ``InputError``, which names the
+        column, and the rows by the frame's index. The options are saved with the model.
 
         Args:
             df: A pandas or polars frame, with one row for each subject. It is not changed.
-            duration_col: The time to the event or to censoring, from 0 up. Timedeltas count in days.
-            event_col: 0/1, TRUE/FALSE or yes/no. Without it, every time is an event.
-            varying: The formula for effects that may differ by group. ``"1"`` gives each group its own
-                intercept.
-            common: The formula for effects that all groups share. With the setting ``network``, its columns
-                are the network's inputs.
-            membership: The formula for the candidate effect modifiers, which may predict a subject's group.
-            event_value: The value, or list of values, that means an event under any other coding.
-            drop_missing: Leave out rows that lack a needed value. By default they are an error.
-            origin_col: The dates from which time counts, in days. ``duration_col`` then holds dates too.
-            date_format: A ``strptime`` format such as ``"%d/%m/%Y"``, for dates that could be read two ways.
-            entry_col: The time at which each subject came under observation, on the same clock, or 0.
-            weights_col: Positive sampling weights. Their scale does not matter.
-            cluster_col: Equal labels for rows that are not independent.
-            randomised: Whether the first column of ``varying`` was randomised. Only then does the output
-                speak of benefit, and not of association. It also keeps chance imbalances out of the
-                propensity model. It is saved with the model.
-            competing_value: The value, or list of values, of ``event_col`` that means a competing event.
-            counts_col: The number of identical subjects that each row stands for.
-            cutoff: The date, or without ``origin_col`` the time, at which subjects with no end, or a later
-                one, are censored.
-            impute_missing: Keep rows that lack a covariate of ``common`` or ``membership``, with a fill value
-                and an indicator.
-            id_col: The column that names the subjects, whose rows form a cluster unless ``cluster_col`` is
-                given. By default it is a column with a usual name, such as ``id`` or ``USUBJID``.
         """
-        columns: dict[str, Any] = {"origin_col": origin_col, "date_format": date_format}
-        columns |= {"entry_col": entry_col, "weights_col": weights_col, "cluster_col": cluster_col}
-        columns |= {"counts_col": counts_col, "impute_missing": impute_missing, "randomised": randomised}
-        coding = Coding(duration_col, event_col, **_designs(varying, common, membership), **columns)
-        coding.set_cutoff(cutoff)
-        values = {"event_value": event_value, "competing_value": competing_value}
-        return self._fit(df, coding, drop_missing, id_col=id_col, **values)
+        return self._fit(df, TableSpec(duration_col, event_col, lower_col=None, **options))
 
+    @_with_table_options(without=["lower_col", "competing_value", "cutoff"])
     def fit_interval_censoring(
         self,
         df: Table,
         lower_bound_col: str,
         upper_bound_col: str,
         event_col: str | None = None,
-        *,
-        varying: str,
-        common: str | None = None,
-        membership: str | None = None,
-        event_value: object = None,
-        drop_missing: bool = False,
-        origin_col: str | None = None,
-        date_format: str | None = None,
-        entry_col: str | None = None,
-        weights_col: str | None = None,
-        cluster_col: str | None = None,
-        randomised: bool = False,
-        counts_col: str | None = None,
-        impute_missing: bool = False,
-        id_col: str | None = None,
+        **options: Any,
     ) -> Self:
         """Fit to events known only to lie between two times. The other arguments are those of ``fit``.
 
@@ -180,18 +132,11 @@ class RISAFitter(TableEffects):
             event_col: Whether it happened; a row without it is censored at its later finite bound.
                 A column that marks just the exact times, as in lifelines, adds nothing to the bounds.
         """
-        columns: dict[str, Any] = {"origin_col": origin_col, "date_format": date_format}
-        columns |= {"entry_col": entry_col, "weights_col": weights_col, "cluster_col": cluster_col}
-        columns |= {"counts_col": counts_col, "impute_missing": impute_missing, "randomised": randomised}
-        columns |= _designs(varying, common, membership)
-        coding = Coding(upper_bound_col, event_col, lower_col=lower_bound_col, **columns)
-        return self._fit(df, coding, drop_missing, id_col=id_col, event_value=event_value)
+        return self._fit(df, TableSpec(upper_bound_col, event_col, lower_col=lower_bound_col, **options))
 
-    def _fit(self, df: Table, coding: Coding, drop_missing: bool, **options: Any) -> Self:
-        subjects = read_subjects(
-            as_frame(df), coding, remedy=None if drop_missing else DROP_REMEDY, **options
-        )
-        data, outcome, model = subjects.frame, subjects.outcome, copy.deepcopy(self._unfitted)
+    def _fit(self, df: Table, spec: TableSpec) -> Self:
+        subjects, model = read_frame(as_frame(df), spec), copy.deepcopy(self._unfitted)
+        coding, data, outcome = subjects.coding, subjects.table.frame.copy(), subjects.outcome
         if model.network is not None and not coding.common.columns:
             raise InputError("A network learns the effect of the common formula's columns. Name some in it.")
         if subjects.repeats.subject is not None and model.selection == "mbic":
@@ -203,28 +148,27 @@ class RISAFitter(TableEffects):
             model.max_groups = 1
         model._row_labels = data.index
         try:
-            model.fit(**subjects.arrays, names={key: design.names for key, design in coding.designs.items()})
+            model.fit(**subjects.arrays, names=coding.names)
         except SubsetRankError:
-            coding.refuse_eventless(data, outcome.event)
+            coding.refuse_eventless(subjects.table, outcome.event)
             raise
         del model._row_labels
-        covariates = {key: subjects.one_each(block) for key, block in subjects.covariates.items()}
-        coding.learn_meaning(covariates, block(model.summary, "cure"), _network_outputs(model))
+        coding.learn_meaning(subjects.covariates, block(model.summary, "cure"), _network_outputs(model))
         for note in baseline_notes(coding):
             warnings.warn(note, RISAWarning, stacklevel=3)
 
         self.model_, self._coding, self.validation_, self._test = model, coding, None, None
         self.average_effect_, self._asked, self._summarised = None, (), None
         self.data_, self.dropped_ = data, subjects.dropped
-        self.durations = pd.Series(outcome.time, index=data.index, name=coding.duration_col)
-        self.event_observed = pd.Series(outcome.event, index=data.index, name=coding.event_col)
+        self.durations = pd.Series(outcome.time, index=data.index, name=coding.spec.duration_col)
+        self.event_observed = pd.Series(outcome.event, index=data.index, name=coding.spec.event_col)
         fitted = model._fitted_data("the figures")  # in which no time is 0
         times = {
             name: getattr(fitted, name) for name in ("time", "lower") if getattr(fitted, name) is not None
         }
         self._outcome = replace(outcome, **{k: to_numpy(fitted.by_row(v)) for k, v in times.items()})
-        self._counts = np.ones(len(data), dtype=int) if subjects.counts is None else subjects.counts
-        weights = self._counts * (1.0 if subjects.weights is None else subjects.weights)
+        self._counts = subjects.arrays.get("counts", np.ones(len(data), dtype=int))
+        weights = self._counts * subjects.arrays.get("case_weights", 1.0)
         self._weights = weights * self._counts.sum() / weights.sum()
         self.labels_ = pd.Series(to_numpy(model.labels_), index=data.index, name="group")
         self.informative_ = pd.Series(to_numpy(model.informative_), index=data.index, name="informative")
@@ -270,7 +214,7 @@ class RISAFitter(TableEffects):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model with its formulas, category levels and summary, and with no subject's row."""
         self.model_.save(
-            path, metadata=stored.as_metadata(self._coding, self._horizon, printed.to_save(self))
+            path, metadata=saved_coding.as_metadata(self._coding, self._horizon, printed.to_save(self))
         )
 
     @classmethod
@@ -280,7 +224,7 @@ class RISAFitter(TableEffects):
         A model that was fitted with your own module can predict only if ``network`` is that function again.
         """
         fitter, model = cls(), RISAModel.load(path, network=network)
-        fitter._coding, fitter._horizon = stored.from_metadata(model, path)
+        fitter._coding, fitter._horizon = saved_coding.from_metadata(model, path)
         fitter.model_ = fitter._unfitted = model
         model._follow_up = fitter._horizon
         return fitter

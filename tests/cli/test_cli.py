@@ -223,7 +223,7 @@ def test_bad_input_is_one_line_and_status_2(file, extra, message):
 
 @pytest.mark.parametrize("library", [np, torch])
 def test_a_full_memory_is_one_line(file, monkeypatch, library):
-    monkeypatch.setattr(RISAFitter, "fit", lambda *_, **__: library.empty(2**60, dtype=library.uint8))
+    monkeypatch.setattr(RISAFitter, "_fit", lambda *_, **__: library.empty(2**60, dtype=library.uint8))
     assert "The memory is full" in refusal("fit", file, *COLUMNS)
 
 

@@ -74,4 +74,4 @@ def test_any_text_selects_rows_or_is_refused_clearly(words):
     try:
         assert select_rows(FRAME, " ".join(words)).shape == (4,)
     except InputError as error:
-        assert "--where" in str(error)
+        assert "df.query" in str(error)

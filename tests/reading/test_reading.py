@@ -12,8 +12,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from risa_torch.columns.column import Column
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.columns import as_numbers, find_missing
 from tests.reading.books import workbook
 
 CLEAN = "time,died,âge,site\n12.5,1,61,Zürich\n3.25,0,47,São Paulo\n1040.0,1,-5,Zürich\n"
@@ -67,7 +67,7 @@ def test_every_form_gives_the_clean_table(read, form):
 @pytest.mark.parametrize("words", [["Zürich", "São Paulo"], ["ñ", "1"], ["°", "±"], ["É", "<5"]])
 def test_western_european_text_is_guessed_aloud(read, words):
     content = f"time,site\n1,{words[0]}\n2,{words[1]}\n".encode("cp1252")
-    with pytest.warns(RISAWarning, match=f"cp1252, which gives '{words[0]}'.*--encoding"):
+    with pytest.warns(RISAWarning, match=f"cp1252, which gives '{words[0]}'.*encoding= in read_table"):
         assert list(read(content)["site"]) == words
 
 
@@ -103,15 +103,19 @@ def test_spellings_of_missing(read, spelling):
 
 def test_none_and_minus_can_be_categories(read):
     table = read("pain,receptor,t\nNone,+,1\nMild,-,2\nNA,,3\n")
-    assert list(find_missing(table["pain"])) == list(find_missing(table["receptor"])) == [False, False, True]
+    assert (
+        list(Column(table["pain"]).missing())
+        == list(Column(table["receptor"]).missing())
+        == [False, False, True]
+    )
 
 
 @pytest.mark.parametrize(
     "content", ["a;b\n1.234;1\n987;2\n", 'a,b\n"1,234",1\n987,2\n', 'a,b\n1.234,0.5\n2.345,1\n"1,5",2\n']
 )
 def test_a_number_with_two_readings_is_refused_when_used(read, content):
-    with pytest.raises(InputError, match=r"ambiguous: '1.234' in row 2.*--decimal"):
-        as_numbers(read(content)["a"])
+    with pytest.raises(InputError, match=r"ambiguous: '1.234' in row 2.*decimal= in read_table"):
+        Column(read(content)["a"]).numbers()
 
 
 def test_an_option_or_another_column_settles_the_decimal_mark(read):
@@ -124,7 +128,7 @@ def test_an_option_or_another_column_settles_the_decimal_mark(read):
 def test_a_sheet_is_chosen_by_name(read):
     content = workbook(old=[["a", "b"], [1, 2]], new=[["a", "b"], [3, 4]])
     assert read(content, sheet="New")["a"].item() == 3
-    with pytest.raises(InputError, match=r"'old', 'new'.*--sheet"):
+    with pytest.raises(InputError, match=r"'old', 'new'.*sheet= in read_table"):
         read(content)
 
 

@@ -8,12 +8,12 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from risa_torch.columns.column import Column
 from risa_torch.errors import InputError
-from risa_torch.formulas.columns import as_numbers, find_missing
 from risa_torch.formulas.design import Design
-from risa_torch.formulas.outcomes import as_events, learn_event_codes
 from risa_torch.formulas.where import select_rows
 from risa_torch.tables import read_table
+from tests.coding.read import as_events
 
 FRAME = pd.DataFrame({"age": [61.0, 90, 47, 52], "stage": [2, 1, 9, 2], "died": [1, 0, 0, 1]})
 LABELS = {
@@ -39,7 +39,7 @@ def spss(tmp_path):
 def check_labels(table):
     assert list(table.index) == [1, 2, 3, 4] and list(table["age"]) == [61, 90, 47, 52]
     assert list(table["stage"].cat.categories) == ["mild", "grave"]
-    assert list(find_missing(table["stage"])) == [False, False, True, False]
+    assert list(Column(table["stage"]).missing()) == [False, False, True, False]
     assert list(table["died"]) == ["dead", "alive", "alive", "dead"]
 
 
@@ -75,16 +75,16 @@ def test_sas_takes_labels_from_the_catalogue_beside_it(tmp_path, version):
 @pytest.mark.parametrize("values", [[], [1], ["Dead"]])
 def test_a_labelled_event_is_known_by_its_code_or_its_label(spss, values):
     column = read_table(spss())["died"]
-    assert list(as_events(column, learn_event_codes(column, values)[0])) == [True, False, False, True]
-    assert list(as_numbers(column)) == [1, 0, 0, 1]
+    assert list(as_events(column, *values)) == [True, False, False, True]
+    assert list(Column(column).numbers()) == [1, 0, 0, 1]
 
 
 def test_a_1_that_is_labelled_censored_is_refused(spss, tmp_path):
     column = read_table(spss(died={0: "relapse", 1: "Censored"}))["died"]
-    with pytest.raises(InputError, match=r"probably 'relapse', with --event-value"):
-        learn_event_codes(column, [])
+    with pytest.raises(InputError, match=r"probably 'relapse', with event_value="):
+        as_events(column)
     with pytest.raises(InputError, match="'lost' seems to mean censored"):
-        learn_event_codes(labelled(tmp_path, [0, 1], {0: "dead", 1: "lost"}, "CNSR")["CNSR"], [])
+        as_events(labelled(tmp_path, [0, 1], {0: "dead", 1: "lost"}, "CNSR")["CNSR"])
 
 
 def test_labels_with_a_gap_give_categories_and_repeated_ones_stay_apart(spss):
@@ -134,7 +134,7 @@ def test_a_data_set_of_a_transport_file_is_chosen_like_a_sheet(tmp_path, read):
         for content in (files[0] + files[1][240:], files[0] + files[1]):
             np.testing.assert_array_equal(read(content, sheet="adsl"), FRAME)
             assert read(content, sheet="ADTTE").to_dict("list") == {"died": [1, 0, 0]}
-            with pytest.raises(InputError, match=r"'ADSL', 'ADTTE'.*--sheet"):
+            with pytest.raises(InputError, match=r"'ADSL', 'ADTTE'.*sheet="):
                 read(content)
 
 
@@ -190,5 +190,5 @@ def test_dates_and_spans_in_any_display_format(tmp_path, kind, form, number, exp
     getattr(pyreadstat, f"write_{kind}")(frame, tmp_path / "t", variable_format={"when": form})
     column = read_table(tmp_path / "t")["when"]
     assert column[1] == (pd.Timestamp(expected) if isinstance(expected, str) else expected)
-    assert list(find_missing(column)) == [False, True]
-    assert as_numbers(column[:1]) == [number]  # as a covariate
+    assert list(Column(column).missing()) == [False, True]
+    assert Column(column[:1]).numbers() == [number]  # as a covariate

@@ -13,7 +13,7 @@ from openpyxl.styles import Font
 from openpyxl.worksheet.cell_range import CellRange
 
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.outcomes import as_durations
+from tests.coding.read import as_durations
 from tests.reading.books import workbook
 
 ROWS = [["t", "dose", "site"], [1, 0.5, "a"], [2, 1.5, "a"], [3, 2.5, "b"]]

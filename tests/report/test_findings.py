@@ -10,8 +10,8 @@ from lifelines import KaplanMeierFitter
 from matplotlib.figure import Figure
 
 from risa_torch.cli import main
+from risa_torch.coding.outcome import Outcome
 from risa_torch.errors import RISAWarning
-from risa_torch.formulas.study import Outcome
 from risa_torch.report import curves, plot_effects, plot_fit
 from risa_torch.report.words.ratios import effects
 from risa_torch.tables import RISAFitter

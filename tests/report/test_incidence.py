@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from risa_torch import InputError, RISAFitter, RISAWarning
-from risa_torch.formulas.study import Outcome
+from risa_torch.coding.outcome import Outcome
 from risa_torch.report import plot_incidence
 from risa_torch.report.curves import aalen_johansen
 from tests.cli.test_cli import refusal, risa

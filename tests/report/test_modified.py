@@ -34,7 +34,7 @@ def test_the_section_ranks_states_a_rule_and_validates():
 
 def test_without_randomisation_nothing_speaks_of_benefit(capsys):
     fitter = copy.deepcopy(validated())
-    fitter._coding.randomised = False
+    fitter._coding.spec = replace(fitter._coding.spec, randomised=False)
     fitter.print_summary()
     for text in (capsys.readouterr().out, render_report(fitter)):
         assert "association" in text and "Exploratory" in text and "benefit" not in text.lower()

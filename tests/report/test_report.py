@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 
 from risa_torch import report
+from risa_torch.coding.outcome import Outcome
 from risa_torch.errors import RISAWarning
-from risa_torch.formulas.study import Outcome
 from risa_torch.report import curves
 from tests.tables.trial import fit, fitted, trial
 

@@ -76,7 +76,7 @@ def test_a_gap_that_the_fit_never_met_is_filled_aloud():
 
 
 def test_the_refusal_offers_filling_for_covariates_only():
-    with pytest.raises(InputError, match=r"--drop-missing.*--impute-missing"):
+    with pytest.raises(InputError, match=r"drop_missing=.*impute_missing="):
         fit(gappy(), impute_missing=False)
     with pytest.raises(InputError, match="'age' is empty"):
         fit(gappy().assign(age=np.nan))

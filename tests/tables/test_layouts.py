@@ -34,9 +34,9 @@ def pairs(n=100):
 def test_stacked_endpoints_are_refused_with_or_without_clusters(name, cluster):
     failure, table = pairs()
     frame = table(np.sort(failure)).assign(**{name: ["PFS", "OS"] * 100})
-    with pytest.raises(InputError, match=f"differ in '{name}'.*overlap.*--where \"{name} == 'OS'\""):
+    with pytest.raises(InputError, match=f"differ in '{name}'.*overlap.*df.query \"{name} == 'OS'\""):
         fit(frame, cluster_col=cluster)
-    assert fit(frame, common=name)._coding.cluster_col == "USUBJID"
+    assert fit(frame, common=name)._coding.spec.cluster_col == "USUBJID"
 
 
 def test_endpoints_with_two_assessors_are_refused():
@@ -52,7 +52,7 @@ def test_an_id_that_repeats_is_the_cluster():
     pd.testing.assert_frame_equal(fitter.summary, told.summary)
     text = sample_size(fitter._findings())
     assert text.startswith("200 rows of 100 subjects") and "clustering by USUBJID" in text
-    assert fit(frame.assign(row=range(200)), id_col="row")._coding.cluster_col is None
+    assert fit(frame.assign(row=range(200)), id_col="row")._coding.spec.cluster_col is None
     with pytest.raises(InputError, match="'USUBJID' repeats, but the modified BIC"):
         fit(frame, settings={"selection": "mbic"})
 
@@ -76,25 +76,25 @@ def panel(n=150):
 
 @pytest.mark.parametrize("option", ["id_col", "cluster_col"])
 def test_a_panel_without_entry_is_refused(option):
-    with pytest.raises(InputError, match=r"times at risk overlap.*'start', with --entry"):
+    with pytest.raises(InputError, match=r"times at risk overlap.*'start', with entry_col="):
         fit(panel(), **{option: "key"})
     with pytest.raises(InputError, match="times at risk overlap"):
         fit(panel().drop(columns="start").sample(frac=0.5, random_state=0), **{option: "key"})
     coding = fit(panel(), entry_col="start", **{option: "key"})._coding
-    assert (coding.n_distinct, coding.cluster_col) == (150, "key")
+    assert (coding.n_distinct, coding.spec.cluster_col) == (150, "key")
 
 
 def test_visits_that_repeat_the_outcome_are_refused():
     visits = panel()
     visits[["time", "event"]] = visits.groupby("key")[["time", "event"]].transform("max")
-    with pytest.raises(InputError, match=r"repeat one outcome.*--where"):
+    with pytest.raises(InputError, match=r"repeat one outcome.*df.query"):
         fit(visits, id_col="key")
 
 
 def test_recurrences_that_all_count_from_the_start_are_refused():
     times = np.random.default_rng(0).exponential(size=(40, 3)).cumsum(1)
     frame = pd.DataFrame({"id": np.arange(120) // 3, "time": times.ravel(), "event": [1, 1, 0] * 40})
-    with pytest.raises(InputError, match=r"times at risk overlap.*--entry"):
+    with pytest.raises(InputError, match=r"times at risk overlap.*entry_col="):
         fit(frame.assign(arm=frame["id"] % 2))
 
 
@@ -157,13 +157,13 @@ def test_a_cutoff_censors_the_open_accounts(layout):
 
 def test_without_a_cutoff_open_accounts_are_named():
     frame = accounts()
-    with pytest.raises(InputError, match=r"still followed.*--cutoff") as refusal:
+    with pytest.raises(InputError, match=r"still followed.*cutoff=") as refusal:
         fit(ending(frame, ""), "closed", origin_col="opened")
     assert "--drop-missing" not in str(refusal.value)
-    with pytest.raises(InputError, match=r"--cutoff.*Dropping them would bias"):
+    with pytest.raises(InputError, match=r"cutoff=.*Dropping them would bias"):
         fit(ending(frame, ""), "closed", origin_col="opened", drop_missing=True)
     for placeholder in ("2030-12-31", "2099-12-31", "9999-12-31"):
-        with pytest.raises(InputError, match=rf"'{placeholder}' in rows .* placeholder.*--cutoff"):
+        with pytest.raises(InputError, match=rf"'{placeholder}' in rows .* placeholder.*cutoff="):
             fit(ending(frame, placeholder), "closed", origin_col="opened")
 
 
@@ -190,7 +190,7 @@ def test_a_cutoff_neither_invents_a_date_nor_keeps_later_accounts():
     assert len(fitter.data_) == (frame["opened"] < "2022-01-01").sum()
     for options, words in (
         ({"origin_col": "opened", "cutoff": "01/02/2022"}, "clear one"),
-        ({"cutoff": "2022-12-31"}, "--origin"),
+        ({"cutoff": "2022-12-31"}, "origin_col="),
     ):
         with pytest.raises(InputError, match=words):
             fit(frame, "closed", **options)
@@ -216,7 +216,7 @@ def test_a_plain_cutoff_means_the_same_to_the_fitter_the_command_and_a_sweep(tmp
     frame, file = truth.assign(time=truth["time"].where(truth["event"], 9999)), str(tmp_path / "t.csv")
     frame.to_csv(file)
     pd.testing.assert_frame_equal(fit(frame, cutoff=150).summary, fit(truth).summary)
-    arrays = UserFile(file, "time", "arm", "event", cutoff=150).coded(None).arrays
+    arrays = UserFile(file, time="time", varying="arm", event="event", cutoff=150).coded(None).arrays
     assert arrays["time"].tolist() == truth["time"].tolist()
     command = f"fit {file} --time time --event event --varying arm --groups 1 --errors weibull".split()
     assert main(command) == 2 and "--cutoff" in capsys.readouterr().err

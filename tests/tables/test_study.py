@@ -10,8 +10,8 @@ from lifelines.datasets import load_diabetes
 from lifelines.utils import concordance_index
 
 from risa_torch.cli import main
+from risa_torch.coding.outcome import Outcome
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.study import Outcome
 from risa_torch.report import render_report
 from risa_torch.tables import RISAFitter
 from risa_torch.tables.concordance import concordance

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from risa_torch.columns.levels import as_categories
 from risa_torch.errors import InputError
-from risa_torch.formulas import columns
-from risa_torch.formulas.levels import as_categories
-from risa_torch.reading.names import find_column, find_name
+from risa_torch.reading.names import find_name
 from risa_torch.report import curves
 from risa_torch.report.fitted import Fitted, to_numpy
 from risa_torch.report.plots.style import (
@@ -69,12 +68,12 @@ def levels_of(fitter: Fitted, name: str | None) -> dict[str, np.ndarray]:
     if name is None and (name := next(iter(fitter._coding.varying.columns), None)) is None:
         return {"all subjects": np.arange(len(fitter.data_))}
     name = known[find_name(name, known, "column of the formulas")]
-    column = find_column(fitter._coding.filled(fitter.data_), name)
+    column = fitter._coding.filled(fitter.data_)[name]
     if name in fitter._coding.levels:
         found = as_categories(column, fitter._coding.levels[name])
-    elif not columns.holds_numbers(column):
-        found = columns.as_texts(column).array
-    elif len(distinct := np.unique(values := columns.as_numbers(column))) <= len(LEVEL_COLOURS):
+    elif not column.holds_numbers:
+        found = column.texts.array
+    elif len(distinct := np.unique(values := column.numbers())) <= len(LEVEL_COLOURS):
         found = pd.Categorical(values).rename_categories([f"{value:.12g}" for value in distinct])
     else:
         cuts = np.unique(

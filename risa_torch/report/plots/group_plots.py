@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from risa_torch.formulas.study import Outcome
+from risa_torch.coding.outcome import Outcome
 from risa_torch.report import curves
 from risa_torch.report.fitted import Fitted, to_numpy
 from risa_torch.report.group_profiles import NO_EVIDENCE, describe, group_weights

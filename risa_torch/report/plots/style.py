@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from risa_torch.formulas.study import Outcome
+from risa_torch.coding.outcome import Outcome
 from risa_torch.report.curves import has_intervals
 from risa_torch.report.fitted import Fitted
 
@@ -85,7 +85,7 @@ def time_axis(ax: Axes, fitter: Fitted, note: str = "") -> None:
     else:
         ax.set_xlim(left=0)
     label = (
-        "Time" if coding.lower_col is not None else plain(coding.duration_col)
+        "Time" if coding.spec.lower_col is not None else plain(coding.spec.duration_col)
     ) + " (days)" * coding.in_days
     height = "Cause-specific survival" if coding.competing_codes else "Share with no event yet"
     ax.set(xlabel=label + note, ylabel=height, ylim=(0, 1.02))

@@ -1,9 +1,9 @@
 """What qualifies the findings: who was used and how they were observed, what may be concluded, warnings."""
 
+from risa_torch.coding.coding import Coding
 from risa_torch.errors import name_rows
-from risa_torch.formulas.coding import Coding
-from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import quote
+from risa_torch.reading.notation import cell_text
 from risa_torch.report.findings import Findings
 from risa_torch.report.formats import amount, in_series
 from risa_torch.report.terms import listed
@@ -13,26 +13,28 @@ def sample_size(found: Findings, *, with_rows: bool = True) -> str:
     """The subjects that were used, how they were observed, and those that were not used."""
     model, coding, dropped = found.model, found.coding, found.dropped
     censored = 1 - model.n_events / model.n_subjects
-    rows = "subjects" if coding.cluster_col is None else "rows"
+    rows = "subjects" if coding.spec.cluster_col is None else "rows"
     rows = rows if coding.n_distinct is None else f"rows of {coding.n_distinct:,} subjects"
     ended = "censored or with a competing event" if coding.competing_codes else "censored"
     text = f"{model.n_subjects:,} {rows}, {model.n_events:,} events ({censored:.0%} {ended})."
     if coding.competing_codes:
         text += f" The event is {quote([code for code, is_event in coding.event_codes.items() if is_event])}."
-    if coding.counts_col is not None:
-        text += f" The column {coding.counts_col} gives each row's number of subjects."
+    if coding.spec.counts_col is not None:
+        text += f" The column {coding.spec.counts_col} gives each row's number of subjects."
     if coding.in_days:
         text += " Times are in days."
-    if coding.cutoff is not None:
-        text += f" Follow-up ends {'at time' if coding.origin_col is None else 'on'} {coding.cutoff}."
-    if coding.lower_col is not None:
-        text += f" Events lie between {coding.lower_col} and {coding.duration_col}."
-    if coding.entry_col is not None:
-        text += f" Subjects are at risk from {coding.entry_col}; a model's shares are those at time 0."
-    if coding.weights_col is not None:
-        text += f" Estimates and shares, but not these counts, are weighted by {coding.weights_col}."
-    if coding.cluster_col is not None:
-        text += f" The intervals allow for clustering by {coding.cluster_col}."
+    if coding.spec.cutoff is not None:
+        text += (
+            f" Follow-up ends {'at time' if coding.spec.origin_col is None else 'on'} {coding.spec.cutoff}."
+        )
+    if coding.spec.lower_col is not None:
+        text += f" Events lie between {coding.spec.lower_col} and {coding.spec.duration_col}."
+    if coding.spec.entry_col is not None:
+        text += f" Subjects are at risk from {coding.spec.entry_col}; a model's shares are those at time 0."
+    if coding.spec.weights_col is not None:
+        text += f" Estimates and shares, but not these counts, are weighted by {coding.spec.weights_col}."
+    if coding.spec.cluster_col is not None:
+        text += f" The intervals allow for clustering by {coding.spec.cluster_col}."
     if dropped:
         text += f" Dropped {len(dropped):,} with missing values{f': {name_rows(dropped)}' * with_rows}."
     return text + _filled(coding)
@@ -47,7 +49,7 @@ def _filled(coding: Coding) -> str:
     if not fills:
         return ""
     text = f" Missing values were filled in: {in_series(fills)}."
-    return text + " Outside a randomised trial, that can leave confounding." * (not coding.randomised)
+    return text + " Outside a randomised trial, that can leave confounding." * (not coding.spec.randomised)
 
 
 def about_other_endings(coding: Coding) -> list[str]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from risa_torch.data.checks import number_above, one_of
 from risa_torch.errors import InputError
 from risa_torch.sweep.batch import Dataset
-from risa_torch.sweep.designs import effects
+from risa_torch.sweep.designs import planting
 from risa_torch.sweep.designs.trial import Trial
 from risa_torch.sweep.designs.user_file import Coded, UserFile
 
@@ -34,11 +34,11 @@ Arrays = dict[str, Any]  # under the names of the arguments of ``RISAModel.fit``
 class Table(UserFile):
     """Your own file, and how its replications differ.
 
+    Each [option of ``risa fit``](commands.md#risa-fit) that says how to read the table is a key too, from
+    ``--time`` to ``--decimal``: ``--event-value`` is ``design.event_value``.
+
     Attributes:
         path: The file.
-        time, event, varying, common, membership, event_value, origin, date_format, entry, lower, weights,
-            cluster, counts, cutoff, id, where, drop_missing, impute_missing, randomised, sheet, encoding,
-            decimal: As the options of ``risa fit`` with these names.
         effect_of: The varying covariate whose average effect is estimated, and in which any effect is
             planted, as in ``arm[T.high]``. By default it is the first that has two values or a few levels,
             and its first level after the reference.
@@ -69,7 +69,7 @@ class Table(UserFile):
         elif idle := [name for name in _OF_AN_EFFECT if getattr(self, name) is not None]:
             raise InputError(
                 f"design.{idle[0]} describes a planted effect, and there is none. Set design.effect to one "
-                f"of {', '.join(effects.EFFECTS)}."
+                f"of {', '.join(planting.EFFECTS)}."
             )
         for name, value in defaults.items():
             if getattr(self, name) is None:
@@ -82,8 +82,8 @@ class Table(UserFile):
             self._check_planting()
 
     def _check_planting(self) -> None:
-        one_of("design.effect", self.effect, effects.EFFECTS)
-        effects.check_share("design.share", self.share)
+        one_of("design.effect", self.effect, planting.EFFECTS)
+        planting.check_share("design.share", self.share)
         if self.replicate != "placebo":
             raise InputError(
                 f"An effect is planted in a placebo: leave out design.replicate={self.replicate}."
@@ -99,6 +99,11 @@ class Table(UserFile):
             raise InputError(
                 "An effect cannot be planted under delayed entry or intervals, because it would change who "
                 "entered or at which visit an event was seen. Use design=trial."
+            )
+        if self.competing_value is not None:
+            raise InputError(
+                "An effect cannot be planted beside competing events, because no one knows whether one would "
+                "have come before a later event. Leave out design.competing_value to count them as censoring."
             )
         if self.effect == "marked" and not (self.marker and self.membership):
             raise InputError(
@@ -133,14 +138,14 @@ class Table(UserFile):
         is_ratio = True  # whether rho describes the effect
         if self.effect and self.effect != "none" and self.time_ratio and self.time_ratio != 1:
             column, responds = _treatment(coded), self._responders(coded, rng)
-            change_point = self.change_point or effects.usual_change_point(event, time)
-            factor = effects.time_factor(self.effect, self.time_ratio, change_point, time)
+            change_point = self.change_point or planting.usual_change_point(event, time)
+            factor = planting.time_factor(self.effect, self.time_ratio, change_point, time)
             treated = z[:, column] == z[:, column].max()
-            event, time = effects.lengthened(event, time, np.where(treated & responds, factor, 1.0), rng)
+            event, time = planting.lengthened(event, time, np.where(treated & responds, factor, 1.0), rng)
             arrays, truth = arrays | {"event": event, "time": time}, {}
             rho[0, column] = math.log(self.time_ratio)
-            is_ratio = self.effect not in effects.CHANGING and bool((z[:, column] == treated).all())
-            if self.effect in effects.IN_A_SHARE:
+            is_ratio = self.effect not in planting.CHANGING and bool((z[:, column] == treated).all())
+            if self.effect in planting.IN_A_SHARE:
                 arrays, rho = arrays | {"labels": responds}, np.vstack([0 * rho, rho])
         if not _varies(z).all():  # Subgroup intercepts describe the real data, whose groups no one knows.
             return arrays, truth

@@ -14,7 +14,7 @@ from risa_torch.data.checks import number_above, one_of, whole_number
 from risa_torch.data.memory import check_subjects
 from risa_torch.errors import InputError
 from risa_torch.sweep.batch import Dataset
-from risa_torch.sweep.designs.effects import CHANGING, EFFECTS, IN_A_SHARE, check_share, time_factor
+from risa_torch.sweep.designs.planting import CHANGING, EFFECTS, IN_A_SHARE, check_share, time_factor
 
 
 class _Law(NamedTuple):

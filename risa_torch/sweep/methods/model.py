@@ -91,7 +91,10 @@ def fit_one(model: RISAModel, batch: Batch, k: int, n_bootstrap: int = 0) -> Est
     dataset = batch.datasets[k]
     options: dict[str, Any] = {"names": dict(dataset.names or {})}
     if model.selection == "likelihood":
-        options |= {name: getattr(dataset, name) for name in ("entry", "lower", "case_weights", "cluster")}
+        options |= {
+            name: getattr(dataset, name)
+            for name in ("entry", "lower", "case_weights", "cluster", "competing")
+        }
         options["w"] = None if dataset.w is None else dataset.w.to(batch.z.device)
     else:  # The modified BIC can use neither w nor clusters.
         options["names"].pop("w", None)

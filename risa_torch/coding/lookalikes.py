@@ -2,27 +2,33 @@
 
 import math
 import re
+from contextlib import suppress
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from risa_torch.coding.coding import Coding
+from risa_torch.coding.outcome import Outcome
+from risa_torch.coding.times import Times, cutoff_remedy
+from risa_torch.columns import dates
+from risa_torch.columns.column import Column, Columns, rows_where
 from risa_torch.errors import InputError
-from risa_torch.formulas.columns import rows_where
-from risa_torch.formulas.study import Outcome
-from risa_torch.reading.cells import MISSING, cell_text, is_number, to_number
-from risa_torch.reading.names import find_column
+from risa_torch.reading.notation import MISSING, cell_text, is_number, to_number
+from risa_torch.table_spec import TableSpec
 
 _TOTAL = re.compile(r"(\w+ ){0,2}((sub-?)?totals?|sum(me)?|gesamt\w*|mean|average|all)\W*", re.IGNORECASE)
 _VALUE = re.compile(r"[-+−]?[.,]?\d|[A-Za-z]{3,9}\.? \d")  # how a time or a date begins
 _CODE = re.compile(r"99+[78]?(\.9+)?|888+|10000+")
 _LONG = pd.Timedelta(days=1827)  # five years
 _EVIDENCE = 10  # rows, or distinct values, that make a pattern
+_EVENTS = 400  # are enough to show that a covariate is the time
 
 
-def find_non_subjects(frame: pd.DataFrame, start_col: object, event_col: object) -> dict[int, str]:
-    """The refusal of each row of units or of totals, by position. A subject has a time in ``start_col``."""
-    if len(frame) < _EVIDENCE:
+def find_non_subjects(table: Columns, spec: TableSpec) -> dict[int, str]:
+    """The refusal of each row of units or of totals, by position."""
+    if len(frame := table.frame) < _EVIDENCE:
         return {}
     first, second = ([cell_text(cell) for cell in frame.iloc[place]] for place in (0, 1))
     units = [a for a, b in zip(first, second, strict=True) if _VALUE.match(b) and _is_word(a)]
@@ -31,9 +37,9 @@ def find_non_subjects(frame: pd.DataFrame, start_col: object, event_col: object)
     for place, column in product(range(-5, 0), columns):
         if _TOTAL.fullmatch(label := str(column.iloc[place])):
             # The word can also be a level, as of a total gastrectomy, so the outcome must be odd too.
-            time = find_column(frame, start_col).map(cell_text)
+            time = table[next(iter(spec.outcome_columns.values()))].cells.map(cell_text)
             is_odd = not _VALUE.match(time.iloc[place])
-            is_odd |= event_col is not None and _is_alone(find_column(frame, event_col), place)
+            is_odd |= spec.event_col is not None and _is_alone(table[spec.event_col].cells, place)
             above = time.iloc[:place].map(to_number).sum()  # twice the total, if there are subtotals
             if (is_odd and _is_alone(column, place)) or 0.49 * above < to_number(time.iloc[place]):
                 found[place] = f"a summary, {label!r}"
@@ -48,7 +54,16 @@ def _is_alone(column: pd.Series, place: int) -> bool:
     return column.isin([column.iloc[place]]).sum() == 1
 
 
-def refuse_placeholder_times(column: pd.Series, seen: Outcome, has_cutoff: bool, remedy: str) -> None:
+def refuse_placeholders(table: Columns, spec: TableSpec, seen: Outcome, times: Times) -> None:
+    """Refuse ends such as 9999 or 2099-12-31, unless a cut-off says when follow-up ended."""
+    ends, remedy = table[spec.duration_col], cutoff_remedy(spec)
+    if not times.dates:
+        _refuse_placeholder_times(ends, seen, spec.cutoff is not None, remedy)
+    elif spec.cutoff is None:
+        dates.refuse_placeholders(ends[~np.isnan(times.end)], _find_placeholder_dates(*times.dates), remedy)
+
+
+def _refuse_placeholder_times(column: Column, seen: Outcome, has_cutoff: bool, remedy: str) -> None:
     """Refuse a time such as 9999 that stands for "never". Other times lead up to a real end of study."""
     time, distinct, censored = seen.time, np.unique(seen.time), seen.time[~seen.event]
     if len(distinct) < 3:
@@ -70,7 +85,7 @@ def refuse_placeholder_times(column: pd.Series, seen: Outcome, has_cutoff: bool,
         )
 
 
-def find_placeholder_dates(ends: pd.DatetimeIndex, starts: pd.DatetimeIndex) -> np.ndarray:
+def _find_placeholder_dates(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex) -> np.ndarray:
     """Which ends, such as 2099-12-31, come long after all other dates and so stand for "not yet"."""
     distinct = ends.union(starts).unique().sort_values()
     for place in range(max(len(distinct) - 3, 2), len(distinct)):
@@ -83,13 +98,30 @@ def find_placeholder_dates(ends: pd.DatetimeIndex, starts: pd.DatetimeIndex) -> 
     return np.zeros(len(ends), dtype=bool)
 
 
+def refuse_time_as_covariate(table: Columns, coding: Coding, seen: Outcome, coded: dict[str, Any]) -> None:
+    """Only events are compared, since among censored rows the date of entry can fix the time."""
+    rows, found = np.flatnonzero(seen.event)[:: seen.event.sum() // _EVENTS + 1], {}
+    for name in coding.covariate_columns:
+        with suppress(InputError):
+            found[name] = table[name][rows].numbers_or_nan()
+    for key, names in coding.names.items():
+        found |= {name: coded[key][rows, j] for j, name in enumerate(names) if name not in found}
+    for name, values in found.items():
+        part = seen.rows(rows[known := np.isfinite(values)])
+        if _is_the_time(values[known], part.time, part.entry):
+            raise InputError(
+                f"{name!r} is the time itself, in another unit or rounded, and so is part of the outcome. "
+                "Remove it from the formulas."
+            )
+
+
 def _gamma(first: np.ndarray, second: np.ndarray) -> float:
     """Goodman and Kruskal's rank correlation, which ties do not lower."""
     signs = np.sign(first[:, None] - first) * np.sign(second[:, None] - second)
     return float(signs.sum() / max(np.abs(signs).sum(), 1))
 
 
-def is_the_time(values: np.ndarray, time: np.ndarray, entry: np.ndarray | None) -> bool:
+def _is_the_time(values: np.ndarray, time: np.ndarray, entry: np.ndarray | None) -> bool:
     """Whether a covariate is the time in another unit or on another scale, however rounded."""
     for column in (values, time):  # Their order must be no matter of chance.
         sizes = np.unique(column, return_counts=True)[1]

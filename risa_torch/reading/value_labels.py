@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from risa_torch.reading.cells import cell_text
+from risa_torch.reading.notation import cell_text
 
 # The key of ``frame.attrs`` that holds, for each labelled column, the code behind each label.
 LABEL_CODES = "label_codes"

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from risa_torch.errors import InputError, RISAWarning, name_rows
-from risa_torch.reading import cells
+from risa_torch.reading import notation
 from risa_torch.reading.names import tidy
 
 HEADER_ROWS = 50
@@ -31,7 +31,7 @@ class Column:
         """A column of a text file."""
         encoded = written.dictionary_encode()
         texts = encoded.dictionary
-        untidy = ~cells.matches(texts, "(?:[!-~]+(?: [!-~]+)*)?")
+        untidy = ~notation.matches(texts, "(?:[!-~]+(?: [!-~]+)*)?")
         if untidy.any():
             tidied = pa.array(map(tidy, texts.filter(untidy).to_pylist()), texts.type)
             texts = pc.replace_with_mask(texts, pa.array(untidy), tidied)
@@ -42,7 +42,7 @@ class Column:
         """A column of a workbook, whose numbers stay numbers."""
         codes, distinct = pd.factorize(np.array(written, dtype=object))
         numbers = np.array([np.nan if isinstance(cell, str) else cell for cell in distinct], dtype=float)
-        return cls(pa.array(map(cells.cell_text, distinct), pa.large_string()), numbers, codes)
+        return cls(pa.array(map(notation.cell_text, distinct), pa.large_string()), numbers, codes)
 
     @property
     def filled(self) -> np.ndarray:
@@ -79,7 +79,7 @@ def find_header(rows: Sequence[Iterable[object]]) -> int:
 
     def count_words(row: Iterable[object]) -> int:
         texts = (cell.strip() for cell in row if isinstance(cell, str))
-        return sum(text.casefold() not in cells.MISSING and not cells.is_number(text) for text in texts)
+        return sum(text.casefold() not in notation.MISSING and not notation.is_number(text) for text in texts)
 
     counts = [count_words(row) for row in rows[:HEADER_ROWS]]
     return counts.index(max(counts))
@@ -92,7 +92,7 @@ def read_header(rows: Iterable[tuple[int, Sequence[object]]]) -> tuple[int, list
         raise InputError("The file is empty. It needs a row of column names, then a row for each subject.")
     number, header = opening[find_header([row for _, row in opening])]
     names = [str(cell) for cell in header]
-    if 2 * sum(map(cells.is_number, names)) > sum(map(bool, names)):
+    if 2 * sum(map(notation.is_number, names)) > sum(map(bool, names)):
         raise InputError(f"Row {number} holds numbers, not column names. Add a row of names above the data.")
     return number, names
 
@@ -130,4 +130,4 @@ def trim(grid: Grid) -> Grid:
 
 def _is_phrase(grid: Grid, position: int) -> bool:
     text = "".join(column.texts[column.codes[position]].as_py() for column in grid.columns.values())
-    return " " in text and not cells.is_number(text)
+    return " " in text and not notation.is_number(text)

@@ -6,17 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from risa_torch.columns.column import Column, rows_where
 from risa_torch.errors import InputError
-from risa_torch.formulas.columns import as_texts, rows_where
-from risa_torch.reading.cells import cell_text
 from risa_torch.reading.names import quote
+from risa_torch.reading.notation import cell_text
+from risa_torch.table_spec import spelt
 
 DAY = pd.Timedelta(days=1)
 _FAR = pd.Timestamp("2260-01-01")  # stands for the later years, which pandas cannot hold
-CUTOFF_REMEDY = (
-    "If those subjects are still followed, give the date of the data with --cutoff (cutoff= in Python)."
-)
-ORIGIN_REMEDY = "Name the column of dates from which they count with --origin (origin_col= in Python)."
 
 _CLOCK = r"(?:[ T]\d\d?:\d\d.*)?"
 _YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_CLOCK}|\d{{8}}")
@@ -31,27 +28,31 @@ _SERIAL = re.compile(r"\d{5}(?:\.\d+)?")
 _SERIAL_REMEDY = (
     "They look like a spreadsheet's serial dates. Give those cells a date format, and save again."
 )
-_FORMAT_REMEDY = (
-    "Write dates as 2024-01-31, or fit with their format in --date-format (date_format= in Python), "
-    "such as %d/%m/%Y."
-)
 
 
-def span_in_days(column: pd.Series) -> np.ndarray | None:
+def cutoff_remedy() -> str:
+    return f"If those subjects are still followed, give the date of the data with {spelt('cutoff')}."
+
+
+def _format_remedy() -> str:
+    return f"Write dates as 2024-01-31, or fit with their format in {spelt('date_format')}, such as %d/%m/%Y."
+
+
+def span_in_days(column: Column) -> np.ndarray | None:
     """A complete column of timedeltas, or of their text such as "12 days", in days. None for any other."""
-    if pd.api.types.is_numeric_dtype(column):
+    if column.is_numeric or (cells := column.cells).dtype.kind == "M":
         return None
-    if column.dtype.kind != "m" and pd.api.types.infer_dtype(column) != "timedelta":
-        if not all(_SPAN.fullmatch(cell_text(cell)) for cell in column):
+    if cells.dtype.kind != "m" and pd.api.types.infer_dtype(cells) != "timedelta":
+        if not all(map(_SPAN.fullmatch, column.distinct)):
             return None
-        column = as_texts(column).astype(object)
-    return (pd.to_timedelta(column) / DAY).to_numpy(dtype=float)
+        cells = column.texts.astype(object)
+    return (pd.to_timedelta(cells) / DAY).to_numpy(dtype=float)
 
 
 def as_date(value: object, date_format: str | None, what: str) -> pd.Timestamp:
     """One date that the user has typed."""
     try:
-        return as_dates([pd.Series([cell_text(value)], name=what)], date_format)[0][0]
+        return as_dates([Column(pd.Series([cell_text(value)], name=what))], date_format)[0][0]
     except InputError:
         raise InputError(
             f"{what} is {value!r}, which is no date or not a clear one. Write it as 2024-01-31."
@@ -59,29 +60,30 @@ def as_date(value: object, date_format: str | None, what: str) -> pd.Timestamp:
 
 
 def as_dates(
-    columns: Sequence[pd.Series], date_format: str | None, *, allow_far: bool = False
+    columns: Sequence[Column], date_format: str | None, *, allow_far: bool = False
 ) -> list[pd.DatetimeIndex]:
     """Complete columns of dates, all read with day and month in the same order.
 
     A year such as 9999 is refused, or with ``allow_far`` is read as one that is merely far off.
     """
-    zoned = {column.dt.tz is not None: column.name for column in columns if column.dtype.kind == "M"}
+    read = [column.cells if column.cells.dtype.kind == "M" else column.texts for column in columns]
+    zoned = {column.dt.tz is not None: column.name for column in read if column.dtype.kind == "M"}
     if len(zoned) > 1:
         first, second = zoned.values()
         raise InputError(f"Only one of {first!r} and {second!r} has a time zone. Give both one, or neither.")
-    read = [column if column.dtype.kind == "M" else as_texts(column) for column in columns]
     day_first = date_format is None and _is_day_first([column for column in read if column.dtype.kind != "M"])
     found = [_as_dates(column, date_format, day_first=day_first).as_unit("us") for column in read]
     for column, own in zip(columns, found, strict=True):
-        refuse_placeholders(column, (own.year >= _FAR.year) & (not allow_far), CUTOFF_REMEDY)
+        refuse_placeholders(column, (own.year >= _FAR.year) & (not allow_far), cutoff_remedy())
     return found
 
 
-def refuse_placeholders(column: pd.Series, far: np.ndarray, remedy: str) -> None:
+def refuse_placeholders(column: Column, far: np.ndarray, remedy: str) -> None:
     if far.any():
         raise InputError(
-            f"Column {column.name!r} has {cell_text(column[far].iloc[0])!r} in {rows_where(column, far)}, "
-            f"which looks like a placeholder and not a date that was observed. {remedy}"
+            f"Column {column.name!r} has {cell_text(column.cells[far].iloc[0])!r} in "
+            f"{rows_where(column, far)}, which looks like a placeholder and not a date that was observed. "
+            f"{remedy}"
         )
 
 
@@ -102,7 +104,7 @@ def _is_day_first(columns: Sequence[pd.Series]) -> bool:
     twofold = next((m[0] for m in found if int(m[1]) != int(m[2])), None)
     if twofold and not day_first and not month_first:
         raise InputError(
-            f"The dates in {names}, such as {twofold!r}, may have day or month first. {_FORMAT_REMEDY}"
+            f"The dates in {names}, such as {twofold!r}, may have day or month first. {_format_remedy()}"
         )
     return bool(day_first)
 
@@ -149,6 +151,6 @@ def _as_dates(column: pd.Series, date_format: str | None, *, day_first: bool) ->
         raise InputError(
             f"Column {column.name!r} should hold dates{f' as {date_format}' if date_format else ''}, but has "
             f"{quote(bad, 3)} in {rows_where(column, dates.isna()[codes])}. "
-            f"{_SERIAL_REMEDY if _SERIAL.fullmatch(bad[0]) else _FORMAT_REMEDY}"
+            f"{_SERIAL_REMEDY if _SERIAL.fullmatch(bad[0]) else _format_remedy()}"
         )
     return dates[codes]

@@ -1,13 +1,14 @@
 import pandas as pd
 import pytest
 
+from risa_torch.coding.events import refuse_unknown
+from risa_torch.columns.column import Column
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.outcomes import as_durations, as_events, learn_event_codes
+from tests.coding.read import as_durations, as_events
 
 
 def events(cells, *values):
-    column = pd.Series(cells, name="status")
-    return as_events(column, learn_event_codes(column, values)[0]).tolist()
+    return as_events(pd.Series(cells, name="status"), *values).tolist()
 
 
 @pytest.mark.parametrize(
@@ -24,7 +25,7 @@ def test_a_named_value_marks_the_events(cells, value):
 
 @pytest.mark.parametrize("cells", [[1, 2], ["dead", "alive"], [0, 1, 2]])
 def test_other_codings_ask_for_the_option(cells):
-    with pytest.raises(InputError, match="--event-value"):
+    with pytest.raises(InputError, match="event_value="):
         events(cells)
 
 
@@ -50,23 +51,23 @@ def test_a_mistyped_event_is_not_taken_for_censoring():
 )
 def test_a_column_named_for_censoring_is_refused_until_a_value_is_named(name, recwarn):
     column = pd.Series([1, 0], name=name)
-    assert learn_event_codes(column, [0])[0] == {"0": True, "1": False}
-    assert learn_event_codes(column, [1])[0]["1"] and not recwarn
+    assert as_events(column, 0).tolist() == [False, True]
+    assert as_events(column, 1)[0] and not recwarn
     for cells in (column, column * 0, column.astype(bool)):
-        with pytest.raises(InputError, match=r"probably '(0|false)', with --event-value"):
-            learn_event_codes(cells, [])
+        with pytest.raises(InputError, match=r"probably '(0|false)', with event_value="):
+            as_events(cells)
 
 
 @pytest.mark.parametrize(
     "name", ["cens", "uncensored", "not_censored", "licensor_left", "survival_status", 3]
 )
 def test_other_names_are_not_questioned(name, recwarn):
-    assert learn_event_codes(pd.Series([1, 0], name=name), [])[0]["1"] and not recwarn
+    assert as_events(pd.Series([1, 0], name=name))[0] and not recwarn
 
 
 def test_new_data_in_another_coding_are_not_taken_for_censored():
     with pytest.raises(InputError, match="'1' in row 0"):
-        as_events(pd.Series([1]), {"dead": True, "alive": False})
+        refuse_unknown(Column(pd.Series([1])), {"dead": True, "alive": False})
 
 
 @pytest.mark.parametrize(("cells", "message"), [([3, 0, -1], "negative in row c"), ([0, 1, 1], "swapped")])
@@ -76,6 +77,6 @@ def test_bad_times_are_named_by_the_index(cells, message):
 
 
 def test_serial_dates_are_no_times():
-    with pytest.raises(InputError, match=r"holds dates.*--origin"):
+    with pytest.raises(InputError, match=r"holds dates.*origin_col="):
         as_durations(pd.Series([43749, 44100], name="End date"))
     assert as_durations(pd.Series([43749, 44100], name="miles")).tolist() == [43749, 44100]

@@ -5,13 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from risa_torch.coding.coding import Coding
+from risa_torch.columns.column import Column
+from risa_torch.columns.levels import as_categories
 from risa_torch.errors import InputError
-from risa_torch.formulas.coding import Coding
-from risa_torch.formulas.columns import as_numbers
-from risa_torch.formulas.levels import as_categories
 from risa_torch.reading.names import find_name, fold, quote
-
-_REMEDY = "--contrast FROM TO (contrast=(FROM, TO) in Python)"
+from risa_torch.table_spec import spelt
 
 
 def resolve(coding: Coding, column: str | None, given: Sequence[Any] | None) -> tuple[str, list[Any]]:
@@ -30,11 +29,13 @@ def resolve(coding: Coding, column: str | None, given: Sequence[Any] | None) -> 
     if given is None:
         if len(known) != 2:
             kind = f"has the levels {quote(known)}" if known else "is not known to have just two values"
-            raise InputError(f"{column!r} {kind}. Name the two to compare with {_REMEDY}.")
+            raise InputError(f"{column!r} {kind}. Name the two to compare with {spelt('contrast')}.")
         return column, known
     values = [] if isinstance(given, str) or not pd.api.types.is_list_like(given) else list(given)
     if len(values) != 2 or not all(pd.api.types.is_scalar(v) and pd.notna(v) for v in values):
-        raise InputError(f"The contrast is {given!r}. Name two values of {column!r} with {_REMEDY}.")
+        raise InputError(
+            f"The contrast is {given!r}. Name two values of {column!r} with {spelt('contrast')}."
+        )
     for value in values:
         try:
             _check(coding, column, value)
@@ -45,11 +46,11 @@ def resolve(coding: Coding, column: str | None, given: Sequence[Any] | None) -> 
 
 
 def _check(coding: Coding, column: str, value: Any) -> None:
-    cell = pd.Series([value], name=column)
+    cell = Column(pd.Series([value], name=column))
     if column in coding.levels:
         as_categories(cell, coding.levels[column])
     elif column in coding.varying.names:
-        as_numbers(cell)
+        cell.numbers()
 
 
 def position_in(frame: pd.DataFrame, column: str) -> int | None:

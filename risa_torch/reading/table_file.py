@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from risa_torch.errors import InputError, RISAWarning, name_rows
-from risa_torch.reading import cells, compressed, delimited, layout, numbers, typed, workbooks
+from risa_torch.reading import compressed, delimited, notation, numbers, typed, workbooks
 from risa_torch.reading.encoding import decode
+from risa_torch.reading.grid import Grid, trim
+from risa_torch.table_spec import FileSpec, spelt
 
 # The key of ``frame.attrs`` that says, for a column, why cells that look filled have no value.
 UNREAD = "unread_cells"
@@ -36,17 +38,17 @@ def read_table(
         encoding: Such as ``"cp1251"``. By default, Unicode and cp1252 are detected.
         decimal: ``"."`` or ``","``. By default the file's own numbers decide.
     """
-    return read_cells(path, sheet=sheet, encoding=encoding, decimal=decimal)[0]
+    return read_cells(path, FileSpec(sheet=sheet, encoding=encoding, decimal=decimal))[0]
 
 
 def read_cells(
-    path: str | os.PathLike[str], *, sheet: str | None, encoding: str | None, decimal: str | None
+    path: str | os.PathLike[str], spec: FileSpec
 ) -> tuple[pd.DataFrame, Callable[[int], np.ndarray]]:
     """``read_table``'s frame, and the column at a position as it is written, which keeps the id 1.10."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    if spec.decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark must be '.' or ',', not {spec.decimal!r}.")
     try:
-        return _read_cells(path, sheet, encoding, decimal)
+        return _read_cells(path, spec)
     except MemoryError:
         raise InputError(
             f"{os.fspath(path)!r} does not fit in memory. Export only the columns and rows that are needed."
@@ -54,24 +56,30 @@ def read_cells(
 
 
 def _read_cells(
-    path: str | os.PathLike[str], sheet: str | None, encoding: str | None, decimal: str | None
+    path: str | os.PathLike[str], spec: FileSpec
 ) -> tuple[pd.DataFrame, Callable[[int], np.ndarray]]:
-    content = _read_bytes(path)
+    content, sheet, encoding = _read_bytes(path), spec.sheet, spec.encoding
     content = compressed.unpacked(content, limit := compressed.limit_for(content))
     is_workbook = content.startswith((workbooks.XLSX, workbooks.XLS))
     if (kind := typed.find_format(content)) == "SAS transport":
         content = typed.choose_member(content, sheet)
     elif sheet is not None and not is_workbook:
-        raise InputError("A sheet was named, but the file is not an xlsx or xls workbook. Leave --sheet out.")
+        raise InputError(
+            f"A sheet was named, but the file is not an xlsx or xls workbook. Leave {spelt('sheet')} out."
+        )
     if kind:
         frame = typed.read_typed(content, kind, Path(path), encoding, limit)
-        return frame, lambda i: np.array([cells.cell_text(cell) for cell in frame.iloc[:, i]], dtype=object)
+        return frame, lambda i: np.array(
+            [notation.cell_text(cell) for cell in frame.iloc[:, i]], dtype=object
+        )
 
     grid, delimiter = (
         (workbooks.read_sheet(content, sheet), None) if is_workbook else _split(content, encoding)
     )
-    grid = layout.trim(grid)
-    frame = pd.DataFrame(numbers.convert(grid.columns, decimal, delimiter), pd.Index(grid.rows, name="row"))
+    grid = trim(grid)
+    frame = pd.DataFrame(
+        numbers.convert(grid.columns, spec.decimal, delimiter), pd.Index(grid.rows, name="row")
+    )
     frame.columns = list(grid.names.values())
     for name, sentence in _unread_cells(grid):
         warnings.warn(sentence, RISAWarning, stacklevel=4)
@@ -86,7 +94,7 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
         raise InputError(f"Cannot read {os.fspath(path)!r}: {error.strerror}. Check the path.") from None
 
 
-def _split(content: bytes, encoding: str | None) -> tuple[layout.Grid, str | None]:
+def _split(content: bytes, encoding: str | None) -> tuple[Grid, str | None]:
     compressed.check_text(content)
     text = decode(content, encoding)
     with delimited.any_cell_size():
@@ -94,11 +102,11 @@ def _split(content: bytes, encoding: str | None) -> tuple[layout.Grid, str | Non
         return delimited.split(text, delimiter), delimiter
 
 
-def _unread_cells(grid: layout.Grid) -> list[tuple[str, str]]:
+def _unread_cells(grid: Grid) -> list[tuple[str, str]]:
     """For each column with cells that look filled but have no value, its name and the cause."""
     unread = dict(grid.unread)
     for i, column in grid.columns.items():
-        if (failed := cells.among(column.texts, cells.ERRORS)).any():
+        if (failed := notation.among(column.texts, notation.ERRORS)).any():
             unread[i, ERROR_CELLS] = grid.rows[failed[column.codes]].tolist()
     return [
         (grid.names[i], f"Column {grid.names[i]!r} has {cause.format(f'in {name_rows(sorted(rows))}')}")

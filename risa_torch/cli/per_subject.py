@@ -3,46 +3,17 @@
 import math
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from risa_torch.errors import InputError, RISAWarning, name_rows
-from risa_torch.formulas import contrast
-from risa_torch.formulas.coding import DROP_REMEDY
-from risa_torch.formulas.repeats import find_id
-from risa_torch.formulas.where import select_rows
+from risa_torch.coding import contrast
+from risa_torch.coding.missing import announce_dropped, complete_rows, drop_remedy
+from risa_torch.columns.column import Columns
+from risa_torch.errors import RISAWarning
 from risa_torch.model.validation import GROUPS
-from risa_torch.reading.names import find_name
-from risa_torch.reading.table import read_cells
 from risa_torch.report.words.caveats import about_other_endings
 from risa_torch.tables import RISAFitter
-
-
-def read(
-    path: Path, id_column: str | None, where: str | None = None, **options: Any
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The chosen rows, and the columns that name them: the row number, and the id as it is written."""
-    frame, written = read_cells(path, **options)
-    ids, names = pd.DataFrame({"row": frame.index}, index=frame.index), list(frame.columns)
-    chosen = slice(None) if where is None else select_rows(frame, where)
-    if (position := find_id(names) if id_column is None else find_name(id_column, names)) is not None:
-        ids.insert(0, names[position], written(position), allow_duplicates=True)
-        if (column := frame.iloc[:, position]).dtype.kind == "f" and (column.dropna() % 1).any():
-            frame.isetitem(position, ids.iloc[:, 0])  # The ids 1.1 and 1.10 differ.
-    return frame.loc[chosen], ids.loc[chosen]
-
-
-def parse_numbers(option: str, arguments: Sequence[str]) -> list[float]:
-    """The numbers in each use of a comma-separated option, without repeats."""
-    try:
-        numbers = [float(text) for argument in arguments for text in argument.split(",")]
-    except ValueError:
-        numbers = [math.nan]
-    if not all(0 <= number < math.inf for number in numbers):
-        raise InputError(f"{option} is {','.join(arguments)!r}. Give numbers from 0 up, such as 6,12.5,24.")
-    return list(dict.fromkeys(numbers))
 
 
 def memberships(fitter: RISAFitter, ids: pd.DataFrame) -> pd.DataFrame:
@@ -72,14 +43,11 @@ def predictions(
         column, values = contrast.resolve(coding, effects["effect_of"], effects["contrast"])
         undecided = contrast.position_in(frame, column) is None and not (times or use_outcome)
         frame = contrast.with_value(frame, column, values[0]) if undecided else frame
-    complete = coding.complete_rows(frame, outcome=use_outcome, remedy=None if drop_missing else DROP_REMEDY)
-    if not complete.all():
-        dropped = list(frame.index[~complete])
-        warnings.warn(
-            f"Dropped {len(dropped):,} with missing values: {name_rows(dropped)}.", RISAWarning, stacklevel=2
-        )
-    frame = frame[complete]
-    if fills := [f"{name} for {count:,}" for name, count in coding.count_fills(frame).items()]:
+    table = Columns(frame)
+    complete = complete_rows(table, coding, outcome=use_outcome, remedy=drop_remedy(drop_missing))
+    announce_dropped(frame.index[~complete])
+    frame = (table := table.rows(complete)).frame
+    if fills := [f"{name} for {count:,}" for name, count in coding.count_fills(table).items()]:
         warnings.warn(f"Missing values were filled in: {', '.join(fills)}.", RISAWarning, stacklevel=2)
     for note in about_other_endings(coding):
         advice = " Ask for it with --times." * bool(coding.competing_codes and not times)
@@ -102,7 +70,7 @@ def predictions(
         parts.append(fitter.predict_effect(frame, **effects))
     informative = None
     if use_outcome:
-        exposure = coding.varying.matrix(frame) - fitter.model_.origin_.cpu().numpy()
+        exposure = coding.varying.matrix(table) - fitter.model_.origin_.cpu().numpy()
         varying = exposure[:, fitter.model_.varies_.tolist()]
         informative = pd.Series(
             varying.any(1) | (("spread", "group 0") in fitter.summary.index), index=frame.index

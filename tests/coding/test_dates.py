@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from risa_torch.errors import InputError
-from risa_torch.formulas.outcomes import as_durations
+from tests.coding.read import as_durations
 
 FORMS = ["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%Y-%m-%dT00:00:00Z", "%d%b%Y", "%d %B %Y", "%b %d, %Y"]
 TWOFOLD = ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%m-%d-%Y 00:00"]

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from risa_torch.coding.coding import Coding
+from risa_torch.coding.missing import complete_rows
+from risa_torch.coding.outcome import Outcome
+from risa_torch.coding.times import UNIT_REMEDY
+from risa_torch.coding.weights import as_counts, as_weights
+from risa_torch.columns import dates
+from risa_torch.columns.column import Column, Columns, rows_where
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas import dates
-from risa_torch.formulas.coding import Coding
-from risa_torch.formulas.columns import rows_where
-from risa_torch.formulas.observed import UNIT_REMEDY
-from risa_torch.formulas.study import as_counts, as_weights
 from risa_torch.model import RISAModel
 from risa_torch.model.predicted_effects import Interval
-from risa_torch.reading.cells import cell_text
-from risa_torch.reading.names import find_column
+from risa_torch.reading.notation import cell_text
 from risa_torch.report.fitted import to_numpy
 from risa_torch.tables.concordance import concordance
 from risa_torch.tables.frames import Table, as_frame, on_index
@@ -129,20 +130,21 @@ class TablePredictor:
             raise InputError(
                 f"scoring_method is {scoring_method!r}: use 'log_likelihood' or 'concordance_index'."
             )
-        df = as_frame(df)
-        weights = self._weights_in(df, "weights", as_weights) * self._weights_in(df, "counts", as_counts)
-        return self._score(df, scoring_method, weights)
+        table = Columns(as_frame(df))
+        return self._score(table, scoring_method, self._weights_in(table, "weights", as_weights))
 
-    def _score(self, df: pd.DataFrame, method: str, weights: np.ndarray) -> float:
-        inputs = self._inputs(df, outcome=True)
+    def _score(self, table: Columns, method: str, weights: np.ndarray) -> float:
+        weights = weights * self._weights_in(table, "counts", as_counts)
+        inputs = self._inputs(table, outcome=True)
         if method == "log_likelihood":
             return float(np.average(to_numpy(self.model_.log_likelihood(**inputs)), weights=weights))
-        return concordance(self._coding.outcome(df), self.predict_risk(df).to_numpy(), weights)
+        risk = self.model_.predict_risk(**{key: inputs.pop(key) for key in self._coding.designs})
+        return concordance(Outcome(**inputs), to_numpy(risk), weights)
 
-    def _inputs(self, df: pd.DataFrame, *, outcome: bool = False) -> dict[str, Any]:
-        coding = self._coding
-        coding.complete_rows(df, outcome=outcome, remedy=_FILL_REMEDY)
-        for name, count in coding.count_fills(df).items():
+    def _inputs(self, df: pd.DataFrame | Columns, *, outcome: bool = False) -> dict[str, Any]:
+        coding, table = self._coding, Columns.of(df)
+        complete_rows(table, coding, outcome=outcome, remedy=_FILL_REMEDY)
+        for name, count in coding.count_fills(table).items():
             if not coding.fills[name].count:
                 warnings.warn(
                     f"{count:,} subjects lack {name!r}, which no fitted subject did. They are taken to have "
@@ -150,22 +152,22 @@ class TablePredictor:
                     RISAWarning,
                     stacklevel=4,
                 )
-        seen = vars(coding.outcome(df)) if outcome else {}
-        return coding.covariates(df) | {name: part for name, part in seen.items() if name != "competing"}
+        seen = vars(coding.outcome(table)) if outcome else {}
+        return coding.covariates(table) | {name: part for name, part in seen.items() if name != "competing"}
 
     def _inputs_after(self, df: pd.DataFrame, after: Any) -> dict[str, Any]:
         return {"after": self._after(df, after)} | self._inputs(df)
 
-    def _weights_in(self, df: pd.DataFrame, kind: str, read: Callable[[pd.Series], np.ndarray]) -> np.ndarray:
-        if (name := getattr(self._coding, f"{kind}_col")) is None:
-            return np.ones(len(df))
+    def _weights_in(self, table: Columns, kind: str, read: Callable[[Column], np.ndarray]) -> np.ndarray:
+        if (name := getattr(self._coding.spec, f"{kind}_col")) is None:
+            return np.ones(len(table))
         try:
-            column = find_column(df, name)
+            column = table[name]
         except InputError:
             note = f"These data lack the fit's {kind}, {name!r}, so every subject counts alike in the score."
             warnings.warn(note, RISAWarning, stacklevel=3)
-            return np.ones(len(df))
-        self._coding.complete_rows(df, outcome=False, remedy=_FILL_REMEDY, also=[name])
+            return np.ones(len(table))
+        complete_rows(table, self._coding, outcome=False, remedy=_FILL_REMEDY, also=[name])
         return read(column).astype(float)
 
     def _by_group(self, probabilities: Tensor, df: pd.DataFrame) -> pd.DataFrame:
@@ -195,7 +197,7 @@ class TablePredictor:
     def _times(self, name: str, values: Any) -> np.ndarray:
         """One or more times in the model's unit. Timedeltas serve if that is known to be days."""
         given = np.atleast_1d(values)
-        days = dates.span_in_days(pd.Series(given)) if given.ndim == 1 and len(given) else None
+        days = dates.span_in_days(Column(pd.Series(given))) if given.ndim == 1 and len(given) else None
         if days is not None and not self._coding.in_days:
             raise InputError(f"{name} holds timedeltas. {UNIT_REMEDY}")
         return given if days is None else days

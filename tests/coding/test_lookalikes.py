@@ -4,17 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from risa_torch.coding.fitted_rows import read_frame
 from risa_torch.errors import InputError
-from risa_torch.formulas.coding import DROP_REMEDY, Coding
-from risa_torch.formulas.design import Design
-from risa_torch.formulas.subjects import read_subjects
+from risa_torch.table_spec import TableSpec
 
 
-def read(frame, common="", time="days", event_value=None, remedy=DROP_REMEDY, cutoff=None, **columns):
-    designs = Design("varying", "arm"), Design("common", common), Design("membership", "")
-    coding = Coding(time, "died" if "died" in frame else None, *designs, **columns)
-    coding.set_cutoff(cutoff)
-    return read_subjects(frame, coding, event_value=event_value, remedy=remedy)
+def read(frame, common="", time="days", **options):
+    return read_frame(
+        frame, TableSpec(time, "died" if "died" in frame else None, varying="arm", common=common, **options)
+    )
 
 
 def study(end=900, scale=700, n=300, seed=0):
@@ -35,7 +33,7 @@ def filled(frame, placeholder):
 )
 def test_a_placeholder_for_censored_times_is_refused_until_the_end_is_named(end, placeholder):
     truth = study(end)
-    with pytest.raises(InputError, match=rf"has {placeholder:g} in rows .* placeholder.*--cutoff"):
+    with pytest.raises(InputError, match=rf"has {placeholder:g} in rows .* placeholder.*cutoff="):
         read(filled(truth, placeholder))
     if placeholder > end:
         seen = read(filled(truth, placeholder), cutoff=end).outcome
@@ -59,12 +57,15 @@ def test_a_long_plateau_is_accepted_and_a_very_long_one_can_be_confirmed():
 
 def test_empty_times_of_the_censored_are_not_dropped_but_cut_off():
     truth = study()
-    with pytest.raises(InputError, match=r"--cutoff.*Dropping them would bias"):
-        read(filled(truth, np.nan), remedy=None)
+    with pytest.raises(InputError, match=r"cutoff=.*Dropping them would bias"):
+        read(filled(truth, np.nan), drop_missing=True)
     for frame in (filled(truth, np.nan), truth.drop(columns="died")):
         seen = read(frame, cutoff=900).outcome
         assert seen.time.tolist() == truth["days"].tolist() and seen.event.tolist() == truth["died"].tolist()
-    assert len(read(truth.assign(days=truth["days"].mask(truth.index % 5 == 0)), remedy=None).dropped) == 60
+    assert (
+        len(read(truth.assign(days=truth["days"].mask(truth.index % 5 == 0)), drop_missing=True).dropped)
+        == 60
+    )
 
 
 COPIES = {
@@ -98,10 +99,10 @@ def test_strong_predictors_are_not_taken_for_the_time():
     rng = np.random.default_rng(0)
     dose, score, noise = np.arange(300) % 3 + 1, rng.normal(size=300), rng.normal(size=300)
     for covariate, days in ((dose, dose * (100 + 2 * noise)), (score, np.exp(score + 0.01 * noise))):
-        assert len(read(study().assign(x=covariate, days=days, died=1), "x").frame) == 300
+        assert len(read(study().assign(x=covariate, days=days, died=1), "x").table) == 300
     age = rng.uniform(20, 90, 300)
     by_age = study().assign(entry=age, born=2020 - age, days=age + rng.uniform(0, 1, 300))
-    assert len(read(by_age, "born", entry_col="entry").frame) == 300
+    assert len(read(by_age, "born", entry_col="entry").table) == 300
 
 
 def dated():
@@ -119,18 +120,18 @@ def test_a_row_of_totals_or_of_units_is_named(options):
         read(pd.concat([frame, total]), event_value=1, **options)
     with pytest.raises(InputError, match=r"Row -1 holds units, such as '\(d\)'"):
         read(pd.concat([units, frame]), **options)
-    assert list(read(pd.concat([units, frame]), remedy=None, **options).dropped) == [-1]
+    assert list(read(pd.concat([units, frame]), drop_missing=True, **options).dropped) == [-1]
 
 
 @pytest.mark.parametrize("kind", ["sum", "mean"])
 def test_a_complete_summary_is_not_taken_for_a_censored_subject(kind):
     with pytest.raises(InputError, match=f"Row {kind} holds a summary"):
-        read(pd.concat([study(), study().agg([kind])]), event_value=1, remedy=None)
+        read(pd.concat([study(), study().agg([kind])]), event_value=1, drop_missing=True)
 
 
 def test_total_can_be_a_level():
     frame = dated().assign(surgery=["Partial", "Total"] * 150).sort_values("days")
-    assert len(read(frame, "surgery").frame) == 300
-    assert len(read(filled(frame, np.nan), "surgery", cutoff=900).frame) == 300
+    assert len(read(frame, "surgery").table) == 300
+    assert len(read(filled(frame, np.nan), "surgery", cutoff=900).table) == 300
     frame.loc[frame["died"] == 0, "last"] = ""
-    assert len(read(frame, "surgery", "last", origin_col="first", cutoff="2024-01-01").frame) == 300
+    assert len(read(frame, "surgery", "last", origin_col="first", cutoff="2024-01-01").table) == 300

@@ -1,18 +1,17 @@
 """What a fitter adds to its model's file."""
 
 import os
-from dataclasses import asdict
 from typing import Any
 
+from risa_torch.coding.coding import Coding
 from risa_torch.errors import InputError
-from risa_torch.formulas.coding import Coding
 from risa_torch.model import RISAModel
 
 _FORMAT = 1
 
 
 def as_metadata(coding: Coding, horizon: float, account: dict[str, Any]) -> dict[str, Any]:
-    return {"table": {"format": _FORMAT, "coding": asdict(coding), "horizon": horizon, "account": account}}
+    return {"table": {"format": _FORMAT, "coding": coding.as_dict(), "horizon": horizon, "account": account}}
 
 
 def from_metadata(model: RISAModel, path: str | os.PathLike[str]) -> tuple[Coding, float]:

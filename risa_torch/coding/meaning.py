@@ -53,5 +53,5 @@ def find_steps(matrix: np.ndarray, names: Sequence[str]) -> dict[str, float]:
 
 def find_pairs(matrix: np.ndarray, names: Sequence[str]) -> dict[str, list[float]]:
     """The two values, in order, of each column that has no others."""
-    values = (np.unique(column).tolist() for column in matrix.T)
-    return {name: pair for name, pair in zip(names, values, strict=True) if len(pair) == 2}
+    ends = zip(names, matrix.T, matrix.min(0).tolist(), matrix.max(0).tolist(), strict=True)
+    return {name: [a, b] for name, values, a, b in ends if a < b and ((values == a) | (values == b)).all()}

@@ -10,39 +10,30 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from risa_torch.columns.column import MAX_DOSES, Column, rows_where
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.columns import (
-    MAX_DOSES,
-    as_texts,
-    distinct_texts,
-    holds_codes,
-    is_declared_categorical,
-    is_padded,
-    rows_where,
-)
-from risa_torch.reading import cells
-from risa_torch.reading.cells import cell_text
+from risa_torch.reading import notation
 from risa_torch.reading.names import fold, quote
+from risa_torch.reading.notation import cell_text
 
 # A level with at most this many rows, and twenty times as many in a like one, may be a typing slip.
 _MAX_SLIPS = 5
 _WORD = re.compile(r"[A-Z]*[^\W_A-Z]+|[A-Z]+")
 
 
-def find_levels(column: pd.Series, *, declared: bool = False) -> list[str]:
+def find_levels(column: Column, *, declared: bool = False) -> list[str]:
     """The categories of a complete column, the reference first.
 
     Values that differ only in case or accents may be slips, or genotypes such as Aa and AA. They
     are refused unless the user has ``declared`` the column categorical.
     """
-    if is_declared_categorical(column):
-        return list(dict.fromkeys(map(cell_text, column.cat.remove_unused_categories().cat.categories)))
-    texts = as_texts(column)
-    distinct = set(texts.cat.categories)
+    if column.is_categorical:
+        return list(dict.fromkeys(map(cell_text, column.cells.cat.remove_unused_categories().cat.categories)))
+    texts, distinct = column.texts, column.distinct
     if {text.casefold() for text in distinct} <= {"yes", "no"}:
         return sorted({text.casefold() for text in distinct})
-    if cells.Numerals(pa.array(list(distinct), pa.large_string())).fits["."].all():
-        return sorted(distinct, key=lambda text: (cells.to_number(text), text))
+    if notation.Numerals(pa.array(list(distinct), pa.large_string())).fits["."].all():
+        return sorted(distinct, key=lambda text: (notation.to_number(text), text))
     levels = sorted(distinct, key=lambda text: (fold(text), text))
     for pair in pairwise(levels):
         if not declared and fold(pair[0]) == fold(pair[1]):
@@ -57,10 +48,9 @@ def _both(texts: pd.Series, rare: str, usual: str) -> str:
     )
 
 
-def check_spelling(column: pd.Series, levels: Sequence[str]) -> None:
+def check_spelling(column: Column, levels: Sequence[str]) -> None:
     """Refuse a slip that would become a level of its own, and perhaps an arm or the reference."""
-    texts = as_texts(column)
-    if not is_declared_categorical(column) and (slip := find_slip(texts[texts.isin(levels)])):
+    if not column.is_categorical and (slip := find_slip(column.texts[column.texts.isin(levels)])):
         raise InputError(f"{slip} {_spelling_remedy(column.name)}")
 
 
@@ -99,13 +89,13 @@ def find_slip(texts: pd.Series, of: Collection[str] | None = None) -> str | None
     return None
 
 
-def check_codes(column: pd.Series) -> None:
+def check_codes(column: Column) -> None:
     """Many codes with leading zeros may instead be a measurement that was padded to a fixed width."""
-    if is_padded(column) and (count := len(distinct_texts(column))) > MAX_DOSES:
+    if column.is_padded and (count := len(column.distinct)) > MAX_DOSES:
         factor = as_factor(column.name)
         found = f"Column {column.name!r} has {count} values with leading zeros"
         remedy = f"Write I{factor[1:]} for a number, or {factor} for categories."
-        if not holds_codes(column):
+        if not column.holds_codes:
             raise InputError(f"{found}, too many or too rare to be taken for codes. {remedy}")
         warnings.warn(f"{found}, so it is read as {count} categories. {remedy}", RISAWarning, stacklevel=5)
 
@@ -115,9 +105,9 @@ def as_factor(name: object) -> str:
     return f"C({name})" if str(name).isidentifier() else f"C(`{name}`)"
 
 
-def as_categories(column: pd.Series, levels: Sequence[str]) -> pd.Categorical:
+def as_categories(column: Column, levels: Sequence[str]) -> pd.Categorical:
     """A complete column coded by ``levels``. A value outside them is an error."""
-    texts = as_texts(column)
+    texts = column.texts
     exact = {level: code for code, level in enumerate(levels)}
     folded: dict[str, int] = {}
     for code, level in enumerate(levels):

@@ -4,15 +4,17 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from risa_torch.coding.coding import Coding
+from risa_torch.coding.outcome import Outcome
+from risa_torch.columns.column import Column, Columns
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.coding import Coding
-from risa_torch.formulas.columns import as_texts, find_missing
-from risa_torch.formulas.study import Outcome
-from risa_torch.reading.names import find_column, fold, quote
+from risa_torch.reading.names import fold, quote
+from risa_torch.table_spec import spelt
 
 # The usual names of a column that tells the subjects apart, folded. The first that a table has is taken.
 _ID_NAMES = (
@@ -38,7 +40,7 @@ def find_id(names: Sequence[object]) -> int | None:
 class Repeats:
     """What the repeated rows mean for the fit."""
 
-    id_col: object = None
+    id_col: Any = None
     subject: np.ndarray | None = None  # from 0; None if each row is one, or a unit of the user's clusters
     varying_changes: bool = False  # whether a column of the varying formula changes within subjects
 
@@ -47,24 +49,22 @@ class Repeats:
 class _Rows:
     """A table by subject. ``before`` and ``after`` pair each row with the subject's next in time."""
 
-    frame: pd.DataFrame
+    table: Columns
     seen: Outcome
     subject: np.ndarray
     before: np.ndarray
     after: np.ndarray
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, seen: Outcome, labels: pd.Series) -> "_Rows | None":
+    def of(cls, table: Columns, seen: Outcome, labels: Column) -> "_Rows | None":
         """None if no label repeats, or there is only one. A row without a label is a subject of its own."""
-        if labels.nunique() in (1, len(labels)):
+        if labels.cells.nunique() in (1, len(labels)):
             return None
-        subject, distinct = pd.factorize(
-            labels if pd.api.types.is_numeric_dtype(labels) else as_texts(labels)
-        )
-        subject = np.where(find_missing(labels), len(distinct) + np.arange(len(labels)), subject)
+        subject, distinct = pd.factorize(labels.cells if labels.is_numeric else labels.texts)
+        subject = np.where(labels.missing(), len(distinct) + np.arange(len(labels)), subject)
         order = np.lexsort((seen.time, subject))
         same = subject[order[:-1]] == subject[order[1:]]
-        return cls(frame, seen, subject, order[:-1][same], order[1:][same]) if same.any() else None
+        return cls(table, seen, subject, order[:-1][same], order[1:][same]) if same.any() else None
 
     def follow_on(self) -> bool:
         """Whether each row begins when the subject's last one has ended."""
@@ -73,7 +73,7 @@ class _Rows:
 
     def start_column(self) -> object | None:
         """One that holds the time at which the subject's previous row ends."""
-        for name, column in self.frame.select_dtypes("number").items():
+        for name, column in self.table.frame.select_dtypes("number").items():
             starts = column.to_numpy(dtype=float, na_value=np.nan)[self.after]
             if (starts == self.seen.time[self.before]).mean() >= _NEARLY_ALL:
                 return name
@@ -100,7 +100,7 @@ class _Rows:
         trend = subjects.corr("spearman").iloc[0, 1] * np.sqrt(len(subjects))  # a z statistic
         return bool(trend > 4 or self.changing(covariates))
 
-    def endpoint_column(self, used: set[object], *, by_name: bool) -> pd.Series | None:
+    def endpoint_column(self, used: set[object], *, by_name: bool) -> Column | None:
         """One whose values each subject has once: named like an endpoint, or else always in one order.
 
         Overall survival never ends before progression-free survival, whereas either eye may fail first.
@@ -110,38 +110,37 @@ class _Rows:
             some.cumsum() - 1,
             some[self.after] & (self.seen.time[self.before] < self.seen.time[self.after]),
         )
-        named = sorted(self.frame.items(), key=lambda item: fold(item[0]) != "paramcd")
+        named = sorted(self.table.frame.items(), key=lambda item: fold(item[0]) != "paramcd")
         for name, column in named:
             is_certain = bool(_ENDPOINT.fullmatch(fold(name)))
             if name in used or bool(is_certain or _KIND_OF_EVENT.fullmatch(fold(name))) != by_name:
                 continue
-            codes = as_texts(column[some]).cat.codes.to_numpy().astype(np.int64)
+            codes = Column(column[some]).texts.cat.codes.to_numpy().astype(np.int64)
             count = codes.max() + 1
             cells = pd.Index(self.subject[some] * count + codes)
             if is_certain and cells.nunique() > len(np.unique(self.subject[some])):
-                return column
+                return Column(column)
             if count > _MOST_ENDPOINTS or not cells.is_unique or len(self.after) < _EVIDENCE:
                 continue
             orders = np.zeros((count, count))
             np.add.at(orders, (codes[place[self.before[strict]]], codes[place[self.after[strict]]]), 1)
             if by_name or (orders.sum() >= 2 * _EVIDENCE and not np.minimum(orders, orders.T).any()):
-                return column
+                return Column(column)
         return None
 
     def changing(self, names: Sequence[str]) -> list[str]:
         """Those of the columns that differ between two rows of one subject."""
-        codes = {name: as_texts(find_column(self.frame, name)).cat.codes.to_numpy() for name in names}
+        codes = {name: self.table[name].texts.cat.codes.to_numpy() for name in names}
         return [name for name, own in codes.items() if (own[self.before] != own[self.after]).any()]
 
 
-def check_repeats(frame: pd.DataFrame, seen: Outcome, coding: Coding, id_col: object) -> Repeats:
+def check_repeats(table: Columns, seen: Outcome, coding: Coding) -> Repeats:
     """Find the subjects, and refuse rows of one that cover the same time at risk."""
-    needed = [*coding.outcome_columns.values(), *coding.covariate_columns]
-    used, position = {find_column(frame, name).name for name in needed}, find_id(list(frame.columns))
-    usual = None if position is None or frame.columns[position] in used else frame.columns[position]
-    for name in [usual, coding.cluster_col] if id_col is None else [id_col]:
-        labels = None if name is None else find_column(frame, name)
-        if labels is not None and (rows := _Rows.of(frame, seen, labels)) is not None:
+    spec, names = coding.spec, list(table.frame.columns)
+    used = {table[name].name for name in [*spec.outcome_columns.values(), *coding.covariate_columns]}
+    usual = None if (position := find_id(names)) is None or names[position] in used else names[position]
+    for name in [usual, spec.cluster_col] if spec.id_col is None else [spec.id_col]:
+        if name is not None and (rows := _Rows.of(table, seen, labels := table[name])) is not None:
             break
     else:
         return Repeats()
@@ -154,28 +153,28 @@ def check_repeats(frame: pd.DataFrame, seen: Outcome, coding: Coding, id_col: ob
         start = "" if (column := rows.start_column()) is None else f", {column!r},"
         raise InputError(
             f"{what} look like periods of one follow-up, but each counts from the same start, so a subject's "
-            f"times at risk overlap. Name the column of the periods' starts{start} with --entry (entry_col= "
-            "in Python), or keep one row for each subject. If each row is a subject of its own, name a "
-            "column that tells them apart with --id (id_col= in Python)."
+            f"times at risk overlap. Name the column of the periods' starts{start} with "
+            f"{spelt('entry_col')}, or keep one row for each subject. If each row is a subject of its own, "
+            f"name a column that tells them apart with {spelt('id_col')}."
         )
     if endpoints is None and rows.are_visits(coding.covariate_columns):
         raise InputError(
             f"{what} repeat one outcome, as visits do, so later rows would foretell it. Keep each subject's "
-            "first row, as with --where."
+            f"first row, as with {spelt('where')}."
         )
     endpoints = rows.endpoint_column(used, by_name=False) if endpoints is None else endpoints
     if endpoints is not None:
         raise InputError(_about_endpoints(what, endpoints))
-    return Repeats(labels.name, subject) if coding.cluster_col is None else Repeats()
+    return Repeats(labels.name, subject) if spec.cluster_col is None else Repeats()
 
 
-def _about_endpoints(what: str, column: pd.Series) -> str:
-    name, values = str(column.name), sorted(as_texts(column).cat.categories)
-    value = values[0] if pd.api.types.is_numeric_dtype(column) else repr(values[0])
+def _about_endpoints(what: str, column: Column) -> str:
+    name, values = str(column.name), sorted(column.distinct)
+    value = values[0] if column.is_numeric else repr(values[0])
     condition = f"{name if name.isidentifier() else f'`{name}`'} == {value}"
     return (
         f"{what} differ in {name!r} ({quote(values)}), so they seem to be different endpoints, whose times "
-        f'at risk overlap. Fit one at a time, as with --where "{condition}" (in Python, select those rows). '
+        f'at risk overlap. Fit one at a time, as with {spelt("where")} "{condition}". '
         "If they are separate units, put that column in a formula."
     )
 

@@ -1,0 +1,1 @@
+"""A frame's columns, each parsed once: missing values, numbers, categories and dates."""
