@@ -14,9 +14,9 @@ from risa_torch.effects.contrasts import Contrasts
 from risa_torch.effects.overlap import Overlap, Study
 from risa_torch.errors import InputError
 from risa_torch.model.by_model import effects_by_stratum, freedom_of, mean_change
+from risa_torch.model.competing import mean_incidence_change
 from risa_torch.model.estimates import Arm, Curve, Effect, Estimates, as_table
 from risa_torch.model.fits import AnyFit
-from risa_torch.model.incidence import mean_incidence_change
 from risa_torch.model.predicted_effects import Scale
 from risa_torch.model.settings import Settings
 from risa_torch.model.subgroups import Subgroups

@@ -39,8 +39,7 @@ from risa_torch.search.planning import MIXTURE_ITERATIONS, SearchSettings, plann
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sample import Fit
 from risa_torch.search.sampling import without_repeats
-from risa_torch.search.search import Found, with_z_in_cure
-from risa_torch.search.simplest import with_simplest_law
+from risa_torch.search.search import Found, with_simplest_law, with_z_in_cure
 from risa_torch.search.user_units import in_user_units
 from risa_torch.search.with_fusion import search_from_path
 
@@ -130,12 +129,8 @@ def _reported(
     varies = torch.tensor(spec.varying.columns, device=joint.device)
     exposed = ((prepared.exposure != 0) & varies).any(1)
     informative = exposed | spec.own_spread  # a spread of its own shows a group at the origin too
-    can_run_longer = settings.max_iter < MIXTURE_ITERATIONS
     warnings = {
-        **notes.convergence_warning(found.fit.converged, "The mixture fit", can_run_longer=can_run_longer),
-        **notes.limit_warning(spec.k, settings.max_groups),
-        **notes.coincidence_warning(coincident),
-        **fit_checks.about_the_data(prepared, found.sample.plan, spec.k, settings),
+        **_about_the_search(prepared, found, coincident, settings),
         **about_spread,
         **notes.overlap_warning(membership[exposed], source.event[exposed]),
         **about_errors,
@@ -172,6 +167,18 @@ def _reported(
 
 def _explanation(found: Found) -> tuple[int, bool]:
     return found.fit.k, found.fit.spec.changes_with_time
+
+
+def _about_the_search(
+    prepared: Prepared, found: Found, coincident: Tensor, settings: SearchSettings
+) -> dict[str, str]:
+    fit, can_run_longer = found.fit, settings.max_iter < MIXTURE_ITERATIONS
+    return {
+        **notes.convergence_warning(fit.converged, "The mixture fit", can_run_longer=can_run_longer),
+        **notes.limit_warning(fit.k, settings.max_groups),
+        **notes.coincidence_warning(coincident),
+        **fit_checks.about_the_data(prepared, found.sample.plan, fit.k, settings),
+    }
 
 
 def _estimates(

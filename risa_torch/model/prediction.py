@@ -25,10 +25,10 @@ from risa_torch.data.tracing import full_precision, in_parts, is_eager
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
+from risa_torch.model.competing import incidence_under
 from risa_torch.model.effect_over_time import time_ratio_table
 from risa_torch.model.extrapolation import FAR, Figure, Inputs, Mean, Quantile, Risk, caution, with_limits
 from risa_torch.model.fits import Competing, predictive
-from risa_torch.model.incidence import incidence_under
 from risa_torch.model.new_subjects import as_fitted, covariates
 from risa_torch.model.predicted_effects import (
     Interval,

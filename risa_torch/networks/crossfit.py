@@ -20,8 +20,7 @@ from risa_torch.data.survival import (
 )
 from risa_torch.errors import InputError
 from risa_torch.networks.features import standardisation
-from risa_torch.networks.folds import fold_numbers
-from risa_torch.networks.learner import Learner, Learnt, Task
+from risa_torch.networks.learner import Learner, Learnt, Task, fold_numbers
 from risa_torch.networks.network import OWN, Network
 from risa_torch.networks.own import MakeModule, OwnModules, probe, takes_indices
 from risa_torch.networks.perceptron import Perceptrons

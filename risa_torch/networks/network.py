@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from risa_torch.networks.folds import FOLDS
-from risa_torch.networks.learner import Weights
+from risa_torch.networks.learner import FOLDS, Weights
 from risa_torch.networks.own import MakeModule, own_outputs, template_for
 from risa_torch.networks.perceptron import perceptron_output
 from risa_torch.networks.ridge import ridge_output

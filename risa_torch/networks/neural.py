@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.tracing import in_parts
-from risa_torch.networks.folds import FOLDS
-from risa_torch.networks.learner import Learnt, Task, Weights
+from risa_torch.networks.learner import FOLDS, Learnt, Task, Weights
 from risa_torch.networks.objectives import MixtureLoss, SquaredError
 from risa_torch.networks.training import Objective, Split
 

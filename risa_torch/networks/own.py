@@ -12,8 +12,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from risa_torch.errors import InputError
-from risa_torch.networks.folds import FOLDS, others
-from risa_torch.networks.learner import Task, Weights
+from risa_torch.networks.learner import FOLDS, Task, Weights, others
 from risa_torch.networks.neural import Neural, in_batches
 from risa_torch.networks.training import Objective, Optimisation, Split, tensors_of, train
 

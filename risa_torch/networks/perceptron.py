@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from risa_torch.networks.folds import FOLDS, others
-from risa_torch.networks.learner import Task, Weights
+from risa_torch.networks.learner import FOLDS, Task, Weights, others
 from risa_torch.networks.neural import Neural, in_batches
 from risa_torch.networks.training import Objective, Optimisation, Split, train
 

@@ -15,8 +15,7 @@ from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.mixture.newton import maximise
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.spec import Spec, Varying
-from risa_torch.networks.folds import FOLDS, others
-from risa_torch.networks.learner import Learnt, Task, Weights
+from risa_torch.networks.learner import FOLDS, Learnt, Task, Weights, others
 
 ROUNDS = 3  # of working responses
 

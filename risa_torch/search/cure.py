@@ -2,9 +2,15 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
+from risa_torch.data.kaplan_meier import KaplanMeier
+from risa_torch.data.survival import SurvivalData
 from risa_torch.search.objections import levels_off
 from risa_torch.search.plan import Plan
 from risa_torch.search.sample import Fit
+
+LATE_HAZARD = 0.2  # the most of the cumulative hazard that may fall in the second half of the follow-up
 
 
 def shows_cure(fit: Fit, others: Iterable[Fit], plan: Plan) -> bool:
@@ -27,3 +33,13 @@ def _is_mainly_in_one_arm(fit: Fit) -> bool:
     exposed = counts.informative - sum(fit.sizes.members[: fit.k])
     shares = exposed / counts.informative, (cured - exposed) / at_reference
     return 2 * min(shares) < max(shares)
+
+
+def late_share_of_hazard(data: SurvivalData) -> float:
+    """By the Nelson–Aalen estimate. Follow-up ends when nine in ten of the censored have left."""
+    if data.event.all():
+        return 1.0
+    end = float(np.quantile(data.time[~data.event].numpy(), 0.9))
+    curve = KaplanMeier(data.event, data.time, entry=data.entry)
+    hazard = curve.hazard * (curve.time <= end)
+    return float(hazard[curve.time > end / 2].sum() / hazard.sum()) if hazard.any() else 1.0

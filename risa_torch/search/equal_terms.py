@@ -1,4 +1,4 @@
-"""Whether time ratios that differ between periods are the best explanation, on equal terms.
+"""Groups against an effect that changes with time, compared on equal terms.
 
 Real data have features at fixed times, such as deaths soon after surgery, that no law of the errors can
 fit. A change point in one arm would fit them there, and pass for a changing effect. So the explanations are
@@ -9,7 +9,13 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import numpy as np
+import torch
+
+from risa_torch.search.plan import Plan
 from risa_torch.search.sample import Fit
+
+_SIGNIFICANT = 1.96  # in standard errors
 
 
 @dataclass(frozen=True)
@@ -34,3 +40,21 @@ class EqualTerms:
         )
         to_beat = groups + handicap(best["groups"]) if "groups" in best else math.inf
         return cls(periods, groups, other, periods < min(to_beat, other))
+
+
+def has_opposite_effects(fit: Fit, plan: Plan) -> bool:
+    """Whether a column of z lengthens time in one group and shortens it in another.
+
+    Both must be significant, in a column whose effect could change with time instead.
+    """
+    if fit.information is None:
+        return False
+    params, free = fit.params, fit.params.free[0]
+    # The effects are affine in θ, so their values at 0 and at the unit vectors give their derivatives.
+    points = torch.cat([params.theta, torch.from_numpy(np.eye(len(free) + 1, len(free), -1))])
+    locations = params[[0] * len(points)].at(points).locations
+    effects = plan.views.effects(locations, params.spec.varying).numpy()[:, :, plan.changes.spread]
+    slopes = (effects[2:] - effects[1])[free]
+    variance = np.einsum("akj,ab,bkj->kj", slopes, np.linalg.pinv(fit.information, hermitian=True), slopes)
+    signs = np.sign(effects[0]) * (np.square(effects[0]) > _SIGNIFICANT**2 * np.abs(variance))
+    return bool((np.ptp(signs, axis=0) == 2).any())

@@ -14,8 +14,8 @@ from risa_torch.mixture.families import get_family
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.changes import LEAST_EVENTS, Changes
 from risa_torch.search.criterion import Counts
+from risa_torch.search.cure import LATE_HAZARD, late_share_of_hazard
 from risa_torch.search.plan import Option, Plan
-from risa_torch.search.plateau import LATE_HAZARD, late_share_of_hazard
 from risa_torch.search.prepare import Prepared, prepare
 from risa_torch.search.search import Found, search
 

@@ -7,7 +7,7 @@ from risa_torch.mixture.blocks import CHANGE_POINT_COST
 from risa_torch.mixture.spec import Spec
 from risa_torch.search.plan import Plan
 from risa_torch.search.ranking import Ranking
-from risa_torch.search.sample import Fit
+from risa_torch.search.sample import LEAST_GAIN, Fit
 
 MARGIN = 15.0  # a fit that is this far behind the winner, on the scale of the criterion, is not pursued
 
@@ -28,8 +28,7 @@ class Pool:
         yield from self.fits.values()
         yield from self.objected.values()
 
-    def add(self, fits: Iterable[Fit], least_gain: float = 0.05) -> None:
-        """A new fit must be clearly higher, so that of two that reach one maximum the earlier stays."""
+    def add(self, fits: Iterable[Fit], least_gain: float = LEAST_GAIN) -> None:
         for fit in fits:
             kept = self.objected if fit.objection else self.fits
             if fit.spec not in kept or fit.objective > kept[fit.spec].objective + least_gain:
@@ -42,8 +41,8 @@ class Pool:
         The explanations are one group, groups that differ in baseline and groups that differ in effect,
         each with and without cure, and an effect that changes with time. A fit with a fault leads only if
         it is ahead of the winner, since a neighbour may be as good without the fault. While groups that
-        differ in effect win, their rivals lead too. Two periods that lost on equal terms cannot be
-        reported, so a spread that depends on z then leads beside them.
+        differ in effect win, their rivals lead too. A change-point model that is no better than a
+        change for all subjects cannot be reported, so a spread that depends on z then leads beside it.
         """
         ranking, winner = self.ranking, self.ranking.winner
         fits = [fit for fit in ranking.fits if fit.k in (1, self.plan.n_groups or fit.k)]

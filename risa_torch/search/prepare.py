@@ -109,8 +109,8 @@ def prepare(
         lower = source.rows(order).lower
     offset = (log_time - scaling.scale * y)[order]
     data = MixtureData(designs, Observed.of(event, time), offset=offset.to(dtype), unit=scaling.scale)
-    way_back = scaling, views, offset, gate_inverse, covariates, to_user_units
-    prepared = Prepared(source, data, order, *way_back, unit, coarse, at_visits, origin, constant)
+    maps = scaling, views, offset, gate_inverse, covariates, to_user_units
+    prepared = Prepared(source, data, order, *maps, unit, coarse, at_visits, origin, constant)
     if unit and read_schedule and lower is None and not coarse:
         prepared = replace(prepared, closing=closing_time(event, time))
     entry = None if source.entry is None else prepared.standardised(source.entry[order].log())

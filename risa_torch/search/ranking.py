@@ -6,9 +6,8 @@ from functools import cached_property
 
 from risa_torch.mixture.spec import Spec
 from risa_torch.search.cure import shows_cure
-from risa_torch.search.equal_terms import EqualTerms
+from risa_torch.search.equal_terms import EqualTerms, has_opposite_effects
 from risa_torch.search.objections import Objection, has_lasting_group
-from risa_torch.search.opposite import has_opposite_effects
 from risa_torch.search.plan import Option, Plan
 from risa_torch.search.sample import Fit
 

@@ -18,6 +18,9 @@ from risa_torch.search.criterion import Counts, price
 from risa_torch.search.objections import Objection, Sizes, objection
 from risa_torch.search.plan import Plan
 
+# In the objective, for a fit to displace another. So of two that reach one maximum, the earlier stays.
+LEAST_GAIN = 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class Grouping:

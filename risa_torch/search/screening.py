@@ -10,7 +10,7 @@ from risa_torch.mixture.passes import Screened
 from risa_torch.mixture.spec import Varying
 from risa_torch.search import starts
 from risa_torch.search.objections import Sizes, has_large_groups
-from risa_torch.search.sample import ONE_GROUP, Fit, Grouping, Sample, best_of
+from risa_torch.search.sample import LEAST_GAIN, ONE_GROUP, Fit, Grouping, Sample, best_of
 
 RANDOM_STARTS = 6  # for each K
 
@@ -109,10 +109,9 @@ class Screening:
         return list(zip(large, found.objective.tolist(), strict=True))
 
     def _keep(self, found: Screened, groupings: Sequence[Grouping]) -> None:
-        """A new fit must be clearly better, so that of two that reach one maximum the earlier stays."""
         for j, rank in enumerate(self._ranks(found)):
             old = self.fits.get(k := found.params.specs[j].k)
-            if old is None or rank > (old.objection is None, old.objective + 0.05):
+            if old is None or rank > (old.objection is None, old.objective + LEAST_GAIN):
                 sizes = Sizes(found.events[j].tolist(), found.members[j].tolist())
                 self.fits[k] = self.sample.scored(
                     found.params.single(j), groupings[j], rank[1], float(found.log_likelihood[j]), sizes

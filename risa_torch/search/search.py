@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass, replace
 
 from risa_torch.mixture.data import MixtureData
-from risa_torch.search import neighbours
+from risa_torch.mixture.families import get_family
 from risa_torch.search.climb import Climb
+from risa_torch.search.conversions import converted
 from risa_torch.search.plan import Plan
 from risa_torch.search.pool import Pool
-from risa_torch.search.ranking import Ranking
-from risa_torch.search.sample import Fit, Sample, Start
+from risa_torch.search.ranking import CLEARLY, Ranking
+from risa_torch.search.sample import Fit, Sample
 from risa_torch.search.screening import Partitions
 from risa_torch.search.starter import Starter
 
@@ -35,7 +36,7 @@ def search(
     small = whole.at_most(events)
     sample = whole.at_most(events := max(events, GROWTH * SCREENING_EVENTS))
     climb = Climb(Starter(sample, small), Pool(plan))
-    climb.run(_first_starts(climb.starter, partitions))
+    climb.run(climb.starter.first(partitions))
     while sample is not whole and not quick:
         sample = whole.at_most(events := events * GROWTH)
         climb = climb.on(sample)
@@ -61,16 +62,18 @@ def with_z_in_cure(found: Found) -> Found:
     )
 
 
-def _first_starts(starter: Starter, partitions: Partitions | None) -> list[Start]:
-    """EM's best groups for each K up to one beyond its choice, with the parts that the settings require."""
-    plan, whole = starter.sample.plan, starter.sample.plan.views.whole
-    screening, starts = starter.screening(whole, partitions=partitions), []
-    flexible = neighbours.flexible_laws(starter.sample.counts(whole).events)[-1]
-    for k, fit in screening.fits.items():
-        spec = neighbours.with_size(plan, fit.spec.but(cure=(0,) * plan.cure.required), k)
-        spec = spec.but(z_spread=plan.changes.spread * plan.over_time.required)
-        specs = neighbours.under_usual_laws(plan, spec) if plan.families else []
-        specs += [spec.but(family=flexible)] if k == 1 or not specs else []
-        if k <= screening.best_size + 1:
-            starts += [start for spec in specs if plan.tries(spec) for start in starter.from_plain(fit, spec)]
-    return starts
+def with_simplest_law(found: Found) -> Found:
+    """Give one group without cure Weibull times, unless its own law fits clearly better.
+
+    Where follow-up ends before most subjects have failed, the criterion can hardly tell the laws apart, and
+    they differ widely in the part that is not seen. Weibull times are the simplest: their hazard keeps the
+    trend that it has.
+    """
+    sample, fit = found.sample, found.fit
+    spec = fit.spec.but(family=get_family("extreme_value"))
+    is_allowed = sample.plan.automatic and sample.plan.reports(spec)
+    if fit.k > 1 or spec.cure or spec == fit.spec or not is_allowed or sample.data.last_survival < 0.5:
+        return found
+    bar = fit.criterion + CLEARLY
+    [simplest] = sample.fit([fit.start(converted(sample, fit.params, spec))], lambda _: bar, sample.plan.tol)
+    return replace(found, fit=simplest) if simplest.converged and simplest.criterion < bar else found

@@ -1,4 +1,4 @@
-"""Where the fit of a neighbouring model starts."""
+"""Where each fit starts: the first ones, and those of the neighbours that the climb asks for."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,7 +7,7 @@ from risa_torch.mixture.likelihood import rowwise
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.mixture.spec import Spec, Varying
-from risa_torch.search import starts
+from risa_torch.search import neighbours, starts
 from risa_torch.search.conversions import converted, in_family
 from risa_torch.search.sample import ONE_GROUP, Fit, Grouping, Sample, Start
 from risa_torch.search.screening import Partitions, Screening
@@ -30,6 +30,20 @@ class Starter:
         """For a larger sample, given the ``fits`` on this one."""
         earlier = {(fit.spec, fit.grouping): fit for fit in fits}
         return Starter(sample, self.small, earlier, self.screenings, self.used)
+
+    def first(self, partitions: Partitions | None) -> list[Start]:
+        """EM's best groups for each K up to one beyond its choice, with the parts that are required."""
+        plan, whole = self.sample.plan, self.sample.plan.views.whole
+        screening, due = self.screening(whole, partitions=partitions), []
+        flexible = neighbours.flexible_laws(self.sample.counts(whole).events)[-1]
+        for k, fit in screening.fits.items():
+            spec = neighbours.with_size(plan, fit.spec.but(cure=(0,) * plan.cure.required), k)
+            spec = spec.but(z_spread=plan.changes.spread * plan.over_time.required)
+            specs = neighbours.under_usual_laws(plan, spec) if plan.families else []
+            specs += [spec.but(family=flexible)] if k == 1 or not specs else []
+            if k <= screening.best_size + 1:
+                due += [start for spec in specs if plan.tries(spec) for start in self._from_plain(fit, spec)]
+        return due
 
     def screening(
         self, varying: Varying, cured: Fit | None = None, partitions: Partitions | None = None
@@ -57,7 +71,7 @@ class Starter:
         by_em = self._by_em(spec, fit) if spec.k > 1 else []
         return by_em + (self._in_own_form(spec, fit) if spec.law == fit.spec.law else [])
 
-    def from_plain(self, found: Fit, spec: Spec) -> list[Start]:
+    def _from_plain(self, found: Fit, spec: Spec) -> list[Start]:
         """One of EM's fits as a start for ``spec``, unless it has been one before."""
         if (spec, found.grouping) in self.used:
             return []
@@ -72,7 +86,7 @@ class Starter:
         is_explored = self.sample is self.small and found[0] and own and own.grouping is fit.grouping
         if spec.k == fit.k + 1 and spec.varying == fit.spec.varying and not is_explored:
             found.append(self._grow(fit))
-        due = [start for one in found if one for start in self.from_plain(one, spec)]
+        due = [start for one in found if one for start in self._from_plain(one, spec)]
         for start in due if spec.cure and spec.cure == fit.spec.cure else []:
             start.params.block("cure").copy_(fit.params.block("cure"))
         return due

@@ -15,7 +15,7 @@ from experiments.networks import designs
 from risa_torch import InputError, RISAFitter, RISAModel, RISAWarning
 from risa_torch.cli import main
 from risa_torch.networks import training
-from risa_torch.networks.folds import fold_numbers
+from risa_torch.networks.learner import fold_numbers
 from risa_torch.report.words.ratios import effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")

@@ -10,8 +10,8 @@ from risa_torch.data.survival import check_data
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.changes import Changes
 from risa_torch.search.contender import contender
+from risa_torch.search.equal_terms import has_opposite_effects
 from risa_torch.search.objections import Objection
-from risa_torch.search.opposite import has_opposite_effects
 from risa_torch.search.pool import Pool
 from risa_torch.search.ranking import Ranking
 from risa_torch.search.reference import reference_values
