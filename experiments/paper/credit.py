@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from experiments.pages import markdown
 from experiments.paper.printed import printed_credit
 from experiments.paper.tables import chooses_groups, name_of
+from risa_torch.sweep.cell_rows import CellRows, statistic
 from risa_torch.sweep.store import Row
-from risa_torch.sweep.summary import Outcome, statistic
 
 
-def first_draw(outcome: Outcome) -> Row | None:
+def first_draw(outcome: CellRows) -> Row | None:
     """The draw that the coefficient table and the density plots show."""
     return next((row for row in outcome.fitted if row["replication"] == 0), None)
 
@@ -23,7 +23,7 @@ def _entry(estimate: float, se: float | None) -> str:
     return f"{estimate:z.3f} [{se:.3f}], {'<0.001' if p < 0.001 else f'{p:.3f}'}"
 
 
-def coefficients(outcomes: Sequence[Outcome]) -> str:
+def coefficients(outcomes: Sequence[CellRows]) -> str:
     """Table 5, as "estimate [standard error], p". Groups are in descending order, as the paper's are."""
     columns: dict[str, dict[str, str]] = {}
     names = outcomes[0].cell.design.x
@@ -46,7 +46,7 @@ def coefficients(outcomes: Sequence[Outcome]) -> str:
     )
 
 
-def stability(outcomes: Sequence[Outcome]) -> str:
+def stability(outcomes: Sequence[CellRows]) -> str:
     """How many draws gave each K̂."""
     counts = [(outcome, Counter(outcome.n_groups())) for outcome in filter(chooses_groups, outcomes)]
     seen = sorted({k for _, count in counts for k in count} | {1, 2})

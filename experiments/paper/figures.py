@@ -11,7 +11,7 @@ from scipy.stats import gaussian_kde
 
 from experiments.paper.credit import first_draw
 from experiments.paper.tables import FLOORS, NAMES, chooses_groups, name_of, rechosen
-from risa_torch.sweep.summary import Outcome
+from risa_torch.sweep.cell_rows import CellRows
 
 _COLOURS = {"RISA": "#0072b2", "BJ-ADMM": "#d55e00", "Default": "#009e73"}
 _FILLS = {0.2: "white", 0.4: "#bbbbbb"}
@@ -25,24 +25,24 @@ def png(figure: Figure) -> bytes:
     return small.getvalue()
 
 
-def _grouped(outcomes: Sequence[Outcome], key: Callable[[Outcome], str]) -> dict[str, list[Outcome]]:
-    groups: dict[str, list[Outcome]] = {}
+def _grouped(outcomes: Sequence[CellRows], key: Callable[[CellRows], str]) -> dict[str, list[CellRows]]:
+    groups: dict[str, list[CellRows]] = {}
     for outcome in outcomes:
         groups.setdefault(key(outcome), []).append(outcome)
     return groups
 
 
-def _panel(outcome: Outcome) -> str:
+def _panel(outcome: CellRows) -> str:
     case = outcome.cell.labels.get("case")
     return (f"Case {case}, " if case else "") + f"n = {outcome.cell.design.n}"
 
 
-def _box(outcome: Outcome) -> str:
+def _box(outcome: CellRows) -> str:
     tau = outcome.cell.labels.get("tau")
     return name_of(outcome).replace(" ", "\n") + (f"\nτ = {tau}" if tau else "")
 
 
-def beta_boxes(outcomes: Sequence[Outcome]) -> Figure:
+def beta_boxes(outcomes: Sequence[CellRows]) -> Figure:
     """Figures 1, 2, S1 and S2: the RMSE of β̂, with a panel for each case and n."""
     panels = _grouped(outcomes, _panel)
     crowded = len(_grouped(outcomes, _box)) > 6
@@ -76,7 +76,7 @@ def beta_boxes(outcomes: Sequence[Outcome]) -> Figure:
     return figure
 
 
-def floor_curves(outcomes: Sequence[Outcome]) -> Figure:
+def floor_curves(outcomes: Sequence[CellRows]) -> Figure:
     """P(K̂ = K) against the grid's lower end, with bars of one Monte Carlo error."""
     panels = _grouped(outcomes, lambda o: o.cell.labels["design"].replace("example", "Example "))
     figure = Figure(figsize=(10, 3.3), layout="constrained")
@@ -96,7 +96,7 @@ def floor_curves(outcomes: Sequence[Outcome]) -> Figure:
     return figure
 
 
-def residual_densities(outcomes: Sequence[Outcome]) -> Figure:
+def residual_densities(outcomes: Sequence[CellRows]) -> Figure:
     """Figure 3 for each method: the one-group model beside the chosen groups, on the first draw."""
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     panels = figure.subplots(1, 2, sharex=True, sharey=True)

@@ -17,7 +17,7 @@ from risa_torch.fusion.grouped import known_group_covariance
 from risa_torch.fusion.losses import Huber
 from risa_torch.fusion.oracle import risa_oracle
 from risa_torch.fusion.problem import FusionData
-from risa_torch.sweep.summary import match
+from risa_torch.sweep.cell_rows import match
 
 FITS: dict[str, Callable[[], RISAModel]] = {
     "published()": RISAModel.published,

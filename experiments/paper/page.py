@@ -15,11 +15,11 @@ from experiments.paper import credit, figures, tables
 from risa_torch.errors import InputError
 from risa_torch.files import write_atomically
 from risa_torch.sweep import provenance
+from risa_torch.sweep.cell_rows import CellRows
 from risa_torch.sweep.cells import expand
 from risa_torch.sweep.config import composed, composing
-from risa_torch.sweep.summary import Outcome
 
-Outcomes = Sequence[Outcome]
+Outcomes = Sequence[CellRows]
 
 _TABLES: dict[str, Callable[[Outcomes], str]] = {
     **{f"example{k}.groups": partial(tables.group_counts, f"example{k}") for k in (1, 2, 3, 4, 5)},
@@ -40,7 +40,7 @@ _FIGURES: dict[str, Callable[[Outcomes], Figure]] = {
 _HEADLINE = ("example1", "example2", "example3", "example5")
 
 
-def read_studies(overrides: Sequence[str]) -> dict[str, list[Outcome]]:
+def read_studies(overrides: Sequence[str]) -> dict[str, list[CellRows]]:
     """The stored outcomes of each study of the page, as conf/ and ``overrides`` now define it."""
     studies = {}
     with composing():
@@ -50,12 +50,12 @@ def read_studies(overrides: Sequence[str]) -> dict[str, list[Outcome]]:
             except HydraException as error:
                 raise InputError(f"{' '.join(overrides)} cannot be applied: {error}") from None
             studies[study] = [
-                Outcome.read(cell, config.results, config.replications) for cell in expand(config)
+                CellRows.read(cell, config.results, config.replications) for cell in expand(config)
             ]
     return studies
 
 
-def _environment(studies: dict[str, list[Outcome]]) -> str:
+def _environment(studies: dict[str, list[CellRows]]) -> str:
     outcomes = [outcome for outcomes in studies.values() for outcome in outcomes]
     used = [row["environment"] for outcome in outcomes for row in outcome.rows]
     names = [name for name in used[0] if name != "source"]
@@ -63,7 +63,7 @@ def _environment(studies: dict[str, list[Outcome]]) -> str:
     return f"Seed {outcomes[0].cell.seed}; {', '.join(parts)}."
 
 
-def update(page: Path, studies: dict[str, list[Outcome]]) -> list[str]:
+def update(page: Path, studies: dict[str, list[CellRows]]) -> list[str]:
     """Rewrite what has results, leave the rest, and return the studies that have none."""
     found = {study: outcomes for study, outcomes in studies.items() if any(o.rows for o in outcomes)}
     if not found:

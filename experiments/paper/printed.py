@@ -4,7 +4,7 @@ import csv
 import functools
 from pathlib import Path
 
-from risa_torch.sweep.summary import Outcome
+from risa_torch.sweep.cell_rows import CellRows
 
 _KEY = ("study", "case", "n", "censoring", "tau", "method", "quantity")
 
@@ -19,7 +19,7 @@ def _simulations() -> dict[tuple[str, ...], dict[str, str]]:
     return {tuple(row[name] for name in _KEY): row for row in _read("printed_simulations.csv")}
 
 
-def printed(study: str, outcome: Outcome, quantity: str) -> dict[str, str]:
+def printed(study: str, outcome: CellRows, quantity: str) -> dict[str, str]:
     """``mean``, ``median``, ``sd`` and ``correct`` of a cell, or nothing where the paper has no entry."""
     labels = {**outcome.cell.labels, "study": study, "quantity": quantity}
     return _simulations().get(tuple(labels.get(name, "") for name in _KEY), {})

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from experiments.pages import markdown
 from experiments.paper.printed import printed
+from risa_torch.sweep.cell_rows import CellRows, Statistic, statistic
 from risa_torch.sweep.store import Row
-from risa_torch.sweep.summary import Outcome, Statistic, statistic
 
 NAMES = {
     "risa": "RISA",
@@ -28,18 +28,18 @@ _STATISTICS = {"mean": "mean", "median": "median", "sd": "SD"}
 _AXES = {"case": "Case", "n": "n", "censoring": "Censored", "tau": "τ", "reading": "Reading"}
 
 
-def name_of(outcome: Outcome) -> str:
+def name_of(outcome: CellRows) -> str:
     """The method's name in print."""
     return NAMES.get(outcome.cell.labels["method"], outcome.cell.labels["method"])
 
 
-def chooses_groups(outcome: Outcome) -> bool:
+def chooses_groups(outcome: CellRows) -> bool:
     """False for a fit that is given its groups or their number."""
     labels = outcome.cell.labels
     return not labels["method"].endswith("oracle") and labels.get("groups") != "one"
 
 
-def _lead(outcome: Outcome) -> dict[str, str]:
+def _lead(outcome: CellRows) -> dict[str, str]:
     labels = dict(outcome.cell.labels)
     if "censoring" in labels:
         labels["censoring"] = f"{float(labels['censoring']):.0%}"
@@ -48,7 +48,7 @@ def _lead(outcome: Outcome) -> dict[str, str]:
     }
 
 
-def _by_cell(outcomes: Sequence[Outcome]) -> list[Outcome]:
+def _by_cell(outcomes: Sequence[CellRows]) -> list[CellRows]:
     """Put the methods that saw the same data next to each other."""
     designs = list(dict.fromkeys(outcome.cell.design for outcome in outcomes))
     return sorted(outcomes, key=lambda outcome: designs.index(outcome.cell.design))
@@ -67,13 +67,13 @@ def _spread(
     }
 
 
-def gap(study: str, outcome: Outcome) -> float | None:
+def gap(study: str, outcome: CellRows) -> float | None:
     """Our P(K̂ = K) minus the printed one."""
     theirs = printed(study, outcome, "n_groups").get("correct")
     return outcome.correct().value - float(theirs) if theirs and outcome.rows else None
 
 
-def group_counts(study: str, outcomes: Sequence[Outcome]) -> str:
+def group_counts(study: str, outcomes: Sequence[CellRows]) -> str:
     """Tables 1, 3, S1, S3 and S5."""
     rows = []
     for outcome in filter(chooses_groups, _by_cell(outcomes)):
@@ -90,7 +90,7 @@ def group_counts(study: str, outcomes: Sequence[Outcome]) -> str:
     return markdown(rows)
 
 
-def effects(study: str, outcomes: Sequence[Outcome]) -> str:
+def effects(study: str, outcomes: Sequence[CellRows]) -> str:
     """Tables 2 and S2, for q = 1: each ρ̂_k, and with one group the RMSE of β̂ too."""
     rows = []
     for outcome in _by_cell(outcomes):
@@ -103,7 +103,7 @@ def effects(study: str, outcomes: Sequence[Outcome]) -> str:
     return markdown(rows)
 
 
-def effect_errors(study: str, outcomes: Sequence[Outcome]) -> str:
+def effect_errors(study: str, outcomes: Sequence[CellRows]) -> str:
     """Tables 4, S4 and S6: the RMSE of ρ̂."""
     return markdown(
         {
@@ -116,11 +116,11 @@ def effect_errors(study: str, outcomes: Sequence[Outcome]) -> str:
     )
 
 
-def _example(outcome: Outcome) -> str:
+def _example(outcome: CellRows) -> str:
     return outcome.cell.labels["design"].removeprefix("example")
 
 
-def headline(studies: dict[str, list[Outcome]]) -> str:
+def headline(studies: dict[str, list[CellRows]]) -> str:
     """P(K̂ = K) in each example's hardest cell, and the least favourable cell of Examples 1 to 3."""
     rows: dict[str, dict[str, str]] = {}
     for study, outcomes in studies.items():
@@ -152,7 +152,7 @@ def headline(studies: dict[str, list[Outcome]]) -> str:
     )
 
 
-def searched(outcomes: Sequence[Outcome]) -> str:
+def searched(outcomes: Sequence[CellRows]) -> str:
     """The choice of K and the error of ρ̂, for designs of any shape."""
     return markdown(
         {
@@ -169,7 +169,7 @@ def searched(outcomes: Sequence[Outcome]) -> str:
     )
 
 
-def rechosen(outcome: Outcome, floor: float, constant: float = 1.0) -> Outcome:
+def rechosen(outcome: CellRows, floor: float, constant: float = 1.0) -> CellRows:
     """With the K̂ that each stored path would give if its grid began at ``floor`` and C_n were scaled."""
 
     def count(row: Row) -> int:
@@ -183,7 +183,7 @@ def rechosen(outcome: Outcome, floor: float, constant: float = 1.0) -> Outcome:
     )
 
 
-def floors(outcomes: Sequence[Outcome]) -> str:
+def floors(outcomes: Sequence[CellRows]) -> str:
     """P(K̂ = K) when the grid starts at each of a few values."""
     return markdown(
         {
@@ -199,7 +199,7 @@ def floors(outcomes: Sequence[Outcome]) -> str:
     )
 
 
-def count_readings(outcomes: Sequence[Outcome], claimed: int) -> str:
+def count_readings(outcomes: Sequence[CellRows], claimed: int) -> str:
     """How often each reading, grid and BIC constant gives the ``claimed`` number of groups."""
 
     def entry(found: list[int], runs: int) -> str:

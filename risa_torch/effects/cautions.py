@@ -7,7 +7,7 @@ import torch
 from risa_torch.effects.arms import MANY, Comparison
 from risa_torch.effects.hazards import MOST_ROWS
 from risa_torch.effects.overlap import Overlap
-from risa_torch.effects.scores import Models
+from risa_torch.effects.scores import WorkingModels
 
 _UNLIKELY = 0.1  # a chance of being followed below this share of the usual one
 
@@ -35,7 +35,7 @@ def about_the_overlap(overlap: Overlap) -> dict[str, str]:
     }
 
 
-def about_the_scores(models: Models, comparison: Comparison) -> dict[str, str]:
+def about_the_scores(models: WorkingModels, comparison: Comparison) -> dict[str, str]:
     said, horizon = _not_adjusted(comparison), float(models.table.edges[-1])
     if (share := max(_unseen_survivors(models, arm) for arm in (0, 1))) > MANY:
         said["few_at_horizon"] = (
@@ -65,7 +65,7 @@ def _not_adjusted(comparison: Comparison) -> dict[str, str]:
     }
 
 
-def _unseen_survivors(models: Models, arm: int) -> float:
+def _unseen_survivors(models: WorkingModels, arm: int) -> float:
     """The share who would be alive at the horizon under an arm, but are unlikely to be observed then."""
     some = slice(MOST_ROWS)  # of the subjects, who are in random order
     shares = models.data.row_weight[some] / models.data.row_weight[some].sum()

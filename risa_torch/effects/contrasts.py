@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risa_torch.effects.scores import Models, Scores
+from risa_torch.effects.scores import Scores, WorkingModels
 
 _LOG_RATIOS, _STEP = 400, 0.02  # the grid on which a log time ratio is sought
 _SPAN = 5  # the steps on each side over which a slope is taken, so that tied times do not make it jump
@@ -36,12 +36,12 @@ class Contrast(NamedTuple):
 
 @dataclass(frozen=True)
 class Contrasts:
-    models: Models
+    models: WorkingModels
     rows: Tensor | slice
     scores: list[Scores]  # the reference arm's, then the other's
 
     @classmethod
-    def of(cls, models: Models, rows: Tensor | slice = slice(None)) -> "Contrasts":
+    def of(cls, models: WorkingModels, rows: Tensor | slice = slice(None)) -> "Contrasts":
         """Among some of the subjects."""
         return cls(models, rows, [models.scores(arm, rows) for arm in (0, 1)])
 

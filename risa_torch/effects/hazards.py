@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.standardize import centre_and_scale
-from risa_torch.effects.folds import FOLDS, Shuffled
-from risa_torch.effects.life_table import Counts
+from risa_torch.effects.life_table import Binomial
 from risa_torch.effects.logistic import Quadratic, Regression, Values
+from risa_torch.effects.shuffling import FOLDS, Shuffled
 from risa_torch.inference.shapes import Shapes, Term
 from risa_torch.search.sampling import design_effect
 from risa_torch.search.stepwise import forward
@@ -57,7 +57,7 @@ class _Part(NamedTuple):
 
 
 def cross_fitted(
-    counts: Callable[[int, slice], Counts],
+    counts: Callable[[int, slice], Binomial],
     periods: int,
     arms: Tensor,
     sample: Shuffled,
@@ -71,7 +71,7 @@ def cross_fitted(
     """
     most, zero = min(MOST_ROWS, _MOST_CELLS // periods), torch.zeros_like(sample.weight)
     some, fold = slice(most), sample.unit % FOLDS
-    table = Counts(*map(torch.stack, zip(*(counts(j, some) for j in range(periods)), strict=True)))
+    table = Binomial(*map(torch.stack, zip(*(counts(j, some) for j in range(periods)), strict=True)))
     weight, share = sample.weight[some], table.happened.sum(1)
     course = ((2 * share.cumsum(0) - share) / share.sum() - 1).nan_to_num(0)
     plain = Regression(table, arms[:, some], zero[None, some][:0], zero[None, some][:0], course, weight)

@@ -17,7 +17,7 @@ from risa_torch.data.survival import SurvivalData
 _BY_EVENTS, _BY_TIME = 16, 8  # periods end at so many quantiles of the events, and so many even steps
 
 
-class Counts(NamedTuple):
+class Binomial(NamedTuple):
     """How often something happened, out of how many chances. Both are from 0 to 1 for a subject."""
 
     happened: Tensor
@@ -94,26 +94,26 @@ class LifeTable:
         exit, entry = self.exit.among(rows), self.entry and self.entry.among(rows)
         return replace(self, event=self.event[rows], fall=self.fall[rows], exit=exit, entry=entry)
 
-    def failures(self, period: int, rows: Tensor | slice) -> Counts:
+    def failures(self, period: int, rows: Tensor | slice) -> Binomial:
         """Events in a period, out of the subjects at risk in it."""
         failed = self.event[rows] & (self.exit.period[rows] == period)
         at_risk = self.exit.passed(period, rows)
         if self.entry is not None:
             at_risk = (at_risk - self.entry.passed(period, rows)).clamp(min=0)
-        return Counts(failed.to(self.edges), at_risk)
+        return Binomial(failed.to(self.edges), at_risk)
 
-    def entries(self, period: int, rows: Tensor | slice) -> Counts:
+    def entries(self, period: int, rows: Tensor | slice) -> Binomial:
         """Those who come under observation for a period, out of those who had not yet."""
         assert self.entry is not None
         before = self.entry.passed(period - 1, rows)
-        return Counts(before - self.entry.passed(period, rows), before)
+        return Binomial(before - self.entry.passed(period, rows), before)
 
-    def losses(self, period: int, rows: Tensor | slice) -> Counts:
+    def losses(self, period: int, rows: Tensor | slice) -> Binomial:
         """Those who are censored before a period, out of those who would otherwise be at risk in it."""
         waiting = 0 if self.entry is None else self.entry.passed(period, rows)
         alive = self.exit.passed(period - 1, rows) - self.failures(period - 1, rows).happened
         trials = (alive - waiting).clamp(min=0)
-        return Counts((alive - self.exit.passed(period, rows)).clamp(min=0).minimum(trials), trials)
+        return Binomial((alive - self.exit.passed(period, rows)).clamp(min=0).minimum(trials), trials)
 
     def areas(self, arm: int, times: Tensor) -> Tensor:
         """Weights ``(G, J + 1)`` that turn survival at the ``edges`` into its areas up to some ``times``.

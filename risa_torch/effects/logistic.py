@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from risa_torch.effects.life_table import Counts
+from risa_torch.effects.life_table import Binomial
 
 # Each intercept also sees these few events and trials, so that one without events, or without subjects, is
 # finite and gives a chance near 0.
@@ -34,7 +34,7 @@ class Quadratic(NamedTuple):
 class Regression:
     """logit chance_ji = intercept_(j, arm of i) + slopes · steady_i + course_j · slopes · changing_i."""
 
-    counts: Counts  # each (J, n)
+    counts: Binomial  # each (J, n)
     arms: Tensor  # (A, n): 1 in each subject's arm, and otherwise 0
     steady: Tensor  # (D₀, n)
     changing: Tensor  # (D₁, n)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from risa_torch.effects.arms import FEW_AT_RISK, MANY, Comparison
-from risa_torch.effects.folds import Shuffled
-from risa_torch.effects.scores import Models, Propensity
+from risa_torch.effects.scores import Propensity, WorkingModels
+from risa_torch.effects.shuffling import Shuffled
 from risa_torch.search.sampling import design_effect
 
 _NO_CHANCE = 10.0  # a log-likelihood ratio that the imbalances of a small trial do not reach
@@ -22,7 +22,7 @@ _LEAST_SUBJECTS = 5  # of each arm in that range
 
 
 @dataclass(frozen=True)
-class Study:
+class Allocation:
     """Two arms, and what is known of how the subjects were allocated to them."""
 
     comparison: Comparison
@@ -46,7 +46,9 @@ class Study:
             return Propensity(self.known, [])
         return Propensity.of(self.comparison, sample, self.randomised)
 
-    def models(self, horizon: float, *, incidence: bool = False, levels: Tensor | None = None) -> Models:
+    def models(
+        self, horizon: float, *, incidence: bool = False, levels: Tensor | None = None
+    ) -> WorkingModels:
         """They also adjust for any ``levels`` ``(L, n)`` of a further covariate."""
         self.tick(1)
         sample, propensity, covariates = self._sample, self.propensity, self.comparison.covariates
@@ -55,13 +57,13 @@ class Study:
             covariates = torch.cat([covariates, levels.T.to(covariates)], 1)
             sample = Shuffled.of(self.comparison.data, covariates, self.generator())
             propensity = self._propensity(sample)
-        return Models.of(self.comparison, sample, horizon, propensity.chance, incidence)
+        return WorkingModels.of(self.comparison, sample, horizon, propensity.chance, incidence)
 
-    def among(self, kept: Tensor) -> "Study":
+    def among(self, kept: Tensor) -> "Allocation":
         known = None if self.known is None else self.known[kept]
         return replace(self, comparison=self.comparison.among(kept), known=known)
 
-    def under_way(self) -> "Study":
+    def under_way(self) -> "Allocation":
         """From the time at which ``Comparison.start`` begins the curves."""
         if not (start := self.comparison.start()):
             return self
@@ -78,7 +80,7 @@ class Overlap:
     deciding: list[str]  # the covariates that all but decide the others' arm
 
     @classmethod
-    def of(cls, study: Study) -> "Overlap":
+    def of(cls, study: Allocation) -> "Overlap":
         """Everyone is kept, unless the arm of more than a twentieth is all but decided."""
         comparison = study.comparison
         kept = torch.ones_like(comparison.data.event)

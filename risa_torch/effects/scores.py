@@ -25,9 +25,9 @@ from torch import Tensor
 
 from risa_torch.data.survival import SurvivalData
 from risa_torch.effects.arms import Comparison
-from risa_torch.effects.folds import Shuffled
 from risa_torch.effects.hazards import Hazard, cross_fitted
-from risa_torch.effects.life_table import Counts, LifeTable
+from risa_torch.effects.life_table import Binomial, LifeTable
+from risa_torch.effects.shuffling import Shuffled
 
 _LEAST_CHANCE = 1e-4  # of having survived until entry
 _LEADING = 1 / 3  # of the strongest column's part in the propensity
@@ -44,8 +44,8 @@ class Propensity(NamedTuple):
         treated = comparison.arms[1][sample.order].to(sample.weight)
         everyone = torch.ones_like(treated)
 
-        def allocation(period: int, rows: slice) -> Counts:
-            return Counts(treated[rows], everyone[rows])
+        def allocation(period: int, rows: slice) -> Binomial:
+            return Binomial(treated[rows], everyone[rows])
 
         found = cross_fitted(allocation, 1, everyone[None], sample, doubt=3 if randomised else 1)
         strength = found.strength.tolist()
@@ -63,7 +63,7 @@ class Scores(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Models:
+class WorkingModels:
     """What the scores are made from. The subjects are in random order."""
 
     data: SurvivalData
@@ -80,7 +80,7 @@ class Models:
     @classmethod
     def of(
         cls, comparison: Comparison, sample: Shuffled, horizon: float, propensity: Tensor, incidence: bool
-    ) -> "Models":
+    ) -> "WorkingModels":
         """Learn them from the sample's covariates, given the ``propensity`` ``(n,)``."""
         order, unit = sample.order, sample.unit
         data, treated, chance = comparison.data.rows(order), comparison.arms[1][order], propensity[order]
@@ -90,9 +90,9 @@ class Models:
         lost = cross_fitted(table.losses, table.n_periods, arms, sample, doubt=1)
         entering = table.entry and cross_fitted(table.entries, table.n_periods, arms, sample, doubt=1)
 
-        def kinds(period: int, rows: slice) -> Counts:
+        def kinds(period: int, rows: slice) -> Binomial:
             failed = table.failures(period, rows).happened
-            return Counts(failed * data.event[rows], failed)
+            return Binomial(failed * data.event[rows], failed)
 
         of_interest = cross_fitted(kinds, table.n_periods, arms, sample, doubt=0) if incidence else None
         return cls(data, order, unit, treated, table, chance, failing, lost, entering, of_interest)

@@ -13,7 +13,8 @@ from risa_torch.data.checks import number_above, one_of, whole_number
 from risa_torch.data.study import per_subject
 from risa_torch.data.survival import Array, SurvivalData, as_tensor, refuse_rows
 from risa_torch.effects.arms import Comparison
-from risa_torch.effects.overlap import Overlap, Study
+from risa_torch.effects.overlap import Allocation, Overlap
+from risa_torch.effects.subgroups import subgroups
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.fusion.admm import Tick
 from risa_torch.inference.homogeneity import HomogeneityTest, bootstrap_homogeneity
@@ -23,7 +24,6 @@ from risa_torch.model.attributes import Attributes
 from risa_torch.model.average import AverageEffect, average_effect
 from risa_torch.model.exposure import exposure
 from risa_torch.model.settings import Settings
-from risa_torch.model.subgroups import subgroups
 from risa_torch.model.validation import Validation, for_given_rows, validated
 from risa_torch.ops import threads
 from risa_torch.search.planning import one_group
@@ -135,7 +135,7 @@ class Analyses(Attributes):
             comparison = Comparison.of(data, exposure(data, effect_of))
             known = _known_propensity(propensity, data, comparison)
             levels, until = subgroups(by, data, comparison.rows), _horizon(horizon, comparison)
-            study = Study(comparison, known, _flag(randomised), self._settings.generator, tick)
+            study = Allocation(comparison, known, _flag(randomised), self._settings.generator, tick)
             return average_effect(study, until, levels, self._fit, self._settings)
 
     def _default_horizon(self, effect_of: str) -> float:
@@ -145,7 +145,7 @@ class Analyses(Attributes):
     def _is_separated(self, effect_of: str) -> bool:
         data = self._fitted_data("an average effect")
         with self._solving(None, None):
-            study = Study(
+            study = Allocation(
                 Comparison.of(data, exposure(data, effect_of)), None, False, self._settings.generator
             )
             return not Overlap.of(study).kept.any()
@@ -172,7 +172,7 @@ class Analyses(Attributes):
             comparison, whole = Comparison.of(data, column), Comparison.of(given, column)
             if (known := _known_propensity(propensity, given, whole)) is not None:
                 known = torch.zeros_like(data.time).index_put((place[whole.rows],), known)[comparison.rows]
-            study = Study(comparison, known, _flag(randomised), self._settings.generator, tick)
+            study = Allocation(comparison, known, _flag(randomised), self._settings.generator, tick)
             horizons = _horizon(horizon, whole), whole.default_horizon()
             found, comparison = validated(study, *horizons, count, self._fit, self._settings)
         _warn(found.warnings)

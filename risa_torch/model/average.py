@@ -9,17 +9,17 @@ from torch import Tensor
 
 from risa_torch.effects import cautions
 from risa_torch.effects.arms import Comparison
-from risa_torch.effects.bound import ratio_bounds
 from risa_torch.effects.contrasts import Contrasts
-from risa_torch.effects.overlap import Overlap, Study
+from risa_torch.effects.eventless import ratio_bounds
+from risa_torch.effects.overlap import Allocation, Overlap
+from risa_torch.effects.subgroups import Subgroups
 from risa_torch.errors import InputError
-from risa_torch.model.by_model import effects_by_stratum, freedom_of, mean_change
 from risa_torch.model.competing import mean_incidence_change
+from risa_torch.model.effects_by_model import effects_by_stratum, freedom_of, mean_change
 from risa_torch.model.estimates import Arm, Curve, Effect, Estimates, as_table
 from risa_torch.model.fits import AnyFit
 from risa_torch.model.predicted_effects import Scale
 from risa_torch.model.settings import Settings
-from risa_torch.model.subgroups import Subgroups
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -137,7 +137,7 @@ class _Found(NamedTuple):
 
 
 def average_effect(
-    study: Study, horizon: float, by: list[Subgroups], fit: AnyFit, settings: Settings
+    study: Allocation, horizon: float, by: list[Subgroups], fit: AnyFit, settings: Settings
 ) -> AverageEffect:
     """Each covariate of ``by`` has models of its own, so no effect depends on which others are asked for."""
     comparison, overlap = study.comparison, Overlap.of(study)
@@ -203,7 +203,7 @@ def _gathered(
     )
 
 
-def _by_scores(given: Study, scales: list[Scale], by: list[Subgroups]) -> _Found:
+def _by_scores(given: Allocation, scales: list[Scale], by: list[Subgroups]) -> _Found:
     """The incidence has scores of its own. So has each level, which fit its allocation and follow-up."""
     study, found = given.under_way(), _Found([], [[] for _ in by], [[], []], {}, 0)
     remains = torch.isin(given.comparison.rows, study.comparison.rows)

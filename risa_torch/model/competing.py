@@ -14,7 +14,7 @@ from risa_torch.errors import InputError
 from risa_torch.inference import diagnostics as notes
 from risa_torch.mixture.families import AUTO
 from risa_torch.mixture.incidence import incidence
-from risa_torch.model.by_model import contrasted, freedom_of, some_rows
+from risa_torch.model.effects_by_model import contrasted, freedom_of, some_rows
 from risa_torch.model.estimates import Effect, Estimates
 from risa_torch.model.fits import AnyFit, Competing, predictive
 from risa_torch.model.predicted_effects import Scale, nudged, standard_error

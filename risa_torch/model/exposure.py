@@ -7,7 +7,7 @@ from torch import Tensor
 
 from risa_torch.data.standardize import standardised
 from risa_torch.data.survival import SurvivalData, with_constant
-from risa_torch.effects.folds import random_order
+from risa_torch.effects.shuffling import random_order
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.inference.modifiers import scanned

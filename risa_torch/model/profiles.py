@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
-from risa_torch.model.by_model import some_rows
+from risa_torch.model.effects_by_model import some_rows
 from risa_torch.model.exposure import by_strata, fit_strata
 from risa_torch.model.fits import AnyFit, predictive
 from risa_torch.model.predicted_effects import Interval, Scale, quantile_95, standard_error

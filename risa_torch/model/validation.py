@@ -10,13 +10,13 @@ from risa_torch.data.covariance import transform
 from risa_torch.effects import cautions
 from risa_torch.effects.arms import Comparison
 from risa_torch.effects.contrasts import Contrasts
-from risa_torch.effects.overlap import Overlap, Study
+from risa_torch.effects.overlap import Allocation, Overlap
 from risa_torch.effects.pooling import Pooling
 from risa_torch.effects.splits import QUARTERS, Splits
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.model.average import ABSOLUTE_SCALES, arms_of
-from risa_torch.model.by_model import changes, effects_by_stratum, some_rows
+from risa_torch.model.effects_by_model import changes, effects_by_stratum, some_rows
 from risa_torch.model.estimates import Arm, Effect, Estimates, as_table
 from risa_torch.model.exposure import assigned
 from risa_torch.model.fits import AnyFit
@@ -88,7 +88,7 @@ def _too_few_events(comparison: Comparison) -> InputError:
 
 
 def validated(
-    study: Study, horizon: float, default_horizon: float, folds: int, fit: AnyFit, settings: Settings
+    study: Allocation, horizon: float, default_horizon: float, folds: int, fit: AnyFit, settings: Settings
 ) -> tuple[Validation, Comparison]:
     """Pool many splits, whose markers are learnt on the scale of the time ratio, as the model's is.
 

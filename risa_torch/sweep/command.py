@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 
 from risa_torch.errors import InputError
 from risa_torch.sweep.config import CONF, composing
+from risa_torch.sweep.jobs import SweepPlan
 from risa_torch.sweep.launch import call_hydra, launch
-from risa_torch.sweep.output import write_summaries
 from risa_torch.sweep.own_code import importable
-from risa_torch.sweep.plan import Plan
 from risa_torch.sweep.runner import is_batched
+from risa_torch.sweep.summary_files import write_summaries
 
 _PLUGINS = {"joblib": "joblib", "slurm": "submitit", "slurm_gpu": "submitit", "submitit_local": "submitit"}
 
@@ -32,7 +32,7 @@ def run(arguments: Sequence[str]) -> None:
         return
     with importable(own):
         with composing(folder, own):
-            plan = Plan.of(given.config_name, given.overrides, given.multirun)
+            plan = SweepPlan.of(given.config_name, given.overrides, given.multirun)
         print(*_advice_on_devices(plan), sep="", end="", file=sys.stderr)
         launch(plan, flags)
         write_summaries(plan)
@@ -55,7 +55,7 @@ def _refuse_rerun(config: object) -> None:
     raise InputError("A job cannot be rerun alone. Repeat the sweep's command, which resumes it.")
 
 
-def _advice_on_devices(plan: Plan) -> Iterator[str]:
+def _advice_on_devices(plan: SweepPlan) -> Iterator[str]:
     """Lines on which of the methods that run on a device can gain from it."""
     cells = [cell for job in plan.jobs if job.device != "cpu" for cell in job.cells]
     advice = {

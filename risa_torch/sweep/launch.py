@@ -17,25 +17,25 @@ from omegaconf import DictConfig
 
 from risa_torch.errors import InputError
 from risa_torch.sweep.config import register
+from risa_torch.sweep.jobs import SweepPlan
 from risa_torch.sweep.own_code import environment_with, replaced
-from risa_torch.sweep.plan import Plan
-from risa_torch.sweep.progress import Counter, showing_progress
 from risa_torch.sweep.runner import Work
+from risa_torch.sweep.shared_progress import FitCounter, showing_progress
 
 
 @dataclass(frozen=True)
-class Task:
+class ShareRunner:
     """What Hydra calls for each share."""
 
     shares: list[list[Work]]
-    counter: Counter
+    counter: FitCounter
 
     def __call__(self, config: DictConfig) -> None:
         for work in self.shares[config.share]:
             work.run(self.counter.tick)
 
 
-def launch(plan: Plan, flags: list[str]) -> None:
+def launch(plan: SweepPlan, flags: list[str]) -> None:
     """Solve all that is missing. ``flags`` tell Hydra where the configuration is."""
     if not (shares := _shares(plan)):
         return
@@ -49,14 +49,14 @@ def launch(plan: Plan, flags: list[str]) -> None:
     with showing_progress(plan.jobs[0].results, total) as counter, environment_with(HYDRA_FULL_ERROR="1"):
         try:
             with redirect_stderr(io.StringIO() if on_slurm else sys.stderr):  # submitit prints its errors too
-                call_hydra(Task(shares, counter), [*flags, *plan.launching, *sweep])
+                call_hydra(ShareRunner(shares, counter), [*flags, *plan.launching, *sweep])
         except RuntimeError as error:
             if not type(error).__module__.startswith("submitit."):  # which need not be installed
                 raise
             raise InputError(_about_submitit(error, plan)) from None
 
 
-def _shares(plan: Plan) -> list[list[Work]]:
+def _shares(plan: SweepPlan) -> list[list[Work]]:
     """What each of the launcher's jobs does. None of them is idle."""
     by_job = [batches for batches in plan.missing_work() if batches]
     if (count := plan.processes) is None:
@@ -66,7 +66,7 @@ def _shares(plan: Plan) -> list[list[Work]]:
     return [batches[first::count] for first in range(min(count, len(batches)))]
 
 
-def _about_submitit(error: RuntimeError, plan: Plan) -> str:
+def _about_submitit(error: RuntimeError, plan: SweepPlan) -> str:
     if isinstance(error.__cause__, subprocess.CalledProcessError):
         return (
             f"Slurm refused the jobs ({error}). Check your site's settings, such as "

@@ -11,8 +11,8 @@ import numpy as np
 
 from risa_torch.inference.leverage import Z95
 from risa_torch.inference.modifiers import LEVEL
+from risa_torch.sweep.cell_rows import CellRows, Statistic, matching_groups, statistic
 from risa_torch.sweep.store import Row
-from risa_torch.sweep.summary import Outcome, Statistic, matching_groups, statistic
 
 FINDINGS = {
     "effect_differs": ("effect differs", "The effect differs between groups, or gradually with a covariate."),
@@ -44,7 +44,7 @@ class Measure:
         return self.found.text(2 if self.out_of is not None or self.name == "mean_k" else 3)
 
 
-def sections(outcome: Outcome) -> dict[str, list[Measure]]:
+def sections(outcome: CellRows) -> dict[str, list[Measure]]:
     """The measures that apply to this cell, under their headings."""
     parts = {"Findings": _findings, "Tests": _tests, "Warnings": _warnings, "Estimates": _estimates}
     return {
@@ -58,18 +58,18 @@ def _share(name: str, title: str, meaning: str, flags: Iterable[Any]) -> Measure
     return Measure(name, title, meaning, statistic("mean", values), len(values))
 
 
-def _seen(outcome: Outcome, read: Callable[[Row], Iterable[str]], known: Iterable[str] = ()) -> list[str]:
+def _seen(outcome: CellRows, read: Callable[[Row], Iterable[str]], known: Iterable[str] = ()) -> list[str]:
     """The names that occur in any run: first those that are ``known``, in their order."""
     names = {name for row in outcome.fitted for name in read(row)}
     return [name for name in known if name in names] + sorted(names - set(known))
 
 
-def _gives_warnings(outcome: Outcome) -> bool:
+def _gives_warnings(outcome: CellRows) -> bool:
     """Whether the method is one that can."""
     return any("warnings" in row for row in outcome.fitted)
 
 
-def _findings(outcome: Outcome) -> Iterator[Measure]:
+def _findings(outcome: CellRows) -> Iterator[Measure]:
     several = [row.get("n_groups", 0) > 1 for row in outcome.rows]
     yield _share("groups", "groups", "More than one group is reported.", several)
     if _gives_warnings(outcome):
@@ -85,7 +85,7 @@ def _findings(outcome: Outcome) -> Iterator[Measure]:
     )
 
 
-def _tests(outcome: Outcome) -> Iterator[Measure]:
+def _tests(outcome: CellRows) -> Iterator[Measure]:
     for name in _seen(outcome, lambda row: row.get("p_values", ()), TESTS):
         title, null = TESTS.get(name, (f"{name} test", f"called {name}"))
         p_values = (row.get("p_values", {}).get(name) for row in outcome.rows)
@@ -96,7 +96,7 @@ def _tests(outcome: Outcome) -> Iterator[Measure]:
         yield _share(f"modifier_{name}", f"names {name}", f"The modifier test singles out {name}.", named)
 
 
-def _warnings(outcome: Outcome) -> Iterator[Measure]:
+def _warnings(outcome: CellRows) -> Iterator[Measure]:
     of_fits = [row.get("warnings", []) for row in outcome.rows]
     of_averages = [row.get("average", {}).get("warnings", []) for row in outcome.rows]
     if _gives_warnings(outcome):
@@ -109,7 +109,7 @@ def _warnings(outcome: Outcome) -> Iterator[Measure]:
         yield _share(f"average_warning_{code}", f"{code} (average)", meaning, flags)
 
 
-def _estimates(outcome: Outcome) -> Iterator[Measure]:
+def _estimates(outcome: CellRows) -> Iterator[Measure]:
     for scale, word in _SCALES.items():
         found = [row["average"][scale] for row in outcome.fitted if scale in row.get("average", ())]
         determined = [(one["estimate"], one["lower"], one["upper"]) for one in found if one["se"] is not None]
@@ -122,23 +122,16 @@ def _estimates(outcome: Outcome) -> Iterator[Measure]:
     yield Measure("beta_rmse", "RMSE beta", meaning, statistic("mean", outcome.beta_rmse()))
 
 
-def _group_effects(outcome: Outcome) -> Iterator[Measure]:
+def _group_effects(outcome: CellRows) -> Iterator[Measure]:
     """In the runs with the right K. Where the effect changes with time, ρ describes only a part of it."""
     truth, runs = outcome.truth, []
     for row in outcome.fitted:
         if row["n_groups"] == len(truth) and not row.get("findings", {}).get("changes_with_time"):
             order = matching_groups(rho := np.array(row["rho"]), truth)
-            runs.append(
-                (rho[order], np.array(row["rho_se"], dtype=float)[order] if "rho_se" in row else None)
-            )
+            reach = [side * Z95 * np.array(row["rho_se"], dtype=float) for side in (-1, 1) if "rho_se" in row]
+            runs.append(np.stack([rho, *(rho + one for one in reach)], 2)[order])
     for (k, j), true in np.ndenumerate(truth):
-        found = [
-            (rho[k, j],)
-            if se is None
-            else (rho[k, j], rho[k, j] - Z95 * se[k, j], rho[k, j] + Z95 * se[k, j])
-            for rho, se in runs
-            if se is None or np.isfinite(se[k, j])
-        ]
+        found = [tuple(run[k, j]) for run in runs if np.isfinite(run[k, j]).all()]
         place = [k + 1, j + 1] if truth.shape[1] > 1 else [k + 1]
         name, title = "_".join(map(str, ["rho", *place])), f"rho {'.'.join(map(str, place))}"
         column = f", column {j + 1}" if truth.shape[1] > 1 else ""

@@ -5,12 +5,12 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from risa_torch.sweep.cell_rows import CellRows, Statistic
 from risa_torch.sweep.cells import PARTS
 from risa_torch.sweep.designs.table import REPLICATES, Table
 from risa_torch.sweep.designs.trial import Trial
+from risa_torch.sweep.jobs import Job
 from risa_torch.sweep.measures import Measure, sections
-from risa_torch.sweep.plan import Job
-from risa_torch.sweep.summary import Outcome, Statistic
 
 # A cell has the measures that begin so only where the thing occurred. The other shows that it was looked for.
 _LOOKED_FOR = {"modifier_": "rejects_modifiers", "warning_": "warned", "average_warning_": "rejects_rmst"}
@@ -24,25 +24,20 @@ class Line:
     """One cell."""
 
     labels: dict[str, str]  # the cell's own, with the values that were swept
-    outcome: Outcome
+    outcome: CellRows
     measures: dict[str, Measure]
 
-    @property
+    @cached_property
     def settings(self) -> dict[str, Any]:
-        """Every setting under its key, defaults included."""
-        cell = self.outcome.cell
-        own = {
-            f"{part}.{name}": value for part in PARTS for name, value in asdict(getattr(cell, part)).items()
-        }
-        return own | {"seed": cell.seed}
-
-    @property
-    def origin(self) -> dict[str, Any]:
-        """The estimator that made the rows, and the covariate and the horizon of any average effect."""
-        rows = self.outcome.rows
+        """Every setting under its key, the rows' estimator, and any average effect's column and horizon."""
+        cell, rows = self.outcome.cell, self.outcome.rows
+        own = {f"{part}.{key}": one for part in PARTS for key, one in asdict(getattr(cell, part)).items()}
+        own |= {"seed": cell.seed, "estimator": rows[0]["estimator"] if rows else ""}
         average: dict[str, Any] = next((row["average"] for row in rows if "average" in row), {})
-        described = {name: average[name] for name in ("effect_of", "horizon") if name in average}
-        return {"estimator": rows[0]["estimator"] if rows else ""} | described
+        return own | {name: average[name] for name in ("effect_of", "horizon") if name in average}
+
+    def text(self, measure: Measure) -> str:
+        return self.measures[measure.name].text if measure.name in self.measures else "–"
 
 
 @dataclass(frozen=True)
@@ -59,7 +54,7 @@ class Overview:
         headings: dict[str, dict[str, Measure]] = {}
         for job in jobs:
             for cell in job.cells:
-                outcome = Outcome.read(cell, job.results, job.replications)
+                outcome = CellRows.read(cell, job.results, job.replications)
                 labels = {key: value for key, value in cell.labels.items() if key != "method"}
                 labels |= {key: job.overrides[key].strip("'\"") for key in swept if key not in labels}
                 if isinstance(cell.design, Table):
@@ -100,9 +95,7 @@ class Overview:
         """What a reader must know to read the leading measures."""
         kinds = dict.fromkeys(line.labels.get("design.replicate") for line in self.lines)
         notes = [REPLICATES[kind] for kind in kinds if kind in REPLICATES]
-        origins = [
-            origin for line in self.lines if {"effect_of", "horizon"} <= (origin := line.origin).keys()
-        ]
+        origins = [line.settings for line in self.lines if {"effect_of", "horizon"} <= line.settings.keys()]
         if averages := dict.fromkeys(f"{one['effect_of']}, up to time {one['horizon']:g}" for one in origins):
             listed = "; or of ".join(averages)
             notes.append(f"RMST is the restricted mean survival time. Its effect is that of {listed}.")

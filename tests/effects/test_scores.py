@@ -15,16 +15,16 @@ from risa_torch.data.study import check_study
 from risa_torch.data.survival import check_data
 from risa_torch.effects.arms import Comparison
 from risa_torch.effects.contrasts import Contrasts
-from risa_torch.effects.life_table import Counts
+from risa_torch.effects.life_table import Binomial
 from risa_torch.effects.logistic import Regression, Values
-from risa_torch.effects.overlap import Study
+from risa_torch.effects.overlap import Allocation
 
 
 def learnt(z, x, event, time, horizon, entry=None, case_weights=None):
     data = check_study(
         check_data(z, x, event, time), entry=entry, lower=None, case_weights=case_weights, cluster=None
     )
-    study = Study(Comparison.of(data, 0), None, False, lambda: torch.Generator().manual_seed(0))
+    study = Allocation(Comparison.of(data, 0), None, False, lambda: torch.Generator().manual_seed(0))
     return study.models(horizon)
 
 
@@ -62,7 +62,7 @@ def test_without_covariates_the_incidence_is_that_of_aalen_and_johansen():
     data = replace(
         check_data(z, None, kind == 1, time), entry=torch.tensor(entry), competing=torch.tensor(kind == 2)
     )
-    study = Study(Comparison.of(data, 0), None, False, torch.Generator)
+    study = Allocation(Comparison.of(data, 0), None, False, torch.Generator)
     expected = []
     for arm in (z == 0, z == 1):
         at_risk = np.array([np.sum(arm & (entry < t) & (time >= t)) for t in range(1, 61)])
@@ -115,7 +115,7 @@ def test_the_effect_is_right_if_either_the_outcomes_model_or_the_others_are(name
 
 def test_the_regressions_derivatives_are_autograds(rng):
     trials, arms = rng(4, 50).sigmoid(), torch.eye(2, dtype=torch.float64)[:, torch.arange(50) % 2]
-    counts = Counts(trials * (rng(4, 50) > 0), trials)
+    counts = Binomial(trials * (rng(4, 50) > 0), trials)
     model = Regression(counts, arms, rng(3, 50), rng(2, 50), rng(4), rng(50).exp())
     at, none = Values(rng(4, 2), rng(5) / 3), torch.zeros(5, dtype=torch.float64)
 

@@ -12,7 +12,7 @@ from experiments.paper import credit, figures, page, tables
 from experiments.paper.printed import printed
 from risa_torch.errors import InputError
 from risa_torch.sweep import store
-from risa_torch.sweep.summary import Outcome
+from risa_torch.sweep.cell_rows import CellRows
 from tests.sweep.helpers import run_cell
 
 
@@ -46,7 +46,7 @@ def invented(outcome):
         path = {"lambda": [0.1, 2.0], "n_groups": [len(rho), 1], "loss": [1.0, 3.0], "mbic": [0.5, 1.2]}
         base["rho_se"] = [[0.05]] * len(rho)
         rows.append({**base, "replication": number, "rho": rho, "n_groups": len(rho), "path": path})
-    return Outcome(outcome.cell, [*rows, {**base, "replication": 4, "error": "failed"}])
+    return CellRows(outcome.cell, [*rows, {**base, "replication": 4, "error": "failed"}])
 
 
 def test_each_entry_of_the_papers_tables_belongs_to_a_cell(empty):
@@ -91,7 +91,7 @@ def test_the_coefficient_table_gives_normal_p_values_beside_the_printed_ones(emp
 def test_a_study_without_results_is_left_as_it_was(empty, copy, tmp_path):
     cell = next(o.cell for o in empty["example5"] if tables.name_of(o) == "RISA oracle")
     run_cell(cell, tmp_path, 2, 2)
-    studies = empty | {"example5": [Outcome.read(o.cell, tmp_path, 100) for o in empty["example5"]]}
+    studies = empty | {"example5": [CellRows.read(o.cell, tmp_path, 100) for o in empty["example5"]]}
     before = blocks(copy)
     assert set(page.update(copy, studies)) == set(empty) - {"example5"}
     changed = {name for name, content in blocks(copy).items() if content != before[name]}

@@ -7,7 +7,7 @@ import torch
 from experiments.confounding.designs import DESIGNS, HORIZON
 from experiments.modifiers import simulated
 from risa_torch import InputError, RISAModel, RISAWarning
-from risa_torch.effects.folds import random_order
+from risa_torch.effects.shuffling import random_order
 from risa_torch.effects.splits import Splits
 from tests.model.test_average import PLAIN, fit
 

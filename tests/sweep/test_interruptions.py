@@ -10,9 +10,9 @@ import torch
 from risa_torch import InputError
 from risa_torch.datasets import example
 from risa_torch.sweep import Estimate, provenance, store
+from risa_torch.sweep.cell_rows import CellRows
 from risa_torch.sweep.cells import Cell
 from risa_torch.sweep.runner import missing_work
-from risa_torch.sweep.summary import Outcome
 from tests.sweep.helpers import contents, run_cell
 
 
@@ -50,7 +50,7 @@ def run(folder, before=lambda batch: None, batch_size=5):
 
 
 def rows(folder):
-    return {row["replication"]: row for row in Outcome.read(CELL, folder, 5).rows}
+    return {row["replication"]: row for row in CellRows.read(CELL, folder, 5).rows}
 
 
 @pytest.fixture

@@ -9,11 +9,11 @@ import pytest
 
 from risa_torch.datasets import example
 from risa_torch.sweep import store
+from risa_torch.sweep.cell_rows import CellRows
 from risa_torch.sweep.cells import Cell
 from risa_torch.sweep.designs.trial import Trial
 from risa_torch.sweep.measures import sections
 from risa_torch.sweep.methods import Default
-from risa_torch.sweep.summary import Outcome
 from tests.sweep.helpers import add_file, contents, stored, summary, trial_table
 
 FIXTURES = Path(__file__).parents[1] / "experiments"
@@ -96,12 +96,12 @@ def test_the_default_of_version_0_1_is_kept_and_readable_but_not_pooled(command)
     (folder / "000000.json").write_text(json.dumps(document))
 
     cell = Cell({"method": "default"}, example(1, n=30), Default(), 2026)
-    assert [row["rho"] for row in Outcome.read(cell, "results", 9).rows] == [
+    assert [row["rho"] for row in CellRows.read(cell, "results", 9).rows] == [
         r["rho"] for r in document["rows"]
     ]
     assert "2 stored rows were made by another" in command("method=default", "design.n=30", "replications=3")
     assert json.loads((folder / "000000.json").read_text()) == document and len(stored()) == 5
-    rows = Outcome.read(cell, "results", 9).rows
+    rows = CellRows.read(cell, "results", 9).rows
     assert len(rows) == 3 and not any("0.1.0" in row["estimator"] for row in rows)
 
 
@@ -119,7 +119,7 @@ def test_a_version_2_file_is_found_again_and_read_whole(tmp_path):
     cell = Cell({"method": "default"}, Trial(n=300, covariates=2), Default(errors="weibull"), 2026)
     (folder := store.folder_of(tmp_path, "default", document["settings"])).mkdir(parents=True)
     shutil.copy(FIXTURES / "results_v2.json", folder / "000000.json")
-    outcome = Outcome.read(cell, tmp_path, 100)
+    outcome = CellRows.read(cell, tmp_path, 100)
     assert [
         {key: row[key] for key in old} for row, old in zip(outcome.rows, document["rows"], strict=True)
     ] == document["rows"]

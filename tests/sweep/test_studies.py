@@ -15,10 +15,10 @@ from risa_torch import RISAModel
 from risa_torch.datasets import Design, example, load_german_credit
 from risa_torch.errors import InputError
 from risa_torch.sweep import Batch, store
+from risa_torch.sweep.cell_rows import CellRows, match, statistic
 from risa_torch.sweep.cells import Cell, expand
 from risa_torch.sweep.config import composed, composing
 from risa_torch.sweep.methods import PublishedRISA
-from risa_torch.sweep.summary import Outcome, match, statistic
 
 VERSION_1 = Path(__file__).parents[1] / "experiments" / "results_v1.json"
 CPU = torch.device("cpu")
@@ -108,7 +108,7 @@ def test_a_floor_applied_to_a_stored_path_equals_a_fit_on_the_shorter_grid():
         {"error": None, "n_groups": len(e.rho), "path": {k: v.tolist() for k, v in e.path.items()}}
         for e in wide
     ]
-    outcome = Outcome(None, rows)
+    outcome = CellRows(None, rows)
     assert (
         rechosen(outcome, 0.8).n_groups() == [len(estimate.rho) for estimate in short] != outcome.n_groups()
     )
@@ -134,7 +134,7 @@ def test_a_version_1_file_stays_readable_and_is_found_again(tmp_path):
     folder.mkdir(parents=True)
     shutil.copy(VERSION_1, folder / "000000.json")
     cell = configured("study.methods=[risa_oracle]", "design.n=30")[0]
-    rows = Outcome.read(cell, tmp_path, 100).rows
+    rows = CellRows.read(cell, tmp_path, 100).rows
     assert [(row["replication"], row["n_groups"]) for row in rows] == [(0, 3), (1, 3)]
     assert rows[1]["environment"]["risa-torch"] == "0.1.0"
     again = cell.method(Batch.stack([cell.design.sample([cell.seed, 1])], CPU))[0]
@@ -180,7 +180,7 @@ def test_summaries_equal_a_hand_calculation():
     rows = [
         {"error": None, "n_groups": len(r), "rho": r, "beta": b, "converged": len(r) == 2} for r, b in fits
     ]
-    outcome = Outcome(Cell({}, Design(rho=[[1], [-1]], beta=[0, 0]), None, 0), [*rows, {"error": "failed"}])
+    outcome = CellRows(Cell({}, Design(rho=[[1], [-1]], beta=[0, 0]), None, 0), [*rows, {"error": "failed"}])
     assert outcome.correct().value == pytest.approx(1 / 3)
     assert outcome.rho_rmse().tolist() == pytest.approx([3 / math.sqrt(2)])
     assert outcome.rho_rmse(any_size=True).tolist() == pytest.approx([3 / math.sqrt(2), math.sqrt(2)])

@@ -13,11 +13,11 @@ from scipy import stats
 
 from risa_torch import InputError, RISAModel
 from risa_torch.cli import main
+from risa_torch.sweep.cell_rows import CellRows, Statistic
 from risa_torch.sweep.cells import Cell
-from risa_torch.sweep.curves import limits
 from risa_torch.sweep.designs.trial import Trial
 from risa_torch.sweep.measures import Measure, sections
-from risa_torch.sweep.summary import Outcome, Statistic
+from risa_torch.sweep.summary_page import limits
 from tests.sweep.helpers import add_file, stored, summary, trial_table
 
 QUICK = ["method=default", "method.errors=weibull", "design.n=80", "design.covariates=1"]
@@ -47,7 +47,9 @@ def test_the_measures_equal_a_hand_calculation():
         {"error": "failed"},
     ]
     found = {
-        m.name: m.found for part in sections(Outcome(Cell({}, Trial(), None, 0), rows)).values() for m in part
+        m.name: m.found
+        for part in sections(CellRows(Cell({}, Trial(), None, 0), rows)).values()
+        for m in part
     }
     expected = {
         "groups": 2 / 4,

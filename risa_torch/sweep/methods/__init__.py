@@ -5,8 +5,8 @@ A method is a dataclass of settings. Called on a ``Batch``, it returns one ``Est
 design before any work.
 """
 
-from risa_torch.sweep.methods.fusion import BJADMM, PublishedRISA
-from risa_torch.sweep.methods.model import Default
+from risa_torch.sweep.methods.default import Default
 from risa_torch.sweep.methods.oracles import BJOracle, RISAOracle
+from risa_torch.sweep.methods.paper import BJADMM, PublishedRISA
 
 __all__ = ["BJADMM", "BJOracle", "Default", "PublishedRISA", "RISAOracle"]

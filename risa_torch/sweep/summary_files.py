@@ -14,15 +14,13 @@ from risa_torch.errors import InputError, RISAWarning
 from risa_torch.files import write_atomically
 from risa_torch.report.markdown import markdown
 from risa_torch.sweep import store
+from risa_torch.sweep.jobs import Job, SweepPlan
 from risa_torch.sweep.overview import Line, Overview
-from risa_torch.sweep.page import render_page
-from risa_torch.sweep.plan import Job, Plan
+from risa_torch.sweep.summary_page import render_page
 from risa_torch.tables.spreadsheet import csv_file
 
-_COUNTS = ("runs", "failed", "unconverged")
 
-
-def write_summaries(plan: Plan) -> None:
+def write_summaries(plan: SweepPlan) -> None:
     """One for each folder of results."""
     for results in dict.fromkeys(job.results for job in plan.jobs):
         jobs = [job for job in plan.jobs if job.results == results]
@@ -53,14 +51,12 @@ def _write(folder: Path, files: dict[str, bytes]) -> None:
 
 def as_table(overview: Overview) -> pd.DataFrame:
     """A row for each cell: its labels, all its settings, and each measure with its Monte Carlo error."""
-    described = [line.settings | line.origin for line in overview.lines]
-    names = [*overview.label_names, *(name for one in described for name in one), *_COUNTS]
+    names = [*overview.label_names, *(name for line in overview.lines for name in line.settings)]
+    names += overview.lines[0].outcome.counts
     names += [one.name + suffix for one in overview.measures for suffix in ("", "_mcse")]
     rows = []
-    for line, settings in zip(overview.lines, described, strict=True):
-        fitted, runs = line.outcome.fitted, len(line.outcome.rows)
-        found = runs, runs - len(fitted), sum(not row["converged"] for row in fitted)
-        row = line.labels | settings | dict(zip(_COUNTS, found, strict=True))
+    for line in overview.lines:
+        row = line.labels | line.settings | line.outcome.counts
         for name, one in line.measures.items():
             figures = {name: one.found.value, f"{name}_mcse": one.found.error}
             row |= {key: None if math.isnan(value) else f"{value:z.6g}" for key, value in figures.items()}
@@ -79,19 +75,14 @@ def as_text(overview: Overview) -> str:
 
     def row(line: Line) -> dict[str, str]:
         labels = {name: line.labels.get(name, "") for name in overview.label_names}
-        found = {
-            m.title: line.measures[m.name].text if m.name in line.measures else "–" for m in overview.leading
-        }
-        return labels | {"runs": line.outcome.runs} | found
+        return labels | {"runs": line.outcome.runs} | {one.title: line.text(one) for one in overview.leading}
 
     rows = [row for line in overview.lines for row in line.outcome.rows]
     said = overview.notes
     for source, parts in {"fit": rows, "average effect": [row.get("average", {}) for row in rows]}.items():
         if given := Counter(code for part in parts for code in part.get("warnings", ())):
-            counted = ", ".join(
-                f"{code} in {count} of {len(rows)} runs" for code, count in given.most_common()
-            )
-            said.append(f"The {source} gave warnings: {counted}.")
+            counted = (f"{code} in {count} of {len(rows)} runs" for code, count in given.most_common())
+            said.append(f"The {source} gave warnings: {', '.join(counted)}.")
     table = markdown(map(row, overview.lines), aligned=True)
     return "\n".join([table, "", *(textwrap.fill(sentence, 100) for sentence in said)])
 

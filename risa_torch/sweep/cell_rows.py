@@ -1,4 +1,4 @@
-"""A cell's statistics, each with its Monte Carlo error."""
+"""A cell's stored rows, and their statistics, each with its Monte Carlo error."""
 
 import math
 from collections.abc import Sequence
@@ -57,7 +57,7 @@ def _origin(row: store.Row | None) -> object:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CellRows:
     """A cell and its stored rows. A failed replication counts as a wrong K̂ and has no estimates."""
 
     cell: Cell
@@ -65,7 +65,7 @@ class Outcome:
     set_aside: int = 0  # stored rows that another estimator or other data made
 
     @classmethod
-    def read(cls, cell: Cell, results: str | Path, replications: int) -> "Outcome":
+    def read(cls, cell: Cell, results: str | Path, replications: int) -> "CellRows":
         """The rows of one estimator: today's, or if it has none, the one that has most."""
         stored = provenance.stored_rows(cell, results, replications)
         made = provenance.by_estimator(cell, stored)
@@ -81,11 +81,7 @@ class Outcome:
     def known(self) -> dict[str, Any]:
         """The part of the truth that is the same in every replication, as in ``Dataset.truth``."""
         if truths := [row["truth"] for row in self.rows if row.get("truth")]:
-            return {
-                name: value
-                for name, value in truths[0].items()
-                if all(one.get(name) == value for one in truths)
-            }
+            return {key: one for key, one in truths[0].items() if all(t.get(key) == one for t in truths)}
         # There are no rows, or they are of version 1.
         rho, beta = (getattr(self.cell.design, name, ()) for name in ("rho", "beta"))
         return {"n_groups": len(rho), "rho": rho, "beta": beta} if len(rho) else {}
@@ -96,13 +92,15 @@ class Outcome:
         return np.array(self.known.get("rho", ()))
 
     @property
+    def counts(self) -> dict[str, int]:
+        """Of the replications, and of those that failed or stopped at the iteration limit."""
+        runs, unconverged = len(self.rows), sum(not row["converged"] for row in self.fitted)
+        return {"runs": runs, "failed": runs - len(self.fitted), "unconverged": unconverged}
+
+    @property
     def runs(self) -> str:
-        """The count of replications, with those that failed or stopped at the iteration limit."""
-        counts = {
-            "failed": len(self.rows) - len(self.fitted),
-            "unconverged": sum(not row["converged"] for row in self.fitted),
-        }
-        return ", ".join([str(len(self.rows)), *(f"{n} {name}" for name, n in counts.items() if n)])
+        (_, runs), *others = self.counts.items()
+        return ", ".join([str(runs), *(f"{count} {name}" for name, count in others if count)])
 
     def n_groups(self) -> list[int]:
         """K̂ of each fitted row."""
@@ -128,9 +126,7 @@ class Outcome:
     def beta_rmse(self) -> NDArray:
         """‖β̂ − β‖/√p of each run."""
         beta = np.array(self.known.get("beta", ()))
-        # With a network, the coefficients are those of its outputs.
-        learnt = getattr(self.cell.method, "network", None) is not None
-        rows = (
-            [] if learnt or not len(beta) else [row for row in self.fitted if len(row["beta"]) == len(beta)]
-        )
+        if not len(beta) or getattr(self.cell.method, "network", None) is not None:
+            return np.empty(0)  # With a network, the coefficients are those of its outputs.
+        rows = [row for row in self.fitted if len(row["beta"]) == len(beta)]
         return np.array([np.sqrt(np.square(row["beta"] - beta).mean()) for row in rows])

@@ -21,7 +21,7 @@ from risa_torch.fusion.start import published_start
 from risa_torch.model import RISAModel
 from risa_torch.sweep.batch import Batch, Estimate
 from risa_torch.sweep.methods.common import PaperMethod, slopes
-from risa_torch.sweep.methods.model import fit_one
+from risa_torch.sweep.methods.default import fit_one
 
 _PATH_FIELDS = ("n_groups", "loss", "mbic", "converged", "beta", "alpha", "labels")
 

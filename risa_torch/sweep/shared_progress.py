@@ -15,7 +15,7 @@ from risa_torch.sweep.store import locked
 
 
 @dataclass(frozen=True)
-class Counter:
+class FitCounter:
     """A file with a byte for each finished fit."""
 
     file: Path
@@ -31,9 +31,9 @@ class Counter:
 
 
 @contextmanager
-def showing_progress(results: Path, total: int) -> Iterator[Counter]:
+def showing_progress(results: Path, total: int) -> Iterator[FitCounter]:
     """Where stderr is a file, the bar is written every 15 seconds."""
-    counter = Counter(results.absolute() / ".logs" / f"progress-{uuid.uuid4().hex}")
+    counter = FitCounter(results.absolute() / ".logs" / f"progress-{uuid.uuid4().hex}")
     try:
         counter.file.parent.mkdir(parents=True, exist_ok=True)
         with locked(counter.file):  # The jobs will need locks in this folder.

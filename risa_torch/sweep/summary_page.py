@@ -1,20 +1,27 @@
-"""A measure against a swept value, such as power against n."""
+"""A sweep's summary as one HTML page, with each leading measure drawn against a swept value."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.stats import binomtest
 
 from risa_torch.inference.leverage import Z95
 from risa_torch.inference.modifiers import LEVEL
+from risa_torch.report.plots.gallery import NARROW, as_data_uri
 from risa_torch.report.plots.style import GREY, colour, legend_above, log_scale, plain, prepare
+from risa_torch.report.templates import template_environment
 from risa_torch.sweep.measures import Measure
 from risa_torch.sweep.overview import Line, Overview
 
 _MOST_CURVES = 8  # in one figure: there are this many colours
+_MOST_FIGURES = 12  # of each measure; the tables hold every cell
+_ALSO_DRAWN = ("rmst_bias", "rmst_coverage")
 
 
 def _number(text: str | None) -> float | None:
@@ -34,7 +41,7 @@ def _split(lines: Sequence[Line], names: Sequence[str]) -> dict[str, list[Line]]
 
 
 @dataclass(frozen=True)
-class Layout:
+class FigureLayout:
     """Which label runs along the axis, which tell the curves apart, and the cells of each figure."""
 
     along: str
@@ -43,7 +50,7 @@ class Layout:
     figures: dict[str, list[Line]]
 
     @classmethod
-    def of(cls, overview: Overview) -> "Layout | None":
+    def of(cls, overview: Overview) -> "FigureLayout | None":
         """Along the axis is the numeric setting that has most values; None if nothing was varied."""
         lines, names = overview.lines, overview.varying
         if not names:
@@ -60,15 +67,13 @@ class Layout:
 
 def limits(one: Measure) -> tuple[float, float]:
     """95% limits for the Monte Carlo error. Those of a share are Wilson's, which do not vanish at 0 or 1."""
-    value, runs = one.found.value, one.out_of
-    if runs is None:
-        return value - Z95 * one.found.error, value + Z95 * one.found.error
-    extra = Z95**2 / runs
-    reach = Z95 * math.sqrt((value * (1 - value) + extra / 4) / runs)
-    return (value + extra / 2 - reach) / (1 + extra), (value + extra / 2 + reach) / (1 + extra)
+    value, reach = one.found.value, Z95 * one.found.error
+    if one.out_of is None:
+        return value - reach, value + reach
+    return binomtest(round(value * one.out_of), one.out_of).proportion_ci(method="wilson")
 
 
-def plot_measure(layout: Layout, lines: Sequence[Line], measure: Measure, ax: Axes) -> Axes:
+def plot_measure(layout: FigureLayout, lines: Sequence[Line], measure: Measure, ax: Axes) -> Axes:
     """One curve for each combination of the other labels, with 95% limits."""
     ax, curves = prepare(ax), _split(lines, layout.curves)
     levels = list(dict.fromkeys(line.labels.get(layout.along, "") for line in lines))
@@ -88,7 +93,8 @@ def plot_measure(layout: Layout, lines: Sequence[Line], measure: Measure, ax: Ax
     ax.set_ylabel(plain(measure.title) + " (share of runs)" * (measure.out_of is not None))
     if measure.out_of is not None:
         ax.set_ylim(-0.03, 1.03)
-    if (expected := _expected(measure.name)) is not None:
+    expected = {"coverage": 0.95, "bias": 0.0}.get(measure.name.rpartition("_")[2])
+    if (expected := LEVEL if measure.name.startswith("rejects_") else expected) is not None:
         ax.axhline(expected, color=GREY, linestyle=":", linewidth=1, zorder=0)
     if len(curves) > 1:
         legend_above(ax, columns := 1 if max(map(len, curves)) > 18 else 2)
@@ -97,7 +103,7 @@ def plot_measure(layout: Layout, lines: Sequence[Line], measure: Measure, ax: Ax
     return ax
 
 
-def _label_axis(ax: Axes, layout: Layout, places: dict[str, float]) -> None:
+def _label_axis(ax: Axes, layout: FigureLayout, places: dict[str, float]) -> None:
     low, high = min(places.values()), max(places.values())
     if not layout.is_numeric:
         ax.set_xlim(-0.5, len(places) - 0.5)
@@ -109,8 +115,37 @@ def _label_axis(ax: Axes, layout: Layout, places: dict[str, float]) -> None:
     ax.set_xlabel(plain(layout.along))
 
 
-def _expected(name: str) -> float | None:
-    """The test's level, the intervals' level, or no bias."""
-    if name.startswith("rejects_"):
-        return LEVEL
-    return {"coverage": 0.95, "bias": 0.0}.get(name.rpartition("_")[2])
+def render_page(overview: Overview) -> str:
+    environment = template_environment("risa_torch.sweep")
+    layout = FigureLayout.of(overview)
+    return environment.get_template("summary.html").render(
+        overview=overview,
+        labels=overview.varying or overview.label_names,
+        figures={} if layout is None else _figures(overview, layout),
+        figures_left_out=0 if layout is None else max(len(layout.figures) - _MOST_FIGURES, 0),
+        settings=_settings(overview),
+        version=version("risa-torch"),
+    )
+
+
+def _figures(overview: Overview, layout: FigureLayout) -> dict[str, list[dict[str, Any]]]:
+    """Under the title of each set of cells, an image for each leading measure."""
+    drawn = overview.leading + [one for one in overview.measures if one.name in _ALSO_DRAWN]
+    drawn.sort(key=lambda one: not one.name.startswith("rejects_"))
+    return {
+        title: [
+            {"measure": one, "image": as_data_uri(partial(plot_measure, layout, lines, one), NARROW)}
+            for one in drawn
+            if any(one.name in line.measures for line in lines)
+        ]
+        for title, lines in list(layout.figures.items())[:_MOST_FIGURES]
+    }
+
+
+def _settings(overview: Overview) -> dict[str, list[str]]:
+    """Each key's values in this sweep."""
+    values: dict[str, dict[str, None]] = {}
+    for line in overview.lines:
+        for key, value in line.settings.items():
+            values.setdefault(key, {})["null" if value is None else str(value)] = None
+    return {key: list(found) for key, found in values.items()}

@@ -2,9 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, fields, make_dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, make_dataclass
 from typing import Any, ClassVar
 
 import torch
@@ -87,8 +86,7 @@ class Default(_Arguments):
 
 def fit_one(model: RISAModel, batch: Batch, k: int, n_bootstrap: int = 0) -> Estimate:
     """Fit the batch's k-th replication."""
-    inputs = batch.z[k], batch.x[k], batch.event[k], batch.time[k]
-    dataset = batch.datasets[k]
+    z, dataset = batch.z[k], batch.datasets[k]
     options: dict[str, Any] = {"names": dict(dataset.names or {})}
     if model.selection == "likelihood":
         options |= {
@@ -99,66 +97,44 @@ def fit_one(model: RISAModel, batch: Batch, k: int, n_bootstrap: int = 0) -> Est
     else:  # The modified BIC can use neither w nor clusters.
         options["names"].pop("w", None)
     with warnings.catch_warnings(action="ignore", category=RISAWarning):
-        model.fit(*inputs, **options)
-        estimate = Estimate(
-            model.rho_,
-            model.beta_,
-            bool(model.converged_),
-            rho_se=model.rho_se_,
-            findings=_findings(model, batch.z[k]),
-            warnings=sorted(model.diagnostics_.warnings),
-        )
-        estimate = _with_tests(estimate, model, dataset, n_bootstrap)
-    if model.selection == "mbic":
+        model.fit(z, batch.x[k], batch.event[k], batch.time[k], **options)
+        found = _tests(model, dataset, n_bootstrap)
+    found["warnings"] = sorted(model.diagnostics_.warnings)
+    if model.selection == "mbic":  # which finds nothing but the number of groups
         path = {name: getattr(model.path_, name) for name in ("n_groups", "loss", "mbic")}
-        estimate = replace(estimate, path={"lambda": model.path_.lambdas} | path)
+        found["path"] = {"lambda": model.path_.lambdas} | path
+    else:
+        effects = model.summary.xs("group 0").index[(z.amin(0) < z.amax(0)).tolist()]  # and not intercepts
+        found["findings"] = Structure.of(model, effects).flags
     if batch.real:
         residuals = model.residuals_.gather(1, model.labels_[:, None])[:, 0]
-        estimate = replace(estimate, beta_se=model.beta_se_, residuals=residuals)
-    return estimate
+        found |= {"beta_se": model.beta_se_, "residuals": residuals}
+    return Estimate(model.rho_, model.beta_, bool(model.converged_), rho_se=model.rho_se_, **found)
 
 
-def _findings(model: RISAModel, z: torch.Tensor) -> dict[str, bool] | None:
-    """Those besides the number of groups, which is all that the modified BIC finds."""
-    if model.selection == "mbic":
-        return None
-    names = model.summary.xs("group 0").index
-    return Structure.of(model, names[(z.amin(0) < z.amax(0)).tolist()]).flags  # The others are intercepts.
+def _tests(model: RISAModel, dataset: Dataset, n_bootstrap: int) -> dict[str, Any]:
+    """Fields of ``Estimate``. A test that these data cannot support is left out, and the fit is kept."""
+    found: dict[str, Any] = {}
+    p_values, untested = {}, []
 
-
-def _with_tests(estimate: Estimate, model: RISAModel, dataset: Dataset, n_bootstrap: int) -> Estimate:
-    """Run the tests that apply. One that these data cannot support is left out, and the fit is kept."""
-    p_values: dict[str, float] = {}
-    untested: list[str] = []
-
-    @contextmanager
-    def attempt() -> Iterator[None]:
+    def attempt(test: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         try:
-            yield
+            return test(*arguments, **options)
         except InputError as error:
             untested.append(str(error))
 
-    if len(model.in_gate_):
-        with attempt():
-            test = model.test_modifiers()
-            p_values["modifiers"] = test.p_value
-            estimate = replace(
-                estimate, modifiers=[row.covariate for row in test.modifiers if row.p <= LEVEL]
-            )
-    if n_bootstrap:
-        with attempt():
-            p_values["homogeneity"] = model.test_homogeneity(n_bootstrap).p_value
-    if dataset.horizon is not None:
-        with attempt():
-            found = model.average_effect(
-                dataset.horizon, effect_of=dataset.effect_of, randomised=dataset.randomised
-            )
-            average: dict[str, Any] = {"effect_of": found.effect_of, "horizon": found.horizon}
-            average["warnings"] = sorted(found.warnings)
-            for row in found.effects:
-                average[row.scale] = {
-                    name: getattr(row, name) for name in ("estimate", "se", "lower", "upper")
-                }
-                p_values[row.scale] = row.p
-            estimate = replace(estimate, average=average)
-    return replace(estimate, p_values=p_values or None, untested=untested or None)
+    if len(model.in_gate_) and (test := attempt(model.test_modifiers)):
+        p_values["modifiers"] = test.p_value
+        found["modifiers"] = [row.covariate for row in test.modifiers if row.p <= LEVEL]
+    if n_bootstrap and (test := attempt(model.test_homogeneity, n_bootstrap)):
+        p_values["homogeneity"] = test.p_value
+    options = {"effect_of": dataset.effect_of, "randomised": dataset.randomised}
+    if dataset.horizon is not None and (mean := attempt(model.average_effect, dataset.horizon, **options)):
+        p_values |= {row.scale: row.p for row in mean.effects}
+        found["average"] = {"effect_of": mean.effect_of, "horizon": mean.horizon}
+        found["average"]["warnings"] = sorted(mean.warnings)
+        for row in mean.effects:
+            found["average"][row.scale] = {
+                key: getattr(row, key) for key in ("estimate", "se", "lower", "upper")
+            }
+    return found | {"p_values": p_values or None, "untested": untested or None}

@@ -40,14 +40,14 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SweepPlan:
     jobs: list[Job]
     launcher: str  # the name of its class
     processes: int | None  # how many it runs at once; None if it has one for each job
     launching: list[str]  # the overrides that set up the launcher and its logs
 
     @classmethod
-    def of(cls, config_name: str, overrides: list[str], multirun: bool) -> "Plan":
+    def of(cls, config_name: str, overrides: list[str], multirun: bool) -> "SweepPlan":
         """Hydra must be initialised."""
         with _plain_errors():
             overrides = _with_a_method(config_name, overrides)
