@@ -16,7 +16,7 @@ from risa_torch.search.conversions import in_family
 from risa_torch.search.covariates import REACH
 from risa_torch.search.neighbours import with_other_changes
 from risa_torch.search.prepare import Prepared
-from risa_torch.search.sample import Fit, Sample, Start, best_of
+from risa_torch.search.sample import Fit, SearchSample, Start, best_of
 from risa_torch.search.search import Found
 from risa_torch.search.stepwise import beyond, independent, residual
 
@@ -97,7 +97,7 @@ def _one_group(found: Found) -> Fit:
     return _with_periods(sample, _log_concave(sample, params))
 
 
-def _log_concave(sample: Sample, params: Params) -> Fit:
+def _log_concave(sample: SearchSample, params: Params) -> Fit:
     """The best fit under a law whose score rises with the residual.
 
     A law with several peaks, or a cured share, can imitate the groups. Its score is then blind to who
@@ -108,7 +108,7 @@ def _log_concave(sample: Sample, params: Params) -> Fit:
     )
 
 
-def _with_periods(sample: Sample, fit: Fit) -> Fit:
+def _with_periods(sample: SearchSample, fit: Fit) -> Fit:
     """Where the effect may change with time, let it, whether or not the criterion would.
 
     Otherwise a covariate that predicts early failure would pass for a modifier. Time then changes its pace

@@ -27,7 +27,7 @@ from risa_torch.search.conversions import in_family, in_view
 from risa_torch.search.gates import settled
 from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
-from risa_torch.search.sample import Sample, Start, best_of
+from risa_torch.search.sample import SearchSample, Start, best_of
 from risa_torch.search.search import Found
 
 _ROWS_AT_ONCE = 50_000  # draws × subjects
@@ -69,7 +69,7 @@ class _Comparison:
 
     def __call__(self, data: MixtureData) -> tuple[Tensor, _Fits, _Fits | None]:
         """For each outcome: the statistic, the best one-group fit and the baseline groups."""
-        b, working, sample, whole = len(data.y), None, Sample(data, self.plan), self.plan.views.whole
+        b, working, sample, whole = len(data.y), None, SearchSample(data, self.plan), self.plan.views.whole
         if self.families:
             working = screen(data, starts.neutral(data, whole), 8).params
             trials = Params.join([self._in_family(data, working, family) for family in self.families])
@@ -91,7 +91,7 @@ class _Comparison:
         """EM's fits as starts, with the terms of ``start`` that EM lacks."""
         return in_family(data, plain.but(spread=self.start.spec.spread), family)
 
-    def _two(self, sample: Sample, varying: Varying, one: Params, working: Params | None) -> _Fits:
+    def _two(self, sample: SearchSample, varying: Varying, one: Params, working: Params | None) -> _Fits:
         data, b = sample.seen(varying), len(one)
         halves = starts.halves(data, in_view(sample, one if working is None else working, varying))
         if working is None:

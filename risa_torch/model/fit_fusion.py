@@ -7,8 +7,8 @@ from risa_torch.data.covariance import part_of, standard_errors
 from risa_torch.data.survival import SurvivalData
 from risa_torch.fusion.adaptive import weighted_quantiles
 from risa_torch.fusion.admm import Tick
-from risa_torch.fusion.estimator import check_supported, fusion_estimate
 from risa_torch.fusion.grouped import one_hot
+from risa_torch.fusion.mbic import check_supported, fusion_estimate
 from risa_torch.inference import diagnostics as notes
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.predictive import SmoothedResiduals

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from risa_torch.data.labels import check_row_order, column_labels
+from risa_torch.data.frame_labels import check_row_order, column_labels
 from risa_torch.data.nested import map_tensors
 from risa_torch.data.study import check_counts, check_study
 from risa_torch.data.survival import Array, SurvivalData, check_data
@@ -24,7 +24,7 @@ from risa_torch.model.competing import fit_competing
 from risa_torch.model.fit_fusion import fit_fusion
 from risa_torch.model.fit_mixture import fit_mixture
 from risa_torch.model.fits import AnyFit, MixtureFit, predictive
-from risa_torch.model.prediction import Predictions
+from risa_torch.model.prediction import PredictionMethods
 from risa_torch.model.settings import ARGUMENTS, Settings, check_network, check_settings, storable_arguments
 from risa_torch.networks.crossfit import cross_fitted
 from risa_torch.networks.features import check_features
@@ -44,7 +44,7 @@ def _for_given_rows(result: AnyFit, data: SurvivalData) -> AnyFit:
     return result.with_warnings(said).with_inputs(first_time=first)
 
 
-class RISAModel(Predictions, Analyses):
+class RISAModel(PredictionMethods, Analyses):
     """Find hidden subgroups in censored times, from tensors or arrays.
 
     The model is log T = zᵀρ_k + xᵀβ + σε, where each subject's group k is hidden. The effects ρ of ``z``

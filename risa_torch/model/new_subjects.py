@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from torch import Tensor, nn
 
-from risa_torch.data.labels import column_order
+from risa_torch.data.frame_labels import column_order
 from risa_torch.data.survival import Array, check_aligned, check_columns
 from risa_torch.errors import InputError
 from risa_torch.model.fits import AnyFit

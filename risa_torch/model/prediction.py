@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.checks import number_above, one_of
-from risa_torch.data.labels import check_row_order, column_labels
+from risa_torch.data.frame_labels import check_row_order, column_labels
 from risa_torch.data.study import check_window
 from risa_torch.data.survival import (
     Array,
@@ -63,7 +63,7 @@ def _predicting(method: Method) -> Method:
     return cast(Method, run)
 
 
-class Predictions(Attributes):
+class PredictionMethods(Attributes):
     """``z``, ``x`` and ``w`` are as in ``fit``. Results have the model's dtype and device.
 
     ``after`` is one time, or one for each subject, already survived. Times then count from there. A

@@ -16,10 +16,10 @@ from risa_torch.search.objections import Objection
 from risa_torch.search.plan import Option
 from risa_torch.search.pool import MARGIN, Pool
 from risa_torch.search.ranking import CLEARLY
-from risa_torch.search.sample import Fit, Grouping, Sample, Start, best_of
+from risa_torch.search.sample import Fit, Grouping, SearchSample, Start, best_of
 from risa_torch.search.starter import Starter
 
-Edits = Callable[[Sample, Fit], Iterable[Spec]]
+Edits = Callable[[SearchSample, Fit], Iterable[Spec]]
 Models = Spec | tuple[int, Varying] | tuple[int, Varying, tuple[str, int]]
 """One model, all those with some number and kind of groups, or those of them with one law."""
 
@@ -50,7 +50,7 @@ class Climb:
                 or self._untried(with_other_groups, leaders)
             )
 
-    def on(self, sample: Sample) -> "Climb":
+    def on(self, sample: SearchSample) -> "Climb":
         """Search a larger sample, from the leaders, the rivals and the best fit of each K."""
         pool, ranking, winner = self.pool, self.pool.ranking, self.pool.ranking.winner
         kept = [*pool.leaders(), ranking.flexible_rival, ranking.baseline_rival]

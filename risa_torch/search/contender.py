@@ -11,7 +11,7 @@ from risa_torch.search.conversions import converted
 from risa_torch.search.objections import Objection
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.ranking import CLEARLY, Ranking, is_rival
-from risa_torch.search.sample import Fit, Sample
+from risa_torch.search.sample import Fit, SearchSample
 from risa_torch.search.search import Found
 from risa_torch.search.user_units import in_user_units
 
@@ -23,7 +23,7 @@ class Contender(NamedTuple):
     gap: float  # of its criterion to the winner's
 
 
-def contender(sample: Sample, ranking: Ranking) -> Contender | None:
+def contender(sample: SearchSample, ranking: Ranking) -> Contender | None:
     plan, spec = ranking.plan, ranking.winner.spec
     if plan.over_time.required:
         return None
@@ -48,7 +48,7 @@ def _groups_or_change(ranking: Ranking) -> Contender | None:
     return min((one for one in found if one.gap < CLEARLY), key=lambda one: one.gap, default=None)
 
 
-def _baseline_groups(sample: Sample, ranking: Ranking) -> Contender | None:
+def _baseline_groups(sample: SearchSample, ranking: Ranking) -> Contender | None:
     """The fewest groups that clearly beat every named law.
 
     The flexible law that won can take the shape that they give, so its lead is no evidence against them.

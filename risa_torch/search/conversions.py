@@ -15,10 +15,10 @@ from risa_torch.mixture.likelihood import rowwise
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.mixture.spec import Spec, Varying
-from risa_torch.search.sample import Sample
+from risa_torch.search.sample import SearchSample
 
 
-def converted(sample: Sample, params: Params, spec: Spec) -> Params:
+def converted(sample: SearchSample, params: Params, spec: Spec) -> Params:
     """Fits of one model as starts for ``spec``. A term that is new starts at 0."""
     source, data = params.spec, sample.seen(spec.varying)
     params = in_view(sample, params, spec.varying).as_spec(spec.but(family=source.family))
@@ -34,7 +34,7 @@ def converted(sample: Sample, params: Params, spec: Spec) -> Params:
     return in_family(data, params, spec.family)
 
 
-def in_view(sample: Sample, params: Params, varying: Varying) -> Params:
+def in_view(sample: SearchSample, params: Params, varying: Varying) -> Params:
     """Fits in which other columns vary. A coefficient that no longer varies takes its mean."""
     if params.spec.varying == varying:
         return params
@@ -65,7 +65,7 @@ def in_family(data: MixtureData, params: Params, family: Family) -> Params:
     return fit
 
 
-def with_new_knots(sample: Sample, params: Params) -> Params:
+def with_new_knots(sample: SearchSample, params: Params) -> Params:
     """A fit from a smaller sample. More events place a flexible law's knots further into the tails."""
     family = params.spec.family
     if not isinstance(family, Flexible):

@@ -6,7 +6,7 @@ from torch import Tensor
 from risa_torch.data.standardize import standardised
 from risa_torch.mixture.blocks import choice_cost
 from risa_torch.mixture.likelihood import by_parameter, of_block, rowwise
-from risa_torch.search.sample import Fit, Sample
+from risa_torch.search.sample import Fit, SearchSample
 
 REACH = 3.0  # standard deviations from the mean beyond which a covariate moves σ no further
 
@@ -16,7 +16,7 @@ def spread_features(columns: Tensor) -> Tensor:
     return standardised(columns).clamp(-REACH, REACH)
 
 
-def promising_columns(sample: Sample, fit: Fit) -> tuple[list[int], list[int]]:
+def promising_columns(sample: SearchSample, fit: Fit) -> tuple[list[int], list[int]]:
     """Up to three columns of x for log σ, and as many for the cure logit, the strongest first.
 
     Their robust score statistics exceed what a column adds to the criterion. Trying them all would take

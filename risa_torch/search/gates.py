@@ -14,7 +14,7 @@ from risa_torch.mixture.params import Params
 from risa_torch.search import starts
 from risa_torch.search.conversions import converted
 from risa_torch.search.neighbours import under_usual_laws, with_same_groups
-from risa_torch.search.sample import Fit, Sample, Start, best_of
+from risa_torch.search.sample import Fit, SearchSample, Start, best_of
 from risa_torch.search.stepwise import beyond, forward
 
 _STEEPNESS = 2.5  # of a new gate, in logits for each standard deviation of its feature
@@ -25,12 +25,12 @@ class Gate:
     """A sample in which some features are in the gate, and may have common effects too."""
 
     chosen: list[int]  # the features
-    sample: Sample
+    sample: SearchSample
     inverse: Tensor  # (1 + c, 1 + c): from the standardised logits to those of 1 and the features
     added: Tensor  # (e, d + c): the new rows of x, from the d rows of z and x and the features
 
     @classmethod
-    def of(cls, sample: Sample, features: Tensor, chosen: list[int], *, common: bool) -> "Gate":
+    def of(cls, sample: SearchSample, features: Tensor, chosen: list[int], *, common: bool) -> "Gate":
         """From a sample with no gate, and all the centred ``features`` ``(m, n)``."""
         data, (w, inverse) = sample.data, whiten(with_constant(features[chosen].T))
         rows, added = (
@@ -39,7 +39,7 @@ class Gate:
         wider = sample.with_designs(gate=w.T.contiguous().to(rows), beta=torch.cat([data.x, rows]))
         return cls(chosen, wider, inverse, added)
 
-    def carried(self, params: Params, source: Sample) -> Params:
+    def carried(self, params: Params, source: SearchSample) -> Params:
         """A fit to another sample, with the nearest logits and common effects that this one has."""
         old, new = source.seen(params.spec.varying), self.sample.seen(params.spec.varying)
         of_w, of_x = ((a @ b.T / new.n).to(params.theta) for a, b in ((old.w, new.w), (old.x, new.x)))
@@ -96,7 +96,7 @@ class Gated:
         return torch.stack(found)
 
 
-def settled(sample: Sample, fit: Fit) -> Fit:
+def settled(sample: SearchSample, fit: Fit) -> Fit:
     """The same groups under their best law, less any term that stood in for what w now explains."""
     own = fit.spec
     specs = [

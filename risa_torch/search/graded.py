@@ -11,18 +11,18 @@ from torch import Tensor
 
 from risa_torch.mixture.blocks import GRADED, SLOPE_PRECISION
 from risa_torch.search.gates import settled
-from risa_torch.search.sample import Fit, Sample, best_of
+from risa_torch.search.sample import Fit, SearchSample, best_of
 
 
 @dataclass(frozen=True)
 class Graded:
     """A fit with slopes that are not yet shrunk, on a sample that has their design."""
 
-    sample: Sample
+    sample: SearchSample
     fit: Fit
 
     @classmethod
-    def of(cls, sample: Sample, winner: Fit, plainer: Fit | None) -> "Graded":
+    def of(cls, sample: SearchSample, winner: Fit, plainer: Fit | None) -> "Graded":
         """Add the slopes to the ``winner``.
 
         Groups, a cured share or a change with time may have stood in for the slopes. So if a ``plainer``
@@ -45,7 +45,7 @@ class Graded:
         squares = self._figures[0][self._is_slope]
         return self.fit.criterion - float((math.log(self.sample.data.size) - squares).clip(min=0).sum())
 
-    def shrunk(self, probability: float) -> tuple[Sample, Fit, dict[str, Tensor]]:
+    def shrunk(self, probability: float) -> tuple[SearchSample, Fit, dict[str, Tensor]]:
         """Fit again under priors that are estimated from this fit; also return each column's new scale.
 
         A slope's prior variance is its mean square given the data, which keeps a share (t² + 1)/(t² + 2)

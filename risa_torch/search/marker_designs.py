@@ -11,14 +11,14 @@ from risa_torch.data.standardize import centre_and_scale, standardised
 from risa_torch.mixture.blocks import choice_cost
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.search.prepare import Prepared
-from risa_torch.search.sample import Sample
+from risa_torch.search.sample import SearchSample
 from risa_torch.search.search import Found
 from risa_torch.search.stepwise import forward, independent
 
 _ROWS = 20_000  # of the shuffled data, on which the curves are chosen
 
 
-def with_curves(prepared: Prepared, found: Found) -> tuple[Prepared, Sample]:
+def with_curves(prepared: Prepared, found: Found) -> tuple[Prepared, SearchSample]:
     """Add those of the marker's terms that predict log time in both arms, beyond a straight line.
 
     Left out, a curved common effect could pass for a change in the effect of z. Each term is fitted less
@@ -41,7 +41,7 @@ def with_curves(prepared: Prepared, found: Found) -> tuple[Prepared, Sample]:
     return _with_design(prepared, found.sample, "curved_effects", prepared.covariates.curved(), combinations)
 
 
-def with_slopes(prepared: Prepared, sample: Sample) -> tuple[Prepared, Sample]:
+def with_slopes(prepared: Prepared, sample: SearchSample) -> tuple[Prepared, SearchSample]:
     """Add the slopes of each effect of z, on log time and on the cure logit, and the marker's own effect.
 
     z is centred in z·s, so that its other coefficients stay those of the average subject.
@@ -71,8 +71,8 @@ def with_slopes(prepared: Prepared, sample: Sample) -> tuple[Prepared, Sample]:
 
 
 def _with_design(
-    prepared: Prepared, sample: Sample, name: str, columns: Tensor, combinations: Tensor
-) -> tuple[Prepared, Sample]:
+    prepared: Prepared, sample: SearchSample, name: str, columns: Tensor, combinations: Tensor
+) -> tuple[Prepared, SearchSample]:
     design = (columns @ combinations)[prepared.order].T.contiguous().to(sample.data.z)
     prepared = replace(prepared, to_user_units=prepared.to_user_units | {name: combinations})
     return prepared, sample.with_designs(**{name: design})

@@ -9,7 +9,7 @@ from risa_torch.mixture.shaped import Flexible
 from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.search.covariates import promising_columns
 from risa_torch.search.plan import Plan
-from risa_torch.search.sample import Fit, Sample
+from risa_torch.search.sample import Fit, SearchSample
 
 
 def flexible_laws(events: float) -> list[Family]:
@@ -18,7 +18,7 @@ def flexible_laws(events: float) -> list[Family]:
     return [Flexible.with_slopes(count) for count in sorted({3, most})]
 
 
-def with_same_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
+def with_same_groups(sample: SearchSample, fit: Fit) -> Iterator[Spec]:
     """Another law, or one term more or fewer."""
     plan, spec, noisy = sample.plan, fit.spec, _has_noise(fit)
     laws = [*plan.families, *flexible_laws(sample.counts(spec.varying).events)]
@@ -35,7 +35,7 @@ def with_same_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
         yield from (spec.but(varying=varying) for varying in _other_columns(plan, spec.varying))
 
 
-def with_other_changes(sample: Sample, fit: Fit) -> Iterator[Spec]:
+def with_other_changes(sample: SearchSample, fit: Fit) -> Iterator[Spec]:
     """One term more or fewer by which an effect changes with time, or another change point."""
     changes, spec = sample.plan.changes, fit.spec
     if not _has_noise(fit):
@@ -64,7 +64,7 @@ def _toggled(columns: tuple[int, ...], column: int) -> tuple[int, ...]:
     return tuple(sorted({*columns} ^ {column}))
 
 
-def with_other_groups(sample: Sample, fit: Fit) -> Iterator[Spec]:
+def with_other_groups(sample: SearchSample, fit: Fit) -> Iterator[Spec]:
     """One group more or fewer, and the competing explanations of the groups."""
     plan, spec = sample.plan, fit.spec
     if spec.changes_with_time and not (plan.over_time.required or spec.k > 1):

@@ -9,7 +9,7 @@ from risa_torch.data.nested import on_host
 from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
-from risa_torch.fusion.estimator import FusionSettings
+from risa_torch.fusion.mbic import FusionSettings
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.changes import LEAST_EVENTS, Changes

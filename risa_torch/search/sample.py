@@ -86,7 +86,7 @@ def best_of(fits: Sequence[Fit]) -> Fit:
 
 
 @dataclass(frozen=True)
-class Sample:
+class SearchSample:
     """Rows in which all of z varies, with each other view of them made once."""
 
     data: MixtureData
@@ -104,15 +104,15 @@ class Sample:
     def counts(self, varying: Varying) -> Counts:
         return self._view(varying)[1]
 
-    def at_most(self, events: int) -> "Sample":
+    def at_most(self, events: int) -> "SearchSample":
         """A subsample of about this many informative events, or this sample itself if it has few more."""
         data = self.data.subsample(events)
-        return self if data is self.data else Sample(data, self.plan)
+        return self if data is self.data else SearchSample(data, self.plan)
 
-    def with_designs(self, **designs: Tensor) -> "Sample":
-        return Sample(self.data.with_designs(**designs), self.plan)
+    def with_designs(self, **designs: Tensor) -> "SearchSample":
+        return SearchSample(self.data.with_designs(**designs), self.plan)
 
-    def with_more_spread(self, features: Tensor) -> tuple["Sample", tuple[int, ...]]:
+    def with_more_spread(self, features: Tensor) -> tuple["SearchSample", tuple[int, ...]]:
         """With further candidates ``(c, n)`` for log σ, and their places in its design."""
         known = self.data.designs["spread"]
         design = torch.cat([known, features.to(known)])

@@ -10,7 +10,7 @@ from risa_torch.mixture.passes import Screened
 from risa_torch.mixture.spec import Varying
 from risa_torch.search import starts
 from risa_torch.search.objections import Sizes, has_large_groups
-from risa_torch.search.sample import LEAST_GAIN, ONE_GROUP, Fit, Grouping, Sample, best_of
+from risa_torch.search.sample import LEAST_GAIN, ONE_GROUP, Fit, Grouping, SearchSample, best_of
 
 RANDOM_STARTS = 6  # for each K
 
@@ -22,7 +22,7 @@ Partitions = Callable[[Params, int], dict[int, Params]]
 class Screening:
     """The best plain mixture that has been found for each K, in one view of one sample."""
 
-    sample: Sample
+    sample: SearchSample
     varying: Varying
     fits: dict[int, Fit] = field(default_factory=dict)
 
@@ -74,7 +74,7 @@ class Screening:
             self._try([*new, *((params, None) for params in batches)], survivors=1 + thorough)
             drawn, new = max(drawn, top), []
 
-    def on(self, sample: Sample) -> "Screening":
+    def on(self, sample: SearchSample) -> "Screening":
         """The same fits after a few steps on more rows."""
         moved, fits = Screening(sample, self.varying), list(self.fits.values())
         moved._keep(

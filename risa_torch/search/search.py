@@ -10,7 +10,7 @@ from risa_torch.search.conversions import converted
 from risa_torch.search.plan import Plan
 from risa_torch.search.pool import Pool
 from risa_torch.search.ranking import CLEARLY, Ranking
-from risa_torch.search.sample import Fit, Sample
+from risa_torch.search.sample import Fit, SearchSample
 from risa_torch.search.screening import Partitions
 from risa_torch.search.starter import Starter
 
@@ -22,7 +22,7 @@ GROWTH = 8  # each sample has this many times the events of the last
 class Found:
     """The search's result on all rows."""
 
-    sample: Sample
+    sample: SearchSample
     ranking: Ranking
     fit: Fit  # the winner, converged
 
@@ -31,7 +31,7 @@ def search(
     data: MixtureData, plan: Plan, partitions: Partitions | None = None, *, quick: bool = False
 ) -> Found:
     """Search shuffled rows for the best model. A ``quick`` search chooses it on the first subsample."""
-    whole = Sample(data, plan)
+    whole = SearchSample(data, plan)
     events = max(SCREENING_EVENTS, 12 * (len(data.z) + len(data.x)), 25 * (plan.n_groups or 0))
     small = whole.at_most(events)
     sample = whole.at_most(events := max(events, GROWTH * SCREENING_EVENTS))

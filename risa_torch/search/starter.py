@@ -9,7 +9,7 @@ from risa_torch.mixture.shaped import Flexible
 from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.search import neighbours, starts
 from risa_torch.search.conversions import converted, in_family
-from risa_torch.search.sample import ONE_GROUP, Fit, Grouping, Sample, Start
+from risa_torch.search.sample import ONE_GROUP, Fit, Grouping, SearchSample, Start
 from risa_torch.search.screening import Partitions, Screening
 
 GROWTH_EVENTS = 20_000  # a group that does not show among this many could not repay its cost
@@ -19,14 +19,14 @@ GROWTH_EVENTS = 20_000  # a group that does not show among this many could not r
 class Starter:
     """Makes starts on one sample. EM explores a ``small`` one, once for each view, with and without cure."""
 
-    sample: Sample
-    small: Sample
+    sample: SearchSample
+    small: SearchSample
     earlier: dict[tuple[Spec, Grouping], Fit] = field(default_factory=dict)  # on the sample before
     screenings: dict[tuple[Varying, bool], Screening] = field(default_factory=dict)
     used: set[tuple[Spec, Grouping]] = field(default_factory=set)  # EM's groupings that have been handed out
     _grown: dict[tuple[Grouping, Varying, bool], Fit] = field(default_factory=dict)
 
-    def on(self, sample: Sample, fits: list[Fit]) -> "Starter":
+    def on(self, sample: SearchSample, fits: list[Fit]) -> "Starter":
         """For a larger sample, given the ``fits`` on this one."""
         earlier = {(fit.spec, fit.grouping): fit for fit in fits}
         return Starter(sample, self.small, earlier, self.screenings, self.used)
@@ -123,8 +123,8 @@ def _is_plain(params: Params) -> bool:
     return len(params.layout) == params.rho.numel() + params.beta.numel() + params.layout.k + 1
 
 
-def _uncured(sample: Sample, cured: Fit | None) -> Sample:
+def _uncured(sample: SearchSample, cured: Fit | None) -> SearchSample:
     if cured is None:
         return sample
     chance = 1 - rowwise(sample.seen(cured.spec.varying), cured.params).cured[0]
-    return Sample(replace(sample.data, weight=sample.data.row_weight * chance), sample.plan)
+    return SearchSample(replace(sample.data, weight=sample.data.row_weight * chance), sample.plan)

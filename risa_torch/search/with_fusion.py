@@ -10,7 +10,7 @@ from torch import Tensor
 from risa_torch.data.survival import SurvivalData
 from risa_torch.fusion.adaptive import in_robust_units, start_grid
 from risa_torch.fusion.admm import Tick
-from risa_torch.fusion.estimator import FusionSettings, Partitions
+from risa_torch.fusion.mbic import FusionSettings, Partitions
 from risa_torch.fusion.path import FusionPath, solve_paths
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import clustered_start

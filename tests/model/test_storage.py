@@ -241,3 +241,26 @@ def test_an_assigned_coefficient_takes_effect_everywhere(fitted, sample):
     model.beta_ = model.beta_ * 0
     assert not model.beta_.any() and not model.state_dict()["beta_"].any()
     torch.testing.assert_close(model(sample.z, sample.x), fitted(sample.z, sample.x * 0))
+
+
+MODEL_FILES = [
+    path
+    for path in sorted(FIXTURES.parent.glob("version*/*.safetensors"))
+    if path.stem not in ("state_dict", "loss")
+]
+
+
+@pytest.mark.parametrize("path", MODEL_FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_file_of_any_version_loses_no_tensor_or_fact_when_it_is_saved_again(path, tmp_path):
+    RISAModel.load(path).save(tmp_path / "m", subjects=True)
+    (tensors, document), (new_tensors, new) = map(storage.read_model, (path, tmp_path / "m"))
+    torch.testing.assert_close(
+        {name: new_tensors[name] for name in tensors}, tensors, rtol=0, atol=0, equal_nan=True
+    )
+
+    def holds(new, old):
+        if isinstance(old, dict):
+            return all(holds(new[name], value) for name, value in old.items())
+        return len(new) == len(old) and all(map(holds, new, old)) if isinstance(old, list) else new == old
+
+    assert holds(new["facts"], document["facts"])

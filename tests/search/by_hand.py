@@ -12,7 +12,7 @@ from risa_torch.mixture.spec import Spec
 from risa_torch.model.settings import check_settings
 from risa_torch.search.objections import Sizes
 from risa_torch.search.planning import planned
-from risa_torch.search.sample import ONE_GROUP, Sample
+from risa_torch.search.sample import ONE_GROUP, SearchSample
 
 NORMAL = get_family("normal")
 
@@ -24,7 +24,7 @@ def sample_of(n=1000, *, constant=False, p=4, outcome=None, **settings):
     event, time = outcome(x, noise) if outcome else (np.ones(n), np.exp(noise))
     data = check_data(z, x, event, time, None, names=None, fit_intercept=True, device=None)
     prepared, plan = planned(data, check_settings(RISAModel(**settings)))
-    return Sample(prepared.data, replace(plan, levels_off=True))
+    return SearchSample(prepared.data, replace(plan, levels_off=True))
 
 
 def params_of(sample, family=NORMAL, baseline=False, **parts):

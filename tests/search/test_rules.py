@@ -17,7 +17,7 @@ from risa_torch.search.neighbours import flexible_laws, with_same_groups
 from risa_torch.search.objections import Objection
 from risa_torch.search.pool import Pool
 from risa_torch.search.ranking import Ranking
-from risa_torch.search.sample import Sample, Start
+from risa_torch.search.sample import SearchSample, Start
 from risa_torch.search.starter import Starter
 from tests.search.by_hand import fit_of, params_of, sample_of
 
@@ -233,7 +233,7 @@ def test_a_model_that_fits_far_worse_on_a_subsample_is_not_fitted_to_more_rows(s
 
 
 def test_fits_are_close_enough_to_compare_among_a_million_subjects(sample):
-    large = Sample(replace(sample.data, weight=1000 * sample.data.row_weight), sample.plan)
+    large = SearchSample(replace(sample.data, weight=1000 * sample.data.row_weight), sample.plan)
     [best] = large.fit([Start(params_of(large))], tol=1e-6)
     [fit] = large.fit([Start(best.params.set(log_sigma=best.params.log_sigma + 0.002))])
     assert fit.criterion < best.criterion + 1
