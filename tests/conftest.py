@@ -6,7 +6,8 @@ import os
 import pytest
 from hypothesis import settings
 
-# Torch's idle threads would otherwise spin, and take the cores from the other test worker.
+# Each test worker has one core. The tests of threads set their own number, and idle ones must not spin.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 os.environ.setdefault("MPLBACKEND", "Agg")
 gc.set_threshold(100_000)  # At the default of 700, the imports alone start hundreds of collections.
@@ -45,3 +46,9 @@ def rng():
 
     generator = torch.Generator().manual_seed(0)
     return lambda *shape: torch.randn(shape, generator=generator, dtype=torch.float64)
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """For tests of a report's text: its figures are plotted, but spared the slow rendering."""
+    monkeypatch.setattr("matplotlib.backends.backend_svg.FigureCanvasSVG.print_svg", lambda *_, **__: None)

@@ -59,6 +59,7 @@ def write_the_readers_files():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=name_of
 )
+@pytest.mark.usefixtures("blank_figures")
 def test_the_examples_run(page, tmp_path, monkeypatch):
     """Python blocks and their checks run in order; the page's `risa` commands follow."""
     monkeypatch.chdir(tmp_path)

@@ -304,6 +304,7 @@ def test_help_loads_no_heavy_library_and_the_exit_is_silent():
     assert not {"pandas", "matplotlib", "lifelines", "formulaic"} & set(words)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_where_takes_one_endpoint_of_a_stacked_file(tmp_path):
     one = trial(80).rename_axis("USUBJID").assign(PARAMCD="OS")
     pd.concat([one, one.assign(PARAMCD="PFS", months=one["months"] / 2)]).to_csv(

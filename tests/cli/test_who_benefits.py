@@ -23,6 +23,7 @@ def file(tmp_path):
     return tmp_path / "trial.csv"
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_one_flag_validates_and_predict_gives_effects_without_the_arm(file, tmp_path):
     options = ["--max-groups", 2, "--gate", "sparse", "--randomised", "--validate", "--horizon", 1.5]
     record = json.loads(risa("fit", file, *FIT, *options, "--json", "--out", tmp_path / "out").out)

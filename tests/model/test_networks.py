@@ -223,6 +223,7 @@ def test_a_baseline_time_is_not_said_to_belong_to_covariates_of_0():
     assert "the network's outputs are 0" in text and "other covariate is 0" not in text
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_command_fits_reports_and_predicts(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     z, x, event, time = linear_study(7, 40, 50)

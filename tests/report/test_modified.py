@@ -32,6 +32,7 @@ def test_the_section_ranks_states_a_rule_and_validates():
     assert list(odds.index) == ["Intercept", "age"]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_without_randomisation_nothing_speaks_of_benefit(capsys):
     fitter = copy.deepcopy(validated())
     fitter._coding.spec = replace(fitter._coding.spec, randomised=False)

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from experiments.confounding.designs import DESIGNS
 from risa_torch import InputError, NotFittedError, RISAFitter, RISAWarning
-from risa_torch.cli.output import fit_record
 from risa_torch.model import analyses
 from risa_torch.report import plot_fit, plot_subgroups, render_report
 from risa_torch.report.plots.effect_plots import plot_arms
+from risa_torch.report.record import fit_record
 from tests.tables.trial import CANDIDATES, fit, modified_trial, validated
 
 PLAIN = {"n_groups": 1, "errors": "normal"}
@@ -25,6 +25,7 @@ def printed(fitter, capsys):
     return " ".join(capsys.readouterr().out.split())
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_overall_effect_comes_first_at_the_validations_horizon(capsys):
     fitter = copy.deepcopy(validated())
     text, page = printed(fitter, capsys), render_report(fitter)
@@ -52,6 +53,7 @@ def test_the_overall_effect_comes_first_at_the_validations_horizon(capsys):
         assert "Hidden confounding" not in said
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_terms_that_confound_and_hidden_confounding_are_named(capsys):
     study = DESIGNS["product, sicker"].draw(np.random.default_rng(0), 1500)
     frame = pd.DataFrame(study.x[:, :3], columns=list("abc")).assign(
@@ -68,6 +70,7 @@ def test_the_terms_that_confound_and_hidden_confounding_are_named(capsys):
 
 
 @pytest.mark.parametrize("cuts", [[10, 18], [6, 10, 14, 18, 22]])
+@pytest.mark.usefixtures("blank_figures")
 def test_a_band_that_is_a_cut_of_a_covariate_is_compared_unadjusted_and_has_no_ratio(cuts, capsys):
     rng = np.random.default_rng(0)
     rate = rng.uniform(2, 26, 1500)
@@ -83,6 +86,7 @@ def test_a_band_that_is_a_cut_of_a_covariate_is_compared_unadjusted_and_has_no_r
         assert not re.search("multiplies|Prefer the|exp.coef|model’s time ratios|Overall", text)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_ratios_of_a_model_that_does_not_fit_are_no_findings(capsys):
     fitter = fit(
         modified_trial(gain=8),
@@ -90,7 +94,7 @@ def test_the_ratios_of_a_model_that_does_not_fit_are_no_findings(capsys):
         **CANDIDATES | {"common": None},
     )
     assert "misfit" in fitter.model_.diagnostics_.warnings
-    record = fit_record(fitter, [])
+    record = fit_record(fitter._findings(), [])
     assert record["objection"] and record["findings"][0] == record["overall"][0]
     for text in (
         printed(fitter, capsys),
@@ -103,6 +107,7 @@ def test_the_ratios_of_a_model_that_does_not_fit_are_no_findings(capsys):
         fitter.average_effect(99)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_headline_does_not_deny_a_difference_between_named_subgroups(capsys):
     frame = modified_trial(gain=1.8).assign(old=lambda f: f["age"] > 60)
     fitter = fit(frame, {}, varying="arm", common=None, membership=None)
@@ -129,6 +134,7 @@ def test_a_ratio_in_an_interaction_is_stated_for_those_to_whom_it_applies(formul
 
 
 @pytest.mark.parametrize(("spared", "words"), [(1, "at least"), (0, "at most")])
+@pytest.mark.usefixtures("blank_figures")
 def test_an_arm_without_events_has_an_average_effect_and_a_bound(spared, words, capsys):
     """The others fail at 1, 2, …, 20. Five events in a row spare an equal arm with a chance under 5%."""
     months = np.r_[np.arange(1, 21), np.full(180, 50)]
@@ -175,6 +181,7 @@ def test_a_filled_candidate_and_a_name_with_an_underscore_are_drawn():
     assert [text.get_text().split()[0] for text in legend.get_texts()] == ["_arm", "_arm", "fitted"]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_subgroups_are_tabled_and_drawn(capsys):
     frame = modified_trial().assign(site=lambda f: np.where(f["noise"] > 0, "north", "North"))
     frame.loc[frame.index[:80], "site"] = ""
@@ -210,6 +217,7 @@ def test_each_further_arm_is_compared_with_the_reference_alone(capsys):
 
 
 @pytest.mark.parametrize("formulas", [{"varying": "noise"}, {"varying": "1"}, {"common": "age + arm:smoker"}])
+@pytest.mark.usefixtures("blank_figures")
 def test_a_summary_without_a_treatment_to_average_begins_with_the_headline(formulas, capsys):
     fitter = fit(
         modified_trial(), PLAIN, **{"varying": "arm", "common": "age", "membership": None} | formulas

@@ -107,6 +107,7 @@ def test_a_bad_cell_is_named(column, value, message):
         by_visits(frame, "last", "next", "died", **DESIGN)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_command_takes_the_whole_design_and_its_model_needs_no_weights(tmp_path, capsys):
     frame, file = cohort(), str(tmp_path / "cohort.csv")
     frame.to_csv(file, index=False)
