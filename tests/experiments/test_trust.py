@@ -1,10 +1,12 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
 from torchsurv.metrics.brier_score import BrierScore
 
 from experiments.trust.__main__ import main
-from experiments.trust.prediction import brier_score, measure_prediction, simulated
+from experiments.trust.prediction import brier_score, compare, measure_prediction, real, simulated
 
 
 def test_the_study_prints_its_table(capsys):
@@ -18,7 +20,7 @@ def test_membership_covariates_beat_every_aft_model_where_they_matter():
 
 
 def test_on_real_data_with_one_group_they_cost_nothing():
-    concordance = measure_prediction("gbsg2", 2, 0)["concordance"]
+    concordance = compare(itertools.islice(real("gbsg2", [2, 0]), 1))["concordance"]
     assert concordance["ours"] > concordance.drop("ours").max() - 0.01
 
 

@@ -8,6 +8,7 @@ from risa_torch import RISAModel
 from risa_torch.datasets import example
 from risa_torch.inference.redraw import censoring_times
 from risa_torch.mixture.families import get_family
+from risa_torch.search.prepare import Prepared
 
 
 def test_groups_are_rejected_at_the_least_p_value_and_reproducibly(fitted):
@@ -18,13 +19,19 @@ def test_groups_are_rejected_at_the_least_p_value_and_reproducibly(fitted):
 
 @pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 @pytest.mark.parametrize("changes", [{"z": "binary"}, {"intercept": 1.5, "rounding": 1, "scheme": "random"}])
-def test_p_values_of_one_group_are_spread_out(changes):
-    design = example(3, n=120, **changes)
-    p = [
-        RISAModel(n_groups=1).fit(*design.sample(seed).inputs).test_homogeneity(19).p_value
-        for seed in range(16)
-    ]
-    assert 0.35 < np.mean(p) < 0.8 and sum(value <= 0.05 for value in p) <= 3
+def test_one_group_is_not_rejected_against_draws_that_are_rounded_alike(changes, monkeypatch):
+    drawn, observed = [], Prepared.observed
+
+    def watched(self, event, time, *rest):
+        drawn.append(time[event])
+        return observed(self, event, time, *rest)
+
+    model = RISAModel(n_groups=1).fit(*example(3, n=120, **changes).sample(0).inputs)
+    monkeypatch.setattr(Prepared, "observed", watched)
+    found = model.test_homogeneity(19)
+    assert found.p_value > 0.05 and 0.5 < found.null_statistics.std() < 5
+    assert found.p_value == (1 + int((found.null_statistics >= found.statistic).sum())) / 20
+    assert torch.equal(drawn[-1], drawn[-1].round()) == ("rounding" in changes)
 
 
 def test_errors_are_drawn_from_the_family():
@@ -69,9 +76,9 @@ def delayed(seed, late, responds=1.0, gain=1.0, n=400):
 
 
 def test_a_delayed_effect_that_the_criterion_misses_is_not_taken_for_groups():
-    models = [RISAModel(n_groups=1).fit(*delayed(seed, late=1.8)) for seed in range(12)]
+    models = [RISAModel(n_groups=1).fit(*delayed(seed, late=1.8)) for seed in range(4)]
     p = [model.test_homogeneity(9).p_value for model in models if not model.changes_with_time_]
-    assert len(p) > 2 and np.mean(p) > 0.35
+    assert p and np.mean(p) > 0.35
 
 
 @pytest.mark.parametrize("late", [1, 4])

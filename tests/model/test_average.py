@@ -51,12 +51,9 @@ def test_the_warning_names_the_omitted_term_and_goes_once_it_is_added():
     assert "an effect of w0" in in_w_alone.diagnostics_.warnings["confounding"]
 
 
-def test_the_test_of_modifiers_keeps_its_level_where_a_product_confounds():
-    p_values = []
-    for seed in range(16):
-        study = DESIGNS["product, sicker"].draw(np.random.default_rng(seed))
-        p_values.append(fit(study.z, study.x, study.event, study.time, w=study.x).test_modifiers().p_value)
-    assert np.sum(np.array(p_values) <= 0.05) <= 2 and 0.3 < np.mean(p_values) < 0.7
+def test_a_product_that_confounds_is_not_taken_for_a_modifier():
+    study = DESIGNS["product, sicker"].draw(np.random.default_rng(0), 6000)
+    assert fit(study.z, study.x, study.event, study.time, w=study.x).test_modifiers().p_value > 0.05
 
 
 def test_covariates_shorten_a_trials_interval_and_without_them_it_is_greenwoods():

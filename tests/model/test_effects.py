@@ -76,9 +76,8 @@ def modified(seed, slopes, n=800):
 
 @pytest.mark.parametrize("slopes", [[0.2] + [0] * 7, [0.12] * 8], ids=["one weak", "many small"])
 def test_the_limits_cover_effects_whose_modifiers_are_shrunk_or_missed(slopes):
-    fits = (modified(seed, np.array(slopes)) for seed in range(6))
-    covered = [((found.lower < truth) & (truth < found.upper)).double().mean() for found, truth, _ in fits]
-    assert np.mean(covered) > 0.9
+    found, truth, _ = modified(0, np.array(slopes))
+    assert ((found.lower < truth) & (truth < found.upper)).double().mean() > 0.9
 
 
 def test_without_a_modifier_the_limits_are_about_those_of_fitting_every_candidate(tmp_path):

@@ -21,16 +21,13 @@ def trial(law, seed, end=24, n=1000):
 
 
 def test_short_follow_up_of_weibull_times_gives_their_median_and_mean_and_says_so():
-    """With about 110 events, each estimate has a standard error of 15 to 20%."""
-    found = []
-    for seed in range(10):
-        model = RISAModel().fit(*trial(WEIBULL, seed))
-        with pytest.warns(RISAWarning, match="ends at about 24, so the median is extrapolated.*95% limits"):
-            median = model.predict_median([0.0]).item()
-        with pytest.warns(RISAWarning, match="the mean is extrapolated"):
-            found.append([median, model.predict_mean([0.0]).item()])
-    errors = np.log(found) - np.log([WEIBULL.median(), WEIBULL.mean()])
-    assert (np.abs(errors.mean(0)) < 0.15).all() and (np.abs(errors) < 0.55).all()
+    """The times are the law's quantiles in each arm, so that chance plays no part."""
+    time = WEIBULL.ppf((np.arange(500) + 0.5) / 500).repeat(2)
+    model = RISAModel().fit(np.arange(1000) % 2, None, time <= 24, time.clip(max=24))
+    with pytest.warns(RISAWarning, match="ends at about 24, so the median is extrapolated.*95% limits"):
+        assert model.predict_median([0.0]).item() == pytest.approx(WEIBULL.median(), rel=0.05)
+    with pytest.warns(RISAWarning, match="the mean is extrapolated"):
+        assert model.predict_mean([0.0]).item() == pytest.approx(WEIBULL.mean(), rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -210,7 +210,8 @@ def test_bad_settings_and_bad_times_are_named(batch):
 
 
 WORKER = """
-import sys, torch
+import os, sys, torch, torch._dynamo
+from datetime import timedelta
 from torch import distributed, nn
 from risa_torch import RISAMixtureLoss
 
@@ -235,25 +236,19 @@ def new():
     torch.manual_seed(1)
     return Head()
 
-rank = int(sys.argv[1])
+rank = int(os.fork() == 0)  # after the imports, which take most of the time
 torch.manual_seed(0)
 data = torch.randn(40), torch.randn(40, 2), torch.rand(40) < 0.7, torch.randn(40).exp()
-distributed.init_process_group("gloo", init_method=sys.argv[2], rank=rank, world_size=2)
+distributed.init_process_group("gloo", sys.argv[1], timedelta(minutes=2), world_size=2, rank=rank)
 shared = trained(nn.parallel.DistributedDataParallel(new()), slice(rank, None, 2))
 distributed.barrier()
 distributed.destroy_process_group()
 torch.testing.assert_close(shared, trained(new(), slice(None)))
+os._exit(int(rank == 0 and os.wait()[1] != 0))
 """
 
 
 @pytest.mark.skipif(not Path("/sys/class/net/lo").exists(), reason="names Linux's loopback interface")
 def test_two_ddp_processes_take_the_steps_of_one_on_all_the_rows(tmp_path):
     environment, store = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, (tmp_path / "store").as_uri()
-    workers = [
-        subprocess.Popen([sys.executable, "-c", WORKER, rank, store], env=environment) for rank in "01"
-    ]
-    try:
-        assert [worker.wait(120) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
+    subprocess.run([sys.executable, "-c", WORKER, store], env=environment, check=True)

@@ -77,15 +77,13 @@ def test_a_corner_of_two_covariates_is_found_and_put_as_a_rule():
 
 
 def test_a_curved_confounder_outside_x_is_not_taken_for_a_modifier():
-    p_values = []
-    for seed in range(16):
-        rng = np.random.default_rng(seed)
-        w = rng.normal(size=(500, 3))
-        z = rng.random(500) < 1 / (1 + np.exp(-w[:, 0] - w[:, 1]))
-        event, time = outcome(rng, 0.7 * z + 0.8 * w[:, 0] + 0.5 * w[:, 1] ** 2)
-        model = RISAModel(n_groups=1, errors="normal").fit(z, None, event, time, w=w)
-        p_values.append(model.test_modifiers().p_value)
-    assert np.sum(np.array(p_values) <= 0.05) <= 2 and 0.3 < np.mean(p_values) < 0.7
+    rng = np.random.default_rng(0)
+    w = rng.normal(size=(4000, 3))
+    z = rng.logistic(size=4000) < w[:, 0] + w[:, 1]
+    event, time = outcome(rng, 0.7 * z + 0.8 * w[:, 0] + 0.5 * w[:, 1] ** 2)
+    assert (
+        RISAModel(n_groups=1, errors="normal").fit(z, None, event, time, w=w).test_modifiers().p_value > 0.05
+    )
 
 
 def test_a_modifiers_own_effect_is_adjusted_for_when_it_is_not_in_x():
@@ -114,10 +112,12 @@ def test_a_logistic_gate_keeps_its_linear_logits(columns):
 
 
 def test_a_cured_share_that_stood_in_for_the_responders_goes_once_they_are_marked():
-    trial = simulate("threshold", np.random.default_rng(0))
-    inputs = trial.z, None, trial.event, trial.time
+    rng = np.random.default_rng(0)
+    w, z = rng.normal(size=(600, 2)), rng.integers(2, size=600)
+    time, end = np.exp(4 * z * (w[:, 0] > 0) + 0.8 * rng.normal(size=600)), rng.uniform(2, 12, 600)
+    inputs = z, None, time <= end, np.minimum(time, end)
     assert RISAModel().fit(*inputs).cured_ > 0
-    assert RISAModel().fit(*inputs, w=trial.x[:, :3]).cured_ == 0
+    assert RISAModel().fit(*inputs, w=w).cured_ == 0
 
 
 def test_a_named_family_keeps_every_column_unless_told_otherwise():

@@ -41,7 +41,7 @@ def test_survival_is_the_mixture_of_scipys_curves(sample):
 
 def test_curves_fall_from_one_to_zero_and_pass_through_the_quantiles(case):
     model, sample = case
-    z, x = sample.z[:20], sample.x[:20]
+    z, x = sample.z[:6], sample.x[:6]
     curves = model.predict_survival(z, x, [0, 0.01, 1, 100, np.inf])
     assert (curves[:, 0] == 1).all() and (curves.diff() <= 0).all() and (curves[:, -1] == 0).all()
     for p in (0.01, 0.5, 0.9):

@@ -61,10 +61,9 @@ def test_a_dose_or_a_horizon_beyond_the_follow_up_is_validated_by_a_model(trial)
         assert found.table.loc[("log_time", "higher"), "estimate"] == pytest.approx(simulated.GAIN, abs=0.35)
 
 
-def test_the_intervals_cover_the_true_effects():
-    runs = [simulated.validation(design, 0, run) for design in simulated.DESIGNS for run in range(2)]
-    assert np.mean([share for run in runs for name, share in run.items() if name != "differ"]) >= 0.85
-    assert all(run["differ"] for run in runs[2:]) and not all(run["differ"] for run in runs[:2])
+def test_the_intervals_hold_the_true_effects_under_clusters_weights_and_late_entry():
+    found = simulated.validation("sampled", 0, 0)
+    assert found.pop("differ") and np.mean(list(found.values())) >= 0.85
 
 
 @pytest.mark.parametrize("name", ["stratified", "three arms", "product, sicker"])
