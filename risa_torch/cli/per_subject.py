@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from risa_torch.coding import contrast
@@ -20,7 +21,7 @@ def memberships(fitter: RISAFitter, ids: pd.DataFrame) -> pd.DataFrame:
     """Each fitted subject's group, and how far the data support it."""
     table = _group_columns(fitter.membership_, fitter.informative_)
     if fitter.validation_ is not None:
-        table["validation_group"] = [(*GROUPS, None)[k] for k in fitter.validation_.assigned.tolist()]
+        table["validation_group"] = np.array([*GROUPS, None])[fitter.validation_.assigned.cpu().numpy()]
     return _beside(ids, table)
 
 

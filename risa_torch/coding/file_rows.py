@@ -17,7 +17,9 @@ def read_file(path: Path, spec: FileSpec, id_col: str | None) -> tuple[pd.DataFr
     ids, names = pd.DataFrame({"row": frame.index}, index=frame.index), list(frame.columns)
     chosen = slice(None) if spec.where is None else select_rows(frame, spec.where)
     if (position := find_id(names) if id_col is None else find_name(id_col, names)) is not None:
-        ids.insert(0, names[position], written(position), allow_duplicates=True)
+        ids.insert(
+            0, names[position], pd.arrays.ArrowExtensionArray(written(position)), allow_duplicates=True
+        )
         if (column := frame.iloc[:, position]).dtype.kind == "f" and (column.dropna() % 1).any():
-            frame.isetitem(position, ids.iloc[:, 0])  # The ids 1.1 and 1.10 differ.
+            frame.isetitem(position, ids.iloc[:, 0].astype(object))  # The ids 1.1 and 1.10 differ.
     return frame.loc[chosen], ids.loc[chosen]

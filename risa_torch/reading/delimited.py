@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from risa_torch.errors import InputError
 from risa_torch.reading import notation
-from risa_torch.reading.grid import HEADER_ROWS, Column, Grid, find_header, read_header
+from risa_torch.reading.grid import HEADER_ROWS, Grid, WrittenColumn, find_header, read_header
 from risa_torch.reading.names import tidy
 
 # Commas also occur inside numbers and names, so they lose a tie.
@@ -67,7 +67,7 @@ def split(text: str, delimiter: str) -> Grid:
         rows = np.concatenate([rows, list(mended)])
         extra = pa.table(list(map(list, zip(*mended.values(), strict=True))), schema=table.schema)
         table, rows = pa.concat_tables([table, extra]).take(rows.argsort()), np.sort(rows)
-    columns = {i: Column.of_texts(column.combine_chunks()) for i, column in enumerate(table.columns)}
+    columns = {i: WrittenColumn.of_texts(column.combine_chunks()) for i, column in enumerate(table.columns)}
     return Grid(header_row, dict(enumerate(names)), columns, rows, ragged)
 
 
@@ -79,7 +79,8 @@ def _parse(text: str, delimiter: str, width: int) -> tuple[pa.Table, dict[int, s
         misfits[row.number] = row.text
         return "skip"
 
-    content, labels = text.encode(errors="replace") + b"\n", [str(i) for i in range(width)]
+    content = text.encode(errors="replace") + b"\n" * (not text.endswith("\n"))
+    labels = [str(i) for i in range(width)]
     table = pyarrow.csv.read_csv(
         pa.BufferReader(content),
         # Rows are numbered only on one thread, and none may be longer than a block.

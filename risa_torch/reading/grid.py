@@ -16,10 +16,11 @@ from risa_torch.reading import notation
 from risa_torch.reading.names import tidy
 
 HEADER_ROWS = 50
+_VISIBLE = bytes(range(ord("!"), ord("~") + 1))
 
 
 @dataclass(frozen=True)
-class Column:
+class WrittenColumn:
     """A column as it is written. Each distinct cell is held, and so examined, once."""
 
     texts: pa.Array  # the distinct cells, tidied
@@ -31,8 +32,8 @@ class Column:
         """A column of a text file."""
         encoded = written.dictionary_encode()
         texts = encoded.dictionary
-        untidy = ~notation.matches(texts, "(?:[!-~]+(?: [!-~]+)*)?")
-        if untidy.any():
+        is_plain = not notation.bytes_of(texts).translate(None, _VISIBLE)
+        if not is_plain and (untidy := ~notation.matches(texts, "(?:[!-~]+(?: [!-~]+)*)?")).any():
             tidied = pa.array(map(tidy, texts.filter(untidy).to_pylist()), texts.type)
             texts = pc.replace_with_mask(texts, pa.array(untidy), tidied)
         return cls(texts, np.full(len(texts), np.nan), encoded.indices.to_numpy())
@@ -49,10 +50,6 @@ class Column:
         """Which rows hold anything."""
         return (np.asarray(pc.binary_length(self.texts)) > 0)[self.codes]
 
-    def spelled(self) -> np.ndarray:
-        """Each row's text."""
-        return self.texts.to_numpy(zero_copy_only=False)[self.codes]
-
     def take(self, rows: np.ndarray) -> Self:
         """The chosen rows, without the texts that only the others held."""
         codes, used = pd.factorize(self.codes[rows])
@@ -65,7 +62,7 @@ class Grid:
 
     header_row: int
     names: dict[int, str]
-    columns: dict[int, Column]
+    columns: dict[int, WrittenColumn]
     rows: np.ndarray
     ragged: dict[int, int] = field(default_factory=dict)  # the width of each row that does not fit
     unread: dict[tuple[int, str], list[int]] = field(default_factory=dict)  # rows by column and cause

@@ -61,6 +61,15 @@ def matches(texts: pa.Array, pattern: str) -> np.ndarray:
     return np.asarray(pc.match_substring_regex(texts, f"^(?:{pattern})$"), dtype=bool)
 
 
+def bytes_of(texts: pa.Array) -> bytes:
+    """At least those of all the texts. What they lack needs no search text by text."""
+    return b"" if (data := texts.buffers()[-1]) is None else data.to_pybytes()
+
+
+def are_errors(texts: pa.Array) -> np.ndarray:
+    return among(texts, ERRORS) if b"#" in bytes_of(texts) else np.zeros(len(texts), dtype=bool)
+
+
 def among(texts: pa.Array, words: Collection[str]) -> np.ndarray:
     """Which texts are one of the lower-case ``words``, in any case."""
     return np.asarray(pc.is_in(pc.ascii_lower(texts), pa.array(list(words), texts.type)), dtype=bool)
@@ -96,8 +105,9 @@ class Numerals:
     def values(self, mark: str) -> np.ndarray:
         """The value of each text under ``mark``, or NaN if it has none."""
         texts = self._texts.filter(self.fits[mark])
+        written = bytes_of(texts)
         for old, new in _PLAIN[mark].items():
-            if old != new and len(texts) and old.encode() in texts.buffers()[-1].to_pybytes():
+            if old != new and old.encode() in written:
                 texts = pc.replace_substring(texts, old, new)
         values = np.full(len(self._texts), np.nan)
         values[self.fits[mark]] = texts.cast(pa.float64())

@@ -7,13 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from risa_torch.reading import notation
-from risa_torch.reading.grid import Column
+from risa_torch.reading.grid import WrittenColumn
 
 _GLANCE = 100  # distinct texts, which spare a long column of ids the full reading
 
 
 def convert(
-    columns: Mapping[int, Column], decimal: str | None, delimiter: str | None
+    columns: Mapping[int, WrittenColumn], decimal: str | None, delimiter: str | None
 ) -> dict[int, np.ndarray]:
     """Each column as floats if its numbers have one reading, else as it is written.
 
@@ -34,7 +34,7 @@ def convert(
             distinct = numeric[i].values(*marks)
         else:
             distinct = column.texts.to_numpy(zero_copy_only=False)
-            distinct[notation.among(column.texts, notation.ERRORS)] = np.nan
+            distinct[notation.are_errors(column.texts)] = np.nan
         stored = ~np.isnan(column.numbers)
         distinct[stored] = column.numbers[stored]
         values[i] = distinct[column.codes]
@@ -51,7 +51,7 @@ def as_written(values: np.ndarray, bits: int = 24) -> np.ndarray:
     return written
 
 
-def _numerals(column: Column) -> notation.Numerals | None:
+def _numerals(column: WrittenColumn) -> notation.Numerals | None:
     """The column's texts as numbers, unless it has words, codes, both decimal marks or no number at all."""
     stored = ~np.isnan(column.numbers)
     texts = pc.if_else(stored, "", column.texts) if stored.any() else column.texts
@@ -62,7 +62,7 @@ def _numerals(column: Column) -> notation.Numerals | None:
         found.marks
         and (found.valid.any() or stored.any())
         and not _has_words(texts, found)
-        and not notation.matches(texts, notation.CODE).any()
+        and not notation.matches(texts.filter(pc.ascii_is_decimal(texts)), notation.CODE).any()
     )
     return found if is_numeric else None
 

@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from risa_torch.errors import InputError, RISAWarning, name_rows
 from risa_torch.reading import compressed, delimited, notation, numbers, typed, workbooks
@@ -43,7 +43,7 @@ def read_table(
 
 def read_cells(
     path: str | os.PathLike[str], spec: FileSpec
-) -> tuple[pd.DataFrame, Callable[[int], np.ndarray]]:
+) -> tuple[pd.DataFrame, Callable[[int], pa.Array]]:
     """``read_table``'s frame, and the column at a position as it is written, which keeps the id 1.10."""
     if spec.decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {spec.decimal!r}.")
@@ -57,7 +57,7 @@ def read_cells(
 
 def _read_cells(
     path: str | os.PathLike[str], spec: FileSpec
-) -> tuple[pd.DataFrame, Callable[[int], np.ndarray]]:
+) -> tuple[pd.DataFrame, Callable[[int], pa.Array]]:
     content, sheet, encoding = _read_bytes(path), spec.sheet, spec.encoding
     content = compressed.unpacked(content, limit := compressed.limit_for(content))
     is_workbook = content.startswith((workbooks.XLSX, workbooks.XLS))
@@ -69,9 +69,7 @@ def _read_cells(
         )
     if kind:
         frame = typed.read_typed(content, kind, Path(path), encoding, limit)
-        return frame, lambda i: np.array(
-            [notation.cell_text(cell) for cell in frame.iloc[:, i]], dtype=object
-        )
+        return frame, lambda i: pa.array(map(notation.cell_text, frame.iloc[:, i]), pa.large_string())
 
     grid, delimiter = (
         (workbooks.read_sheet(content, sheet), None) if is_workbook else _split(content, encoding)
@@ -84,7 +82,8 @@ def _read_cells(
     for name, sentence in _unread_cells(grid):
         warnings.warn(sentence, RISAWarning, stacklevel=4)
         frame.attrs.setdefault(UNREAD, {}).setdefault(name, []).append(sentence)
-    return frame, lambda i: list(grid.columns.values())[i].spelled()
+    written = list(grid.columns.values())
+    return frame, lambda i: written[i].texts.take(written[i].codes)
 
 
 def _read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -106,7 +105,7 @@ def _unread_cells(grid: Grid) -> list[tuple[str, str]]:
     """For each column with cells that look filled but have no value, its name and the cause."""
     unread = dict(grid.unread)
     for i, column in grid.columns.items():
-        if (failed := notation.among(column.texts, notation.ERRORS)).any():
+        if (failed := notation.are_errors(column.texts)).any():
             unread[i, ERROR_CELLS] = grid.rows[failed[column.codes]].tolist()
     return [
         (grid.names[i], f"Column {grid.names[i]!r} has {cause.format(f'in {name_rows(sorted(rows))}')}")

@@ -16,7 +16,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from risa_torch.errors import InputError, RISAWarning, name_rows
-from risa_torch.reading.grid import Column, Grid, read_header
+from risa_torch.reading.grid import Grid, WrittenColumn, read_header
 from risa_torch.reading.names import find_name, quote, tidy
 from risa_torch.table_spec import spelt
 
@@ -98,7 +98,7 @@ def _as_grid(sheet: _Sheet) -> Grid:
             elif len(rows) > 1 or len(sheet.rows[n]) > 1:  # One filled cell, merged across, is a note.
                 for i in (i for i in places if i in span and i not in sheet.rows[n]):
                     unread[i, _MERGED].append(n)
-    columns = {i: Column.of_cells([sheet.rows[n].get(i, "") for n in body]) for i in places}
+    columns = {i: WrittenColumn.of_cells([sheet.rows[n].get(i, "") for n in body]) for i in places}
     named = dict(zip(places, names, strict=True))
     return Grid(header_row, named, columns, np.array(body, dtype=int), unread=dict(unread))
 

@@ -5,6 +5,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 _FORMULA, _NUMBER = r"^[\s\v\pZ]*[-+=@－＋＝＠]|^[\t\r]", r"^ *[-+－＋][\d.]+(e[-+]?\d+)?$"
+_QUOTED = r'[",\r\n]'
+_SPECIAL = f"{_FORMULA}|{_QUOTED}"
 
 
 def csv_file(table: pd.DataFrame) -> bytes:
@@ -21,7 +23,8 @@ def as_csv(table: pd.DataFrame) -> str:
     header = ",".join(_as_cells(pd.Series(table.columns, dtype=object)).to_pylist())
     columns = [_as_cells(column) for _, column in table.items()]
     lines = pc.binary_join_element_wise(*columns, _text(","), null_handling="replace")
-    return "\n".join([header, *lines.to_pylist(), ""])
+    body = pc.binary_join(pa.LargeListArray.from_arrays([0, len(lines)], lines), _text("\n"))[0].as_py()
+    return f"{header}\n{body}" + "\n" * bool(len(table))
 
 
 def _text(value: str) -> pa.Scalar:
@@ -30,20 +33,20 @@ def _text(value: str) -> pa.Scalar:
 
 def _as_cells(column: pd.Series) -> pa.Array:
     """Each value as it is written, or null."""
-    values = pa.array(column, from_pandas=True)
-    cells = values.cast(pa.large_string())
+    values = pa.table({"": pa.array(column, from_pandas=True)})[0].combine_chunks()
     if pa.types.is_boolean(values.type):
-        return pc.utf8_capitalize(cells)
+        return pc.if_else(values, _text("True"), _text("False"))
+    cells = values.cast(pa.large_string())
     if pa.types.is_floating(values.type):  # A whole one keeps its point, and so its type.
-        return pc.if_else(pc.match_substring_regex(cells, r"^-?\d+$"), _joined(cells, ".0"), cells)
-    if pa.types.is_integer(values.type):
+        return pc.if_else(pc.ascii_is_decimal(pc.ascii_ltrim(cells, "-")), _joined(cells, ".0"), cells)
+    if pa.types.is_integer(values.type) or not pc.any(pc.match_substring_regex(cells, _SPECIAL)).as_py():
         return cells
     is_formula = pc.and_not(
         pc.match_substring_regex(cells, _FORMULA), pc.match_substring_regex(cells, _NUMBER)
     )
     cells = pc.if_else(is_formula, _joined("'", cells), cells)
     quoted = _joined('"', pc.replace_substring(cells, '"', '""'), '"')
-    return pc.if_else(pc.match_substring_regex(cells, r'[",\r\n]'), quoted, cells)
+    return pc.if_else(pc.match_substring_regex(cells, _QUOTED), quoted, cells)
 
 
 def _joined(*parts: pa.Array | str) -> pa.Array:
