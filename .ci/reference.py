@@ -36,7 +36,7 @@ PAGES = {
         "The fitter for DataFrames",
         "Import `RISAFitter` from `risa_torch`, and the other two from `risa_torch.tables`. See "
         "[the guide](../guides/dataframes.md) for examples, and [Formulas](formulas.md) for their notation.",
-        ["tables.fitter.RISAFitter", "tables.estimator.RISAEstimator", "reading.table_file.read_table"],
+        ["tables.fitter.RISAFitter", "tables.scikit_learn.RISAEstimator", "reading.table_file.read_table"],
     ),
     "results": (
         "Results and errors",

@@ -120,6 +120,11 @@ class TableSpec:
         return {key: name for key, name in vars(self).items() if key.endswith("_col") and name is not None}
 
     @property
+    def needed(self) -> list[Any]:
+        """Those of them in which a fitted row must have a value. A row without an id is its own subject."""
+        return [name for key, name in self.columns.items() if key != "id_col"]
+
+    @property
     def outcome_columns(self) -> dict[str, Any]:
         """The columns that say what was seen of a subject, by role."""
         roles = {"origin": self.origin_col, "time": self.duration_col, "event": self.event_col}

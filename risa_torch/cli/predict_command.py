@@ -12,7 +12,7 @@ from risa_torch.table_spec import FileSpec, option, switch
 
 
 @dataclass(frozen=True)
-class Predictions:
+class PredictFlags:
     times: list[str] | None = option("T,T,...", "Add survival at each time, and any cumulative incidence.")
     use_outcome: bool = switch("Let the file's time and event inform the group.")
     effect: bool = switch("Add each subject's time ratio for the treatment, with 95% limits.")
@@ -33,7 +33,7 @@ def predict(
         Path, typer.Argument(metavar="MODEL", help="The folder that fit --out wrote, or its model file.")
     ],
     file: TableFile,
-    asked: Predictions,
+    asked: PredictFlags,
     source: FileSpec,
     writing: Output,
 ) -> None:

@@ -11,7 +11,7 @@ from risa_torch.coding.outcome import OutcomeCoding
 from risa_torch.coding.times import read_cutoff
 from risa_torch.columns.column import Columns
 from risa_torch.errors import InputError
-from risa_torch.formulas.design import Design
+from risa_torch.formulas.design import FormulaDesign
 from risa_torch.reading.names import fold
 from risa_torch.reading.notation import cell_text
 from risa_torch.table_spec import TableSpec
@@ -31,9 +31,9 @@ class Coding(OutcomeCoding):
         n_distinct: The number of subjects, where they have several rows.
     """
 
-    varying: Design
-    common: Design
-    membership: Design
+    varying: FormulaDesign
+    common: FormulaDesign
+    membership: FormulaDesign
     baselines: dict[str, float] = field(default_factory=dict)
     steps: dict[str, float] = field(default_factory=dict)
     open_cure: list[str] = field(default_factory=list)
@@ -45,7 +45,7 @@ class Coding(OutcomeCoding):
     def of(cls, spec: TableSpec) -> Self:
         """Before anything is learned."""
         formulas = spec.varying, spec.common or "", spec.membership or ""
-        varying, common, membership = map(Design, _FORMULAS, formulas)
+        varying, common, membership = map(FormulaDesign, _FORMULAS, formulas)
         named, competing = ([*map(cell_text, one)] for one in (spec.event_value, spec.competing_value))
         spec = replace(spec, event_value=named, competing_value=competing, cutoff=read_cutoff(spec))
         named, competing = ([*map(events.as_code, one)] for one in (named, competing))
@@ -60,7 +60,7 @@ class Coding(OutcomeCoding):
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
         """The inverse of ``as_dict``. What a file lacks has its default, and formulas are vetted again."""
-        varying, common, membership = designs = [Design(**saved[role]) for role in _FORMULAS]
+        varying, common, membership = designs = [FormulaDesign(**saved[role]) for role in _FORMULAS]
         for design in designs:
             design.check_learned()
         options = {one.name: saved[one.name] for one in fields(TableSpec) if one.name in saved}
@@ -81,7 +81,7 @@ class Coding(OutcomeCoding):
         return coding
 
     @property
-    def designs(self) -> dict[str, Design]:
+    def designs(self) -> dict[str, FormulaDesign]:
         """The formulas under the names of the model's arguments."""
         return {"z": self.varying, "x": self.common, "w": self.membership}
 
@@ -100,8 +100,7 @@ class Coding(OutcomeCoding):
     @property
     def fillable(self) -> list[str]:
         """The columns that only the common and membership formulas read, each once."""
-        roles = (name for key, name in self.spec.columns.items() if key != "id_col")
-        kept = set(map(fold, [*self.varying.columns, *roles]))
+        kept = set(map(fold, [*self.varying.columns, *self.spec.needed]))
         names = {fold(name): name for name in reversed(self.covariate_columns)}
         return [name for folded, name in reversed(names.items()) if folded not in kept]
 

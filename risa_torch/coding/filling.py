@@ -13,7 +13,7 @@ from risa_torch.columns.column import Column, Columns
 from risa_torch.data.standardize import standardised
 from risa_torch.data.survival import with_constant
 from risa_torch.errors import InputError
-from risa_torch.formulas.design import Design
+from risa_torch.formulas.design import FormulaDesign
 from risa_torch.reading.notation import cell_text
 from risa_torch.search.stepwise import independent
 
@@ -67,7 +67,7 @@ def _with_value(column: Column, missing: np.ndarray, value: float | str) -> np.n
 
 
 def add_indicators(
-    design: Design, table: Columns, fills: Mapping[str, Fill], beside: Sequence[Design]
+    design: FormulaDesign, table: Columns, fills: Mapping[str, Fill], beside: Sequence[FormulaDesign]
 ) -> None:
     """Extend a learned formula by the indicators of its columns, less those that it or ``beside`` implies."""
     own = {table[name].name for name in design.columns}

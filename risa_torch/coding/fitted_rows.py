@@ -51,20 +51,19 @@ class FittedRows:
 def read_frame(frame: pd.DataFrame, spec: TableSpec, also: Sequence[Any] = ()) -> FittedRows:
     """Learn a coding from the frame, and code it. ``also`` names further columns that must be complete."""
     coding, whole = Coding.of(spec), Columns(frame)
-    spec, named = coding.spec, {key: name for key, name in spec.columns.items() if key in _ROW_VALUES}
+    spec = coding.spec
     strays = lookalikes.find_non_subjects(whole, spec)
     if strays and not spec.drop_missing:
         raise InputError(next(iter(strays.values())))
     remedy = missing.drop_remedy(spec.drop_missing)
-    complete = missing.complete_rows(
-        whole, coding, outcome=True, remedy=remedy, also=[*named.values(), *also]
-    )
+    complete = missing.complete_rows(whole, coding, outcome=True, remedy=remedy, also=[*spec.needed, *also])
     if kept := [message for place, message in strays.items() if complete[place]]:
         raise InputError(kept[0])
     _check_roles(whole, coding)
 
     table, times = _at_risk(whole.rows(complete), spec)
-    values = {_ROW_VALUES[key][0]: _ROW_VALUES[key][1](table[name]) for key, name in named.items()}
+    named = spec.columns
+    values = {name: read(table[named[key]]) for key, (name, read) in _ROW_VALUES.items() if key in named}
     outcome, counts = coding.learn_outcome(table, times), values.get("counts")
     each = np.ones(len(table), dtype=bool) if counts is None else np.arange(len(table)).repeat(counts)
     coding.learn_formulas(table.rows(each), outcome.event[each])

@@ -26,7 +26,7 @@ _CONSTANT = Term([Factor("1", eval_method="literal")])
 
 
 @dataclass
-class Design:
+class FormulaDesign:
     """One formula. Its fields hold only JSON's types, so that a saved model can carry them.
 
     Attributes:

@@ -27,8 +27,9 @@ TESTS = {
     "homogeneity": ("homogeneity test", "that the effect is the same for all"),
     "rmst": ("RMST test", "of no average effect on the restricted mean survival time"),
     "survival": ("survival test", "of no average effect on survival at the horizon"),
+    "incidence": ("incidence test", "of no average effect on the cumulative incidence at the horizon"),
 }
-_SCALES = {"rmst": "RMST", "survival": "survival"}
+_SCALES = {"rmst": "RMST", "survival": "survival", "incidence": "incidence"}
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,8 @@ def _warnings(outcome: CellRows) -> Iterator[Measure]:
 def _estimates(outcome: CellRows) -> Iterator[Measure]:
     for scale, word in _SCALES.items():
         found = [row["average"][scale] for row in outcome.fitted if scale in row.get("average", ())]
+        if scale == "incidence" and not found:  # It needs competing events.
+            continue
         determined = [(one["estimate"], one["lower"], one["upper"]) for one in found if one["se"] is not None]
         what = f"the average effect on {word} at the horizon"
         yield from _accuracy(scale, word, what, determined, outcome.known.get(scale))

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from risa_torch.errors import InputError, RISAWarning
-from risa_torch.formulas.design import Design
+from risa_torch.formulas.design import FormulaDesign
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -25,7 +25,7 @@ FRAME = pd.DataFrame(
 
 
 def learned(formula, frame=FRAME, role="varying"):
-    design = Design(role, formula)
+    design = FormulaDesign(role, formula)
     design.learn(frame)
     return design
 
@@ -46,7 +46,7 @@ def learned(formula, frame=FRAME, role="varying"):
 )
 def test_a_reloaded_design_gives_formulaics_matrix_on_new_rows(formula):
     expected = formulaic.model_matrix(formula, FRAME).iloc[:, 1:]
-    design = Design(**json.loads(json.dumps(asdict(learned(formula)))))
+    design = FormulaDesign(**json.loads(json.dumps(asdict(learned(formula)))))
     assert design.names == list(expected.columns)
     np.testing.assert_allclose(
         design.matrix(FRAME.iloc[7:9, ::-1]), expected.iloc[7:9].astype(float), atol=1e-12
@@ -208,7 +208,7 @@ def test_a_bad_formula_is_refused_with_the_remedy(formula, message):
 )
 def test_python_beyond_the_vetted_syntax_is_refused_before_any_data_are_seen(term):
     with pytest.raises(InputError, match="not supported"):
-        Design("common", term)
+        FormulaDesign("common", term)
 
 
 @pytest.mark.parametrize("highest", [60, 999])

@@ -10,7 +10,7 @@ import pytest
 
 from risa_torch.columns.column import Column
 from risa_torch.errors import InputError
-from risa_torch.formulas.design import Design
+from risa_torch.formulas.design import FormulaDesign
 from risa_torch.formulas.where import select_rows
 from risa_torch.tables import read_table
 from tests.coding.read import as_events
@@ -121,8 +121,8 @@ def test_a_code_for_no_answer_is_missing_and_the_ends_of_a_scale_are_not(tmp_pat
 def test_the_code_of_a_category_for_no_answer_is_no_number(tmp_path):
     table = labelled(tmp_path, [1, 2, 9, 1], {1: "low", 2: "high", 9: "Refused"})
     with pytest.raises(InputError, match="'Refused' in row 3"):
-        Design("common", "I(v)").learn(table)
-    Design("common", "I(v)").learn(table[select_rows(table, "v != 9")])
+        FormulaDesign("common", "I(v)").learn(table)
+    FormulaDesign("common", "I(v)").learn(table[select_rows(table, "v != 9")])
 
 
 def test_a_data_set_of_a_transport_file_is_chosen_like_a_sheet(tmp_path, read):

@@ -4,13 +4,16 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from lifelines import KaplanMeierFitter
 
 from risa_torch import InputError, RISAFitter, RISAWarning
+from risa_torch.sweep import Batch
 from risa_torch.sweep.designs.table import Table
 from risa_torch.sweep.designs.trial import Trial
+from risa_torch.sweep.methods import Default
 from tests.sweep.helpers import trial_table
 
 UNCENSORED = {"accrual": 0, "follow_up": 1e5, "dropout": 0, "horizon": 15}
@@ -193,3 +196,24 @@ def test_missing_values_are_refused_or_counted(table):
 def test_a_table_that_cannot_be_replicated_so_is_refused(table, settings, message):
     with pytest.raises(InputError, match=message):
         table(**settings).sample(0)
+
+
+def test_competing_events_reach_the_fit_of_a_replication(table):
+    frame = trial_table().assign(died=lambda f: f.died.mask((f.died == 1) & (f.index % 3 == 0), 2))
+    design = table(frame, replicate="seeds", event_value=1, competing_value=2)
+    settings = {"n_groups": 1, "errors": "normal"}
+    (estimate,) = Default(**settings)(Batch.stack([design.sample()], torch.device("cpu")))
+    fitter = RISAFitter(**settings).fit(
+        frame, "months", "died", varying="arm", common="age", event_value=1, competing_value=2
+    )
+    (expected,) = (row for row in fitter.average_effect().effects if row.scale == "incidence")
+    assert estimate.average["incidence"]["estimate"] == pytest.approx(expected.estimate, abs=expected.se / 4)
+    with pytest.raises(InputError, match="cannot be planted beside competing events"):
+        table(frame, event_value=1, competing_value=2, effect="constant")
+
+
+def test_a_switch_of_treatment_is_not_searched_for_groups(table):
+    late = trial_table().rename_axis("id").reset_index().assign(start=lambda f: f.months / 2)
+    early = late.assign(months=late.start, start=0, died=0, arm=late.arm.iloc[0])
+    with pytest.warns(RISAWarning), pytest.raises(InputError, match="changes within subjects"):
+        table(pd.concat([early, late]), entry="start").sample()

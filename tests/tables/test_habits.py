@@ -107,17 +107,17 @@ def test_a_ratio_is_stated_for_a_step_that_suits_the_unit(scale, step, capsys):
         ("ward * site", "a", "at level 'a' of 'ward' has"),
     ],
 )
-def test_an_arm_without_events_is_named_even_if_it_is_the_reference(varying, level, message):
-    frame = trial().assign(ward=["a", "b", "c"] * 80)
+def test_the_modified_bic_names_an_arm_without_events_even_if_it_is_the_reference(varying, level, message):
+    frame = trial().assign(ward=["a", "b", "c"] * 80, died=lambda f: f["died"] * (f["ward"] != level))
     with pytest.raises(InputError, match=message):
-        fit(frame.assign(died=frame["died"] * (frame["ward"] != level)), varying=varying, common="age")
+        RISAFitter(selection="mbic").fit(frame, "months", "died", varying=varying, common="age")
 
 
-def test_a_cell_of_an_interaction_without_events_is_named():
+def test_the_modified_bic_names_a_cell_of_an_interaction_without_events():
     frame = trial().assign(ward=["a", "b", "c"] * 80)
     frame.loc[(frame["ward"] == "a") & (frame["site"] == "north"), "died"] = 0
     with pytest.raises(InputError, match="level 'a' of 'ward' with level 'north' of 'site'"):
-        fit(frame, varying="ward * site", common="age")
+        RISAFitter(selection="mbic").fit(frame, "months", "died", varying="ward * site", common="age")
 
 
 def test_a_gap_with_a_cause_gets_its_own_remedy(tmp_path):

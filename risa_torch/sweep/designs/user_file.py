@@ -16,7 +16,7 @@ from risa_torch.columns.column import Columns
 from risa_torch.data.survival import check_data
 from risa_torch.effects.arms import Comparison
 from risa_torch.errors import InputError
-from risa_torch.formulas.design import Design
+from risa_torch.formulas.design import FormulaDesign
 from risa_torch.report.terms import effect_columns, effect_named, in_other_formula, treatment_columns
 from risa_torch.table_spec import FileSpec, TableSpec, called_from, key_of
 
@@ -82,7 +82,7 @@ def _read(
     file: Path, state: object, source: FileSpec, spec: TableSpec, effect_of: str | None, marker: str | None
 ) -> Coded:
     """``state`` is only part of the cache's key."""
-    frame, term = read_file(file, source, spec.id_col)[0], Design("marker", marker or "")
+    frame, term = read_file(file, source, spec.id_col)[0], FormulaDesign("marker", marker or "")
     subjects = read_frame(frame, spec, also=term.columns)
     if subjects.repeats.varying_changes:
         raise InputError(
@@ -118,7 +118,7 @@ def _treatment(coding: Coding, asked: str | None) -> str | None:
     return name
 
 
-def _marker(term: Design, table: Columns) -> NDArray:
+def _marker(term: FormulaDesign, table: Columns) -> NDArray:
     term.learn(table, allow_constant=False)
     values = term.matrix(table)
     if values.shape[1] != 1 or values.min() == values.max():

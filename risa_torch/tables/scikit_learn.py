@@ -9,7 +9,7 @@ import pandas as pd
 
 from risa_torch.columns.column import Columns
 from risa_torch.errors import InputError
-from risa_torch.formulas.design import Design
+from risa_torch.formulas.design import FormulaDesign
 from risa_torch.model import RISAModel
 from risa_torch.reading.names import find_name
 from risa_torch.table_spec import TableSpec
@@ -153,8 +153,8 @@ class RISAEstimator(BaseEstimator):
 def _other_columns(data: pd.DataFrame, spec: TableSpec) -> str:
     names = list(data.columns)
     formulas = [
-        *Design("varying", spec.varying).columns,
-        *Design("membership", spec.membership or "").columns,
+        *FormulaDesign("varying", spec.varying).columns,
+        *FormulaDesign("membership", spec.membership or "").columns,
     ]
     used = {find_name(name, names) for name in [*formulas, *spec.columns.values(), _WEIGHT]}
     return " + ".join(f"`{name}`" for i, name in enumerate(names) if i not in used)
