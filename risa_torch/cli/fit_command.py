@@ -98,7 +98,7 @@ class AfterFit:
     def check_columns(self, frame: "pd.DataFrame") -> None:
         from risa_torch.reading.names import find_column
         from risa_torch.report.group_profiles import select, statistics
-        from risa_torch.tables.averages import subgroup_values
+        from risa_torch.tables.treatment import subgroup_values
 
         list(statistics(select(frame, self.describe or []), set()))
         for name in self.by or []:

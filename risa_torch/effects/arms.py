@@ -34,7 +34,7 @@ class Comparison:
         further = (source.z[:, (source.z[own != 0] == 0).all(0)] != 0).any(1)
         further &= bool((~further & (own == 0)).any())
         rows = (~further).nonzero()[:, 0]
-        data, own = _some(source, rows), own[rows]
+        data, own = (_some(source, rows), own[rows]) if further.any() else (source, own)
         low, high = map(float, own.aminmax())
         if low < high and ((own == low) | (own == high)).all():
             return cls(data, rows, column, (low, high), own == high)

@@ -76,13 +76,8 @@ class Regression:
         information = torch.cat(
             [torch.cat([a * ((u * v) @ curvature) @ b.T for b, v in sides], 1) for a, u in sides]
         )
-        cross = torch.cat(
-            [
-                course[:, None, None] * torch.stack([curvature @ (columns * arm).T for arm in self.arms], 1)
-                for columns, course in sides
-            ],
-            2,
-        )
+        by_arm = [(columns * self.arms[:, None] @ curvature.T) * course for columns, course in sides]
+        cross = torch.cat(by_arm, 1).permute(2, 0, 1)
         own_gradient = errors @ self.arms.T + _PRIOR[0] - _PRIOR[1] * own
         own_information = (curvature @ self.arms.T + _PRIOR[1] * own * (1 - own)).clamp(min=1e-12)
         coupling = cross / own_information[..., None]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -53,7 +53,7 @@ class Shapes:
 
     def __call__(self, terms: Sequence[Term]) -> Tensor:
         """``(len(terms), n)``."""
-        rows = [torch.stack([self._factor(*factor) for factor in term]).prod(0) for term in terms]
+        rows = [reduce(torch.mul, (self._factor(*factor) for factor in term)) for term in terms]
         return torch.stack(rows) if rows else self.values[:0]
 
     def _factor(self, column: int, form: int) -> Tensor:

@@ -132,22 +132,19 @@ class Analyses(Attributes):
         """With its warnings in the result alone."""
         data = self._fitted_data("an average effect")
         with self._solving("Averaging", None, unit="steps") as tick:
-            comparison = Comparison.of(data, exposure(data, effect_of))
+            comparison = self._comparison(effect_of)
             known = _known_propensity(propensity, data, comparison)
             levels, until = subgroups(by, data, comparison.rows), _horizon(horizon, comparison)
             study = Allocation(comparison, known, _flag(randomised), self._settings.generator, tick)
             return average_effect(study, until, levels, self._fit, self._settings)
 
-    def _default_horizon(self, effect_of: str) -> float:
+    def _comparison(self, effect_of: str | None) -> Comparison:
         data = self._fitted_data("an average effect")
-        return Comparison.of(data, exposure(data, effect_of)).default_horizon()
+        return Comparison.of(data, exposure(data, effect_of))
 
     def _is_separated(self, effect_of: str) -> bool:
-        data = self._fitted_data("an average effect")
         with self._solving(None, None):
-            study = Allocation(
-                Comparison.of(data, exposure(data, effect_of)), None, False, self._settings.generator
-            )
+            study = Allocation(self._comparison(effect_of), None, False, self._settings.generator)
             return not Overlap.of(study).kept.any()
 
     def validate(

@@ -1,8 +1,9 @@
 """A treatment's average effect, overall and within subgroups, doubly robust where the design allows."""
 
+import itertools
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -126,16 +127,6 @@ class AverageEffect:
         )
 
 
-class _Found(NamedTuple):
-    """For each scale."""
-
-    overall: list[Effect]
-    by_level: list[list[Estimates]]  # for each covariate of by
-    arms: list[list[Arm]]  # of survival, and of 1 − incidence
-    warnings: dict[str, str]
-    freedom: float  # of the effect for all
-
-
 def average_effect(
     study: Allocation, horizon: float, by: list[Subgroups], fit: AnyFit, settings: Settings
 ) -> AverageEffect:
@@ -144,87 +135,74 @@ def average_effect(
     names = [*ABSOLUTE_SCALES, *([] if comparison.data.competing is None else [INCIDENCE])]
     scales, said = [Scale(name, horizon) for name in names], cautions.about_the_overlap(overlap)
     if not overlap.kept.any():
-        plain = None
-        if not comparison.obstacle(horizon):
-            plain = _by_scores(replace(study, known=None, is_adjusted=False), scales, by)
         overall = [Estimates.unknown(1).rows(scale)[0] for scale in scales]
         by_level = [[Estimates.unknown(len(one.levels))] * len(scales) for one in by]
+        plain = replace(study, known=None, is_adjusted=False)
         return replace(
-            _gathered(comparison, scales, by, _Found(overall, by_level, [[], []], said, 0)),
+            _gathered(comparison, scales, by, overall, by_level, 0),
+            warnings=said,
             separated_by=overlap.deciding,
-            unadjusted=plain and _gathered(comparison, scales, by, plain),
+            unadjusted=None if comparison.obstacle(horizon) else _by_scores(plain, scales, by),
         )
     if not overlap.kept.all():
         study, by = study.among(overlap.kept), [one.among(overlap.kept) for one in by]
         comparison = study.comparison
     if obstacle := comparison.obstacle(horizon):
         found = _by_model(comparison, scales, by, obstacle, fit, settings)
-        return replace(
-            _gathered(comparison, scales, by, found), model_free=False, warnings=said | found.warnings
-        )
-    found = _by_scores(study, scales, by)
-    bounds = ratio_bounds(comparison, fit.estimate.beta)
+        return replace(found, model_free=False, warnings=said | cautions.model_based(obstacle))
+    found, bounds = _by_scores(study, scales, by), ratio_bounds(comparison, fit.estimate.beta)
     # The model's effect counts from time 0.
     is_comparable = comparison.stands_alone and not bounds and "late_start" not in found.warnings
-    return replace(
-        _gathered(comparison, scales, by, found),
-        fitted=_fitted(comparison, scales, fit) if is_comparable else [],
-        warnings=said | found.warnings,
-        ratio_bounds=bounds,
-    )
+    fitted = _fitted(comparison, scales, fit) if is_comparable else []
+    return replace(found, fitted=fitted, warnings=said | found.warnings, ratio_bounds=bounds)
 
 
 def _gathered(
-    comparison: Comparison, scales: list[Scale], by: list[Subgroups], found: _Found
+    comparison: Comparison,
+    scales: list[Scale],
+    by: list[Subgroups],
+    overall: list[Effect],
+    by_level: list[list[Estimates]],
+    freedom: float,
 ) -> AverageEffect:
-    plain, event = len(by) == 1 and ALL not in by[0].levels, comparison.data.event
-    levels = [
-        Level(
-            level if plain else one.in_words(level),
-            one.covariate,
-            one.in_words(level),
-            int(rows.sum()),
-            int(event[rows].sum()),
-        )
-        for one in by
-        for level, rows in zip(one.levels, one.member, strict=True)
-    ]
+    """From each scale's effect for all, with its degrees of freedom, and those by covariate and scale."""
+    plain, event, levels = len(by) == 1 and ALL not in by[0].levels, comparison.data.event, []
+    for one in by:
+        for level, rows in zip(one.levels, one.member, strict=True):
+            words, counts = one.in_words(level), (int(rows.sum()), int(event[rows].sum()))
+            levels.append(Level(level if plain else words, one.covariate, words, *counts))
     effects, tests = [], []
     for j, scale in enumerate(scales):
-        effects.append(found.overall[j])
-        for one, own in zip(by, found.by_level, strict=True):
-            effects += own[j].rows(
-                scale, [level.group for level in levels if level.covariate == one.covariate]
-            )
-            tests.append(_interaction(scale, one.covariate, own[j], found.freedom))
-    horizon, (arms, others) = scales[0].horizon, found.arms
-    return AverageEffect(
-        comparison.name, horizon, True, effects, [], arms, levels, tests, found.warnings, others
-    )
+        effects.append(overall[j])
+        for one, own in zip(by, by_level, strict=True):
+            effects += own[j].rows(scale, [row.group for row in levels if row.covariate == one.covariate])
+            tests.append(_interaction(scale, one.covariate, own[j], freedom))
+    return AverageEffect(comparison.name, scales[0].horizon, True, effects, [], [], levels, tests, {})
 
 
-def _by_scores(given: Allocation, scales: list[Scale], by: list[Subgroups]) -> _Found:
+def _by_scores(given: Allocation, scales: list[Scale], by: list[Subgroups]) -> AverageEffect:
     """The incidence has scores of its own. So has each level, which fit its allocation and follow-up."""
-    study, found = given.under_way(), _Found([], [[] for _ in by], [[], []], {}, 0)
-    remains = torch.isin(given.comparison.rows, study.comparison.rows)
-    for incidence in (False, True):
-        if not (some := [scale for scale in scales if (scale.name == INCIDENCE) == incidence]):
-            continue
-        contrasts = Contrasts.of(models := study.models(some[0].horizon, incidence=incidence))
+    study, horizon, overall = given.under_way(), scales[0].horizon, []
+    parts: dict[str, Any] = {}
+    members = [one.member[:, torch.isin(given.comparison.rows, study.comparison.rows)] for one in by]
+    by_level: list[list[Estimates]] = [[] for _ in by]
+    for incidence, group in itertools.groupby(scales, lambda scale: scale.name == INCIDENCE):
+        some, contrasts = list(group), Contrasts.of(models := study.models(horizon, incidence=incidence))
         for scale in some:
-            contrast = contrasts.on(scale.name)
-            found.overall.extend(Estimates.of([contrast]).rows(scale))
+            overall += Estimates.of([contrast := contrasts.on(scale.name)]).rows(scale)
         shares = models.data.row_weight / models.data.row_weight.sum()
-        found.arms[incidence] = arms_of(ALL, shares > 0, shares, study.comparison.values, contrasts)
-        if not incidence:
-            found.warnings.update(cautions.about_the_scores(models, study.comparison))
-        for one, own in zip(by, found.by_level, strict=True):
-            models = study.models(some[0].horizon, incidence=incidence, levels=one.member[:, remains])
-            levels = [
-                Contrasts.of(models, rows.nonzero()[:, 0]) for rows in one.member[:, remains][:, models.order]
-            ]
+        arms = arms_of(ALL, shares > 0, shares, study.comparison.values, contrasts)
+        if incidence:
+            parts["incidence_arms"] = arms
+        else:
+            parts |= {"arms": arms, "warnings": cautions.about_the_scores(models, study.comparison)}
+        for member, own in zip(members, by_level, strict=True):
+            models = study.models(horizon, incidence=incidence, levels=member)
+            levels = [Contrasts.of(models, rows.nonzero()[:, 0]) for rows in member[:, models.order]]
             own += [Estimates.of([level.on(scale.name) for level in levels]) for scale in some]
-    return found._replace(freedom=float(contrast.freedom))
+    return replace(
+        _gathered(given.comparison, scales, by, overall, by_level, float(contrast.freedom)), **parts
+    )
 
 
 def arms_of(
@@ -253,7 +231,7 @@ def _by_model(
     obstacle: str,
     fit: AnyFit,
     settings: Settings,
-) -> _Found:
+) -> AverageEffect:
     if not comparison.stands_alone:
         raise InputError(
             f"No average effect can be given: {obstacle}, and the model's would have to change the other "
@@ -272,9 +250,7 @@ def _by_model(
             )
         unknown = Estimates.unknown(len(one.levels))  # The model of the strata has no competing event.
         by_level.append([unknown if scale.name == INCIDENCE else found.on(scale) for scale in scales])
-    return _Found(
-        _fitted(comparison, scales, fit), by_level, [[], []], cautions.model_based(obstacle), freedom_of(fit)
-    )
+    return _gathered(comparison, scales, by, _fitted(comparison, scales, fit), by_level, freedom_of(fit))
 
 
 def _interaction(scale: Scale, covariate: str, found: Estimates, freedom: float) -> Interaction:

@@ -25,8 +25,8 @@ from risa_torch.report.ratio_table import block
 from risa_torch.report.words.caveats import baseline_notes
 from risa_torch.table_spec import TableSpec, help_of
 from risa_torch.tables import saved_coding
-from risa_torch.tables.effects import TableEffects
 from risa_torch.tables.frames import Table, as_frame, is_polars, on_index
+from risa_torch.tables.treatment import TableEffects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -184,7 +184,7 @@ class Terminal(io.StringIO):
 
 def test_a_long_prediction_shows_its_progress_and_equals_a_short_one(run, file, monkeypatch):
     whole = risa("predict", run.out, file, "--horizon", 12)
-    monkeypatch.setattr("risa_torch.tables.effects._PART", 30)
+    monkeypatch.setattr("risa_torch.tables.treatment._PART", 30)
     in_parts = risa("predict", run.out, file, "--horizon", 12, stderr=Terminal)
     assert "Predicting" in in_parts.err and "Predicting" not in whole.err
     pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(one.out)) for one in (whole, in_parts)))

@@ -41,6 +41,24 @@ def test_the_effect_is_near_the_truth_with_no_warning(name):
     )
 
 
+def test_models_learnt_on_some_subjects_still_give_the_precision_of_all(monkeypatch):
+    study, model = case("product, sicker")
+    whole = model.average_effect(HORIZON).effects
+    monkeypatch.setattr("risa_torch.effects.hazards._MOST_CELLS", 24_000)  # 1,000 of the 4,000 subjects
+    for effect, usual in zip(model.average_effect(HORIZON).effects, whole, strict=True):
+        truth = np.average(study.effects[effect.scale], weights=study.weights)
+        assert effect.estimate != usual.estimate and abs(effect.estimate - truth) < 3 * effect.se
+        assert effect.se < 1.2 * usual.se
+
+
+def test_the_models_mean_effect_from_spaced_subjects_is_that_of_all(monkeypatch):
+    model = case("product, sicker")[1]
+    whole = [effect.estimate for effect in model.average_effect(HORIZON).fitted]
+    monkeypatch.setattr("risa_torch.model.effects_by_model._FOR_SLOPES", 800)
+    spaced = [effect.estimate for effect in model.average_effect(HORIZON).fitted]
+    assert len(whole) == 2 and spaced != whole and spaced == pytest.approx(whole, rel=0.005)
+
+
 def test_the_warning_names_the_omitted_term_and_goes_once_it_is_added():
     study, model = case("product, sicker")
     assert "the interaction of x0 and x1" in model.diagnostics_.warnings["confounding"]

@@ -116,7 +116,7 @@ def test_seeds_give_the_data_that_the_fitter_fits(table):
         torch.testing.assert_close(
             getattr(first, name), getattr(fitter.model_._data, name), check_dtype=False
         )
-    assert first.horizon == fitter.model_._default_horizon("arm[T.drug]")
+    assert first.horizon == fitter.model_._comparison("arm[T.drug]").default_horizon()
     assert first.seed != second.seed and torch.equal(first.time, second.time)
 
 

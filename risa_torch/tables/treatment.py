@@ -1,4 +1,4 @@
-"""RISAFitter's questions about a treatment: what modifies its effect, for whom, and whether that holds up."""
+"""RISAFitter's questions about a treatment: its average effect, what modifies it, and the findings."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,17 +10,28 @@ import pandas as pd
 import torch
 
 from risa_torch.coding import contrast as contrasts
-from risa_torch.errors import InputError, NotFittedError, RISAWarning
+from risa_torch.columns.column import Column
+from risa_torch.columns.levels import as_categories, find_levels
+from risa_torch.errors import InputError, RISAWarning
 from risa_torch.inference.modifiers import ModifierTest
+from risa_torch.model.average import AverageEffect
 from risa_torch.model.predicted_effects import Interval
 from risa_torch.model.validation import Validation
 from risa_torch.ops import threads
+from risa_torch.reading.names import find_column
 from risa_torch.report.findings import Findings
 from risa_torch.report.fitted import to_numpy
 from risa_torch.report.structure import Structure
-from risa_torch.report.terms import CodedColumn, effect_columns, effect_named
-from risa_torch.tables.averages import TableAverages
-from risa_torch.tables.frames import Table, as_frame
+from risa_torch.report.terms import (
+    MOST_ARMS,
+    CodedColumn,
+    effect_columns,
+    effect_named,
+    in_other_formula,
+    treatment_columns,
+)
+from risa_torch.tables.frames import Table, as_frame, on_index
+from risa_torch.tables.predictor import TablePredictor
 
 _COLUMNS = {"log_time": "time_ratio", "survival": "survival_difference", "rmst": "rmst_difference"}
 _PART = 4096  # rows
@@ -28,12 +39,53 @@ _PART = 4096  # rows
 T = TypeVar("T")
 
 
-class TableEffects(TableAverages):
+class TableEffects(TablePredictor):
     """The candidate modifiers are the columns of the membership formula."""
 
+    data_: pd.DataFrame
+    average_effect_: AverageEffect | None = None
+    validation_: Validation | None = None
+    _asked: tuple[AverageEffect, ...] = ()  # the latest for each column
+    _summarised: Findings | None = None  # kept until another analysis is asked for
     dropped_: pd.Index
     _counts: np.ndarray
     _test: ModifierTest | None = None
+
+    def average_effect(
+        self,
+        horizon: Any = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        effect_of: str | None = None,
+        propensity: Any = None,
+    ) -> AverageEffect:
+        """The treatment's doubly robust average effect, as ``RISAModel.average_effect`` gives it.
+
+        The ``AverageEffect`` is kept as ``average_effect_``, and leads the printed summary and the report.
+
+        Args:
+            horizon: The time at which to compare the arms. By default a tenth of each arm reaches it.
+            by: Columns of the fitted frame, in the formulas or not, whose levels each get an effect.
+            effect_of: A varying covariate, by default the first. Of three or more arms, one is compared with
+                the reference; name it as ``summary`` does.
+            propensity: The known chance of this arm rather than the reference: a number or a column.
+        """
+        name = effect_named(self._coding, effect_of, "to average")
+        if role := in_other_formula(name, self._coding):
+            raise InputError(
+                f"{name!r} is made from a column that is in the {role} formula too, so it cannot change "
+                "while the covariates stay. Fit with all its terms in the varying formula."
+            )
+        found = self.model_.average_effect(
+            self._one_time(horizon),
+            by=self._subgroup_values(by),
+            effect_of=name,
+            propensity=self._propensity(propensity),
+            randomised=CodedColumn.of(name, self._coding).is_randomised,
+        )
+        self.average_effect_, self._summarised = found, None
+        self._asked = (*(other for other in self._asked if other.effect_of != name), found)
+        return found
 
     def test_modifiers(self) -> ModifierTest:
         """Test that no column of ``membership`` changes a varying effect, and return a ``ModifierTest``."""
@@ -101,7 +153,7 @@ class TableEffects(TableAverages):
         for scale, found in zip(scales, self._intervals(to, start, scales, horizon), strict=True):
             name = _COLUMNS[scale]
             if scale == "log_time":
-                found = found._replace(**{key: getattr(found, key).exp() for key in found._fields})
+                found = Interval._make(map(torch.exp, found))
             unknown = to_numpy(found.upper.isinf() if scale == "log_time" else found.se.isinf())
             table[name] = np.where(unknown, np.nan, to_numpy(found.estimate))
             table[f"{name}_lower"], table[f"{name}_upper"] = to_numpy(found.lower), to_numpy(found.upper)
@@ -145,13 +197,50 @@ class TableEffects(TableAverages):
         if self._summarised is None:
             model, coding, validation = self.model_, self._coding, self.validation_
             averages = _unless_it_fails("overall effect", self._each_arm) or []
-            test = (
-                _unless_it_fails("test of modifiers", self.test_modifiers) if effect_columns(coding) else None
-            )
+            test = None
+            if effect_columns(coding):
+                test = _unless_it_fails("test of modifiers", self.test_modifiers)
             count = int(self._counts[to_numpy(validation.assigned) >= 0].sum()) if validation else 0
             dropped = list(self.dropped_) if hasattr(self, "data_") else None
             self._summarised = Findings.of(model, coding, averages, test, validation, count, dropped)
         return self._summarised
+
+    def _each_arm(self) -> list[AverageEffect]:
+        """Those that were not asked for share a horizon with whatever was."""
+        model, coding, found = self.model_, self._coding, {one.effect_of: one for one in self._asked}
+        names, latest = treatment_columns(coding), self.average_effect_ or self.validation_
+        every = treatment_columns(coding, np.inf)
+        if not names and any(map(model._is_separated, every[:MOST_ARMS])):  # as many grades of risk may be
+            names = every
+        defaults = (model._comparison(name).default_horizon() for name in names)
+        horizon = latest.horizon if latest else min(defaults, default=None)
+        for name in set(names) - set(found):
+            randomised = CodedColumn.of(name, coding).is_randomised
+            found[name] = model._average_effect(horizon, None, name, None, randomised)
+        return [found[name] for name in coding.varying.names if name in found]
+
+    def _subgroup_values(self, by: str | Sequence[str] | None) -> dict[str, pd.Series] | None:
+        if by is None:
+            return None
+        names = list(by) if isinstance(by, list | tuple) else [by]
+        if not all(map(pd.api.types.is_scalar, names)):
+            raise InputError(
+                "by must name columns of the fitted frame. Add yours to the frame before the fit."
+            )
+        coding, found = self._coding, [find_column(self.data_, name) for name in names]
+        outcome = coding.spec.duration_col, coding.spec.event_col, coding.spec.lower_col
+        for column in found:
+            if column.name in (find_column(self.data_, name).name for name in outcome if name is not None):
+                raise InputError(
+                    f"Column {column.name!r} is part of the outcome. Name a baseline covariate in by."
+                )
+        factors = {find_column(self.data_, name).name: levels for name, levels in coding.levels.items()}
+        return {str(column.name): subgroup_values(column, factors.get(column.name)) for column in found}
+
+    def _propensity(self, given: Any) -> Any:
+        if isinstance(given, str):
+            return Column(find_column(self.data_, given)).numbers_or_nan()
+        return on_index(given, self.data_.index, "propensity") if isinstance(given, pd.Series) else given
 
     def _require_candidates(self, purpose: str) -> None:
         if not self._coding.membership.names:
@@ -160,11 +249,28 @@ class TableEffects(TableAverages):
             )
 
 
+def subgroup_values(column: pd.Series, levels: list[str] | None = None) -> pd.Series:
+    """Numbers or categories, as a formula would read them, with NaN where a value is missing."""
+    missing = (whole := Column(column)).missing(levels or ())
+    present = whole[~missing]
+    if missing.all():
+        raise InputError(f"Column {column.name!r} is empty, so it makes no subgroups. Name another.")
+    if present.holds_dates:
+        raise InputError(f"Column {column.name!r} holds dates. Make subgroups from it first, such as years.")
+    if pd.api.types.is_bool_dtype(column) or (levels and pd.api.types.is_numeric_dtype(column)):
+        return column.astype("category")
+    if levels is None and present.is_quantity:
+        return pd.Series(whole.numbers_or_nan())
+    levels, codes = levels or find_levels(present, declared=True), np.full(len(column), -1)
+    codes[~missing] = as_categories(present, levels).codes
+    return pd.Series(pd.Categorical.from_codes(codes, levels))
+
+
 def _unless_it_fails(what: str, analysis: Callable[[], T]) -> T | None:
     """The findings go on without an analysis that cannot be had."""
     try:
         return analysis()
-    except (InputError, NotFittedError):  # A loaded model has no subjects, and some designs define no effect.
+    except InputError:  # A loaded model has no subjects, and some designs define no effect.
         return None
     except Exception as error:  # Whatever the cause, it must not cost the rest.
         warnings.warn(f"The {what} failed and is left out ({error!r}).", RISAWarning, stacklevel=5)
