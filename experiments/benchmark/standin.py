@@ -136,17 +136,16 @@ class EagerMode(TorchDispatchMode):
         return False
 
 
-class _Factories(EagerMode):
-    """Sees the ops that name the device but take no tensor on it."""
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return _run(op, args, kwargs or {})
+def _allocate(op: Any, *args: Any, **kwargs: Any) -> Tensor:
+    return _Held(op(*args, **kwargs | {"device": "cpu"}))
 
 
 @functools.cache
 def _device() -> torch.device:
-    """The first call registers the backend."""
+    """The first call registers the backend. Torch makes every new tensor on it by one of two ops."""
     torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
+    for op in (aten.empty.memory_format, aten.empty_strided.default):
+        torch.library.impl(op.name(), "PrivateUse1", functools.partial(_allocate, op))
     return torch.device(NAME, 0)
 
 
@@ -161,7 +160,7 @@ def standin() -> Iterator[torch.device]:
     device, before = _device(), torch._C._only_lift_cpu_tensors()
     torch._C._set_only_lift_cpu_tensors(True)  # torch.tensor(..., device=) then copies where a mode sees it
     try:
-        with _Factories(), torch.autograd.set_multithreading_enabled(False):
+        with torch.autograd.set_multithreading_enabled(False):
             yield device
     finally:
         torch._C._set_only_lift_cpu_tensors(before)

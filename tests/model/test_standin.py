@@ -234,6 +234,31 @@ def test_a_batch_of_replications_takes_far_fewer_calls_than_one_at_a_time(on_dev
     on_device(check)
 
 
+def test_a_loss_that_holds_a_device_tensor_fits_as_on_the_cpu(on_device):
+    def check(device):
+        def fitted(place):
+            scale = torch.ones(1, dtype=torch.float64).to(place)
+            settings = {"loss": lambda r: (scale + r.square()).sqrt(), "lambdas": [1.0], "max_iter": 8}
+            return RISAModel.published(**settings, device=place).fit(*example(1, n=60).sample(0).inputs)
+
+        torch.testing.assert_close(fitted(device).rho_.cpu(), fitted("cpu").rho_)
+
+    on_device(check)
+
+
+def test_an_iteration_of_admm_takes_few_calls_and_no_sync(on_device):
+    def check(device):
+        def counts(steps):
+            model = RISAModel.published(lambdas=[1.0], tol=1e-300, max_iter=steps, device=device)
+            return devices.count(lambda: model.fit(*example(1, n=60).sample(0).inputs))
+
+        shorter, longer = counts(16), counts(48)
+        assert longer.calls.total() - shorter.calls.total() <= 24 * 32
+        assert longer.syncs.total() - shorter.syncs.total() <= 2
+
+    on_device(check)
+
+
 def test_the_table_times_only_a_real_device(on_device):
     def check(device):
         tasks = devices._tasks
