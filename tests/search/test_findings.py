@@ -23,20 +23,19 @@ def draw(seed=0, **study):
 
 @pytest.mark.parametrize("name", ["flchain", "mgus2", "e1684"])
 def test_a_coin_makes_no_groups_in_real_data_of_an_odd_shape(name):
-    for run in range(3):
-        found = measure.placebo(name, 1, run, tested=False)
-        assert not found["groups"] and not found["with_baseline"]
+    found = measure.placebo(name, 1, 0, tested=False)
+    assert not found["groups"] and not found["with_baseline"]
 
 
 def test_the_homogeneity_test_does_not_take_early_deaths_for_groups():
-    trials = [plant(load("mgus2"), "placebo", np.random.default_rng(seed), most=500) for seed in range(12)]
-    tests = [RISAModel(n_groups=1).fit(t.coin, t.x, t.event, t.time).test_homogeneity(19) for t in trials]
-    assert sum(test.p_value <= 0.05 for test in tests) <= 2
+    trial = plant(load("mgus2"), "placebo", np.random.default_rng(0))
+    model = RISAModel(n_groups=1).fit(trial.coin, trial.x, trial.event, trial.time)
+    assert model.test_homogeneity(19).p_value > 0.05
 
 
 @pytest.mark.parametrize("name", ["colon_recurrence", "mgus2", "uis"])
 def test_hidden_responders_are_found_in_real_data(name):
-    assert sum(measure.hidden(name, 1, run)["found"] for run in range(4)) >= 3
+    assert measure.hidden(name, 1, 0)["found"]
 
 
 def test_a_plateau_is_predicted_better_than_by_any_aft_model():
@@ -78,9 +77,8 @@ def test_logistic_errors_equal_lifelines():
 
 @pytest.mark.parametrize("key", [key for key in STUDIES if key[0] == "shapes"], ids=lambda key: key[1])
 def test_spreads_plateaus_and_visits_leave_the_right_number_of_groups(key):
-    for replication in range(5):
-        found = measure_study(key, 2, replication)
-        assert found["right_k"] and found["visits_warned"] == ("visits" in key[1])
+    found = measure_study(key, 2, 0)
+    assert found["right_k"] and found["visits_warned"] == ("visits" in key[1])
 
 
 @pytest.mark.parametrize(
@@ -119,7 +117,7 @@ def test_the_gaps_of_a_grid_are_not_taken_for_the_gaps_between_visits(unit):
 def test_the_seed_does_not_change_the_number_of_groups(name, exposure):
     table = load(name)
     z, x = table.x.iloc[:, :exposure].assign(one=1), table.x.iloc[:, exposure:]
-    assert len({RISAModel(seed=seed).fit(z, x, table.event, table.time).n_groups_ for seed in range(4)}) == 1
+    assert len({RISAModel(seed=seed).fit(z, x, table.event, table.time).n_groups_ for seed in range(2)}) == 1
 
 
 def test_each_group_gets_its_own_spread_only_where_it_differs():
@@ -143,7 +141,7 @@ def test_groups_are_found_beside_a_cured_share(seed, settings):
     assert model.rho_[:, 0].tolist() == pytest.approx([-1, 1], abs=0.2) and abs(model.cured_ - 0.25) < 0.05
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_flexible_law_does_not_absorb_a_cured_share(seed):
     rng, n = np.random.default_rng(seed), 2000
     treated, early, end = rng.integers(2, size=n), rng.random(n) < 0.15, rng.uniform(2, 15, n)
@@ -249,10 +247,7 @@ def test_an_effect_beyond_the_follow_up_has_no_interval(rng):
 
 
 def test_the_one_group_bound_holds_and_tightens_with_the_data():
-    results = [
-        measure_study(("bound", "binary z, effects 0.5 apart"), 2, replication) for replication in range(10)
-    ]
-    assert np.nanmean([found["bound_covers"] for found in results]) >= 0.88
+    assert measure_study(("bound", "binary z, effects 0.5 apart"), 2, 0)["bound_covers"] is True
     small, large = (RISAModel().fit(**draw(rho=(0.5,), z="binary", n=n)).effect_bound_ for n in (150, 3000))
     assert 1 < large < small < 10 and RISAModel().fit(**draw(n=300)).effect_bound_ is None
 

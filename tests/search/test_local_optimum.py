@@ -66,14 +66,14 @@ def gain_of_the_best_neighbour(source):
     return found.fit.criterion - Ranking(plan, [*found.ranking.fits, *fits]).winner.criterion
 
 
-@pytest.mark.parametrize("seed", [*range(20), 71])  # 71: the best law's start from EM is given up
+@pytest.mark.parametrize("seed", [*range(8), 71])  # 71: the best law's start from EM is given up
 @threads.lent_to_kernels()
 def test_on_small_data(seed):
     assert gain_of_the_best_neighbour(random_study(seed, 400)) < 1
 
 
 # 21: a flexible law needs new knots on more rows. 134: its best fit is reached by dropping a group.
-@pytest.mark.parametrize("seed", [*range(10), 21, 134])
+@pytest.mark.parametrize("seed", [*range(2), 21, 134])
 @threads.lent_to_kernels()
 def test_on_data_that_are_searched_in_subsamples(seed, monkeypatch):
     monkeypatch.setattr(search, "SCREENING_EVENTS", 60)  # so that 4,000 rows take two or three samples

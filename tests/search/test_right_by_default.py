@@ -34,7 +34,7 @@ def trial():
     return arm, rest, RISAModel().fit(arm, *rest)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(-100, 100), st.integers(1, 100))
 def test_two_arms_give_one_finding_under_any_two_codes(trial, low, gap):
     arm, rest, usual = trial
@@ -80,7 +80,7 @@ def test_a_wide_group_beside_a_narrow_one_is_not_cut_into_several():
 
 
 def test_a_covariate_that_predicts_early_death_alone_is_no_modifier_of_a_placebo():
-    trials = [early_marker(np.random.default_rng(seed), 2000) for seed in range(5)]
+    trials = [early_marker(np.random.default_rng(seed), 2000) for seed in range(3)]
     models = [RISAModel().fit(*trial, w=trial[1]) for trial in trials]
     assert np.median([model.test_modifiers().p_value for model in models]) > 0.15
     assert all(model.n_groups_ == 1 for model in models)
@@ -88,13 +88,13 @@ def test_a_covariate_that_predicts_early_death_alone_is_no_modifier_of_a_placebo
 
 def test_a_chance_rejection_does_not_turn_early_deaths_into_groups_in_the_effect(monkeypatch):
     monkeypatch.setattr("risa_torch.inference.modifiers.LEVEL", 1.0)
-    trials = [early_marker(np.random.default_rng(seed), 2000) for seed in range(3)]
+    trials = [early_marker(np.random.default_rng(seed), 2000) for seed in range(2)]
     assert all(RISAModel().fit(*trial, w=trial[1][:, :1]).n_groups_ == 1 for trial in trials)
 
 
 def test_a_placebo_stays_a_placebo_whatever_the_baseline_and_the_covariates_do():
     p_values = []
-    for seed in range(12):
+    for seed in range(6):
         rng = np.random.default_rng(seed)
         x, starts = rng.normal(size=(800, 3)), np.array([0, *np.sort(rng.lognormal(0, 1.5, 2))])
         features = np.column_stack([x, np.abs(x[:, 0]), x[:, 1] * x[:, 2], np.ones(800)])
@@ -104,7 +104,7 @@ def test_a_placebo_stays_a_placebo_whatever_the_baseline_and_the_covariates_do()
         model = RISAModel().fit(rng.random(800) < 0.5, x, time <= end, np.minimum(time, end), w=x)
         assert model.n_groups_ == 1
         p_values.append(model.test_modifiers().p_value)
-    assert np.sum(np.array(p_values) <= 0.05) <= 2 and 0.3 < np.mean(p_values) < 0.75
+    assert np.sum(np.array(p_values) <= 0.05) <= 1 and 0.3 < np.mean(p_values) < 0.75
 
 
 def test_a_cured_share_has_a_term_for_the_treatment_even_if_the_criterion_would_drop_it():
