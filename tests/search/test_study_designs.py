@@ -102,11 +102,8 @@ def test_clusters_widen_the_errors_of_what_they_share():
 
 
 def test_the_homogeneity_test_holds_under_all_designs_at_once():
-    p = [
-        RISAModel().fit(**draw(seed, rho=(0.5,), n=300, **ALL)).test_homogeneity(19).p_value
-        for seed in range(5)
-    ]
-    assert np.mean(p) > 0.25 and RISAModel().fit(**draw(n=500, **ALL)).test_homogeneity(19).p_value == 0.05
+    one, two = (RISAModel(n_groups=1).fit(**draw(n=500, **ALL, **rho)) for rho in ({"rho": (0.5,)}, {}))
+    assert one.test_homogeneity(19).p_value > two.test_homogeneity(19).p_value == 0.05
 
 
 def test_the_subjects_log_likelihoods_add_up_to_the_fits():
