@@ -58,10 +58,10 @@ def plot_subgroups(
     shown = Overall(found, CodedColumn.of(found.effect_of, fitter._coding))
     title, rows = list(shown.subgroups().items())[shown.scales.index(one_of("scale", scale, shown.scales))]
     title = f"Unadjusted {title.lower()}" if found.unadjusted else title
-    ax = _forest(prepare(ax), rows, ["All subjects", *(one.words for one in found.levels)], title, summary=0)
+    ax = prepare(ax)
     if rows[0].is_known:
         ax.axvline(rows[0].estimate, color="black", linewidth=0.8, linestyle=":")
-    return ax
+    return _forest(ax, rows, ["All subjects", *(one.words for one in found.levels)], title, summary=0)
 
 
 def plot_forest(fitter: Fitted, ax: Axes, *, validation: Validation, scale: str) -> Axes:
