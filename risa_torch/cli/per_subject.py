@@ -47,13 +47,13 @@ def predictions(
     table = Columns(frame)
     complete = complete_rows(table, coding, outcome=use_outcome, remedy=drop_remedy(drop_missing))
     announce_dropped(frame.index[~complete])
-    frame = (table := table.rows(complete)).frame
+    table = table.rows(complete)
     if fills := [f"{name} for {count:,}" for name, count in coding.count_fills(table).items()]:
         warnings.warn(f"Missing values were filled in: {', '.join(fills)}.", RISAWarning, stacklevel=2)
     for note in about_other_endings(coding):
         advice = " Ask for it with --times." * bool(coding.competing_codes and not times)
         warnings.warn(note + advice, RISAWarning, stacklevel=2)
-    parts = [] if undecided else [fitter.predict_median(frame).rename("median_time")]
+    parts = [] if undecided else [fitter.predict_median(table).rename("median_time")]
     if never := sum(int((medians == math.inf).sum()) for medians in parts):
         warnings.warn(
             f"The median time is infinite for {never:,} subjects, since half or more of those like them are "
@@ -62,21 +62,21 @@ def predictions(
             stacklevel=2,
         )
     if times and coding.competing_codes:
-        incidence = fitter.predict_incidence(frame, times).T
+        incidence = fitter.predict_incidence(table, times).T
         parts.append(incidence.rename(columns=lambda time: f"incidence_at_{time:.15g}"))
     if times:
-        survival = fitter.predict_survival_function(frame, times).T
+        survival = fitter.predict_survival_function(table, times).T
         parts.append(survival.rename(columns=lambda time: f"survival_at_{time:.15g}"))
     if effects is not None:
-        parts.append(fitter.predict_effect(frame, **effects))
+        parts.append(fitter.predict_effect(table.frame, **effects))
     informative = None
     if use_outcome:
         exposure = coding.varying.matrix(table) - fitter.model_.origin_.cpu().numpy()
         varying = exposure[:, fitter.model_.varies_.tolist()]
         informative = pd.Series(
-            varying.any(1) | (("spread", "group 0") in fitter.summary.index), index=frame.index
+            varying.any(1) | (("spread", "group 0") in fitter.summary.index), index=table.index
         )
-    parts.append(_group_columns(fitter.predict_membership(frame, use_outcome=use_outcome), informative))
+    parts.append(_group_columns(fitter.predict_membership(table, use_outcome=use_outcome), informative))
     return _beside(ids, pd.concat(parts, axis=1))
 
 

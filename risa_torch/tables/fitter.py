@@ -172,7 +172,7 @@ class RISAFitter(TableEffects):
         self._weights = weights * self._counts.sum() / weights.sum()
         self.labels_ = pd.Series(to_numpy(model.labels_), index=data.index, name="group")
         self.informative_ = pd.Series(to_numpy(model.informative_), index=data.index, name="informative")
-        self.membership_ = self._by_group(model.membership_, data)
+        self.membership_ = self._by_group(model.membership_, subjects.table)
         # Rounded, because it is saved and the longest time is one subject's.
         self._horizon = float(f"{outcome.time.max():.2g}")
         return self

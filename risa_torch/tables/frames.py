@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from risa_torch.columns.column import Columns
 from risa_torch.errors import InputError
 
 Table = Any
@@ -32,6 +33,11 @@ def as_frame(table: Table) -> pd.DataFrame:
         f"The data must be a pandas or polars DataFrame, not a {kind.__module__}.{kind.__name__}. "
         "Convert them with pandas.DataFrame, or read a file with risa_torch.tables.read_table."
     )
+
+
+def as_columns(table: Table) -> Columns:
+    """Likewise its columns. ``Columns`` that are passed in keep what was parsed from them."""
+    return table if isinstance(table, Columns) else Columns(as_frame(table))
 
 
 def on_index(values: pd.DataFrame | pd.Series, index: pd.Index, name: str) -> Any:

@@ -21,7 +21,7 @@ from risa_torch.model.predicted_effects import Interval
 from risa_torch.reading.notation import cell_text
 from risa_torch.report.fitted import to_numpy
 from risa_torch.tables.concordance import concordance
-from risa_torch.tables.frames import Table, as_frame, on_index
+from risa_torch.tables.frames import Table, as_columns, on_index
 
 _FILL_REMEDY = "Fill them in, or leave those rows out."
 
@@ -41,22 +41,20 @@ class TablePredictor:
         ``times`` defaults to 101 even steps over the follow-up of the fitted data. Under competing events
         this is cause-specific: it is as if they could not happen. So are the percentiles and the mean.
         """
-        return self._curves(self.model_.predict_survival, as_frame(df), times, conditional_after)
+        return self._curves(self.model_.predict_survival, as_columns(df), times, conditional_after)
 
     def predict_incidence(self, df: Table, times: Any = None, conditional_after: Any = None) -> pd.DataFrame:
         """The chance of having had the event, allowing for competing ones, laid out as the survival is."""
-        return self._curves(self.model_.predict_incidence, as_frame(df), times, conditional_after)
+        return self._curves(self.model_.predict_incidence, as_columns(df), times, conditional_after)
 
-    def _curves(
-        self, predict: Callable[..., Tensor], df: pd.DataFrame, times: Any, after: Any
-    ) -> pd.DataFrame:
+    def _curves(self, predict: Callable[..., Tensor], df: Columns, times: Any, after: Any) -> pd.DataFrame:
         times = np.linspace(0, self._horizon, 101) if times is None else self._times("times", times)
         curves = predict(**self._inputs_after(df, after), times=times)
         return pd.DataFrame(to_numpy(curves).T, index=times, columns=df.index)
 
     def predict_percentile(self, df: Table, *, p: float = 0.5, conditional_after: Any = None) -> pd.Series:
         """The time at which each subject's survival falls to ``p``; infinite if it never does."""
-        df = as_frame(df)
+        df = as_columns(df)
         quantiles = self.model_.predict_quantile(**self._inputs_after(df, conditional_after), p=_failed(p))
         return pd.Series(to_numpy(quantiles), index=df.index)
 
@@ -67,7 +65,7 @@ class TablePredictor:
 
         Beyond the follow-up they allow for tails that the data cannot rule out, and are wide.
         """
-        df = as_frame(df)
+        df = as_columns(df)
         inputs = self._inputs_after(df, conditional_after)
         return _as_table(self.model_.predict_quantile_interval(**inputs, p=_failed(p)), df)
 
@@ -77,7 +75,7 @@ class TablePredictor:
 
     def predict_risk(self, df: Table) -> pd.Series:
         """A finite score that is higher for earlier events: without cure, minus the log median time."""
-        df = as_frame(df)
+        df = as_columns(df)
         return pd.Series(to_numpy(self.model_.predict_risk(**self._inputs(df))), index=df.index)
 
     def predict_expectation(
@@ -88,7 +86,7 @@ class TablePredictor:
         Where the mean is infinite, as under t errors or a cure fraction, the horizon defaults to the
         follow-up of the fitted data, with a warning.
         """
-        df = as_frame(df)
+        df = as_columns(df)
         inputs, horizon = self._inputs_after(df, conditional_after), self._one_time(horizon)
         means = self.model_.predict_mean(**inputs, horizon=horizon)
         if horizon is None and means.isinf().any():
@@ -106,7 +104,7 @@ class TablePredictor:
         self, df: Table, *, horizon: Any = None, conditional_after: Any = None
     ) -> pd.DataFrame:
         """The mean with its limits, as in ``predict_percentile_interval``. An infinite one stays so."""
-        df = as_frame(df)
+        df = as_columns(df)
         inputs = self._inputs_after(df, conditional_after)
         return _as_table(self.model_.predict_mean_interval(**inputs, horizon=self._one_time(horizon)), df)
 
@@ -116,7 +114,7 @@ class TablePredictor:
         With ``use_outcome`` they are updated by the time and the event in ``df``, which then also needs any
         entry times and bounds that the fit had.
         """
-        df = as_frame(df)
+        df = as_columns(df)
         return self._by_group(self.model_.predict_membership(**self._inputs(df, outcome=use_outcome)), df)
 
     def score(self, df: Table, scoring_method: str = "log_likelihood") -> float:
@@ -130,7 +128,7 @@ class TablePredictor:
             raise InputError(
                 f"scoring_method is {scoring_method!r}: use 'log_likelihood' or 'concordance_index'."
             )
-        table = Columns(as_frame(df))
+        table = as_columns(df)
         return self._score(table, scoring_method, self._weights_in(table, "weights", as_weights))
 
     def _score(self, table: Columns, method: str, weights: np.ndarray) -> float:
@@ -141,8 +139,8 @@ class TablePredictor:
         risk = self.model_.predict_risk(**{key: inputs.pop(key) for key in self._coding.designs})
         return concordance(Outcome(**inputs), to_numpy(risk), weights)
 
-    def _inputs(self, df: pd.DataFrame | Columns, *, outcome: bool = False) -> dict[str, Any]:
-        coding, table = self._coding, Columns.of(df)
+    def _inputs(self, df: Table, *, outcome: bool = False) -> dict[str, Any]:
+        coding, table = self._coding, as_columns(df)
         complete_rows(table, coding, outcome=outcome, remedy=_FILL_REMEDY)
         for name, count in coding.count_fills(table).items():
             if not coding.fills[name].count:
@@ -155,7 +153,7 @@ class TablePredictor:
         seen = vars(coding.outcome(table)) if outcome else {}
         return coding.covariates(table) | {name: part for name, part in seen.items() if name != "competing"}
 
-    def _inputs_after(self, df: pd.DataFrame, after: Any) -> dict[str, Any]:
+    def _inputs_after(self, df: Columns, after: Any) -> dict[str, Any]:
         return {"after": self._after(df, after)} | self._inputs(df)
 
     def _weights_in(self, table: Columns, kind: str, read: Callable[[Column], np.ndarray]) -> np.ndarray:
@@ -170,11 +168,11 @@ class TablePredictor:
         complete_rows(table, self._coding, outcome=False, remedy=_FILL_REMEDY, also=[name])
         return read(column).astype(float)
 
-    def _by_group(self, probabilities: Tensor, df: pd.DataFrame) -> pd.DataFrame:
+    def _by_group(self, probabilities: Tensor, df: Columns) -> pd.DataFrame:
         names = [f"group {k}" for k in range(self.model_.n_groups_)]
         return pd.DataFrame(to_numpy(probabilities), index=df.index, columns=names)
 
-    def _after(self, df: pd.DataFrame, given: Any) -> np.ndarray | None:
+    def _after(self, df: Columns, given: Any) -> np.ndarray | None:
         """``conditional_after`` as one time for each subject. A Series is matched by its index."""
         if given is None:
             return None
@@ -209,6 +207,6 @@ def _failed(p: float) -> float:
     return 1 - p
 
 
-def _as_table(found: Interval, df: pd.DataFrame) -> pd.DataFrame:
+def _as_table(found: Interval, df: Columns) -> pd.DataFrame:
     columns = {name: to_numpy(getattr(found, name)) for name in ("estimate", "lower", "upper")}
     return pd.DataFrame(columns, index=df.index)

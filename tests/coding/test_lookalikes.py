@@ -135,3 +135,10 @@ def test_total_can_be_a_level():
     assert len(read(filled(frame, np.nan), "surgery", cutoff=900).table) == 300
     frame.loc[frame["died"] == 0, "last"] = ""
     assert len(read(frame, "surgery", "last", origin_col="first", cutoff="2024-01-01").table) == 300
+
+
+def test_timedeltas_take_a_cutoff_in_days_beside_an_entry():
+    frame = study().assign(entered=0.5)
+    spans = frame.assign(**{name: pd.to_timedelta(frame[name], "D") for name in ("days", "entered")})
+    seen = read(spans, entry_col="entered", cutoff=400).outcome
+    assert seen.time.tolist() == frame["days"].clip(upper=400).tolist() and (seen.entry == 0.5).all()
