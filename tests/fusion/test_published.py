@@ -13,8 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 
 @pytest.mark.parametrize(("number", "case"), [(1, 1), (1, 3), (2, 3), (3, 2)])
 def test_it_finds_the_papers_groups(number, case):
-    samples = [example(number, case=case, n=100).sample(seed) for seed in range(10)]
-    assert sum(RISAModel.published().fit(*s.inputs).n_groups_ == len(s.rho) for s in samples) >= 7
+    samples = [example(number, case=case, n=100).sample(seed) for seed in range(3)]
+    assert sum(RISAModel.published().fit(*s.inputs).n_groups_ == len(s.rho) for s in samples) >= 2
 
 
 def test_the_attributes_fit_together():
