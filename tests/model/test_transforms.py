@@ -32,7 +32,7 @@ class Predictions(nn.Module):
         self.model = model
 
     def forward(self, z, x, event, time):
-        model, w = self.model, x[:, :1] if len(self.model.in_gate_) else None
+        model, w = self.model, x[:, :1]
         found = [
             model(z, x, w=w),
             model.predict_survival(z, x, [0.5, 2.0], w=w),
@@ -41,6 +41,13 @@ class Predictions(nn.Module):
             model.log_likelihood(z, x, event, time, w=w),
         ]
         return torch.cat([part.reshape(z.shape[0], -1) for part in found], 1)
+
+
+class ThroughNetwork(Predictions):
+    """These two use the network and every function of the law. The other predictions add neither."""
+
+    def forward(self, z, x, event, time):
+        return torch.stack([self.model(z, x), self.model.log_likelihood(z, x, event, time)], 1)
 
 
 def rows(sample, start, stop):
@@ -54,7 +61,7 @@ def module(request, sample):
     if "cured" in request.param:
         model = RISAModel(n_groups=2, errors="logistic", cure=True, gate="sparse")
         return Predictions(model.fit(*sample.inputs, w=sample.x[:, :1]))
-    return Predictions(RISAModel(n_groups=1, errors="flexible", network="linear").fit(*sample.inputs))
+    return ThroughNetwork(RISAModel(n_groups=1, errors="flexible", network="linear").fit(*sample.inputs))
 
 
 def test_it_compiles_as_one_graph(module, sample):

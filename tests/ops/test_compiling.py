@@ -25,6 +25,14 @@ def total(values):
         found += 2 * value
     return found
 """
+# The two packages' __init__ files would import torch, which the compiler and its cache do not need.
+WITHOUT_TORCH = """
+import sys
+from importlib.util import find_spec, module_from_spec
+
+for name in ("risa_torch", "risa_torch.ops"):
+    sys.modules[name] = module_from_spec(find_spec(name))
+"""
 
 
 @pytest.fixture
@@ -78,7 +86,7 @@ def test_a_damaged_cache_is_compiled_afresh_and_mended(compiles, tmp_path, damag
 
 
 def test_two_processor_types_that_fill_one_cache_at_once_each_load_their_own_code(compiles, tmp_path):
-    code = "import numpy, summing; assert summing.total(numpy.ones(100)) == 200"
+    code = WITHOUT_TORCH + "import numpy, summing; assert summing.total(numpy.ones(100)) == 200"
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "PYTHONPATH": os.pathsep.join(sys.path)}
     other = subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path, env=environment)
     assert compiles() and other.wait() == 0

@@ -52,12 +52,12 @@ def assert_equals_numba(found, n, q, dtype, penalty):
 @pytest.mark.parametrize("q", [1, 3])
 @pytest.mark.parametrize("penalty", ["scad", "mcp", "l1"])
 def test_the_interpreted_kernel_equals_the_numba_one(interpreted, penalty, q, dtype):
-    assert_equals_numba(interpreted(fused_step, 75, q, dtype, penalty), 75, q, dtype, penalty)
+    assert_equals_numba(interpreted(fused_step, 40, q, dtype, penalty), 40, q, dtype, penalty)
 
 
-@pytest.mark.parametrize("n", [1, 2, 32, 33])
-def test_they_agree_at_the_edges_of_a_tile(interpreted, n):
-    assert_equals_numba(interpreted(fused_step, n, 1, torch.float64, "scad"), n, 1, torch.float64, "scad")
+@pytest.mark.parametrize("n", [1, 2, 32, 33, 75])
+def test_they_agree_at_the_edges_of_a_tile_and_over_several(interpreted, n):
+    assert_equals_numba(interpreted(fused_step, n, 2, torch.float64, "scad"), n, 2, torch.float64, "scad")
 
 
 def test_a_slot_past_the_end_writes_nothing_and_gives_nan(interpreted):
