@@ -56,7 +56,7 @@ def weak_modifiers(slopes: list[float], rng: Generator, n: int = 800) -> Figures
     truth = 0.3 + w @ slopes
     model = RISAModel().fit(z, None, np.ones(n), np.exp(truth * z + rng.normal(size=n)), w=w)
     found = model.predict_effect_interval(1, 0, w=w)
-    return {"95% limits cover": np.mean((found.lower.numpy() < truth) & (truth < found.upper.numpy()))}
+    return {"95% limits cover": float(np.mean((found.lower.numpy() < truth) & (truth < found.upper.numpy())))}
 
 
 def short_follow_up(rng: Generator, n: int = 1000) -> Figures:
