@@ -221,7 +221,7 @@ def _beside_the_subgroups(found: Findings) -> Iterator[str]:
 
 def _adjustments(found: Findings) -> Iterator[str]:
     if terms := (model := found.model).adjusted_for:
-        yield f"The model also allows for {in_series(terms)}, which would otherwise confound."
+        yield f"The model also allows for {in_series(terms)}, since such terms can confound."
     if model.network is None:
         return
     (kind, columns), (output, *propensities) = model.network, model.common
