@@ -19,6 +19,7 @@ from risa_torch.search.stepwise import independent, residual
 LARGE_BIAS = 0.5  # in standard errors of the effect
 # In standard errors. A term that was not needed does no harm in the model, but a false warning does.
 TO_ADJUST, TO_WARN = 2.0, 3.0
+_ONE_SIDED = 1.645  # for 5%
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,27 @@ def confounding_terms(source: SurvivalData, prepared: Prepared, significant: flo
     params = working_fit(data, prepared.views.whole)
     score = of_block(params, "beta", rowwise(data, params).score[0])[0]
     found = _confounding(rows, score.double(), len(source.time), significant)
+    if found and len(unseen := prepared.order[some.stop : 11 * some.stop]) >= some.stop:
+        found = found if _is_confirmed(found, rows, on_host(source.rows(unseen))) else None
     return map_tensors(found, lambda tensor: tensor.to(source.time.device))
+
+
+def _is_confirmed(found: Adjustment, seen: SurvivalData, unseen: SurvivalData) -> bool:
+    """Whether the terms predict a column of z in other rows too, and not only by chance."""
+
+    def beyond_the_rest(data: SurvivalData, j: int) -> tuple[Tensor, Tensor]:
+        others = torch.cat([data.z[:, :j], data.z[:, j + 1 :], data.x], 1)
+        given, columns = with_constant(standardised(others)).T, [data.z[:, j], *found(data.x, data.w).T]
+        left = torch.stack([residual(column, given, data.row_weight) for column in columns], 1)
+        return left[:, 0], left[:, 1:]
+
+    for j in range(seen.z.shape[1]):
+        (z, terms), (new_z, new_terms) = beyond_the_rest(seen, j), beyond_the_rest(unseen, j)
+        index = new_terms @ (torch.linalg.pinv(terms) @ z)
+        parts = cluster_sums(unseen.row_weight * new_z * index, unseen.cluster)
+        if parts.sum() > _ONE_SIDED * (parts - parts.mean()).norm():
+            return True
+    return False
 
 
 def _confounding(data: SurvivalData, score: Tensor, total: int, significant: float) -> Adjustment | None:

@@ -136,6 +136,15 @@ def test_a_curve_or_product_that_confounds_joins_the_model(name, tmp_path):
     assert np.ptp((residuals - model.residuals_[:, 0].numpy())[uncensored]) < 1e-6
 
 
+@pytest.mark.parametrize(("name", "joins"), [("product, randomised", False), ("product, sicker", True)])
+def test_in_large_data_a_term_must_predict_z_in_other_rows_too(name, joins, monkeypatch):
+    monkeypatch.setattr("risa_torch.model.fit_mixture.TO_ADJUST", 0)
+    monkeypatch.setattr("risa_torch.inference.confounding.LARGE_BIAS", 0)
+    study = DESIGNS[name].draw(np.random.default_rng(4), 20_000)
+    model = RISAModel(n_groups=1, cure=False, over_time=False).fit(study.z, study.x, study.event, study.time)
+    assert bool(model.adjusted_for_) == joins
+
+
 def test_a_confounder_that_is_only_a_candidate_modifier_joins_the_model():
     study = DESIGNS["product, sicker"].draw(np.random.default_rng(4), 2000)
     product = (study.x[:, 0] - 0.5) * (study.x[:, 1] - 0.5)
