@@ -11,10 +11,10 @@ from risa_torch.mixture.params import Params
 from risa_torch.search.conversions import in_family
 from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
-from risa_torch.search.search import Found
+from risa_torch.search.search import GROWTH, SCREENING_EVENTS, Found
 
 _EVENTS = 20_000  # a larger study is bounded on a subsample, which can only loosen the bound
-_FIRST_EVENTS = 2400  # on which the gaps and error families are first tried
+_FIRST_EVENTS = GROWTH * SCREENING_EVENTS  # on which the gaps and error families are first tried
 _FAR = 5.0  # in log-likelihood
 _GAPS = [2 ** (step / 2 - 2) for step in range(13)]  # in standard deviations of log time
 _NORMAL = NormalDist()

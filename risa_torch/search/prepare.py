@@ -106,7 +106,8 @@ def prepare(
     at_visits = bool(visits := visit_times(time[event]) if lower is None else [])
     if at_visits and read_schedule:
         source = with_intervals(source, visits)
-        lower = source.rows(order).lower
+        assert source.lower is not None
+        lower = source.lower[order]
     offset = (log_time - scaling.scale * y)[order]
     data = MixtureData(designs, Observed.of(event, time), offset=offset.to(dtype), unit=scaling.scale)
     maps = scaling, views, offset, gate_inverse, covariates, to_user_units
