@@ -17,7 +17,7 @@ from risa_torch.search.sampling import cluster_sums, design_effect, working_fit
 from risa_torch.search.stepwise import independent, residual
 
 LARGE_BIAS = 0.5  # in standard errors of the effect
-# In standard errors. A term that was not needed does no harm in the model, but a false warning does.
+# In standard errors. A confounder that is left out costs more than a term that was not needed.
 TO_ADJUST, TO_WARN = 2.0, 3.0
 _ONE_SIDED = 1.645  # for 5%
 
