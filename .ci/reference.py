@@ -42,7 +42,11 @@ PAGES = {
         "Results and errors",
         "The model's methods return these results. Import the errors and warnings from `risa_torch`.",
         [
-            *("model.average.AverageEffect", "inference.modifiers.ModifierTest"),
+            *(
+                "model.average.AverageEffect",
+                "model.hazard_ratio.HazardRatio",
+                "inference.modifiers.ModifierTest",
+            ),
             *("model.validation.Validation", "model.profiles.Rule", "model.profiles.EffectCurve"),
             *("model.predicted_effects.Interval", "inference.homogeneity.HomogeneityTest"),
             *("inference.diagnostics.Diagnostics", "fusion.path.FusionPath"),

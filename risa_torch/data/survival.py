@@ -36,6 +36,7 @@ class SurvivalData:
     lower: Tensor | None = None  # (n,): at least entry, and equal to time for a censored row
     case_weights: Tensor | None = None  # (n,)
     cluster: Tensor | None = None  # (n,): numbers from 0
+    strata: Tensor | None = None  # (n,): numbers from 0
     competing: Tensor | None = None  # (n,) bool: whose follow-up a competing event ended
     at_zero: Tensor | None = None  # (n,) bool: whose time was given as 0; see ``positive_times``
     given_row: Tensor | None = None  # (n,): under counts, the caller's row of which each subject is a copy

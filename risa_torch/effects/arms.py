@@ -56,8 +56,13 @@ class Comparison:
 
     @cached_property
     def tied_columns(self) -> Tensor:
-        """Which columns of z, ``(q,)``, an arm fixes: this one, and any interactions with it."""
+        """Which columns of z, ``(q,)``, an arm fixes: this one, and any interactions with it.
+
+        A dose has no arms, so only their names can show its interactions.
+        """
         z = self.data.z
+        if self.treated is None:
+            return self.data.event.new_tensor([self.name in (n, *n.split(":")) for n in self.data.names["z"]])
         tied = torch.stack([z[arm].amin(0) == z[arm].amax(0) for arm in self.arms]).any(0)
         return tied & (z.amin(0) < z.amax(0))
 

@@ -23,6 +23,7 @@ from risa_torch.model import profiles
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.average import AverageEffect, average_effect
 from risa_torch.model.exposure import exposure
+from risa_torch.model.hazard_ratio import HazardRatio, hazard_ratio
 from risa_torch.model.settings import Settings
 from risa_torch.model.validation import Validation, for_given_rows, validated
 from risa_torch.ops import threads
@@ -137,6 +138,19 @@ class Analyses(Attributes):
             levels, until = subgroups(by, data, comparison.rows), _horizon(horizon, comparison)
             study = Allocation(comparison, known, _flag(randomised), self._settings.generator, tick)
             return average_effect(study, until, levels, self._fit, self._settings)
+
+    def hazard_ratio(self, by: Any = None, *, effect_of: str | None = None) -> HazardRatio:
+        """The treatment's hazard ratio by Cox regression, with Efron's ties, as a ``HazardRatio``.
+
+        It is adjusted for ``x`` and the rest of ``z``, within any strata, and does not use the fitted model.
+        Under competing events it is cause-specific. Under case weights or clusters the limits and tests are
+        robust, and with fewer than 50 clusters the limits use Student's t. ``by`` and ``effect_of`` are as in
+        ``average_effect``. It needs the fitted data, with no event known only to an interval.
+        """
+        data = self._fitted_data("a hazard ratio")
+        with self._solving(None, None):
+            comparison = self._comparison(effect_of)
+            return hazard_ratio(comparison, subgroups(by, data, comparison.rows))
 
     def _comparison(self, effect_of: str | None) -> Comparison:
         data = self._fitted_data("an average effect")

@@ -157,6 +157,15 @@ def average_effect(
     return replace(found, fitted=fitted, warnings=said | found.warnings, ratio_bounds=bounds)
 
 
+def levels_of(by: list[Subgroups], event: Tensor) -> list[Level]:
+    plain, levels = len(by) == 1 and ALL not in by[0].levels, []
+    for one in by:
+        for level, rows in zip(one.levels, one.member, strict=True):
+            words, counts = one.in_words(level), (int(rows.sum()), int((event & rows).sum()))
+            levels.append(Level(level if plain else words, one.covariate, words, *counts))
+    return levels
+
+
 def _gathered(
     comparison: Comparison,
     scales: list[Scale],
@@ -166,17 +175,12 @@ def _gathered(
     freedom: float,
 ) -> AverageEffect:
     """From each scale's effect for all, with its degrees of freedom, and those by covariate and scale."""
-    plain, event, levels = len(by) == 1 and ALL not in by[0].levels, comparison.data.event, []
-    for one in by:
-        for level, rows in zip(one.levels, one.member, strict=True):
-            words, counts = one.in_words(level), (int(rows.sum()), int(event[rows].sum()))
-            levels.append(Level(level if plain else words, one.covariate, words, *counts))
-    effects, tests = [], []
+    levels, effects, tests = levels_of(by, comparison.data.event), [], []
     for j, scale in enumerate(scales):
         effects.append(overall[j])
         for one, own in zip(by, by_level, strict=True):
             effects += own[j].rows(scale, [row.group for row in levels if row.covariate == one.covariate])
-            tests.append(_interaction(scale, one.covariate, own[j], freedom))
+            tests.append(interaction(scale.name, one.covariate, own[j], freedom))
     return AverageEffect(comparison.name, scales[0].horizon, True, effects, [], [], levels, tests, {})
 
 
@@ -253,15 +257,15 @@ def _by_model(
     return _gathered(comparison, scales, by, _fitted(comparison, scales, fit), by_level, freedom_of(fit))
 
 
-def _interaction(scale: Scale, covariate: str, found: Estimates, freedom: float) -> Interaction:
+def interaction(scale: str, covariate: str, found: Estimates, freedom: float) -> Interaction:
     """Wald's statistic, referred to Hotelling's T². Levels whose effect cannot be determined are left out."""
     from scipy import special
 
     variances = found.covariance.diagonal()
     known = (found.values.isfinite() & variances.isfinite() & (variances > 0)).nonzero()[:, 0]
     if not 0 < (count := len(known) - 1) <= freedom:
-        return Interaction(scale.name, covariate, torch.nan, 0, torch.nan)
+        return Interaction(scale, covariate, torch.nan, 0, torch.nan)
     gaps, spread = found.values[known].diff(), found.covariance[known][:, known].diff(dim=0).diff(dim=1)
     statistic, left = float(gaps @ torch.linalg.pinv(spread, hermitian=True) @ gaps), freedom - count + 1
     p = special.fdtrc(count, left, statistic * left / (count * freedom))
-    return Interaction(scale.name, covariate, statistic, count, float(p))
+    return Interaction(scale, covariate, statistic, count, float(p))

@@ -15,6 +15,7 @@ from risa_torch.columns.levels import as_categories, find_levels
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.model.average import AverageEffect
+from risa_torch.model.hazard_ratio import HazardRatio
 from risa_torch.model.predicted_effects import Interval
 from risa_torch.model.validation import Validation
 from risa_torch.ops import threads
@@ -70,12 +71,7 @@ class TableEffects(TablePredictor):
                 the reference; name it as ``summary`` does.
             propensity: The known chance of this arm rather than the reference: a number or a column.
         """
-        name = effect_named(self._coding, effect_of, "to average")
-        if role := in_other_formula(name, self._coding):
-            raise InputError(
-                f"{name!r} is made from a column that is in the {role} formula too, so it cannot change "
-                "while the covariates stay. Fit with all its terms in the varying formula."
-            )
+        name = self._treatment(effect_of, "to average")
         found = self.model_.average_effect(
             self._one_time(horizon),
             by=self._subgroup_values(by),
@@ -86,6 +82,16 @@ class TableEffects(TablePredictor):
         self.average_effect_, self._summarised = found, None
         self._asked = (*(other for other in self._asked if other.effect_of != name), found)
         return found
+
+    def hazard_ratio(
+        self, by: str | Sequence[str] | None = None, *, effect_of: str | None = None
+    ) -> HazardRatio:
+        """The treatment's hazard ratio by Cox regression, as ``RISAModel.hazard_ratio`` gives it.
+
+        It is adjusted for the common formula. ``by`` and ``effect_of`` are as in ``average_effect``.
+        """
+        name = self._treatment(effect_of, "for a hazard ratio")
+        return self.model_.hazard_ratio(self._subgroup_values(by), effect_of=name)
 
     def test_modifiers(self) -> ModifierTest:
         """Test that no column of ``membership`` changes a varying effect, and return a ``ModifierTest``."""
@@ -218,6 +224,15 @@ class TableEffects(TablePredictor):
             randomised = CodedColumn.of(name, coding).is_randomised
             found[name] = model._average_effect(horizon, None, name, None, randomised)
         return [found[name] for name in coding.varying.names if name in found]
+
+    def _treatment(self, effect_of: str | None, purpose: str) -> str:
+        name = effect_named(self._coding, effect_of, purpose)
+        if role := in_other_formula(name, self._coding):
+            raise InputError(
+                f"{name!r} is made from a column that is in the {role} formula too, so it cannot change "
+                "while the covariates stay. Fit with all its terms in the varying formula."
+            )
+        return name
 
     def _subgroup_values(self, by: str | Sequence[str] | None) -> dict[str, pd.Series] | None:
         if by is None:
