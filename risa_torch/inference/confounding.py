@@ -51,16 +51,27 @@ class Adjustment:
         return self.functions(torch.cat([x, w], 1)) @ self.mix - with_constant(x) @ self.lines
 
     def in_words(self, names: Names) -> list[str]:
-        def words(columns: list[int]) -> str:
-            own = list(dict.fromkeys((names["x"] + names["w"])[column] for column in columns))
-            if len(own) > 1:
-                return f"the interaction of {' and '.join(own)}"
-            return f"{'a nonlinear' if columns[0] < len(names['x']) else 'an'} effect of {own[0]}"
-
-        return list(dict.fromkeys(map(words, self.functions.columns_of_terms())))
+        return _in_words(self.functions, names)
 
 
-def confounding_terms(source: SurvivalData, prepared: Prepared, significant: float) -> Adjustment | None:
+@dataclass(frozen=True)
+class Confounding:
+    adjustment: Adjustment
+    columns: list[str]  # of z
+    leading: list[str]  # the terms that bias their effects most, in words, the strongest first
+
+
+def _in_words(functions: Functions, names: Names) -> list[str]:
+    def words(columns: list[int]) -> str:
+        own = list(dict.fromkeys((names["x"] + names["w"])[column] for column in columns))
+        if len(own) > 1:
+            return f"the interaction of {' and '.join(own)}"
+        return f"{'a nonlinear' if columns[0] < len(names['x']) else 'an'} effect of {own[0]}"
+
+    return list(dict.fromkeys(map(words, functions.columns_of_terms())))
+
+
+def confounding_terms(source: SurvivalData, prepared: Prepared, significant: float) -> Confounding | None:
     """From one group's fit to the first of the shuffled rows, on the host."""
     columns = source.x.shape[1] + source.w.shape[1]
     if not columns or prepared.views.whole.baseline:
@@ -72,7 +83,7 @@ def confounding_terms(source: SurvivalData, prepared: Prepared, significant: flo
     score = of_block(params, "beta", rowwise(data, params).score[0])[0]
     found = _confounding(rows, score.double(), len(source.time), significant)
     if found and len(unseen := prepared.order[some.stop : 11 * some.stop]) >= some.stop:
-        found = found if _is_confirmed(found, rows, on_host(source.rows(unseen))) else None
+        found = found if _is_confirmed(found.adjustment, rows, on_host(source.rows(unseen))) else None
     return map_tensors(found, lambda tensor: tensor.to(source.time.device))
 
 
@@ -81,8 +92,8 @@ def _is_confirmed(found: Adjustment, seen: SurvivalData, unseen: SurvivalData) -
 
     def beyond_the_rest(data: SurvivalData, j: int) -> tuple[Tensor, Tensor]:
         others = torch.cat([data.z[:, :j], data.z[:, j + 1 :], data.x], 1)
-        given, columns = with_constant(standardised(others)).T, [data.z[:, j], *found(data.x, data.w).T]
-        left = torch.stack([residual(column, given, data.row_weight) for column in columns], 1)
+        columns = torch.column_stack([data.z[:, j], found(data.x, data.w)])
+        left = residual(columns.T, with_constant(standardised(others)).T, data.row_weight).T
         return left[:, 0], left[:, 1:]
 
     for j in range(seen.z.shape[1]):
@@ -94,7 +105,7 @@ def _is_confirmed(found: Adjustment, seen: SurvivalData, unseen: SurvivalData) -
     return False
 
 
-def _confounding(data: SurvivalData, score: Tensor, total: int, significant: float) -> Adjustment | None:
+def _confounding(data: SurvivalData, score: Tensor, total: int, significant: float) -> Confounding | None:
     """Look among the curves, steps and products of x and w, in some of a fit's ``total`` rows.
 
     The rows are in random order, and ``score`` ``(n,)`` is ∂ log L_i/∂ location. Terms are chosen for the
@@ -119,27 +130,31 @@ def _confounding(data: SurvivalData, score: Tensor, total: int, significant: flo
         return abs(float(parts.sum() / (parts - parts.mean()).norm().clamp(min=1e-100)))
 
     def biases(terms: list[Term], source: Tensor, tested: Tensor, given: Tensor) -> bool:
-        rows = torch.stack([residual(row, given, weight) for row in shapes(terms)])
-        index = source - residual(source, rows, weight)
+        index = source - residual(source, residual(shapes(terms), given, weight), weight)
         statistic = strength(tested, index)
         # An omitted term moves the effect by the product of its two statistics over √n standard errors.
         bias = strength(source, index) * statistic * math.sqrt(total) / len(index)
         return statistic > significant and bias > LARGE_BIAS
 
     score = residual(score.nan_to_num(0, 0, 0), design, weight)
-    for_outcome, found, confounded = chosen(score, design), list[Term](), []
-    for j in range(1, 1 + data.z.shape[1]):
+    for_outcome, found, confounded = chosen(score, design), list[Term](), {}
+    for j, name in enumerate(data.names["z"], 1):
         others = torch.cat([design[:j], design[j + 1 :]])
         if (z := residual(design[j], others, weight)).any():
             for_z = chosen(z, others)
             tests = (for_outcome, score, z), (for_z, z, score)
             if any(terms and biases(terms, source, tested, others) for terms, source, tested in tests):
                 found += for_z
-                confounded.append(z)
+                confounded[name] = z
     if not confounded:
         return None
     functions = Functions.of(candidates, kept, list(dict.fromkeys(for_outcome + found)))
-    targets = torch.stack([score, *confounded], 1)
-    functions = functions.with_best_steps(candidates, with_constant(standardised(data.x)), targets, weight)
+    targets, lines = torch.stack([score, *confounded.values()], 1), with_constant(standardised(data.x))
+    functions = functions.with_best_steps(candidates, lines, targets, weight)
     adjustment = Adjustment.of(functions, len(dict.fromkeys(for_outcome)), targets[:, 1:], data)
-    return adjustment if adjustment.mix.numel() else None
+    if not adjustment.mix.numel():
+        return None
+    rows = residual(functions(candidates).T, lines.T, weight)
+    sizes = [strength(score, row) * max(strength(z, row) for z in confounded.values()) for row in rows]
+    leading = sorted((k for k, size in enumerate(sizes) if size >= max(sizes) / 4), key=lambda k: -sizes[k])
+    return Confounding(adjustment, list(confounded), _in_words(functions[leading], data.names))

@@ -127,11 +127,12 @@ def misfit_warning(found: Misfit | None) -> dict[str, str]:
     }
 
 
-def confounding_warning(terms: Sequence[str]) -> dict[str, str]:
+def confounding_warning(column: str, terms: Sequence[str]) -> dict[str, str]:
     return {
-        "confounding": "The model omits terms that predict both z and the outcome, such as "
-        f"{', or '.join(terms[:2])}, so its time ratios may be biased. With a named error family, only the "
-        'columns that you gave are fitted. Add the terms to x (the common formula), or use errors="auto".'
+        "confounding": f"The model omits terms that predict both {column} and the outcome, such as "
+        f"{', or '.join(terms[:2])}, so its time ratios for {column} may be biased. With a named error "
+        "family, only the columns that you gave are fitted. Add the terms to x (the common formula), or use "
+        'errors="auto".'
     }
 
 

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.standardize import centre_and_scale
-from risa_torch.inference.shapes import POWERS, REACH, STEPS, Term, has_inner_values
+from risa_torch.inference.shapes import POWERS, REACH, STEPS, Term, has_inner_values, power_of, step_of
 from risa_torch.mixture.marker import Ranks
+from risa_torch.search.stepwise import residual
 
 _MOVES = [k / 200 for k in range(-6, 7)]  # of a step's rank: a little over half the way to the next one
 
@@ -31,7 +32,7 @@ class Functions:
         used = sorted({column for term in terms for column, _ in term})
         padded = [[(used.index(j), form) for j, form in term] + [(0, -1)] * (3 - len(term)) for term in terms]
         columns, factors = (values.new_tensor(part).long() for part in ([among[j] for j in used], padded))
-        own, cuts = values[:, columns], values.new_tensor(STEPS)[(factors[..., 1] - 1 - len(POWERS)).clamp(0)]
+        own, cuts = values[:, columns], values.new_tensor(STEPS)[(factors[..., 1] - 1 - POWERS).clamp(0)]
         reach = torch.where(has_inner_values(own), REACH, torch.inf).to(own)
         return cls(columns, *centre_and_scale(own), reach, Ranks.of(own), factors, cuts)
 
@@ -43,8 +44,7 @@ class Functions:
         own, (place, form) = values[:, self.columns], self.factors.unbind(2)
         plain = ((own - self.centre) / self.scale).clamp(-self.reach, self.reach)[:, place]
         ranks = self.ranks(own).T[:, place]
-        step, power = (ranks > self.cuts).to(ranks) - (1 - self.cuts), (2 * ranks - 1) ** form.clamp(1, 3)
-        curve = torch.where(form > len(POWERS), step, power)
+        curve = torch.where(form > POWERS, step_of(ranks, self.cuts), power_of(ranks, form.clamp(1, POWERS)))
         first, second, third = torch.where(form > 0, curve, torch.where(form < 0, 1, plain)).unbind(2)
         return first * second * third
 
@@ -57,20 +57,14 @@ class Functions:
 
         Steps are chosen from a coarse grid. Subjects between it and a true threshold would stay confounded.
         """
-        root, best = weight.sqrt()[:, None], self
-        current, targets = root * self(values), root * targets
-        for factor in self.factors[self.factors[..., 1] > len(POWERS)].unique(dim=0):
+        best, current = self, self(values)
+        for factor in self.factors[self.factors[..., 1] > POWERS].unique(dim=0):
             same = (self.factors == factor).all(2)
             own, shift = same.any(1), same.to(self.cuts)
-            others = torch.cat([root * given, current[:, ~own]], 1)
+            others = torch.cat([given, current[:, ~own]], 1).T
             moved = [replace(best, cuts=best.cuts + move * shift) for move in _MOVES]
-            terms = torch.stack([root * one[own.nonzero()[:, 0].tolist()](values) for one in moved])
-            left = _residual(_residual(targets, others), _residual(terms, others)).square().sum(1)
-            choice = int(left.clamp(min=1e-100).log().sum(1).argmin())
+            terms = torch.stack([one[own.nonzero()[:, 0].tolist()](values) for one in moved])
+            left = residual(residual(targets.T, others, weight), residual(terms.mT, others, weight), weight)
+            choice = int((left.square() @ weight).clamp(min=1e-100).log().sum(1).argmin())
             best, current[:, own] = moved[choice], terms[choice]
         return best
-
-
-def _residual(values: Tensor, design: Tensor) -> Tensor:
-    """Of least squares; either may have a batch axis."""
-    return values - design @ (torch.linalg.pinv(design.mT @ design, hermitian=True) @ (design.mT @ values))

@@ -15,9 +15,9 @@ from risa_torch.search.stepwise import forward
 _ROWS = 20_000  # on which terms are chosen; the rows must be in random order
 REACH = 5.0  # in standard deviations; a value beyond it counts as that
 _SHORTLIST = 32  # the products that are tried jointly, after each has been tried alone
-POWERS = (1, 2, 3)  # of a column's centred rank
+POWERS = 3  # of a column's centred rank
 STEPS = tuple(k / 20 for k in range(1, 20))
-_FORMS = 1 + len(POWERS) + len(STEPS)
+_FORMS = 1 + POWERS + len(STEPS)
 
 Factor = tuple[int, int]
 """A column, and its form: 0 for its own values, then the ``POWERS``, then the ``STEPS``."""
@@ -104,11 +104,16 @@ def has_inner_values(columns: Tensor) -> Tensor:
     return ((columns > columns.amin(0)) & (columns < columns.amax(0))).any(0)
 
 
-def _of_ranks(ranks: Tensor, form: int) -> Tensor:
-    if form <= len(POWERS):
-        return (2 * ranks - 1) ** POWERS[form - 1]
-    cut = STEPS[form - 1 - len(POWERS)]
+def power_of(ranks: Tensor, exponent: int | Tensor) -> Tensor:
+    return (2 * ranks - 1) ** exponent
+
+
+def step_of(ranks: Tensor, cut: float | Tensor) -> Tensor:
     return (ranks > cut).to(ranks) - (1 - cut)
+
+
+def _of_ranks(ranks: Tensor, form: int) -> Tensor:
+    return power_of(ranks, form) if form <= POWERS else step_of(ranks, STEPS[form - 1 - POWERS])
 
 
 def _likeliest_products(

@@ -60,13 +60,14 @@ def fit_mixture(
     prepared, plan = planned(searched, settings, tick)
 
     significant = TO_ADJUST if settings.rivals else TO_WARN
-    adjustment = confounding_terms(source, prepared, significant) if check_fit else None
-    if adjustment and settings.rivals:
+    confounding = confounding_terms(source, prepared, significant) if check_fit else None
+    adjustment = confounding.adjustment if confounding and settings.rivals else None
+    if adjustment:
         terms = adjustment(source.x, source.w)
         source, searched = replace(source, terms=terms), replace(searched, terms=terms)
         prepared, plan = planned(searched, settings, tick)
-    elif adjustment:
-        said, adjustment = notes.confounding_warning(adjustment.in_words(source.names)), None
+    elif confounding:
+        said = notes.confounding_warning(" and ".join(confounding.columns), confounding.leading)
 
     weights = censoring_weights(source.event, source.time)
     prepared, found, path = search_from_path(searched, prepared, plan, weights, settings)

@@ -32,10 +32,13 @@ def forward(features: Tensor, given: Tensor, score: Tensor, weight: Tensor, need
 
 
 def residual(values: Tensor, given: Tensor, weight: Tensor) -> Tensor:
-    """Of weighted least squares on the rows of ``given``; exactly 0 if they span the values."""
-    inverse = torch.linalg.pinv(given * weight @ given.T, hermitian=True)
-    rest = values - inverse @ (given @ (weight * values)) @ given
-    return rest * (rest.norm() > 1e-9 * values.norm())
+    """Of weighted least squares on the rows of ``given``; exactly 0 if they span the values.
+
+    ``values`` is ``(n,)`` or ``(k, n)``, and ``given`` is ``(g, n)`` or a batch of those.
+    """
+    inverse = torch.linalg.pinv(given * weight @ given.mT, hermitian=True)
+    rest = values - weight * values @ given.mT @ inverse @ given
+    return rest * (rest.norm(dim=-1, keepdim=True) > 1e-9 * values.norm(dim=-1, keepdim=True))
 
 
 def independent(rows: Tensor) -> list[int]:

@@ -61,7 +61,8 @@ def test_the_models_mean_effect_from_spaced_subjects_is_that_of_all(monkeypatch)
 
 def test_the_warning_names_the_omitted_term_and_goes_once_it_is_added():
     study, model = case("product, sicker")
-    assert "the interaction of x0 and x1" in model.diagnostics_.warnings["confounding"]
+    said = model.diagnostics_.warnings["confounding"]
+    assert "both z0 and the outcome, such as the interaction of x0 and x1, so" in said
     outcome, product = (study.event, study.time), study.x[:, 0] * study.x[:, 1]
     mended = fit(study.z, np.column_stack([study.x, product]), *outcome)
     assert not mended.diagnostics_.warnings and not mended.average_effect().disagrees

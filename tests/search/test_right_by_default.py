@@ -201,3 +201,16 @@ def test_skewed_real_covariates_are_not_wild(name):
     table = load(name)
     model = RISAModel(n_groups=1).fit(table.x.iloc[:, 0], table.x.iloc[:, 1:], table.event, table.time)
     assert "wild_values" not in model.diagnostics_.warnings
+
+
+def test_a_named_familys_warning_names_the_confounded_column_and_no_harmless_term():
+    """The square predicts the outcome more strongly than the product does, but not the treatment."""
+    rng = np.random.default_rng(0)
+    x, coin = rng.normal(size=(3000, 3)), rng.integers(2, size=3000)
+    treated = rng.logistic(size=3000) < x[:, 1] * x[:, 2]
+    time = np.exp(x[:, 0] ** 2 - 0.5 * x[:, 1] * x[:, 2] + 0.5 * rng.normal(size=3000))
+    inputs, names = (np.column_stack([coin, treated]), x, np.ones(3000), time), {"z": ["coin", "treated"]}
+    with pytest.warns(
+        RISAWarning, match="both treated and the outcome, such as the interaction of x1 and x2, so"
+    ):
+        RISAModel(n_groups=1, errors="normal").fit(*inputs, names=names)
