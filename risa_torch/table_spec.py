@@ -85,6 +85,14 @@ class TableSpec:
         "The column that names the subjects, whose rows form a cluster unless {cluster_col} is given. By "
         "default it is a column with a usual name, such as id or USUBJID.",
     )
+    control: str | None = option(
+        "ARM",
+        "The control arm: a value of the first column of {varying}, with which the others are compared.",
+    )
+    time_unit: str | None = option(
+        "WORD",
+        "Such as months, for the text and the axes. Dates set it, as does a column of that name.",
+    )
 
     def __post_init__(self) -> None:
         """Repeatable options become tuples. Refuse what no table could make sense of."""
@@ -97,6 +105,8 @@ class TableSpec:
                 if value not in (True, False):
                     raise InputError(f"{one.name} is {value!r}: pass True or False.")
                 object.__setattr__(self, one.name, bool(value))
+        if not isinstance(self.time_unit, str | None):
+            raise InputError(f"{spelt('time_unit')} is {self.time_unit!r}: give a word, such as days.")
         if self.lower_col is not None and (self.competing_value or self.cutoff is not None):
             raise InputError(
                 f"{spelt('lower_col')} cannot be used with {spelt('competing_value')} or {spelt('cutoff')}. "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from risa_torch.coding import events, filling, meaning
+from risa_torch.coding.control import learn_with_control
 from risa_torch.coding.outcome import OutcomeCoding
 from risa_torch.coding.times import read_cutoff
 from risa_torch.columns.column import Columns
@@ -48,6 +49,7 @@ class Coding(OutcomeCoding):
         varying, common, membership = map(FormulaDesign, _FORMULAS, formulas)
         named, competing = ([*map(cell_text, one)] for one in (spec.event_value, spec.competing_value))
         spec = replace(spec, event_value=named, competing_value=competing, cutoff=read_cutoff(spec))
+        spec = spec if spec.control is None else replace(spec, control=cell_text(spec.control))
         named, competing = ([*map(events.as_code, one)] for one in (named, competing))
         codes = {} if spec.event_col is None else dict.fromkeys(named, True) or dict(events.USUAL_CODES)
         return cls(spec, varying, common, membership, event_codes=codes, competing_codes=competing)
@@ -114,7 +116,10 @@ class Coding(OutcomeCoding):
         if self.spec.impute_missing:
             self.fills = {name: filling.Fill.of(table[name]) for name in self.fillable}
             table = self.filled(table)
-        self.varying.learn(table)
+        if self.spec.control is None:
+            self.varying.learn(table)
+        else:
+            table = learn_with_control(self.varying, table, self.spec.control)
         if not self.varying.names:
             raise InputError(
                 "The varying formula is empty. Name a column, or write 1 for subgroup intercepts."

@@ -9,8 +9,8 @@ import numpy as np
 from risa_torch.coding import events
 from risa_torch.coding.times import Times, check_ends, read_times
 from risa_torch.columns.column import Columns, rows_where
-from risa_torch.errors import RISAWarning
-from risa_torch.table_spec import TableSpec
+from risa_torch.errors import InputError, RISAWarning
+from risa_torch.table_spec import TableSpec, spelt
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,13 @@ class OutcomeCoding:
         """What the model's survival is called."""
         return "cause-specific survival" if self.competing_codes else "survival"
 
+    @property
+    def time_unit(self) -> str | None:
+        """As it was given, or as dates or the column's name tell it."""
+        name = str(self.spec.duration_col).lower().removesuffix("s")
+        named = f"{name}s" if name in ("hour", "day", "week", "month", "year") else None
+        return "days" if self.in_days else self.spec.time_unit or named
+
     def stated(self, table: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In any table, which rows have a value in the event column, an event, and a competing event."""
         if self.spec.event_col is None:
@@ -68,6 +75,11 @@ class OutcomeCoding:
     def learn_outcome(self, table: Columns, times: Times) -> Outcome:
         """Fix the unit and the event codes from the complete rows, and return their outcome."""
         spec, self.in_days = self.spec, times.in_days
+        if self.in_days and (spec.time_unit or "days").lower() not in ("day", "days"):
+            raise InputError(
+                f"{spelt('time_unit')} is {spec.time_unit!r}, but dates and timedeltas count in days. Leave "
+                "it out, or give the times as numbers in that unit."
+            )
         if spec.lower_col is None:
             check_ends(table, spec, times)
         if spec.event_col is not None:

@@ -11,9 +11,10 @@ from risa_torch.report.fitted import Fitted
 from risa_torch.report.overall import Overall
 from risa_torch.report.ratio_table import LOWER, UPPER
 from risa_torch.report.words import caveats
+from risa_torch.report.words.answers import overall_effects
 from risa_torch.report.words.exploration import exploration
 from risa_torch.report.words.headline import headline
-from risa_torch.report.words.ratios import effects, overall_effects
+from risa_torch.report.words.ratios import effects
 from risa_torch.report.words.scope import scope
 
 _LEGENDS = {

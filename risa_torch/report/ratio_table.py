@@ -8,6 +8,7 @@ import pandas as pd
 from risa_torch.coding.coding import Coding
 from risa_torch.report.formats import amount
 from risa_torch.report.structure import Structure
+from risa_torch.report.terms import CodedColumn
 
 LOWER, UPPER = "exp(coef) lower 95%", "exp(coef) upper 95%"
 _VAST = 10  # a standard error of log odds that says nothing
@@ -24,7 +25,7 @@ def stated(table: pd.DataFrame, coding: Coding) -> pd.DataFrame:
         is_baseline = name in coding.baselines and (param == "common" or param.startswith("group "))
         step = coding.baselines[name] if is_baseline else coding.steps.get(name, 1.0)
         note = " (baseline)" if is_baseline else f" (per {amount(step)})" if step != 1 else ""
-        labels.append(name + note)
+        labels.append(CodedColumn.of(name, coding).words + note)
         steps.append(step)
         baselines.append(is_baseline or name == "Intercept")
     table = table.assign(label=labels, step=steps, is_baseline=baselines)

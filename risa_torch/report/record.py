@@ -7,10 +7,11 @@ import numpy as np
 
 from risa_torch.model.average import AverageEffect
 from risa_torch.report.findings import Findings
+from risa_torch.report.words.answers import overall_effects
 from risa_torch.report.words.caveats import all_warnings
 from risa_torch.report.words.exploration import exploration
 from risa_torch.report.words.headline import headline
-from risa_torch.report.words.ratios import effects, overall_effects
+from risa_torch.report.words.ratios import effects
 from risa_torch.report.words.scope import scope
 
 

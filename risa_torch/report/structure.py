@@ -133,6 +133,10 @@ class Structure:
         return self.over_time is not None
 
     @property
+    def ratio_name(self) -> str:
+        return "time ratio"
+
+    @property
     def has_cure(self) -> bool:
         return self.estimates["cured"] > 0
 

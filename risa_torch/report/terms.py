@@ -18,7 +18,7 @@ def _parsed(name: str) -> tuple[str, str | None]:
     if not marker or ":" in factor or "]:" in level:
         return name, None
     inner = re.match(r"C\((`[^`]+`|[^,()]+)[,)]", factor)
-    return inner[1] if inner else factor, level[:-1]
+    return inner[1].strip("`") if inner else factor, level[:-1]
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,11 @@ class CodedColumn:
 
     @property
     def words(self) -> str:
-        """Such as ``arm = drug``, or ``age``."""
-        return self.name if self.level is None else f"{self.variable} = {self.level}"
+        """Such as ``arm = drug``, ``age``, or ``arm = drug × age``."""
+        if self.level is not None:
+            return f"{self.variable} = {self.level}"
+        is_product = len(parts := self.parts) > 1 and self.name not in self.coding.covariate_columns
+        return " × ".join(part.words for part in parts) if is_product else self.name
 
     @property
     def parts(self) -> list["CodedColumn"]:
@@ -47,7 +50,7 @@ class CodedColumn:
     @property
     def levels(self) -> list[str]:
         """All those of its factor, if that is a column of the table."""
-        return self.coding.levels.get(self.variable.strip("`"), [])
+        return self.coding.levels.get(self.variable, [])
 
     @property
     def reference(self) -> str | None:
@@ -55,12 +58,6 @@ class CodedColumn:
         coded = set(map(_parsed, self.coding.varying.names + self.coding.common.names))
         others = [level for level in self.levels if (self.variable, level) not in coded]
         return others[0] if len(others) == 1 else None
-
-    @property
-    def as_reference(self) -> str:
-        """The term of a formula in which this category is the reference."""
-        name = self.variable if self.variable.isidentifier() else f"`{self.variable.strip('`')}`"
-        return f"C({name}, contr.treatment({self.level!r}))"
 
     @property
     def is_randomised(self) -> bool:
@@ -111,6 +108,21 @@ def listed(names: Iterable[str]) -> str:
     return in_series(dict.fromkeys(_parsed(name)[0] for name in names))
 
 
+def plainly(text: str, coding: Coding) -> str:
+    """Any text of the model's, with its labels of categories in words."""
+    coded = {name for names in coding.names.values() for name in names if "[T." in name}
+    for name in sorted(coded, key=len, reverse=True):
+        text = text.replace(name, CodedColumn.of(name, coding).words)
+    return text
+
+
+def when(time: float, coding: Coding) -> str:
+    """Such as ``36 months``, or without a unit ``time 36``."""
+    if (unit := coding.time_unit) is None:
+        return f"time {amount(time)}"
+    return f"{amount(time)} {unit.removesuffix('s') if time == 1 else unit}"
+
+
 def effect_columns(coding: Coding) -> list[str]:
     """The columns of the varying formula that are no baseline."""
     return [name for name in coding.varying.names if name != "Intercept" and name not in coding.baselines]
@@ -142,10 +154,11 @@ def treatment_columns(coding: Coding, most: float = MOST_ARMS) -> list[str]:
 
 
 def effect_named(coding: Coding, asked: str | None, purpose: str) -> str:
-    """One of the coded varying columns, by its own name or its factor's; by default the first."""
+    """One of the coded varying columns, by its name, its words or its factor; by default the first."""
     if not (names := effect_columns(coding)):
         raise InputError(f"The varying formula has no effect {purpose}. Put the treatment in it.")
-    factors = [_parsed(name)[0] for name in names]
-    choices = list(dict.fromkeys([*names, *factors]))
+    columns = [CodedColumn.of(name, coding) for name in names]
+    known = [*names, *(one.words for one in columns), *(one.variable for one in columns)]
+    choices = list(dict.fromkeys(known))
     found = choices[0 if asked is None else find_name(asked, choices, "varying covariate")]
-    return names[(names if found in names else factors).index(found)]
+    return names[known.index(found) % len(names)]

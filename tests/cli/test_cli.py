@@ -166,7 +166,7 @@ def test_a_european_spreadsheets_file_prints_what_the_clean_one_does(file, tmp_p
     (tmp_path / "essai.csv").write_bytes(f"Essai 7\n\n{text}".encode("cp1252"))
     clean = risa("fit", file, *ONE_GROUP)
     messy = risa("fit", tmp_path / "essai.csv", *ONE_GROUP, "--event-value", "décédé")
-    assert messy.out == clean.out and "site[T.south]" in clean.out
+    assert messy.out == clean.out and "site = south" in clean.out
     assert clean.err == "" and "cp1252" in messy.err
 
 

@@ -45,8 +45,7 @@ def test_one_group_says_what_it_rules_out_and_among_whom(words):
     text = words(fitter)
     assert "One group: no evidence of hidden subgroups in the effect of arm." in text
     assert f"arm = b could differ by a factor of up to {fitter.model_.effect_bound_.item():.2f}" in text
-    assert f"Only the {TREATED.sum()} subjects with arm = b" in text
-    assert "C(arm, contr.treatment('b'))" in text
+    assert f"only among the {TREATED.sum()} subjects with arm = b" in text and '"1 + arm"' in text
 
 
 @pytest.mark.parametrize("case", ["coarse", "bounded"])
@@ -62,10 +61,10 @@ def test_a_shared_effect_is_stated_once_and_each_spread_is_given(words):
     fitter = fit(2 * HIDDEN + 0.5 * TREATED + np.where(HIDDEN, 0.5, 0.2) * NOISE, "1 + arm")
     text = words(fitter)
     assert "The data point to 2 kinds of subject but one effect of arm." in text
-    assert text.count("arm = b multiplies") == text.count("arm[T.b]") == 1
+    assert text.count("arm = b multiplies") == 1 and "[T." not in text
     assert f"{fitter.model_.group_sigma_[1]:.3f} in group 1" in text
     labels = [label.get_text() for label in plot_effects(fitter, Figure().subplots()).get_yticklabels()]
-    assert labels == ["baseline, group 1 / group 0", "arm[T.b]"]
+    assert labels == ["baseline, group 1 / group 0", "arm = b"]
 
 
 def test_groups_that_the_formula_cannot_show_are_pointed_to(words):
@@ -77,7 +76,7 @@ def test_an_effect_beyond_follow_up_shows_no_number(words):
     fitter = fit(9 * HIDDEN * TREATED + 0.4 * NOISE, "arm", n_groups=2, errors="normal")
     text, ax = words(fitter), plot_effects(fitter, Figure().subplots())
     assert "arm = b on the time to the event cannot be determined" in text
-    assert "group 1 arm[T.b] common" in text
+    assert "group 1 arm = b common" in text
     assert [note.get_text() for note in ax.texts] == ["cannot be determined"]
     assert sum(line.get_marker() == "o" for line in ax.lines) == 1
 
@@ -142,13 +141,11 @@ def three_arms(seed=0, n=900):
     return pd.DataFrame({"arm": arm, "smoker": smoker, "dose": 1 + smoker, "time": time})
 
 
-def test_a_reference_level_is_named_with_the_way_to_make_placebo_the_reference():
-    fitter = RISAFitter().fit(three_arms(), "time", varying="arm")
-    text = " ".join(effects(fitter._findings()))
-    assert "arm = Placebo, against High, multiplies" in text
-    fitter = RISAFitter().fit(three_arms(), "time", varying=text.split('"')[1])
-    text = " ".join(effects(fitter._findings()))
-    assert "arm = High, against Placebo, multiplies" in text and "reference level of" not in text
+def test_a_reference_level_is_named_with_the_way_to_make_placebo_the_reference(words):
+    text = words(RISAFitter().fit(three_arms(), "time", varying="arm"))
+    assert "arm = Placebo, against High, multiplies" in text and "name it with control=" in text
+    text = words(RISAFitter().fit(three_arms(), "time", varying="arm", control="placebo"))
+    assert "arm = High, against Placebo, multiplies" in text and "control=" not in text
 
 
 @pytest.mark.parametrize(("column", "words"), [("smoker", "1, against 0,"), ("dose", "2, against 1,")])

@@ -33,7 +33,7 @@ def figure_texts(page):
 def test_effects_are_drawn_as_time_ratios_with_wald_intervals():
     ax, model = draw(lambda fitter, ax: fitter.plot(ax)), fitted().model_
     labels = [label.get_text() for label in ax.get_yticklabels()]
-    assert labels == ["treated, group 0", "treated, group 1", "age", "site[T.south]"]
+    assert labels == ["treated, group 0", "treated, group 1", "age", "site = south"]
     ends = model.rho_[0, 0].item() + np.array([-1.96, 1.96]) * model.rho_se_[0, 0].item()
     np.testing.assert_allclose(ax.lines[0].get_xdata(), np.exp(ends), rtol=1e-4)
 
@@ -120,4 +120,4 @@ def test_users_text_stays_text(settings):
         fit(frame, settings, varying="1", common="site", membership=None), title="<i>"
     )
     assert "<b>" not in page and "<i>" not in page and "z&lt;b&gt;" in page
-    assert f"site[T.{level}]" in figure_texts(page)
+    assert f"site = {level}" in figure_texts(page)

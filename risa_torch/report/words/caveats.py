@@ -1,5 +1,7 @@
 """What qualifies the findings: who was used and how they were observed, what may be concluded, warnings."""
 
+import re
+
 from risa_torch.coding.coding import Coding
 from risa_torch.errors import name_rows
 from risa_torch.reading.names import quote
@@ -7,6 +9,9 @@ from risa_torch.reading.notation import cell_text
 from risa_torch.report.findings import Findings
 from risa_torch.report.formats import amount, in_series
 from risa_torch.report.terms import listed
+from risa_torch.table_spec import spelt
+
+_CONTROL = re.compile(r"(?i)\b(placebo|control|sham|untreated|standard|usual care|obs(ervation)?)\b")
 
 
 def sample_size(found: Findings, *, with_rows: bool = True) -> str:
@@ -85,6 +90,16 @@ def reading(found: Findings) -> str:
             "confounding remains: they may reflect differences between subjects that were not adjusted for."
         )
     return " ".join(sentences)
+
+
+def other_control(found: Findings) -> list[str]:
+    """How to compare with an arm that is named like a control, where it is not the reference."""
+    return [
+        f"The comparisons are with {one.reference}. If {one.level} is the control arm, name it with "
+        f"{spelt('control')}."
+        for one in (own.column for own in found.overall if found.coding.spec.control is None)
+        if _CONTROL.search(one.level or "") and one.reference and not _CONTROL.search(one.reference)
+    ]
 
 
 def baseline_notes(coding: Coding) -> list[str]:

@@ -1,32 +1,19 @@
-"""The estimates in words: the overall effect, and the model's ratios."""
+"""The model's ratios in words."""
 
 import itertools
 import math
-import re
 from collections.abc import Iterator
 
 import pandas as pd
 
-from risa_torch.reading.names import fold
 from risa_torch.report.courses import Course, step_from_reference
 from risa_torch.report.findings import Findings
 from risa_torch.report.formats import amount, figure, in_series, percent, with_interval
 from risa_torch.report.ratio_table import LOWER, UPPER, block
 from risa_torch.report.terms import interactions, listed
-from risa_torch.report.words.caveats import about_other_endings, reading
+from risa_torch.report.words.caveats import about_other_endings
 
-_CONTROL = re.compile(r"\b(placebo|control|sham|untreated|standard|usual care)\b", re.IGNORECASE)
 _VAST = 1000  # a time ratio beyond this says only that a group outlasts the follow-up
-
-
-def overall_effects(found: Findings) -> list[str]:
-    """Each arm's effect with the model's beside it, and what may be concluded. Each method is named once."""
-    sentences: list[str | None] = []
-    for one in found.overall:
-        method = one.method if one.found.model_free else None
-        sentences += [method, one.sentence] if one.found.separated_by else [one.sentence, method]
-        sentences.append(None if found.objection else one.beside_the_model)
-    return [*dict.fromkeys(filter(None, sentences)), reading(found)] if sentences else []
 
 
 def effects(found: Findings) -> list[str]:
@@ -39,12 +26,10 @@ def effects(found: Findings) -> list[str]:
         return [f"No time ratio is stated, since {why}.{instead}"]
     return [
         *_time_ratios(found),
-        *_other_references(found),
         *_changes_with_time(found),
         *_spreads(found),
         *_cure(found),
         *_alternative(found),
-        *_beside_the_subgroups(found),
         *about_other_endings(found.coding),
         *_adjustments(found),
     ]
@@ -105,16 +90,6 @@ def _effect(found: Findings, name: str, row: pd.Series, of: str) -> str:
         steps = in_series(part.step_in_words(row["step"]).rstrip(",") for part in parts[1:])
         return f"with {steps}, the ratio for {parts[0].words} is multiplied by {estimate}"
     return f"{found.column(name).step_in_words(row['step'])} multiplies {of} by {estimate}"
-
-
-def _other_references(found: Findings) -> Iterator[str]:
-    """How to compare with a level that is named like a control, where it is not the reference."""
-    for one in map(found.column, found.coding.varying.names):
-        if _CONTROL.search(one.level or "") and one.reference and not _CONTROL.search(one.reference):
-            yield (
-                f"The reference level of {one.variable} is {one.reference}. To compare with {one.level} "
-                f'instead, write "{one.as_reference}" in the varying formula.'
-            )
 
 
 def _changes_with_time(found: Findings) -> Iterator[str]:
@@ -205,18 +180,6 @@ def _alternative(found: Findings) -> Iterator[str]:
 
 def _ratio(ratio: float) -> str:
     return f"over {_VAST:,}" if ratio > _VAST else figure(ratio)
-
-
-def _beside_the_subgroups(found: Findings) -> Iterator[str]:
-    """How the model's ratios stand to absolute differences that vary with some covariates."""
-    if differing := found.differing:
-        tested = set(map(fold, found.coding.varying.columns + found.coding.membership.columns))
-        left = [name for name in differing if fold(name) not in tested]
-        yield (
-            f"The tests across {in_series(differing)} are of absolute differences, which can vary with the "
-            "baseline risk even where the time ratio does not."
-            + (f" To test the ratio, name {in_series(left)} in the membership formula." if left else "")
-        )
 
 
 def _adjustments(found: Findings) -> Iterator[str]:

@@ -82,11 +82,9 @@ def _among_whom(found: Findings) -> list[str]:
         f"{one.name} other than {model.origin[one.name]:g}" if one.level is None else one.words
         for one in columns
     )
-    ways = [] if "Intercept" in varying.names else [f'"1 + {varying.formula}"']
-    if columns[0].level is not None and columns[0].levels:
-        ways.append(f'"{columns[0].as_reference}", which changes the reference level')
-    text = (
-        f"Only the {model.n_subjects - others:,} subjects with {who} can show hidden groups, so none "
-        f"were looked for among the other {others:,}."
-    )
-    return [text + f" To look there, use the varying formula {' or '.join(ways)}." * bool(ways)]
+    text = f"Hidden groups were looked for only among the {model.n_subjects - others:,} subjects with {who}."
+    return [
+        text
+        + f' The varying formula "1 + {varying.formula}" looks among all.'
+        * ("Intercept" not in varying.names)
+    ]
