@@ -1,5 +1,6 @@
 """The paper's estimator: solve the whole path on all rows, and keep the λ with the least modified BIC."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.searched import floored_grid, partition_paths
 from risa_torch.fusion.start import clustered_start, published_start
 
+SUBSAMPLE = 180  # events of each kind, at the most, in the path that accompanies a choice by likelihood
+SUBSAMPLE_ITERATIONS = 48
 _UNSUPPORTED = {
     "entry": "delayed entry",
     "lower": "intervals",
@@ -82,18 +85,47 @@ def check_supported(data: SurvivalData, dtype: torch.dtype) -> None:
     check_size(len(data.z), data.z.shape[1], dtype)
 
 
-def fusion_estimate(
-    data: SurvivalData, settings: FusionSettings, tick: Tick, partitions: Partitions | None = None
-) -> FusionEstimate:
-    """For data that have passed ``check_supported``."""
-    (n, q), weights = data.z.shape, censoring_weights(data.event, data.time)
-    design, y = torch.cat([data.z, data.common], 1), data.time.log()
+def _problem(
+    data: SurvivalData, weights: Tensor, settings: FusionSettings
+) -> tuple[FusionData, Scaling, Tensor]:
+    """The solvers' data, the way back to the user's units, and the source of each row."""
+    (n, q), design, y = data.z.shape, torch.cat([data.z, data.common], 1), data.time.log()
     order, scaling = torch.arange(n, device=y.device), Scaling.identity(design)
     if settings.standardize:
         design, y, scaling = standardize(design, y)
         order = canonical_order(torch.cat([design, y[:, None], weights[:, None]], dim=1))
     columns = (design[:, :q], design[:, q:], y, weights)
-    problem = FusionData.from_columns(*(value[order].to(settings.dtype) for value in columns))
+    return FusionData.from_columns(*(value[order].to(settings.dtype) for value in columns)), scaling, order
+
+
+def subsample_path(data: SurvivalData, origin: Tensor, settings: FusionSettings) -> FusionPath:
+    """A quick path of the effects of z − ``origin``, from evenly spaced events with and without exposure."""
+    data = replace(data, z=data.z - origin.to(data.z))
+    whole, scaling, order = _problem(
+        data, censoring_weights(data.event, data.time) * data.row_weight, settings
+    )
+    event, exposed, most = (
+        data.event[order],
+        data.informative[order],
+        max(SUBSAMPLE, 8 * whole.design.shape[1]),
+    )
+    kinds = ((event & kind).nonzero()[:, 0] for kind in (exposed, ~exposed))
+    rows = torch.cat([kind[:: math.ceil(len(kind) / most) or 1] for kind in kinds])
+    weights = whole.weights[:, rows]
+    part = FusionData(whole.design[:, :, rows], whole.y[:, rows], weights / weights.mean(), whole.q, 1e-4)
+    part, unit = in_robust_units(part)
+    start, steps = clustered_start(part, settings.loss), min(settings.max_iter, SUBSAMPLE_ITERATIONS)
+    grid = start_grid(start[0]) if settings.lambdas is None else settings.lambdas
+    [path] = solve_paths(part, start, grid, settings.loss, settings.penalty, tol=settings.tol, max_iter=steps)
+    return restore_path(path, replace(scaling, scale=scaling.scale * unit))
+
+
+def fusion_estimate(
+    data: SurvivalData, settings: FusionSettings, tick: Tick, partitions: Partitions | None = None
+) -> FusionEstimate:
+    """For data that have passed ``check_supported``."""
+    q, weights = data.z.shape[1], censoring_weights(data.event, data.time)
+    problem, scaling, order = _problem(data, weights, settings)
     if settings.standardize:
         problem, unit = in_robust_units(problem)
         scaling = replace(scaling, scale=scaling.scale * unit)

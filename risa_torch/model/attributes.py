@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from risa_torch.errors import NotFittedError
-from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.model import summary_tables
 from risa_torch.model.fits import MixtureFit, PerSubject
@@ -185,17 +184,8 @@ class Attributes(FitModule):
 
     @property
     def lambda_(self) -> float | None:
-        """The chosen λ, or None where the best fit did not start from the fusion path."""
+        """The λ that the modified BIC chose, or None under selection by likelihood."""
         return self._fit.lam
-
-    @property
-    def path_(self) -> FusionPath:
-        """The fusion estimator's solution at each λ, as a ``FusionPath``.
-
-        Under ``selection="likelihood"`` it runs on a shuffled subsample, so its ``alpha`` and ``labels`` do
-        not line up with the input.
-        """
-        return self._fit.path
 
     @property
     def labels_(self) -> Tensor:
@@ -242,9 +232,9 @@ class Attributes(FitModule):
 
         Beside the error family, the likelihood and the criterion, the columns ``cure``, ``own_spread``,
         ``varies``, ``changes_with_time`` and ``graded`` describe the model. ``chosen`` marks the reported
-        one, and ``mbic_choice`` the modified BIC's. ``by_test`` marks a membership model that the test of
-        modifiers confirms. ``rival`` and ``rival_criterion`` give the best model with one effect for all. A
-        model that may not be reported, such as one with a tiny group, is not ``admissible``.
+        one, and ``by_test`` a membership model that the test of modifiers confirms. ``rival`` and
+        ``rival_criterion`` give the best model with one effect for all. A model that may not be reported,
+        such as one with a tiny group, is not ``admissible``.
         """
         return summary_tables.selection_table(self._fit)
 

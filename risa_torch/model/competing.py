@@ -61,8 +61,7 @@ def fit_competing(
         except InputError:
             continue
         said = notes.competing_warning(count, fit.diagnostics.warnings, has_covariates=columns != [])
-        path = replace(fit.path, alpha=None, labels=None)  # type: ignore[arg-type]
-        return Competing(replace(fit, subjects=None, path=path), columns), said
+        return Competing(replace(fit, subjects=None), columns), said
     return None, notes.competing_warning(count, None, has_covariates=False)
 
 

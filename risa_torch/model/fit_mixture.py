@@ -11,7 +11,6 @@ from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.fusion.censoring import censoring_weights
-from risa_torch.fusion.path import FusionPath
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference import fit_checks
 from risa_torch.inference.confounding import TO_ADJUST, TO_WARN, Adjustment, confounding_terms
@@ -35,13 +34,12 @@ from risa_torch.search.compared import compared
 from risa_torch.search.contender import alternative
 from risa_torch.search.membership import RoleOfW, role_of_w
 from risa_torch.search.plan import Option
-from risa_torch.search.planning import MIXTURE_ITERATIONS, SearchSettings, planned
+from risa_torch.search.planning import MIXTURE_ITERATIONS, SearchSettings, planned, search_at_either_origin
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sample import Fit
 from risa_torch.search.sampling import without_repeats
 from risa_torch.search.search import Found, with_simplest_law, with_z_in_cure
 from risa_torch.search.user_units import in_user_units
-from risa_torch.search.with_fusion import search_from_path
 
 
 def fit_mixture(
@@ -70,12 +68,12 @@ def fit_mixture(
         said = notes.confounding_warning(" and ".join(confounding.columns), confounding.leading)
 
     weights = censoring_weights(source.event, source.time)
-    prepared, found, path = search_from_path(searched, prepared, plan, weights, settings)
+    prepared, found = search_at_either_origin(searched, prepared, plan, settings)
     role, test = None, None
     if is_sparse:
         test, evidence = scanned(source, settings, (prepared, found))
         role = role_of_w(source, prepared, found, evidence)
-    fit = _reported(prepared, found, role, test, adjustment, path, weights, settings)
+    fit = _reported(prepared, found, role, test, adjustment, weights, settings)
     # Coarse times and visits have their own warnings.
     if check_fit and settings.rivals and not (prepared.coarse or prepared.at_visits):
         some = source.rows(prepared.order[:MOST_ROWS])
@@ -95,7 +93,6 @@ def _reported(
     role: RoleOfW | None,
     test: ModifierTest | None,
     adjustment: Adjustment | None,
-    path: FusionPath,
     weights: Tensor,
     settings: SearchSettings,
 ) -> MixtureFit:
@@ -146,8 +143,6 @@ def _reported(
         proportions=proportions,
         proportions_se=proportions_se,
         subjects=PerSubject(labels, estimate.rho[labels], membership, weights, informative, residuals),
-        path=path,
-        lam=_lambda(found.fit, path),
         table=table,
         converged=found.fit.converged,
         diagnostics=notes.diagnose(membership, informative, weights, warnings, prepared.resolution),
@@ -226,10 +221,3 @@ def _spread_terms(prepared: Prepared, fit: Fit) -> SpreadTerms:
     centre, reach, spec = prepared.covariates.spread_centre, prepared.covariates.spread_reach, fit.spec
     used = centre.new_tensor([j in spec.spread for j in range(len(centre))])
     return SpreadTerms(centre * used, reach * used, list(spec.spread), spec.own_spread)
-
-
-def _lambda(fit: Fit, path: FusionPath) -> float | None:
-    """The λ whose partition the fit started from. For one group, the least that gives one."""
-    if (index := fit.grouping.path_index) is not None:
-        return float(path.lambdas[index])
-    return min(path.lambdas[path.n_groups == 1].tolist(), default=None) if fit.k == 1 else None

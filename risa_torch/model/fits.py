@@ -81,8 +81,8 @@ class _Groups:
     proportions: Tensor
     proportions_se: Tensor
     subjects: PerSubject | None
-    path: FusionPath
-    lam: float | None
+    path: FusionPath | None = None  # under selection by likelihood, it is made when it is first asked for
+    lam: float | None = None
     table: list[Compared]
     converged: bool
     diagnostics: Diagnostics

@@ -16,6 +16,8 @@ from risa_torch.data.survival import Array, SurvivalData, check_data
 from risa_torch.data.wild import without_wild_values
 from risa_torch.errors import ConvergenceWarning, RISAWarning
 from risa_torch.fusion.admm import MAX_ITER, TOL
+from risa_torch.fusion.mbic import subsample_path
+from risa_torch.fusion.path import FusionPath
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference.bound import effect_bounds
 from risa_torch.model import storage, stored_form
@@ -57,8 +59,8 @@ class RISAModel(PredictionMethods, Analyses):
     survived, one for all subjects or one for each, and times count from there.
 
     ``errors``, ``cure``, ``spread``, ``over_time`` and ``gate`` apply only to the default selection, by
-    likelihood. The settings from ``loss`` to ``standardize`` belong to the paper's fusion estimator, which
-    gives the default only its starting values.
+    likelihood. The settings from ``loss`` to ``standardize`` belong to the paper's fusion estimator, and
+    change nothing of the default's but ``path_``.
 
     Args:
         selection: How the groups are chosen: ``"likelihood"`` fits censored mixture models, and ``"mbic"``
@@ -276,6 +278,27 @@ class RISAModel(PredictionMethods, Analyses):
             self._result = fit = replace(fit, effect_bound=bounds)
         return None if fit.effect_bound is None else fit.estimate.rho.new_tensor(fit.effect_bound).exp()
 
+    @property
+    def path_(self) -> FusionPath:
+        """The fusion estimator's solution at each λ, as a ``FusionPath``.
+
+        Under ``selection="likelihood"`` it has no part in the fit. It is computed on first use or on saving,
+        from a subsample of the events, so its ``alpha`` and ``labels`` do not line up with the input.
+        """
+        if (path := self._fit.path) is None:
+            assert self._data is not None
+            with self._solving(None, None):
+                path = subsample_path(self._data, self.origin_, self._settings)
+                like = self.rho_
+                path = map_tensors(path, lambda t: t.to(like if t.is_floating_point() else like.device))
+            super()._hold(replace(self._fit, path=path))
+        return path
+
+    def _save_to_state_dict(self, *args: Any) -> None:
+        if self._result is not None:
+            _ = self.path_
+        super()._save_to_state_dict(*args)
+
     def _stored_facts(self) -> stored_form.Facts:
         if self._result is not None:
             _ = self.effect_bound_  # it cannot be made once the data are gone
@@ -303,7 +326,7 @@ class RISAModel(PredictionMethods, Analyses):
         """
         tensors = {
             name: value
-            for name, value in stored_form.tensors_of(self._fit).items()
+            for name, value in stored_form.tensors_of(replace(self._fit, path=self.path_)).items()
             if subjects or name not in stored_form.PER_SUBJECT
         }
         own = dict(self.metadata_ if metadata is None else metadata)

@@ -155,6 +155,5 @@ def selection_table(fit: AnyFit) -> "pd.DataFrame":
     """Each K that was fitted, against the criterion."""
     table = _compared(fit.table, fit.names["z"]).set_index("n_groups")
     table.insert(5, "chosen", table.index == fit.n_groups)
-    table.insert(6, "mbic_choice", table.index == fit.path.mbic_n_groups)
     criteria = {row.rival: row.criterion for row in fit.rivals}
     return table.assign(rival_criterion=[criteria.get(row.rival, math.nan) for row in fit.table])

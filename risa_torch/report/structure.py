@@ -54,8 +54,6 @@ class Structure:
     time_ratios: TimeRatios
     alternative: Alternative | None  # the explanation that fits about as well
     test_could_overrule: bool  # the criterion, as it could in files of format 2
-    mbic_n_groups: int
-    n_rows_in_path: int
 
     @classmethod
     def of(cls, model: RISAModel, effects: Sequence[str]) -> "Structure":
@@ -88,8 +86,6 @@ class Structure:
             time_ratios=fit.time_ratios,
             alternative=fit.alternative,
             test_could_overrule=len(fit.estimate.tilt) > 0,
-            mbic_n_groups=model.path_.mbic_n_groups,
-            n_rows_in_path=model.path_.n_rows,
         )
 
     @property

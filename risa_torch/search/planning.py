@@ -17,6 +17,8 @@ from risa_torch.search.criterion import Counts
 from risa_torch.search.cure import LATE_HAZARD, late_share_of_hazard
 from risa_torch.search.plan import Option, Plan
 from risa_torch.search.prepare import Prepared, prepare
+from risa_torch.search.ranking import CLEARLY
+from risa_torch.search.reference import nearest_to_zero
 from risa_torch.search.search import Found, search
 
 MIXTURE_ITERATIONS = 500  # the most Newton steps, whatever ``max_iter`` allows ADMM
@@ -24,7 +26,7 @@ MIXTURE_ITERATIONS = 500  # the most Newton steps, whatever ``max_iter`` allows 
 
 @dataclass(frozen=True)
 class SearchSettings(FusionSettings):
-    """Those of the fusion path, which gives the search starts, and the search's own."""
+    """Those of the fusion estimator, and the search's own."""
 
     families: tuple[str, ...]  # the named ones to choose among; none for a flexible law alone
     cure: Option
@@ -114,6 +116,20 @@ def _changes(prepared: Prepared, some: SurvivalData, over_time: Option, columns:
             "as many spread over its range. Put the treatment in z, or pass over_time=False."
         )
     return changes
+
+
+def search_at_either_origin(
+    source: SurvivalData, prepared: Prepared, plan: Plan, settings: SearchSettings
+) -> tuple[Prepared, Found]:
+    """The groups coincide at the reference value of z. Where 0 may mean no exposure, that is tried too."""
+    usual = search(prepared.data, plan)
+    zero = nearest_to_zero(prepared.source.z).cpu() * (prepared.origin != 0)
+    if plan.limit == 1 or torch.equal(zero, prepared.origin):
+        return prepared, usual
+    at_zero, plan = planned(source, settings, plan.tick, zero)
+    other = search(at_zero.data, plan)
+    is_better = other.fit.spec.effects_differ and other.fit.criterion < usual.fit.criterion - CLEARLY
+    return (at_zero, other) if is_better else (prepared, usual)
 
 
 def one_group(

@@ -29,8 +29,6 @@ class Grouping:
     A mixture's likelihood has several maxima, so one model is tried once for each grouping.
     """
 
-    path_index: int | None = None  # of the λ whose partition it came from
-
 
 ONE_GROUP = Grouping()
 

@@ -1,7 +1,7 @@
 """Find a good start for each number of groups, by EM steps from many starts."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from risa_torch.mixture.em import screen
@@ -13,9 +13,6 @@ from risa_torch.search.objections import Sizes, has_large_groups
 from risa_torch.search.sample import LEAST_GAIN, ONE_GROUP, Fit, Grouping, SearchSample, best_of
 
 RANDOM_STARTS = 6  # for each K
-
-Partitions = Callable[[Params, int], dict[int, Params]]
-"""From the one-group fit and the largest K to the fusion path's starts, by index of λ."""
 
 
 @dataclass
@@ -38,7 +35,7 @@ class Screening:
         self._keep(screen(self.data, starts.neutral(self.data, self.varying), 12), [ONE_GROUP])
         return self.fits[1].params
 
-    def explore(self, partitions: Partitions | None, *, thorough: bool) -> None:
+    def explore(self, *, thorough: bool) -> None:
         """Draw starts for each K, and try new ones about the best K until it stays.
 
         A thorough search also draws at random, and moves from the best K's neighbours too.
@@ -46,12 +43,10 @@ class Screening:
         one, limit, generator = self._one_group(), self.plan.limit, self.plan.generator
         if limit == 1:
             return
-        from_path = partitions(one, limit) if partitions else {}
         axes = starts.variation(self.data, one)[0, 0]
         drawn = 1  # the largest K for which starts have been drawn
         moved: dict[int, float] = {}  # the objective of each K's fit when it last gave new starts
         count = RANDOM_STARTS if thorough else 2
-        new = [(params, index) for index, params in from_path.items()]
         for _ in range(2 * limit):
             best = self.best_size
             top = min(limit, max(best + 2, 5) if thorough else best + 2)
@@ -71,8 +66,8 @@ class Screening:
                         ]
             if not batches:
                 return
-            self._try([*new, *((params, None) for params in batches)], survivors=1 + thorough)
-            drawn, new = max(drawn, top), []
+            self._try(batches, survivors=1 + thorough)
+            drawn = max(drawn, top)
 
     def on(self, sample: SearchSample) -> "Screening":
         """The same fits after a few steps on more rows."""
@@ -84,23 +79,22 @@ class Screening:
 
     def grow(self, fit: Params) -> Fit:
         """The best plain mixture with one more group than ``fit``, which must be plain."""
-        self._try([(params, None) for params in self._larger(fit)], survivors=1)
+        self._try(self._larger(fit), survivors=1)
         return self.fits[fit.spec.k + 1]
 
     def _larger(self, fit: Params) -> list[Params]:
         return [starts.splits(self.data, fit), starts.births(self.data, fit, self.plan.generator)]
 
-    def _try(self, batches: Sequence[tuple[Params, int | None]], survivors: int) -> None:
-        """A few steps from every start, then more from the best of each K. A batch may come from the path."""
-        path_indices = [index for params, index in batches for _ in range(len(params))]
-        first = screen(self.data, Params.join([params for params, _ in batches]), 8)
+    def _try(self, batches: Sequence[Params], survivors: int) -> None:
+        """A few steps from every start, then more from the best of each K."""
+        first = screen(self.data, Params.join(batches), 8)
         ranks = self._ranks(first)
         order, specs = sorted(range(len(ranks)), key=ranks.__getitem__, reverse=True), first.params.specs
         kept = [
             j for k in sorted({s.k for s in specs}) for j in [j for j in order if specs[j].k == k][:survivors]
         ]
         steps = 12 + min(len(self.data.x), 24) // 2  # EM takes longer to settle a wide β
-        self._keep(screen(self.data, first.params[kept], steps), [Grouping(path_indices[j]) for j in kept])
+        self._keep(screen(self.data, first.params[kept], steps), [Grouping() for _ in kept])
 
     def _ranks(self, found: Screened) -> list[tuple[bool, float]]:
         counts = self.sample.counts(self.varying)

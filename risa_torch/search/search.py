@@ -11,7 +11,6 @@ from risa_torch.search.plan import Plan
 from risa_torch.search.pool import Pool
 from risa_torch.search.ranking import CLEARLY, Ranking
 from risa_torch.search.sample import Fit, SearchSample
-from risa_torch.search.screening import Partitions
 from risa_torch.search.starter import Starter
 
 SCREENING_EVENTS = 300  # in the sample that EM explores
@@ -27,16 +26,14 @@ class Found:
     fit: Fit  # the winner, converged
 
 
-def search(
-    data: MixtureData, plan: Plan, partitions: Partitions | None = None, *, quick: bool = False
-) -> Found:
+def search(data: MixtureData, plan: Plan, *, quick: bool = False) -> Found:
     """Search shuffled rows for the best model. A ``quick`` search chooses it on the first subsample."""
     whole = SearchSample(data, plan)
     events = max(SCREENING_EVENTS, 12 * (len(data.z) + len(data.x)), 25 * (plan.n_groups or 0))
     small = whole.at_most(events)
     sample = whole.at_most(events := max(events, GROWTH * SCREENING_EVENTS))
     climb = Climb(Starter(sample, small), Pool(plan))
-    climb.run(climb.starter.first(partitions))
+    climb.run(climb.starter.first())
     while sample is not whole and not quick:
         sample = whole.at_most(events := events * GROWTH)
         climb = climb.on(sample)

@@ -10,7 +10,7 @@ from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.search import neighbours, starts
 from risa_torch.search.conversions import converted, in_family
 from risa_torch.search.sample import ONE_GROUP, Fit, Grouping, SearchSample, Start
-from risa_torch.search.screening import Partitions, Screening
+from risa_torch.search.screening import Screening
 
 GROWTH_EVENTS = 20_000  # a group that does not show among this many could not repay its cost
 
@@ -31,10 +31,10 @@ class Starter:
         earlier = {(fit.spec, fit.grouping): fit for fit in fits}
         return Starter(sample, self.small, earlier, self.screenings, self.used)
 
-    def first(self, partitions: Partitions | None) -> list[Start]:
+    def first(self) -> list[Start]:
         """EM's best groups for each K up to one beyond its choice, with the parts that are required."""
         plan, whole = self.sample.plan, self.sample.plan.views.whole
-        screening, due = self.screening(whole, partitions=partitions), []
+        screening, due = self.screening(whole), []
         flexible = neighbours.flexible_laws(self.sample.counts(whole).events)[-1]
         for k, fit in screening.fits.items():
             spec = neighbours.with_size(plan, fit.spec.but(cure=(0,) * plan.cure.required), k)
@@ -45,13 +45,11 @@ class Starter:
                 due += [start for spec in specs if plan.tries(spec) for start in self._from_plain(fit, spec)]
         return due
 
-    def screening(
-        self, varying: Varying, cured: Fit | None = None, partitions: Partitions | None = None
-    ) -> Screening:
+    def screening(self, varying: Varying, cured: Fit | None = None) -> Screening:
         """EM knows no cure, so given a ``cured`` fit it weighs subjects by their chance of no cure."""
         if (key := (varying, cured is not None)) not in self.screenings:
             found = Screening(_uncured(self.small, cured), varying)
-            found.explore(partitions, thorough=varying == self.sample.plan.views.whole)
+            found.explore(thorough=varying == self.sample.plan.views.whole)
             larger = self.sample.data.n > self.small.data.n
             self.screenings[key] = found.on(_uncured(self.sample, cured)) if larger else found
         return self.screenings[key]

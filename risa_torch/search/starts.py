@@ -1,4 +1,4 @@
-"""Starts with new groups: random ones, the fusion path's, and those that split, join or add a group."""
+"""Starts with new groups: random ones, and those that split, join or add a group."""
 
 import math
 
@@ -6,8 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risa_torch.fusion.grouped import group_means, one_hot
-from risa_torch.fusion.path import FusionPath
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import distances, predictors
 from risa_torch.mixture.em import WORKING, screen
@@ -79,25 +77,6 @@ def random_starts(one: Params, axes: Tensor, k: int, count: int, generator: torc
     draws[:2] = 0
     draws[0, :, -1], draws[1, :, -1] = even, 1.7 * even
     return with_effects(one, one.rho + draws @ axes.T, shrink=1 / k)
-
-
-def partition_starts(one: Params, path: FusionPath, counted: Tensor, most: int) -> dict[int, Params]:
-    """The starts that the path suggests, by index of λ: each partition's largest groups.
-
-    A group's size is its number of ``counted`` subjects. Of partitions that leave as many groups,
-    the coarsest is kept.
-    """
-    lambdas, n_groups, mbic = torch.stack([path.lambdas, path.n_groups, path.mbic]).cpu()
-    alphas, partitions, counted, found = path.alpha.to(one.theta), path.labels.cpu(), counted.cpu(), {}
-    for index in lambdas.argsort().tolist():
-        alpha, labels, k = alphas[index].T[None], partitions[index][None], int(n_groups[index])
-        sizes = (one_hot(labels, k)[0] & counted).sum(1)
-        large = min(most, int((sizes > alpha.shape[1] + 1).sum()))
-        if large > 1 and mbic[index] < torch.inf:
-            kept = sizes.argsort(descending=True, stable=True)[:large]
-            rho = group_means(alpha, labels, k)[:, kept]
-            found[large] = index, with_effects(one, rho, sizes[kept].double(), shrink=1 / large)
-    return dict(found.values())
 
 
 def splits(data: MixtureData, fit: Params) -> Params:

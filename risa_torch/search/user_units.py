@@ -1,12 +1,10 @@
 """A finished mixture in the user's units."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from risa_torch.fusion.path import FusionPath, restore_path
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.spec import Spec
@@ -79,17 +77,6 @@ class _Units:
                 values = params.in_all_columns(name)[:, 0] @ prepared.to_user_units[name].cpu().T
                 found[name] = values * (unit if place.block.predictor == LOCATION else 1)
         return found
-
-
-def path_in_user_units(prepared: Prepared, path: FusionPath) -> FusionPath:
-    """The subjects' own effects. Where z spans a constant, their baselines are those at z = 0."""
-    scaling, q = prepared.scaling, len(prepared.origin)
-    if prepared.origin.any():
-        in_z = not prepared.constant[q:].any()
-        moved = _moving(prepared, prepared.origin * in_z, len(scaling.centre)).to(scaling.centre)
-        scaling = replace(scaling, inverse=moved @ scaling.inverse, centre=moved @ scaling.centre)
-    path = restore_path(path, scaling)
-    return replace(path, beta=path.beta[:, : len(prepared.constant) - q])  # without any further terms
 
 
 def _origin_of(prepared: Prepared, spec: Spec) -> Tensor:

@@ -25,7 +25,7 @@ def test_the_attributes_fit_together():
     assert (path.lambdas[0], path.lambdas[-1]) == (0.8, 4) and len(path.to_frame()) == 17
     torch.testing.assert_close(model.alpha_, path.alpha[path.best], atol=1e-2, rtol=0)
     assert torch.equal(model.membership_, torch.eye(3, dtype=torch.float64)[model.labels_])
-    assert model.selection_.query("chosen and mbic_choice").index.tolist() == [3]
+    assert model.selection_.query("chosen").index.tolist() == [path.mbic_n_groups]
 
 
 @pytest.mark.parametrize("settings", [{}, {"standardize": True, "fit_intercept": True}])

@@ -99,3 +99,15 @@ def test_a_path_without_admm_iterations_is_saved_and_loaded(tmp_path):
     loaded = RISAModel.load(tmp_path / "model.safetensors")
     assert loaded.path_.iterations.tolist() == [0] and loaded.start == "search"
     assert torch.equal(loaded(sample.z, sample.x), model(sample.z, sample.x))
+
+
+def test_a_choice_by_likelihood_makes_its_path_only_for_a_reader_or_a_file(sample, monkeypatch):
+    with monkeypatch.context() as without:
+        without.delattr("risa_torch.fusion.path.solve_admm")
+        read, stored = (RISAModel().fit(*sample.inputs) for _ in range(2))
+        assert read.selection_["chosen"].any() and read.lambda_ is None
+    loaded = RISAModel()
+    loaded.load_state_dict(stored.state_dict())
+    assert torch.equal(read.path_.alpha, loaded.path_.alpha) and read.path_.n_rows == sample.event.sum()
+    deciles = read.path_.alpha[read.path_.best].quantile(torch.tensor([0.1, 0.9]).double())
+    assert deciles.tolist() == pytest.approx([-4, 4], abs=1.5)  # the weights draw them towards 0

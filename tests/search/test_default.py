@@ -117,7 +117,6 @@ def test_the_table_shows_the_choice_beside_the_modified_bics(fitted, sample):
     assert (
         table.index.tolist() == [1, 2, 3, 4] and table["criterion"].idxmin() == 3 == table["chosen"].idxmax()
     )
-    assert table.index[table["mbic_choice"]].tolist() == [fitted.path_.mbic_n_groups]
     assert table.loc[3, "log_likelihood"] == pytest.approx(fitted.log_likelihood(*sample.inputs).sum().item())
 
 
