@@ -22,6 +22,7 @@ STUDIES = {
     "trust": Study("docs/evidence/simulations.md", ("experiments.trust",)),
     "modifiers": Study("docs/evidence/modifiers.md", ("experiments.modifiers",)),
     "confounding": Study("docs/evidence/average-effects.md", ("experiments.confounding",)),
+    "subgroups": Study("docs/evidence/average-effects.md", ("experiments.subgroups",)),
     "networks": Study("docs/evidence/networks.md", ("experiments.networks",)),
     "tables": Study("docs/evidence/competing-and-missing.md", ("experiments.tables --write",)),
     "loans": Study(

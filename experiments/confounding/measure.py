@@ -2,6 +2,7 @@
 
 import warnings
 import zlib
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from risa_torch import RISAFitter, RISAModel
 from risa_torch.model.estimates import Effect
 
 
-def _errors(effects: list[Effect], study: Study, weights: np.ndarray) -> dict[str, float]:
+def _errors(effects: Sequence[Effect], study: Study, weights: np.ndarray) -> dict[str, float]:
     """By scale, against the mean true effect of subjects with these weights."""
     found: dict[str, float] = {}
     for effect in effects:

@@ -66,24 +66,24 @@ def subgroups(by: Any, source: SurvivalData, rows: Tensor) -> list[Subgroups]:
     found = []
     for name, given in by.items():
         values = given.detach().cpu().numpy() if isinstance(given, Tensor) else given
-        places = rows
         if source.given_row is not None and np.shape(values) == (source.n_rows,):
-            places = source.given_row[rows]
+            values = pd.Series(values).iloc[source.given_row.cpu().numpy()]
         elif np.shape(values) != source.time.shape:
             raise InputError(
                 f"{name} has shape {np.shape(values)}: pass one value for each of the "
                 f"{source.n_rows} subjects."
             )
-        found.append(_levels(str(name), pd.Series(values).iloc[places.cpu().numpy()], rows.device))
+        found.append(_levels(str(name), pd.Series(values), rows))
     return found
 
 
-def _levels(name: str, values: "pd.Series", device: torch.device) -> Subgroups:
+def _levels(name: str, values: "pd.Series", rows: Tensor) -> Subgroups:
+    """A number is cut among all the subjects, so that every arm's comparison has the same subgroups."""
     import pandas as pd
 
     if pd.api.types.is_numeric_dtype(values) and values.nunique() > _MOST_NUMBERS:
         values = _thirds(values)
-    coded = values.astype("category").cat.remove_unused_categories()
+    coded = values.iloc[rows.cpu().numpy()].astype("category").cat.remove_unused_categories()
     levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in coded.cat.categories.tolist()]
     if len(levels) > MOST_LEVELS:
         raise InputError(
@@ -96,7 +96,8 @@ def _levels(name: str, values: "pd.Series", device: torch.device) -> Subgroups:
         raise InputError(
             f"{name} is the same for all the subjects compared, so it makes no subgroups. Leave it out."
         )
-    return Subgroups(name, levels, torch.as_tensor(codes == np.arange(len(levels))[:, None], device=device))
+    member = torch.as_tensor(codes == np.arange(len(levels))[:, None], device=rows.device)
+    return Subgroups(name, levels, member)
 
 
 def _thirds(values: "pd.Series") -> "pd.Series":

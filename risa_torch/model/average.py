@@ -1,8 +1,9 @@
 """A treatment's average effect, overall and within subgroups, doubly robust where the design allows."""
 
 import itertools
+import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,6 +13,7 @@ from risa_torch.effects import cautions
 from risa_torch.effects.arms import Comparison
 from risa_torch.effects.contrasts import Contrasts
 from risa_torch.effects.eventless import ratio_bounds
+from risa_torch.effects.multiplicity import LevelEffects, holm, shrunk
 from risa_torch.effects.overlap import Allocation, Overlap
 from risa_torch.effects.subgroups import Subgroups
 from risa_torch.errors import InputError
@@ -39,6 +41,17 @@ class Level:
     words: str
     n_subjects: int
     n_events: int
+    subjects_by_arm: list[int]  # the reference arm's first
+    events_by_arm: list[int]
+
+
+@dataclass(frozen=True)
+class ShrunkEffect(Effect):
+    """With the estimate that allows for chance among the subgroups. For all subjects it is the same."""
+
+    shrunk: float
+    shrunk_lower: float
+    shrunk_upper: float
 
 
 @dataclass(frozen=True)
@@ -50,6 +63,7 @@ class Interaction:
     statistic: float
     df: int
     p: float
+    p_adjusted: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -72,7 +86,8 @@ class AverageEffect:
         arms: Each arm's ``n_subjects`` and ``n_events``, and the survival ``curve`` that all the subjects
             would have under it. It is empty unless the estimates are doubly robust.
         incidence_arms: The same for 1 − the cumulative incidence.
-        levels: Each subgroup's ``n_subjects`` and ``n_events``.
+        levels: Each subgroup's ``n_subjects`` and ``n_events``, and ``subjects_by_arm`` and
+            ``events_by_arm``, with the reference arm first.
         tests: The rows of ``interactions``, as a list.
         warnings: A sentence for each warning's code.
         separated_by: The covariates in which the arms do not overlap, if there are any.
@@ -84,7 +99,7 @@ class AverageEffect:
     effect_of: str
     horizon: float
     model_free: bool
-    effects: list[Effect]
+    effects: list[ShrunkEffect]
     fitted: list[Effect]
     arms: list[Arm]
     levels: list[Level]
@@ -101,6 +116,9 @@ class AverageEffect:
 
         The groups are ``"all"`` and each level of ``by``. With several covariates they read like
         ``"sex = F"``. The effect for all does not depend on ``by``.
+
+        ``shrunk``, ``shrunk_lower`` and ``shrunk_upper`` draw each level towards the effect for all, by as
+        much as chance explains their difference. They depend on the other covariates of ``by``.
         """
         return as_table(self.effects)
 
@@ -108,7 +126,8 @@ class AverageEffect:
     def interactions(self) -> "pd.DataFrame":
         """A DataFrame of Wald tests that a covariate's levels have the same effect, by scale and covariate.
 
-        Its columns are ``statistic``, ``df`` and ``p``. They are not adjusted for the number of covariates.
+        Its columns are ``statistic``, ``df``, ``p`` and ``p_adjusted``, which is Holm's adjustment for the
+        number of covariates on that scale.
         """
         import pandas as pd
 
@@ -157,11 +176,13 @@ def average_effect(
     return replace(found, fitted=fitted, warnings=said | found.warnings, ratio_bounds=bounds)
 
 
-def levels_of(by: list[Subgroups], event: Tensor) -> list[Level]:
-    plain, levels = len(by) == 1 and ALL not in by[0].levels, []
+def levels_of(by: list[Subgroups], comparison: Comparison) -> list[Level]:
+    plain, levels, arms = len(by) == 1 and ALL not in by[0].levels, [], torch.stack(comparison.arms)
     for one in by:
         for level, rows in zip(one.levels, one.member, strict=True):
-            words, counts = one.in_words(level), (int(rows.sum()), int((event & rows).sum()))
+            words = one.in_words(level)
+            subjects, events = ((arms & own).sum(1).tolist() for own in (rows, rows & comparison.data.event))
+            counts = sum(subjects), sum(events), subjects, events
             levels.append(Level(level if plain else words, one.covariate, words, *counts))
     return levels
 
@@ -175,13 +196,32 @@ def _gathered(
     freedom: float,
 ) -> AverageEffect:
     """From each scale's effect for all, with its degrees of freedom, and those by covariate and scale."""
-    levels, effects, tests = levels_of(by, comparison.data.event), [], []
-    for j, scale in enumerate(scales):
-        effects.append(overall[j])
-        for one, own in zip(by, by_level, strict=True):
-            effects += own[j].rows(scale, [row.group for row in levels if row.covariate == one.covariate])
-            tests.append(interaction(scale.name, one.covariate, own[j], freedom))
+    levels, effects, tests = levels_of(by, comparison), [], []
+    sizes = [comparison.data.row_weight @ one.member.T.to(comparison.data.time) for one in by]
+    for j, (scale, whole) in enumerate(zip(scales, overall, strict=True)):
+        found, most = [own[j] for own in by_level], scale.horizon if scale.name == "rmst" else 1
+        effects.append(
+            ShrunkEffect(
+                **vars(whole), shrunk=whole.estimate, shrunk_lower=whole.lower, shrunk_upper=whole.upper
+            )
+        )
+        for one, own, drawn in zip(by, found, shrunk([*map(_level_effects, found, sizes)]), strict=True):
+            rows = own.rows(scale, [row.group for row in levels if row.covariate == one.covariate])
+            pairs = zip(rows, drawn.clip(-most, most).tolist(), strict=True)
+            effects += [ShrunkEffect(*astuple(row), *figures) for row, figures in pairs]
+        tests += interactions(scale.name, by, found, freedom)
     return AverageEffect(comparison.name, scales[0].horizon, True, effects, [], [], levels, tests, {})
+
+
+def _level_effects(found: Estimates, sizes: Tensor) -> LevelEffects:
+    """On the host, with errors that are enlarged as Student's t enlarges the limits."""
+    from scipy import special
+
+    values, covariance, freedom, weights = (
+        torch.as_tensor(part).double().cpu().numpy() for part in (*found[:3], sizes)
+    )
+    factors = special.stdtrit(freedom.clip(max=1e9), 0.975) / special.ndtri(0.975)
+    return LevelEffects(values, (covariance * factors).T * factors, weights)
 
 
 def _by_scores(given: Allocation, scales: list[Scale], by: list[Subgroups]) -> AverageEffect:
@@ -257,7 +297,15 @@ def _by_model(
     return _gathered(comparison, scales, by, _fitted(comparison, scales, fit), by_level, freedom_of(fit))
 
 
-def interaction(scale: str, covariate: str, found: Estimates, freedom: float) -> Interaction:
+def interactions(
+    scale: str, by: list[Subgroups], found: list[Estimates], freedom: float
+) -> list[Interaction]:
+    """The test of each covariate, from the estimates at its levels."""
+    tests = [_interaction(scale, one.covariate, own, freedom) for one, own in zip(by, found, strict=True)]
+    return [replace(test, p_adjusted=p) for test, p in zip(tests, holm([t.p for t in tests]), strict=True)]
+
+
+def _interaction(scale: str, covariate: str, found: Estimates, freedom: float) -> Interaction:
     """Wald's statistic, referred to Hotelling's T². Levels whose effect cannot be determined are left out."""
     from scipy import special
 

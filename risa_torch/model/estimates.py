@@ -89,7 +89,7 @@ class Estimates(NamedTuple):
         return [Effect(scale.name, group, *row) for group, row in zip(groups, rows, strict=True)]
 
 
-def as_table(effects: list[Effect]) -> "pd.DataFrame":
+def as_table(effects: Sequence[Effect]) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame([vars(row) for row in effects]).set_index(["scale", "group"])

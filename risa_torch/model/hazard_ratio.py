@@ -13,7 +13,7 @@ from risa_torch.effects.arms import Comparison
 from risa_torch.effects.cox import Cox, RiskSets, Score, log_rank
 from risa_torch.effects.subgroups import Subgroups
 from risa_torch.errors import InputError
-from risa_torch.model.average import ALL, Interaction, Level, interaction, levels_of
+from risa_torch.model.average import ALL, Interaction, Level, interactions, levels_of
 from risa_torch.model.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -78,10 +78,10 @@ class HazardRatio:
 
     @property
     def interactions(self) -> "pd.DataFrame":
-        """A DataFrame of Wald tests that a covariate's levels agree: ``statistic``, ``df``, ``p``."""
+        """A DataFrame of Wald tests that a covariate's levels agree, with ``AverageEffect``'s columns."""
         import pandas as pd
 
-        columns = ["covariate", "statistic", "df", "p"]
+        columns = ["covariate", "statistic", "df", "p", "p_adjusted"]
         return pd.DataFrame(map(vars, self.tests), columns=columns).set_index("covariate")
 
 
@@ -99,7 +99,7 @@ def hazard_ratio(comparison: Comparison, by: list[Subgroups]) -> HazardRatio:
     sets, robust = _risk_sets(data, slice(None)), data.cluster is not None or data.case_weights is not None
     whole = Cox.of(sets, columns)
     overall = _estimates(data, [(whole, slice(None))])
-    ratios, levels, tests = _ratios(overall, [ALL]), levels_of(by, data.event), []
+    ratios, levels, by_level = _ratios(overall, [ALL]), levels_of(by, comparison), []
     for one in by:
         rows = [member.nonzero()[:, 0] for member in one.member]
         fits = [
@@ -107,7 +107,8 @@ def hazard_ratio(comparison: Comparison, by: list[Subgroups]) -> HazardRatio:
         ]
         found = _estimates(data, list(zip(fits, rows, strict=True)))
         ratios += _ratios(found, [level.group for level in levels if level.covariate == one.covariate])
-        tests.append(interaction("hazard", one.covariate, found, float(torch.as_tensor(overall.freedom))))
+        by_level.append(found)
+    tests = interactions("hazard", by, by_level, float(torch.as_tensor(overall.freedom)))
     trend = whole.trend(data.cluster, robust=robust) if whole.is_determined else Score(0, 0)
     rank = log_rank(sets, columns[0], data.cluster, robust=robust)
     return HazardRatio(comparison.name, ratios, _test(rank), _test(trend), levels, tests)

@@ -138,6 +138,9 @@ def test_allocation_that_differs_a_little_between_many_strata_is_allowed_for():
     assert abs(estimates[0] - known) < 0.25 * abs(estimates[1] - known)
 
 
+RAW = ["estimate", "se", "lower", "upper", "p"]
+
+
 def test_each_level_gets_its_own_effect_and_the_overall_one_stays():
     study = case("product, randomised")[0]
     responds, noise = study.x[:, 3] > 0.5, np.where(study.x[:, 4] > 0.3, "a", None)
@@ -148,7 +151,10 @@ def test_each_level_gets_its_own_effect_and_the_overall_one_stays():
         rows = responds == level
         alone = fit(study.z[rows], None, study.event[rows], model._data.time[rows]).average_effect(2)
         np.testing.assert_allclose(
-            found.table.loc[("survival", level)], alone.table.loc[("survival", "all")], rtol=0.02, atol=1e-4
+            found.table.loc[("survival", level), RAW],
+            alone.table.loc[("survival", "all"), RAW],
+            rtol=0.02,
+            atol=1e-4,
         )
     low, high = found.table.loc["rmst"].iloc[1:].itertuples()
     statistic = (high.estimate - low.estimate) ** 2 / (low.se**2 + high.se**2)
@@ -164,8 +170,8 @@ def test_a_subgroups_effect_does_not_depend_on_the_other_columns_of_by():
     study, model = case("product, sicker", 600)
     columns = {"a": study.x[:, 3] > 0.5, "b": study.x[:, 0] * study.x[:, 1], "c": study.time > 1}
     alone, together = (model.average_effect(2, by=by) for by in ({"a": columns["a"]}, columns))
-    np.testing.assert_array_equal(alone.table.loc["rmst"], together.table.loc["rmst"].iloc[:3])
-    assert alone.tests[0] == together.tests[0]
+    np.testing.assert_array_equal(alone.table.loc["rmst", RAW], together.table.loc["rmst", RAW].iloc[:3])
+    assert alone.tests[0].p == together.tests[0].p
 
 
 def test_a_level_without_an_arm_or_in_one_cluster_is_undetermined():

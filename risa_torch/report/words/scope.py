@@ -83,8 +83,5 @@ def _among_whom(found: Findings) -> list[str]:
         for one in columns
     )
     text = f"Hidden groups were looked for only among the {model.n_subjects - others:,} subjects with {who}."
-    return [
-        text
-        + f' The varying formula "1 + {varying.formula}" looks among all.'
-        * ("Intercept" not in varying.names)
-    ]
+    way = f' The varying formula "1 + {varying.formula}" looks among all.'
+    return [text + way * ("Intercept" not in varying.names)]
