@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from risa_torch.coding.repeats import find_id
+from risa_torch.coding.repeats import usual_ids
 from risa_torch.formulas.where import select_rows
 from risa_torch.reading.names import find_name
 from risa_torch.reading.table_file import read_cells
@@ -16,7 +16,7 @@ def read_file(path: Path, spec: FileSpec, id_col: str | None) -> tuple[pd.DataFr
     frame, written = read_cells(path, spec)
     ids, names = pd.DataFrame({"row": frame.index}, index=frame.index), list(frame.columns)
     chosen = slice(None) if spec.where is None else select_rows(frame, spec.where)
-    if (position := find_id(names) if id_col is None else find_name(id_col, names)) is not None:
+    for position in usual_ids(names)[:1] if id_col is None else [find_name(id_col, names)]:
         ids.insert(
             0, names[position], pd.arrays.ArrowExtensionArray(written(position)), allow_duplicates=True
         )

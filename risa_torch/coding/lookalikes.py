@@ -3,7 +3,7 @@
 import math
 import re
 from contextlib import suppress
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from risa_torch.coding.coding import Coding
 from risa_torch.coding.outcome import Outcome
 from risa_torch.coding.times import Times, cutoff_remedy
 from risa_torch.columns import dates
-from risa_torch.columns.column import Column, Columns, rows_where
+from risa_torch.columns.column import Columns
 from risa_torch.errors import InputError
 from risa_torch.reading.notation import MISSING, cell_text, is_number, to_number
 from risa_torch.table_spec import TableSpec
@@ -22,6 +22,7 @@ _TOTAL = re.compile(r"(\w+ ){0,2}((sub-?)?totals?|sum(me)?|gesamt\w*|mean|averag
 _VALUE = re.compile(r"[-+−]?[.,]?\d|[A-Za-z]{3,9}\.? \d")  # how a time or a date begins
 _CODE = re.compile(r"99+[78]?(\.9+)?|888+|10000+")
 _LONG = pd.Timedelta(days=1827)  # five years
+_BEYOND_STUDIES = 5000  # Nearly 14 years, in days. A shorter time can be a real end, however late it comes.
 _EVIDENCE = 10  # rows, or distinct values, that make a pattern
 _EVENTS = 400  # are enough to show that a covariate is the time
 
@@ -30,18 +31,24 @@ def find_non_subjects(table: Columns, spec: TableSpec) -> dict[int, str]:
     """The refusal of each row of units or of totals, by position."""
     if len(frame := table.frame) < _EVIDENCE:
         return {}
+    time, found = table[next(iter(spec.outcome_columns.values()))], {}
+
+    def lacks_time(place: int) -> bool:
+        return not _VALUE.match(cell_text(time.cells.iloc[place]))
+
     first, second = ([cell_text(cell) for cell in frame.iloc[place]] for place in (0, 1))
     units = [a for a, b in zip(first, second, strict=True) if _VALUE.match(b) and _is_word(a)]
-    found = {0: f"units, such as {units[0]!r}"} if len(units) > sum(map(is_number, first)) else {}
+    if len(units) > sum(map(is_number, first)) and lacks_time(0):
+        found[0] = f"units, such as {units[0]!r}"
     columns = [frame.index.to_series(), *(column for _, column in frame.items())]
     for place, column in product(range(-5, 0), columns):
         if _TOTAL.fullmatch(label := str(column.iloc[place])):
             # The word can also be a level, as of a total gastrectomy, so the outcome must be odd too.
-            time = table[next(iter(spec.outcome_columns.values()))].cells.map(cell_text)
-            is_odd = not _VALUE.match(time.iloc[place])
+            is_odd = lacks_time(place)
             is_odd |= spec.event_col is not None and _is_alone(table[spec.event_col].cells, place)
-            above = time.iloc[:place].map(to_number).sum()  # twice the total, if there are subtotals
-            if (is_odd and _is_alone(column, place)) or 0.49 * above < to_number(time.iloc[place]):
+            times = (time.cells if time.is_numeric else time.texts.map(to_number)).astype(float)
+            above = times.iloc[:place].sum()  # twice the total, if there are subtotals
+            if (is_odd and _is_alone(column, place)) or 0.49 * above < times.iloc[place]:
                 found[place] = f"a summary, {label!r}"
     return {k: f"Row {frame.index[k]} holds {what}, and no subject. Delete it." for k, what in found.items()}
 
@@ -56,45 +63,52 @@ def _is_alone(column: pd.Series, place: int) -> bool:
 
 def refuse_placeholders(table: Columns, spec: TableSpec, seen: Outcome, times: Times) -> None:
     """Refuse ends such as 9999 or 2099-12-31, unless a cut-off says when follow-up ended."""
-    ends, remedy = table[spec.duration_col], cutoff_remedy(spec)
-    if not times.dates:
-        _refuse_placeholder_times(ends, seen, spec.cutoff is not None, remedy)
-    elif spec.cutoff is None:
-        dates.refuse_placeholders(ends[~np.isnan(times.end)], _find_placeholder_dates(*times.dates), remedy)
-
-
-def _refuse_placeholder_times(column: Column, seen: Outcome, has_cutoff: bool, remedy: str) -> None:
-    """Refuse a time such as 9999 that stands for "never". Other times lead up to a real end of study."""
-    time, distinct, censored = seen.time, np.unique(seen.time), seen.time[~seen.event]
-    if len(distinct) < 3:
-        return
-    top, before = distinct[-1], distinct[-2]
-    is_shared, stretch = (time == top).sum() > 2, before - distinct[-_EVIDENCE - 2 :][0]
-    if _CODE.fullmatch(cell_text(top)):
-        is_placeholder = top - before > (stretch if is_shared else before)
+    ends, known = table[spec.duration_col], ~np.isnan(times.end)
+    if times.dates:
+        ends = ends[known]
+        far = _far_dates(times.dates[0], times.dates[1], seen.event[known]) & (spec.cutoff is None)
     else:
-        is_placeholder = is_shared and top > 10 * before and not seen.event[time == top].any()
-    is_placeholder &= not has_cutoff
-    if not is_placeholder and len(censored) >= _EVIDENCE and censored.min() == censored.max() < top:
-        top = censored[0]
-        is_placeholder = top == 0 or bool(_CODE.fullmatch(cell_text(top)) and top > 99)
-    if is_placeholder:
-        raise InputError(
-            f"Column {column.name!r} has {top:g} in {rows_where(column, time == top)}, which looks like a "
-            f"placeholder and not a time that was observed. {remedy}"
-        )
+        far = _far_times(seen) & (spec.cutoff is None) | _filled_times(seen)
+    dates.refuse_placeholders(ends, far, cutoff_remedy(spec))
 
 
-def _find_placeholder_dates(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex) -> np.ndarray:
-    """Which ends, such as 2099-12-31, come long after all other dates and so stand for "not yet"."""
+def _far_times(seen: Outcome) -> np.ndarray:
+    """Which times stand for "never": a code that the others do not lead up to, or censoring far beyond them.
+
+    That includes the days until 2099-12-31, which differ from row to row.
+    """
+    time, distinct = seen.time, np.unique(seen.time)
+    if len(distinct) < 3:
+        return np.zeros(len(time), dtype=bool)
+    if _CODE.fullmatch(cell_text(distinct[-1])):
+        far, before = time == distinct[-1], distinct[-2]
+        stretch = before - distinct[-_EVIDENCE - 2 :][0] if far.sum() > 2 else before
+        return far & (distinct[-1] - before > stretch)
+    leaps = distinct[1:][distinct[1:] >= np.maximum(5 * distinct[:-1], _BEYOND_STUDIES)]
+    far = time >= (leaps[-1] if len(leaps) else np.inf)
+    return far & (far.sum() > 2 and not seen.event[far].any())
+
+
+def _filled_times(seen: Outcome) -> np.ndarray:
+    """The censored rows, if they all have 0 or one code, and events come after it."""
+    censored = seen.time[~seen.event]
+    is_filled = len(censored) >= _EVIDENCE and censored.min() == (fill := censored.max()) < seen.time.max()
+    return ~seen.event & bool(is_filled and (fill == 0 or (fill > 99 and _CODE.fullmatch(cell_text(fill)))))
+
+
+def _far_dates(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex, event: np.ndarray) -> np.ndarray:
+    """Which ends stand for "not yet": those that are still to come, or that come long after all other dates.
+
+    Simulated or shifted data may lie in the future, but then so do some of their starts or events.
+    """
+    tomorrow = pd.Timestamp.now("UTC") + dates.DAY
+    if (future := np.asarray(ends > tomorrow)).any() and starts.max() < tomorrow and not event[future].any():
+        return future
     distinct = ends.union(starts).unique().sort_values()
-    for place in range(max(len(distinct) - 3, 2), len(distinct)):
-        first, last, far = distinct[place], distinct[place - 1], np.asarray(ends >= distinct[place])
-        is_suspect = first.year >= 2099 or (far.sum() > 2 and len(distinct) > _EVIDENCE)
-        if first > starts.max() and first - last > (
-            _LONG if is_suspect else max(2 * _LONG, last - distinct[0])
-        ):
-            return far
+    for last, first in pairwise(distinct[1:][-4:]):
+        longest = _LONG if first > tomorrow else max(2 * _LONG, last - distinct[0])
+        if first > starts.max() and first - last > longest:
+            return np.asarray(ends >= first)
     return np.zeros(len(ends), dtype=bool)
 
 

@@ -16,7 +16,7 @@ from risa_torch.errors import InputError, RISAWarning
 from risa_torch.reading.names import fold, quote
 from risa_torch.table_spec import spelt
 
-# The usual names of a column that tells the subjects apart, folded. The first that a table has is taken.
+# The usual names of a column that tells the subjects apart, folded.
 _ID_NAMES = (
     *("id", "usubjid", "subjid", "subjectid", "patientid", "patid", "ptid", "participantid", "personid"),
     *("loanid", "loannumber", "accountid", "accountnumber", "contractid", "customerid", "recordid"),
@@ -30,10 +30,10 @@ _EVIDENCE = 10  # pairs of rows that could have broken a pattern, and did not
 _SUBJECTS = 2000  # are enough to show a pattern in a column
 
 
-def find_id(names: Sequence[object]) -> int | None:
-    """The position of a column whose name says that it identifies the subjects."""
+def usual_ids(names: Sequence[object]) -> list[int]:
+    """The positions of the columns whose names say that they identify the subjects, the likeliest first."""
     folded = [fold(name).replace(".", "") for name in names]
-    return next((folded.index(name) for name in _ID_NAMES if folded.count(name) == 1), None)
+    return [folded.index(name) for name in _ID_NAMES if folded.count(name) == 1]
 
 
 @dataclass(frozen=True)
@@ -138,11 +138,14 @@ def check_repeats(table: Columns, seen: Outcome, coding: Coding) -> Repeats:
     """Find the subjects, and refuse rows of one that cover the same time at risk."""
     spec, names = coding.spec, list(table.frame.columns)
     used = {table[name].name for name in [*spec.outcome_columns.values(), *coding.covariate_columns]}
-    usual = None if (position := find_id(names)) is None or names[position] in used else names[position]
-    for name in [usual, spec.cluster_col] if spec.id_col is None else [spec.id_col]:
+    usual = [names[position] for position in usual_ids(names) if names[position] not in used]
+    for name in [*usual, spec.cluster_col] if spec.id_col is None else [spec.id_col]:
         if name is not None and (rows := _Rows.of(table, seen, labels := table[name])) is not None:
             break
     else:
+        for column in (table[name] for name in names if fold(name) == "paramcd" and name not in used):
+            if spec.id_col is None and len(column.distinct) > 1:  # though no id shows whose they are
+                raise InputError(_about_endpoints("The rows", column))
         return Repeats()
 
     what, subject = f"The rows of one {labels.name!r}", np.unique(rows.subject, return_inverse=True)[1]

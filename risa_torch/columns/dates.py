@@ -82,7 +82,7 @@ def refuse_placeholders(column: Column, far: np.ndarray, remedy: str) -> None:
     if far.any():
         raise InputError(
             f"Column {column.name!r} has {cell_text(column.cells[far].iloc[0])!r} in "
-            f"{rows_where(column, far)}, which looks like a placeholder and not a date that was observed. "
+            f"{rows_where(column, far)}, which looks like a placeholder and not a time that was observed. "
             f"{remedy}"
         )
 

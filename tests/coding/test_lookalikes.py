@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from risa_torch.coding.fitted_rows import read_frame
+from risa_torch.columns.dates import DAY
 from risa_torch.errors import InputError
 from risa_torch.table_spec import TableSpec
 
@@ -33,7 +34,7 @@ def filled(frame, placeholder):
 )
 def test_a_placeholder_for_censored_times_is_refused_until_the_end_is_named(end, placeholder):
     truth = study(end)
-    with pytest.raises(InputError, match=rf"has {placeholder:g} in rows .* placeholder.*cutoff="):
+    with pytest.raises(InputError, match=rf"has '{placeholder:g}' in rows .* placeholder.*cutoff="):
         read(filled(truth, placeholder))
     if placeholder > end:
         seen = read(filled(truth, placeholder), cutoff=end).outcome
@@ -49,10 +50,33 @@ def test_an_end_of_study_that_events_lead_up_to_is_accepted(end, scale, seed):
     assert read(study(end, scale, seed=seed)).outcome.time.max() == end
 
 
-def test_a_long_plateau_is_accepted_and_a_very_long_one_can_be_confirmed():
-    cured = study(100, 70)
-    assert read(filled(cured, 730)).outcome.time.max() == 730
-    assert read(filled(cured, 3650), cutoff="3650").outcome.time.max() == 3650
+@pytest.mark.parametrize("end", [730, 1826, 3650])
+def test_a_real_end_long_after_the_last_event_is_accepted(end):
+    frame = filled(study(30, 70), end)
+    assert read(frame).outcome.time.max() == end
+    first = pd.Timestamp("2005-01-01") + pd.to_timedelta(np.arange(300), "D")
+    last = (first + pd.to_timedelta(frame["days"], "D")).where(frame["died"] == 1, first[-1] + end * DAY)
+    assert (
+        read(frame.assign(first=first, last=last), time="last", origin_col="first").outcome.time.max() >= end
+    )
+
+
+def test_the_days_until_a_far_date_are_refused_and_a_real_late_end_can_be_confirmed():
+    with pytest.raises(InputError, match=r"has '29\d+' in rows .* placeholder.*cutoff="):
+        read(filled(study(), pd.Series(29_500 - np.arange(300))))
+    assert read(filled(study(), 7300), cutoff="7300").outcome.time.max() == 7300
+
+
+def test_ends_that_are_still_to_come_are_refused_unless_events_are_too():
+    frame = study()
+    first = pd.Timestamp.now() - pd.to_timedelta(1000 + np.arange(300), "D")
+    last = first + pd.to_timedelta(frame["days"], "D")
+    maturing = frame.assign(first=first, last=last.where(frame["died"] == 1, first + 1461 * DAY))
+    with pytest.raises(InputError, match=r"placeholder.*cutoff="):
+        read(maturing, time="last", origin_col="first")
+    for shift in (500 * DAY, 50_000 * DAY):
+        shifted = frame.assign(first=first + shift, last=last + shift)
+        assert read(shifted, time="last", origin_col="first").outcome.time.tolist() == frame["days"].tolist()
 
 
 def test_empty_times_of_the_censored_are_not_dropped_but_cut_off():
@@ -127,6 +151,11 @@ def test_a_row_of_totals_or_of_units_is_named(options):
 def test_a_complete_summary_is_not_taken_for_a_censored_subject(kind):
     with pytest.raises(InputError, match=f"Row {kind} holds a summary"):
         read(pd.concat([study(), study().agg([kind])]), event_value=1, drop_missing=True)
+
+
+def test_a_first_subject_with_words_in_an_unused_column_is_no_row_of_units():
+    frame = dated()[["first", "last"]].assign(arm=["a", "b"] * 150, note=["stable", "3 cycles"] * 150)
+    assert len(read(frame, time="last", origin_col="first").table) == 300
 
 
 def test_total_can_be_a_level():

@@ -160,6 +160,9 @@ def test_the_papers_estimators_refuse_a_design_that_they_would_misread(command):
     for method in ("risa", "mbic"):
         error = command("design=table", *columns, "design.weights=age", f"method={method}", fails=True)
         assert "cannot allow for weights" in error
+    assert "for clusters" in command(
+        "design=table", *columns, "design.cluster=site", "method=risa", fails=True
+    )
     assert "as a bootstrap copy" in command("design=table", *columns, "method=bj_oracle", "replications=1")
 
 

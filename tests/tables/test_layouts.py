@@ -45,6 +45,18 @@ def test_endpoints_with_two_assessors_are_refused():
         fit(pd.concat([table(failure).assign(PARAMCD=["PFS", "OS"] * 100)] * 2))
 
 
+def test_stacked_endpoints_are_refused_though_no_id_has_a_usual_name():
+    failure, table = pairs()
+    frame = table(failure).assign(PARAMCD=["PFS", "OS"] * 100).rename(columns={"USUBJID": "number"})
+    with pytest.raises(InputError, match="differ in 'PARAMCD'"):
+        fit(frame)
+
+
+def test_a_key_of_the_rows_does_not_hide_the_id_that_repeats():
+    with pytest.raises(InputError, match=r"one 'loan_id' .*times at risk overlap"):
+        fit(panel().rename(columns={"key": "loan_id"}).reset_index(names="id"))
+
+
 def test_an_id_that_repeats_is_the_cluster():
     failure, table = pairs()
     frame = table(failure).assign(eye=["left", "right"] * 100, arm=[0, 1] * 100)
@@ -162,7 +174,7 @@ def test_without_a_cutoff_open_accounts_are_named():
     assert "--drop-missing" not in str(refusal.value)
     with pytest.raises(InputError, match=r"cutoff=.*Dropping them would bias"):
         fit(ending(frame, ""), "closed", origin_col="opened", drop_missing=True)
-    for placeholder in ("2030-12-31", "2099-12-31", "9999-12-31"):
+    for placeholder in (f"{datetime.date.today().year + 1}-12-31", "2099-12-31", "9999-12-31"):
         with pytest.raises(InputError, match=rf"'{placeholder}' in rows .* placeholder.*cutoff="):
             fit(ending(frame, placeholder), "closed", origin_col="opened")
 

@@ -2,6 +2,7 @@
 
 import warnings
 
+import torch
 from torch import Tensor
 
 from risa_torch.errors import InputError, RISAWarning
@@ -20,10 +21,13 @@ class PaperMethod:
                 raise InputError(f"The paper's estimators cannot allow for {words}. Use method=default.")
         if (dataset.time == 0).any():
             raise InputError("The paper's estimators cannot allow for times of 0. Use method=default.")
-        if dataset.cluster is not None:
+        if (cluster := dataset.cluster) is not None:
+            rows = torch.column_stack([cluster, dataset.time, dataset.z, dataset.x])
+            if len(rows.unique(dim=0)) > len(cluster.unique()):
+                raise InputError("The paper's estimators cannot allow for clusters. Use method=default.")
             warnings.warn(
-                "The paper's estimators count every row as independent, even in a cluster or as a bootstrap "
-                "copy. That makes false groups more likely, and intervals too short. Prefer method=default.",
+                "The paper's estimators count every row as independent, even as a bootstrap copy. That makes "
+                "false groups more likely than in the table itself. Prefer method=default.",
                 RISAWarning,
                 stacklevel=2,
             )
