@@ -18,8 +18,9 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status: 2, with one line on stderr, for bad input."""
     arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
-    if argv is None:  # The process is the command's own, and need not search torch's modules for garbage.
+    if argv is None:  # The process is the command's own, and need not search its libraries for garbage.
         gc.freeze()
+        gc.set_threshold(20_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a column name's letters.
     with warnings.catch_warnings(record=True) as caught, called_from("command"):

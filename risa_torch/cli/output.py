@@ -39,7 +39,7 @@ def print_csv(table: pd.DataFrame) -> None:
     """Print UTF-8 to a pipe or a file, whatever the locale, so that no id is altered."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8", errors=sys.stdout.errors)
-    print(as_csv(table), end="")
+    print(as_csv(table).decode(), end="")
 
 
 def write_csv(path: Path, table: pd.DataFrame, *, overwrite: bool) -> None:

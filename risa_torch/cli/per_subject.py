@@ -91,8 +91,8 @@ def _group_columns(probabilities: pd.DataFrame, informative: pd.Series | None) -
 
 def _beside(ids: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """Keep every row of the file, in order, so that the result can be pasted beside it."""
-    table = results.reindex(ids.index).assign(dropped=~ids.index.isin(results.index))
-    table = pd.concat([ids, table], axis=1)
+    dropped = pd.Series(False, results.index, name="dropped").reindex(ids.index, fill_value=True)
+    table = pd.concat([ids, results.reindex(ids.index), dropped], axis=1)
     if not table.columns.is_unique:  # The user's id column has the name of one of these.
         table.columns = ["id", *table.columns[1:]]
     return table

@@ -30,13 +30,13 @@ class _Line(NamedTuple):
 def _wald_table(rows: list[_Line], index: list[str]) -> "pd.DataFrame":
     """By the t distribution where the degrees of freedom are finite."""
     import pandas as pd
-    from scipy import stats
+    from scipy import special  # scipy.stats takes a second to load
 
     coef, se = (torch.tensor([row[j] for row in rows], dtype=torch.float64) for j in (2, 3))
     freedom = [row.degrees_of_freedom for row in rows]
     few, z = coef.new_tensor(freedom).isfinite(), coef / se
-    reach = se * coef.new_tensor(stats.t.isf(0.025, freedom)).where(few, Z95)
-    tail = coef.new_tensor(stats.t.logsf(z.abs().numpy(), freedom))
+    reach = se * coef.new_tensor(special.stdtrit(freedom, 0.975)).where(few, Z95)
+    tail = coef.new_tensor(special.stdtr(freedom, -z.abs().numpy())).log()
     low, high = coef - reach, coef + reach
     log_p = tail.where(few, torch.special.log_ndtr(-z.abs())) + math.log(2)
     columns = {

@@ -16,12 +16,13 @@ from risa_torch.reading import notation
 from risa_torch.reading.names import tidy
 
 HEADER_ROWS = 50
+_GLANCE = 5000  # cells
 _VISIBLE = bytes(range(ord("!"), ord("~") + 1))
 
 
 @dataclass(frozen=True)
 class WrittenColumn:
-    """A column as it is written. Each distinct cell is held, and so examined, once."""
+    """A column as it is written. Cells that often repeat are held, and so examined, once."""
 
     texts: pa.Array  # the distinct cells, tidied
     numbers: np.ndarray  # for each of them, the number that a workbook stores, or NaN for text
@@ -30,13 +31,16 @@ class WrittenColumn:
     @classmethod
     def of_texts(cls, written: pa.Array) -> Self:
         """A column of a text file."""
-        encoded = written.dictionary_encode()
-        texts = encoded.dictionary
+        if len(written) > _GLANCE and len(written[:_GLANCE].unique()) > 0.99 * _GLANCE:
+            texts, codes = written, np.arange(len(written))  # Seeking the few repeats would not pay.
+        else:
+            encoded = written.dictionary_encode()
+            texts, codes = encoded.dictionary, encoded.indices.to_numpy()
         is_plain = not notation.bytes_of(texts).translate(None, _VISIBLE)
         if not is_plain and (untidy := ~notation.matches(texts, "(?:[!-~]+(?: [!-~]+)*)?")).any():
             tidied = pa.array(map(tidy, texts.filter(untidy).to_pylist()), texts.type)
             texts = pc.replace_with_mask(texts, pa.array(untidy), tidied)
-        return cls(texts, np.full(len(texts), np.nan), encoded.indices.to_numpy())
+        return cls(texts, np.full(len(texts), np.nan), codes)
 
     @classmethod
     def of_cells(cls, written: Sequence[str | float]) -> Self:

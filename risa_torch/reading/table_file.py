@@ -76,7 +76,7 @@ def _read_cells(
     )
     grid = trim(grid)
     frame = pd.DataFrame(
-        numbers.convert(grid.columns, spec.decimal, delimiter), pd.Index(grid.rows, name="row")
+        numbers.convert(grid.columns, spec.decimal, delimiter), pd.Index(grid.rows, name="row"), copy=False
     )
     frame.columns = list(grid.names.values())
     for name, sentence in _unread_cells(grid):

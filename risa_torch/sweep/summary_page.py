@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.stats import binomtest
 
 from risa_torch.inference.leverage import Z95
 from risa_torch.inference.modifiers import LEVEL
@@ -70,7 +69,9 @@ def limits(one: Measure) -> tuple[float, float]:
     value, reach = one.found.value, Z95 * one.found.error
     if one.out_of is None:
         return value - reach, value + reach
-    return binomtest(round(value * one.out_of), one.out_of).proportion_ci(method="wilson")
+    pull = Z95**2 / one.out_of
+    centre, reach = value + pull / 2, math.sqrt(pull * value * (1 - value) + pull**2 / 4)
+    return (centre - reach) / (1 + pull), (centre + reach) / (1 + pull)
 
 
 def plot_measure(layout: FigureLayout, lines: Sequence[Line], measure: Measure, ax: Axes) -> Axes:

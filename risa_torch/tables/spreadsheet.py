@@ -1,5 +1,7 @@
 """CSV that a spreadsheet shows as it is, and does not run."""
 
+import codecs
+
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,11 +13,11 @@ _SPECIAL = f"{_FORMULA}|{_QUOTED}"
 
 def csv_file(table: pd.DataFrame) -> bytes:
     """UTF-8, with the byte-order mark that Excel needs if there is more than ASCII."""
-    text = as_csv(table)
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+    content = as_csv(table)
+    return content if content.isascii() else codecs.BOM_UTF8 + content
 
 
-def as_csv(table: pd.DataFrame) -> str:
+def as_csv(table: pd.DataFrame) -> bytes:
     """CSV in which text that a spreadsheet would take for a formula starts with an apostrophe.
 
     Arrow formats the numbers many times faster than pandas. Its own writer would quote every text.
@@ -23,8 +25,8 @@ def as_csv(table: pd.DataFrame) -> str:
     header = ",".join(_as_cells(pd.Series(table.columns, dtype=object)).to_pylist())
     columns = [_as_cells(column) for _, column in table.items()]
     lines = pc.binary_join_element_wise(*columns, _text(","), null_handling="replace")
-    body = pc.binary_join(pa.LargeListArray.from_arrays([0, len(lines)], lines), _text("\n"))[0].as_py()
-    return f"{header}\n{body}" + "\n" * bool(len(table))
+    body = pc.binary_join(pa.LargeListArray.from_arrays([0, len(lines)], lines), _text("\n"))[0].as_buffer()
+    return b"".join([header.encode(), b"\n", body, b"\n" * bool(len(table))])
 
 
 def _text(value: str) -> pa.Scalar:

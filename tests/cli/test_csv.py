@@ -12,7 +12,7 @@ from risa_torch.tables.spreadsheet import as_csv
 @given(st.lists(st.tuples(st.text(st.sampled_from('a1 ,"\n=-+.é'), min_size=1), st.floats(), st.booleans())))
 def test_every_cell_is_read_back_and_none_is_a_formula(rows):
     table = pd.DataFrame(rows, columns=["=id", "number", "flag"]).astype({"number": float, "flag": bool})
-    header, *found = csv.reader(io.StringIO(as_csv(table), newline=""))
+    header, *found = csv.reader(io.StringIO(as_csv(table).decode(), newline=""))
     assert header == ["'=id", "number", "flag"]
     for (text, number, flag), cells in zip(rows, found, strict=True):
         sign, rest = text.lstrip()[:1], text.lstrip(" ")[1:]

@@ -187,3 +187,10 @@ def test_any_content_gives_rows_or_an_input_error(read, content):
         assert "\n" not in str(error)
     else:
         assert len(table) and table.index.is_monotonic_increasing
+
+
+def test_a_long_column_of_distinct_cells_is_read_as_a_short_one_is(read):
+    rows = [f"P{k} ;{k},5" for k in range(6000)] + ["", "P1;NA", "P2;1,5"]
+    frame = read("\n".join(["id;dose", *rows]).encode())
+    assert frame["dose"].dropna().tolist() == [k + 0.5 for k in range(6000)] + [1.5]
+    assert frame["id"].tolist()[-3:] == ["P5999", "P1", "P2"]
