@@ -64,6 +64,10 @@ class TableSpec:
     lower_col: str | None = option("COL", "For interval censoring: the last time seen without the event.")
     weights_col: str | None = option("COL", "Positive sampling weights. Their scale does not matter.")
     cluster_col: str | None = option("COL", "Equal labels for rows that are not independent.")
+    strata_col: str | None = option(
+        "COL",
+        "Labels, such as a trial's sites. Each has its own baseline, and effects are learnt within them.",
+    )
     randomised: bool = switch(
         "The first column of {varying} was randomised. Only then does the output speak of benefit, and not "
         "of association. It also keeps chance imbalances out of the propensity model."

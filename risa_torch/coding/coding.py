@@ -151,7 +151,7 @@ class Coding(OutcomeCoding):
     ) -> None:
         """Fix how to read the coefficients, from a fit's ``covariates`` and its summary's ``cure`` rows.
 
-        ``learnt`` holds a network's outputs, if they took the place of the common columns.
+        ``learnt`` holds the columns of x as fitted, if a network replaced them or strata added to them.
         """
         blocks, labels = {key: block for key, block in covariates.items() if block is not None}, self.names
         if learnt is not None:
@@ -160,7 +160,7 @@ class Coding(OutcomeCoding):
         self.baselines = meaning.find_baselines(effects, names)
         self.open_cure = [] if cure is None else meaning.find_separated(effects, names, cure)
         for key, block in blocks.items():
-            if key != "x" or learnt is None:
+            if set(self.names[key]) <= set(labels[key]):
                 self.steps |= meaning.find_steps(block, labels[key])
                 self.pairs |= meaning.find_pairs(block, labels[key])
 

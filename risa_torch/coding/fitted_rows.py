@@ -13,7 +13,7 @@ from risa_torch.coding.coding import Coding
 from risa_torch.coding.outcome import Outcome
 from risa_torch.coding.repeats import Repeats, check_repeats
 from risa_torch.coding.times import Times, read_times
-from risa_torch.coding.weights import as_clusters, as_counts, as_weights, warn_if_counts
+from risa_torch.coding.weights import as_clusters, as_counts, as_strata, as_weights, warn_if_counts
 from risa_torch.columns.column import Columns, rows_where
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.table_spec import TableSpec
@@ -23,6 +23,7 @@ _ROW_VALUES = {
     "weights_col": ("case_weights", as_weights),
     "cluster_col": ("cluster", as_clusters),
     "counts_col": ("counts", as_counts),
+    "strata_col": ("strata", as_strata),
 }
 
 
@@ -91,6 +92,8 @@ def _check_roles(table: Columns, coding: Coding) -> None:
         first = role if name is None else roles.setdefault(table[name].name, role)
         if first != role and (first, role) != ("entry", "lower bound"):  # as with one later visit
             raise InputError(f"Column {name!r} is both the {first} and the {role}. Name two columns.")
+    if spec.strata_col is not None and roles.get(table[spec.strata_col].name) in ("time", "event"):
+        raise InputError(f"Column {spec.strata_col!r} is part of the outcome, so it cannot be the strata.")
     for name in coding.covariate_columns:
         if roles.get(table[name].name) not in (None, "entry", "weight", "count"):
             raise InputError(f"Column {name!r} is part of the outcome. Remove it from the formulas.")

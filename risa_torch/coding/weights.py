@@ -1,4 +1,4 @@
-"""The columns that say how subjects were sampled: weights, counts and clusters."""
+"""The columns that say how subjects were sampled: weights, counts, clusters and strata."""
 
 import math
 import re
@@ -43,6 +43,11 @@ def as_clusters(column: Column) -> np.ndarray:
             "Name the column that tells the clusters apart."
         )
     return numbers
+
+
+def as_strata(column: Column) -> np.ndarray:
+    """A complete column of labels as text, by which a prediction finds them again."""
+    return column.texts.cat.categories.to_numpy(dtype=str)[column.texts.cat.codes]
 
 
 def warn_if_counts(column: Column, time: np.ndarray, others: Sequence[np.ndarray]) -> None:

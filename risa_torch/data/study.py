@@ -1,5 +1,6 @@
-"""How the study was run: delayed entry, intervals, case weights, clusters, counts and competing events."""
+"""How the study was run: entry, intervals, case weights, clusters, strata, counts and competing events."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -81,8 +82,8 @@ def _competing(value: Array, data: SurvivalData) -> Tensor | None:
     return flags == 1 if flags.any() else None
 
 
-def _cluster_numbers(value: Array, time: Tensor) -> Tensor:
-    """Labels of any kind as 0, 1, …"""
+def label_numbers(name: str, value: Array) -> tuple[Tensor, list[str]]:
+    """Labels of any kind as 0, 1, …, and the text of each, in which 3.0 reads 3."""
     labels = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
     if labels.dtype.kind == "O":  # None, NaN and pandas' NA, which has no truth value
         missing = np.array([label is None or repr(label) in ("nan", "<NA>", "NaT") for label in labels.flat])
@@ -91,13 +92,35 @@ def _cluster_numbers(value: Array, time: Tensor) -> Tensor:
         missing = labels != labels
     if missing.any():
         rows = name_rows(np.flatnonzero(missing).tolist())
-        raise InputError(f"cluster is missing in {rows}. Give such a row a label of its own, or drop it.")
-    numbers = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
-    if numbers.size and numbers.max() == 0:
+        raise InputError(f"{name} is missing in {rows}. Give such a row a label of its own, or drop it.")
+    distinct, numbers = np.unique(labels, return_inverse=True)
+    texts = [re.sub(r"^(-?\d+)\.0$", r"\1", label) for label in distinct.astype(str).tolist()]
+    return torch.as_tensor(numbers.reshape(labels.shape), device="cpu"), texts
+
+
+def _cluster_numbers(value: Array, time: Tensor) -> Tensor:
+    numbers, labels = label_numbers("cluster", value)
+    if len(labels) == 1:
         raise InputError(
             "cluster has one label only, which leaves no independent replicate. Check it, or leave it out."
         )
-    return _one_each("cluster", torch.as_tensor(numbers, device="cpu"), time)
+    return _one_each("cluster", numbers, time)
+
+
+def check_strata(data: SurvivalData, value: Array | None) -> tuple[SurvivalData, list[str]]:
+    """Add any strata to checked data, and return their labels too."""
+    if value is None:
+        return data, []
+    numbers, labels = label_numbers("strata", value)
+    strata = _one_each("strata", numbers, data.time)
+    one_each = data.z.new_zeros(len(labels), data.z.shape[1]).index_copy(0, strata, data.z)
+    varying = (data.z.amin(0) < data.z.amax(0)).nonzero()[:, 0].tolist()
+    if varying and (one_each[strata] == data.z).all():
+        raise InputError(
+            f"No stratum has two values of {data.names['z'][varying[0]]}, so its effect cannot be learnt "
+            "within strata. If whole sites were allocated together, name them as clusters instead."
+        )
+    return replace(data, strata=strata), labels
 
 
 def check_study(

@@ -42,6 +42,7 @@ class SurvivalData:
     given_row: Tensor | None = None  # (n,): under counts, the caller's row of which each subject is a copy
     terms: Tensor | None = None  # (n, a): further columns with a common effect, made from x and w
     has_eventless: bool = False  # whether the events alone leave a coefficient open
+    of_strata: int = 0  # how many of the last columns of x stand for the strata
 
     def rows(self, index: Tensor) -> "SurvivalData":
         """Some of the subjects, unchecked."""
@@ -50,6 +51,11 @@ class SurvivalData:
 
     def without_w(self) -> "SurvivalData":
         return replace(self, w=self.w[:, :0], names=self.names | {"w": []})
+
+    def with_given_x(self) -> "SurvivalData":
+        """Without the columns that stand for the strata."""
+        p = self.x.shape[1] - self.of_strata
+        return replace(self, x=self.x[:, :p], names=self.names | {"x": self.names["x"][:p]}, of_strata=0)
 
     def repeated(self, counts: Tensor) -> "SurvivalData":
         """Each row as that many subjects."""

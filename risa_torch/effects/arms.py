@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.survival import SurvivalData
+from risa_torch.effects.strata import stratum_means
 
+STRATA = "the strata"
 FEW_AT_RISK = 10
 MANY = 0.05  # a share of the subjects that is large enough to move an average
 _UNSEEN_EVENTS = 0.02  # the share of the events that may come before anyone of one arm has entered
@@ -45,6 +47,12 @@ class Comparison:
         treated = None if self.treated is None else self.treated[rows]
         return replace(self, data=_some(self.data, rows), rows=self.rows[rows], treated=treated)
 
+    def unadjusted(self) -> "Comparison":
+        """Without covariates or strata."""
+        data, names = self.data.with_given_x(), {"z": [self.name], "x": [], "w": []}
+        data = replace(data, z=data.z[:, [self.column]], x=data.x[:, :0], w=data.w[:, :0], names=names)
+        return replace(self, data=replace(data, strata=None, terms=None), column=0)
+
     @property
     def name(self) -> str:
         return self.data.names["z"][self.column]
@@ -73,13 +81,21 @@ class Comparison:
 
     @cached_property
     def covariates(self) -> Tensor:
-        """All that is known of a subject apart from its treatment, ``(n, d)``."""
-        return torch.cat([self.data.z[:, ~self.tied_columns], self.data.x, self.data.w], 1)
+        """All that is known of a subject apart from its treatment, ``(n, d)``.
+
+        Under strata the last column is its stratum's mean treatment.
+        """
+        data = self.data.with_given_x()
+        columns = [data.z[:, ~self.tied_columns], data.x, data.w]
+        if data.strata is not None:
+            columns.append(stratum_means(data.z[:, [self.column]], data.strata, data.row_weight)[data.strata])
+        return torch.cat(columns, 1)
 
     @property
     def covariate_names(self) -> list[str]:
-        names = self.data.names
-        return [*itertools.compress(names["z"], (~self.tied_columns).tolist()), *names["x"], *names["w"]]
+        names = self.data.with_given_x().names
+        untied = itertools.compress(names["z"], (~self.tied_columns).tolist())
+        return [*untied, *names["x"], *names["w"], *[STRATA] * (self.data.strata is not None)]
 
     def default_horizon(self) -> float:
         """The last time, to two digits, at which each arm still has a tenth of its subjects and at least ten.

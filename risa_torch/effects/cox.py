@@ -97,7 +97,7 @@ class Likelihood:
         """``(d, E)``: of the columns, among those at risk at each event."""
         return self.sets.at_risk(self.columns * self.risk) / self.total
 
-    def _expected(self, course: Tensor | float) -> Tensor:
+    def expected(self, course: Tensor | float = 1.0) -> Tensor:
         """Each row's expected events, ``(n,)``."""
         return self.risk * self.sets.while_at_risk(self.sets.event_weight * course / self.total)
 
@@ -107,7 +107,7 @@ class Likelihood:
         return seen - self.means @ (sets.event_weight * course)
 
     def information(self, course: Tensor | float = 1.0) -> Tensor:
-        squares = self.columns * self._expected(course) @ self.columns.T
+        squares = self.columns * self.expected(course) @ self.columns.T
         return squares - self.means * (self.sets.event_weight * course) @ self.means.T
 
     def scores(self, direction: Tensor, course: Tensor | float = 1.0) -> Tensor:
@@ -115,7 +115,7 @@ class Likelihood:
         sets, values, means = self.sets, direction @ self.columns, direction @ self.means
         hazard, centre = sets.event_weight * course / self.total, (sets.by_set(means) / sets.ties)[sets.own]
         seen = sets.weight[sets.failing] * course * (values[sets.failing] - centre)
-        expected = values * self._expected(course) - self.risk * sets.while_at_risk(hazard * means)
+        expected = values * self.expected(course) - self.risk * sets.while_at_risk(hazard * means)
         return (-expected).index_add_(0, sets.failing, seen)
 
 

@@ -3,7 +3,8 @@
 Terms that clearly matter are found by score tests, among the columns and their curves, steps and products,
 and are hardly penalised. The other columns are shrunk, and so are differences between the arms and changes
 with time, each kind by as much as its marginal likelihood asks. Each subject's slopes come from the other
-folds. The terms, the penalties and the intercepts come from all subjects, since they are few.
+folds. The terms, the penalties and the intercepts come from all subjects, since they are few. A stratum
+then adds its shrunk level, learnt from its other subjects.
 """
 
 import math
@@ -69,6 +70,21 @@ def cross_fitted(
     with 1 about a p-value of 0.05, and with 3 about 0.001. At 3 a single term needs twice its usual squared
     statistic too, so that a chance imbalance in a trial does not pass for one.
     """
+    found = _by_covariates(counts, periods, arms, sample, doubt)
+    if sample.strata is None:
+        return found
+    observed, expected = torch.zeros_like(arms[:2])
+    for j in range(periods):
+        happened, trials = counts(j, slice(None))
+        observed += happened
+        expected += trials * sum(member * found.at(j, arm) for arm, member in enumerate(arms))
+    frailties = sample.strata.frailties(observed * sample.weight, expected * sample.weight)
+    return replace(found, level=found.level + frailties.left_out)
+
+
+def _by_covariates(
+    counts: Callable[[int, slice], Binomial], periods: int, arms: Tensor, sample: Shuffled, doubt: float
+) -> Hazard:
     most, zero = min(MOST_ROWS, _MOST_CELLS // periods), torch.zeros_like(sample.weight)
     some, fold = slice(most), sample.unit % FOLDS
     table = Binomial(*map(torch.stack, zip(*(counts(j, some) for j in range(periods)), strict=True)))

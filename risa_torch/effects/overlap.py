@@ -30,12 +30,16 @@ class Allocation:
     randomised: bool
     generator: Callable[[], torch.Generator]  # with one seed, so that all models share their folds
     tick: Callable[[int], object] = lambda count: None  # of a progress bar
-    is_adjusted: bool = True
+
+    @property
+    def _covariates(self) -> Tensor:
+        """A stratum's mean treatment includes the subject's own, for which a known chance does not allow."""
+        covariates = self.comparison.covariates
+        return covariates if self.known is None or self.comparison.data.strata is None else covariates[:, :-1]
 
     @cached_property
     def _sample(self) -> Shuffled:
-        covariates = self.comparison.covariates[:, : None if self.is_adjusted else 0]
-        return Shuffled.of(self.comparison.data, covariates, self.generator())
+        return Shuffled.of(self.comparison.data, self._covariates, self.generator())
 
     @cached_property
     def propensity(self) -> Propensity:
@@ -51,9 +55,9 @@ class Allocation:
     ) -> WorkingModels:
         """They also adjust for any ``levels`` ``(L, n)`` of a further covariate."""
         self.tick(1)
-        sample, propensity, covariates = self._sample, self.propensity, self.comparison.covariates
+        sample, propensity, covariates = self._sample, self.propensity, self._covariates
         # Alone, the levels' own scores allow for them.
-        if levels is not None and self.is_adjusted and covariates.shape[1]:
+        if levels is not None and covariates.shape[1]:
             covariates = torch.cat([covariates, levels.T.to(covariates)], 1)
             sample = Shuffled.of(self.comparison.data, covariates, self.generator())
             propensity = self._propensity(sample)
@@ -62,6 +66,9 @@ class Allocation:
     def among(self, kept: Tensor) -> "Allocation":
         known = None if self.known is None else self.known[kept]
         return replace(self, comparison=self.comparison.among(kept), known=known)
+
+    def unadjusted(self) -> "Allocation":
+        return replace(self, comparison=self.comparison.unadjusted(), known=None)
 
     def under_way(self) -> "Allocation":
         """From the time at which ``Comparison.start`` begins the curves."""

@@ -28,9 +28,11 @@ from risa_torch.effects.arms import Comparison
 from risa_torch.effects.hazards import Hazard, cross_fitted
 from risa_torch.effects.life_table import Binomial, LifeTable
 from risa_torch.effects.shuffling import Shuffled
+from risa_torch.effects.strata import by_stratum
 
 _LEAST_CHANCE = 1e-4  # of having survived until entry
 _LEADING = 1 / 3  # of the strongest column's part in the propensity
+_SHIFTS = 12  # steps of Newton's method
 _ALL = slice(None)
 
 
@@ -47,12 +49,27 @@ class Propensity(NamedTuple):
         def allocation(period: int, rows: slice) -> Binomial:
             return Binomial(treated[rows], everyone[rows])
 
-        found = cross_fitted(allocation, 1, everyone[None], sample, doubt=3 if randomised else 1)
+        found = cross_fitted(
+            allocation, 1, everyone[None], replace(sample, strata=None), 3 if randomised else 1
+        )
+        chance = found.at(0, 0)
+        if sample.strata is not None:
+            chance = _within_strata(chance, treated, sample.weight, sample.strata.strata)
         strength = found.strength.tolist()
         leading = [
             j for j, own in zip(sample.columns, strength, strict=True) if own > _LEADING * max(strength)
         ]
-        return cls(everyone.index_copy(0, sample.order, found.at(0, 0, _ALL)), leading)
+        return cls(everyone.index_copy(0, sample.order, chance), leading)
+
+
+def _within_strata(chance: Tensor, treated: Tensor, weight: Tensor, strata: Tensor) -> Tensor:
+    """Shift the logits until each stratum's mean chance is its share treated, so that its level cancels."""
+    logits = chance.logit(1e-9)
+    for _ in range(_SHIFTS):
+        chance = logits.sigmoid()
+        gap, slope = (by_stratum(weight * part, strata) for part in (treated - chance, chance * (1 - chance)))
+        logits = logits + (gap / slope).nan_to_num(0).clamp(-1, 1)[strata]
+    return logits.sigmoid()
 
 
 class Scores(NamedTuple):

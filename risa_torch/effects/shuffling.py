@@ -7,6 +7,7 @@ from torch import Tensor
 
 from risa_torch.data.standardize import canonical_order, standardised
 from risa_torch.data.survival import SurvivalData
+from risa_torch.effects.strata import Units
 from risa_torch.inference.shapes import Shapes
 from risa_torch.search.sampling import cluster_ranks
 from risa_torch.search.stepwise import independent
@@ -33,10 +34,12 @@ class Shuffled:
     shapes: Shapes | None  # of those; None if there are none
     weight: Tensor  # (n,), with a mean of 1
     cluster: Tensor | None
+    strata: Units | None
 
     @classmethod
     def of(cls, data: SurvivalData, covariates: Tensor, generator: torch.Generator) -> "Shuffled":
         (order, unit), kept = random_order(data, generator), independent(standardised(covariates).T)
         shapes = Shapes.of(covariates[:, kept].index_select(0, order)) if kept else None
         weight, cluster = data.row_weight[order], None if data.cluster is None else data.cluster[order]
-        return cls(order, unit, kept, shapes, weight / weight.mean(), cluster)
+        strata = None if data.strata is None else Units(data.strata[order], cluster)
+        return cls(order, unit, kept, shapes, weight / weight.mean(), cluster, strata)

@@ -30,6 +30,7 @@ _UNSUPPORTED = {
     "lower": "intervals",
     "case_weights": "case weights",
     "cluster": "clusters",
+    "strata": "strata",
 }
 
 

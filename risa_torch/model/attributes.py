@@ -26,6 +26,11 @@ class Attributes(FitModule):
             )
         return self._fit.subjects
 
+    def _of_x(self, values: Tensor) -> Tensor:
+        """Without the entries of the columns that stand for strata."""
+        inputs = self._fit.inputs
+        return values if inputs.of_strata is None else values[: len(inputs.given_names["x"])]
+
     @property
     def n_groups_(self) -> int:
         """The number of groups, K."""
@@ -89,12 +94,12 @@ class Attributes(FitModule):
     @property
     def beta_(self) -> Tensor:
         """``(p,)``: the common effects of x on log time."""
-        return self._fit.estimate.beta
+        return self._of_x(self._fit.estimate.beta)
 
     @property
     def beta_se_(self) -> Tensor:
         """The standard errors of ``beta_``."""
-        return self._fit.se.beta
+        return self._of_x(self._fit.se.beta)
 
     @property
     def intercept_(self) -> Tensor:
@@ -109,7 +114,8 @@ class Attributes(FitModule):
     @property
     def covariance_(self) -> Tensor:
         """``(Kq + p, Kq + p)``: the covariance of ``rho_``, row by row, and ``beta_``."""
-        return self._fit.covariance
+        size = self.rho_.numel() + len(self.beta_)
+        return self._fit.covariance[:size, :size]
 
     @property
     def proportions_(self) -> Tensor:
@@ -175,12 +181,12 @@ class Attributes(FitModule):
     @property
     def spread_(self) -> Tensor:
         """``(p,)``: the change in log σ for each unit of ``x``; 0 for columns that are not used."""
-        return self._fit.estimate.spread
+        return self._of_x(self._fit.estimate.spread)
 
     @property
     def spread_se_(self) -> Tensor:
         """The standard errors of ``spread_``."""
-        return self._fit.se.spread
+        return self._of_x(self._fit.se.spread)
 
     @property
     def lambda_(self) -> float | None:

@@ -18,7 +18,7 @@ from risa_torch.effects.overlap import Allocation, Overlap
 from risa_torch.effects.subgroups import Subgroups
 from risa_torch.errors import InputError
 from risa_torch.model.competing import mean_incidence_change
-from risa_torch.model.effects_by_model import effects_by_stratum, freedom_of, mean_change
+from risa_torch.model.effects_by_model import effects_by_subgroup, freedom_of, mean_change
 from risa_torch.model.estimates import Arm, Curve, Effect, Estimates, as_table
 from risa_torch.model.fits import AnyFit
 from risa_torch.model.predicted_effects import Scale
@@ -156,12 +156,11 @@ def average_effect(
     if not overlap.kept.any():
         overall = [Estimates.unknown(1).rows(scale)[0] for scale in scales]
         by_level = [[Estimates.unknown(len(one.levels))] * len(scales) for one in by]
-        plain = replace(study, known=None, is_adjusted=False)
         return replace(
             _gathered(comparison, scales, by, overall, by_level, 0),
             warnings=said,
             separated_by=overlap.deciding,
-            unadjusted=None if comparison.obstacle(horizon) else _by_scores(plain, scales, by),
+            unadjusted=None if comparison.obstacle(horizon) else _by_scores(study.unadjusted(), scales, by),
         )
     if not overlap.kept.all():
         study, by = study.among(overlap.kept), [one.among(overlap.kept) for one in by]
@@ -288,11 +287,11 @@ def _by_model(
         )
     by_level = []
     for one in by:
-        if (found := effects_by_stratum(comparison, one.member.T.double(), settings)) is None:
+        if (found := effects_by_subgroup(comparison, one.member.T.double(), settings)) is None:
             raise InputError(
                 f"A level of {one.covariate} has too few events to estimate its effect. Merge some levels."
             )
-        unknown = Estimates.unknown(len(one.levels))  # The model of the strata has no competing event.
+        unknown = Estimates.unknown(len(one.levels))  # The model of the levels has no competing event.
         by_level.append([unknown if scale.name == INCIDENCE else found.on(scale) for scale in scales])
     return _gathered(comparison, scales, by, _fitted(comparison, scales, fit), by_level, freedom_of(fit))
 

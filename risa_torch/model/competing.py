@@ -92,7 +92,7 @@ def _swapped(data: SurvivalData, columns: list[int] | None) -> SurvivalData:
     study = {
         name: getattr(data, name) for name in ("entry", "case_weights", "cluster", "at_zero", "given_row")
     }
-    return replace(own, **study)
+    return replace(own, **study, strata=data.strata if columns is None else None)
 
 
 def incidence_under(
@@ -115,9 +115,15 @@ def mean_incidence_change(comparison: Comparison, fit: AnyFit, scale: Scale) -> 
     def change(first: AnyFit, second: AnyFit, rows: Tensor) -> Tensor:
         high, low, x, w = contrasted(comparison, rows, fit)
         horizon, zero = x.new_tensor([scale.horizon]), torch.zeros_like(high[:, 0])
+        other = x
+        if (table := second.inputs.of_strata) is not None:  # The competing event has levels of its own.
+            given = comparison.data.with_given_x().rows(rows)
+            other = torch.cat([given.x, table[given.strata]], 1)
         treated, untreated = (
-            incidence_under(first, second, own, Competing.inputs(competing.columns, *own), horizon, zero)
-            for own in ((high, x, w), (low, x, w))
+            incidence_under(
+                first, second, (z, x, w), Competing.inputs(competing.columns, z, other, w), horizon, zero
+            )
+            for z in (high, low)
         )
         weight = comparison.data.row_weight[rows].to(x)
         return weight @ (treated - untreated) / weight.sum()

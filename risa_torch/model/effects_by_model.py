@@ -1,4 +1,4 @@
-"""Average effects by a parametric model: the fitted one, or a new one with an effect in each stratum."""
+"""Average effects by a parametric model: the fitted one, or a new one with an effect in each subgroup."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from risa_torch.data.covariance import transform
 from risa_torch.data.survival import SurvivalData
 from risa_torch.effects.arms import Comparison
 from risa_torch.model.estimates import Curve, Effect, Estimates
-from risa_torch.model.exposure import by_strata, fit_strata
+from risa_torch.model.exposure import by_subgroup, fit_subgroups
 from risa_torch.model.fits import AnyFit, predictive
 from risa_torch.model.predicted_effects import Scale, linearised, standard_error
 from risa_torch.model.settings import Settings
@@ -60,39 +60,43 @@ def mean_change(comparison: Comparison, fit: AnyFit, scale: Scale) -> Effect:
 
 
 @dataclass(frozen=True)
-class ByStratum:
-    """One group with no cure and no change with time, adjusted for x, with a time ratio for each stratum."""
+class BySubgroup:
+    """A model with no cure and no change with time, adjusted for x, and a time ratio for each subgroup."""
 
-    data: SurvivalData  # whose z is the treatment in each stratum
+    data: SurvivalData  # whose z is the treatment in each subgroup
     fit: AnyFit
-    strata: Tensor  # (n, S)
+    subgroups: Tensor  # (n, S)
     values: tuple[float, float]
 
     def on(self, scale: Scale) -> Estimates:
-        """The change averaged over each stratum's members."""
-        low, high = (value * self.strata for value in self.values)
+        """The change averaged over each subgroup's members."""
+        low, high = (value * self.subgroups for value in self.values)
         change, slopes = linearised(self.fit, scale, high, low, self.data.x, self.data.w[:, :0])
-        shares = self.strata.T * self.data.row_weight
+        shares = self.subgroups.T * self.data.row_weight
         shares = shares / shares.sum(1, keepdim=True)
         assert self.fit.joint_covariance is not None
         return Estimates(
             shares @ change, transform(shares @ slopes, self.fit.joint_covariance), freedom_of(self.fit)
         )
 
-    def curve(self, stratum: int, value: float, horizon: float) -> Curve:
-        """A stratum's mean survival under one value of the treatment."""
+    def curve(self, subgroup: int, value: float, horizon: float) -> Curve:
+        """A subgroup's mean survival under one value of the treatment."""
         data = self.data
         time = horizon * torch.linspace(0, 1, _POINTS, dtype=data.time.dtype, device=data.time.device)
         found, weight = (
-            predictive(self.fit, value * self.strata, data.x, data.w[:, :0]),
-            self.strata[:, stratum] * data.row_weight,
+            predictive(self.fit, value * self.subgroups, data.x, data.w[:, :0]),
+            self.subgroups[:, subgroup] * data.row_weight,
         )
         return Curve(
             time, torch.stack([found.log_survival_to(at[None]).exp() @ weight for at in time]) / weight.sum()
         )
 
 
-def effects_by_stratum(comparison: Comparison, strata: Tensor, settings: Settings) -> ByStratum | None:
-    """None if a stratum has too few events."""
-    data = by_strata(comparison.data, comparison.column, strata)
-    return None if data is None else ByStratum(data, fit_strata(data, settings), strata, comparison.values)
+def effects_by_subgroup(comparison: Comparison, subgroups: Tensor, settings: Settings) -> BySubgroup | None:
+    """None if a subgroup has too few events."""
+    data = by_subgroup(comparison.data, comparison.column, subgroups)
+    return (
+        None
+        if data is None
+        else BySubgroup(data, fit_subgroups(data, settings), subgroups, comparison.values)
+    )

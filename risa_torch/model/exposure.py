@@ -1,4 +1,4 @@
-"""One column of z as the exposure: groups assigned from other subjects, and its effect by stratum."""
+"""One column of z as the exposure: groups assigned from other subjects, and its effect by subgroup."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from torch import Tensor
 from risa_torch.data.standardize import standardised
 from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.effects.shuffling import random_order
+from risa_torch.effects.strata import with_strata
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.inference.modifiers import scanned
@@ -33,14 +34,15 @@ def exposure(source: SurvivalData, name: str | None) -> int:
     return source.names["z"].index(name or names[0])
 
 
-def by_strata(source: SurvivalData, column: int, strata: Tensor) -> SurvivalData | None:
-    """Data whose z is one column times each of the ``strata`` ``(n, S)``, which sum to 1 in each row.
+def by_subgroup(source: SurvivalData, column: int, subgroups: Tensor) -> SurvivalData | None:
+    """Data whose z is one column times each of the ``subgroups`` ``(n, S)``, which sum to 1 in each row.
 
-    The strata and the other columns of z join x, less what the events cannot estimate. There are no
+    The subgroups and the other columns of z join x, less what the events cannot estimate. There are no
     such data if they cannot estimate z.
     """
-    z, others = source.z[:, column, None] * strata, [j for j in range(source.z.shape[1]) if j != column]
-    x, count = torch.cat([strata[:, 1:], source.z[:, others], source.x], 1), strata.shape[1]
+    source = source.with_given_x()
+    z, others = source.z[:, column, None] * subgroups, [j for j in range(source.z.shape[1]) if j != column]
+    x, count = torch.cat([subgroups[:, 1:], source.z[:, others], source.x], 1), subgroups.shape[1]
     times = source.time[source.event]
     if len(times) < _EVENTS_PER_COLUMN * 2 * count or times.min() == times.max():
         return None
@@ -51,12 +53,11 @@ def by_strata(source: SurvivalData, column: int, strata: Tensor) -> SurvivalData
     names = {"z": [source.names["z"][column]] * count, "x": [""] * x.shape[1], "w": source.names["w"]}
     # The clusters that remain are numbered from 0 again.
     cluster = None if source.cluster is None else source.cluster.unique(return_inverse=True)[1]
-    return replace(
-        source, z=z, x=x, names=names, intercept=True, cluster=cluster, terms=None, has_eventless=False
-    )
+    data = replace(source, z=z, x=x, names=names, cluster=cluster)
+    return with_strata(replace(data, intercept=True, terms=None, has_eventless=False))[0]
 
 
-def fit_strata(data: SurvivalData, settings: Settings) -> MixtureFit:
+def fit_subgroups(data: SurvivalData, settings: Settings) -> MixtureFit:
     """One group with no cure and no change with time, so that a time ratio is z's whole effect."""
     plain = replace(settings, n_groups=1, cure=Option.NEVER, over_time=Option.NEVER, dtype=torch.float64)
     return fit_mixture(data.without_w(), plain, lambda _: None, check_fit=False)
@@ -73,7 +74,7 @@ def assigned(source: SurvivalData, column: int, folds: int, settings: Settings, 
     groups = torch.full_like(fold, -1)
     for k in range(1, folds):
         earlier, due = source.rows(fold < k), fold == k
-        if (data := by_strata(earlier, column, torch.ones_like(earlier.z[:, :1]))) is not None:
+        if (data := by_subgroup(earlier, column, torch.ones_like(earlier.z[:, :1]))) is not None:
             groups[due] = (scanned(data, settings).evidence.marker(source.w[due]) > 0).long()
         tick(1)
     return groups

@@ -37,6 +37,14 @@ class FittedInputs:
     first_time: float | None = None  # the first positive time, if some times were 0
     fences: Fences | None = None  # if a covariate had wild values
     network: Network | None = None  # if there is one, its outputs are the columns of x in all else
+    strata: list[str] = field(default_factory=list)  # their labels
+    of_strata: Tensor | None = None  # (S, c): the columns that stand for them, at the end of x in all else
+
+    @property
+    def given_names(self) -> Names:
+        """Without the columns that stand for the strata."""
+        added = 0 if self.of_strata is None else self.of_strata.shape[1]
+        return self.names | {"x": self.names["x"][: len(self.names["x"]) - added]}
 
     @classmethod
     def of(cls, data: SurvivalData) -> "FittedInputs":

@@ -86,7 +86,7 @@ class HazardRatio:
 
 
 def hazard_ratio(comparison: Comparison, by: list[Subgroups]) -> HazardRatio:
-    data = comparison.data
+    data = comparison.data.with_given_x()
     if data.lower is not None and (data.lower < data.time).any():
         raise InputError(
             "Cox regression needs the order of the events, and some are known only to intervals. Use the "

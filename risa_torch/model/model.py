@@ -11,9 +11,10 @@ from torch import Tensor
 
 from risa_torch.data.frame_labels import check_row_order, column_labels
 from risa_torch.data.nested import map_tensors
-from risa_torch.data.study import check_counts, check_study
+from risa_torch.data.study import check_counts, check_strata, check_study
 from risa_torch.data.survival import Array, SurvivalData, check_data
 from risa_torch.data.wild import without_wild_values
+from risa_torch.effects.strata import with_strata
 from risa_torch.errors import ConvergenceWarning, RISAWarning
 from risa_torch.fusion.admm import MAX_ITER, TOL
 from risa_torch.fusion.mbic import subsample_path
@@ -171,13 +172,14 @@ class RISAModel(PredictionMethods, Analyses):
         cluster: Array | None = None,
         counts: Array | None = None,
         competing: Array | None = None,
+        strata: Array | None = None,
     ) -> Self:
         """Fit the model, with the warnings of ``diagnostics_``. A failed fit leaves an earlier one whole.
 
         The inputs are tensors, arrays or pandas objects, and are copied. The columns of a pandas frame are
         matched by label at prediction. Pandas inputs that have the same row labels in different orders are
         refused. Error messages count rows from 0. The modified BIC does not support ``w``, ``entry``,
-        ``lower``, ``case_weights`` or ``cluster``.
+        ``lower``, ``case_weights``, ``cluster`` or ``strata``.
 
         Args:
             z: ``(n, q)`` or ``(n,)``: the covariates whose effect may differ by group. A column of ones gives
@@ -199,11 +201,15 @@ class RISAModel(PredictionMethods, Analyses):
                 repeated rows, and results such as ``labels_`` have one entry for each row given.
             competing: ``(n,)``: true where a competing event ended the follow-up. Such subjects count as
                 censored, so effects and groups are cause-specific. A second fit gives ``predict_incidence``.
+            strata: ``(n,)``: labels, such as a trial's sites. Each stratum has its own baseline level, and
+                the effects are learnt within strata. Predictions take them too. Without them, or for a new
+                label, a prediction is for an average stratum.
         """
         settings = check_settings(self)
         study = {"entry": entry, "lower": lower, "case_weights": case_weights, "cluster": cluster}
         study["competing"] = competing
-        check_row_order({"z": z, "x": x, "event": event, "time": time, "w": w, "counts": counts, **study})
+        rows = {"z": z, "x": x, "event": event, "time": time, "w": w, "counts": counts, "strata": strata}
+        check_row_order(rows | study)
         labels = {name: column_labels(value) for name, value in {"z": z, "x": x, "w": w}.items()}
         names = dict(names or {})
         linear, inputs = (x, None) if settings.network is None else (None, names.pop("x", None))
@@ -213,6 +219,7 @@ class RISAModel(PredictionMethods, Analyses):
             options |= {"allow_zero": True, "allow_eventless": settings.selection == "likelihood"}
             given = check_data(z, linear, event, time, w, names=names, counts=copies, **options)
             given, fences, about_wild = check_study(given, **study), None, dict[str, str]()
+            given, sites = check_strata(given, strata)
             if settings.selection == "likelihood" and settings.rivals:
                 given, fences, about_wild = without_wild_values(given, self._row_labels)
             given = given if copies is None else given.repeated(copies.to(given.time.device))
@@ -221,7 +228,10 @@ class RISAModel(PredictionMethods, Analyses):
             data, network = self._with_network(data, x, inputs, settings)
             estimator = fit_fusion if settings.selection == "mbic" else fit_mixture
             with self._solving("Fitting", None) as tick:
+                data, table = with_strata(data)
                 result = estimator(data, settings, tick).with_inputs(column_labels=labels, network=network)
+            if table is not None:
+                result = result.with_inputs(strata=sites, of_strata=table.to(settings.dtype))
             return result, replace(
                 data, terms=result.adjustment(data.x, data.w) if result.adjustment else None
             )

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from risa_torch.data.checks import number_above, one_of
 from risa_torch.data.frame_labels import check_row_order, column_labels
-from risa_torch.data.study import check_window
+from risa_torch.data.study import check_window, label_numbers
 from risa_torch.data.survival import (
     Array,
     as_tensor,
@@ -64,20 +64,22 @@ def _predicting(method: Method) -> Method:
 
 
 class PredictionMethods(Attributes):
-    """``z``, ``x`` and ``w`` are as in ``fit``. Results have the model's dtype and device.
+    """``z``, ``x``, ``w`` and ``strata`` are as in ``fit``. Results have the model's dtype and device.
 
     ``after`` is one time, or one for each subject, already survived. Times then count from there. A
     prediction that rests on times beyond the follow-up comes with a warning that it is extrapolated.
     """
 
     @_predicting
-    def forward(self, z: Array, x: Array | None = None, *, w: Array | None = None) -> Tensor:
+    def forward(
+        self, z: Array, x: Array | None = None, *, w: Array | None = None, strata: Array | None = None
+    ) -> Tensor:
         """The median log time, ``(n,)``. This is what calling the model returns.
 
         With a cure fraction a median may be infinite. So beyond the time by which 95% of the events were
         seen, the value grows with the log odds of surviving to that time, and stays finite and ordered.
         """
-        found = self._predictive(z, x, w)
+        found = self._predictive(z, x, w, strata)
         half = found.location.new_tensor(math.log(0.5))
         if found.cure_logit is None or self._fit.horizon is None:
             return found.log_quantile(half)
@@ -87,38 +89,63 @@ class PredictionMethods(Attributes):
         median = found.log_quantile(torch.where(early, half, left / 2 - 1e-6))
         return torch.where(early, median, horizon + left - found.log_failure(horizon))
 
-    def predict_risk(self, z: Array, x: Array | None = None, *, w: Array | None = None) -> Tensor:
+    def predict_risk(
+        self, z: Array, x: Array | None = None, *, w: Array | None = None, strata: Array | None = None
+    ) -> Tensor:
         """Minus the forward pass, ``(n,)``: higher means earlier, as a concordance index expects."""
-        return -self.forward(z, x, w=w)
+        return -self.forward(z, x, w=w, strata=strata)
 
-    def predict_median(self, z: Array, x: Array | None = None, *, w: Array | None = None) -> Tensor:
+    def predict_median(
+        self, z: Array, x: Array | None = None, *, w: Array | None = None, strata: Array | None = None
+    ) -> Tensor:
         """The median time, ``(n,)``; infinite where half or more are cured."""
-        return self.predict_quantile(z, x, 0.5, w=w)
+        return self.predict_quantile(z, x, 0.5, w=w, strata=strata)
 
     @_predicting
     def predict_quantile(
-        self, z: Array, x: Array | None, p: float, *, w: Array | None = None, after: Array | None = None
+        self,
+        z: Array,
+        x: Array | None,
+        p: float,
+        *,
+        w: Array | None = None,
+        strata: Array | None = None,
+        after: Array | None = None,
     ) -> Tensor:
         """The time by which a fraction ``p`` of such subjects has had the event, ``(n,)``, or infinity."""
-        return self._predicted(_quantile(p), self._subjects_after(z, x, w, after))
+        return self._predicted(_quantile(p), self._subjects_after(z, x, w, strata, after))
 
     @_predicting
     def predict_quantile_interval(
-        self, z: Array, x: Array | None, p: float, *, w: Array | None = None, after: Array | None = None
+        self,
+        z: Array,
+        x: Array | None,
+        p: float,
+        *,
+        w: Array | None = None,
+        strata: Array | None = None,
+        after: Array | None = None,
     ) -> Interval:
         """``predict_quantile`` as an ``Interval``, with no autograd graph.
 
         Beyond the follow-up, the 95% limits span those of the model and of three other tails that the data
         cannot rule out. They are NaN under the modified BIC.
         """
-        return self._with_limits(_quantile(p), self._subjects_after(z, x, w, after))
+        return self._with_limits(_quantile(p), self._subjects_after(z, x, w, strata, after))
 
     @_predicting
     def predict_survival(
-        self, z: Array, x: Array | None, times: Array, *, w: Array | None = None, after: Array | None = None
+        self,
+        z: Array,
+        x: Array | None,
+        times: Array,
+        *,
+        w: Array | None = None,
+        strata: Array | None = None,
+        after: Array | None = None,
     ) -> Tensor:
         """P(T > t), ``(n, len(times))``. Under competing events, that is as if they could not happen."""
-        inputs, times = self._subjects_after(z, x, w, after), self._times(times)
+        inputs, times = self._subjects_after(z, x, w, strata, after), self._times(times)
         found, start = predictive(self._fit, *inputs[:3]), 0 if after is None else inputs[3]
         if is_eager() and len(finite := times[times.isfinite()]):
             self._say_if_extrapolated(Risk(float(finite.detach().max())), found, inputs)
@@ -128,27 +155,36 @@ class PredictionMethods(Attributes):
 
     @_predicting
     def predict_incidence(
-        self, z: Array, x: Array | None, times: Array, *, w: Array | None = None, after: Array | None = None
+        self,
+        z: Array,
+        x: Array | None,
+        times: Array,
+        *,
+        w: Array | None = None,
+        strata: Array | None = None,
+        after: Array | None = None,
     ) -> Tensor:
         """The chance of having had the event by each time, ``(n, len(times))``, allowing for competing ones.
 
         For a fit without competing events it is 1 − ``predict_survival``.
         """
         if (other := self._fit.competing) is None:
-            return 1 - self.predict_survival(z, x, times, w=w, after=after)
-        z_own, x_own, w_own, start = self._subjects_after(z, x, w, after)
-        others, times = self._competing_inputs(z, x, w), self._times(times)
+            return 1 - self.predict_survival(z, x, times, w=w, strata=strata, after=after)
+        z_own, x_own, w_own, start = self._subjects_after(z, x, w, strata, after)
+        others, times = self._competing_inputs(z, x, w, strata), self._times(times)
         if is_eager() and len(times) and len(start):
             self._warn_beyond_follow_up("The last time", float((times.max() + start.max()).detach()))
         return incidence_under(self._fit, other.fit, (z_own, x_own, w_own), others, times, start)
 
     @_predicting
-    def _free_of_both(self, z: Array, x: Array | None, times: Array, *, w: Array | None = None) -> Tensor:
+    def _free_of_both(
+        self, z: Array, x: Array | None, times: Array, *, w: Array | None = None, strata: Array | None = None
+    ) -> Tensor:
         """The chance of neither the event nor a competing one, ``(n, len(times))``."""
-        survival = self.predict_survival(z, x, times, w=w)
+        survival = self.predict_survival(z, x, times, w=w, strata=strata)
         if (other := self._fit.competing) is None:
             return survival
-        found = predictive(other.fit, *self._competing_inputs(z, x, w))
+        found = predictive(other.fit, *self._competing_inputs(z, x, w, strata))
         return survival * found.log_survival_to(self._times(times)[:, None]).exp().T
 
     @_predicting
@@ -158,6 +194,7 @@ class PredictionMethods(Attributes):
         x: Array | None = None,
         *,
         w: Array | None = None,
+        strata: Array | None = None,
         horizon: float | None = None,
         after: Array | None = None,
     ) -> Tensor:
@@ -165,7 +202,7 @@ class PredictionMethods(Attributes):
 
         Without a horizon it is infinite under a cure fraction, and under errors with a heavy tail.
         """
-        return self._predicted(_mean(horizon), self._subjects_after(z, x, w, after))
+        return self._predicted(_mean(horizon), self._subjects_after(z, x, w, strata, after))
 
     @_predicting
     def predict_mean_interval(
@@ -174,11 +211,12 @@ class PredictionMethods(Attributes):
         x: Array | None = None,
         *,
         w: Array | None = None,
+        strata: Array | None = None,
         horizon: float | None = None,
         after: Array | None = None,
     ) -> Interval:
         """``predict_mean`` as an ``Interval``, with limits as in ``predict_quantile_interval``."""
-        return self._with_limits(_mean(horizon), self._subjects_after(z, x, w, after))
+        return self._with_limits(_mean(horizon), self._subjects_after(z, x, w, strata, after))
 
     @_predicting
     def predict_membership(
@@ -189,13 +227,14 @@ class PredictionMethods(Attributes):
         time: Array | None = None,
         *,
         w: Array | None = None,
+        strata: Array | None = None,
         entry: Array | None = None,
         lower: Array | None = None,
     ) -> Tensor:
         """Group probabilities ``(n, K)``: from ``w`` alone, or updated by an observed outcome."""
         if event is None and time is None:
-            return self._predictive(z, x, w).log_prior.exp()
-        return self._log_joint(z, x, w, event=event, time=time, entry=entry, lower=lower).softmax(1)
+            return self._predictive(z, x, w, strata).log_prior.exp()
+        return self._log_joint(z, x, w, strata, event=event, time=time, entry=entry, lower=lower).softmax(1)
 
     @_predicting
     def log_likelihood(
@@ -206,6 +245,7 @@ class PredictionMethods(Attributes):
         time: Array,
         *,
         w: Array | None = None,
+        strata: Array | None = None,
         entry: Array | None = None,
         lower: Array | None = None,
     ) -> Tensor:
@@ -213,7 +253,7 @@ class PredictionMethods(Attributes):
 
         An exact time contributes the density of T, as in lifelines, and any other outcome its probability.
         """
-        return self._log_joint(z, x, w, event=event, time=time, entry=entry, lower=lower).logsumexp(1)
+        return self._log_joint(z, x, w, strata, event=event, time=time, entry=entry, lower=lower).logsumexp(1)
 
     @_predicting
     def predict_effect(
@@ -223,6 +263,7 @@ class PredictionMethods(Attributes):
         x: Array | None = None,
         *,
         w: Array | None = None,
+        strata: Array | None = None,
         scale: str = "log_time",
         horizon: float | None = None,
     ) -> Tensor:
@@ -238,7 +279,7 @@ class PredictionMethods(Attributes):
             horizon: The time for the last two scales. One more than a tenth beyond the follow-up gives a
                 warning.
         """
-        measure, (*both, x, w) = self._scale(scale, horizon), self._contrast(z1, z0, x, w)
+        measure, (*both, x, w) = self._scale(scale, horizon), self._contrast(z1, z0, x, w, strata)
         return measure.change(*(predictive(self._fit, z, x, w) for z in both))
 
     @_predicting
@@ -249,6 +290,7 @@ class PredictionMethods(Attributes):
         x: Array | None = None,
         *,
         w: Array | None = None,
+        strata: Array | None = None,
         scale: str = "log_time",
         horizon: float | None = None,
     ) -> Interval:
@@ -260,7 +302,7 @@ class PredictionMethods(Attributes):
         NaN under the modified BIC and from files of format 1. Outside compiled or traced code, the result has
         no autograd graph.
         """
-        fit, measure, inputs = self._fit, self._scale(scale, horizon), self._contrast(z1, z0, x, w)
+        fit, measure, inputs = self._fit, self._scale(scale, horizon), self._contrast(z1, z0, x, w, strata)
         change, slopes = linearised(fit, measure, *inputs)
         with torch.no_grad() if is_eager() else nullcontext():
             se = standard_error(fit, slopes).hypot(unexplained(fit, measure, *inputs))
@@ -289,10 +331,12 @@ class PredictionMethods(Attributes):
         self._warn_beyond_follow_up("The last time", table.index.get_level_values("time").max())
         return table
 
-    def _subjects_after(self, z: Array, x: Array | None, w: Array | None, after: Array | None) -> Inputs:
+    def _subjects_after(
+        self, z: Array, x: Array | None, w: Array | None, strata: Array | None, after: Array | None
+    ) -> Inputs:
         """z, x, w and ``after``, checked, with a row for each subject."""
-        check_row_order({"z": z, "x": x, "w": w, "after": after})
-        blocks = covariates(self._fit, {"z": z, "x": x, "w": w}, self._module())
+        check_row_order({"z": z, "x": x, "w": w, "strata": strata, "after": after})
+        blocks = covariates(self._fit, {"z": z, "x": x, "w": w, "strata": strata}, self._module())
         return *blocks, _after(after, blocks[0])
 
     def _predicted(self, figure: Figure, inputs: Inputs) -> Tensor:
@@ -320,8 +364,10 @@ class PredictionMethods(Attributes):
         refuse_rows(~(times >= 0), "times is negative or NaN", "Pass times of 0 or more.")
         return times
 
-    def _competing_inputs(self, z: Array, x: Array | None, w: Array | None) -> tuple[Tensor, Tensor, Tensor]:
-        other, given = self._fit.competing, {"z": z, "x": x, "w": w}
+    def _competing_inputs(
+        self, z: Array, x: Array | None, w: Array | None, strata: Array | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        other, given = self._fit.competing, {"z": z, "x": x, "w": w, "strata": strata}
         assert other is not None
         if other.columns is None:  # with its own network, if there is one
             return covariates(other.fit, given, self._module())
@@ -341,24 +387,31 @@ class PredictionMethods(Attributes):
                 stacklevel=5,
             )
 
-    def _contrast(self, z1: Array, z0: Array, x: Array | None, w: Array | None) -> tuple[Tensor, ...]:
+    def _contrast(
+        self, z1: Array, z0: Array, x: Array | None, w: Array | None, strata: Array | None
+    ) -> tuple[Tensor, ...]:
         """The four blocks, checked, with a row for each subject."""
         given = {"z1": z1, "z0": z0, "x": x, "w": w}
-        check_row_order(given)
+        check_row_order(given | {"strata": strata})
         rows = {
             k: torch.atleast_1d(as_tensor(k, v)) for k, v in given.items() if v is not None or k[0] == "z"
         }
         count, found = next((v.shape[0] for v in rows.values() if v.shape[0] != 1), 1), []
+        count = count if strata is None else label_numbers("strata", strata)[0].numel()
         for name in ("z1", "z0"):
             z = as_fitted(
                 self._fit, "z", given[name] if len(column_labels(given[name])) else rows[name], name
             )
             found.append(z.expand(count, -1) if z.shape[0] == 1 else z)
         check_aligned(dict(zip(("z1", "z0"), found, strict=True)))
-        return found[0], *covariates(self._fit, {"z": found[1], "x": x, "w": w}, self._module())
+        return found[0], *covariates(
+            self._fit, {"z": found[1], "x": x, "w": w, "strata": strata}, self._module()
+        )
 
-    def _log_joint(self, z: Array, x: Array | None, w: Array | None, **outcome: Array | None) -> Tensor:
-        found = self._predictive(z, x, w, **outcome)
+    def _log_joint(
+        self, z: Array, x: Array | None, w: Array | None, strata: Array | None, **outcome: Array | None
+    ) -> Tensor:
+        found = self._predictive(z, x, w, strata, **outcome)
         first = self._fit.inputs.first_time
         event, given = check_outcome(outcome["event"], outcome["time"], allow_zero=first is not None)
         event, given = event.to(found.location.device), given.to(found.location)
@@ -369,9 +422,13 @@ class PredictionMethods(Attributes):
             lower = torch.where(event & (given == 0), 0.0, time if lower is None else lower)
         return found.log_joint(event, time, lower, entry)
 
-    def _predictive(self, z: Array, x: Array | None, w: Array | None, **others: Array | None) -> Predictive:
-        check_row_order({"z": z, "x": x, "w": w, **others})
-        return predictive(self._fit, *covariates(self._fit, {"z": z, "x": x, "w": w}, self._module()))
+    def _predictive(
+        self, z: Array, x: Array | None, w: Array | None, strata: Array | None, **others: Array | None
+    ) -> Predictive:
+        check_row_order({"z": z, "x": x, "w": w, "strata": strata, **others})
+        return predictive(
+            self._fit, *covariates(self._fit, {"z": z, "x": x, "w": w, "strata": strata}, self._module())
+        )
 
 
 def _quantile(p: float) -> Quantile:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
 from risa_torch.model.effects_by_model import some_rows
-from risa_torch.model.exposure import by_strata, fit_strata
+from risa_torch.model.exposure import by_subgroup, fit_subgroups
 from risa_torch.model.fits import AnyFit, predictive
 from risa_torch.model.predicted_effects import Interval, Scale, quantile_95, standard_error
 from risa_torch.model.settings import Settings
@@ -82,13 +82,13 @@ def effect_curve(source: SurvivalData, column: int, modifier: int, settings: Set
     for count in range(min(3 + len(seen) // (2 * _EVENTS_PER_KNOT), 5), 1, -1):
         knots = seen[[int((0.05 + 0.9 * j / (count - 1)) * len(seen)) for j in range(count)]].unique()
         knots = knots if len(knots) > 1 else torch.stack([own.min(), own.max()])
-        if (data := by_strata(source, column, _tents(own, knots))) is not None:
+        if (data := by_subgroup(source, column, _tents(own, knots))) is not None:
             break
     else:
         raise InputError(
             f"Too few events differ in {name!r} and in z to draw the effect. Choose another covariate."
         )
-    fit, values = fit_strata(data, settings), own[(own >= knots[0]) & (own <= knots[-1])].unique()
+    fit, values = fit_subgroups(data, settings), own[(own >= knots[0]) & (own <= knots[-1])].unique()
     if len(values) > _POINTS:
         values = torch.lerp(
             knots[0], knots[-1], torch.linspace(0, 1, _POINTS, dtype=own.dtype, device=own.device)

@@ -42,7 +42,9 @@ Facts = dict[str, Any]
 
 _SUBJECTS = {f"{field.name}_": field.name for field in fields(PerSubject)}
 _PATH = {f"_path_{field.name}": field.name for field in fields(FusionPath) if field.name != "n_rows"}
-_INPUTS = [field.name for field in fields(FittedInputs) if field.name not in ("fences", "network")]
+_INPUTS = [
+    field.name for field in fields(FittedInputs) if field.name not in ("fences", "network", "of_strata")
+]
 _PARTS = {"over_time": OverTime, "alternative": Alternative, "student": Student, "adjustment": Adjustment}
 _COMPETING = "_competing/"  # comes before the names of the second fit's tensors
 PER_SUBJECT = frozenset({*_SUBJECTS, "_path_alpha", "_path_labels"})
@@ -65,6 +67,7 @@ def tensors_of(fit: AnyFit) -> dict[str, Tensor]:
         "_unexplained": modifiers and modifiers.unexplained,
         "_marker": modifiers and modifiers.marker,
         "_fences": fit.inputs.fences,
+        "_strata": fit.inputs.of_strata,
         **{key: getattr(fit.subjects, name, None) for key, name in _SUBJECTS.items()},
         **{key: getattr(fit.path, name, None) for key, name in _PATH.items()},
         **{f"_{name}": getattr(fit, name) for name in _PARTS},
@@ -108,6 +111,7 @@ def fit_of(tensors: Mapping[str, Tensor], facts: Facts) -> AnyFit:
         "inputs": FittedInputs(
             **{name: facts[name] for name in _INPUTS if name in facts},
             fences=_part("_fences", Fences, tensors),
+            of_strata=tensors.get("_strata"),
             network=Network.from_stored(tensors, facts["network"]) if facts.get("network") else None,
         ),
         "estimate": Coefficients.from_stored(tensors, "_"),

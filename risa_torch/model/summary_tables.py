@@ -84,7 +84,7 @@ def _lines(fit: AnyFit) -> list[_Line]:
     return [
         *(row for k, group in enumerate(groups) for row in lines(group, z, "rho", k)),
         *lines("common", ["Intercept"] * fit.inputs.has_intercept, "intercept"),
-        *lines("common", x, "beta"),
+        *lines("common", fit.inputs.given_names["x"], "beta"),
         *used("late_effect", z),
         *graded("graded_effect"),
         *lines("proportion", groups if len(groups) > 1 else []),

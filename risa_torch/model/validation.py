@@ -16,7 +16,7 @@ from risa_torch.effects.splits import QUARTERS, Splits
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.model.average import ABSOLUTE_SCALES, arms_of
-from risa_torch.model.effects_by_model import changes, effects_by_stratum, some_rows
+from risa_torch.model.effects_by_model import changes, effects_by_subgroup, some_rows
 from risa_torch.model.estimates import Arm, Effect, Estimates, as_table
 from risa_torch.model.exposure import assigned
 from risa_torch.model.fits import AnyFit
@@ -167,7 +167,7 @@ def _by_model(
     """One split, and one model of the subjects who get a group in it."""
     groups = assigned(comparison.data, comparison.column, folds, settings, tick)
     part, group = comparison.among(groups >= 0), groups[groups >= 0]
-    if (found := effects_by_stratum(part, torch.stack([1 - group, group], 1).double(), settings)) is None:
+    if (found := effects_by_subgroup(part, torch.stack([1 - group, group], 1).double(), settings)) is None:
         raise _too_few_events(comparison)
     combinations, effects = part.data.time.new_tensor([[1, 0], [0, 1], [-1, 1]]), []
     for scale in (Scale.of(name, horizon) for name in SCALES):

@@ -1,7 +1,7 @@
 """What the figures read of a fit, besides its findings. ``RISAFitter`` provides it."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,8 @@ class Fitted(Protocol):
     def describe_groups(self, columns: Sequence[str] | pd.DataFrame | None = None) -> pd.DataFrame: ...
 
     def _findings(self) -> Findings: ...
+
+    def _inputs(self, df: pd.DataFrame) -> dict[str, Any]: ...
 
     def _statistics(self, columns: Sequence[str] | pd.DataFrame | None) -> list[Statistic]: ...
 

@@ -74,7 +74,7 @@ class Structure:
             effects=list(effects),
             origin=dict(zip(z, model.origin_.tolist(), strict=True)),
             shared=list(itertools.compress(z, (~model.varies_).tolist())) * several,
-            common=fit.names["x"],
+            common=fit.inputs.given_names["x"],
             network=(network.kind, network.inputs) if (network := fit.inputs.network) else None,
             adjusted_for=model.adjusted_for_,
             in_gate=list(itertools.compress(w, model.in_gate_.tolist())),

@@ -7,11 +7,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from risa_torch.data.study import label_numbers
 from risa_torch.data.survival import as_tensor
 from risa_torch.datasets import Sample
 from risa_torch.errors import InputError
 
-ARRAYS = ("z", "x", "event", "time", "w", "entry", "lower", "case_weights", "cluster", "labels", "competing")
+ARRAYS = (
+    "z",
+    "x",
+    "event",
+    "time",
+    "w",
+    "entry",
+    "lower",
+    "case_weights",
+    "cluster",
+    "labels",
+    "competing",
+    "strata",
+)
 _TRUTHS = {"n_groups": 0, "rho": 2, "beta": 1, "survival": 0, "rmst": 0}  # and the dimensions of each
 
 
@@ -21,7 +35,7 @@ class Dataset:
 
     Attributes:
         z, x, event, time: As in ``RISAModel.fit``. They become tensors. The other fields are keywords.
-        w, entry, lower, case_weights, cluster, competing, names: As in ``RISAModel.fit``.
+        w, entry, lower, case_weights, cluster, competing, strata, names: As in ``RISAModel.fit``.
         labels: Each subject's true group, for the oracle methods.
         horizon: The time at which to estimate the average effect; None for no such estimate.
         effect_of, randomised: As in ``RISAModel.average_effect``.
@@ -42,6 +56,7 @@ class Dataset:
     case_weights: Any = None
     cluster: Any = None
     competing: Any = None
+    strata: Any = None
     names: dict[str, list[str]] | None = None
     labels: Any = None
     horizon: float | None = None
@@ -60,6 +75,8 @@ class Dataset:
                 ]
                 raise InputError(f"truth[{name!r}] is {value!r}: pass {form}.")
         given = {name: value for name in ARRAYS if (value := getattr(self, name)) is not None}
+        if self.strata is not None:
+            given["strata"] = label_numbers("strata", self.strata)[0]
         arrays = {name: as_tensor(name, value) for name, value in given.items()}
         n = len(arrays["time"])
         arrays = {"x": torch.empty(n, 0), "labels": torch.zeros(n)} | arrays

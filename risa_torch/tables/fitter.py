@@ -52,9 +52,10 @@ def _with_table_options(*, without: Sequence[str], describe: bool = False) -> Ca
     return decorate
 
 
-def _network_outputs(model: RISAModel) -> pd.DataFrame | None:
+def _learnt_columns(model: RISAModel) -> pd.DataFrame | None:
     data = model._fitted_data("the summary")
-    return model._fit.inputs.network and pd.DataFrame(to_numpy(data.x), columns=data.names["x"])
+    is_learnt = model._fit.inputs.network or data.of_strata
+    return pd.DataFrame(to_numpy(data.x), columns=data.names["x"]) if is_learnt else None
 
 
 class RISAFitter(TableEffects):
@@ -153,7 +154,7 @@ class RISAFitter(TableEffects):
             coding.refuse_eventless(subjects.table, outcome.event)
             raise
         del model._row_labels
-        coding.learn_meaning(subjects.covariates, block(model.summary, "cure"), _network_outputs(model))
+        coding.learn_meaning(subjects.covariates, block(model.summary, "cure"), _learnt_columns(model))
         for note in baseline_notes(coding):
             warnings.warn(note, RISAWarning, stacklevel=3)
 

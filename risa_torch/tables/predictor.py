@@ -12,7 +12,7 @@ from risa_torch.coding.coding import Coding
 from risa_torch.coding.missing import complete_rows
 from risa_torch.coding.outcome import Outcome
 from risa_torch.coding.times import UNIT_REMEDY
-from risa_torch.coding.weights import as_counts, as_weights
+from risa_torch.coding.weights import as_counts, as_strata, as_weights
 from risa_torch.columns import dates
 from risa_torch.columns.column import Column, Columns, rows_where
 from risa_torch.errors import InputError, RISAWarning
@@ -136,7 +136,7 @@ class TablePredictor:
         inputs = self._inputs(table, outcome=True)
         if method == "log_likelihood":
             return float(np.average(to_numpy(self.model_.log_likelihood(**inputs)), weights=weights))
-        risk = self.model_.predict_risk(**{key: inputs.pop(key) for key in self._coding.designs})
+        risk = self.model_.predict_risk(**{key: inputs.pop(key) for key in (*self._coding.designs, "strata")})
         return concordance(Outcome(**inputs), to_numpy(risk), weights)
 
     def _inputs(self, df: Table, *, outcome: bool = False) -> dict[str, Any]:
@@ -151,7 +151,24 @@ class TablePredictor:
                     stacklevel=4,
                 )
         seen = vars(coding.outcome(table)) if outcome else {}
-        return coding.covariates(table) | {name: part for name, part in seen.items() if name != "competing"}
+        seen = {name: part for name, part in seen.items() if name != "competing"}
+        return coding.covariates(table) | {"strata": self._strata_in(table)} | seen
+
+    def _strata_in(self, table: Columns) -> np.ndarray | None:
+        if (name := self._coding.spec.strata_col) is None:
+            return None
+        try:
+            labels = as_strata(table[name])
+        except InputError:
+            note = f"These data lack the fit's strata, {name!r}, so the results are for an average stratum."
+            warnings.warn(note, RISAWarning, stacklevel=5)
+            return None
+        if (new := ~np.isin(labels, self.model_._fit.inputs.strata)).any():
+            note = (
+                f"{name!r} is new or missing in {rows_where(table, new)}, so an average stratum is assumed."
+            )
+            warnings.warn(note, RISAWarning, stacklevel=5)
+        return labels
 
     def _inputs_after(self, df: Columns, after: Any) -> dict[str, Any]:
         return {"after": self._after(df, after)} | self._inputs(df)

@@ -180,12 +180,9 @@ class TableEffects(TablePredictor):
         """One for each scale. A prediction uses one thread, so a long table's parts share the others."""
 
         def predict(rows: slice) -> list[Interval]:
-            z1, z0, x, w = (
-                one if one is None else one[rows] for one in (to["z"], start["z"], to["x"], to["w"])
-            )
-            return [
-                self.model_.predict_effect_interval(z1, z0, x, w=w, scale=s, horizon=horizon) for s in scales
-            ]
+            part = {name: values[rows] for name, values in to.items() if values is not None}
+            part |= {"z1": part.pop("z"), "z0": start["z"][rows], "horizon": horizon}
+            return [self.model_.predict_effect_interval(**part, scale=scale) for scale in scales]
 
         if (n := len(to["z"])) <= _PART:
             return predict(slice(None))

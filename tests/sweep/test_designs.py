@@ -29,6 +29,9 @@ UNCENSORED = {"accrual": 0, "follow_up": 1e5, "dropout": 0, "horizon": 15}
         {"effect": "hidden", "other_ratio": 0.8, "baseline": "loglogistic"},
         {"effect": "marked", "prognosis": 1.5, "covariates": 2},
         {"effect": "marked", "prognosis": 1.5, "covariates": 1, "binary_marker": True, "share": 0.25},
+        {"effect": "marked", "hazard_ratio": 0.3, "other_ratio": 1.2, "baseline": "lognormal"},
+        {"effect": "delayed", "hazard_ratio": 0.3, "baseline": "loglogistic", "cure": 0.2},
+        {"effect": "waning", "hazard_ratio": 0.3, "sites": 20_000, "site_spread": 1.5},
     ],
     ids=str,
 )
@@ -53,6 +56,25 @@ def test_the_baseline_has_its_median_its_shape_and_its_cured_share(baseline, sur
     time = replace(design, **UNCENSORED).sample(0).time
     found = [float((time > t).double().mean()) for t in (7, 14)]
     assert found == pytest.approx([0.6, 0.2 + 0.8 * survival], abs=0.005)
+
+
+@pytest.mark.parametrize("baseline", ["weibull", "lognormal", "loglogistic"])
+def test_a_hazard_ratio_raises_survival_to_its_power(baseline):
+    design = Trial(n=200_000, baseline=baseline, shape=2, covariates=0, effect="constant", hazard_ratio=0.6)
+    data = replace(design, **UNCENSORED).sample(0)
+    treated, untreated = ((data.time[data.z[:, 0] == a, None] > torch.tensor([6, 12, 24])) for a in (1, 0))
+    torch.testing.assert_close(treated.double().mean(0), untreated.double().mean(0) ** 0.6, atol=0.01, rtol=0)
+    assert data.truth.get("rho") == ([[-math.log(0.6) / 2]] if baseline == "weibull" else None)
+
+
+def test_sites_share_the_allocation_and_are_the_fits_strata():
+    design = Trial(n=600, allocation=2 / 3, sites=20, site_spread=1, covariates=1, effect="constant")
+    data, cpu = design.sample(0), torch.device("cpu")
+    assert (data.strata.long().bincount(data.z[:, 0]) == 20).all()
+    method, pooled = Default(n_groups=1, errors="weibull"), replace(data, strata=None)
+    within, across = (method(Batch.stack([one], cpu))[0] for one in (data, pooled))
+    assert within.beta.shape == (1,) and within.rho_se < 0.9 * across.rho_se
+    assert "sites" in design.stored_settings and "sites" not in Trial().stored_settings
 
 
 def test_allocation_accrual_dropout_and_the_default_horizon():
@@ -84,6 +106,8 @@ def test_only_the_treated_responders_gain(effect):
         ({"follow_up": -1}, "design.follow_up is -1"),
         ({"covariates": 0}, "design.covariates is 0"),
         ({"horizon": 49}, "the trial ends at 48"),
+        ({"time_ratio": 2, "hazard_ratio": 0.5}, "are both set"),
+        ({"sites": 300}, "a site needs two patients"),
         ({"effect": "late"}, "choose one of .*'delayed'"),
     ],
 )

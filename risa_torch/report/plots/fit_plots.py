@@ -101,7 +101,7 @@ def fitted_curve(fitter: Fitted, rows: np.ndarray, *, incidence: bool = False) -
     entry = np.zeros(len(rows)) if seen.entry is None else seen.entry
     shares = np.linspace(0, 1, _TIMES)
     times = np.unique([*(last * shares), *np.quantile(seen.time, shares), *np.quantile(entry, shares)])
-    inputs = fitter._coding.covariates(fitter.data_.iloc[rows])
+    inputs = fitter._inputs(fitter.data_.iloc[rows])
     predict = fitter.model_._free_of_both if incidence else fitter.model_.predict_survival
     survival = to_numpy(predict(**inputs, times=times)).astype(float).clip(min=1e-200)
     first = times.searchsorted(entry, "right") - 1

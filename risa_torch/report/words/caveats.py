@@ -38,6 +38,8 @@ def sample_size(found: Findings, *, with_rows: bool = True) -> str:
         text += f" Subjects are at risk from {coding.spec.entry_col}; a model's shares are those at time 0."
     if coding.spec.weights_col is not None:
         text += f" Estimates and shares, but not these counts, are weighted by {coding.spec.weights_col}."
+    if coding.spec.strata_col is not None:
+        text += f" Effects are estimated within the strata of {coding.spec.strata_col}."
     if coding.spec.cluster_col is not None:
         text += f" The intervals allow for clustering by {coding.spec.cluster_col}."
     if dropped:

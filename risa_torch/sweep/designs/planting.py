@@ -21,7 +21,7 @@ def check_share(name: str, value: Any, *, may_be_zero: bool = False) -> None:
         raise InputError(f"{name} is {value!r}: pass a share below 1, such as 0.3 for 30%.")
 
 
-def time_factor(effect: str, ratio: Any, change_point: float, time: NDArray) -> Any:
+def time_factor(effect: str, ratio: Any, change_point: Any, time: NDArray) -> Any:
     """What multiplies an untreated ``time``.
 
     A delayed effect stretches only the time after the change point, and a waning one only that before it.

@@ -8,7 +8,7 @@ from torch import Tensor
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.sweep.batch import Batch, Dataset
 
-_UNSUPPORTED = {"entry": "delayed entry", "lower": "intervals", "case_weights": "weights"}
+_UNSUPPORTED = {"entry": "delayed entry", "lower": "intervals", "case_weights": "weights", "strata": "strata"}
 
 
 class PaperMethod:

@@ -91,7 +91,7 @@ def fit_one(model: RISAModel, batch: Batch, k: int, n_bootstrap: int = 0) -> Est
     if model.selection == "likelihood":
         options |= {
             name: getattr(dataset, name)
-            for name in ("entry", "lower", "case_weights", "cluster", "competing")
+            for name in ("entry", "lower", "case_weights", "cluster", "competing", "strata")
         }
         options["w"] = None if dataset.w is None else dataset.w.to(batch.z.device)
     else:  # The modified BIC can use neither w nor clusters.
