@@ -32,7 +32,7 @@ STUDIES = {
     "paper": Study(
         "docs/evidence/paper.md",
         (
-            "risa_torch.cli sweep -m 'study=glob(*,exclude=[smoke,example1_readings])' "
+            "risa_torch.cli sweep -m 'study=glob(*,exclude=[smoke,*_readings,search_scalar])' "
             f"seed={REPORTED_SEED} launcher=joblib",
             f"experiments.paper seed={REPORTED_SEED}",
         ),

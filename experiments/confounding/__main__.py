@@ -12,17 +12,8 @@ from experiments.parallel import run_all
 from experiments.seed import REPORTED_SEED
 from risa_torch.model.average import ABSOLUTE_SCALES
 
-RUNS, VALIDATED_RUNS = 300, 200
-VALIDATED = (
-    "product, randomised",
-    "curved, hump",
-    "product, sicker",
-    "stratified",
-    "three arms",
-    "delayed",
-    "waning",
-    "dependent censoring",
-)
+RUNS, VALIDATED_RUNS = 200, 120
+VALIDATED = ("product, sicker", "stratified", "three arms", "delayed", "dependent censoring")
 RATIO_RUNS = 150
 BY_SUBGROUP = "product, sicker"
 

@@ -15,7 +15,7 @@ from experiments.real.sources import EIGHT
 from experiments.seed import REPORTED_SEED
 
 RUNS = {"placebo": 25, "constant": 25, **dict.fromkeys(MARKED, 10)}  # for each data set
-USELESS_RUNS, VALIDATION_RUNS, GRADED_RUNS = 4, 150, 30
+USELESS_RUNS, VALIDATION_RUNS, GRADED_RUNS = 4, 100, 30
 WORKERS = 2
 
 

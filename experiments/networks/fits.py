@@ -30,12 +30,10 @@ class Cell(NamedTuple):
 
 CELLS = {
     "curved, two groups, n = 2,000": Cell(partial(curved, n=2000), {"none": 40, "mlp": 40, "own module": 20}),
-    "curved, one effect, n = 500": Cell(
-        partial(curved, n=500, membership="all"), {"none": 150, "mlp": 150, "own module": 50}
-    ),
-    "confounded, n = 1,000": Cell(partial(confounded, n=1000), {"none": 150, "mlp": 150}),
+    "curved, one effect, n = 500": Cell(partial(curved, n=500, membership="all"), {"none": 60, "mlp": 60}),
+    "confounded, n = 1,000": Cell(partial(confounded, n=1000), {"none": 100, "mlp": 100}),
     "wide, n = 400": Cell(partial(wide, n=400), {"linear": 40}),
-    "wide, n = 1,500": Cell(partial(wide, n=1500), {"none": 2, "linear": 40}),
+    "wide, n = 1,500": Cell(partial(wide, n=1500), {"linear": 40}),
 }
 
 

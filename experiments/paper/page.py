@@ -25,12 +25,10 @@ _TABLES: dict[str, Callable[[Outcomes], str]] = {
     **{f"example{k}.groups": partial(tables.group_counts, f"example{k}") for k in (1, 2, 3, 4, 5)},
     **{f"example{k}.effects": partial(tables.effects, f"example{k}") for k in (1, 3)},
     **{f"example{k}.effects": partial(tables.effect_errors, f"example{k}") for k in (2, 4, 5)},
-    **{f"search_{kind}.table": tables.searched for kind in ("scalar", "vector")},
+    "search_vector.table": tables.searched,
     "grid_floor.table": tables.floors,
-    "example5_readings.table": partial(tables.count_readings, claimed=5),
     "german_credit.coefficients": credit.coefficients,
     "german_credit.groups": credit.stability,
-    "german_credit_readings.table": partial(tables.count_readings, claimed=2),
 }
 _FIGURES: dict[str, Callable[[Outcomes], Figure]] = {
     **{f"example{k}": figures.beta_boxes for k in (1, 2, 4, 5)},

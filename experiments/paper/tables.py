@@ -23,7 +23,6 @@ NAMES = {
     "mbic": "Standardised",
 }
 FLOORS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 1.0, 1.2, 1.4, 1.6)
-CONSTANTS = (0.1, 0.25, 0.5, 1, 2)  # multiples of the paper's C_n
 _STATISTICS = {"mean": "mean", "median": "median", "sd": "SD"}
 _AXES = {"case": "Case", "n": "n", "censoring": "Censored", "tau": "τ", "reading": "Reading"}
 
@@ -157,7 +156,6 @@ def searched(outcomes: Sequence[CellRows]) -> str:
     return markdown(
         {
             "Example": _example(outcome),
-            **({"Case": outcome.cell.labels["case"]} if "case" in outcome.cell.labels else {}),
             "n": outcome.cell.design.n,
             "Method": name_of(outcome),
             "P(K̂ = K)": outcome.correct().text(2),
@@ -169,12 +167,12 @@ def searched(outcomes: Sequence[CellRows]) -> str:
     )
 
 
-def rechosen(outcome: CellRows, floor: float, constant: float = 1.0) -> CellRows:
-    """With the K̂ that each stored path would give if its grid began at ``floor`` and C_n were scaled."""
+def rechosen(outcome: CellRows, floor: float) -> CellRows:
+    """With the K̂ that each stored path would give if its grid began at ``floor``."""
 
     def count(row: Row) -> int:
         path = {name: np.array(values, dtype=float) for name, values in row["path"].items()}
-        score = constant * path["mbic"] + (1 - constant) * np.log(path["loss"])
+        score = path["mbic"]
         score[(path["lambda"] < floor) | np.isnan(score)] = np.inf
         return int(path["n_groups"][score.argmin()])
 
@@ -197,27 +195,3 @@ def floors(outcomes: Sequence[CellRows]) -> str:
         }
         for outcome in outcomes
     )
-
-
-def count_readings(outcomes: Sequence[CellRows], claimed: int) -> str:
-    """How often each reading, grid and BIC constant gives the ``claimed`` number of groups."""
-
-    def entry(found: list[int], runs: int) -> str:
-        return f"{found.count(claimed)}/{runs} [{statistic('median', found).value:g}]" if found else "–"
-
-    rows = []
-    for outcome in outcomes:
-        runs, row = len(outcome.rows), {"Reading": outcome.cell.labels["reading"]}
-        row |= {
-            f"From {floor}": entry(rechosen(outcome, floor).n_groups(), runs) for floor in (0.8, 0.4, 0.1)
-        }
-        row |= {
-            f"{c:g} C<sub>n</sub>": entry(rechosen(outcome, 0, c).n_groups(), runs)
-            for c in CONSTANTS
-            if c != 1
-        }
-        row["At any λ"] = f"{sum(claimed in fit['path']['n_groups'] for fit in outcome.fitted)}/{runs}"
-        if len(outcome.truth):
-            row["RMSE ρ̂, all runs"] = statistic("mean", outcome.rho_rmse(any_size=True)).text(2)
-        rows.append(row | {"Runs": outcome.runs})
-    return markdown(rows)

@@ -20,11 +20,10 @@ def _paper() -> list[Cell]:
     cells = [
         Cell(
             "paper",
-            f"Example {number}{f', case {case}' if number != 2 else ''}, n = {n}, {censoring:.0%}",
-            example(number, case=case, n=n, censoring=censoring),
+            f"Example {number}{f', case {case}' if number != 2 else ''}, n = {n}, 40%",
+            example(number, case=case, n=n, censoring=0.4),
         )
         for number, case, n in grid
-        for censoring in (0.2, 0.4)
     ]
     return [*cells, Cell("paper", "Example 5, n = 300, 40%", example(5), 100)]
 
@@ -58,11 +57,11 @@ def _one_group() -> list[Cell]:
             f"{name}, {'continuous' if z == 'normal' else z} z, n = {n:,}",
             example(3, n=n, z=z, errors=kind, scale=scale),
             200 if n == 200 else 100,
-            test=n == 200 and kind != "heteroscedastic",
+            test=n == 200 and kind in ("normal", "t3"),
         )
-        for n in (200, 3000)
+        for n, kinds in ((200, ("normal", "binary")), (3000, ("binary",)))
         for name, (kind, scale) in errors.items()
-        for z in ("normal", "binary")
+        for z in kinds
     ]
 
 

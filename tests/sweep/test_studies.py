@@ -112,7 +112,6 @@ def test_a_floor_applied_to_a_stored_path_equals_a_fit_on_the_shorter_grid():
     assert (
         rechosen(outcome, 0.8).n_groups() == [len(estimate.rho) for estimate in short] != outcome.n_groups()
     )
-    assert rechosen(outcome, 0, 1000).n_groups() == [1, 1, 1]
 
 
 @pytest.mark.skipif(not os.environ.get("RISA_DATA_DIR"), reason="set RISA_DATA_DIR to german.data's folder")
