@@ -7,6 +7,7 @@ folds. The terms, the penalties and the intercepts come from all subjects, since
 then adds its shrunk level, learnt from its other subjects.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -95,7 +96,7 @@ def _by_covariates(
         return Hazard(plain.start().intercepts, torch.zeros_like(arms), zero, course, zero[:0])
 
     shapes, cluster = sample.shapes.first(most), None if sample.cluster is None else sample.cluster[some]
-    effect = design_effect(plain.scores(plain.start()), shapes.values, weight, cluster)
+    effect = design_effect(plain.scores(plain.start())[0], shapes.values, weight, cluster)
     fit = _with_terms(plain.weighted(weight / effect), shapes, doubt)
     slopes = []
     for k in range(FOLDS):
@@ -119,7 +120,8 @@ def _with_terms(plain: Regression, shapes: Shapes, doubt: float) -> _Fit:
     weight = plain.weight / max((1 + doubt) / 2, 1)  # The squared score statistics shrink with the weights.
     columns, constant = shapes(linear), torch.ones_like(weight[None])
     needed = 2 * math.log(len(linear) + 20)  # so that one of a few useless columns rarely passes
-    shared = [linear[j] for j in forward(columns, plain.arms, plain.scores(plain.start()), weight, needed)]
+    score, variance = plain.scores(plain.start())
+    shared = [linear[j] for j in forward(columns, plain.arms, score, weight, needed, variance)]
     differing: list[Term] = []
     for remaining in reversed(range(_ROUNDS + 1)):
         every = list(dict.fromkeys(linear + shared))
@@ -133,11 +135,12 @@ def _with_terms(plain: Regression, shapes: Shapes, doubt: float) -> _Fit:
         fit = _fitted(plain, shapes, [part for part in parts if part.terms])
         if not remaining:
             break
-        score, count = fit.regression.scores(fit.values), len(shared) + len(differing)
-        shared = shared + shapes.predicting(score, torch.cat([constant, shapes(every)]), weight, known=shared)
+        (score, variance), count = fit.regression.scores(fit.values), len(shared) + len(differing)
+        predicting = functools.partial(shapes.predicting, weight=weight, variance=variance)
+        shared = shared + predicting(score, torch.cat([constant, shapes(every)]), known=shared)
         if has_arms and len(shared) + len(differing) == count:
             given, side = torch.cat([constant, shapes(differing)]), plain.arms[1] - plain.arms[0]
-            differing = differing + shapes.predicting(score * side, given, weight, products=False)
+            differing = differing + predicting(score * side, given, products=False)
             shared = list(dict.fromkeys(shared + differing))
         if len(shared) + len(differing) == count:
             break

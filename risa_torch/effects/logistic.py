@@ -62,9 +62,16 @@ class Regression:
         steady, changing = slopes.split([len(self.steady), len(self.changing)])
         return torch.stack([steady @ self.steady, changing @ self.changing])
 
-    def scores(self, at: Values) -> Tensor:
-        """Each subject's events less those expected, ``(n,)``."""
-        return (self.counts.happened - self.counts.trials * self.logits(at).sigmoid()).sum(0)
+    def scores(self, at: Values) -> tuple[Tensor, Tensor]:
+        """Each subject's events less those expected, and the variance of that for a test, ``(n,)``.
+
+        The variance is the mean of the observed and the model's, with which a score test is close to the
+        likelihood-ratio test. By the observed alone, any subjects who escape a rare event would stand out.
+        """
+        chance = self.logits(at).sigmoid_()
+        expected = self.counts.trials * chance
+        score = (self.counts.happened - expected).sum(0)
+        return score, (score.square() + (expected * (1 - chance)).sum(0)) / 2
 
     def quadratic(self, at: Values) -> Quadratic:
         chance, own = self.logits(at).sigmoid_(), at.intercepts.sigmoid()

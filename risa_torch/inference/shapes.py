@@ -77,26 +77,32 @@ class Shapes:
         *,
         known: Sequence[Term] = (),
         products: bool = True,
+        variance: Tensor | None = None,
     ) -> list[Term]:
         """The terms on which a ``score`` depends by more than the best useless one would.
 
         The score ``(n,)`` is that of a model with the ``given`` rows ``(g, n)``, among which are any
         ``known`` terms. Products are those of two columns, of two ranks, and of a term that is known or
-        chosen with any single one.
+        chosen with any single one. ``variance`` is as in ``forward``.
         """
         shapes, some = self.first(_ROWS), slice(_ROWS)
         score, given, weight = score[some].double(), given[:, some].double(), weight[some].double()
+        variance = score.square() if variance is None else variance[some]
         singles, values = self._singles
         # Each threshold is about the largest statistic among so many useless terms, or among a few more.
-        chosen = [singles[j] for j in forward(values, given, score, weight, 2 * math.log(len(singles) + 3))]
+        needed = 2 * math.log(len(singles) + 3)
+        chosen = [singles[j] for j in forward(values, given, score, weight, needed, variance)]
         if not products:
             return chosen
         d, c, parents = len(self.values), len(self.curved), [t for t in (*known, *chosen) if len(t) < 3]
         columns, ranks = ((singles[part], values[part]) for part in (slice(d), slice(d, d + c)))
         pairs = [(columns, columns), (ranks, ranks), ((parents, shapes(parents)), (singles, values))]
-        likeliest = [term for pair in pairs for term in _likeliest_products(*pair, score, weight)]
+        weighted = score * weight, variance * weight
+        likeliest = [term for pair in pairs for term in _likeliest_products(*pair, *weighted)]
         needed = 2 * math.log((d * d + c * c) / 2 + len(parents) * len(singles) + 3)
-        found = forward(shapes(likeliest), torch.cat([given, shapes(chosen)]), score, weight, needed)
+        found = forward(
+            shapes(likeliest), torch.cat([given, shapes(chosen)]), score, weight, needed, variance
+        )
         return chosen + [likeliest[j] for j in found]
 
 
@@ -117,11 +123,11 @@ def _of_ranks(ranks: Tensor, form: int) -> Tensor:
 
 
 def _likeliest_products(
-    left: tuple[list[Term], Tensor], right: tuple[list[Term], Tensor], score: Tensor, weight: Tensor
+    left: tuple[list[Term], Tensor], right: tuple[list[Term], Tensor], score: Tensor, variance: Tensor
 ) -> list[Term]:
     """The products of a term on the left and one on the right whose own score tests are strongest."""
-    sums = left[1] * (score * weight) @ right[1].T
-    variances = left[1].square() * (score.square() * weight) @ right[1].square().T
+    sums = left[1] * score @ right[1].T
+    variances = left[1].square() * variance @ right[1].square().T
     statistics = (sums.square() / variances).nan_to_num(0, 0, 0).flatten()
     places = statistics.argsort(descending=True, stable=True)[:_SHORTLIST].tolist()
     pairs = (divmod(place, len(right[0])) for place in places)

@@ -6,13 +6,22 @@ from torch import Tensor
 _UNEXPLAINED = 1e-7  # the share of a feature's sum of squares that the others must leave
 
 
-def forward(features: Tensor, given: Tensor, score: Tensor, weight: Tensor, needed: float) -> list[int]:
+def forward(
+    features: Tensor,
+    given: Tensor,
+    score: Tensor,
+    weight: Tensor,
+    needed: float,
+    variance: Tensor | None = None,
+) -> list[int]:
     """The rows of ``features`` ``(d, n)`` that add most to ``given`` ``(g, n)``, one after another.
 
-    Each must have a squared robust statistic above ``needed``, for Σ_i weight_i · score_i · feature_i.
+    Each must have a squared robust statistic above ``needed``, for Σ_i weight_i · score_i · feature_i. Each
+    score's ``variance`` is by default its square.
     """
     score, weight = score.double().nan_to_num(0, 0, 0), weight.double()
-    features, given, metric = features.double(), given.double(), weight * score.square()
+    features, given = features.double(), given.double()
+    metric = weight * (score.square() if variance is None else variance)
     # The features' Gram matrix under that metric is never formed. What ``given`` and the chosen features
     # explain of it is the product of ``shared`` and ``slopes``.
     shared, squares = features @ (given * metric).T, features.square() @ metric
