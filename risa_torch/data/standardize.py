@@ -42,14 +42,14 @@ class Scaling:
 def centre_and_scale(columns: Tensor) -> tuple[Tensor, Tensor]:
     """The means and standard deviations of ``(n, d)``; a constant column gets an infinite scale."""
     centre = columns.mean(0)
-    scale = (columns - centre).square().mean(0).sqrt()
+    scale = (columns - centre).square_().mean(0).sqrt()
     return centre, torch.where(scale > 1e-13 * centre.abs(), scale, torch.inf)
 
 
 def standardised(columns: Tensor) -> Tensor:
     """Each column of ``(n, d)`` with mean 0 and variance 1; a constant one becomes 0."""
     centre, scale = centre_and_scale(columns)
-    return (columns - centre) / scale
+    return (columns - centre).div_(scale)
 
 
 def whiten(columns: Tensor) -> tuple[Tensor, Tensor]:

@@ -19,8 +19,14 @@ def model_based(obstacle: str) -> dict[str, str]:
     }
 
 
-def about_the_overlap(overlap: Overlap) -> dict[str, str]:
+def about_the_overlap(overlap: Overlap, comparison: Comparison) -> dict[str, str]:
     names = " and ".join(overlap.deciding)
+    if not overlap.kept.any() and comparison.treated is None:
+        return {
+            "no_overlap": f"{comparison.name} is all but a function of {names}, so the data cannot tell the "
+            f"two effects apart, and no adjusted effect is given. If it was set by {names}, leave that out "
+            "of the covariates."
+        }
     if not overlap.kept.any():
         return {
             "no_overlap": f"The arms do not overlap in {names}, so the data cannot tell the two effects "

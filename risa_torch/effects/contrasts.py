@@ -41,9 +41,11 @@ class Contrasts:
     scores: list[Scores]  # the reference arm's, then the other's
 
     @classmethod
-    def of(cls, models: WorkingModels, rows: Tensor | slice = slice(None)) -> "Contrasts":
-        """Among some of the subjects."""
-        return cls(models, rows, [models.scores(arm, rows) for arm in (0, 1)])
+    def of(
+        cls, models: WorkingModels, rows: Tensor | slice = slice(None), *, curves: bool = False
+    ) -> "Contrasts":
+        """Among some of the subjects. The log time ratio needs their ``curves``."""
+        return cls(models, rows, [models.scores(arm, rows, curves=curves) for arm in (0, 1)])
 
     def on(self, scale: str, shares: Tensor | None = None) -> Contrast:
         """The effect among subjects with these ``shares`` ``(n,)``, which sum to 1; by default among all.
@@ -81,7 +83,7 @@ class Contrasts:
     ) -> tuple[Tensor, Tensor]:
         """The shift and the variance that they add, if the shares leave each arm so many times ``fewer``."""
         step = (torch.stack([scores.step for scores in self.scores]) * fewer).clamp(max=0.5)
-        spared = torch.stack([scores.curves[-1] @ shares for scores in self.scores]).clamp(0, 1)
+        spared = torch.stack([scores.last @ shares for scores in self.scores]).clamp(0, 1)
         if scale == "rmst":  # The square of the time that an event costs is at most the horizon times it.
             horizon = self.models.table.edges[-1]
             lost = (2 * horizon - means.sum()).clamp(min=0)
@@ -92,11 +94,10 @@ class Contrasts:
 
     def _level(self, scale: str, arm: int) -> Tensor:
         """Each subject's score for one arm's ``"survival"``, ``"incidence"`` or ``"rmst"`` at the horizon."""
-        if scale == "incidence":
-            return 1 - self.scores[arm].curves[-1]
-        if scale == "survival":
-            return self.scores[arm].curves[-1]
-        return self.models.table.areas(arm, self.models.table.edges[-1:])[0] @ self.scores[arm].curves
+        scores = self.scores[arm]
+        return (
+            1 - scores.last if scale == "incidence" else scores.last if scale == "survival" else scores.area
+        )
 
     def _log_time_ratio(self, shares: Tensor) -> tuple[Tensor, Tensor]:
         """The factor k by which the worse arm's times must be stretched to give the better arm's mean time.

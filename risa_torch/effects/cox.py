@@ -1,7 +1,8 @@
 """Cox regression on start–stop rows, within strata, with Efron's correction for ties.
 
 Each row is at risk in a run of consecutive risk sets. So every sum over risk sets is a cumulative sum, and
-the cost grows with the rows, whatever the number of strata. Columns are ``(d, n)``.
+the cost grows with the rows, whatever the number of strata. Columns are ``(d, n)``. Rows may come in any
+order, but are much quicker in that of ``in_risk_order``.
 """
 
 from dataclasses import dataclass, replace
@@ -15,10 +16,16 @@ from torch.nn.functional import pad
 from risa_torch.data.standardize import standardised
 from risa_torch.search.sampling import cluster_sums
 
+_ROWS = 16_384  # whose products are held at once
 _STEPS, _HALVINGS = 50, 20
 _CONVERGED = 1e-7  # what one more step would gain in log-likelihood, doubled
 _DIVERGING = 0.01  # a last step that still moves a log hazard by this much is on its way to infinity
 _NO_INFORMATION = 1e-11  # for each event, about a standardised column
+
+
+def in_risk_order(stop: Tensor, strata: Tensor | None) -> Tensor:
+    order = stop.argsort()
+    return order if strata is None else order[strata[order].argsort(stable=True)]
 
 
 @dataclass(frozen=True)
@@ -84,9 +91,9 @@ class Likelihood:
     A ``course`` g ``(E,)`` gives the derivatives for the columns times g(t), at a slope of 0 for those.
     """
 
-    def __init__(self, sets: RiskSets, columns: Tensor, slopes: Tensor) -> None:
+    def __init__(self, sets: RiskSets, columns: Tensor, slopes: Tensor, offset: Tensor | float = 0.0) -> None:
         self.sets, self.columns, self.slopes = sets, columns, slopes
-        logs = slopes @ columns
+        logs = slopes @ columns + offset
         logs = logs - logs[sets.failing].max()
         self.risk = sets.weight * logs.clamp(max=300).exp()
         self.total = sets.at_risk(self.risk).maximum(self.risk[sets.failing] / sets.ties[sets.own])
@@ -95,20 +102,22 @@ class Likelihood:
     @cached_property
     def means(self) -> Tensor:
         """``(d, E)``: of the columns, among those at risk at each event."""
-        return self.sets.at_risk(self.columns * self.risk) / self.total
+        means = self.total.new_empty(len(self.columns), len(self.total))
+        for column, own in zip(self.columns, means, strict=True):  # one at a time, to stay in the cache
+            torch.div(self.sets.at_risk(column * self.risk), self.total, out=own)
+        return means
 
     def expected(self, course: Tensor | float = 1.0) -> Tensor:
         """Each row's expected events, ``(n,)``."""
         return self.risk * self.sets.while_at_risk(self.sets.event_weight * course / self.total)
 
     def gradient(self, course: Tensor | float = 1.0) -> Tensor:
-        sets = self.sets
-        seen = self.columns[:, sets.failing] @ (sets.weight[sets.failing] * course)
-        return seen - self.means @ (sets.event_weight * course)
+        failing, weight = self.sets.failing, self.sets.weight
+        return self.columns @ (-self.expected(course)).index_add_(0, failing, weight[failing] * course)
 
     def information(self, course: Tensor | float = 1.0) -> Tensor:
-        squares = self.columns * self.expected(course) @ self.columns.T
-        return squares - self.means * (self.sets.event_weight * course) @ self.means.T
+        squares = _products(self.columns, self.expected(course))
+        return squares - _products(self.means, self.sets.event_weight * course)
 
     def scores(self, direction: Tensor, course: Tensor | float = 1.0) -> Tensor:
         """Each row's part ``(n,)`` in the gradient along a ``direction`` ``(d,)``."""
@@ -117,6 +126,11 @@ class Likelihood:
         seen = sets.weight[sets.failing] * course * (values[sets.failing] - centre)
         expected = values * self.expected(course) - self.risk * sets.while_at_risk(hazard * means)
         return (-expected).index_add_(0, sets.failing, seen)
+
+
+def _products(columns: Tensor, weight: Tensor) -> Tensor:
+    parts = zip(columns.split(_ROWS, 1), weight.split(_ROWS), strict=True)
+    return torch.stack([part * own @ part.T for part, own in parts]).sum(0)
 
 
 class Score(NamedTuple):
@@ -136,10 +150,10 @@ class Cox:
     is_determined: bool
 
     @classmethod
-    def of(cls, sets: RiskSets, columns: Tensor) -> "Cox":
+    def of(cls, sets: RiskSets, columns: Tensor, offset: Tensor | float = 0.0) -> "Cox":
         unit, columns = float(columns[0].std(correction=0)), standardised(columns.T).T.contiguous()
         at, least = (
-            Likelihood(sets, columns, torch.zeros_like(columns[:, 0])),
+            Likelihood(sets, columns, torch.zeros_like(columns[:, 0]), offset),
             _NO_INFORMATION * len(sets.own),
         )
         for _ in range(_STEPS):
@@ -148,7 +162,7 @@ class Cox:
             step = inverse @ gradient
             if gradient @ step < _CONVERGED:
                 break
-            tried = (Likelihood(sets, columns, at.slopes + step / 2**k) for k in range(_HALVINGS))
+            tried = (Likelihood(sets, columns, at.slopes + step / 2**k, offset) for k in range(_HALVINGS))
             if (better := next((one for one in tried if one.value > at.value), None)) is None:
                 break
             at = better

@@ -8,6 +8,7 @@ then adds its shrunk level, learnt from its other subjects.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,6 +29,7 @@ MOST_ROWS = 50_000  # that a model is fitted to
 _MOST_CELLS = 480_000  # and rows times periods
 _ROUNDS = 3  # of adding terms
 _STEPS, _STEPS_WITH_PENALTIES, _SMALL_MOVE = 10, 2, 0.2  # of Newton's method; the last is of a logit
+_IDLE = 1e-9  # a prior variance below which a part has no effect
 _WIDE = 4.0  # the prior variance of a chosen term's slope, for each standard deviation
 
 
@@ -163,6 +165,14 @@ def _fitted(plain: Regression, shapes: Shapes, parts: list[_Part]) -> _Fit:
         near = regression.quadratic(values)
         precision = _penalties(near, values.slopes, parts)
         values, _ = regression.improved(values, near, precision)
+    used = precision < 1 / _IDLE
+    flags = [bool(own.all()) for own in used.split([len(part.terms) for part in parts])]
+    regression, values, precision = (
+        regression.only(used),
+        values._replace(slopes=values.slopes[used]),
+        precision[used],
+    )
+    parts, scales = list(itertools.compress(parts, flags)), list(itertools.compress(scales, flags))
     return _Fit(parts, scales, regression, _maximised(regression, values, precision), precision)
 
 

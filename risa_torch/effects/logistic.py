@@ -44,6 +44,11 @@ class Regression:
     def weighted(self, weight: Tensor) -> "Regression":
         return replace(self, weight=weight)
 
+    def only(self, used: Tensor) -> "Regression":
+        """With some of the slopes, ``(D,)`` bool."""
+        steady, changing = used.split([len(self.steady), len(self.changing)])
+        return replace(self, steady=self.steady[steady], changing=self.changing[changing])
+
     def start(self) -> Values:
         """The best values without slopes."""
         happened, trials = (

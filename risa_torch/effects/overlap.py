@@ -10,15 +10,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from risa_torch.data.standardize import standardised
 from risa_torch.effects.arms import FEW_AT_RISK, MANY, Comparison
+from risa_torch.effects.hazards import MOST_ROWS
 from risa_torch.effects.scores import Propensity, WorkingModels
-from risa_torch.effects.shuffling import Shuffled
+from risa_torch.effects.shuffling import Shuffled, random_order
+from risa_torch.inference.shapes import Shapes
 from risa_torch.search.sampling import design_effect
+from risa_torch.search.stepwise import independent, residual
 
 _NO_CHANCE = 10.0  # a log-likelihood ratio that the imbalances of a small trial do not reach
 _LEAST_DECIDED = 30  # fewer may all be in one arm though each had a chance of a tenth of the other
 _LEAST_SHARED = 0.1  # of one arm or the other, which must lie in the range that both arms have
 _LEAST_SUBJECTS = 5  # of each arm in that range
+_UNEXPLAINED, _STEPS = 0.01, 3  # a function leaves this share of a dose's variance, beside so many steps
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,8 @@ class Overlap:
         comparison = study.comparison
         kept = torch.ones_like(comparison.data.event)
         if comparison.treated is None:
-            return cls(kept, [])
+            deciding = _deciding_a_dose(comparison, study.generator())
+            return cls(kept & (not deciding), deciding)
         found, shares = study.propensity, comparison.data.row_weight / comparison.data.row_weight.sum()
         for arm, chance in zip(comparison.arms, (1 - found.chance, found.chance), strict=True):
             # The scores cap a weight at the root of the arm's size, so it cannot make up for a lower chance.
@@ -105,6 +111,32 @@ class Overlap:
         elif (~kept).sum() < _LEAST_DECIDED:
             return cls(torch.ones_like(kept), [])
         return cls(kept, list(dict.fromkeys(names)))
+
+
+def _deciding_a_dose(comparison: Comparison, generator: torch.Generator) -> list[str]:
+    """The covariates of which a dose is all but a function, if there are any.
+
+    It then hardly differs between neighbours in the order of one of them, or of its regression on all.
+    """
+    order, unit = random_order(comparison.data, generator)
+    is_first = torch.ones_like(unit, dtype=torch.bool)  # of its cluster, whose rows may be alike in any case
+    is_first[1:] = unit[1:] > unit.cummax(0).values[:-1]
+    rows, names = order[is_first][:MOST_ROWS], comparison.covariate_names
+    dose, covariates = comparison.data.z[rows, comparison.column], comparison.covariates[rows]
+    if len(rows) < _LEAST_DECIDED or not (kept := independent(standardised(covariates).T)):
+        return []
+
+    def decides(values: Tensor) -> bool:
+        left = dose[values.argsort(stable=True)].diff().square().mean() / 2
+        return bool(left / dose.var() < _UNEXPLAINED + _STEPS / len(rows))
+
+    if alone := [j for j in kept if decides(covariates[:, j])]:
+        return [names[alone[0]]]
+    shapes, one = Shapes.of(covariates[:, kept]), torch.ones_like(dose)
+    terms = shapes.predicting(dose - dose.mean(), one[None], one)
+    if not decides(dose - residual(dose, torch.cat([one[None], shapes(terms)]), one)):
+        return []
+    return list(dict.fromkeys(names[kept[column]] for term in terms for column, _ in term))
 
 
 def _evidence(comparison: Comparison, chance: Tensor) -> Tensor:

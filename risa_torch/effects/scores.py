@@ -73,9 +73,12 @@ def _within_strata(chance: Tensor, treated: Tensor, weight: Tensor, strata: Tens
 
 
 class Scores(NamedTuple):
-    """Of one arm."""
+    """Of one arm's survival, or 1 − incidence."""
 
-    curves: Tensor  # (J + 1, n): survival, or 1 − incidence, at the table's edges
+    last: Tensor  # (n,): at the horizon
+    area: Tensor  # (n,): up to it
+    mean: Tensor  # (J + 1,): at the table's edges
+    curves: Tensor  # (J + 1, n), if they were asked for; they take much memory
     step: Tensor  # (): the mean over time of 1/(m + 2), for Peto's effective sample size m
 
 
@@ -128,40 +131,44 @@ class WorkingModels:
             observed = torch.addcmul(observed, observed, being_lost.at(j, arm), value=-1)
             yield observed
 
-    def scores(self, arm: int, rows: Tensor | slice = _ALL) -> Scores:
+    def scores(self, arm: int, rows: Tensor | slice = _ALL, *, curves: bool = False) -> Scores:
         """For some rows. The term in W is computed for the arm's own subjects alone."""
         every, hazard = self.data.row_weight[rows], self.failing.among(rows)
         inside = (self.treated[rows] == bool(arm)).nonzero()[:, 0]
         own = torch.arange(len(self.treated), device=inside.device)[rows][inside]
         weight, table, event, total = every[inside], self.table.among(own), self.data.event[own], every.sum()
         allocated = self.propensity[own] if arm else 1 - self.propensity[own]
-        scores = every.new_ones(table.n_periods + 1, len(every))
-        spared = scores if self.of_interest is None else scores.clone()
+        free, areas = torch.ones_like(every), self.table.areas(arm, table.edges[-1:])[0]
+        spared = free if self.of_interest is None else free.clone()
+        kept, area = every.new_ones(table.n_periods + 1, len(every) * curves), areas[0] * free
         # No subject's weight may exceed the usual one by more than the root of the arm's size.
         largest = math.sqrt(max(len(inside), 1))
-        sizes = []
+        sizes, means, left = [], [total], []
         for j, observed in enumerate(self.followed(arm, own)):
             (failed, at_risk), failing = table.failures(j, _ALL), hazard.at(j, arm)
             counted, chance = weight * at_risk, allocated * observed
             inverse = chance.clamp_(min=counted @ chance / counted.sum() / largest).reciprocal_()
             inverse = inverse.div_(counted @ inverse).nan_to_num_(0, 0, 0)  # 0 if no one is at risk
-            kinds = [(scores, failed, failing)]
+            kinds = [(free, failed, failing)]
             if self.of_interest is not None:
                 # Events count by their falls, so that a period is shared out as by Aalen and Johansen.
                 fall = failed * table.fall
                 of_kind = (fall * (weight @ failed) / (weight @ fall)).nan_to_num(0) * event
-                kinds.append((spared, of_kind, failing * self.of_interest.at(j, arm, rows)))
-            alive, weighted = (every @ scores[j]).clamp(min=0), weight * inverse
+                kinds.insert(0, (spared, of_kind, failing * self.of_interest.at(j, arm, rows)))
+            left.append(alive := (every @ free).clamp(min=0))
+            weighted = weight * inverse
             sizes.append(total / alive / (counted.mul_(inverse) @ weighted))
             for curve, happened, expected in kinds:
                 errors = torch.addcmul(happened, at_risk, expected.index_select(0, inside), value=-1)
                 shift = weighted @ errors
-                torch.addcmul(curve[j], expected.add_(shift), scores[j], value=-1, out=curve[j + 1])
-                curve[j + 1].index_add_(
-                    0, inside, errors.addcmul_(at_risk, -shift).mul_(inverse).mul_(-alive)
-                )
+                curve.sub_(expected.add_(shift).mul_(free))
+                curve.index_add_(0, inside, errors.addcmul_(at_risk, -shift).mul_(inverse).mul_(-alive))
+            means.append(every @ spared)
+            area.addcmul_(spared, areas[j + 1])
+            kept[j + 1] = spared[: kept.shape[1]]
         size = torch.stack(sizes).nan_to_num(0, 0, 0)
         # Time before the first entry does not count, nor does time after the last subject has failed.
-        counts = (size.cumsum(0) > 0) & (scores[:-1] @ every > 1e-9 * total)
+        counts = (size.cumsum(0) > 0) & (torch.stack(left) > 1e-9 * total)
         lengths = self.table.edges.diff() * counts
-        return Scores(spared, (lengths @ (1 / (size + 2)) / lengths.sum()).nan_to_num(0.5))
+        step = (lengths @ (1 / (size + 2)) / lengths.sum()).nan_to_num(0.5)
+        return Scores(spared, area, torch.stack(means) / total, kept, step)

@@ -109,10 +109,10 @@ def _levels(data: SurvivalData, units: Units, columns: Tensor) -> tuple[Tensor, 
     time = data.time if data.lower is None else (data.lower + data.time) / 2
     within = RiskSets.of(data.entry, time, data.event, data.row_weight, units.strata)
     pooled, at = RiskSets.of(data.entry, time, data.event, data.row_weight), Cox.of(within, columns.T).at
-    logs, observed, one = at.slopes @ at.columns, pooled.weight * data.event, time.new_ones(1)
+    observed = pooled.weight * data.event
     frailty, expected = torch.zeros_like(time), []
     for _ in range(_ROUNDS):
-        expected.append(Likelihood(pooled, (logs + frailty)[None], one).expected() / frailty.exp())
+        expected.append(Likelihood(pooled, at.columns, at.slopes, frailty).expected() / frailty.exp())
         frailty = (found := units.frailties(observed, expected[-1])).of_strata[units.strata]
     is_small = found.n_parameters * _LARGE > len(units.unit[data.event].unique())
     of_subjects = found.left_out if is_small else frailty * units.has_level[units.strata]

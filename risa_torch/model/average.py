@@ -15,6 +15,7 @@ from risa_torch.effects.contrasts import Contrasts
 from risa_torch.effects.eventless import ratio_bounds
 from risa_torch.effects.multiplicity import LevelEffects, holm, shrunk
 from risa_torch.effects.overlap import Allocation, Overlap
+from risa_torch.effects.scores import WorkingModels
 from risa_torch.effects.subgroups import Subgroups
 from risa_torch.errors import InputError
 from risa_torch.model.competing import mean_incidence_change
@@ -152,7 +153,7 @@ def average_effect(
     """Each covariate of ``by`` has models of its own, so no effect depends on which others are asked for."""
     comparison, overlap = study.comparison, Overlap.of(study)
     names = [*ABSOLUTE_SCALES, *([] if comparison.data.competing is None else [INCIDENCE])]
-    scales, said = [Scale(name, horizon) for name in names], cautions.about_the_overlap(overlap)
+    scales, said = [Scale(name, horizon) for name in names], cautions.about_the_overlap(overlap, comparison)
     if not overlap.kept.any():
         overall = [Estimates.unknown(1).rows(scale)[0] for scale in scales]
         by_level = [[Estimates.unknown(len(one.levels))] * len(scales) for one in by]
@@ -233,8 +234,8 @@ def _by_scores(given: Allocation, scales: list[Scale], by: list[Subgroups]) -> A
         some, contrasts = list(group), Contrasts.of(models := study.models(horizon, incidence=incidence))
         for scale in some:
             overall += Estimates.of([contrast := contrasts.on(scale.name)]).rows(scale)
-        shares = models.data.row_weight / models.data.row_weight.sum()
-        arms = arms_of(ALL, shares > 0, shares, study.comparison.values, contrasts)
+        everyone, means = torch.ones_like(models.treated), [scores.mean for scores in contrasts.scores]
+        arms = arms_of(ALL, everyone, means, study.comparison.values, models)
         if incidence:
             parts["incidence_arms"] = arms
         else:
@@ -249,13 +250,13 @@ def _by_scores(given: Allocation, scales: list[Scale], by: list[Subgroups]) -> A
 
 
 def arms_of(
-    group: str, member: Tensor, shares: Tensor, values: tuple[float, float], contrasts: Contrasts
+    group: str, member: Tensor, means: list[Tensor], values: tuple[float, float], models: WorkingModels
 ) -> list[Arm]:
-    """A group's two arms: the counts among each ``member``, and the curves under the subjects' ``shares``."""
-    models, arms = contrasts.models, []
+    """A group's two arms: the counts among each ``member``, and the ``means`` of the scores."""
+    arms = []
     for arm, value in enumerate(values):
         rows = member & (models.treated == bool(arm))
-        curve = Curve.of_scores(models.table.edges, contrasts.scores[arm].curves, shares)
+        curve = Curve.of_scores(models.table.edges, means[arm])
         arms.append(Arm(group, value, int(rows.sum()), int(models.data.event[rows].sum()), curve))
     return arms
 

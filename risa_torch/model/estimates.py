@@ -35,9 +35,9 @@ class Curve:
     survival: Tensor
 
     @classmethod
-    def of_scores(cls, time: Tensor, scores: Tensor, shares: Tensor) -> "Curve":
+    def of_scores(cls, time: Tensor, mean: Tensor) -> "Curve":
         """A mean of scores can rise a little, or leave the range from 0 to 1."""
-        return cls(time, (scores @ shares).cummin(0).values.clamp(0, 1))
+        return cls(time, mean.cummin(0).values.clamp(0, 1))
 
 
 @dataclass(frozen=True)

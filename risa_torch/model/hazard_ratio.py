@@ -10,7 +10,7 @@ from torch import Tensor
 
 from risa_torch.data.survival import SurvivalData
 from risa_torch.effects.arms import Comparison
-from risa_torch.effects.cox import Cox, RiskSets, Score, log_rank
+from risa_torch.effects.cox import Cox, RiskSets, Score, in_risk_order, log_rank
 from risa_torch.effects.subgroups import Subgroups
 from risa_torch.errors import InputError
 from risa_torch.model.average import ALL, Interaction, Level, interactions, levels_of
@@ -19,6 +19,7 @@ from risa_torch.model.estimates import Estimates
 if TYPE_CHECKING:
     import pandas as pd
 
+_EVENTS_PER_COLUMN = 5
 _FEW_CLUSTERS = 50  # with fewer, the usual robust limits are too short
 
 
@@ -70,7 +71,8 @@ class HazardRatio:
     def table(self) -> "pd.DataFrame":
         """A DataFrame of ``estimate``, ``lower``, ``upper`` (95%) and ``p``, by group.
 
-        The groups are ``"all"`` and each level of ``by``, which has a regression of its own.
+        The groups are ``"all"`` and each level of ``by``, which has a regression of its own. With under
+        five events for each column, it shares the covariates' slopes with the whole.
         """
         import pandas as pd
 
@@ -95,23 +97,30 @@ def hazard_ratio(comparison: Comparison, by: list[Subgroups]) -> HazardRatio:
     if not data.event.any():
         raise InputError(f"Neither arm of {comparison.name} has an event, so there is no hazard ratio.")
     treatment = data.z[:, comparison.column] if comparison.treated is None else comparison.treated
-    columns = torch.cat([treatment[None].to(data.z), data.z.T[~comparison.tied_columns], data.x.T])
+    data = data.rows(order := in_risk_order(data.time, data.strata))
+    columns = torch.cat([treatment[None, order].to(data.z), data.z.T[~comparison.tied_columns], data.x.T])
     sets, robust = _risk_sets(data, slice(None)), data.cluster is not None or data.case_weights is not None
     whole = Cox.of(sets, columns)
     overall = _estimates(data, [(whole, slice(None))])
     ratios, levels, by_level = _ratios(overall, [ALL]), levels_of(by, comparison), []
     for one in by:
-        rows = [member.nonzero()[:, 0] for member in one.member]
-        fits = [
-            Cox.of(_risk_sets(data, own), columns[:, own]) if data.event[own].any() else None for own in rows
-        ]
-        found = _estimates(data, list(zip(fits, rows, strict=True)))
+        rows = (member[order].nonzero()[:, 0] for member in one.member)
+        found = _estimates(data, [(_among(data, own, columns, whole), own) for own in rows])
         ratios += _ratios(found, [level.group for level in levels if level.covariate == one.covariate])
         by_level.append(found)
     tests = interactions("hazard", by, by_level, float(torch.as_tensor(overall.freedom)))
     trend = whole.trend(data.cluster, robust=robust) if whole.is_determined else Score(0, 0)
     rank = log_rank(sets, columns[0], data.cluster, robust=robust)
     return HazardRatio(comparison.name, ratios, _test(rank), _test(trend), levels, tests)
+
+
+def _among(data: SurvivalData, rows: Tensor, columns: Tensor, whole: Cox) -> Cox | None:
+    """With too few events for slopes of its own, a subgroup takes those of the ``whole``."""
+    if not (events := int(data.event[rows].sum())):
+        return None
+    if events >= _EVENTS_PER_COLUMN * len(columns):
+        return Cox.of(_risk_sets(data, rows), columns[:, rows])
+    return Cox.of(_risk_sets(data, rows), columns[:1, rows], whole.at.slopes[1:] @ whole.at.columns[1:, rows])
 
 
 def _risk_sets(data: SurvivalData, rows: Tensor | slice) -> RiskSets:

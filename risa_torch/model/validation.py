@@ -95,7 +95,7 @@ def validated(
     The time ratio covers the follow-up until the default horizon. So neither the groups nor the p-value
     depend on the horizon that was asked for, unless that calls for a model. Also returns whom it compared.
     """
-    said = cautions.about_the_overlap(overlap := Overlap.of(study))
+    said = cautions.about_the_overlap(overlap := Overlap.of(study), study.comparison)
     if not overlap.kept.any():
         raise InputError(f"Nothing can be validated. {said['no_overlap']}")
     study = study if overlap.kept.all() else study.among(overlap.kept)
@@ -108,7 +108,7 @@ def validated(
         return replace(found, warnings=said | cautions.model_based(obstacle)), comparison
     comparison = (study := study.under_way()).comparison
     models = {until: study.models(until) for until in dict.fromkeys(horizons.values())}
-    contrasts = {until: Contrasts.of(found) for until, found in models.items()}
+    contrasts = {until: Contrasts.of(found, curves=True) for until, found in models.items()}
     data, order, unit = models[horizon].data, models[horizon].order, models[horizon].unit
     gains = contrasts[horizons["log_time"]].on("log_time").residuals
     splits = Splits.of(gains, data.w, data.row_weight, unit, folds, settings.generator())
@@ -121,7 +121,8 @@ def validated(
         study.tick(1)
     usual, arms = (groups[1].membership > 0.5).long(), []
     for g, (name, group) in enumerate(zip(GROUPS, groups, strict=True)):
-        arms += arms_of(name, usual == g, group.shares, comparison.values, contrasts[max(contrasts)])
+        means = [scores.curves @ group.shares for scores in contrasts[max(models)].scores]
+        arms += arms_of(name, usual == g, means, comparison.values, models[max(models)])
     is_comparable = comparison.stands_alone and not comparison.late_start(horizon)
     calibration = _calibration(comparison, fit, contrasts[horizon], pooling) if is_comparable else []
     said |= cautions.about_the_scores(models[horizon], comparison)

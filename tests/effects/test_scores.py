@@ -31,7 +31,7 @@ def learnt(z, x, event, time, horizon, entry=None, case_weights=None):
 def effect(models, scale):
     """The estimate, and each subject's part in its error."""
     shares = models.data.row_weight / models.data.row_weight.sum()
-    estimate, residuals, *_ = Contrasts.of(models).on(scale, shares)
+    estimate, residuals, *_ = Contrasts.of(models, curves=True).on(scale, shares)
     return float(estimate), shares * residuals
 
 

@@ -224,6 +224,41 @@ def test_arms_that_do_not_overlap_get_no_adjusted_effect_but_an_unadjusted_one(a
     assert found.unadjusted.table.loc[("survival", "all"), "estimate"] == pytest.approx(plain)
 
 
+@pytest.mark.parametrize(
+    ("allocate", "names"),
+    [
+        (lambda x, _: np.digitize(x[:, 0], [-0.33, 0.71]), ["score"]),
+        (lambda x, _: np.round(10 * np.exp(x[:, 1] / 4)) / 10, ["other"]),
+        (lambda x, _: x[:, 0] * x[:, 1], ["score", "other"]),
+        (lambda x, rng: np.digitize(x[:, 0] + rng.normal(0, 0.3, len(x)), [-0.33, 0.71]), []),
+    ],
+    ids=["bands", "rounded curve", "product", "with leeway"],
+)
+def test_a_dose_that_the_covariates_decide_gets_no_adjusted_effect(allocate, names):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 2))
+    time = np.exp(0.5 * x[:, 0] + rng.normal(size=1000))
+    found = warned(fit(allocate(x, rng), x, np.ones(1000), time, names={"x": ["score", "other"]}), 1)
+    assert found.separated_by == names and found.table["estimate"].isna().all() == bool(names)
+
+
+def test_a_dose_given_to_whole_clusters_is_not_decided_by_their_covariates():
+    rng, cluster = np.random.default_rng(0), np.arange(8000) // 200
+    dose, x = rng.normal(size=(2, 40))[:, cluster]
+    model = fit(dose, x, np.ones(8000), np.exp(rng.normal(size=8000)), cluster=cluster)
+    assert not warned(model, 1).separated_by
+
+
+def test_a_few_lost_subjects_do_not_make_the_effect_depend_on_the_seed():
+    rng = np.random.default_rng(3)
+    z, x = np.arange(600) % 2, np.column_stack([rng.normal(size=(600, 3)), rng.random((600, 3)) < 0.2])
+    failure = np.exp(0.3 * z + 0.5 * x[:, 0] + rng.normal(size=600))
+    end = np.where(rng.random(600) < 0.02, rng.uniform(0, 1, 600), 9)
+    models = (fit(z, x, failure < end, failure.clip(max=end), settings=PLAIN | {"seed": s}) for s in range(4))
+    found = pd.DataFrame(vars(model.average_effect(1).effects[0]) for model in models)
+    assert np.ptp(found.estimate) < 0.1 * found.se.min() and np.ptp(found.se) < 0.01 * found.se.min()
+
+
 def test_where_the_arms_overlap_in_part_the_effect_is_among_those_who_could_be_in_either():
     model = graded_by_score(lambda x, rng: (x[:, 0] > 1) | (rng.random(3000) < 0.5))[2]
     found = warned(model, 1)

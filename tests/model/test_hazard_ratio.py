@@ -114,6 +114,16 @@ def test_a_ratio_is_undetermined_only_where_an_arm_has_no_event():
     assert cox(df[df.sex == 0], "a + age") == row(fitted(df).hazard_ratio())
 
 
+def test_a_small_subgroup_takes_the_covariates_slopes_from_all():
+    df = trial()
+    table, small = fitted(df).hazard_ratio(df.index < 12).table, df[:12]
+    risks = np.exp(small[["age", "sex"]] @ CoxPHFitter().fit(df, "t", "e").params_[["age", "sex"]])
+    risks = (risks * table.estimate[True] ** small.a).to_numpy()
+    at_risk = small.t.to_numpy() >= small.t[small.e].to_numpy()[:, None]
+    expected = at_risk @ (risks * small.a.to_numpy()) / (at_risk @ risks)
+    assert expected.sum() == pytest.approx(small.a[small.e].sum(), abs=1e-3)
+
+
 def test_intervals_are_refused():
     df = trial(tied=True)
     with pytest.raises(InputError, match="known only to intervals"):
