@@ -129,3 +129,14 @@ def test_the_regressions_derivatives_are_autograds(rng):
     near = model.quadratic(at)
     slopes = torch.linalg.solve(near.information, near.gradient)
     torch.testing.assert_close(torch.cat([(near.own_step - near.coupling @ slopes).flatten(), slopes]), step)
+
+
+def test_a_dozen_lost_subjects_give_no_one_a_large_weight():
+    """Those who escape a rare event have small residuals, which must not pass for strong evidence."""
+    rng, largest = np.random.default_rng(0), []
+    for _ in range(6):
+        x = np.column_stack([rng.poisson(3, (600, 3)), rng.random((600, 3)) < 0.2])
+        failure, end = rng.exponential(size=600), np.where(rng.random(600) < 0.03, rng.random(600), 9)
+        models = learnt(np.arange(600) % 2, x, failure < end, np.minimum(failure, end), 1.0)
+        largest.append(max(1 / followed.min() for followed in models.followed(0)))
+    assert max(largest) < 1.2

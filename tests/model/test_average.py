@@ -249,16 +249,6 @@ def test_a_dose_given_to_whole_clusters_is_not_decided_by_their_covariates():
     assert not warned(model, 1).separated_by
 
 
-def test_a_few_lost_subjects_do_not_make_the_effect_depend_on_the_seed():
-    rng = np.random.default_rng(3)
-    z, x = np.arange(600) % 2, np.column_stack([rng.normal(size=(600, 3)), rng.random((600, 3)) < 0.2])
-    failure = np.exp(0.3 * z + 0.5 * x[:, 0] + rng.normal(size=600))
-    end = np.where(rng.random(600) < 0.02, rng.uniform(0, 1, 600), 9)
-    models = (fit(z, x, failure < end, failure.clip(max=end), settings=PLAIN | {"seed": s}) for s in range(4))
-    found = pd.DataFrame(vars(model.average_effect(1).effects[0]) for model in models)
-    assert np.ptp(found.estimate) < 0.1 * found.se.min() and np.ptp(found.se) < 0.01 * found.se.min()
-
-
 def test_where_the_arms_overlap_in_part_the_effect_is_among_those_who_could_be_in_either():
     model = graded_by_score(lambda x, rng: (x[:, 0] > 1) | (rng.random(3000) < 0.5))[2]
     found = warned(model, 1)
