@@ -60,8 +60,8 @@ PAGES = {
     ),
     "figures": (
         "Figures and the report",
-        "Import these from `risa_torch.report`. Each plot takes a fitted `RISAFitter` and optional "
-        "matplotlib axes, and returns the axes. See [the guide](../guides/dataframes.md#draw-figures).",
+        "Import these from `risa_torch.report`. Most plots take a fitted `RISAFitter` and optional "
+        "matplotlib axes, and return the axes. See [the guide](../guides/dataframes.md#draw-figures).",
         [f"report.{name}" for name in report.__all__],
     ),
     "torch": (

@@ -78,7 +78,8 @@ class AfterFit:
     propensity: str | None = option(
         "P", "The known chance of an arm rather than the reference: a number or a column."
     )
-    out: Path | None = option("DIR", "Write report.html, memberships.csv and model.safetensors.")
+    coefficients: bool = switch("Print the model's coefficients too.")
+    out: Path | None = option("DIR", "Write the report, the memberships, the model and any forest plot.")
     describe: list[str] | None = option(
         "COL", "Another column to compare by group in the report.", repeatable=True
     )
@@ -184,6 +185,7 @@ def fit(
     else:
         if where is not None:
             print(f"Only the {len(frame):,} rows where {where} are used.\n")
-        fitter.print_summary()
+        fitter.print_summary(coefficients=after.coefficients)
         if out is not None:
-            print(f"\nWrote {', '.join(output.FIT_FILES)} to {out}")
+            written = (name for name in output.FIT_FILES if (out / name).exists())
+            print(f"\nWrote {', '.join(written)} to {out}")

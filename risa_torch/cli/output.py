@@ -16,7 +16,9 @@ from risa_torch.files import write_atomically, writing_together
 from risa_torch.tables import RISAFitter
 from risa_torch.tables.spreadsheet import as_csv, csv_file
 
-FIT_FILES = REPORT_FILE, MEMBERSHIP_FILE, MODEL_FILE = "report.html", "memberships.csv", "model.safetensors"
+REPORT_FILE, MEMBERSHIP_FILE, MODEL_FILE = "report.html", "memberships.csv", "model.safetensors"
+FOREST_IMAGE, FOREST_TABLE = "forest-plot.svg", "forest-plot.csv"  # only with named subgroups
+FIT_FILES = REPORT_FILE, FOREST_IMAGE, FOREST_TABLE, MEMBERSHIP_FILE, MODEL_FILE
 
 
 def check_targets(targets: Sequence[Path], inputs: Sequence[Path], *, overwrite: bool) -> None:
@@ -58,13 +60,17 @@ def write_fit(
     *,
     overwrite: bool,
 ) -> None:
-    """Write the three files of a fit together. A report that cannot be made costs nothing else."""
+    """Write the files of a fit together. A report that cannot be made costs nothing else."""
     files, failure = {MEMBERSHIP_FILE: csv_file(memberships)}, None
     try:
-        from risa_torch.report import render_report
+        from risa_torch.report import plot_forest, render_report, subgroup_table
+        from risa_torch.report.plots.gallery import as_svg
 
         page = render_report(fitter, title=f"Subgroup analysis of {source}", describe=describe, notes=notes)
         files[REPORT_FILE] = page.encode(errors="replace")
+        if any(one.levels for one in fitter._findings().overall):
+            files[FOREST_TABLE] = csv_file(subgroup_table(fitter))
+            files[FOREST_IMAGE] = as_svg(lambda: plot_forest(fitter))
     except Exception as error:  # Whatever the cause, say what was kept.
         failure = repr(error)
     with writing_together(folder, FIT_FILES, overwrite=overwrite) as draft:
@@ -73,7 +79,7 @@ def write_fit(
             write_atomically(draft / name, content)
     if failure:
         raise InputError(
-            f"Wrote {MODEL_FILE} and {MEMBERSHIP_FILE} to {folder}, but the report failed ({failure}). "
+            f"Wrote {', '.join([MODEL_FILE, *files])} to {folder}, but the report failed ({failure}). "
             "RISAFitter.load reads the model, and its print_summary gives the finding."
         )
 

@@ -82,7 +82,7 @@ def _levels(name: str, values: "pd.Series", rows: Tensor) -> Subgroups:
     import pandas as pd
 
     if pd.api.types.is_numeric_dtype(values) and values.nunique() > _MOST_NUMBERS:
-        values = _thirds(values)
+        values = thirds(values)
     coded = values.iloc[rows.cpu().numpy()].astype("category").cat.remove_unused_categories()
     levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in coded.cat.categories.tolist()]
     if len(levels) > MOST_LEVELS:
@@ -100,7 +100,7 @@ def _levels(name: str, values: "pd.Series", rows: Tensor) -> Subgroups:
     return Subgroups(name, levels, member)
 
 
-def _thirds(values: "pd.Series") -> "pd.Series":
+def thirds(values: "pd.Series") -> "pd.Series":
     """Cut at the tertiles, in the fewest digits that move under 1% of the subjects across."""
     import pandas as pd
 
@@ -111,7 +111,7 @@ def _thirds(values: "pd.Series") -> "pd.Series":
         cuts.add(next(cut for cut in candidates if np.mean((seen > cut) != (seen > exact)) < 0.01))
     # Where most subjects share the highest value, they are set against the rest.
     ends = sorted(cut for cut in cuts if cut < seen.max()) or [float(seen[seen < seen.max()].max())]
-    words = [f"{cut:.15g}" for cut in ends]
+    words = [f"{cut:,.15g}" for cut in ends]
     labels = [
         f"up to {words[0]}",
         *(f"over {a}, up to {b}" for a, b in itertools.pairwise(words)),

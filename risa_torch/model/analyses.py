@@ -147,10 +147,14 @@ class Analyses(Attributes):
         robust, and with fewer than 50 clusters the limits use Student's t. ``by`` and ``effect_of`` are as in
         ``average_effect``. It needs the fitted data, with no event known only to an interval.
         """
+        return self._hazard_ratio(by, effect_of, adjusted=True)
+
+    def _hazard_ratio(self, by: Any, effect_of: str | None, *, adjusted: bool) -> HazardRatio:
         data = self._fitted_data("a hazard ratio")
         with self._solving(None, None):
             comparison = self._comparison(effect_of)
-            return hazard_ratio(comparison, subgroups(by, data, comparison.rows))
+            levels = subgroups(by, data, comparison.rows)
+            return hazard_ratio(comparison if adjusted else comparison.unadjusted(), levels)
 
     def _comparison(self, effect_of: str | None) -> Comparison:
         data = self._fitted_data("an average effect")

@@ -15,7 +15,7 @@ from risa_torch.report.courses import Course
 from risa_torch.report.overall import Overall
 from risa_torch.report.ratio_table import stated, stated_summary
 from risa_torch.report.structure import Structure, log_effect_bound, log_ratio_limits
-from risa_torch.report.terms import CodedColumn, effect_columns, listed
+from risa_torch.report.terms import CodedColumn, effect_columns, interactions, listed
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Findings:
     contrasts: pd.DataFrame | None  # between the groups
     courses: dict[str, Course]  # of the effects that change with time
     log_bound: list[float] | None  # on how far two hidden groups could differ, for each varying column
-    overall: list[Overall]  # each arm's average effect
+    overall: list[Overall]  # each arm against the reference
     objection: str | None  # why the model's groups and ratios are no findings, if they are none
     test: ModifierTest | None
     modified: str | None  # the effect that the strongest candidate modifies
@@ -40,7 +40,7 @@ class Findings:
         cls,
         fitted: RISAModel,
         coding: Coding,
-        averages: list[AverageEffect],
+        overall: list[Overall],
         test: ModifierTest | None,
         validation: Validation | None,
         n_validated: int,
@@ -48,7 +48,7 @@ class Findings:
     ) -> "Findings":
         """``dropped`` is None for a loaded model, which holds no subjects."""
         model = Structure.of(fitted, effect_columns(coding))
-        objection, modified, rule, courses = _objection(model, averages), None, None, {}
+        objection, modified, rule, courses = _objection(model, [one.found for one in overall]), None, None, {}
         if test is not None:
             modified = name if (name := test.modifiers[0].effect_of) in model.effects else model.effects[0]
             rule = None if objection or dropped is None else fitted.membership_rule(effect_of=modified)
@@ -64,7 +64,7 @@ class Findings:
             contrasts=stated(fitted.contrasts(), coding) if model.n_groups > 1 else None,
             courses=courses,
             log_bound=None if model.settings["n_groups"] or objection else log_effect_bound(fitted),
-            overall=[Overall(one, CodedColumn.of(one.effect_of, coding)) for one in averages],
+            overall=overall,
             objection=objection,
             test=test,
             modified=modified,
@@ -87,11 +87,21 @@ class Findings:
 
     @property
     def differing(self) -> dict[str, float]:
-        """The covariates of ``by`` with a significant test, each with its least p times the tests' number."""
-        tests = [test for one in self.overall for test in one.shown.tests]
-        count = sum(test.scale == "rmst" for test in tests)  # one for each covariate and arm
-        ranked = sorted((test for test in tests if test.p <= LEVEL), key=lambda test: -test.p)
-        return {test.covariate: test.p * count for test in ranked}
+        """The covariates of ``by`` whose adjusted p is significant: that, times the arms and scales."""
+        panels = [panel for one in self.overall for panel in one.panels() if panel.tests]
+        tests = [test for panel in panels for test in panel.tests.values() if test.p_adjusted <= LEVEL]
+        tests.sort(key=lambda test: -test.p_adjusted)
+        return {test.covariate: test.p_adjusted * len(panels) for test in tests}
+
+    @property
+    def interacting(self) -> dict[str, float]:
+        """The formulas' significant interactions with a varying column, each with its least p."""
+        p = self.model.summary["p"].groupby(level=1).min()
+        return {
+            name: p[name]
+            for name in interactions(self.coding)
+            if p.get(name, 1) <= LEVEL and not self.objection
+        }
 
 
 def _objection(model: Structure, averages: list[AverageEffect]) -> str | None:

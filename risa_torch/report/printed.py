@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -10,8 +11,8 @@ from risa_torch.report.findings import Findings
 from risa_torch.report.fitted import Fitted
 from risa_torch.report.overall import Overall
 from risa_torch.report.ratio_table import LOWER, UPPER
-from risa_torch.report.words import caveats
-from risa_torch.report.words.answers import overall_effects
+from risa_torch.report.terms import plainly
+from risa_torch.report.words import answers, caveats
 from risa_torch.report.words.exploration import exploration
 from risa_torch.report.words.headline import headline
 from risa_torch.report.words.ratios import effects
@@ -32,21 +33,24 @@ _LEGENDS = {
 }
 
 
-def _paragraphs(sentences: Sequence[str], warnings: Sequence[str] = ()) -> str:
-    texts = [*sentences, *(f"Warning: {note}" for note in warnings)]
-    return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in texts)
+def _paragraphs(found: Findings, sentences: Sequence[str], warnings: Sequence[str] = ()) -> str:
+    texts = [*filter(None, sentences), *(f"Warning: {note}" for note in warnings)]
+    return "\n".join(
+        textwrap.fill(plainly(text, found.coding), 100, subsequent_indent="  ") for text in texts
+    )
 
 
-def _subgroups(overall: Overall) -> str:
-    """A table of the effect in each named subgroup, and the tests that these are equal."""
-    levels = overall.found.levels
-    columns = {"Subjects": [f"{level.n_subjects:,}" for level in levels]}
-    columns |= {title: [row.text for row in rows[1:]] for title, rows in overall.subgroups().items()}
-    table = pd.DataFrame(columns, index=[level.words for level in levels])
-    parts = [table.iloc[:, :2], table.iloc[:, 2:]] if overall.has_incidence else [table]  # three are too wide
-    kind = ", unadjusted" * bool(overall.found.unadjusted)
-    title = f"By subgroup{kind}, for {overall.title}, with 95% intervals:"
-    return "\n".join([title, *(part.to_string() for part in parts), _paragraphs(overall.interactions())])
+def _subgroups(one: Overall) -> str:
+    """The forest plot's estimates. Each covariate's tests follow its levels."""
+    panels, lines = one.panels(), {}
+    for place, level in enumerate(one.levels, 1):
+        cells = [rows[place].text for panel in panels for rows in (panel.rows, panel.shrunk) if rows]
+        lines[level.words] = [f"{level.n_events:,}/{level.n_subjects:,}", *cells]
+        lines.pop(heading := f"  test of {level.covariate}", None)
+        lines[heading] = ["", *(panel.tested(level.covariate) for panel in panels), ""]
+    titles = ["Events/n", *["Hazard ratio"] * bool(one.hazard), "Difference", "Shrunk"]
+    table = pd.DataFrame.from_dict(lines, "index", columns=titles).to_string()
+    return f"By subgroup, for {one.title}, with 95% intervals:\n{table}\n{panels[-1].title}."
 
 
 class Account(NamedTuple):
@@ -58,19 +62,18 @@ class Account(NamedTuple):
 
 def account(found: Findings, *, with_rows: bool = True) -> Account:
     """The overall effect, and whether it differs. A warning follows what it qualifies."""
-    overall, size = overall_effects(found), caveats.sample_size(found, with_rows=with_rows)
-    is_read = overall or found.test or not found.model.effects  # those say what may be concluded
-    parts = [
-        _paragraphs([*overall, size] if overall else [], caveats.overall_warnings(found)),
-        *(_subgroups(one) for one in found.overall if one.found.levels),
-        _paragraphs([f"{headline(found)}.", *([] if overall else [size])]),
-        _paragraphs(
-            [*effects(found), *([] if is_read else [caveats.reading(found)])],
-            caveats.model_warnings(found, with_rows=with_rows),
-        ),
-        _paragraphs(scope(found)),
-        _paragraphs(exploration(found), caveats.validation_warnings(found)),
-    ]
+    say, size = partial(_paragraphs, found), caveats.sample_size(found, with_rows=with_rows)
+    opening = [say([f"{headline(found)}.", size, caveats.reading(found)])]
+    if found.overall:
+        verdict = f"Does it differ? {answers.differs(found)}. {headline(found)}."
+        opening = [
+            say([*answers.overall_effects(found), size], caveats.overall_warnings(found)),
+            *(_subgroups(one) for one in found.overall if one.levels),
+            say([verdict, answers.named_subgroups(found)]),
+        ]
+    warnings = [*answers.disagreements(found), *caveats.model_warnings(found, with_rows=with_rows)]
+    parts = [*opening, say([*effects(found), *scope(found)], warnings)]
+    parts.append(say(exploration(found), caveats.validation_warnings(found)))
     return Account("\n\n".join(filter(None, parts)), not found.objection)
 
 
@@ -85,11 +88,11 @@ def to_save(fitter: Fitted) -> dict[str, Any]:
     return (_saved(fitter) or account(fitter._findings(), with_rows=False))._asdict()
 
 
-def summary_text(fitter: Fitted, decimals: int) -> str:
-    """The account, and the coefficients if they are findings."""
+def summary_text(fitter: Fitted, decimals: int | None) -> str:
+    """The account, and with ``decimals`` the coefficients, if they are findings."""
     found = fitter._findings()
     words, stated = _saved(fitter) or account(found), found.coefficients
-    if not words.states_ratios:
+    if decimals is None or not words.states_ratios:
         return words.text
     shown = ["coef", "se(coef)", "exp(coef)", LOWER, UPPER, "p"]
     table = stated.droplevel(1).set_index("label", append=True)
@@ -104,7 +107,7 @@ def summary_text(fitter: Fitted, decimals: int) -> str:
 
     formatters = {"p": lambda p: f"<{least:.{decimals}f}" if p < least else f"{p:.{decimals}f}"}
     parts = [words.text, table.to_string(float_format=number, formatters=formatters, na_rep="")]
-    parts.append("For group and common effects, exp(coef) is a time ratio; lower and upper bound it.")
+    parts.append(f"For group and common effects, exp(coef) is the {found.model.ratio_name}.")
     if found.coding.baselines:
         parts[-1] += "\nFor a baseline it is the time itself."
     parts[-1] += "".join(f"\n{text}" for param, text in _LEGENDS.items() if param in table.index)

@@ -1,13 +1,15 @@
 """The findings as the object that ``risa fit --json`` prints."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from risa_torch.model.average import AverageEffect
+from risa_torch.model.hazard_ratio import HazardRatio
 from risa_torch.report.findings import Findings
-from risa_torch.report.words.answers import overall_effects
+from risa_torch.report.words.answers import disagreements, named_subgroups, overall_effects
 from risa_torch.report.words.caveats import all_warnings
 from risa_torch.report.words.exploration import exploration
 from risa_torch.report.words.headline import headline
@@ -23,7 +25,7 @@ def fit_record(found: Findings, notes: Sequence[str]) -> dict[str, Any]:
     return {
         "headline": headline(found),
         "findings": [*(overall if found.objection else []), *effects(found), *scope(found)],
-        "overall": overall,
+        "overall": list(filter(None, [*overall, named_subgroups(found), *disagreements(found)])),
         "objection": found.objection,
         "exploratory": exploration(found),
         "warnings": [*all_warnings(found), *notes],
@@ -35,6 +37,8 @@ def fit_record(found: Findings, notes: Sequence[str]) -> dict[str, Any]:
         **found.model.record,
         "effect_bound": bound,
         "average_effects": [_average_record(one.found) for one in found.overall],
+        "hazard_ratios": [_hazard_record(one.hazard) for one in found.overall if one.hazard],
+        "time_unit": coding.time_unit,
         "modifiers": test and {"p_value": test.p_value, "table": [vars(row) for row in test.modifiers]},
         "validation": validation
         and {
@@ -46,6 +50,12 @@ def fit_record(found: Findings, notes: Sequence[str]) -> dict[str, Any]:
             ],
         },
     }
+
+
+def _hazard_record(found: HazardRatio) -> dict[str, Any]:
+    """Under the names that it has in Python."""
+    names = {"ratios": "table", "tests": "interactions"}
+    return {names.get(key, key): value for key, value in asdict(found).items()}
 
 
 def _average_record(found: AverageEffect) -> dict[str, Any]:

@@ -188,12 +188,12 @@ class RISAFitter(TableEffects):
         """The estimates under lifelines' column names, indexed by parameter and covariate."""
         return self.model_.summary
 
-    def print_summary(self, decimals: int = 3) -> None:
-        """Print the finding, its warnings and the coefficient table."""
-        print(printed.summary_text(self, decimals))
+    def print_summary(self, decimals: int = 3, *, coefficients: bool = False) -> None:
+        """Print the findings and their warnings. ``coefficients`` adds that table, to these ``decimals``."""
+        print(printed.summary_text(self, decimals if coefficients else None))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the effects as time ratios with 95% intervals."""
+        """Draw the effects as the model's ratios with 95% intervals."""
         from risa_torch.report import plot_effects
 
         return plot_effects(self, ax=ax)

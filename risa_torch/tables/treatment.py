@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ from risa_torch.ops import threads
 from risa_torch.reading.names import find_column
 from risa_torch.report.findings import Findings
 from risa_torch.report.fitted import to_numpy
+from risa_torch.report.overall import Overall
 from risa_torch.report.structure import Structure
 from risa_torch.report.terms import (
     MOST_ARMS,
@@ -63,12 +65,13 @@ class TableEffects(TablePredictor):
         """The treatment's doubly robust average effect, as ``RISAModel.average_effect`` gives it.
 
         The ``AverageEffect`` is kept as ``average_effect_``, and leads the printed summary and the report.
+        Those give every arm's hazard ratio and effect in the subgroups of ``by``.
 
         Args:
             horizon: The time at which to compare the arms. By default a tenth of each arm reaches it.
             by: Columns of the fitted frame, in the formulas or not, whose levels each get an effect.
             effect_of: A varying covariate, by default the first. Of three or more arms, one is compared with
-                the reference; name it as ``summary`` does.
+                the reference; name it like ``"arm = high"``.
             propensity: The known chance of this arm rather than the reference: a number or a column.
         """
         name = self._treatment(effect_of, "to average")
@@ -199,17 +202,17 @@ class TableEffects(TablePredictor):
     def _findings(self) -> Findings:
         if self._summarised is None:
             model, coding, validation = self.model_, self._coding, self.validation_
-            averages = _unless_it_fails("overall effect", self._each_arm) or []
+            overall = [*map(self._beside_cox, _unless_it_fails("overall effect", self._each_arm) or [])]
             test = None
             if effect_columns(coding):
                 test = _unless_it_fails("test of modifiers", self.test_modifiers)
             count = int(self._counts[to_numpy(validation.assigned) >= 0].sum()) if validation else 0
             dropped = list(self.dropped_) if hasattr(self, "data_") else None
-            self._summarised = Findings.of(model, coding, averages, test, validation, count, dropped)
+            self._summarised = Findings.of(model, coding, overall, test, validation, count, dropped)
         return self._summarised
 
     def _each_arm(self) -> list[AverageEffect]:
-        """Those that were not asked for share a horizon with whatever was."""
+        """Those that were not asked for share a horizon and the subgroups with whatever was."""
         model, coding, found = self.model_, self._coding, {one.effect_of: one for one in self._asked}
         names, latest = treatment_columns(coding), self.average_effect_ or self.validation_
         every = treatment_columns(coding, np.inf)
@@ -217,10 +220,23 @@ class TableEffects(TablePredictor):
             names = every
         defaults = (model._comparison(name).default_horizon() for name in names)
         horizon = latest.horizon if latest else min(defaults, default=None)
+        by = self.average_effect_ and self._subgroups_of(self.average_effect_)
         for name in set(names) - set(found):
             randomised = CodedColumn.of(name, coding).is_randomised
-            found[name] = model._average_effect(horizon, None, name, None, randomised)
+            ask = partial(
+                model._average_effect, horizon, effect_of=name, propensity=None, randomised=randomised
+            )
+            found[name] = (by and _unless_it_fails("effect by subgroup", partial(ask, by))) or ask(None)
         return [found[name] for name in coding.varying.names if name in found]
+
+    def _beside_cox(self, found: AverageEffect) -> Overall:
+        """Where the arms do not overlap, the hazard ratio is unadjusted too."""
+        by, name = self._subgroups_of(found), found.effect_of
+        cox = partial(self.model_._hazard_ratio, by, name, adjusted=not found.separated_by)
+        return Overall(found, _unless_it_fails("hazard ratio", cox), CodedColumn.of(name, self._coding))
+
+    def _subgroups_of(self, found: AverageEffect) -> dict[str, pd.Series] | None:
+        return self._subgroup_values([*dict.fromkeys(level.covariate for level in found.levels)])
 
     def _treatment(self, effect_of: str | None, purpose: str) -> str:
         name = effect_named(self._coding, effect_of, purpose)

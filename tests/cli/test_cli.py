@@ -166,7 +166,7 @@ def test_a_european_spreadsheets_file_prints_what_the_clean_one_does(file, tmp_p
     (tmp_path / "essai.csv").write_bytes(f"Essai 7\n\n{text}".encode("cp1252"))
     clean = risa("fit", file, *ONE_GROUP)
     messy = risa("fit", tmp_path / "essai.csv", *ONE_GROUP, "--event-value", "décédé")
-    assert messy.out == clean.out and "site = south" in clean.out
+    assert messy.out == clean.out and "adjusted for age and site" in clean.out
     assert clean.err == "" and "cp1252" in messy.err
 
 
@@ -243,7 +243,7 @@ def test_dates_give_the_fit_of_the_days_between_them(tmp_path):
     assert "--origin" in refusal(*fit, "--time", "end")
     dated = [*fit, "--time", "end", "--origin", "start"]
     assert "--date-format" in refusal(*dated)
-    assert risa(*dated, "--date-format", "%d.%m.%y").out == risa(*fit).out != ""
+    assert risa(*dated, "--date-format", "%d.%m.%y").out == risa(*fit, "--time-unit", "days").out != ""
 
 
 def test_a_labelled_spss_file_prints_what_the_csv_does(file, tmp_path):

@@ -34,7 +34,7 @@ def fit(log_time, varying, **settings):
 @pytest.fixture
 def words(capsys):
     def printed(fitter):
-        fitter.print_summary()
+        fitter.print_summary(coefficients=True)
         return " ".join(capsys.readouterr().out.split())
 
     return printed
@@ -44,7 +44,7 @@ def test_one_group_says_what_it_rules_out_and_among_whom(words):
     fitter = fit(0.5 * TREATED + 0.5 * NOISE, "arm")
     text = words(fitter)
     assert "One group: no evidence of hidden subgroups in the effect of arm." in text
-    assert f"arm = b could differ by a factor of up to {fitter.model_.effect_bound_.item():.2f}" in text
+    assert f"by a factor of up to {fitter.model_.effect_bound_.item():.2f} in their time ratios" in text
     assert f"only among the {TREATED.sum()} subjects with arm = b" in text and '"1 + arm"' in text
 
 

@@ -60,8 +60,8 @@ def test_the_commands_give_the_incidence_and_say_what_each_number_is(tmp_path):
     fit += ["--common", "b", "--groups", 1, "--errors", "weibull"]
     result = risa(*fit, "--competing-value", "repaid", "--by", "b", "--out", tmp_path / "out")
     said = " ".join(result.out.split())
-    assert said.startswith("Overall, the cumulative incidence of the event") and not result.err
-    assert "If 'repaid' could not happen" in said and "Difference in cumulative incidence" in said
+    assert "Cumulative incidence by" in said and "No event by" not in said and not result.err
+    assert "Cause-specific hazard ratio" in said and "Difference in cumulative incidence" in said
     page = (tmp_path / "out" / "report.html").read_text()
     assert "Aalen–Johansen" in page and "could not be drawn" not in page
 

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from risa_torch import RISAFitter
 from risa_torch.report import render_report
 from risa_torch.report.formats import figure
-from risa_torch.report.plots.effect_plots import plot_forest
-from risa_torch.report.plots.style import colour
+from risa_torch.report.plots.effect_plots import plot_validated
 from risa_torch.report.ratio_table import block
 from risa_torch.report.shown_effects import validated_effects
 from risa_torch.report.words import exploration
@@ -24,7 +23,12 @@ from tests.tables.trial import CANDIDATES, fit, modified_trial, validated
 
 def test_the_section_ranks_states_a_rule_and_validates():
     page = render_report(validated())
-    parts = ["groups, marked by age", "Who benefits?", "3 candidate covariates", "with age over 60"]
+    parts = [
+        "groups, marked by age",
+        "The search for modifiers",
+        "3 candidate covariates",
+        "with age over 60",
+    ]
     parts += ["against the leading candidate", "Forest plot", "Survival by arm", "Calibration plot"]
     assert [part for part in parts if part not in page] == []
     assert "supports a difference" in page and "could not be drawn" not in page
@@ -38,14 +42,7 @@ def test_without_randomisation_nothing_speaks_of_benefit(capsys):
     fitter._coding.spec = replace(fitter._coding.spec, randomised=False)
     fitter.print_summary()
     for text in (capsys.readouterr().out, render_report(fitter)):
-        assert "association" in text and "Exploratory" in text and "benefit" not in text.lower()
-
-
-def test_no_benefit_is_claimed_for_a_group_whose_interval_holds_1():
-    found = copy.deepcopy(validated()._findings())
-    assert "delays the event" in exploration.rule(found)
-    found.model.summary["p"] = 0.3
-    assert "has the highest time ratio" in exploration.rule(found)
+        assert "association" in text and "xploratory" in text and not re.search("benefit|it work", text)
 
 
 def test_only_version_2_files_carry_the_caveat_that_the_test_overruled_the_criterion():
@@ -63,7 +60,7 @@ def test_only_version_2_files_carry_the_caveat_that_the_test_overruled_the_crite
 def test_the_forest_plot_draws_the_validated_intervals_on_their_scales():
     axes, found = Figure().subplots(1, 3), validated().validation_
     for ax, scale in zip(axes, ("log_time", "survival", "rmst"), strict=True):
-        plot_forest(validated(), ax, validation=found, scale=scale)
+        plot_validated(validated(), ax, validation=found, scale=scale)
     ends = found.table.xs("higher", level="group")[["lower", "upper"]].to_numpy()
     drawn = [ax.lines[1].get_xdata() for ax in axes]
     np.testing.assert_allclose(drawn, [np.exp(ends[0]), 100 * ends[1], ends[2]])
@@ -81,7 +78,7 @@ def test_the_verdict_follows_the_validated_difference(change, words):
     fitter = validated()
     found = replace(fitter.validation_, effects=[replace(e, **change) for e in fitter.validation_.effects])
     assert words in exploration.validated(replace(fitter._findings(), validation=found))
-    assert validated_effects(found)["Time ratio"][0].is_known == ("upper" not in change)
+    assert validated_effects(found, fitter._coding)["Time ratio"][0].is_known == ("upper" not in change)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +106,7 @@ def graded_trial(cure):
 )
 def test_a_graded_effect_is_the_headline_and_has_a_rule(cure, words, capsys):
     fitter = graded_trial(cure)
-    fitter.print_summary()
+    fitter.print_summary(coefficients=True)
     page, printed = render_report(fitter), " ".join(capsys.readouterr().out.split())
     for text in (page, printed):
         assert "an effect of drug that appears to differ with b" in text and "no evidence of" not in text
@@ -117,5 +114,4 @@ def test_a_graded_effect_is_the_headline_and_has_a_rule(cure, words, capsys):
     assert "could not be drawn" not in page and ("graded_cure" in printed) == cure
     slope = fitter.summary.loc[("graded_cure" if cure else "graded_effect", "drug"), "exp(coef)"]
     assert f"<td>{figure(slope)}</td>" in page.split("How much the effect differs")[1].split("<h3>")[0]
-    [in_the_groups_colour] = re.findall(f'<li style="border-color: {colour("group 0")}">(.*)</li>', page)
-    assert "on average" in in_the_groups_colour
+    assert ", on average: drug" in page

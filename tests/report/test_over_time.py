@@ -100,9 +100,7 @@ def test_an_effect_on_cure_is_first_given_as_an_overall_difference_in_survival()
     frame = pd.DataFrame({"a": trial.x["lev5fu"], "days": trial.time, "died": trial.event})
     fitter = fitted(frame)
     text = text_of(fitter)
-    found = re.search(
-        r"by time ([\d,]+) with a = 1, .*? of (\S+) percentage points .95% interval (\S+) to (\S+)\)", text
-    )
+    found = re.search(r"No event by ([\d,]+) days: (\S+) points .95% interval (\S+) to (\S+)\)", text)
     horizon, estimate, lower, upper = (float(value.replace(",", "")) for value in found.groups())
     control, treated = (
         KaplanMeierFitter().fit(arm["days"], arm["died"]).predict(horizon) for _, arm in frame.groupby("a")

@@ -13,7 +13,7 @@ from experiments.confounding.designs import DESIGNS
 from risa_torch import InputError, NotFittedError, RISAFitter, RISAWarning
 from risa_torch.model import analyses
 from risa_torch.report import plot_fit, plot_subgroups, render_report
-from risa_torch.report.plots.effect_plots import plot_arms
+from risa_torch.report.plots.effect_plots import plot_adjusted
 from risa_torch.report.record import fit_record
 from tests.tables.trial import CANDIDATES, fit, modified_trial, validated
 
@@ -21,7 +21,7 @@ PLAIN = {"n_groups": 1, "errors": "normal"}
 
 
 def printed(fitter, capsys):
-    fitter.print_summary()
+    fitter.print_summary(coefficients=True)
     return " ".join(capsys.readouterr().out.split())
 
 
@@ -32,25 +32,20 @@ def test_the_overall_effect_comes_first_at_the_validations_horizon(capsys):
     found = fitter.average_effect(1.5)
     low, high = (f"{arm.curve.survival[-1]:.1%}" for arm in found.arms)
     points = f"{100 * found.effects[0].estimate:+.1f}"
-    assert text.startswith(
-        f"Overall, {high} have no event by time 1.5 with arm = drug, against {low} with arm = control"
-    )
-    assert f"a difference of {points} percentage points" in text
+    assert text.startswith("arm = drug, against control: lower risk of the event. Hazard ratio: ")
+    assert re.search(rf"No event by 1.5 months: \{points} points \(.*?\); {high} against {low}\.", text)
     parts = [
-        "<h1>Overall: arm = drug, against control",
+        "Does it work?",
         f"{points} points",
-        "in line with them",
-        "Does it differ",
-        "Who benefits?",
+        "numbers at risk",
+        "and for whom?",
+        "How sure",
+        "Exploratory",
     ]
     assert [page.index(part) for part in parts] == sorted(page.index(part) for part in parts)
     for said in (text, page):
-        assert (
-            said.count("Since arm was randomised")
-            == said.count("A search of 3") + said.count("a search of 3")
-            == 1
-        )
-        assert "Hidden confounding" not in said
+        assert said.count("Since arm was randomised") == said.count("exploratory search of 3") == 1
+        assert "hidden confounding" not in said
 
 
 @pytest.mark.usefixtures("blank_figures")
@@ -63,7 +58,7 @@ def test_the_terms_that_confound_and_hidden_confounding_are_named(capsys):
     for text in (printed(fitter, capsys), render_report(fitter)):
         for words in (
             "adjusted for a, b and c",
-            "Hidden confounding remains",
+            "hidden confounding may remain",
             "allows for the interaction of a and b",
         ):
             assert text.count(words) == 1
@@ -81,9 +76,9 @@ def test_a_band_that_is_a_cut_of_a_covariate_is_compared_unadjusted_and_has_no_r
         fitter.average_effect(10, effect_of="band[T.c]")
     shares = (frame["months"] > 10).groupby(frame["band"]).mean()
     for text in (printed(fitter, capsys), render_report(fitter)):
-        assert "cannot tell the effect of band from that of rate" in text and "Unadjusted" in text
+        assert "cannot tell the effect of band from that of rate" in text and "They are unadjusted" in text
         assert all(re.search(f"{share:.1%}|{share:.0%}", text) for share in shares)
-        assert not re.search("multiplies|Prefer the|exp.coef|model’s time ratios|Overall", text)
+        assert not re.search("multiplies|Prefer those|exp.coef|model’s coefficients", text)
 
 
 @pytest.mark.usefixtures("blank_figures")
@@ -102,7 +97,7 @@ def test_the_ratios_of_a_model_that_does_not_fit_are_no_findings(capsys):
         str([*record["findings"], *record["exploratory"]]),
     ):
         assert "The differences between the arms are the findings" in text
-        assert not re.search("multiplies|model below|exp.coef|model’s time ratios|has a time ratio", text)
+        assert not re.search("multiplies|own average|exp.coef|model’s coefficients|has a time ratio", text)
     with pytest.raises(InputError, match="model does not fit"):
         fitter.average_effect(99)
 
@@ -194,21 +189,20 @@ def test_subgroups_are_tabled_and_drawn(capsys):
     labels = [label.get_text() for label in ax.get_yticklabels()]
     assert labels[0] == "All subjects" and labels[4:] == ["site = North", "site = north", "site = (missing)"]
     np.testing.assert_allclose(
-        [line.get_xdata() for line in ax.lines[2::2]], found.table.loc["rmst", ["lower", "upper"]]
+        [line.get_xdata() for line in ax.lines[1:-1:2]], found.table.loc["rmst", ["lower", "upper"]]
     )
     for text in (printed(fitter, capsys), render_report(fitter).replace("&lt;", "<")):
-        assert (
-            "across age: p < 0.001" in text and "site = north" in text and "no covariates to adjust" in text
-        )
+        assert re.search(r"with age over \d+.*p < 0.001 adjusted for 2 covariates", text)
+        assert "site = north" in text and "are adjusted for" not in text
 
 
 def test_each_further_arm_is_compared_with_the_reference_alone(capsys):
     frame = modified_trial().assign(arm=lambda f: f["arm"].mask(f.index % 3 == 0, "other"))
     fitter = fit(frame, PLAIN, varying="arm", common="age", membership=None)
     sentences = re.findall(
-        r"by time ([\d.]+) with arm = (\w+), against [\d.]+% with arm = control", printed(fitter, capsys)
+        r"arm = (\w+), against control: .*?No event by ([\d.]+) months", printed(fitter, capsys)
     )
-    assert [arm for _, arm in sentences] == ["drug", "other"] and sentences[0][0] == sentences[1][0]
+    assert [arm for arm, _ in sentences] == ["drug", "other"] and sentences[0][1] == sentences[1][1]
     chance = frame["arm"].map({"drug": 0.5, "control": 0.5})
     fitter.data_["chance"] = chance
     found = fitter.average_effect(1, propensity="chance")
@@ -225,7 +219,7 @@ def test_a_summary_without_a_treatment_to_average_begins_with_the_headline(formu
     text = printed(fitter, capsys)
     assert text.startswith("1 group, as requested")
     for said in (text, render_report(fitter)):
-        assert said.count("Hidden confounding remains") == (formulas.get("varying") != "1")
+        assert said.count("hidden confounding may remain") == (formulas.get("varying") != "1")
 
 
 def test_an_average_that_is_not_defined_is_refused():
@@ -273,5 +267,5 @@ def test_an_arm_has_one_colour_in_the_adjusted_curves_and_in_the_check_of_fit():
 
     fitter = validated()
     found = fitter._findings().overall[0].found
-    adjusted = plot_arms(fitter, Figure().subplots(), effect_of=found.effect_of, arms=found.arms)
+    adjusted = plot_adjusted(fitter, Figure().subplots(), effect_of=found.effect_of, arms=found.arms)
     assert colours(adjusted) == colours(plot_fit(fitter, Figure().subplots())) != []

@@ -93,23 +93,12 @@ def test_group_profiles_are_in_standard_deviations():
 
 def test_the_report_opens_with_the_finding_and_needs_no_other_file():
     page = report.render_report(fitted(), notes=["Mind the gap."])
-    landmarks = [
-        "<h1>Overall",
-        "Mind the gap.",
-        "point to 2 groups",
-        "not informative",
-        "<h2>The model’s time",
-    ]
-    landmarks += ["<h2>Does the model fit", "<summary>Who is in each group", "What predicts membership"]
-    landmarks += [
-        "<summary>Evidence",
-        "<summary>Fusion path",
-        "formed from the outcome",
-        "<summary>Residuals",
-    ]
+    landmarks = ["Does the risk differ", "numbers at risk", "point to 2 groups", "How sure", "Mind the gap."]
+    landmarks += ["Does the model fit", ">Appendix", "The model’s coefficients", "Who is in each group"]
+    landmarks += ["What predicts membership", "<summary>Evidence", "Fusion path", "<summary>Residuals"]
     positions = [page.index(landmark) for landmark in landmarks]
     assert positions == sorted(positions)
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 9
+    assert re.findall(r'(?:src|href)="([^#].{4})', page) == ["data:"] * 10
 
 
 @pytest.mark.parametrize("settings", [{"n_groups": 1, "errors": "normal"}, {"selection": "mbic"}])

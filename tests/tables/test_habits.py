@@ -23,7 +23,7 @@ def fit(frame, varying="treated", time="months", **options):
 
 
 def printed(fitter, capsys):
-    fitter.print_summary()
+    fitter.print_summary(coefficients=True)
     return " ".join(capsys.readouterr().out.split())
 
 
@@ -65,7 +65,7 @@ def test_timedeltas_and_dates_are_days_also_after_saving(tmp_path, capsys):
             fitter.predict_survival_function(frame, pd.Timedelta(weeks=1)),
             plain.predict_survival_function(frame, 7),
         )
-        assert "Times are in days" in printed(fitter, capsys)
+        assert re.search(r"No event by [\d.]+ days", printed(fitter, capsys))
     with pytest.raises(InputError, match="unit it does not know"):
         plain.predict_survival_function(frame, pd.Timedelta(weeks=1))
     with pytest.raises(InputError, match="unit it does not know"):

@@ -18,7 +18,15 @@ from risa_torch.report.fitted import Fitted, to_numpy
 from risa_torch.report.formats import amount
 from risa_torch.report.overall import Overall
 from risa_torch.report.plots import style
-from risa_torch.report.plots.style import GREY, LEVEL_COLOURS, guide, log_scale, plain, prepare
+from risa_torch.report.plots.style import (
+    GREY,
+    LEVEL_COLOURS,
+    draw_intervals,
+    guide,
+    log_scale,
+    plain,
+    prepare,
+)
 from risa_torch.report.shown_effects import LABELS, ShownEffect, as_row, scale_title, validated_effects
 from risa_torch.report.terms import CodedColumn
 
@@ -26,7 +34,7 @@ _INK = LEVEL_COLOURS[0]
 _WIDEST = np.log(1000)  # of a log time ratio that is drawn
 
 
-def plot_arms(
+def plot_adjusted(
     fitter: Fitted, ax: Axes, *, effect_of: str, arms: Sequence[Arm], title: str = "", incidence: bool = False
 ) -> Axes:
     """The adjusted survival curves of a reference arm and another, or their cumulative incidence."""
@@ -35,11 +43,8 @@ def plot_arms(
         label = f"{plain(name)} ({arm.n_events:,} events in {arm.n_subjects:,})"
         heights = to_numpy(1 - arm.curve.survival if incidence else arm.curve.survival)
         ax.plot(to_numpy(arm.curve.time), heights, color=shade, linewidth=2, label=label)
-    (style.incidence_axis if incidence else style.time_axis)(prepare(ax), fitter)
+    style.curve_axes(prepare(ax), fitter, incidence=incidence)
     ax.set(xscale="linear", xlim=(0, float(arms[0].curve.time[-1])))
-    lowest = min(float(arm.curve.survival[-1]) for arm in arms)
-    if 0.8 < lowest < 1 and not incidence:  # with rare events, the curves would be one line at the top
-        ax.set_ylim(1 - 1.5 * (1 - lowest), 1 + 0.03 * (1 - lowest))
     style.legend_above(ax, columns=1)
     ax.text(0.03, 0.04, title, fontweight="bold", transform=ax.transAxes)
     return ax
@@ -48,45 +53,30 @@ def plot_arms(
 def plot_subgroups(
     fitter: Fitted, ax: Axes | None = None, *, scale: str = "survival", found: AverageEffect | None = None
 ) -> Axes:
-    """The forest plot of an ``AverageEffect``: ``found``, or the fitter's latest. It must have had ``by``.
+    """One scale's estimates by subgroup, from ``found`` or the fitter's latest ``average_effect(by=...)``.
 
     ``scale`` is ``"survival"``, ``"rmst"`` or, under competing events, ``"incidence"``.
     """
     found = found or fitter.average_effect_
     if found is None or not found.levels:
         raise InputError("There are no subgroups to draw. Call average_effect(by=...) on the fitter first.")
-    shown = Overall(found, CodedColumn.of(found.effect_of, fitter._coding))
-    title, rows = list(shown.subgroups().items())[shown.scales.index(one_of("scale", scale, shown.scales))]
+    shown = Overall(found, None, CodedColumn.of(found.effect_of, fitter._coding))
+    title, rows, *_ = shown.panel(one_of("scale", scale, shown.scales))
     title = f"Unadjusted {title.lower()}" if found.unadjusted else title
-    ax = prepare(ax)
-    if rows[0].is_known:
-        ax.axvline(rows[0].estimate, color="black", linewidth=0.8, linestyle=":")
-    return _forest(ax, rows, ["All subjects", *(one.words for one in found.levels)], title, summary=0)
+    return _forest(prepare(ax), rows, ["All subjects", *(one.words for one in found.levels)], title)
 
 
-def plot_forest(fitter: Fitted, ax: Axes, *, validation: Validation, scale: str) -> Axes:
+def plot_validated(fitter: Fitted, ax: Axes, *, validation: Validation, scale: str) -> Axes:
     """The validated effects on one scale."""
-    title, rows = list(validated_effects(validation).items())[SCALES.index(scale)]
-    return _forest(prepare(ax), rows, list(LABELS.values()), title, summary=2, ratios=scale == "log_time")
+    title, rows = list(validated_effects(validation, fitter._coding).items())[SCALES.index(scale)]
+    return _forest(prepare(ax), rows, list(LABELS.values()), title, ratios=scale == "log_time")
 
 
-def _forest(
-    ax: Axes, rows: list[ShownEffect], labels: list[str], title: str, *, summary: int, ratios: bool = False
-) -> Axes:
-    """Each estimate with its interval. The row at the position ``summary`` stands out."""
-    guide(ax, float(ratios))
+def _forest(ax: Axes, rows: list[ShownEffect], labels: list[str], title: str, ratios: bool = False) -> Axes:
+    draw_intervals(ax, rows, range(len(rows)), ratios)
     for height, row in enumerate(rows):
-        shade, marker = ("black", "D") if height == summary else (_INK, "s")
-        if row.is_known:
-            ax.plot([row.lower, row.upper], [height, height], color=shade, linewidth=2)
-            ax.plot(row.estimate, height, marker, color=shade)
-        else:
+        if not row.is_known:
             ax.text(0.5, height, row.text, ha="center", va="center", transform=ax.get_yaxis_transform())
-    if ratios:
-        ends = [1.0, *(end for row in rows if row.is_known for end in (row.lower, row.upper))]
-        log_scale(ax, min(ends), max(ends), ticks=4)
-    else:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
     style.label_rows(ax, labels)
     ax.set_xlabel(textwrap.fill(title, 28))
     return ax
@@ -115,7 +105,7 @@ def plot_effect_curve(fitter: Fitted, ax: Axes, *, covariate: str, effect_of: st
         rug = np.percentile(own, range(1, 100), method="nearest")
         rug = rug[(rug >= values[0]) & (rug <= values[-1])]
         ax.plot(rug, np.full(len(rug), 0.02), "|", color=GREY, alpha=0.5, transform=ax.get_xaxis_transform())
-        ax.set_xlabel(plain(covariate))
+        ax.set_xlabel(plain(CodedColumn.of(covariate, coding).words))
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=bool((own == own.round()).all())))
     guide(ax, 1, "y")
     log_scale(ax, min(1, np.nanmin(lower)), max(1, np.nanmax(upper)), "y")
@@ -135,5 +125,5 @@ def plot_calibration(fitter: Fitted, ax: Axes, *, validation: Validation, scale:
     prepare(ax).set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, linestyle="--")
     ax.set(xlabel="Predicted by the model", ylabel="Observed")
-    ax.set_title(scale_title(scale, validation.horizon), fontsize="medium")
+    ax.set_title(textwrap.fill(scale_title(scale, validation.horizon, fitter._coding), 36), fontsize="medium")
     return ax

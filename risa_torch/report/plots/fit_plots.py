@@ -1,12 +1,15 @@
-"""Whether the model fits: its survival or incidence curves over those of the data."""
+"""The data's survival or incidence curves: by arm, and under the model's, to show whether it fits."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from risa_torch.columns.levels import as_categories
+from risa_torch.effects.subgroups import thirds
 from risa_torch.errors import InputError
 from risa_torch.reading.names import find_name
 from risa_torch.report import curves
@@ -14,17 +17,67 @@ from risa_torch.report.fitted import Fitted, to_numpy
 from risa_torch.report.plots.style import (
     GREY,
     LEVEL_COLOURS,
+    curve_axes,
     draw_curve,
-    incidence_axis,
     legend_above,
     plain,
     prepare,
-    time_axis,
 )
+from risa_torch.report.terms import CodedColumn, treatment_columns
 
 _SUBJECTS = 4000  # of a level; the mean of their curves is good to the width of a line
 _TIMES = 60
-_BINS = 3
+_MOST_LEVELS = 5
+
+
+def plot_arms(fitter: Fitted, ax: Axes | None = None) -> Axes:
+    """Each arm's Kaplan–Meier curve, or under competing events its incidence, over its numbers at risk.
+
+    The curves are not adjusted for covariates. Without arms, the levels are those of ``plot_fit``.
+    """
+    ax, seen, arms = prepare(ax), fitter._outcome, _arms(fitter) or levels_of(fitter, None)
+    for (label, rows), shade in zip(arms.items(), LEVEL_COLOURS, strict=False):
+        _observed(fitter, ax, rows, seen.competing is not None, color=shade, label=plain(label))
+    curve_axes(ax, fitter, incidence=seen.competing is not None)
+    if ax.get_xscale() == "linear":
+        ax.locator_params("x", nbins=6)
+    end = seen.time if seen.lower is None else seen.lower
+    entry = np.zeros_like(end) if seen.entry is None else seen.entry
+    times = [tick for tick in ax.get_xticks() if ax.get_xlim()[0] <= tick <= ax.get_xlim()[1]]
+    write = partial(ax.annotate, xy=(0, 0), xycoords="axes fraction", textcoords="offset points", size=9)
+    variable, is_level, _ = next(iter(arms)).partition(" = ")
+    write("Number at risk" + f", by {plain(variable)}" * bool(is_level), xytext=(-12, -44))
+    for line, ((label, rows), shade) in enumerate(zip(arms.items(), LEVEL_COLOURS, strict=False)):
+        drop = -56 - 11 * line
+        write(f"{plain(label.split(' = ', 1)[-1], 24)} ━", xytext=(-22, drop), ha="right", color=shade)
+        for time in times:
+            at_risk = ((entry[rows] < time) | (entry[rows] == 0)) & (time <= end[rows])
+            count = f"{fitter._counts[rows] @ at_risk:,}"
+            write(count, xy=(time, 0), xycoords=("data", "axes fraction"), xytext=(0, drop), ha="center")
+    return ax
+
+
+def _arms(fitter: Fitted) -> dict[str, np.ndarray]:
+    """The positions of each arm's subjects, the reference first; none if there is no treatment with arms."""
+    coding = fitter._coding
+    if not (names := treatment_columns(coding, len(LEVEL_COLOURS) - 1)):
+        return {}
+    z = coding.varying.matrix(fitter.data_)[:, [coding.varying.names.index(name) for name in names]]
+    marked, labels = z > z.min(0), [CodedColumn.of(name, coding).arms for name in names]
+    members = zip([labels[0][0], *(high for _, high in labels)], [~marked.any(1), *marked.T], strict=True)
+    return {label: np.flatnonzero(rows) for label, rows in members if rows.any()}
+
+
+def _observed(
+    fitter: Fitted, ax: Axes, rows: np.ndarray, incidence: bool, rounded: bool = False, **style: Any
+) -> None:
+    seen, weights, counts = fitter._outcome.rows(rows), fitter._weights[rows], fitter._counts[rows]
+    if incidence:
+        seen = replace(seen, lower=None)
+        curve = 1 - curves.thinned(1 - curves.aalen_johansen(seen, weights, counts))
+    else:
+        curve = curves.survival_curve(seen, weights, counts, rounded=rounded)
+    draw_curve(ax, curve, seen, **style)
 
 
 def plot_fit(fitter: Fitted, ax: Axes | None = None, *, covariate: str | None = None) -> Axes:
@@ -45,19 +98,14 @@ def plot_incidence(fitter: Fitted, ax: Axes | None = None, *, covariate: str | N
 
 
 def _fitted_over_observed(fitter: Fitted, ax: Axes, covariate: str | None, *, incidence: bool) -> Axes:
-    seen = replace(fitter._outcome, lower=None) if incidence else fitter._outcome
-    rounded = bool(fitter.model_.diagnostics_.time_resolution)
+    counts, rounded = fitter._counts, bool(fitter.model_.diagnostics_.time_resolution)
     for (label, rows), shade in zip(levels_of(fitter, covariate).items(), LEVEL_COLOURS, strict=False):
-        some, weights, counts = seen.rows(rows), fitter._weights[rows], fitter._counts[rows]
-        if incidence:
-            observed = 1 - curves.thinned(1 - curves.aalen_johansen(some, weights, counts))
-        else:
-            observed = curves.survival_curve(some, weights, counts, rounded=rounded)
-        draw_curve(ax, observed, seen, color=shade, linewidth=1.2, label=f"{plain(label)} ({counts.sum():,})")
+        counted = f"{plain(label)} ({counts[rows].sum():,})"
+        _observed(fitter, ax, rows, incidence, rounded, color=shade, linewidth=1.2, label=counted)
         fitted = fitted_curve(fitter, rows, incidence=incidence)
         ax.plot(fitted.index, fitted, "--", color=shade, linewidth=1.8, label=f"_fitted {label}")
     ax.plot([], [], "--", color=GREY, linewidth=1.8, label="fitted")
-    (incidence_axis if incidence else time_axis)(ax, fitter)
+    curve_axes(ax, fitter, incidence=incidence)
     legend_above(ax)
     return ax
 
@@ -73,17 +121,15 @@ def levels_of(fitter: Fitted, name: str | None) -> dict[str, np.ndarray]:
         found = as_categories(column, fitter._coding.levels[name])
     elif not column.holds_numbers:
         found = column.texts.array
-    elif len(distinct := np.unique(values := column.numbers())) <= len(LEVEL_COLOURS):
+    elif len(distinct := np.unique(values := column.numbers())) <= _MOST_LEVELS:
         found = pd.Categorical(values).rename_categories([f"{value:.12g}" for value in distinct])
     else:
-        cuts = np.unique(
-            np.quantile(values.repeat(fitter._counts), np.arange(1, _BINS) / _BINS, method="lower")
-        )
-        codes = np.where(cuts[0] == distinct[-1], values == cuts[0], cuts.searchsorted(values))
-        bins = (np.flatnonzero(codes == code) for code in np.unique(codes))
-        return {f"{name} {values[rows].min():.4g} to {values[rows].max():.4g}": rows for rows in bins}
+        cut = thirds(pd.Series(values.repeat(fitter._counts))).iloc[fitter._counts.cumsum() - 1]
+        return {
+            f"{name} {level}": rows for level, rows in cut.groupby(cut.array, observed=True).indices.items()
+        }
     counts = np.bincount(found.codes, fitter._counts)
-    drawn = np.sort(np.argsort(-counts, kind="stable")[: len(LEVEL_COLOURS)])
+    drawn = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])
     return {f"{name} = {found.categories[k]}": np.flatnonzero(found.codes == k) for k in drawn if counts[k]}
 
 

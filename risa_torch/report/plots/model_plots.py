@@ -26,14 +26,14 @@ from risa_torch.report.plots.style import (
 )
 from risa_torch.report.ratio_table import LOWER, UPPER, stated, stated_summary
 from risa_torch.report.structure import Structure, log_ratio_limits
-from risa_torch.report.terms import effect_columns
+from risa_torch.report.terms import CodedColumn, effect_columns
 
 _MAX_LINES = 300
 _SUBJECT = "#374151"  # the colour of each
 
 
 def plot_effects(fitter: Fitted, ax: Axes | None = None) -> Axes:
-    """Each group's effects, then the common ones, as time ratios with 95% intervals.
+    """Each group's effects, then the common ones, as the model's ratios with 95% intervals.
 
     An intercept is a time and not a ratio, so subgroup intercepts are drawn divided by group 0's.
     An effect that the data cannot determine gets words and no point, as does one that changes with time.
@@ -63,7 +63,11 @@ def plot_effects(fitter: Fitted, ax: Axes | None = None) -> Axes:
     guide(ax, 1)
     log_scale(ax, min(ends), max(ends))
     label_rows(ax, [label for _, label in rows])
-    ax.set_xlabel(f"Time ratio{' among those not cured' * model.has_cure} (above 1: a later event)")
+    whom, event = (
+        " among those not cured" * model.has_cure,
+        "a later" if "time" in model.ratio_name else "an earlier",
+    )
+    ax.set_xlabel(f"{model.ratio_name.capitalize()}{whom} (above 1: {event} event)")
     return ax
 
 
@@ -150,6 +154,9 @@ def plot_path(fitter: Fitted, ax: Axes | None = None, *, covariate: str | None =
         ax.axvline(model.lambda_, color="black", linestyle=":", label="chosen λ")
     if lambdas.min() > 0:
         log_scale(ax, lambdas.min(), lambdas.max())
-    ax.set(xlabel="Fusion penalty λ", ylabel=f"Effect on log time:\n{plain(names[column])}")
+    ax.set(
+        xlabel="Fusion penalty λ",
+        ylabel=f"Effect on log time:\n{plain(CodedColumn.of(names[column], fitter._coding).words)}",
+    )
     legend_above(ax)
     return ax

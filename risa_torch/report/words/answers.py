@@ -1,16 +1,129 @@
-"""The overall effect in words."""
+"""The three answers with which a summary opens: does it work, does it differ, and how sure is that?"""
 
+import math
+from typing import NamedTuple
+
+from risa_torch.inference.modifiers import LEVEL
+from risa_torch.model.average import INCIDENCE, Interaction
 from risa_torch.report.findings import Findings
-from risa_torch.report.words.caveats import other_control, reading
+from risa_torch.report.formats import in_series, p_is
+from risa_torch.report.overall import Overall, Panel
+from risa_torch.report.shown_effects import HAZARD
+from risa_torch.report.terms import when
+from risa_torch.report.words import caveats
+
+_CLEAR = 0.01  # a p-value that is more than "some evidence"
+
+
+class Result(NamedTuple):
+    """One figure for all subjects."""
+
+    name: str
+    value: str
+    limits: str = ""
+    note: str = ""
+
+    def __str__(self) -> str:
+        limits = f" (95% interval {self.limits})" * bool(self.limits)
+        return f"{self.name}: {self.value}{limits}{f'; {self.note}' * bool(self.note)}."
+
+
+def results(one: Overall) -> list[Result]:
+    """The hazard ratio and the absolute gains. Under competing events the gain is in the incidence alone."""
+    coding, found = one.column.coding, []
+    if one.hazard:
+        (title, (row, *_), *_), p = one.panel(HAZARD), one.hazard.log_rank.p
+        figures = (row.number(row.estimate), row.limits()) if row.is_known else (row.text, "")
+        found.append(Result(title, *figures, f"log-rank {p_is(p)}" * (not math.isnan(p))))
+    horizon, is_incidence = when(one.found.horizon, coding), one.scale == INCIDENCE
+    names = {"survival": f"No event by {horizon}", "rmst": f"Mean event-free time to {horizon}"}
+    for scale, name in ({INCIDENCE: f"Cumulative incidence by {horizon}"} if is_incidence else names).items():
+        row, unit, shares = one.panel(scale).rows[0], coding.time_unit or "", []
+        if scale != "rmst":
+            arms, unit = (one.shown.incidence_arms or one.shown.arms)[::-1], "points"
+            ends = (float(arm.curve.survival[-1]) for arm in arms)
+            shares = [f"{1 - end if is_incidence else end:.{row.decimals}%}" for end in ends]
+        known = Result(name, f"{row.signed} {unit}".strip(), row.limits("+"), " against ".join(shares))
+        found.append(Result(name, row.text) if math.isnan(row.estimate) else known)
+    return found
+
+
+def risk(one: Overall) -> str:
+    """What the hazard ratio and the leading difference say together."""
+    *ratio, gain = (panel.rows[0] for panel in one.panels())
+    signs = [(row.p, row.estimate < 1) for row in ratio if row.is_known]
+    signs += [(gain.p, (gain.estimate > 0) != (one.scale == INCIDENCE))] * gain.is_known
+    if not (shown := {is_lower for p, is_lower in signs if p <= LEVEL}):
+        return "no clear difference in risk" if signs else "the risks cannot be compared"
+    if len(shown) > 1:
+        return "the hazard ratio and the absolute difference point opposite ways"
+    is_clear = min(signs)[0] <= _CLEAR or max(signs)[0] <= LEVEL
+    return f"{'some evidence of a ' * (not is_clear)}{'lower' if shown.pop() else 'higher'} risk of the event"
 
 
 def overall_effects(found: Findings) -> list[str]:
-    """Each arm's effect with the model's beside it, and what may be concluded. Each method is named once."""
-    sentences: list[str | None] = []
-    for one in found.overall:
-        method = one.method if one.found.model_free else None
-        sentences += [method, one.sentence] if one.found.separated_by else [one.sentence, method]
-        sentences.append(None if found.objection else one.beside_the_model)
-    return (
-        [*dict.fromkeys(filter(None, sentences)), reading(found), *other_control(found)] if sentences else []
-    )
+    """Each comparison's verdict and figures, and then how to read them."""
+    said = ([f"{one.title}: {risk(one)}.", *map(str, results(one))] for one in found.overall)
+    return [*(line for lines in said for line in lines), *basis(found)] if found.overall else []
+
+
+def basis(found: Findings) -> list[str]:
+    """What the overall figures rest on."""
+    said = [caveats.reading(found), *map(caveats.adjustment, found.overall), *caveats.other_control(found)]
+    tests = {one.column.arms[1]: one.hazard.proportional_hazards.p for one in found.overall if one.hazard}
+    if changing := [arm for arm, p in tests.items() if p <= LEVEL]:
+        which = f"for {in_series(changing)}" if len(tests) > 1 else f"({p_is(*tests.values())})"
+        said.append(f"Hazards are not proportional {which}, so the hazard ratio is an average over time.")
+    return list(dict.fromkeys(filter(None, said)))
+
+
+def differs(found: Findings) -> str:
+    """Whether the effect differs between subjects, by all that was examined."""
+    model, test = found.model, found.test
+    is_searched = model.was_searched and not (found.objection or found.has_eventless_arm)
+    p = min([test.p_value if test else 1, *found.differing.values(), *found.interacting.values()])
+    is_undecided = is_searched and model.alternative is not None and not model.doubts_baselines
+    in_model = is_searched and not is_undecided and model.flags["effect_differs"]
+    if p <= _CLEAR or (in_model and not (model.by_test or model.graded_by)):
+        return "Yes, it appears to"
+    if p <= LEVEL or found.differing or in_model or is_undecided:
+        return "Perhaps"
+    if not (is_searched or test or _tests(found)):
+        return "Not known"
+    return "No clear sign of it" + ", except with time" * bool(model.changing and is_searched)
+
+
+def _tests(found: Findings) -> list[tuple[Interaction, Panel, Overall]]:
+    """Those of the named covariates that could be made."""
+    panels = ((panel, one) for one in found.overall for panel in one.panels())
+    return [(test, *own) for own in panels for test in own[0].tests.values() if not math.isnan(test.p)]
+
+
+def named_subgroups(found: Findings) -> str:
+    """The covariate of ``by`` that stands out most, if any does."""
+    if not (tests := _tests(found)):
+        is_named = any(one.levels for one in found.overall)
+        return "The named subgroups cannot be compared, for lack of events or of an arm." * is_named
+    test, panel, one = min(tests, key=lambda own: own[0].p)
+    if test.p > LEVEL:
+        among = in_series(one.covariates) if len(one.covariates) <= 6 else "any named covariate"
+        return f"No test of interaction is significant for {among}."
+    pairs = [pair for pair in zip(panel.rows[1:], one.levels, strict=True) if pair[0].is_known]
+    own = sorted((row.estimate, level.words) for row, level in pairs if level.covariate == test.covariate)
+    low, high = (f"{panel.rows[0].number(estimate)} with {words}" for estimate, words in (own[0], own[-1]))
+    arm, count = f" for {one.column.arms[1]}" * (len(found.overall) > 1), len(panel.tests)
+    adjusted = f"; {p_is(test.p_adjusted)} adjusted for {count} covariates" * (count > 1)
+    text = f"{panel.title}{arm}: {low}, and {high} ({p_is(test.p)}{adjusted})."
+    if test.p_adjusted > LEVEL:
+        return f"{text} Chance could explain that."
+    is_relative = one.hazard and one.panel(HAZARD).tests[test.covariate].p <= LEVEL
+    return text + " An absolute difference can vary with the baseline risk alone." * (not is_relative)
+
+
+def disagreements(found: Findings) -> list[str]:
+    return [
+        f"The model's own average effect of {one.column.arms[1]} lies outside the limits of the overall "
+        "figures, which assume less. Prefer those, and distrust the model's ratios and predictions."
+        for one in found.overall
+        if one.found.disagrees and not found.objection
+    ]

@@ -4,13 +4,15 @@ import re
 
 from risa_torch.coding.coding import Coding
 from risa_torch.errors import name_rows
-from risa_torch.reading.names import quote
+from risa_torch.reading.names import fold, quote
 from risa_torch.reading.notation import cell_text
 from risa_torch.report.findings import Findings
 from risa_torch.report.formats import amount, in_series
-from risa_torch.report.terms import listed
+from risa_torch.report.overall import Overall
+from risa_torch.report.terms import CodedColumn, listed
 from risa_torch.table_spec import spelt
 
+_MOST_NAMED = 6  # of the covariates that were adjusted for
 _CONTROL = re.compile(r"(?i)\b(placebo|control|sham|untreated|standard|usual care|obs(ervation)?)\b")
 
 
@@ -26,8 +28,8 @@ def sample_size(found: Findings, *, with_rows: bool = True) -> str:
         text += f" The event is {quote([code for code, is_event in coding.event_codes.items() if is_event])}."
     if coding.spec.counts_col is not None:
         text += f" The column {coding.spec.counts_col} gives each row's number of subjects."
-    if coding.in_days:
-        text += " Times are in days."
+    if coding.time_unit and not found.overall:
+        text += f" Times are in {coding.time_unit}."
     if coding.spec.cutoff is not None:
         text += (
             f" Follow-up ends {'at time' if coding.spec.origin_col is None else 'on'} {coding.spec.cutoff}."
@@ -82,16 +84,31 @@ def reading(found: Findings) -> str:
     others = [name for name in names if not any(part.is_randomised for part in found.column(name).parts)]
     sentences = []
     if len(others) < len(names):
-        sentences.append(
-            f"Since {listed(names[:1])} was randomised, the differences are its effects. A later event is a "
-            "benefit if the event is unwanted, and a harm if it is wanted."
-        )
+        sentences.append(f"Since {listed(names[:1])} was randomised, the differences are its effects.")
     if others:
         sentences.append(
-            f"The figures for {listed(others)} are associations, as no randomisation was declared. Hidden "
-            "confounding remains: they may reflect differences between subjects that were not adjusted for."
+            f"The figures for {listed(others)} are associations, as no randomisation was declared: hidden "
+            "confounding may remain."
         )
     return " ".join(sentences)
+
+
+def adjustment(one: Overall) -> str:
+    """What a comparison's figures were adjusted for."""
+    coding, own = one.column.coding, one.column.sources
+    if one.found.separated_by:
+        return "They are unadjusted, so they include all else in which the arms differ."
+    varying = (CodedColumn.of(name, coding).sources for name in coding.varying.names)
+    in_cox = set(map(fold, coding.common.columns)).union(*(others for others in varying if not others & own))
+    used = in_cox | set(map(fold, coding.membership.columns * one.found.model_free))
+    columns = [name for name in coding.covariate_columns if fold(name) in used]
+    if not columns:
+        return ""
+    named = listed(columns) if len(columns) <= _MOST_NAMED else f"{len(columns):,} covariates"
+    if not one.hazard:
+        return f"The estimates are adjusted for {named}."
+    but = ", and the hazard ratio not for the candidate modifiers" * (used != in_cox)
+    return f"The estimates are adjusted for {named}; the log-rank test is not{but}."
 
 
 def other_control(found: Findings) -> list[str]:
@@ -121,17 +138,10 @@ def baseline_notes(coding: Coding) -> list[str]:
 
 
 def model_warnings(found: Findings, *, with_rows: bool = True) -> list[str]:
-    """The model's warnings, and notes on the subjects whose group cannot be known."""
+    """With notes on what the estimates are not."""
     model, coding = found.model, found.coding
     said = model.diagnostics.warnings if with_rows else model.diagnostics.anonymous_warnings
     notes = [*baseline_notes(coding), *said.values()]
-    unknown = model.diagnostics.n_uninformative
-    if unknown and model.n_groups > 1:
-        says = "little" if model.has_own_spreads else "nothing"
-        notes.append(
-            f"For {unknown:,} subjects every varying covariate is at its reference value, so their "
-            f"outcomes say {says} about their group. They are marked as not informative."
-        )
     censored = model.n_subjects - model.n_events
     if censored and model.n_groups > 1 and model.settings["selection"] == "mbic":
         notes.append(

@@ -1,24 +1,20 @@
 """What modifies an effect, in words. They claim a cause only where the user said it was randomised."""
 
 import math
-from fractions import Fraction
 
 from risa_torch.inference.modifiers import LEVEL
 from risa_torch.model.profiles import Condition
 from risa_torch.report.findings import Findings
 from risa_torch.report.formats import amount, p_is, percent, rounded
 from risa_torch.report.shown_effects import validated_effects
-from risa_torch.report.terms import listed
-from risa_torch.report.words.caveats import reading
+from risa_torch.report.terms import listed, when
 
 
 def exploration(found: Findings) -> list[str]:
-    """The search for modifiers in brief: the test, the rule, any validation, and how to read them."""
+    """The search for modifiers in brief: the test, the rule and any validation."""
     if found.test is None:
         return []
-    first, *others = tested(found)
-    sentences = [f"Exploratory: {first[0].lower()}{first[1:]}", *others, rule(found), validated(found)]
-    return list(filter(None, [*sentences, None if found.overall else reading(found)]))
+    return list(filter(None, [*tested(found), rule(found), validated(found), validated_gains(found)]))
 
 
 def tested(found: Findings) -> list[str]:
@@ -31,7 +27,7 @@ def tested(found: Findings) -> list[str]:
     tried = f"{count} candidate covariate{'s' * (count > 1)}"
     verdict = "evidence" if test.p_value <= 0.01 else "some evidence" if test.rejects else "no clear evidence"
     first = (
-        f"A search of {tried} finds {verdict} that {what} the time to the event differs with "
+        f"An exploratory search of {tried} finds {verdict} that {what} the time to the event differs with "
         f"{'them' if count > 1 else 'it'} (global {p_is(test.p_value)})."
     )
     if test.rejects and count > 1:
@@ -52,29 +48,20 @@ def _against_the_fit(found: Findings, rejects: bool) -> list[str]:
             if len(model.selection) == 1 or model.is_sparse
             else 'The criterion charges a second group for every candidate, as the gate "sparse" would not'
         )
-        return [f"{why}, so the one time ratio shown is an average over subjects who may differ."]
+        return [f"{why}, so the one ratio shown is an average over subjects who may differ."]
     if model.n_groups == 1 or rejects:
         return []
     if model.in_gate:
         return [
             f"The model tells its groups by {listed(model.in_gate)}, but this test does not confirm that."
         ]
-    return ["So the groups show in the outcomes alone, and no candidate tells who is in which."]
+    return ["The groups show in the outcomes alone, and no candidate tells who is in which."]
 
 
 def _condition(found: Findings, condition: Condition) -> str:
-    if both := found.column(condition.covariate).sides:
+    if both := (column := found.column(condition.covariate)).sides:
         return both[condition.above]
-    return f"{condition.covariate} {'over' if condition.above else 'up to'} {amount(condition.threshold)}"
-
-
-def _chance(share: float) -> str:
-    """A probability as a reader would say it."""
-    if not 0.05 <= share <= 0.95:
-        return "almost all" if share > 0.5 else "almost none"
-    plain = (Fraction(top, bottom) for bottom in (3, 4, 10) for top in range(1, bottom))
-    nearest = min(plain, key=lambda fraction: abs(fraction - share))
-    return f"about {nearest.numerator} in {nearest.denominator}"
+    return f"{column.words} {'over' if condition.above else 'up to'} {amount(condition.threshold)}"
 
 
 def rule(found: Findings) -> str | None:
@@ -82,8 +69,7 @@ def rule(found: Findings) -> str | None:
     if (best := found.rule) is None:
         return None
     who = (" or " if best.either else " and ").join(_condition(found, one) for one in best.conditions)
-    who, column = f"those with {who} ({percent(best.share)} of subjects)", found.column(best.effect_of)
-    what = column.change
+    who, what = f"those with {who} ({percent(best.share)} of subjects)", found.column(best.effect_of).change
     if best.scale == "log_time":
         inside, outside = (rounded(math.exp(min(mean, 700)), 2) for mean in (best.inside, best.outside))
         return (
@@ -92,31 +78,18 @@ def rule(found: Findings) -> str | None:
     if best.horizon is not None:
         inside, outside = (f"{round(100 * mean):+d}" for mean in (best.inside, best.outside))
         return (
-            f"Among {who}, {found.coding.survival} at time {amount(best.horizon)} differs by about {inside} "
-            f"percentage points with {what}. Among the others it differs by about {outside}."
+            f"Among {who}, {found.coding.survival} at {when(best.horizon, found.coding)} differs by about "
+            f"{inside} percentage points with {what}. Among the others it differs by about {outside}."
         )
-    j = found.coding.varying.names.index(column.name)
-    delays = [own[j] > 0 for own in found.model.estimates["rho"]]
-    if not (column.is_randomised and found.model.summary.loc[f"group {best.group}", "p"].iloc[j] < LEVEL):
-        group = "has the highest time ratio"
-    elif delays[best.group]:
-        group = f"delays the event{' most' * (sum(delays) > 1)} (a benefit, if it is unwanted)"
-    else:
-        group = "hastens the event least"
-    inside, outside = _chance(best.inside), _chance(best.outside)
-    if inside == outside:
-        inside, outside = percent(best.inside), percent(best.outside)
-    return (
-        f"Of {who}, {inside} are in group {best.group}, in which {what} {group}. "
-        f"Of the others, {outside} are."
-    )
+    inside, outside = percent(best.inside), percent(best.outside)
+    return f"Of {who}, {inside} are in group {best.group}. Of the others, {outside} are."
 
 
 def validated(found: Findings) -> str | None:
-    """Whether the two groups bear the search out, and their effects on the scale of the overall one."""
+    """Whether the two groups bear the search out."""
     if (validation := found.validation) is None or found.test is None:
         return None
-    (*_, ratio), (higher, lower, _), _ = validated_effects(validation).values()
+    ratio = validated_effects(validation, found.coding)["Time ratio"][-1]
     start = f"Validation on {found.n_validated:,} subjects, grouped without their outcomes,"
     if not ratio.is_known:
         return f"{start} has too few events: the two groups' time ratios cannot be compared."
@@ -130,12 +103,15 @@ def validated(found: Findings) -> str | None:
         verdict = "suggests a difference that the global test did not find"
     else:
         verdict = "supports a difference"
-    verdict = f"{start} {verdict} ({p_is(ratio.p)} for equal time ratios)."
-    if not (higher.is_known and lower.is_known):
-        return verdict
+    return f"{start} {verdict} ({p_is(ratio.p)} for equal time ratios)."
+
+
+def validated_gains(found: Findings) -> str | None:
+    """The two groups' effects, on the scale of the overall one."""
+    if (validation := found.validation) is None:
+        return None
+    title, (higher, lower, _) = list(validated_effects(validation, found.coding).items())[1]
     return (
-        f"{verdict} With {found.column(validation.effect_of).change}, {found.coding.survival} at "
-        f"{amount(validation.horizon)} differs by {higher.signed} percentage points ({higher.signed_limits}) "
-        f"where the time ratio was predicted to be higher, and by {lower.signed} ({lower.signed_limits}) "
-        "where lower."
+        f"{title} with {found.column(validation.effect_of).change}: {higher.text} where the time ratio was "
+        f"predicted to be higher, and {lower.text} where lower."
     )

@@ -60,11 +60,10 @@ def _extras(found: Findings) -> str:
     if model.changing:
         changes = "changes" if model.settings["over_time"] == "auto" else "is allowed to change"
         parts.append(f"an effect of {listed(model.changing)} that {changes} with time")
-    p = model.summary["p"].groupby(level=1).min()
     if model.graded_by and found.modified:
         marks = _standing_out(found, model.graded_by)
         parts.append(f"an effect of {listed([found.modified])} that appears to differ with {marks}")
-    elif shown := [own for name, own in interactions(found.coding).items() if p.get(name, 1) <= LEVEL]:
+    elif shown := [interactions(found.coding)[name] for name in found.interacting]:
         others = listed(part.name for own in shown for part in own[1:])
         parts.append(f"an effect of {listed(own[0].name for own in shown)} that differs with {others}")
     return f", with {in_series(parts)}" if parts else ""

@@ -55,21 +55,20 @@ def _rivals(found: Findings) -> list[str]:
 def _bound(found: Findings) -> list[str]:
     if found.log_bound is None:
         return []
-    coding, bounded, unbounded = found.coding, [], []
+    coding, factors = found.coding, []
     for name, gap in zip(coding.varying.names, found.log_bound, strict=True):
         step = abs(coding.baselines.get(name, coding.steps.get(name, 1.0)))
         what = f"time ratios for {found.column(name).words}" + f" (per {amount(step)})" * (step != 1)
         if name not in found.model.effects:
             what = "baseline times" + f" where {name} is set" * (len(coding.baselines) > 1)
-        if gap * step < _WIDEST:
-            factor = figure(math.exp(gap * step))
-            bounded.append(f"their {what} could differ by a factor of up to {factor} (95% bound)")
-        else:
-            unbounded.append(f"their {what} could differ by almost any factor")
-    return [
-        "This does not show that all are alike. If there were two groups of equal size, "
-        f"{', or '.join([*bounded, *unbounded])}.{' A small group could differ by more.' * bool(bounded)}"
-    ]
+        factor = (
+            f"a factor of up to {figure(math.exp(gap * step))}"
+            if gap * step < _WIDEST
+            else "almost any factor"
+        )
+        factors.append(f"by {factor} in their {what}")
+    bound = f"could differ {', or '.join(factors)} (95% bound), and a small group by more."
+    return [f"This does not show that all are alike. Two hidden groups of equal size {bound}"]
 
 
 def _among_whom(found: Findings) -> list[str]:
