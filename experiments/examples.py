@@ -8,7 +8,9 @@ from risa_torch import RISAFitter
 
 def hormone_therapy() -> RISAFitter:
     """The German Breast Cancer Study Group's trial: one effect for all."""
-    return RISAFitter().fit(load_gbsg2(), "time", "cens", varying="horTh", common="age + log(pnodes)")
+    return RISAFitter().fit(
+        load_gbsg2(), "time", "cens", varying="horTh", common="age + log(pnodes)", time_unit="days"
+    )
 
 
 def heart_attacks() -> RISAFitter:

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import re
 
 from matplotlib.figure import Figure
 
@@ -17,8 +16,8 @@ def _publish_summary(fitter: RISAFitter) -> None:
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         fitter.print_summary()
     whole = "\n".join(line.rstrip() for line in printed.getvalue().splitlines())
-    overall, headline, effect = whole.split("\n\n")[:3]
-    short = "\n".join([re.split(r"\n(?=\S)", overall)[0], "…", headline, effect, "…"])
+    overall, headline = whole.split("\n\n")[:2]
+    short = "\n".join([*overall.splitlines()[:4], "…", headline, "…"])
     publish("picture", {"summary": f"```text\n{short}\n```"})
     publish("picture", {"summary": f"```text\n{whole}\n```"}, ROOT / "docs" / "getting-started.md")
 

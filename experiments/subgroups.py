@@ -16,9 +16,9 @@ from risa_torch.model.average import ABSOLUTE_SCALES
 
 N, FACTORS, HORIZON, LOG_RATIO = 800, 8, 3.0, 0.3
 DESIGNS = {
-    "The same for all": (0.0, 1000),
-    "One modifier": (0.8, 200),
-    "A weaker one": (0.4, 200),
+    "The same for all": (0.0, 500),
+    "One modifier": (0.8, 150),
+    "A weaker one": (0.4, 100),
 }  # gap, runs
 
 
