@@ -23,6 +23,7 @@ STUDIES = {
     "modifiers": Study("docs/evidence/modifiers.md", ("experiments.modifiers",)),
     "confounding": Study("docs/evidence/average-effects.md", ("experiments.confounding",)),
     "subgroups": Study("docs/evidence/average-effects.md", ("experiments.subgroups",)),
+    "strata": Study("docs/evidence/average-effects.md", ("experiments.strata",)),
     "networks": Study("docs/evidence/networks.md", ("experiments.networks",)),
     "tables": Study("docs/evidence/competing-and-missing.md", ("experiments.tables --write",)),
     "loans": Study(
