@@ -34,7 +34,8 @@ class RiskSets:
 
     first: Tensor  # (n,)
     end: Tensor  # (n,): one past its last
-    weight: Tensor  # (n,), with a mean of 1
+    weight: Tensor  # (n,): about 1, and 0 for a row that is in no set
+    anchor: Tensor  # (n,): a row of the same stratum, against which a risk is measured
     failing: Tensor  # (E,): the rows with an event, in the order of their sets
     own: Tensor  # (E,): their sets
     ties: Tensor  # (K,): the number of events in each set
@@ -55,7 +56,18 @@ class RiskSets:
         first, end = (torch.searchsorted(sets, key, right=True) for key in (entering, leaving))
         before = torch.arange(len(own), device=own.device) - (ties.cumsum(0) - ties)[own]
         failing, gone = event.nonzero()[order, 0], before.to(stop) / ties[own]
-        return cls(first, end, weight / weight.mean(), failing, own, ties, gone, stop[failing])
+        anchor = failing[torch.searchsorted(keys, base, right=True).clamp(max=len(keys) - 1)]
+        return cls(
+            first,
+            end,
+            weight / weight.mean() * (first < end),
+            anchor,
+            failing,
+            own,
+            ties,
+            gone,
+            stop[failing],
+        )
 
     def by_set(self, values: Tensor) -> Tensor:
         """From ``(..., E)`` to the sum in each set, ``(..., K)``."""
@@ -94,7 +106,7 @@ class Likelihood:
     def __init__(self, sets: RiskSets, columns: Tensor, slopes: Tensor, offset: Tensor | float = 0.0) -> None:
         self.sets, self.columns, self.slopes = sets, columns, slopes
         logs = slopes @ columns + offset
-        logs = logs - logs[sets.failing].max()
+        logs = logs - logs[sets.anchor]  # The strata share one running sum, so none may dwarf another.
         self.risk = sets.weight * logs.clamp(max=300).exp()
         self.total = sets.at_risk(self.risk).maximum(self.risk[sets.failing] / sets.ties[sets.own])
         self.value = float((sets.weight * logs)[sets.failing].sum() - sets.event_weight @ self.total.log())

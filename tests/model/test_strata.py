@@ -160,3 +160,10 @@ def test_tables_and_the_command_take_strata(tmp_path, capsys, blank_figures):
         new = fitter.predict_median(df[:2].assign(site=["elsewhere", None]))
     with pytest.warns(RISAWarning, match="lack the fit's strata"):
         pd.testing.assert_series_equal(fitter.predict_median(df[:2].drop(columns="site")), new)
+
+
+def test_the_hazard_ratio_ignores_all_that_differs_between_strata_alone():
+    df = study(40, 10, effect=0.4).assign(e=lambda df: df.e & (df.site > 2))
+    shifted = df.assign(age=df.age + 100 * df.level)
+    model = RISAModel(**PLAIN).fit(df.a, shifted[["age", "level"]], df.e, df.t, strata=df.site)
+    pd.testing.assert_frame_equal(model.hazard_ratio().table, fitted(df).hazard_ratio().table, atol=1e-4)
