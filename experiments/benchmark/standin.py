@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, is_in_torch_dispatch_mode
 
 NAME = "standin"
 aten = torch.ops.aten
@@ -54,6 +54,34 @@ class _Held(Tensor):
 
     def __repr__(self) -> str:  # type: ignore[override]
         return f"{NAME}({self.held!r})"
+
+
+def _with_shortcut(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Apply a method to the held values at once, where nothing can be refused, counted or differentiated.
+
+    Otherwise torch splits it into several ops, and each goes through Python.
+    """
+
+    def call(self: _Held, *arguments: Any) -> Tensor:
+        inner = []
+        for value in (self, *arguments):
+            if type(value) is _Held and not value.requires_grad:
+                inner.append(value.held)
+            elif all(type(part) in _PLAIN for part in (value if type(value) is tuple else (value,))):
+                inner.append(value)
+            else:
+                return method(self, *arguments)
+        return method(self, *arguments) if is_in_torch_dispatch_mode() else _Held(method(*inner))
+
+    return lambda *arguments, **options: (method if options else call)(*arguments, **options)
+
+
+_PLAIN = {int, float, slice, type(None), type(...)}
+for _name in (
+    *("__getitem__", "__matmul__", "__add__", "__radd__", "__sub__", "__rsub__", "__mul__", "__rmul__"),
+    *("__truediv__", "__neg__", "flatten", "unflatten", "reshape", "view", "expand", "transpose", "sum", "exp"),
+):
+    setattr(_Held, _name, _with_shortcut(getattr(Tensor, _name)))
 
 
 def _unwrapped(value: Tensor) -> Tensor:
