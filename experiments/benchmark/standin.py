@@ -79,7 +79,18 @@ def _with_shortcut(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
 _PLAIN = {int, float, slice, type(None), type(...)}
 for _name in (
     *("__getitem__", "__matmul__", "__add__", "__radd__", "__sub__", "__rsub__", "__mul__", "__rmul__"),
-    *("__truediv__", "__neg__", "flatten", "unflatten", "reshape", "view", "expand", "transpose", "sum", "exp"),
+    *(
+        "__truediv__",
+        "__neg__",
+        "flatten",
+        "unflatten",
+        "reshape",
+        "view",
+        "expand",
+        "transpose",
+        "sum",
+        "exp",
+    ),
 ):
     setattr(_Held, _name, _with_shortcut(getattr(Tensor, _name)))
 

@@ -89,11 +89,12 @@ class Design:
             keywords["case_weights"] = rng.uniform(0.5, 1.5, n) * (1 + 2 * (x[:, 1] > 0.5))
 
         def gain(times: NDArray) -> NDArray:
-            """In each subject's survival."""
-            earlier = np.interp(times, treated, untreated)
-            return ndtr(prognosis - np.log(earlier)[:, None]) - ndtr(prognosis - np.log(times)[:, None])
+            """In each subject's survival, as the mean over the times. It is smooth in the prognosis."""
+            earlier, at = np.interp(times, treated, untreated), np.linspace(-3, 3, 300)
+            gains = ndtr(at - np.log(earlier)[:, None]) - ndtr(at - np.log(times)[:, None])
+            return np.interp(prognosis, at, gains.mean(0))
 
-        effects = {"survival": gain(np.array([HORIZON]))[0], "rmst": HORIZON * gain(_GRID).mean(0)}
+        effects = {"survival": gain(np.array([HORIZON])), "rmst": HORIZON * gain(_GRID)}
         if len(untreated) == 2:
             effects["log_time"] = np.full(n, np.log(treated[1] / untreated[1]))
         effects, keywords = (

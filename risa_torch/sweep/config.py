@@ -27,6 +27,7 @@ from risa_torch.sweep.own_code import replaced
 _INSTALLED = Path(__file__).resolve().with_name("conf")
 CONF = _INSTALLED if _INSTALLED.is_dir() else _INSTALLED.parents[2] / "conf"
 EMPTY = "base_empty"  # a configuration into which one design or method can be loaded
+_HYDRAS_GROUPS = ("output", "help", "hydra_help", "hydra_logging", "job_logging")
 
 # A YAML file takes on a type by listing its name under `defaults`.
 KINDS: dict[str, dict[str, type]] = {
@@ -96,11 +97,14 @@ def _schema(kind: type) -> type:
     return make_dataclass(kind.__name__, [target, *unset])
 
 
+@functools.cache
 def register() -> None:
     """Make the types known to Hydra."""
     store = ConfigStore.instance()
     store.store("base_config", Config)
-    store.store(EMPTY, {"defaults": [{"study": None}, "_self_"]})  # A design may override the study.
+    # A design may override the study. Hydra's own files would take half the time, and are not needed.
+    idle = [{f"override hydra/{name}": None} for name in _HYDRAS_GROUPS]
+    store.store(EMPTY, {"defaults": [{"study": None}, "_self_", *idle]})
     for group, kinds in KINDS.items():
         for name, kind in kinds.items():
             store.store(name, _schema(kind), group=group)

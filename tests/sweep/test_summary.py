@@ -82,9 +82,8 @@ def test_a_shares_limits_are_wilsons(hits):
 
 
 def test_a_trial_sweep_gives_every_setting_and_its_curves(command):
-    printed = command(
-        "-m", "design=trial", *QUICK, "design.n=80,160", "design.effect=none,marked", "replications=2"
-    )
+    swept = "design.n=80,160", "design.effect=none,marked"
+    printed = command("-m", "design=trial", *QUICK, *swept, "replications=2", drawn=True)
     table = summary()
     assert table[["design.n", "design.effect"]].values.tolist() == [
         [n, effect] for n in (80, 160) for effect in ("none", "marked")
@@ -125,7 +124,8 @@ def test_groups_that_come_with_a_warning_do_not_pass_for_a_clean_finding(command
     assert getattr(plain, f"warning_{code}") == 0 and f"{code} in" in printed
 
 
-def test_a_network_is_a_key_and_may_be_the_users_function(command):
+def test_a_network_is_a_key_and_may_be_the_users_function(command, monkeypatch):
+    monkeypatch.setattr("risa_torch.networks.training.MOST_VALIDATIONS", 2)
     add_file("mine.py", "from torch import nn\n\ndef small():\n    return nn.Linear(1, 1)\n")
     command("-m", "design=trial", *QUICK, "method.network=null,linear,mine.small", "replications=1")
     table = summary()
@@ -137,7 +137,7 @@ def test_a_network_is_a_key_and_may_be_the_users_function(command):
 def test_a_users_text_stays_text_on_the_page(command):
     trial_table().rename(columns={"age": "<b>age"}).to_csv("d.csv", index=False)
     columns = "design.path=d.csv", "design.time=months", "design.event=died", "design.varying=arm"
-    command("-m", "design=table", *columns, "design.common='`<b>age`',null", "replications=1")
+    command("-m", "design=table", *columns, "design.common='`<b>age`',null", "replications=1", drawn=True)
     page = Path("results/summary.html").read_text()
     assert "&lt;b&gt;age" in page and "<b>" not in page and "Under bootstrap" in page
 
@@ -169,7 +169,7 @@ def test_the_papers_estimators_do_not_depend_on_a_trials_unit_of_time(command):
 
 
 def test_curves_run_along_a_setting_and_not_along_a_studys_names(command):
-    command("study=example3", "method=risa_oracle", "replications=1")
+    command("study=example3", "method=risa_oracle", "replications=1", drawn=True)
     first = re.findall(r'base64,([^"]+)', Path("results/summary.html").read_text())[0]
     assert all(text in base64.b64decode(first).decode() for text in (">censoring<", "case = 3"))
 

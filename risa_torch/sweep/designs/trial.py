@@ -1,5 +1,6 @@
 """A planned trial with two arms."""
 
+import bisect
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -234,8 +235,10 @@ class Trial:
         followed = np.exp(-self._dropout_rate * time) * np.minimum(
             (self._length - time) / max(self.accrual, 1e-300), 1
         )
-        last = time[max((self._survival(time) * followed >= _AT_HORIZON).sum() - 1, 0)]
-        return min(float(f"{last:.2g}"), self._length)
+        reached = bisect.bisect(
+            range(len(time)), -_AT_HORIZON, key=lambda k: -self._survival(time[k, None])[0] * followed[k]
+        )
+        return min(float(f"{time[max(reached - 1, 0)]:.2g}"), self._length)
 
     def _gain(self, time: NDArray) -> NDArray:
         """The treatment's effect on the survival of all the patients, at some times."""
