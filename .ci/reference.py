@@ -67,7 +67,8 @@ PAGES = {
     "torch": (
         "The loss and the objective",
         "Import `RISAMixtureLoss` and `RISAObjective` from `risa_torch`. See "
-        "[the guide](../guides/pipelines.md) for examples, and for the custom ops.",
+        "[the guide](../guides/pipelines.md) and [the paper's method](../guides/paper-in-torch.md) "
+        "for examples, and for the custom ops.",
         [
             "model.loss.RISAMixtureLoss",
             "mixture.distribution.TimeDistribution",

@@ -45,7 +45,7 @@ def _search(ours: Times, theirs: Times) -> Iterator[list[str]]:
             theirs[n] = peer
             yield _ratio(f"Default fit / lifelines, Example 1, n = {n:,}", (ours[n], theirs[n]))
     yield _ratio("Default fit, n = 1,000,000 / n = 100,000", (ours[1_000_000], ours[100_000]))
-    yield _memory("default fit, n = 1,000,000", fresh.probe("default", 1_000_000)["bytes"])
+    yield _memory("default fit, n = 1,000,000", fresh.probe("likelihood", 1_000_000)["bytes"])
     real = sorted(timing.real_against_lifelines().items(), key=lambda item: item[1][0] / item[1][1])
     for which, (name, pair) in {
         "least": real[0],

@@ -12,7 +12,10 @@ from pathlib import Path
 
 
 def probe(method: str, n: int, example: int = 1, cache: str | None = None) -> dict[str, float]:
-    """Fit once in a new process; return its peak bytes, and its seconds in each step."""
+    """Fit once in a new process; return its peak bytes, and its seconds in each step.
+
+    ``method`` is a selection, or ``"published"``.
+    """
     environment = {**os.environ, **({"NUMBA_CACHE_DIR": cache} if cache else {})}
     command = [sys.executable, "-m", __name__, method, str(n), str(example)]
     root = Path(__file__).parents[2]
@@ -24,7 +27,7 @@ def probe(method: str, n: int, example: int = 1, cache: str | None = None) -> di
 def first_and_second_process(example: int) -> tuple[dict[str, float], dict[str, float]]:
     """Two probes that share a cache which starts empty, as in a new install."""
     with tempfile.TemporaryDirectory() as cache:
-        return probe("default", 200, example, cache), probe("default", 200, example, cache)
+        return probe("likelihood", 200, example, cache), probe("likelihood", 200, example, cache)
 
 
 def peak_bytes() -> int:
@@ -45,10 +48,8 @@ def _fit_once(method: str, n: int, number: int) -> dict[str, float]:
     from risa_torch import RISAModel
     from risa_torch.datasets import example
 
-    model, inputs = (
-        RISAModel.published() if method == "published" else RISAModel(),
-        example(number, n=n).sample(REPORTED_SEED).inputs,
-    )
+    model = RISAModel.published() if method == "published" else RISAModel(selection=method)
+    inputs = example(number, n=n).sample(REPORTED_SEED).inputs
     compiling, start = [0.0], time.perf_counter()
     with event.install_timer("numba:compile", compiling.append), warnings.catch_warnings(action="ignore"):
         model.fit(*inputs)

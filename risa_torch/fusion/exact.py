@@ -6,7 +6,7 @@ from torch import Tensor
 from risa_torch.fusion.admm import CHECK_EVERY, Tick, solve_admm
 from risa_torch.fusion.finish import finish
 from risa_torch.fusion.losses import Loss
-from risa_torch.fusion.path import FusionPath, Solutions, trace_paths
+from risa_torch.fusion.path import FusionPath, Solutions, has_room, trace_paths
 from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
 from risa_torch.ops import fused_labels
@@ -31,7 +31,8 @@ def solve_paths_exactly(
 
     Rounds of ADMM alternate with ``finish``. A finished point that meets the conditions is a fixed point
     of ADMM, so its partition is stable; any other starts the next round. Starts that come with their
-    ``labels`` ``(b, n)`` are finished before the first round, and mostly need none.
+    ``labels`` ``(b, n)`` are finished before the first round, and mostly need none. Where the pairs would
+    not fit in memory, they get none.
     """
     steps = min(max_iter, FINISH_STEPS)
 
@@ -59,7 +60,7 @@ def solve_paths_exactly(
                 end.labels,
                 end.optimal,
             )
-            due = min(max(2 * due, FIRST_ROUND), max_iter - history.shape[2])
+            due = min(max(2 * due, FIRST_ROUND), max_iter - history.shape[2]) * has_room(data.z)
             left = rows[~end.optimal & end.alpha.isfinite().all(2).all(1)] if due else rows[:0]
             if tick:
                 tick(len(rows) - len(left))

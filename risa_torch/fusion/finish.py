@@ -13,12 +13,14 @@ from torch import Tensor
 
 from risa_torch.fusion.grouped import group_means, grouped_design, one_hot, subject_effects
 from risa_torch.fusion.losses import Loss
+from risa_torch.fusion.path import has_room
 from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
 from risa_torch.ops import zero_duals
 
 _MET = 1e-6  # groups this many λ apart have met; the penalty closes such a gap geometrically
 _TINY = 1e-12  # the relative damping that leaves a group without events where it is
+_SHARED = 16  # the most subjects whose force is shared out before a group's pairs are visited
 _STALLED = 1e-3  # a relative fall in the unbalanced force that counts as none
 
 
@@ -50,9 +52,10 @@ class _Point:
         return sizes[:, :, None] * sizes[:, None], torch.linalg.vector_norm(difference, dim=3), difference
 
     def objective(self, data: FusionData, lam: Tensor, loss: Loss, penalty: Penalty) -> Tensor:
+        """Its two sums ``(2, b)``. Added up, the penalty's n² terms would hide a small change in the loss."""
         count, distance, _ = self.pairs()
         fusion = (count * penalty.value(distance, lam[:, None, None])).sum((1, 2)) / 2
-        return (data.weights * loss.value(self.residual(data))).sum(1) + fusion
+        return torch.stack([(data.weights * loss.value(self.residual(data))).sum(1), fusion])
 
     def joined(self, lam: Tensor) -> "_Point":
         """Move each group's subjects to the first group that it has met."""
@@ -120,7 +123,7 @@ def _minimise(
             data, point = data.take(keep), point.take(keep)
             rows, lam, step, caution = rows[keep], lam[keep], step[keep], caution[keep]
         before, after = (one.objective(data, lam, loss, penalty) for one in (point, point.moved(step)))
-        taken = (after <= before) | (caution == 1)
+        taken = ((after - before).sum(0) <= 0) | (caution == 1)
         point = point.moved(step.where(taken[:, None], 0))
         caution = torch.where(taken, caution / 4, caution * 16).clamp(4.0**-8, 1)
     return best, stationary
@@ -132,7 +135,7 @@ def holds_together(force: Tensor, labels: Tensor, lam: Tensor, tol: Tensor) -> T
     At α_i = α_j the penalty's subgradients are the ν_ij with ‖ν_ij‖ ≤ λ. So with g_i the force less its
     group's mean, each group needs such a ν with Aᵀν = g, to within ``tol`` ``(b,)``. The choice
     ν_ij = (g_i − g_j)/n_k serves if 2 max‖g_i‖ ≤ λn_k, and none can if max‖g_i‖ > λ(n_k − 1). Only a
-    group between the two has its pairs visited.
+    group between the two may have its pairs visited.
     """
     k = int(labels.max()) + 1
     member = one_hot(labels, k)
@@ -141,10 +144,24 @@ def holds_together(force: Tensor, labels: Tensor, lam: Tensor, tol: Tensor) -> T
     capacity = lam[:, None] * member.sum(2).clamp(min=1)
     held = (largest <= capacity - lam[:, None] + tol[:, None]).all(1)
     for problem, group in (held[:, None] & (2 * largest > capacity)).nonzero().tolist():
-        own = force[problem][:, member[problem, group]]
-        limit = float(tol[problem])
-        held[problem] &= _unbalanced(own[None], lam[problem, None], limit) <= limit
+        own, limit = force[problem][:, member[problem, group]], float(tol[problem])
+        if not _holds_one_by_one(own, float(lam[problem])):
+            held[problem] &= has_room(own) and _unbalanced(own[None], lam[problem, None], limit) <= limit
     return held
+
+
+def _holds_one_by_one(force: Tensor, lam: float) -> bool:
+    """A sufficient check for one group ``(q, n)``, in which a few large censoring weights pull hardest.
+
+    The subject with the largest force shares it equally among all the others, which leaves a smaller group.
+    """
+    for n in range(force.shape[1], max(force.shape[1] - _SHARED, 0), -1):
+        largest, who = torch.linalg.vector_norm(force, dim=0).max(0)
+        if not lam * n / 2 < largest <= lam * (n - 1):
+            return bool(largest <= lam * n / 2)
+        force = force[:, torch.arange(n, device=who.device) != who]
+        force = force - force.mean(1, keepdim=True)
+    return False
 
 
 def _unbalanced(force: Tensor, lam: Tensor, tol: float) -> float:

@@ -1,7 +1,7 @@
 """Losses ρ(r) on residuals, with the derivatives that IPRLS and the sandwich need."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -117,6 +117,11 @@ class _OnTheHost(TorchFunctionMode):
             return value.cpu() if isinstance(value, Tensor) else value
 
         return func(*moved(args), **{name: moved(value) for name, value in (kwargs or {}).items()})
+
+
+def for_errors_of(scale: float, loss: Loss) -> Loss:
+    """With any threshold multiplied by the errors' ``scale``."""
+    return replace(loss, tau=loss.tau * scale) if isinstance(loss, Huber | Tukey) else loss
 
 
 def make_loss(loss: Any, tau: float) -> Loss:

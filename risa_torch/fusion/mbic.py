@@ -16,11 +16,19 @@ from risa_torch.fusion.admm import Tick
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.fusion.exact import solve_paths_exactly
 from risa_torch.fusion.grouped import group_means, known_group_covariance
-from risa_torch.fusion.losses import Loss
-from risa_torch.fusion.path import FusionPath, best_of, check_size, published_grid, restore_path, solve_paths
+from risa_torch.fusion.losses import Loss, for_errors_of
+from risa_torch.fusion.path import (
+    FusionPath,
+    check_size,
+    has_room,
+    joined,
+    published_grid,
+    restore_path,
+    solve_paths,
+)
 from risa_torch.fusion.penalties import Penalty
 from risa_torch.fusion.problem import FusionData
-from risa_torch.fusion.searched import floored_grid, partition_paths
+from risa_torch.fusion.searched import floored_grid, partition_path
 from risa_torch.fusion.start import clustered_start, published_start
 
 SUBSAMPLE = 180  # events of each kind, at the most, in the path that accompanies a choice by likelihood
@@ -39,7 +47,9 @@ class FusionSettings:
     """As in ``RISAModel``."""
 
     loss: Loss
+    tau_is_relative: bool  # whether the loss's threshold counts standard deviations within groups
     penalty: Penalty
+    start: str  # "ridge" or "search"
     lambdas: Tensor | None
     n_groups: int | None
     max_groups: int | None
@@ -48,16 +58,21 @@ class FusionSettings:
     max_iter: int
     dtype: torch.dtype
 
-    def allows(self, n_groups: Tensor) -> Tensor:
-        return n_groups == self.n_groups if self.n_groups else n_groups <= (self.max_groups or torch.inf)
+    @property
+    def needs_mixture(self) -> bool:
+        return self.standardize or self.tau_is_relative or self.start == "search"
+
+    def allows(self, n_groups: int) -> bool:
+        return n_groups == self.n_groups if self.n_groups else n_groups <= (self.max_groups or math.inf)
 
 
 class Partitions(NamedTuple):
-    """Further starts, which a mixture model has found."""
+    """What a mixture model has found."""
 
     labels: Tensor  # (S, n): one partition for each K, up to the mixture's choice
     scale: float  # of the errors within the last, in log time
-    settled: int | None  # that choice, if it was preferred to a larger K
+    n_groups: int  # that choice
+    is_settled: bool  # whether it was preferred to a larger K
 
 
 class FusionEstimate(NamedTuple):
@@ -73,7 +88,7 @@ class FusionEstimate(NamedTuple):
     best: int  # the index of the chosen λ
 
 
-def check_supported(data: SurvivalData, dtype: torch.dtype) -> None:
+def check_supported(data: SurvivalData, settings: FusionSettings) -> None:
     if data.w.shape[1]:
         raise InputError(
             "The modified BIC cannot use membership covariates (w): drop them, or select by likelihood."
@@ -83,7 +98,8 @@ def check_supported(data: SurvivalData, dtype: torch.dtype) -> None:
             raise InputError(
                 f"The modified BIC cannot use {words} ({name}): select by likelihood, the default."
             )
-    check_size(len(data.z), data.z.shape[1], dtype)
+    if settings.start == "ridge":
+        check_size(len(data.z), data.z.shape[1], settings.dtype)
 
 
 def _problem(
@@ -102,14 +118,10 @@ def _problem(
 def subsample_path(data: SurvivalData, origin: Tensor, settings: FusionSettings) -> FusionPath:
     """A quick path of the effects of z − ``origin``, from evenly spaced events with and without exposure."""
     data = replace(data, z=data.z - origin.to(data.z))
-    whole, scaling, order = _problem(
-        data, censoring_weights(data.event, data.time) * data.row_weight, settings
-    )
-    event, exposed, most = (
-        data.event[order],
-        data.informative[order],
-        max(SUBSAMPLE, 8 * whole.design.shape[1]),
-    )
+    weights = censoring_weights(data.event, data.time) * data.row_weight
+    whole, scaling, order = _problem(data, weights, settings)
+    event, exposed = data.event[order], data.informative[order]
+    most = max(SUBSAMPLE, 8 * whole.design.shape[1])
     kinds = ((event & kind).nonzero()[:, 0] for kind in (exposed, ~exposed))
     rows = torch.cat([kind[:: math.ceil(len(kind) / most) or 1] for kind in kinds])
     weights = whole.weights[:, rows]
@@ -124,74 +136,97 @@ def subsample_path(data: SurvivalData, origin: Tensor, settings: FusionSettings)
 def fusion_estimate(
     data: SurvivalData, settings: FusionSettings, tick: Tick, partitions: Partitions | None = None
 ) -> FusionEstimate:
-    """For data that have passed ``check_supported``."""
-    q, weights = data.z.shape[1], censoring_weights(data.event, data.time)
-    problem, scaling, order = _problem(data, weights, settings)
+    """For data that have passed ``check_supported``, with partitions if ``settings.needs_mixture``."""
+    (n, q), weights = data.z.shape, censoring_weights(data.event, data.time)
+    # Truncated weights let no single subject decide the groups. The refit removes their bias.
+    truncated = weights.minimum(weights.mean() * math.sqrt(n)) if settings.standardize else weights
+    problem, scaling, order = _problem(data, truncated, settings)
     if settings.standardize:
         problem, unit = in_robust_units(problem)
         scaling = replace(scaling, scale=scaling.scale * unit)
     if partitions:
-        partitions = partitions._replace(
-            labels=partitions.labels[:, order], scale=partitions.scale / scaling.scale
-        )
+        scale = partitions.scale / scaling.scale
+        partitions = partitions._replace(labels=partitions.labels[:, order], scale=scale)
+        if settings.tau_is_relative:
+            settings = replace(settings, loss=for_errors_of(scale, settings.loss))
 
     path = _path(problem, settings, tick, partitions)
     scores = torch.stack([path.lambdas, path.n_groups, path.mbic, path.converged]).cpu()
-    best = _choose(scores[1].long(), scores[2], settings)
+    best = _choose(scores, settings, partitions)
+    if not scores[3, best]:  # perhaps for lack of room
+        check_size(n, q, settings.dtype)
     k, beta = int(scores[1, best]), path.beta[best]
     rho = group_means(path.alpha[best].T[None], path.labels[best][None], k)[0]
     ranking = scaling.restore(rho, beta)[0][:, 0].argsort(stable=True)
     rho, labels = rho[ranking], ranking.argsort()[path.labels[best]]
     covariance = known_group_covariance(problem, labels, rho, beta, settings.loss).double()
     covariance, back = transform(scaling.jacobian(k, q), covariance), order.argsort()
-    path = restore_path(replace(path, alpha=path.alpha[:, back], labels=path.labels[:, back]), scaling)
+    path = replace(path, alpha=path.alpha[:, back], labels=path.labels[:, back])
+    path = restore_path(path, scaling)
     return FusionEstimate(*scaling.restore(rho, beta), covariance, labels[back], weights, path, scores, best)
 
 
 def _path(problem: FusionData, settings: FusionSettings, tick: Tick, given: Partitions | None) -> FusionPath:
-    """From the ridge start alone and on raw scales, this is Algorithm 1 to the letter.
-
-    With partitions, each λ has the best of the solutions from them and from the ridge start. The modified
-    BIC compares the solutions. Q_n cannot: its penalty grows as n², so its least value is at one group.
-    """
+    """From the ridge start and on raw scales, this is Algorithm 1 to the letter."""
     options: dict[str, Any] = {
         name: getattr(settings, name) for name in ("loss", "penalty", "tol", "max_iter")
     }
+    grid = published_grid() if settings.lambdas is None and not settings.standardize else settings.lambdas
+    if given and settings.start == "search":
+        path = _searched_path(problem, given, grid, settings, options | {"tick": tick})
+        # A mixture that is made to have too many groups may leave one empty. The ridge start splits anything.
+        if any(map(settings.allows, path.n_groups.tolist())) or not has_room(problem.z):
+            return path
     start = (clustered_start if settings.standardize else published_start)(problem, settings.loss)
-    grid = _grid(problem, start[0], settings, given)
-    solve = solve_paths_exactly if settings.standardize or given else solve_paths
-    paths = solve(problem, start, grid, tick=tick, **options)
-    if given is None:
-        return paths[0]
-    paths += partition_paths(problem, given.labels, grid, tick=tick, **options)
-    mbic = torch.stack([path.mbic for path in paths])
-    usable = settings.allows(torch.stack([path.n_groups for path in paths])) & (mbic < torch.inf)
-    return best_of(paths, mbic.where(usable | ~usable.any(0), torch.inf))
+    solve = solve_paths_exactly if settings.standardize or settings.start == "search" else solve_paths
+    return solve(problem, start, start_grid(start[0]) if grid is None else grid, tick=tick, **options)[0]
 
 
-def _grid(problem: FusionData, start: Tensor, settings: FusionSettings, given: Partitions | None) -> Tensor:
-    if settings.lambdas is not None:
-        return settings.lambdas
-    if not settings.standardize:
-        return published_grid()
-    if given is None:
-        return start_grid(start)
-    grid = floored_grid(problem, given.labels[-1], given.scale, settings.loss, settings.penalty)
-    # A fixed count needs no guard against splitting noise, and may ask for it.
-    return torch.cat([grid, start_grid(start)]).sort().values if settings.n_groups else grid
+def _searched_path(
+    problem: FusionData,
+    given: Partitions,
+    grid: Tensor | None,
+    settings: FusionSettings,
+    options: dict[str, Any],
+) -> FusionPath:
+    """Each λ has the best of the partitions' solutions.
+
+    The modified BIC compares those. Q_n cannot: its penalty grows as n², so its least value is at one group.
+    """
+    if grid is None:
+        grid = floored_grid(problem, given.labels[-1], given.scale, settings.loss, settings.penalty)
+    paths = (partition_path(problem, labels, grid, **options) for labels in given.labels)
+
+    def rank(one: FusionPath) -> tuple[bool, bool, float]:
+        return _rank(int(one.n_groups), float(one.mbic), settings, given)
+
+    return joined([min(at_lambda, key=rank) for at_lambda in zip(*paths, strict=True)])
 
 
-def _choose(n_groups: Tensor, mbic: Tensor, settings: FusionSettings) -> int:
-    if not (solved := mbic < torch.inf).any():
+def _rank(
+    k: int, mbic: float, settings: FusionSettings, given: Partitions | None
+) -> tuple[bool, bool, float]:
+    """A solution's place in the order of preference: the least is chosen.
+
+    The modified BIC rewards almost any split, even of a single outlier. So where the grid comes from the
+    data, a solution with more groups than the mixture's choice is the last resort.
+    """
+    most = given.n_groups if given and settings.standardize and settings.lambdas is None else math.inf
+    return not (settings.allows(k) and mbic < math.inf), k > most, mbic
+
+
+def _choose(scores: Tensor, settings: FusionSettings, given: Partitions | None) -> int:
+    n_groups, mbic = scores[1].long().tolist(), scores[2].tolist()
+    if min(mbic) == math.inf:
         raise InputError(
             "The fit broke down at every lambda: the loss gave too few subjects any weight. "
             "Raise tau, or use loss='huber'."
         )
-    if not (usable := settings.allows(n_groups) & solved).any():
+    ranks = [_rank(*pair, settings, given) for pair in zip(n_groups, mbic, strict=True)]
+    if (least := min(ranks))[0]:
         wanted = "n_groups" if settings.n_groups else "max_groups"
         raise InputError(
-            f"No lambda meets {wanted} = {getattr(settings, wanted)}: the grid gave "
-            f"{sorted(set(n_groups.tolist()))} groups. "
-            "Change lambdas (larger ones give fewer groups), or use selection='likelihood'."
+            f"No lambda meets {wanted} = {getattr(settings, wanted)}: the grid gave {sorted(set(n_groups))} "
+            "groups. Change lambdas (larger ones give fewer groups), or use selection='likelihood'."
         )
-    return int(mbic.where(usable, torch.inf).argmin())
+    return ranks.index(least)

@@ -103,16 +103,24 @@ def modified_bic(mean_loss: Tensor, n_groups: Tensor, n: int, q: int, p: int) ->
     return mean_loss.log() + math.log(n * q + p) * math.log(n) / n * size
 
 
-def check_size(n: int, q: int, dtype: torch.dtype) -> int:
-    """Return the bytes of one problem's ν, or refuse a fit that would need too many."""
-    size = n_pairs(n) * q * dtype.itemsize
-    if size > LIMIT_BYTES:
+def _pair_bytes(n: int, q: int, dtype: torch.dtype) -> int:
+    """Of one problem's ν."""
+    return n_pairs(n) * q * dtype.itemsize
+
+
+def has_room(z: Tensor) -> bool:
+    """For the pairs of the subjects of ``z`` ``(..., q, n)``."""
+    return _pair_bytes(z.shape[-1], z.shape[-2], z.dtype) <= LIMIT_BYTES
+
+
+def check_size(n: int, q: int, dtype: torch.dtype) -> None:
+    """Refuse to run ADMM on too many rows."""
+    if (size := _pair_bytes(n, q, dtype)) > LIMIT_BYTES:
         raise InputError(
-            f"An exact all-pairs fit of {n:,} rows with q = {q} needs {size / 2**30:,.1f} GiB for each "
-            f"lambda, over the limit of {LIMIT_BYTES / 2**30:g} GiB. Use RISAModel(), whose cost is linear "
-            "in the rows, or fit a random subsample."
+            f"ADMM on all pairs of {n:,} rows with q = {q} needs {size / 2**30:,.1f} GiB for each lambda, "
+            f"over the limit of {LIMIT_BYTES / 2**30:g} GiB. Use RISAModel(), or selection='mbic' with its "
+            "own start and grid, whose costs are linear in the rows; or fit a random subsample."
         )
-    return size
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
@@ -133,7 +141,7 @@ def trace_paths(
     ``solve`` takes a batch's data, the index of each problem's data set, and its λ.
     """
     (n_sets, d, n), q, count = data.design.shape, data.q, len(lambdas)
-    at_once = max(1, BATCH_BYTES // check_size(n, q, data.y.dtype))
+    at_once = max(1, BATCH_BYTES // max(_pair_bytes(n, q, data.y.dtype), 1))
     lambdas = lambdas.to(data.y)
 
     def score(problems: Tensor) -> list[Tensor]:
@@ -155,13 +163,9 @@ def _path_of(columns: Sequence[Tensor], n_rows: int) -> FusionPath:
     return FusionPath(**dict(zip(_COLUMNS, columns, strict=True)), n_rows=n_rows)
 
 
-def best_of(paths: Sequence[FusionPath], scores: Tensor) -> FusionPath:
-    """Of S ``paths`` on one grid, take at each λ the solution with the least of ``scores`` ``(S, L)``."""
-    count = scores.shape[1]
-    rows = scores.argmin(0) * count + torch.arange(count, device=scores.device)
-    return _path_of(
-        [_joined([getattr(path, name) for path in paths])[rows] for name in _COLUMNS], paths[0].n_rows
-    )
+def joined(paths: Sequence[FusionPath]) -> FusionPath:
+    """One data set's paths, end to end."""
+    return _path_of([_joined([getattr(path, name) for path in paths]) for name in _COLUMNS], paths[0].n_rows)
 
 
 def solve_paths(
@@ -180,6 +184,7 @@ def solve_paths(
 
     ``responses``, one row a data set, replace ``data.y`` before each iteration.
     """
+    check_size(data.y.shape[1], data.q, data.y.dtype)
 
     def solve(part: FusionData, source: Tensor, lam: Tensor) -> Solutions:
         alpha, beta, own = start[0][source], start[1][source], responses and responses.take(source)

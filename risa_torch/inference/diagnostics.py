@@ -71,7 +71,7 @@ def _weight_figures(weights: Tensor) -> tuple[float, float]:
 def weight_warnings(weights: Tensor) -> dict[str, str]:
     """For a result that rests on the censoring weights."""
     (effective, mass), events = _weight_figures(weights), int((weights > 0).sum())
-    found, remedy = {}, "selection='likelihood' does not rest on these weights."
+    found, remedy = {}, "The default estimator's effects do not rest on these weights."
     if effective < events / 3:
         found["few_effective"] = (
             f"A few subjects carry most of the censoring weight: the {events} events have an effective "

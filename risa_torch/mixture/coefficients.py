@@ -34,6 +34,7 @@ _NAMES = (
     "late_effect",  # (q,): what each column of z adds to its log time ratio after the change point
     "origin",  # (q,)
     "z_spread",  # (q,): the slopes of log σ in z
+    "error_centre",  # (): the location of the errors, where the effects were fitted by another method
 )
 
 
@@ -146,6 +147,8 @@ class Coefficients:
         ):
             if name in self.tensors and len(self[name]):
                 terms.append(Term(predictor, self[name][None], design()))
+        if "error_centre" in self.tensors:
+            terms.append(Term(LOCATION, self.error_centre))
         if marker is not None:
             score = marker(w)[:, None]
             terms.append(Term(LOCATION, self.shift[None], torch.cat([w - marker.means, score], 1)))

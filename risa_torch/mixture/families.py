@@ -182,10 +182,16 @@ class Contaminated(FixedFamily):
         return torch.logaddexp(core, wide)
 
 
+class MoreContaminated(Contaminated):
+    """With 15% of outliers. Where a law has room for too few, small groups with wild effects take them up."""
+
+    name, _share, events_per_coefficient = "contaminated15", 0.15, 10
+
+
 FAMILIES: dict[str, Family] = {
     family.name: family
     for family in (
-        *(Normal(), ExtremeValue(), Logistic(), Gumbel(), Skewed(), Contaminated()),
+        *(Normal(), ExtremeValue(), Logistic(), Gumbel(), Skewed(), Contaminated(), MoreContaminated()),
         *(StudentT(df) for df in range(1, 31)),
     )
 }

@@ -8,7 +8,7 @@ from torch import Tensor
 from risa_torch.errors import NotFittedError
 from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.model import summary_tables
-from risa_torch.model.fits import MixtureFit, PerSubject
+from risa_torch.model.fits import PerSubject
 from risa_torch.model.module import FitModule
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ class Attributes(FitModule):
 
     @property
     def gamma_se_(self) -> Tensor:
-        """The standard errors of ``gamma_``; NaN under the modified BIC."""
+        """The standard errors of ``gamma_``."""
         return self._fit.se.gamma
 
     @property
@@ -165,8 +165,8 @@ class Attributes(FitModule):
 
     @property
     def errors_(self) -> str | None:
-        """The name of the fitted error distribution, or None under the modified BIC."""
-        return self._fit.law.name if isinstance(self._fit, MixtureFit) else None
+        """The name of the fitted error distribution; None for the modified BIC in files of formats 1 to 3."""
+        return getattr(self._fit.law, "name", None)
 
     @property
     def sigma_(self) -> Tensor:

@@ -73,7 +73,7 @@ def fit_mixture(
     if is_sparse:
         test, evidence = scanned(source, settings, (prepared, found))
         role = role_of_w(source, prepared, found, evidence)
-    fit = _reported(prepared, found, role, test, adjustment, weights, settings)
+    fit = reported(prepared, found, role, test, adjustment, weights, settings)
     # Coarse times and visits have their own warnings.
     if check_fit and settings.rivals and not (prepared.coarse or prepared.at_visits):
         some = source.rows(prepared.order[:MOST_ROWS])
@@ -87,7 +87,7 @@ def fit_mixture(
     return replace(fit, diagnostics=diagnostics).to(settings.dtype)
 
 
-def _reported(
+def reported(
     prepared: Prepared,
     found: Found,
     role: RoleOfW | None,

@@ -151,7 +151,7 @@ class Modifiers:
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureFit(_Groups):
-    """The mixture that the criterion chose. A part that it lacks is None."""
+    """The mixture that a criterion chose. A part that it lacks is None."""
 
     law: Family
     varies: Tensor
@@ -187,9 +187,9 @@ class MixtureFit(_Groups):
 
 @dataclass(frozen=True, kw_only=True)
 class FusionFit(_Groups):
-    """The paper's estimate at the λ that the modified BIC chose."""
+    """The penalised effects at the λ that the modified BIC chose, in a mixture that holds them fixed."""
 
-    law: SmoothedResiduals
+    law: Family | SmoothedResiduals  # formats 1 to 3 have the second
 
     # The paper's model has none of the mixture's further parts, and all of z varies.
     joint_covariance = student = horizon = cure = modifiers = over_time = alternative = adjustment = None

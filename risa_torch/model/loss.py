@@ -94,7 +94,7 @@ class RISAMixtureLoss(nn.Module):
         fit = model._fit if isinstance(model, Attributes) else None
         if not isinstance(fit, MixtureFit):
             raise InputError(
-                "from_model needs a RISAModel with selection='likelihood', such as a fitter's model_."
+                "from_model needs a fitted RISAModel other than published(), such as a fitter's model_."
             )
         estimate, q = fit.estimate, fit.estimate.rho.shape[1]
         spread, cure = "by_group" if fit.spread.by_group else "common", fit.cure

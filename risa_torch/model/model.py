@@ -65,14 +65,15 @@ class RISAModel(PredictionMethods, Analyses):
 
     Args:
         selection: How the groups are chosen: ``"likelihood"`` fits censored mixture models, and ``"mbic"``
-            uses the paper's fusion penalty and modified BIC.
+            uses the paper's fusion penalty and modified BIC. The mixture with that many groups is then
+            reported, and the penalised solutions are in ``path_``.
         n_groups: Fix the number of groups. By default the data decide.
         max_groups: The most groups to try. Under ``"mbic"``, this and ``n_groups`` restrict which λ may be
             chosen.
         errors: The distribution of ε. ``"auto"`` chooses it from the data, and alone lets σ depend on ``x``.
             ``"flexible"`` is a spline. The named families are ``"normal"``, ``"extreme_value"`` (or
             ``"weibull"``), ``"logistic"`` (or ``"log_logistic"``), ``"gumbel"``, ``"skewed"``, ``"t1"`` to
-            ``"t30"``, and ``"contaminated"``.
+            ``"t30"``, ``"contaminated"`` and ``"contaminated15"``.
         cure: Whether a fraction of the subjects never has the event: True, False or ``"auto"``. That lets the
             data decide if ``errors`` is ``"auto"`` too, and otherwise means False.
         spread: ``"by_group"`` gives each group its own σ, and ``"common"`` gives all the same. ``"auto"``
@@ -89,17 +90,19 @@ class RISAModel(PredictionMethods, Analyses):
             ``network`` always has one.
         loss: The loss of the fusion estimator: ``"huber"``, ``"tukey"``, ``"squared"``, an elementwise torch
             function, or an object with such a ``value`` method.
-        tau: The threshold of that loss. Tukey's loss usually has 4.685.
+        tau: The threshold of Huber's or Tukey's loss. Under ``"mbic"``, ``"auto"`` is 1.345 or 4.685 robust
+            standard deviations of the errors within groups.
         penalty: The fusion penalty: ``"scad"``, ``"mcp"`` or ``"l1"``.
         a: The concavity of the penalty. SCAD needs a > 2 and a > 1 + 1/ϑ, and MCP needs a > 1 and a > 1/ϑ.
         vartheta: ADMM's penalty parameter ϑ.
         lambdas: The grid of the penalty's λ. By default it is derived from the data, or is 0.8 to 4 without
             ``standardize``.
-        start: The starting values under ``"mbic"``: ``"ridge"`` is the paper's, and ``"search"`` adds the
+        start: The starting values under ``"mbic"``: ``"ridge"`` is the paper's, and ``"search"`` the
             partitions that a mixture model finds. By default it is ``"search"`` with ``standardize``, and
             ``"ridge"`` without.
         standardize: Run the fusion estimator on standardised scales, so that ``tau`` and ``lambdas`` count
-            robust standard deviations. False needs ``selection="mbic"``.
+            robust standard deviations, and then refit its groups by likelihood. False keeps the penalised
+            effects, and needs ``selection="mbic"``.
         tol: ADMM stops at this primal residual. A mixture stops when a step would gain less than ``tol``²/10
             in log-likelihood.
         max_iter: The most iterations of ADMM. A mixture takes at most 500, or this if it is lower.
@@ -116,7 +119,7 @@ class RISAModel(PredictionMethods, Analyses):
         *,
         selection: str = "likelihood",
         loss: Any = "huber",
-        tau: float = 1.345,
+        tau: float | str = "auto",
         penalty: str = "scad",
         a: float = 3.0,
         vartheta: float = 1.0,
@@ -151,11 +154,15 @@ class RISAModel(PredictionMethods, Analyses):
     def published(cls, **settings: Any) -> Self:
         """The estimator exactly as the paper gives it.
 
+        Its groups' proportions, memberships and predictions come from a censored mixture that holds the
+        paper's effects fixed. The fused partitions are in ``path_``.
+
         It takes the same settings as ``RISAModel``, and starts from ``selection="mbic"``,
-        ``standardize=False``, ``fit_intercept=False``, ``max_groups=None`` and ``start="ridge"``.
+        ``standardize=False``, ``fit_intercept=False``, ``max_groups=None``, ``start="ridge"`` and
+        ``tau=1.345``.
         """
         paper = {"selection": "mbic", "standardize": False, "fit_intercept": False, "max_groups": None}
-        return cls(**{**paper, "start": "ridge", **settings})
+        return cls(**{**paper, "start": "ridge", "tau": 1.345, **settings})
 
     def fit(
         self,
@@ -274,7 +281,7 @@ class RISAModel(PredictionMethods, Analyses):
         """``(q,)``: after a finding of one group, how different two groups of equal size could still be.
 
         It is a 95% upper bound on the ratio of their time ratios, for one unit of ``z``, and is computed on
-        first use or on saving. It is None with several groups, under the modified BIC, where the times are
+        first use or on saving. It is None with several groups, for ``published()``, where the times are
         coarse or fall at visits, where the model does not fit or no effect is determined, and in files of
         format 1.
         """

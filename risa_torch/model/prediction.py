@@ -129,7 +129,7 @@ class PredictionMethods(Attributes):
         """``predict_quantile`` as an ``Interval``, with no autograd graph.
 
         Beyond the follow-up, the 95% limits span those of the model and of three other tails that the data
-        cannot rule out. They are NaN under the modified BIC.
+        cannot rule out. They are NaN for ``published()``.
         """
         return self._with_limits(_quantile(p), self._subjects_after(z, x, w, strata, after))
 
@@ -299,7 +299,7 @@ class PredictionMethods(Attributes):
         They are for the true mean effect among subjects with these covariates. Where the fit searched ``w``
         for modifiers, they allow for the shrinkage and for a modifier that was missed. Beyond the follow-up
         they allow for other tails. They span all possible values where a coefficient is undetermined, and are
-        NaN under the modified BIC and from files of format 1. Outside compiled or traced code, the result has
+        NaN for ``published()`` and from files of format 1. Outside compiled or traced code, the result has
         no autograd graph.
         """
         fit, measure, inputs = self._fit, self._scale(scale, horizon), self._contrast(z1, z0, x, w, strata)
@@ -317,7 +317,7 @@ class PredictionMethods(Attributes):
 
         The ratio at a time t is t divided by the time at which subjects at the reference value of ``z`` reach
         the same survival. It applies to those who are not cured, at the mean of ``x``. The columns are
-        ``estimate`` and the 95% limits ``lower`` and ``upper``, which the modified BIC lacks.
+        ``estimate`` and the 95% limits ``lower`` and ``upper``, which ``published()`` lacks.
 
         Args:
             times: The times at which to give it.

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from risa_torch.data.checks import number_above, one_of, whole_number
 from risa_torch.data.survival import as_tensor
 from risa_torch.errors import InputError
-from risa_torch.fusion.losses import make_loss
+from risa_torch.fusion.losses import Huber, Tukey, make_loss
 from risa_torch.fusion.penalties import make_penalty
 from risa_torch.mixture.families import AUTO, get_family
 from risa_torch.networks.network import BUILT_IN, OWN
@@ -30,7 +30,6 @@ class Settings(SearchSettings):
 
     selection: str
     fit_intercept: bool
-    start: str  # of the modified BIC's path: "ridge" or "search"
     device: torch.device | None
     network: str | MakeModule | None
 
@@ -68,9 +67,12 @@ def check_settings(given: Any) -> Settings:
         None if getattr(given, name) is None else whole_number(name, getattr(given, name), 1)
         for name in ("n_groups", "max_groups")
     )
+    is_auto = isinstance(given.tau, str) and one_of("tau", given.tau, ("auto",)) == "auto"
+    tau = (Tukey if given.loss == "tukey" else Huber).tau if is_auto else given.tau
     return Settings(
         selection=selection,
-        loss=make_loss(given.loss, given.tau),
+        loss=make_loss(given.loss, tau),
+        tau_is_relative=is_auto and given.loss in ("huber", "tukey"),
         penalty=make_penalty(given.penalty, given.a, given.vartheta),
         lambdas=None if given.lambdas is None else _check_lambdas(given.lambdas),
         n_groups=n_groups,

@@ -86,7 +86,8 @@ def facts_of(fit: AnyFit) -> Facts:
             for name in ("n_groups", "converged", "horizon", "effect_bound", "gate_columns")
         },
         **fit.law.stored(),
-        "errors": fit.law.name if isinstance(fit, MixtureFit) else None,
+        "errors": getattr(fit.law, "name", None),
+        "penalised": isinstance(fit, FusionFit),
         "lambda": fit.lam,
         "path_rows": fit.path and fit.path.n_rows,
         "spread_columns": fit.spread.columns,
@@ -129,6 +130,8 @@ def fit_of(tensors: Mapping[str, Tensor], facts: Facts) -> AnyFit:
         common["competing"] = Competing(fit_of(own, other["facts"]), other["columns"])
     if (errors := facts["errors"]) is None:
         return FusionFit(**common, law=SmoothedResiduals(facts["knots"], facts["bandwidth"]))
+    if facts.get("penalised"):
+        return FusionFit(**common, law=get_family(errors))
     spread, cure = (tensors["_spread_centre"], tensors["_spread_reach"]), facts.get("cure_columns")
     return MixtureFit(
         **common,

@@ -26,7 +26,14 @@ ARRAYS = (
     "competing",
     "strata",
 )
-_TRUTHS = {"n_groups": 0, "rho": 2, "beta": 1, "survival": 0, "rmst": 0}  # and the dimensions of each
+_TRUTHS = {
+    "n_groups": 0,
+    "rho": 2,
+    "beta": 1,
+    "proportions": 1,
+    "survival": 0,
+    "rmst": 0,
+}  # and the dimensions of each
 
 
 @dataclass(frozen=True)
@@ -40,9 +47,9 @@ class Dataset:
         horizon: The time at which to estimate the average effect; None for no such estimate.
         effect_of, randomised: As in ``RISAModel.average_effect``.
         seed: It is added to the model's own.
-        truth: Whatever is known among ``"n_groups"``, ``"rho"`` (K lists of q effects), ``"beta"``, and the
-            average effects ``"survival"`` and ``"rmst"``. It is used only if it is the same in every
-            replication.
+        truth: Whatever is known among ``"n_groups"``, ``"rho"`` (K lists of q effects), ``"beta"``, the
+            groups' ``"proportions"``, and the average effects ``"survival"`` and ``"rmst"``. It is used only
+            if it is the same in every replication.
     """
 
     z: Any
@@ -106,7 +113,7 @@ class Batch:
     Attributes:
         z, x, event, time: The data, stacked on the sweep's device with b as the first dimension.
         labels: ``(b, n)``: the true groups, or 0 where they are unknown.
-        real: True for German credit, whose standard errors and residuals are kept in place of a truth.
+        real: True for German credit, whose residuals are kept in place of a truth.
         datasets: Each replication's ``Dataset`` in full, on the CPU.
     """
 
@@ -146,6 +153,7 @@ class Estimate:
         modifiers: The columns of ``w`` that the test of modifiers singles out.
         average: The average effect's ``effect_of``, ``horizon`` and ``warnings``, and its estimates by scale.
         untested: Why these data could not support some test.
+        proportions, proportions_se: ``(K,)``: the groups' proportions, and their standard errors.
     """
 
     rho: Tensor
@@ -161,3 +169,5 @@ class Estimate:
     modifiers: list[str] | None = None
     average: dict[str, Any] | None = None
     untested: list[str] | None = None
+    proportions: Tensor | None = None
+    proportions_se: Tensor | None = None

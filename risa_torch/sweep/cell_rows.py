@@ -123,10 +123,14 @@ class CellRows:
             return np.empty(0)
         return np.sqrt(np.square(self.rho(any_size=any_size) - self.truth).mean((1, 2)))
 
+    @property
+    def true_beta(self) -> NDArray:
+        """Empty if it is not known, or if the coefficients are those of a network's outputs."""
+        return np.array(() if getattr(self.cell.method, "network", None) else self.known.get("beta", ()))
+
     def beta_rmse(self) -> NDArray:
         """‖β̂ − β‖/√p of each run."""
-        beta = np.array(self.known.get("beta", ()))
-        if not len(beta) or getattr(self.cell.method, "network", None) is not None:
-            return np.empty(0)  # With a network, the coefficients are those of its outputs.
+        if not len(beta := self.true_beta):
+            return np.empty(0)
         rows = [row for row in self.fitted if len(row["beta"]) == len(beta)]
         return np.array([np.sqrt(np.square(row["beta"] - beta).mean()) for row in rows])

@@ -8,10 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from risa_torch.datasets import Design
 from risa_torch.inference.leverage import Z95
 from risa_torch.inference.modifiers import LEVEL
 from risa_torch.sweep.cell_rows import CellRows, Statistic, matching_groups, statistic
+from risa_torch.sweep.designs.table import Table
+from risa_torch.sweep.designs.trial import Trial
 from risa_torch.sweep.store import Row
 
 FINDINGS = {
@@ -123,6 +127,48 @@ def _estimates(outcome: CellRows) -> Iterator[Measure]:
     yield Measure("rho_rmse", "RMSE rho, right K", meaning, statistic("mean", outcome.rho_rmse()))
     meaning = "The root mean squared error of the common effects."
     yield Measure("beta_rmse", "RMSE beta", meaning, statistic("mean", outcome.beta_rmse()))
+    yield from _common_coverage(outcome)
+    yield from _proportions(outcome)
+
+
+def _coverage(errors: Iterable[tuple[NDArray, Any]]) -> Statistic:
+    """From each run's errors and standard errors. One run's limits are not independent, so it counts once."""
+    runs = ((np.abs(error), np.array(se, dtype=float)) for error, se in errors)
+    covers = [(error <= Z95 * se)[np.isfinite(se)] for error, se in runs]
+    return statistic("mean", [run.mean() for run in covers if len(run)])
+
+
+def _common_coverage(outcome: CellRows) -> Iterator[Measure]:
+    beta, runs = outcome.true_beta, (row for row in outcome.fitted if "beta_se" in row)
+    errors = ((row["beta"] - beta, row["beta_se"]) for row in runs if len(row["beta"]) == len(beta))
+    meaning = "The share of the common effects that their 95% intervals cover."
+    yield Measure("beta_coverage", "beta: coverage", meaning, _coverage(errors))
+
+
+def _proportions(outcome: CellRows) -> Iterator[Measure]:
+    """In the runs with the right K, whose groups are matched with the true ones by their effects."""
+    truth, errors, with_se = _true_proportions(outcome), [], []
+    for row in outcome.fitted if len(truth) == len(outcome.truth) > 1 else []:
+        if len(row.get("proportions", ())) == len(truth):
+            order = matching_groups(np.array(row["rho"]), outcome.truth)
+            errors.append(np.array(row["proportions"])[order] - truth)
+            if "proportions_se" in row:
+                with_se.append((errors[-1], np.array(row["proportions_se"])[order]))
+    meaning = "The root mean squared error of the groups' proportions, in the runs with the right K."
+    rmse = statistic("mean", [np.sqrt(np.square(error).mean()) for error in errors])
+    yield Measure("proportions_rmse", "RMSE proportions, right K", meaning, rmse)
+    meaning = "The share of the groups' proportions that their 95% intervals cover, in those runs."
+    yield Measure("proportions_coverage", "proportions: coverage", meaning, _coverage(with_se))
+
+
+def _true_proportions(outcome: CellRows) -> Sequence[float]:
+    """The library's designs keep them out of their truth, on which the digests of stored rows depend."""
+    design = outcome.cell.design
+    if isinstance(design, Design):
+        return design.proportions or [1 / len(design.rho)] * len(design.rho)
+    if isinstance(design, Trial) or (isinstance(design, Table) and design.effect == "hidden"):
+        return [] if design.share is None else [1 - design.share, design.share]
+    return outcome.known.get("proportions", ())
 
 
 def _group_effects(outcome: CellRows) -> Iterator[Measure]:

@@ -170,11 +170,10 @@ def test_a_european_spreadsheets_file_prints_what_the_clean_one_does(file, tmp_p
     assert clean.err == "" and "cp1252" in messy.err
 
 
-def test_the_published_estimator_takes_a_grid_and_warns_about_censored_subjects(file):
+def test_the_published_estimator_takes_a_grid(file):
     options = ["--published", "--json", "--lambdas"]
     few, many = (json.loads(risa("fit", file, *COLUMNS, *options, grid).out) for grid in ("50", "0.3,0.4"))
     assert few["n_groups"] == 1 < many["n_groups"] and few["intercept"] == 0
-    assert any("censored subjects no weight" in warning for warning in many["warnings"])
 
 
 class Terminal(io.StringIO):

@@ -140,7 +140,7 @@ def test_imputation_and_standard_errors_stay_on_the_inputs_device():
     assert {result.device.type for result in results} == {"meta"}
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.gpu
 def test_cuda_equals_cpu():
     inputs = example(1, n=60).sample(0).inputs
     [on_gpu] = paths(*(column.cuda() for column in inputs), [0.8, 3.0])

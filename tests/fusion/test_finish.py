@@ -15,7 +15,7 @@ from risa_torch.fusion.losses import Huber
 from risa_torch.fusion.oracle import risa_oracle
 from risa_torch.fusion.penalties import SCAD, make_penalty
 from risa_torch.fusion.problem import FusionData
-from risa_torch.fusion.searched import floored_grid, partition_paths
+from risa_torch.fusion.searched import floored_grid, partition_path
 from risa_torch.fusion.start import published_start
 
 STOP = {"tol": 1e-7, "max_iter": 2000}
@@ -92,12 +92,31 @@ def test_it_ends_where_algorithm_1_does_in_the_long_run(sample):
 
 
 def test_a_partition_that_does_not_hold_goes_back_to_admm_and_is_not_converged_without_it():
-    data, together = problem(example(3, n=40).sample(0)), torch.zeros(1, 40, dtype=torch.long)
-    [found] = partition_paths(data, together, doubles(0.01, 1.0), Huber(), SCAD(), **STOP)
+    data, together = problem(example(3, n=40).sample(0)), torch.zeros(40, dtype=torch.long)
+    found = path.joined(partition_path(data, together, doubles(0.01, 1.0), Huber(), SCAD(), **STOP))
     assert found.converged.all() and found.n_groups[0] > 1 == found.n_groups[1]
     assert found.iterations[0] > 0 == found.iterations[1]
-    [cut] = partition_paths(data, together, doubles(0.01), Huber(), SCAD(), tol=1e-7, max_iter=1)
+    [cut] = partition_path(data, together, doubles(0.01), Huber(), SCAD(), tol=1e-7, max_iter=1)
     assert not cut.converged.item()
+
+
+@pytest.mark.parametrize("penalty", ["scad", "l1"])
+def test_solutions_that_are_carried_along_a_path_are_those_found_afresh(penalty, sample):
+    grid, parts = doubles(3.0, 0.001, 0.5, 1.0, 1.4, 2.0, 4.0), (Huber(), make_penalty(penalty, 3.0, 1.0))
+    along, *alone = (
+        partition_path(problem(sample), sample.labels, some, *parts, tol=1e-7, max_iter=64)
+        for some in (grid, *grid.split(1))
+    )
+    torch.testing.assert_close(
+        [one.alpha for one in along], [one.alpha for [one] in alone], atol=1e-6, rtol=0
+    )
+
+
+def test_one_subject_who_pulls_hard_needs_no_pairs(rng, monkeypatch):
+    monkeypatch.delattr("risa_torch.fusion.finish.zero_duals")
+    force, labels = rng(2, 2, 1000), torch.zeros(2, 1000, dtype=torch.long)
+    force[:, 0, 0] = doubles(950, 1050)
+    assert holds_together(force, labels, doubles(1, 1), doubles(1e-6, 1e-6)).tolist() == [True, False]
 
 
 def test_the_floor_is_two_error_scales_unless_that_would_fuse_the_given_groups(sample):

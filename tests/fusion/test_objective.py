@@ -4,10 +4,11 @@ import pytest
 import torch
 from scipy.integrate import quad
 
-from risa_torch import InputError, RISAObjective
+from risa_torch import ConvergenceWarning, InputError, RISAModel, RISAObjective
 from risa_torch.datasets import example
 from risa_torch.fusion.losses import Huber, Loss, Squared, Tukey, make_loss
 from risa_torch.fusion.penalties import make_penalty
+from tests.reference.dense import Dense
 
 
 def log_cosh(r):
@@ -90,6 +91,62 @@ def test_a_torch_optimiser_lowers_it():
         objective().backward()
         optimiser.step()
     assert objective().item() < before / 3
+
+
+def test_a_common_part_replaces_the_linear_one_with_its_gradient(rng):
+    z, x, event, time = example(2, n=25).sample(0).inputs
+    objective, alpha, beta = RISAObjective(z, x, event, time), rng(25, 2), rng(2).requires_grad_()
+    linear, given = objective(alpha, beta), objective(alpha, common=x @ beta)
+    torch.testing.assert_close(
+        [given, *torch.autograd.grad(given, beta)], [linear, *torch.autograd.grad(linear, beta)]
+    )
+    torch.testing.assert_close(
+        objective.gradients(alpha, common=x @ beta)[1] @ x, objective.gradients(alpha, beta)[1]
+    )
+    with pytest.raises(InputError, match=r"common has shape \(25, 1\)"):
+        objective(common=x[:, :1])
+    with pytest.raises(InputError, match=r"x requires a gradient.*common=net\(x\)"):
+        RISAObjective(z, x * beta, event, time)
+
+
+def test_iprls_steps_and_the_prox_make_the_papers_algorithm(rng):
+    objective = RISAObjective(*example(2, n=20).sample(0).inputs, lam=0.7, vartheta=1.5)
+    alpha, beta = 3 * rng(20, 2), rng(2)
+    dense = Dense(objective.z, objective.x, objective.y, objective.weights)
+    eta, nu = alpha[:, None] - alpha, alpha.new_zeros(20, 20, 2)
+    for expected in list(dense.iterates(alpha, beta, 0.7, vartheta=1.5, tol=0, max_iter=4)):
+        alpha, beta = objective.iprls_step(alpha, beta, eta=eta, nu=nu)
+        eta = torch.ops.risa.scad_prox(alpha[:, None] - alpha + nu / 1.5, objective.lam, 3.0, 1.5)
+        nu += 1.5 * (alpha[:, None] - alpha - eta)
+        torch.testing.assert_close(
+            [objective.alpha, objective.beta], list(map(torch.as_tensor, expected[:2]))
+        )
+
+
+def test_solve_fuses_the_published_groups_and_from_one_group_lowers_the_objective(sample):
+    objective = RISAObjective(*sample.inputs, lam=0.8)
+    at_zero, model = (
+        objective(),
+        RISAModel.published(lambdas=[0.8], tol=1e-6, max_iter=5000).fit(*sample.inputs),
+    )
+    objective.solve(objective.alpha)
+    assert objective() < at_zero and len(objective.alpha.unique()) == 1
+    objective.solve()
+    found = [objective.alpha.unique(dim=0), objective.beta]
+    torch.testing.assert_close(found, [model.rho_, model.beta_], atol=1e-3, rtol=0)
+    with pytest.warns(ConvergenceWarning):
+        objective.solve(max_iter=1)
+
+
+@pytest.mark.parametrize("method", ["iprls_step", "solve"])
+@pytest.mark.parametrize("name", ["alpha", "beta", "common"])
+def test_a_batch_equals_its_members_and_leaves_the_parameters(method, name, rng):
+    objective = RISAObjective(*example(2, n=30).sample(0).inputs)
+    values = rng(2, 1, *{"alpha": (30, 2), "beta": (2,), "common": (30,)}[name])
+    alpha, beta = getattr(objective, method)(**{name: values})
+    assert not objective.alpha.any() and not objective.beta.any()
+    one = getattr(objective, method)(**{name: values[1, 0]})
+    torch.testing.assert_close((alpha[1, 0], beta[1, 0]), one, atol=1e-4, rtol=0)
 
 
 def test_the_objective_and_the_prox_compile_without_a_graph_break(rng):

@@ -23,12 +23,41 @@ def test_the_attributes_fit_together():
     assert model.n_groups_ == 3 and (model.rho_[:, 0].diff() > 0).all() and model.intercept_ == 0
     assert model.lambda_ == path.lambdas[path.mbic.argmin()] and path.n_rows == 200
     assert (path.lambdas[0], path.lambdas[-1]) == (0.8, 4) and len(path.to_frame()) == 17
-    torch.testing.assert_close(model.alpha_, path.alpha[path.best], atol=1e-2, rtol=0)
-    assert torch.equal(model.membership_, torch.eye(3, dtype=torch.float64)[model.labels_])
+    assert torch.cdist(path.alpha[path.best], model.rho_).amin(1).max() < 1e-2
+    assert torch.equal(model.labels_, model.membership_.argmax(1))
+    assert torch.equal(model.alpha_, model.rho_[model.labels_])
     assert model.selection_.query("chosen").index.tolist() == [path.mbic_n_groups]
 
 
-@pytest.mark.parametrize("settings", [{}, {"standardize": True, "fit_intercept": True}])
+def test_shares_and_memberships_come_from_the_censored_too(tmp_path):
+    sample = example(1, n=400).sample(1)
+    model = RISAModel.published(lambdas=[0.8]).fit(*sample.inputs)
+    assert ((model.proportions_ - 1 / 3).abs() < 2 * model.proportions_se_).all()
+    if_known = (2 / 9 / 400) ** 0.5
+    assert ((model.proportions_se_ > if_known) & (model.proportions_se_ < 2 * if_known)).all()
+    truth = sample.rho[sample.labels, 0].sign() + 1  # the groups lie at −4, 0 and 4
+    right, stated = (model.labels_ == truth).double(), model.membership_.amax(1)
+    assert (stated - right)[~sample.event].mean().abs() < 0.08
+    model.save(tmp_path / "model.safetensors")
+    loaded = RISAModel.load(tmp_path / "model.safetensors")
+    torch.testing.assert_close(loaded.predict_membership(*sample.inputs), model.membership_)
+    torch.testing.assert_close(loaded.predict_membership(sample.z, sample.x)[0], model.proportions_)
+
+
+def test_predictions_do_not_miss_an_intercept_that_the_model_lacks():
+    z, x, event, time = example(3, n=400, intercept=3, censoring=0.0).sample(0).inputs
+    model = RISAModel.published(lambdas=[50]).fit(z, x, event, time)
+    assert model.intercept_ == 0 and model(0 * z[:1], 0 * x[:1]).item() == pytest.approx(3, abs=0.15)
+
+
+def test_a_partition_into_many_small_groups_still_predicts():
+    sample = example(1, n=60).sample(0)
+    model = RISAModel.published(lambdas=[0.002]).fit(*sample.inputs)
+    assert model.n_groups_ > 30 and model(sample.z, sample.x).isfinite().all()
+    assert model.proportions_.sum().item() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("settings", [{}, {"fit_intercept": True}])
 def test_one_uncensored_group_under_squared_loss_is_least_squares_with_hc0_errors(settings):
     z, x, event, time = example(3, censoring=0.0).sample(0).inputs
     model = RISAModel.published(loss="squared", lambdas=[50], tol=1e-11, **settings).fit(
@@ -44,7 +73,8 @@ def test_one_uncensored_group_under_squared_loss_is_least_squares_with_hc0_error
 
 def test_standard_errors_are_the_papers_sandwich(sample):
     model = RISAModel.published().fit(*sample.inputs)
-    u = torch.cat([sample.z * model.membership_, sample.x], dim=1).numpy()
+    fused = torch.cdist(model.path_.alpha[model.path_.best], model.rho_).argmin(1)
+    u = torch.cat([sample.z * torch.eye(3)[fused], sample.x], dim=1).numpy()
     r, w = sample.time.log().numpy() - u @ np.append(model.rho_, model.beta_), model.weights_.numpy()
     bread = np.linalg.inv(u.T * (w * (np.abs(r) <= 1.345)) @ u)
     covariance = bread @ (u.T * (w * r.clip(-1.345, 1.345)) ** 2 @ u) @ bread

@@ -64,7 +64,7 @@ def test_little_mass_matters_only_where_the_result_rests_on_the_weights():
     rossi = load_rossi()
     inputs = rossi["fin"], rossi[["age", "prio"]], rossi["arrest"], rossi["week"]
     model = RISAModel.published()
-    assert "little_mass" in codes(model, *inputs) - codes(RISAModel(), *inputs)
+    assert "little_mass" in codes(model, *inputs) - codes(RISAModel(selection="mbic"), *inputs)
     assert model.diagnostics_.weight_mass == pytest.approx(114 / 432)
 
 

@@ -1,9 +1,13 @@
 """Device neutrality. Meta tensors hold no values, so a step that runs on them never waits for the host."""
 
+from functools import partial
+
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
-from risa_torch import RISAModel, RISAObjective
+from risa_torch import RISAFitter, RISAModel, RISAObjective
 from risa_torch.datasets import example
 from risa_torch.fusion import admm, start
 from risa_torch.fusion.censoring import censoring_weights
@@ -45,8 +49,8 @@ def test_a_whole_fit_follows_its_inputs_device_and_not_the_default_one(make):
     assert test.statistic == expected.test_homogeneity(3).statistic
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("make", [RISAModel, RISAModel.published])
+@pytest.mark.gpu
+@pytest.mark.parametrize("make", [RISAModel, RISAModel.published, partial(RISAModel, selection="mbic")])
 @pytest.mark.parametrize("number", [1, 2])
 def test_cuda_agrees_with_the_cpu(make, number):
     sample = example(number).sample(0)
@@ -55,3 +59,21 @@ def test_cuda_agrees_with_the_cpu(make, number):
     for name in ("rho_", "rho_se_", "beta_", "membership_"):
         torch.testing.assert_close(getattr(cuda, name).cpu(), getattr(cpu, name), atol=1e-4, rtol=1e-4)
     torch.testing.assert_close(cuda(sample.z, sample.x).cpu(), cpu(sample.z, sample.x), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def test_the_summary_of_an_effect_that_changes_with_time_is_the_cpus(device):
+    """Its limits take forward-mode derivatives, which the stand-in device lacks."""
+    rng = np.random.default_rng(0)
+    a, time = rng.integers(2, size=200), rng.weibull(3, 200)
+    frame = pd.DataFrame({"a": a, "event": 1, "time": time + 9 * a * np.maximum(time - 0.9, 0)})
+    here, there = (
+        RISAFitter(over_time=True, errors="weibull", n_groups=1, device=place).fit(
+            frame, "time", "event", varying="a"
+        )
+        for place in ("cpu", device)
+    )
+    expected, found = (fitter.model_.effect_over_time([0.5, 2.0]) for fitter in (here, there))
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+    assert (found["lower"] < found["upper"]).all()
+    there.print_summary()

@@ -128,7 +128,7 @@ def test_a_loss_from_a_model_has_its_likelihood_and_survives_a_state_dict(rng, s
 def test_a_loss_needs_a_fitted_mixture(sample):
     with pytest.raises(NotFittedError):
         RISAMixtureLoss.from_model(RISAModel())
-    with pytest.raises(InputError, match="selection='likelihood'"):
+    with pytest.raises(InputError, match="other than published"):
         RISAMixtureLoss.from_model(RISAModel.published(lambdas=[2]).fit(*sample.inputs))
 
 

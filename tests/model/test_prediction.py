@@ -77,19 +77,15 @@ def test_the_likelihood_is_the_slope_or_the_height_of_the_curve(case):
 def test_membership_of_the_fitted_rows_is_reproduced(case):
     model, sample = case
     predicted = model.predict_membership(*sample.inputs)
-    if model.selection == "mbic":
-        assert (predicted.argmax(1) == model.labels_)[sample.event].double().mean() > 0.8
-    else:
-        torch.testing.assert_close(predicted, model.membership_)
-        torch.testing.assert_close(model.predict_membership(sample.z, sample.x)[0], model.proportions_)
+    torch.testing.assert_close(predicted, model.membership_)
+    torch.testing.assert_close(model.predict_membership(sample.z, sample.x)[0], model.proportions_)
 
 
-def test_mbic_curves_follow_the_weighted_residuals():
+def test_the_published_curves_follow_the_true_errors():
     sample = example(3, n=600).sample(0)
     model, points = RISAModel.published(lambdas=[5]).fit(*sample.inputs), torch.linspace(-1.5, 1.5, 13)
-    expected = model.weights_ @ (model.residuals_ > points).double() / model.weights_.sum()
     found = model.predict_survival(torch.zeros(1), torch.zeros(1, 2), points.exp())[0]
-    torch.testing.assert_close(found, expected, atol=0.02, rtol=0)
+    np.testing.assert_allclose(found, stats.t(3, scale=0.5).sf(points), atol=0.05)
 
 
 def test_membership_covariates_are_estimated_with_errors_that_single_out_the_real_one(rng):

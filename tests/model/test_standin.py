@@ -1,4 +1,4 @@
-"""Whole fits on a stand-in device, which refuses what CUDA refuses. Each must match the CPU's."""
+"""Whole fits on a GPU, and on a stand-in device that refuses what CUDA refuses. Each must match the CPU's."""
 
 import sys
 import warnings
@@ -11,12 +11,10 @@ from joblib.externals.loky import ProcessPoolExecutor
 
 from experiments.benchmark import devices, standin
 from experiments.modifiers.simulated import simulate
-from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAWarning
+from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAObjective, RISAWarning
 from risa_torch.datasets import example
 from risa_torch.networks import training
 from risa_torch.sweep import Batch, methods
-
-pytestmark = pytest.mark.skipif(not standin.is_supported(), reason="needs torch's Python backends")
 
 ESTIMATES = ("rho_", "rho_se_", "beta_", "beta_se_", "proportions_", "membership_", "labels_")
 MODELS = {  # small searches, since each op on the stand-in goes through Python
@@ -27,8 +25,10 @@ MODELS = {  # small searches, since each op on the stand-in goes through Python
 
 
 @pytest.fixture(scope="module")
-def on_device():
+def on_standin():
     """Call ``check(device, ...)`` in one worker, because a process cannot forget a backend."""
+    if not standin.is_supported():
+        pytest.skip("needs torch's Python backends")
 
     def call(check, *arguments):
         with standin.standin() as device, warnings.catch_warnings(action="ignore", category=RISAWarning):
@@ -37,6 +37,16 @@ def on_device():
     cloudpickle.register_pickle_by_value(sys.modules[__name__])  # a worker cannot import this file
     with ProcessPoolExecutor(1) as pool:
         yield lambda *arguments: pool.submit(call, *arguments).result()
+
+
+def on_cuda(check):
+    with warnings.catch_warnings(action="ignore", category=RISAWarning):
+        check(torch.device("cuda", 0))
+
+
+@pytest.fixture(params=["standin", pytest.param("cuda", marks=pytest.mark.gpu)])
+def on_device(request):
+    return on_cuda if request.param == "cuda" else request.getfixturevalue("on_standin")
 
 
 def assert_matches(found, expected, device):
@@ -54,7 +64,7 @@ def predictions(model, z, x, event, time, **w):
     ]
 
 
-def test_the_standin_refuses_what_cuda_refuses(on_device):
+def test_the_standin_refuses_what_cuda_refuses(on_standin):
     def check(device):
         here, there = torch.ones(3), torch.ones(3, device=device)
         for mixed in (lambda: here + there, lambda: here[there.long()], lambda: here.sum().add_(there[0])):
@@ -67,10 +77,10 @@ def test_the_standin_refuses_what_cuda_refuses(on_device):
         there[1:].mul_(here.sum())
         assert there[here.cumsum(0).long() - 1].unsqueeze_(0).tolist() == [[1, 3, 3]]
 
-    on_device(check)
+    on_standin(check)
 
 
-def test_the_counter_agrees_with_a_count_by_hand(on_device):
+def test_the_counter_agrees_with_a_count_by_hand(on_standin):
     def check(device):
         def task():
             values = torch.ones(4).exp().to(device)  # a call and a sync; the CPU's work is free
@@ -80,7 +90,7 @@ def test_the_counter_agrees_with_a_count_by_hand(on_device):
         counts = devices.count(task)
         assert (counts.calls.total(), counts.syncs.total()) == (5, 3)
 
-    on_device(check)
+    on_standin(check)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -110,12 +120,12 @@ def test_a_fit_predicts_tests_and_saves_as_on_the_cpu(on_device, name, tmp_path)
     on_device(check)
 
 
-def test_a_default_fit_seldom_waits_for_the_device(on_device):
+def test_a_default_fit_seldom_waits_for_the_device(on_standin):
     def check(device):
         inputs = [value.to(device) for value in example(1).sample(0).inputs]
         assert devices.count(lambda: RISAModel().fit(*inputs)).syncs.total() <= 300
 
-    on_device(check)
+    on_standin(check)
 
 
 def test_the_device_argument_moves_arrays_with_membership_covariates(on_device):
@@ -189,7 +199,7 @@ def test_a_network_is_learnt_as_on_the_cpu(on_device, network):
     on_device(check)
 
 
-def test_the_loss_trains_on_a_device_without_a_sync(on_device):
+def test_the_loss_trains_on_a_device_without_a_sync(on_standin):
     def check(device):
         z, x, event, time = example(1).sample(0).inputs
         inputs = z, x[:, 0], event, time
@@ -208,7 +218,7 @@ def test_the_loss_trains_on_a_device_without_a_sync(on_device):
         with pytest.raises(InputError, match="time has shape"):
             loss(*moved[:3], x.to(device))
 
-    on_device(check)
+    on_standin(check)
 
 
 @pytest.mark.parametrize("name", ["PublishedRISA", "BJADMM", "RISAOracle", "BJOracle"])
@@ -223,7 +233,7 @@ def test_a_studys_method_solves_a_batch_as_on_the_cpu(on_device, name):
     on_device(check)
 
 
-def test_a_batch_of_replications_takes_far_fewer_calls_than_one_at_a_time(on_device):
+def test_a_batch_of_replications_takes_far_fewer_calls_than_one_at_a_time(on_standin):
     def check(device):
         def calls(numbers):
             samples = [example(1, n=40).sample(number) for number in numbers]
@@ -231,7 +241,7 @@ def test_a_batch_of_replications_takes_far_fewer_calls_than_one_at_a_time(on_dev
 
         assert calls(range(8)) < sum(calls([number]) for number in range(8)) / 4
 
-    on_device(check)
+    on_standin(check)
 
 
 def test_a_loss_that_holds_a_device_tensor_fits_as_on_the_cpu(on_device):
@@ -246,7 +256,7 @@ def test_a_loss_that_holds_a_device_tensor_fits_as_on_the_cpu(on_device):
     on_device(check)
 
 
-def test_an_iteration_of_admm_takes_few_calls_and_no_sync(on_device):
+def test_an_iteration_of_admm_takes_few_calls_and_no_sync(on_standin):
     def check(device):
         def counts(steps):
             model = RISAModel.published(lambdas=[1.0], tol=1e-300, max_iter=steps, device=device)
@@ -256,10 +266,10 @@ def test_an_iteration_of_admm_takes_few_calls_and_no_sync(on_device):
         assert longer.calls.total() - shorter.calls.total() <= 24 * 32
         assert longer.syncs.total() - shorter.syncs.total() <= 2
 
-    on_device(check)
+    on_standin(check)
 
 
-def test_the_table_times_only_a_real_device(on_device):
+def test_the_table_times_only_a_real_device(on_standin):
     def check(device):
         tasks = devices._tasks
         with pytest.MonkeyPatch.context() as patch:
@@ -270,7 +280,7 @@ def test_the_table_times_only_a_real_device(on_device):
         with pytest.raises(InputError, match="Pass a GPU"):
             devices.table("cpu")
 
-    on_device(check)
+    on_standin(check)
 
 
 def test_an_effect_that_changes_with_time_matches_the_cpus(on_device):
@@ -284,6 +294,19 @@ def test_an_effect_that_changes_with_time_matches_the_cpus(on_device):
         )
         assert there.change_point_ == pytest.approx(0.9, rel=0.1)
         for found, expected in zip(predictions(there, *inputs), predictions(here, *inputs), strict=True):
+            assert_matches(found, expected, device)
+
+    on_device(check)
+
+
+def test_the_objectives_steps_match_the_cpus(on_device):
+    def check(device):
+        def results(place):
+            z, x, event, time = (value.to(place) for value in example(1, n=40).sample(0).inputs)
+            objective = RISAObjective(z, x, event, time, lam=0.8)
+            return *objective.solve(), *objective.iprls_step(common=x.T), objective(common=x.T).detach()
+
+        for found, expected in zip(results(device), results("cpu"), strict=True):
             assert_matches(found, expected, device)
 
     on_device(check)

@@ -65,7 +65,7 @@ def test_a_slot_past_the_end_writes_nothing_and_gives_nan(interpreted):
     assert primal.isnan().tolist() == [True, False, False] and torch.equal(nu[3], problem(9, 1)[1][3])
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.gpu
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 @pytest.mark.parametrize("q", [1, 3])
 def test_the_kernel_on_a_gpu_equals_the_numba_one(q, dtype):

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,12 @@ from experiments.paper.tables import rechosen
 from risa_torch import RISAModel
 from risa_torch.datasets import Design, example, load_german_credit
 from risa_torch.errors import InputError
-from risa_torch.sweep import Batch, store
+from risa_torch.sweep import Batch, Dataset, store
 from risa_torch.sweep.cell_rows import CellRows, match, statistic
 from risa_torch.sweep.cells import Cell, expand
 from risa_torch.sweep.config import composed, composing
-from risa_torch.sweep.methods import PublishedRISA
+from risa_torch.sweep.measures import sections
+from risa_torch.sweep.methods import Default, PublishedRISA
 
 VERSION_1 = Path(__file__).parents[1] / "experiments" / "results_v1.json"
 CPU = torch.device("cpu")
@@ -77,6 +79,9 @@ def test_a_study_can_list_the_trial_and_the_trial_needs_no_study():
 def test_a_files_setting_keeps_its_folder_and_yields_to_a_key():
     stored = {"kind": "Default", "tau": 1.345, "n_groups": None, "options": {"selection": "mbic"}}
     assert configured("method=mbic")[0].settings["method"] == stored
+    assert (
+        configured("method=mbic", "method.tau=1.345")[0].settings["method"] != stored
+    )  # the default is "auto"
     assert configured("method=mbic", "method.selection=likelihood")[0].method.selection == "likelihood"
 
 
@@ -99,6 +104,22 @@ def test_the_batched_method_equals_the_published_model(number, settings):
         model, order = RISAModel.published(**settings).fit(*sample.inputs), estimate.rho[:, 0].argsort()
         ours = [estimate.rho[order], estimate.rho_se[order], estimate.beta, estimate.beta_se]
         torch.testing.assert_close(ours, [model.rho_, model.rho_se_, model.beta_, model.beta_se_])
+
+
+@pytest.mark.filterwarnings("ignore::risa_torch.errors.RISAWarning")
+def test_the_batched_method_gives_the_published_shares_and_no_errors_for_bootstrap_copies():
+    sample, method = example(1, case=1, n=100).sample(0), PublishedRISA(lambdas=[0.8])
+    copies = replace(Dataset.of(sample), cluster=torch.arange(100))
+    [found], model = (
+        method(Batch.stack([sample], CPU)),
+        RISAModel.published(lambdas=[0.8]).fit(*sample.inputs),
+    )
+    order = found.rho[:, 0].argsort()
+    ours = [found.proportions[order], found.proportions_se[order]]
+    torch.testing.assert_close(ours, [model.proportions_, model.proportions_se_], atol=1e-4, rtol=0)
+    for one in (method, Default(selection="mbic")):
+        [found] = one(Batch.stack([replace(copies, horizon=1.0)], CPU))
+        assert (found.rho_se, found.beta_se, found.proportions_se, found.average) == (None,) * 4
 
 
 def test_a_floor_applied_to_a_stored_path_equals_a_fit_on_the_shorter_grid():
@@ -185,3 +206,15 @@ def test_summaries_equal_a_hand_calculation():
     assert outcome.rho_rmse(any_size=True).tolist() == pytest.approx([3 / math.sqrt(2), math.sqrt(2)])
     assert outcome.beta_rmse().tolist() == pytest.approx([5 / math.sqrt(2), 0])
     assert outcome.runs == "3, 1 failed, 1 unconverged"
+
+
+def test_the_coverage_of_beta_and_the_error_of_the_shares_equal_a_hand_calculation():
+    old = {"error": None, "n_groups": 2, "rho": [[-1.0], [1.0]], "beta": [0.1, 0.3], "converged": True}
+    new = old | {"beta_se": [0.1, 0.1], "proportions": [0.6, 0.4], "proportions_se": [0.06, 0.04]}
+    design = Design(rho=[[1], [-1]], beta=[0, 0], proportions=[0.3, 0.7])
+    rows = [old, new, new | {"beta_se": [0.1, None]}]
+    found = {
+        one.name: one.found.value for one in sections(CellRows(Cell({}, design, None, 0), rows))["Estimates"]
+    }
+    names = "beta_coverage", "proportions_rmse", "proportions_coverage"
+    assert [found[name] for name in names] == pytest.approx([0.75, 0.1, 0.5])

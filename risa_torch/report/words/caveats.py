@@ -141,14 +141,7 @@ def model_warnings(found: Findings, *, with_rows: bool = True) -> list[str]:
     """With notes on what the estimates are not."""
     model, coding = found.model, found.coding
     said = model.diagnostics.warnings if with_rows else model.diagnostics.anonymous_warnings
-    notes = [*baseline_notes(coding), *said.values()]
-    censored = model.n_subjects - model.n_events
-    if censored and model.n_groups > 1 and model.settings["selection"] == "mbic":
-        notes.append(
-            f"The modified BIC gives the {censored:,} censored subjects no weight, so their groups are "
-            "arbitrary and distort the groups' shares. Selection by likelihood uses every subject."
-        )
-    return notes
+    return [*baseline_notes(coding), *said.values()]
 
 
 def overall_warnings(found: Findings) -> list[str]:

@@ -14,13 +14,13 @@ from risa_torch.inference.modifiers import LEVEL
 from risa_torch.model import RISAModel
 from risa_torch.report.structure import Structure
 from risa_torch.sweep.batch import Batch, Dataset, Estimate
-from risa_torch.sweep.methods.common import PaperMethod
+from risa_torch.sweep.methods.common import PaperMethod, without_unfounded_errors
 from risa_torch.sweep.own_code import imported
 
 _PARAMETERS = inspect.signature(RISAModel).parameters
 _TYPES_IN_YAML = (str, int, float, bool, int | None, str | None)
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
-_ALWAYS = ("tau", "n_groups")  # stored even at their defaults
+_ALWAYS = {"tau": 1.345, "n_groups": None}  # what results have always stored for these at their defaults
 _OWN_CODE = ("network", "loss")  # these may name the user's function, as module.function
 
 # A field for each argument of RISAModel, taken from its signature so that the two cannot drift apart.
@@ -60,7 +60,9 @@ class Default(_Arguments):
             item.name: value for item in fields(self) if (value := getattr(self, item.name)) != item.default
         }
         options = {name: changed.pop(name) for name in _PARAMETERS if name in changed and name not in _ALWAYS}
-        return changed | {name: getattr(self, name) for name in _ALWAYS} | {"options": options}
+        if self.tau == _ALWAYS["tau"]:  # which is not the default, though it is stored as that
+            options["tau"] = self.tau
+        return _ALWAYS | changed | {"options": options}
 
     @property
     def own_code(self) -> dict[str, Any]:
@@ -98,7 +100,8 @@ def fit_one(model: RISAModel, batch: Batch, k: int, n_bootstrap: int = 0) -> Est
         options["names"].pop("w", None)
     with warnings.catch_warnings(action="ignore", category=RISAWarning):
         model.fit(z, batch.x[k], batch.event[k], batch.time[k], **options)
-        found = _tests(model, dataset, n_bootstrap)
+        ignores_copies = model.selection == "mbic" and dataset.cluster is not None
+        found = {} if ignores_copies else _tests(model, dataset, n_bootstrap)
     found["warnings"] = sorted(model.diagnostics_.warnings)
     if model.selection == "mbic":  # which finds nothing but the number of groups
         path = {name: getattr(model.path_, name) for name in ("n_groups", "loss", "mbic")}
@@ -107,9 +110,12 @@ def fit_one(model: RISAModel, batch: Batch, k: int, n_bootstrap: int = 0) -> Est
         effects = model.summary.xs("group 0").index[(z.amin(0) < z.amax(0)).tolist()]  # and not intercepts
         found["findings"] = Structure.of(model, effects).flags
     if batch.real:
-        residuals = model.residuals_.gather(1, model.labels_[:, None])[:, 0]
-        found |= {"beta_se": model.beta_se_, "residuals": residuals}
-    return Estimate(model.rho_, model.beta_, bool(model.converged_), rho_se=model.rho_se_, **found)
+        found["residuals"] = model.residuals_.gather(1, model.labels_[:, None])[:, 0]
+    found |= {
+        name: getattr(model, f"{name}_") for name in ("rho_se", "beta_se", "proportions", "proportions_se")
+    }
+    estimate = Estimate(model.rho_, model.beta_, bool(model.converged_), **found)
+    return without_unfounded_errors(estimate, dataset) if model.selection == "mbic" else estimate
 
 
 def _tests(model: RISAModel, dataset: Dataset, n_bootstrap: int) -> dict[str, Any]:

@@ -19,8 +19,9 @@ from risa_torch.fusion.penalties import Penalty, make_penalty
 from risa_torch.fusion.problem import FusionData
 from risa_torch.fusion.start import published_start
 from risa_torch.model import RISAModel
-from risa_torch.sweep.batch import Batch, Estimate
-from risa_torch.sweep.methods.common import PaperMethod, slopes
+from risa_torch.search.held_effects import with_effects_held
+from risa_torch.sweep.batch import Batch, Dataset, Estimate
+from risa_torch.sweep.methods.common import PaperMethod, slopes, without_unfounded_errors
 from risa_torch.sweep.methods.default import fit_one
 
 _PATH_FIELDS = ("n_groups", "loss", "mbic", "converged", "beta", "alpha", "labels")
@@ -28,6 +29,12 @@ _PATH_FIELDS = ("n_groups", "loss", "mbic", "converged", "beta", "alpha", "label
 
 def _stacked(paths: Sequence[FusionPath]) -> dict[str, Tensor]:
     return {name: torch.stack([getattr(path, name) for path in paths]) for name in _PATH_FIELDS}
+
+
+def _with_proportions(estimate: Estimate, dataset: Dataset, common: Tensor) -> Estimate:
+    """As ``RISAModel.published()`` has them. So small a fit is quickest on the CPU."""
+    held = with_effects_held(dataset.z, dataset.event.bool(), dataset.time, estimate.rho.cpu(), common.cpu())
+    return replace(estimate, proportions=held.proportions, proportions_se=held.proportions_se)
 
 
 @dataclass(frozen=True)
@@ -67,14 +74,15 @@ class _Fusion(PaperMethod):
             rho = group_means(at["alpha"].mT, at["labels"], int(at["n_groups"]))
             path = {"lambda": self._parts()[0]} | {name: paths[name][k] for name in _PATH_FIELDS[:3]}
             estimate = Estimate(rho[0], slopes(at["beta"][0], batch), bool(at["converged"]), path)
+            own = data.take(torch.tensor([k], device=rho.device))
+            rho_se, beta_se = self._standard_errors(own, batch.event[k, None], at["labels"], rho, at["beta"])
+            estimate = replace(estimate, rho_se=rho_se[0], beta_se=slopes(beta_se[0], batch))
             if batch.real:
-                own = data.take(torch.tensor([k], device=rho.device))
-                se = self._standard_errors(own, batch.event[k, None], at["labels"], rho, at["beta"])
                 residuals = own.y - own.fitted(subject_effects(rho, at["labels"]), at["beta"])
-                estimate = replace(
-                    estimate, rho_se=se[0][0], beta_se=slopes(se[1][0], batch), residuals=residuals[0]
-                )
-            estimates.append(estimate)
+                estimate = replace(estimate, residuals=residuals[0])
+            elif 1 < len(rho[0]) == batch.datasets[k].truth.get("n_groups"):  # No summary reads other runs'.
+                estimate = _with_proportions(estimate, batch.datasets[k], (at["beta"] @ own.x[0])[0])
+            estimates.append(without_unfounded_errors(estimate, batch.datasets[k]))
         return estimates
 
 
