@@ -88,7 +88,7 @@ class Findings:
     @property
     def differing(self) -> dict[str, float]:
         """The covariates of ``by`` whose adjusted p is significant: that, times the arms and scales."""
-        panels = [panel for one in self.overall for panel in one.panels() if panel.tests]
+        panels = [panel for one in self.overall for panel in one.panels(*one.stated) if panel.tests]
         tests = [test for panel in panels for test in panel.tests.values() if test.p_adjusted <= LEVEL]
         tests.sort(key=lambda test: -test.p_adjusted)
         return {test.covariate: test.p_adjusted * len(panels) for test in tests}

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from risa_torch.model.average import INCIDENCE, AverageEffect, Interaction, Level
+from risa_torch.model.average import ABSOLUTE_SCALES, INCIDENCE, AverageEffect, Interaction, Level
 from risa_torch.model.hazard_ratio import HazardRatio
 from risa_torch.report.formats import figure, p_is
 from risa_torch.report.shown_effects import HAZARD, ShownEffect, alike, as_row, scale_title
 from risa_torch.report.terms import CodedColumn
+
+_VAST = 1e4  # a hazard ratio whose limits are so many times apart says nothing
 
 
 class Panel(NamedTuple):
@@ -47,8 +49,13 @@ class Overall:
 
     @property
     def scale(self) -> str:
-        """The absolute effect that leads."""
-        return INCIDENCE if self.column.coding.competing_codes else "survival"
+        """That of the forest plot."""
+        return self.stated[0]
+
+    @property
+    def stated(self) -> tuple[str, ...]:
+        """The scales of the findings. Under competing events the others are cause-specific."""
+        return (INCIDENCE,) if self.column.coding.competing_codes else ABSOLUTE_SCALES
 
     @property
     def scales(self) -> list[str]:
@@ -70,6 +77,7 @@ class Overall:
             assert self.hazard is not None
             whole, *others = (ShownEffect(**vars(ratio), decimals=2) for ratio in self.hazard.ratios)
             rows = [whole, *itertools.compress(others, map(self.levels.__contains__, self.hazard.levels))]
+            rows = [row if row.upper < _VAST * row.lower else row._replace(estimate=math.nan) for row in rows]
             return Panel(title, rows, [], {test.covariate: test for test in self.hazard.tests})
         effects = [one for one in self.shown.effects if one.scale == scale]
         rows = alike([as_row(one) for one in effects])
@@ -80,7 +88,7 @@ class Overall:
         return Panel(title, rows, [as_row(one, rows[0].decimals) for one in drawn], tests)
 
     def panels(self, *scales: str) -> list[Panel]:
-        """The hazard ratio's, and those of these scales or else of the leading one."""
+        """The hazard ratio's, and those of these scales or else of ``scale``."""
         return [self.panel(one) for one in (*[HAZARD] * bool(self.hazard), *(scales or [self.scale]))]
 
     @property

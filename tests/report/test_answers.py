@@ -105,6 +105,21 @@ def test_one_test_in_several_that_is_significant_only_alone_is_put_down_to_chanc
     assert answers.named_subgroups(weak).endswith("Chance could explain that.")
 
 
+def test_an_interaction_in_the_mean_time_alone_is_not_denied_and_a_vast_ratio_is_not_given():
+    found = three_arms()._findings()
+    one = found.overall[0]
+    tests = [replace(t, p=(p := 1e-6 if t.scale == "rmst" else 0.5), p_adjusted=p) for t in one.found.tests]
+    ratios = [*one.hazard.ratios[:-1], Ratio("last", 17.0, 0.007, 45000.0, 0.5)]
+    hazard = replace(
+        one.hazard, ratios=ratios, tests=[replace(t, p=1, p_adjusted=1) for t in one.hazard.tests]
+    )
+    found = replace(found, overall=[replace(one, found=replace(one.found, tests=tests), hazard=hazard)])
+    assert found.differing and re.match(
+        "Difference in mean time.*baseline risk", answers.named_subgroups(found)
+    )
+    assert found.overall[0].panel("hazard").rows[-1].text == "cannot be determined"
+
+
 def test_the_curves_are_kaplan_and_meiers_over_the_numbers_at_risk():
     frame = (
         trial()

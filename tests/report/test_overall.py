@@ -193,7 +193,7 @@ def test_subgroups_are_tabled_and_drawn(capsys):
     )
     for text in (printed(fitter, capsys), render_report(fitter).replace("&lt;", "<")):
         assert re.search(r"with age over \d+.*p < 0.001 adjusted for 2 covariates", text)
-        assert "site = north" in text and "are adjusted for" not in text
+        assert "site = north" in text and "No covariate is adjusted for" in text
 
 
 def test_each_further_arm_is_compared_with_the_reference_alone(capsys):

@@ -29,7 +29,7 @@ class Result(NamedTuple):
 
 
 def results(one: Overall) -> list[Result]:
-    """The hazard ratio and the absolute gains. Under competing events the gain is in the incidence alone."""
+    """The hazard ratio and the absolute gains."""
     coding, found = one.column.coding, []
     if one.hazard:
         (title, (row, *_), *_), p = one.panel(HAZARD), one.hazard.log_rank.p
@@ -37,8 +37,9 @@ def results(one: Overall) -> list[Result]:
         found.append(Result(title, *figures, f"log-rank {p_is(p)}" * (not math.isnan(p))))
     horizon, is_incidence = when(one.found.horizon, coding), one.scale == INCIDENCE
     names = {"survival": f"No event by {horizon}", "rmst": f"Mean event-free time to {horizon}"}
-    for scale, name in ({INCIDENCE: f"Cumulative incidence by {horizon}"} if is_incidence else names).items():
-        row, unit, shares = one.panel(scale).rows[0], coding.time_unit or "", []
+    names[INCIDENCE] = f"Cumulative incidence by {horizon}"
+    for scale in one.stated:
+        name, row, unit, shares = names[scale], one.panel(scale).rows[0], coding.time_unit or "", []
         if scale != "rmst":
             arms, unit = (one.shown.incidence_arms or one.shown.arms)[::-1], "points"
             ends = (float(arm.curve.survival[-1]) for arm in arms)
@@ -84,7 +85,8 @@ def differs(found: Findings) -> str:
     p = min([test.p_value if test else 1, *found.differing.values(), *found.interacting.values()])
     is_undecided = is_searched and model.alternative is not None and not model.doubts_baselines
     in_model = is_searched and not is_undecided and model.flags["effect_differs"]
-    if p <= _CLEAR or (in_model and not (model.by_test or model.graded_by)):
+    is_doubtful = model.settings["selection"] == "mbic" or "spread" in model.diagnostics.warnings
+    if p <= _CLEAR or (in_model and not (model.by_test or model.graded_by or is_doubtful)):
         return "Yes, it appears to"
     if p <= LEVEL or found.differing or in_model or is_undecided:
         return "Perhaps"
@@ -95,7 +97,7 @@ def differs(found: Findings) -> str:
 
 def _tests(found: Findings) -> list[tuple[Interaction, Panel, Overall]]:
     """Those of the named covariates that could be made."""
-    panels = ((panel, one) for one in found.overall for panel in one.panels())
+    panels = ((panel, one) for one in found.overall for panel in one.panels(*one.stated))
     return [(test, *own) for own in panels for test in own[0].tests.values() if not math.isnan(test.p)]
 
 

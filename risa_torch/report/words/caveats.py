@@ -103,7 +103,7 @@ def adjustment(one: Overall) -> str:
     used = in_cox | set(map(fold, coding.membership.columns * one.found.model_free))
     columns = [name for name in coding.covariate_columns if fold(name) in used]
     if not columns:
-        return ""
+        return "No covariate is adjusted for." * (not one.column.is_randomised)
     named = listed(columns) if len(columns) <= _MOST_NAMED else f"{len(columns):,} covariates"
     if not one.hazard:
         return f"The estimates are adjusted for {named}."
