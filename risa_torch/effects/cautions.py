@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from risa_torch.effects.arms import MANY, Comparison
+from risa_torch.effects.arms import MANY, STRATA, Comparison
 from risa_torch.effects.hazards import MOST_ROWS
 from risa_torch.effects.overlap import Overlap
 from risa_torch.effects.scores import WorkingModels
@@ -37,7 +37,8 @@ def about_the_overlap(overlap: Overlap, comparison: Comparison) -> dict[str, str
         return {}
     return {
         "poor_overlap": f"The effect is among the {int(overlap.kept.sum()):,} of {len(overlap.kept):,} "
-        f"subjects who could have been in either arm. For the others the arm is all but decided by {names}."
+        f"subjects who could have been in either arm. For the others the arm is all but decided by {names}"
+        f"{', as in a stratum with one arm' * (STRATA in overlap.deciding)}."
     }
 
 

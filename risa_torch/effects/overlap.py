@@ -118,10 +118,11 @@ def _deciding_a_dose(comparison: Comparison, generator: torch.Generator) -> list
 
     It then hardly differs between neighbours in the order of one of them, or of its regression on all.
     """
-    order, unit = random_order(comparison.data, generator)
+    spaced = torch.arange(0, n := len(comparison.rows), 1 + n // MOST_ROWS, device=comparison.rows.device)
+    order, unit = random_order(comparison.data.rows(spaced), generator)
     is_first = torch.ones_like(unit, dtype=torch.bool)  # of its cluster, whose rows may be alike in any case
     is_first[1:] = unit[1:] > unit.cummax(0).values[:-1]
-    rows, names = order[is_first][:MOST_ROWS], comparison.covariate_names
+    rows, names = spaced[order[is_first]], comparison.covariate_names
     dose, covariates = comparison.data.z[rows, comparison.column], comparison.covariates[rows]
     if len(rows) < _LEAST_DECIDED or not (kept := independent(standardised(covariates).T)):
         return []

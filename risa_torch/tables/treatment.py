@@ -216,7 +216,9 @@ class TableEffects(TablePredictor):
         model, coding, found = self.model_, self._coding, {one.effect_of: one for one in self._asked}
         names, latest = treatment_columns(coding), self.average_effect_ or self.validation_
         every = treatment_columns(coding, np.inf)
-        if not names and any(map(model._is_separated, every[:MOST_ARMS])):  # as many grades of risk may be
+        if len(dose := effect_columns(coding)) == 1 and not in_other_formula(dose[0], coding):
+            every = dose
+        if not names and any(map(model._is_separated, every[:MOST_ARMS])):  # as grades or doses may be
             names = every
         defaults = (model._comparison(name).default_horizon() for name in names)
         horizon = latest.horizon if latest else min(defaults, default=None)

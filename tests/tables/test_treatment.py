@@ -89,3 +89,12 @@ def test_curves_leave_a_third_arm_out_and_a_new_fit_forgets_its_validation():
     assert found.effect_of == "arm[T.drug]" and found.model_free
     used = (found.assigned.numpy() >= 0) & (frame["arm"] != "other")
     assert sum(arm.n_subjects for arm in found.arms) == used.sum()
+
+
+def test_the_summary_states_no_ratio_for_a_dose_that_a_covariate_sets(capsys):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"weight": rng.normal(75, 12, 300), "t": rng.exponential(size=300)})
+    frame["dose"] = 50 + 25 * np.digitize(frame.weight, [68, 84])
+    RISAFitter(n_groups=1, errors="weibull").fit(frame, "t", varying="dose", common="weight").print_summary()
+    text = " ".join(capsys.readouterr().out.split())
+    assert "dose is all but a function of weight" in text and "multiplies the" not in text
