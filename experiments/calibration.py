@@ -1,4 +1,4 @@
-"""Levels, coverage and bias in designs that no table has: ``python -m experiments.calibration``."""
+"""Levels, coverage and bias in further designs: ``python -m experiments.calibration``."""
 
 import warnings
 from collections.abc import Callable
@@ -10,19 +10,20 @@ import typer
 from numpy.random import Generator
 from scipy import stats
 
-from experiments.pages import markdown
+from experiments.pages import markdown, publish
 from experiments.parallel import run_all
 from experiments.seed import REPORTED_SEED
 from experiments.trust.features import STUDIES
 from risa_torch import RISAModel
 from risa_torch.datasets import example
 
+RUNS = 100
 Figures = dict[str, float]
 WEIBULL = stats.weibull_min(1.5, scale=100)
 
 
 def _under_the_null(p_value: float) -> Figures:
-    return {"rejects at 5%": p_value <= 0.05, "p-value": p_value}
+    return {"rejects at 5%": p_value <= 0.05}
 
 
 def rounded_times(rng: Generator) -> Figures:
@@ -97,18 +98,21 @@ def measure(name: str, seed: int, run: int) -> Figures:
         return DESIGNS[name](np.random.default_rng([seed, run]))
 
 
-def main(seed: int = REPORTED_SEED, runs: int = 200, workers: int = 2) -> None:
-    """Print each figure's mean over the runs, with its Monte Carlo error."""
+def main(seed: int = REPORTED_SEED, runs: int = RUNS, workers: int = 2) -> None:
+    """Print each figure's mean with its Monte Carlo error, and write it into the manual if it ran in full."""
     rows = []
     for name in DESIGNS:
         found = pd.DataFrame(
             run_all(measure, [(name, seed, run) for run in range(runs)], workers), dtype=float
         )
         rows += [
-            {"Design": name, "Figure": str(figure), "Mean": f"{values.mean():.3f} ±{values.sem():.3f}"}
+            {"Design": name, "Figure": figure, "Runs": values.count()}
+            | {"Mean": f"{values.mean():.3f} ±{values.sem():.3f}"}
             for figure, values in found.items()
         ]
-    print(markdown(rows))
+    print(table := markdown(rows))
+    if (seed, runs) == (REPORTED_SEED, RUNS):
+        publish("calibration", {"calibration": table})
 
 
 if __name__ == "__main__":

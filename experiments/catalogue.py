@@ -20,6 +20,7 @@ STUDIES = {
     "real": Study("docs/evidence/real-data.md", ("experiments.real",)),
     "over_time": Study("docs/evidence/real-data.md", ("experiments.real.over_time",)),
     "trust": Study("docs/evidence/simulations.md", ("experiments.trust",)),
+    "calibration": Study("docs/evidence/simulations.md", ("experiments.calibration",)),
     "modifiers": Study("docs/evidence/modifiers.md", ("experiments.modifiers",)),
     "confounding": Study("docs/evidence/average-effects.md", ("experiments.confounding",)),
     "subgroups": Study("docs/evidence/average-effects.md", ("experiments.subgroups",)),
