@@ -22,7 +22,7 @@ _TOTAL = re.compile(r"(\w+ ){0,2}((sub-?)?totals?|sum(me)?|gesamt\w*|mean|averag
 _VALUE = re.compile(r"[-+−]?[.,]?\d|[A-Za-z]{3,9}\.? \d")  # how a time or a date begins
 _CODE = re.compile(r"99+[78]?(\.9+)?|888+|10000+")
 _LONG = pd.Timedelta(days=1827)  # five years
-_BEYOND_STUDIES = 5000  # Nearly 14 years, in days. A shorter time can be a real end, however late it comes.
+_BEYOND_STUDIES = 5000  # nearly 14 years, in days
 _EVIDENCE = 10  # rows, or distinct values, that make a pattern
 _EVENTS = 400  # are enough to show that a covariate is the time
 
@@ -84,7 +84,9 @@ def _far_times(seen: Outcome) -> np.ndarray:
         far, before = time == distinct[-1], distinct[-2]
         stretch = before - distinct[-_EVIDENCE - 2 :][0] if far.sum() > 2 else before
         return far & (distinct[-1] - before > stretch)
-    leaps = distinct[1:][distinct[1:] >= np.maximum(5 * distinct[:-1], _BEYOND_STUDIES)]
+    earlier, later = distinct[:-1], distinct[1:]
+    is_round = (later % 500 == 0) & (later > 10 * earlier)  # as 365 or 730, a real end, is not
+    leaps = later[is_round | (later >= np.maximum(5 * earlier, _BEYOND_STUDIES))]
     far = time >= (leaps[-1] if len(leaps) else np.inf)
     return far & (far.sum() > 2 and not seen.event[far].any())
 

@@ -139,6 +139,8 @@ def check_repeats(table: Columns, seen: Outcome, coding: Coding) -> Repeats:
     spec, names = coding.spec, list(table.frame.columns)
     used = {table[name].name for name in [*spec.outcome_columns.values(), *coding.covariate_columns]}
     usual = [names[position] for position in usual_ids(names) if names[position] not in used]
+    # Beside a likelier id, a "subject" of a few values is rather a category.
+    usual[1:] = [name for name in usual[1:] if table[name].cells.nunique() >= _EVIDENCE]
     for name in [*usual, spec.cluster_col] if spec.id_col is None else [spec.id_col]:
         if name is not None and (rows := _Rows.of(table, seen, labels := table[name])) is not None:
             break

@@ -30,10 +30,10 @@ def filled(frame, placeholder):
 
 @pytest.mark.parametrize(
     ("end", "placeholder"),
-    [(900, 9999), (900, 99999), (900, 9998), (900, 1e4), (900, 5e4), (1500, 999), (900, 0)],
+    [(900, 9999), (900, 99999), (900, 9998), (900, 1e4), (900, 5e4), (60, 1000), (1500, 999), (900, 0)],
 )
 def test_a_placeholder_for_censored_times_is_refused_until_the_end_is_named(end, placeholder):
-    truth = study(end)
+    truth = study(end, min(700, end))
     with pytest.raises(InputError, match=rf"has '{placeholder:g}' in rows .* placeholder.*cutoff="):
         read(filled(truth, placeholder))
     if placeholder > end:

@@ -55,6 +55,8 @@ def test_stacked_endpoints_are_refused_though_no_id_has_a_usual_name():
 def test_a_key_of_the_rows_does_not_hide_the_id_that_repeats():
     with pytest.raises(InputError, match=r"one 'loan_id' .*times at risk overlap"):
         fit(panel().rename(columns={"key": "loan_id"}).reset_index(names="id"))
+    pupils = accounts().reset_index(names="id").assign(subject=["art", "law"] * 200)
+    assert fit(pupils)._coding.spec.cluster_col is None
 
 
 def test_an_id_that_repeats_is_the_cluster():
