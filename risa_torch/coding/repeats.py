@@ -145,9 +145,9 @@ def check_repeats(table: Columns, seen: Outcome, coding: Coding) -> Repeats:
         if name is not None and (rows := _Rows.of(table, seen, labels := table[name])) is not None:
             break
     else:
-        for column in (table[name] for name in names if fold(name) == "paramcd" and name not in used):
-            if spec.id_col is None and len(column.distinct) > 1:  # though no id shows whose they are
-                raise InputError(_about_endpoints("The rows", column))
+        for codes in (table[name] for name in names if fold(name) == "paramcd" and name not in used):
+            if spec.id_col is None and len(codes.distinct) > 1:  # though no id shows whose they are
+                raise InputError(_about_endpoints("The rows", codes))
         return Repeats()
 
     what, subject = f"The rows of one {labels.name!r}", np.unique(rows.subject, return_inverse=True)[1]
