@@ -109,9 +109,9 @@ class Overall:
 
     def counts(self, arm: int) -> list[tuple[int, int]]:
         """One arm's events and subjects in each row of a panel."""
-        own = [(one.events_by_arm[arm], one.subjects_by_arm[arm]) for one in self.levels]
-        first = own[: sum(one.covariate == self.covariates[0] for one in self.levels)]
-        return [(sum(events for events, _ in first), sum(subjects for _, subjects in first)), *own]
+        first = [one for one in (self.hazard or self.shown).levels if one.covariate == self.covariates[0]]
+        whole = sum(one.events_by_arm[arm] for one in first), sum(one.subjects_by_arm[arm] for one in first)
+        return [whole, *((one.events_by_arm[arm], one.subjects_by_arm[arm]) for one in self.levels)]
 
     @property
     def bound(self) -> str | None:

@@ -56,10 +56,12 @@ def test_a_plain_summary_fits_on_one_screen_and_gives_cox_and_the_log_rank_test(
     cox = CoxPHFitter().fit(coded, "t", "died").summary.loc["drug"]
     assert logrank_test(*(own["t"] for _, own in frame.groupby("arm"))).p_value < 0.001
     figures = [cox[f"exp(coef){end}"] for end in ("", " lower 95%", " upper 95%")]
-    assert lines[1] == "Hazard ratio: {:.2f} (95% interval {:.2f} to {:.2f}); log-rank p < 0.001.".format(
+    assert lines[
+        1
+    ] == "Hazard ratio: {:.2f} (95% interval {:.2f} to {:.2f}); unadjusted log-rank p < 0.001.".format(
         *figures
     )
-    assert re.fullmatch(r"Mean event-free time to \d+ weeks: \+[\d.]+ weeks .*", lines[3])
+    assert re.fullmatch(r"Mean event-free time up to \d+ weeks: \+[\d.]+ weeks .*", lines[3])
     assert "not proportional" not in " ".join(lines)
 
 
@@ -78,14 +80,15 @@ def test_crossing_hazards_are_named_in_the_text_and_on_the_page():
         (0.7, 0.001, 0.5, "lower risk"),
         (0.7, 0.04, 0.5, "some evidence of a lower risk"),
         (1.4, 0.001, 0.5, "higher risk"),
-        (1.4, 0.001, 0.01, "the hazard ratio and the absolute difference point opposite ways"),
+        (1.4, 0.001, 0.01, "the measures point opposite ways"),
         (0.7, 0.06, 0.06, "no clear difference"),
     ],
 )
 def test_the_verdict_weighs_the_hazard_ratio_with_the_gain(ratio, p, gain_p, words):
     one = three_arms()._findings().overall[0]
     hazard = replace(one.hazard, ratios=[Ratio("all", ratio, ratio / 2, ratio * 2, p)], levels=[])
-    found = replace(one.found, effects=[replace(one.found.effects[0], estimate=0.1, p=gain_p)])
+    gains = [replace(row, estimate=0.1, p=gain_p) for row in one.found.effects if row.group == "all"]
+    found = replace(one.found, effects=gains)
     assert answers.risk(replace(one, hazard=hazard, found=found)).startswith(words)
 
 
@@ -117,6 +120,7 @@ def test_an_interaction_in_the_mean_time_alone_is_not_denied_and_a_vast_ratio_is
     assert found.differing and re.match(
         "Difference in mean time.*baseline risk", answers.named_subgroups(found)
     )
+    assert answers.differs(found).endswith("in absolute terms")
     assert found.overall[0].panel("hazard").rows[-1].text == "cannot be determined"
 
 

@@ -34,9 +34,10 @@ def results(one: Overall) -> list[Result]:
     if one.hazard:
         (title, (row, *_), *_), p = one.panel(HAZARD), one.hazard.log_rank.p
         figures = (row.number(row.estimate), row.limits()) if row.is_known else (row.text, "")
-        found.append(Result(title, *figures, f"log-rank {p_is(p)}" * (not math.isnan(p))))
+        test = "unadjusted " * bool(coding.common.names and not one.found.separated_by) + "log-rank"
+        found.append(Result(title, *figures, f"{test} {p_is(p)}" * (not math.isnan(p))))
     horizon, is_incidence = when(one.found.horizon, coding), one.scale == INCIDENCE
-    names = {"survival": f"No event by {horizon}", "rmst": f"Mean event-free time to {horizon}"}
+    names = {"survival": f"No event by {horizon}", "rmst": f"Mean event-free time up to {horizon}"}
     names[INCIDENCE] = f"Cumulative incidence by {horizon}"
     for scale in one.stated:
         name, row, unit, shares = names[scale], one.panel(scale).rows[0], coding.time_unit or "", []
@@ -50,15 +51,16 @@ def results(one: Overall) -> list[Result]:
 
 
 def risk(one: Overall) -> str:
-    """What the hazard ratio and the leading difference say together."""
-    *ratio, gain = (panel.rows[0] for panel in one.panels())
-    signs = [(row.p, row.estimate < 1) for row in ratio if row.is_known]
-    signs += [(gain.p, (gain.estimate > 0) != (one.scale == INCIDENCE))] * gain.is_known
-    if not (shown := {is_lower for p, is_lower in signs if p <= LEVEL}):
-        return "no clear difference in risk" if signs else "the risks cannot be compared"
+    """What the stated figures say together. The mean time alone gives no more than some evidence."""
+    rows = {scale: one.panel(scale).rows[0] for scale in (*[HAZARD] * bool(one.hazard), *one.stated)}
+    rows = {scale: row for scale, row in rows.items() if row.is_known}
+    is_less = {scale: row.estimate < (scale == HAZARD) for scale, row in rows.items() if row.p <= LEVEL}
+    if not (shown := {less == (scale in (HAZARD, INCIDENCE)) for scale, less in is_less.items()}):
+        return "no clear difference in risk" if rows else "the risks cannot be compared"
     if len(shown) > 1:
-        return "the hazard ratio and the absolute difference point opposite ways"
-    is_clear = min(signs)[0] <= _CLEAR or max(signs)[0] <= LEVEL
+        return "the measures point opposite ways"
+    p = [row.p for scale, row in rows.items() if scale != "rmst"] or [1]
+    is_clear = min(p) <= _CLEAR or max(p) <= LEVEL
     return f"{'some evidence of a ' * (not is_clear)}{'lower' if shown.pop() else 'higher'} risk of the event"
 
 
@@ -82,12 +84,16 @@ def differs(found: Findings) -> str:
     """Whether the effect differs between subjects, by all that was examined."""
     model, test = found.model, found.test
     is_searched = model.was_searched and not (found.objection or found.has_eventless_arm)
-    p = min([test.p_value if test else 1, *found.differing.values(), *found.interacting.values()])
+    of_ratios = [test.p_value if test else 1, *found.interacting.values()]
+    p = min([*of_ratios, *found.differing.values()])
+    of_ratios += [
+        own.p for own, *_ in _tests(found) if own.scale == HAZARD and own.covariate in found.differing
+    ]
     is_undecided = is_searched and model.alternative is not None and not model.doubts_baselines
     in_model = is_searched and not is_undecided and model.flags["effect_differs"]
     is_doubtful = model.settings["selection"] == "mbic" or "spread" in model.diagnostics.warnings
     if p <= _CLEAR or (in_model and not (model.by_test or model.graded_by or is_doubtful)):
-        return "Yes, it appears to"
+        return "Yes, it appears to" + ", in absolute terms" * (min(of_ratios) > LEVEL and not in_model)
     if p <= LEVEL or found.differing or in_model or is_undecided:
         return "Perhaps"
     if not (is_searched or test or _tests(found)):

@@ -105,10 +105,8 @@ def adjustment(one: Overall) -> str:
     if not columns:
         return "No covariate is adjusted for." * (not one.column.is_randomised)
     named = listed(columns) if len(columns) <= _MOST_NAMED else f"{len(columns):,} covariates"
-    if not one.hazard:
-        return f"The estimates are adjusted for {named}."
-    but = ", and the hazard ratio not for the candidate modifiers" * (used != in_cox)
-    return f"The estimates are adjusted for {named}; the log-rank test is not{but}."
+    but = ", though the hazard ratio not for the candidate modifiers" * bool(one.hazard and used != in_cox)
+    return f"The estimates are adjusted for {named}{but}."
 
 
 def other_control(found: Findings) -> list[str]:
