@@ -113,13 +113,14 @@ def check_strata(data: SurvivalData, value: Array | None) -> tuple[SurvivalData,
         return data, []
     numbers, labels = label_numbers("strata", value)
     strata = _one_each("strata", numbers, data.time)
-    one_each = data.z.new_zeros(len(labels), data.z.shape[1]).index_copy(0, strata, data.z)
-    varying = (data.z.amin(0) < data.z.amax(0)).nonzero()[:, 0].tolist()
-    if varying and (one_each[strata] == data.z).all():
-        raise InputError(
-            f"No stratum has two values of {data.names['z'][varying[0]]}, so its effect cannot be learnt "
-            "within strata. If whole sites were allocated together, name them as clusters instead."
-        )
+    for j in (data.z.amin(0) < data.z.amax(0)).nonzero()[:1, 0].tolist():  # the treatment, if there is one
+        own = data.z[:, j]
+        if (own.new_zeros(len(labels)).index_copy(0, strata, own)[strata] == own).all():
+            raise InputError(
+                f"No stratum has two values of {data.names['z'][j]}, so its effect cannot be learnt within "
+                "strata. If whole sites were allocated together, name them as clusters instead. If another "
+                "column is the treatment, put that first."
+            )
     return replace(data, strata=strata), labels
 
 

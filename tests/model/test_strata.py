@@ -133,7 +133,7 @@ def test_predictions_know_the_fitted_strata_after_saving_too(tmp_path):
 def test_bad_strata_are_refused():
     df = study(10, 20)
     with pytest.raises(InputError, match=r"No stratum has two values.*as clusters"):
-        fitted(df.assign(a=df.site % 2))
+        RISAModel().fit(np.column_stack([df.site % 2, df.age]), None, df.e, df.t, strata=df.site)
     with pytest.raises(InputError, match="strata is missing in row 0"):
         fitted(df, strata=df.site.where(df.index > 0))
     with pytest.raises(InputError, match="strata"):
