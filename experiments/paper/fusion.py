@@ -59,7 +59,7 @@ def _accuracy(sample: Sample, model: RISAModel) -> list[float]:
     return [*covered, float((model.rho_[order] - sample.rho).square().mean().sqrt())]
 
 
-def coverage(runs: int = 60) -> str:
+def coverage(runs: int = 40) -> str:
     """In the runs that find the true number of groups."""
     rows = []
     for cell, (design, names) in CELLS.items():
@@ -105,7 +105,7 @@ def _distances(sample: Sample, model: RISAModel) -> list[str]:
     return [f"{((ours - rho).flatten().abs() / se).max():.1f}", *errors]
 
 
-def large(runs: int = 3, n: int = 3000) -> str:
+def large(runs: int = 2, n: int = 3000) -> str:
     """The penalised effects of Example 1 against the oracle, run by run."""
     rows = []
     for name in (RIDGE, SEARCH):

@@ -6,6 +6,7 @@ With α_i = ρ_k throughout group k, whose size is n_k, Q_n has only Kq + p unkn
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -20,6 +21,7 @@ from risa_torch.ops import zero_duals
 
 _MET = 1e-6  # groups this many λ apart have met; the penalty closes such a gap geometrically
 _TINY = 1e-12  # the relative damping that leaves a group without events where it is
+_BLOCK = 2**15  # rows whose terms are held at once, so that they stay in the cache
 _SHARED = 16  # the most subjects whose force is shared out before a group's pairs are visited
 _STALLED = 1e-3  # a relative fall in the unbalanced force that counts as none
 
@@ -45,9 +47,16 @@ class _Point:
     def residual(self, data: FusionData) -> Tensor:
         return data.y - data.fitted(subject_effects(self.rho, self.labels), self.beta)
 
+    def blocks(self, data: FusionData) -> Iterator[tuple[FusionData, Tensor, Tensor]]:
+        """The data, labels and residuals, for some rows at a time."""
+        for first in range(0, self.labels.shape[1], _BLOCK):
+            part, labels = data.rows(rows := slice(first, first + _BLOCK)), self.labels[:, rows]
+            yield part, labels, replace(self, labels=labels).residual(part)
+
     def pairs(self) -> tuple[Tensor, Tensor, Tensor]:
         """n_k n_l and ‖ρ_k − ρ_l‖, both ``(b, K, K)``, and ρ_k − ρ_l."""
-        sizes = one_hot(self.labels, self.rho.shape[1]).sum(2).to(self.rho.dtype)
+        ones = self.rho.new_ones(()).expand(self.labels.shape)
+        sizes = torch.zeros_like(self.rho[:, :, 0]).scatter_add_(1, self.labels, ones)
         difference = self.rho[:, :, None] - self.rho[:, None]
         return sizes[:, :, None] * sizes[:, None], torch.linalg.vector_norm(difference, dim=3), difference
 
@@ -55,7 +64,8 @@ class _Point:
         """Its two sums ``(2, b)``. Added up, the penalty's n² terms would hide a small change in the loss."""
         count, distance, _ = self.pairs()
         fusion = (count * penalty.value(distance, lam[:, None, None])).sum((1, 2)) / 2
-        return torch.stack([(data.weights * loss.value(self.residual(data))).sum(1), fusion])
+        losses = [(part.weights * loss.value(residual)).sum(1) for part, _, residual in self.blocks(data)]
+        return torch.stack([torch.stack(losses).sum(0), fusion])
 
     def joined(self, lam: Tensor) -> "_Point":
         """Move each group's subjects to the first group that it has met."""
@@ -79,23 +89,27 @@ def _descent(
     At ``caution`` 1 the step minimises the quadratic majorant, with weights ρ′(r)/r and p′(t)/t. At 0 it
     is Newton's: the loss has the curvature ρ″, and the penalty none along ρ_k − ρ_l.
     """
-    (_, k, q), residual = point.rho.shape, point.residual(data)
-    design = grouped_design(data, point.labels, k)
+    (_, k, q), sums = point.rho.shape, []
+    for part, labels, residual in point.blocks(data):
+        design, force = grouped_design(part, labels, k), part.weights * loss.derivative(residual)
+        curvature = torch.lerp(loss.curvature(residual).clamp(min=0), loss.weight(residual), caution[:, None])
+        of_loss = (
+            (design @ force[:, :, None])[:, :, 0],
+            design * (part.weights * curvature)[:, None] @ design.mT,
+        )
+        sums.append((*of_loss, part.design.square().sum(2)))
+    downhill, hessian, squares = (torch.stack(parts).sum(0) for parts in zip(*sums, strict=True))
     count, distance, difference = point.pairs()
     stiffness = torch.where(
         distance > 0, count * penalty.derivative(distance, lam[:, None, None]) / distance, 0
     )
-    downhill = (design @ (data.weights * loss.derivative(residual))[:, :, None])[:, :, 0]
     downhill[:, : k * q] -= (stiffness[..., None] * difference).sum(2).flatten(1)
 
-    curvature = torch.lerp(loss.curvature(residual).clamp(min=0), loss.weight(residual), caution[:, None])
-    hessian = design * (data.weights * curvature)[:, None] @ design.mT
     along = (difference / distance[..., None]).nan_to_num(0)
     radial = along[..., None] * along[..., None, :] * (1 - caution).view(-1, 1, 1, 1, 1)
     springs = stiffness[..., None, None] * (torch.eye(q, dtype=lam.dtype, device=lam.device) - radial)
     springs.diagonal(dim1=1, dim2=2).sub_(springs.sum(2).movedim(1, 3))
     hessian[:, : k * q, : k * q] -= springs.transpose(2, 3).reshape(-1, k * q, k * q)
-    squares = data.design.square().sum(2)
     squares = torch.cat([squares[:, :q].repeat(1, k), squares[:, q:]], dim=1)
     hessian.diagonal(dim1=1, dim2=2).mul_(1 + _TINY).add_(squares, alpha=_TINY)
     return torch.linalg.solve_ex(hessian, downhill).result, (downhill.abs() / squares.sqrt()).amax(1)

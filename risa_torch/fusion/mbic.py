@@ -123,10 +123,8 @@ def subsample_path(data: SurvivalData, origin: Tensor, settings: FusionSettings)
     event, exposed = data.event[order], data.informative[order]
     most = max(SUBSAMPLE, 8 * whole.design.shape[1])
     kinds = ((event & kind).nonzero()[:, 0] for kind in (exposed, ~exposed))
-    rows = torch.cat([kind[:: math.ceil(len(kind) / most) or 1] for kind in kinds])
-    weights = whole.weights[:, rows]
-    part = FusionData(whole.design[:, :, rows], whole.y[:, rows], weights / weights.mean(), whole.q, 1e-4)
-    part, unit = in_robust_units(part)
+    part = whole.rows(torch.cat([kind[:: math.ceil(len(kind) / most) or 1] for kind in kinds]))
+    part, unit = in_robust_units(replace(part, weights=part.weights / part.weights.mean(), jitter=1e-4))
     start, steps = clustered_start(part, settings.loss), min(settings.max_iter, SUBSAMPLE_ITERATIONS)
     grid = start_grid(start[0]) if settings.lambdas is None else settings.lambdas
     [path] = solve_paths(part, start, grid, settings.loss, settings.penalty, tol=settings.tol, max_iter=steps)

@@ -55,6 +55,12 @@ class FusionData:
         """The data sets at ``index``, with repeats."""
         return replace(self, design=self.design[index], y=self.y[index], weights=self.weights[index])
 
+    def rows(self, index: Tensor | slice) -> "FusionData":
+        """Some of the subjects."""
+        return replace(
+            self, design=self.design[:, :, index], y=self.y[:, index], weights=self.weights[:, index]
+        )
+
     def fitted(self, alpha: Tensor, beta: Tensor) -> Tensor:
         """z_iᵀα_i + x_iᵀβ, ``(b, n)``."""
         return self.add_z(beta[:, None] @ self.x, alpha)[:, 0]

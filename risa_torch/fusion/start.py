@@ -11,6 +11,7 @@ from risa_torch.fusion.losses import Loss
 from risa_torch.fusion.problem import FusionData
 
 PAPER_RIDGE = 0.001  # λ*
+_ROWS = 100_000
 
 
 def ridge_fusion(data: FusionData, strength: float) -> tuple[Tensor, Tensor]:
@@ -46,8 +47,11 @@ def clustered_start(data: FusionData, loss: Loss) -> tuple[Tensor, Tensor]:
 
 
 def partition_start(data: FusionData, labels: Tensor, loss: Loss) -> tuple[Tensor, Tensor]:
-    """The weighted fit within the given ``labels`` ``(b, n)``."""
-    rho, beta = fit_groups(data, labels, int(labels.max()) + 1, loss, tol=1e-3, max_iter=8)
+    """The weighted fit within the given ``labels`` ``(b, n)``, on evenly spaced rows if there are many."""
+    rows = slice(None, None, math.ceil(labels.shape[1] / _ROWS))
+    rho, beta = fit_groups(
+        data.rows(rows), labels[:, rows], int(labels.max()) + 1, loss, tol=1e-3, max_iter=8
+    )
     return subject_effects(rho, labels), beta
 
 
