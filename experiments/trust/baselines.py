@@ -22,11 +22,14 @@ FALLING: dict[str, Callable[[NDArray], NDArray]] = {  # cumulative hazards
 }
 
 
-def early_marker(rng: np.random.Generator, n: int = 3000) -> Trial:
-    """A placebo. The first covariate predicts death in the first 15 days at risk, and none after that."""
+def two_phases(rng: np.random.Generator, ratio: float = 1.0, late_slope: float = 0.0, n: int = 3000) -> Trial:
+    """After 2 days the hazard is high for 15, and then low. The treatment multiplies it by ``ratio``.
+
+    The log hazard has a slope of 1 in the first covariate early on, and of ``late_slope`` after that.
+    """
     x, coin, due = rng.normal(size=(n, 4)), rng.random(n) < 0.5, rng.exponential(size=n)
-    early = 0.03 * np.exp(x[:, 0])
-    time = 2 + np.minimum(due / early, 15) + np.maximum(due - 15 * early, 0) / 0.001
+    early, late = 0.03 * np.exp(x[:, 0]) * ratio**coin, 0.001 * np.exp(late_slope * x[:, 0]) * ratio**coin
+    time = 2 + np.minimum(due / early, 15) + np.maximum(due - 15 * early, 0) / late
     end = rng.uniform(400, 2000, n)
     return coin.astype(float), x, time <= end, np.minimum(time, end)
 
@@ -43,7 +46,7 @@ def falling_hazard(shape: str, scale: str, rng: np.random.Generator, n: int = 10
 def measure_baseline(name: str, seed: int, run: int) -> dict[str, float]:
     """``name`` is ``"early marker"``, or the scale of a falling hazard, whose shapes take turns."""
     rng, has_w = np.random.default_rng([seed, zlib.crc32(name.encode()), run]), name == "early marker"
-    trial = early_marker(rng) if has_w else falling_hazard([*FALLING][run % len(FALLING)], name, rng)
+    trial = two_phases(rng) if has_w else falling_hazard([*FALLING][run % len(FALLING)], name, rng)
     with warnings.catch_warnings(action="ignore"):
         model = RISAModel().fit(*trial, w=trial[1] if has_w else None)
     return {

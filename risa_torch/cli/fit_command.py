@@ -39,6 +39,9 @@ class ModelFlags:
         "The error distribution: auto (default), flexible, extreme_value, normal, logistic, gumbel, skewed, "
         "contaminated, or t1 to t30.",
     )
+    proportional: Literal["auto", "times", "hazards", "odds"] | None = option(
+        None, "What an effect multiplies. Default: auto."
+    )
     cure: Answer | None = option(None, "Whether a share never has the event. Default: auto.")
     spread: Literal["auto", "common", "by_group"] | None = option(
         None, "Whether each group has its own error scale. Default: auto."

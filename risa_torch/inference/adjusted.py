@@ -103,20 +103,19 @@ def _log_concave(sample: SearchSample, params: Params) -> Fit:
     A law with several peaks, or a cured share, can imitate the groups. Its score is then blind to who
     is in which.
     """
-    return best_of(
-        sample.fit([Start(in_family(sample.data, params, get_family(name))) for name in CLASSICAL])
-    )
+    laws = sample.plan.transformed_near(params.spec.family)
+    if sample.plan.named or not laws:
+        laws = [*map(get_family, CLASSICAL), *laws]
+    return best_of(sample.fit([Start(in_family(sample.data, params, law)) for law in laws]))
 
 
 def _with_periods(sample: SearchSample, fit: Fit) -> Fit:
     """Where the effect may change with time, let it, whether or not the criterion would.
 
-    Otherwise a covariate that predicts early failure would pass for a modifier. Time then changes its pace
-    for all subjects too. If it changed in one arm alone, that arm would get a better model than the other,
-    and the difference between their scores would pass for a modifier even under a placebo.
+    Otherwise a covariate that predicts early failure would pass for a modifier.
     """
     specs = [fit.spec] if fit.spec.late else [spec for spec in with_other_changes(sample, fit) if spec.late]
-    starts = [Start(fit.params.as_spec(spec.but(shared_change=True))) for spec in dict.fromkeys(specs)]
+    starts = [Start(fit.params.as_spec(spec)) for spec in dict.fromkeys(specs)]
     return best_of(sample.fit(starts) or [fit])
 
 

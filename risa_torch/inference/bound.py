@@ -21,13 +21,13 @@ _NORMAL = NormalDist()
 
 
 def effect_bounds(prepared: Prepared, plan: Plan, one: Found) -> list[float]:
-    """For each column of z, the 95% upper bound on |ρ₁ − ρ₀| between two groups of equal size.
+    """For each column of z, the 95% upper bound on the gap between two equal groups' log ratios.
 
     At each gap, all else is estimated again, the error family too, since one group's errors may have
     absorbed the groups. The bound is infinite where even groups 16 standard deviations apart would fit.
     """
     whole, fit, gaps = one.sample.data, one.fit.params, np.array([0.0, *_GAPS])
-    families = dict.fromkeys([fit.spec.family, *plan.classical])
+    families = dict.fromkeys([fit.spec.family, *([] if fit.spec.is_transformed else plan.classical)])
     samples = [whole.subsample_rows(events) for events in (_FIRST_EVENTS, _EVENTS)]
     samples = samples[len(samples[0][0]) == len(samples[1][0]) :]
     laws = Params.join([in_family(whole.sampled(*samples[-1]), fit, family) for family in families])
@@ -51,7 +51,10 @@ def effect_bounds(prepared: Prepared, plan: Plan, one: Found) -> list[float]:
             kept = np.flatnonzero((each <= last) & (objective >= profile[each] - _FAR)).tolist()
             starts, each = found.params[kept], each[kept]
         needed = 2 * math.log(max(data.size, 2))
-        bounds.append(upper_limit(gaps.tolist(), profile.tolist(), needed) * prepared.scaling.scale / size)
+        gap, unit = upper_limit(gaps.tolist(), profile.tolist(), needed), prepared.scaling.scale
+        if fit.spec.is_transformed:  # in units of the σ that such groups would have
+            unit = math.exp(-np.interp(gap, gaps[each], starts.log_sigma.numpy()))
+        bounds.append(gap * unit / size)
     return bounds
 
 

@@ -172,14 +172,11 @@ def width_warning(events: int, columns: int) -> dict[str, str]:
     }
 
 
-def rounding_warning(event_times: Tensor, unit: float) -> dict[str, str]:
-    """The direction of rounding matters when many events fall in the first few whole units."""
-    if not unit or (event_times < 3.25 * unit).double().mean() < 0.2 or event_times.min() < 0.75 * unit:
-        return {}
+def rounding_warning(unit: float) -> dict[str, str]:
     return {
-        "rounded": f"Many events fall at times of {3 * unit:g} or less, so the result depends on how "
+        "rounded": f"Many events fall at times of {3 * unit:g} or less, so time ratios depend on how "
         f"times were rounded. They were taken to the nearest {unit:g}; if they were rounded up, subtract "
-        f"{unit / 2:g} from them."
+        f'{unit / 2:g} from them. A hazard ratio does not depend on it: use proportional="hazards".'
     }
 
 

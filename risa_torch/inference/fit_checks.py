@@ -14,6 +14,7 @@ from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.derivatives import residuals
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.params import Params
+from risa_torch.mixture.rounding import depends_on_rounding
 from risa_torch.search.conversions import converted
 from risa_torch.search.covariates import spread_features
 from risa_torch.search.criterion import Counts
@@ -44,8 +45,9 @@ def undetermined(
     source, varying = prepared.source, params.spec.varying
     data, varies = found.sample.seen(varying), [j for j, flag in enumerate(varying.columns) if flag]
     last = prepared.standardised(source.time[(prepared.exposure != 0).any(1)].max().log())
-    if is_marked:  # covariates tell who is in a group, so few of it need have failed
-        last = torch.full_like(last, torch.inf)
+    # Few of a group need have failed if covariates tell who is in it, or to show its hazard or odds.
+    if is_marked or params.spec.is_transformed:
+        last = torch.full_like(last, 1e3)
     exposed = torch.stack([prepared.exposure[prepared.order, j] != 0 for j in varies])
     unseen, said = _unseen_effects(
         data, params, shares, exposed, last, [source.names["z"][j] for j in varies]
@@ -105,10 +107,9 @@ def _eventless(source: SurvivalData) -> tuple[Sequence[Tensor], dict[str, str]]:
 def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: SearchSettings) -> dict[str, str]:
     """Say when the data, and not the criterion, ended the search, and what else they leave open."""
     source = prepared.source
-    said = (
-        notes.rounding_warning(source.time[source.event], prepared.resolution) if source.lower is None else {}
-    )
-    said |= notes.width_warning(int(source.event.sum()), source.x.shape[1])
+    said = notes.width_warning(int(source.event.sum()), source.x.shape[1])
+    if not plan.transformed and depends_on_rounding(source, prepared.resolution):
+        said |= notes.rounding_warning(prepared.resolution)
     if prepared.coarse or prepared.at_visits:
         return (
             notes.COARSE if prepared.coarse else notes.visit_warning(settings.rivals, plan.limit == 1)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from risa_torch.data.kaplan_meier import KaplanMeier
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.derivatives import distances, periods_of, predictors
+from risa_torch.mixture.derivatives import distances, predictors, rescaled
 from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.params import Params
 from risa_torch.search.prepare import Prepared
@@ -33,8 +33,8 @@ def failure_times(data: MixtureData, fit: Params, uniform: Tensor) -> Tensor:
     group = k.clamp(max=len(location) - 1)
     left = ((uniform - low) / (high - low) * at_entry.gather(0, group)).clamp(1e-300, 1 - 1e-16)
     drawn = location.gather(0, group) + sigma.gather(0, group) * law.inverse_survival(left)
-    if (periods := periods_of(data, fit.specs, found.late_effect)) is not None:
-        drawn = periods.restored(drawn[..., None])[..., 0]
+    each = rescaled(data, fit, found, drawn[..., None], back=True)  # as if in each group
+    drawn = each.gather(2, group[..., None].clamp(max=each.shape[2] - 1))[..., 0]
     return torch.where(k > group, torch.inf, drawn)
 
 

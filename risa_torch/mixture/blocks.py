@@ -79,12 +79,10 @@ class CommonEffects(Block):
 
 
 class LateEffect(_Slopes):
-    """Its design is z after a constant, for ``Spec.shared_change``. No reported model has that term."""
-
     name, predictor = "late_effect", LATE_EFFECT
 
     def used(self, spec: Spec, width: int) -> tuple[int, ...]:
-        return (0,) * spec.shared_change + tuple(1 + j for j in spec.late)
+        return spec.late
 
     def cost(self, spec: Spec, p: int) -> float:
         return _cost_of_change(spec) * len(spec.late) + CHANGE_POINT_COST * bool(spec.late)

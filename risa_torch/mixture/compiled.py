@@ -60,6 +60,7 @@ def _models(params: Params) -> Models:
         groups=np.array([spec.k for spec in specs], dtype=np.int64),
         has_cure=np.array([bool(spec.cure) for spec in specs]),
         has_periods=np.array([spec.change_point is not None for spec in specs]),
+        is_transformed=np.array([spec.is_transformed for spec in specs]),
         change_point=np.array([spec.change_point or 0.0 for spec in specs], dtype=np.float64),
         law=np.array([code for code, _ in laws], dtype=np.int64),
         n_shape=np.array([spec.family.n_shape for spec in specs], dtype=np.int64),

@@ -21,7 +21,7 @@ class MixtureData:
     observed: Observed  # (1 or b, n)
     weight: Tensor | None = None  # (n,): how many independent subjects a row stands for
     entry: Tensor | None = None  # (n,): the log time of entry, −inf for none
-    offset: Tensor | None = None  # (n,): log time is offset + unit · y. Only a change point needs these two.
+    offset: Tensor | None = None  # (n,): log time is offset + unit · y. Only a ``TimeScale`` needs these.
     unit: float = 1.0
 
     @property

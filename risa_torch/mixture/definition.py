@@ -4,9 +4,10 @@ Subject i is cured with probability c_i. Otherwise it is in group k with probabi
 
     log T_i = location_ik + σ_ik ε_i.
 
-With a change point, T_i is first rescaled by the subject's late effect, as ``periods`` says. That effect,
-the location, log σ and the logits of π and c are each a sum of linear terms. Shapes are ``(..., n, K)``,
-and an axis along which a value is the same for all may have length 1.
+Under proportional hazards or odds, log T_i is first transformed, as ``transformation`` says. With a change
+point it is then rescaled by the subject's late effect, as ``periods`` says. That effect, the location, log σ
+and the logits of π and c are each a sum of linear terms. Shapes are ``(..., n, K)``, and an axis along which
+a value is the same for all may have length 1.
 """
 
 from collections.abc import Iterable

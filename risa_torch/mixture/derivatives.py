@@ -11,6 +11,7 @@ The components are the K groups and the cured.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +19,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
+from risa_torch.mixture.bound_terms import LogProbability, plain_terms, transformed_terms
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.definition import NEVER, Predictors, Term, linear_predictors, log_joint
 from risa_torch.mixture.layout import Layout, absent_components
-from risa_torch.mixture.observed import LogProbability, Observed
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.passes import PLATEAU, Derivatives, Rowwise
 from risa_torch.mixture.periods import Periods
 from risa_torch.mixture.spec import Spec
+from risa_torch.mixture.transformation import TimeScale, Transformation, Transformed
 from risa_torch.ops.codes import CURE, LATE_EFFECT, LOCATION, MEMBERSHIP, SHAPE
 
 _AT_ONCE = 2**24  # models × channels² × rows
@@ -51,18 +53,30 @@ def predictors(data: MixtureData, params: Params) -> Predictors:
     return _predictors(data, on_device(data, params))
 
 
-def periods_of(data: MixtureData, specs: Sequence[Spec], late_effect: Tensor | None) -> Periods | None:
-    """Each model's periods on the data's scale, ``(b, n, 1)``; None if the layout has no late effect."""
-    if late_effect is None:
-        return None
-    points = late_effect.new_tensor([math.inf if s.change_point is None else s.change_point for s in specs])
-    return Periods(late_effect, ((points[:, None] - data.row_offset) / data.unit)[..., None], data.unit)
+def _change_points(specs: Sequence[Spec], like: Tensor) -> Tensor:
+    """As log times, ``(b, 1, 1)``."""
+    return like.new_tensor([[[math.inf if s.change_point is None else s.change_point]] for s in specs])
+
+
+def rescaled(
+    data: MixtureData, params: Params, found: Predictors, y: Tensor, *, back: bool = False
+) -> Tensor:
+    """Log times ``(1 or b, n, K or 1)`` through the ``TimeScale`` of models with one family, or ``back``."""
+    family, late_effect, offset = params.spec.family, found.late_effect, data.row_offset[:, None]
+    if not isinstance(family, Transformed) and late_effect is None:
+        return y
+    h = None
+    if isinstance(family, Transformed):
+        shape = params.shape[:, : family.n_shape].to(y)
+        h = Transformation(family, shape[0] if len(params) == 1 else shape.T[:, :, None, None])
+    points = None if late_effect is None else _change_points(params.specs, late_effect)
+    scale = TimeScale.of(h, found.log_sigma + math.log(data.unit), late_effect, points)
+    return ((scale.restored if back else scale.rescaled)(offset + data.unit * y) - offset) / data.unit
 
 
 def distances(data: MixtureData, params: Params, found: Predictors, y: Tensor) -> Tensor:
     """How far the log times ``(1 or b, n)`` lie above each group's location, ``(b, n, K)``."""
-    periods = periods_of(data, params.specs, found.late_effect)
-    return (y[:, :, None] if periods is None else periods.rescaled(y[:, :, None])) - found.location
+    return rescaled(data, params, found, y[:, :, None]) - found.location
 
 
 def residuals(data: MixtureData, params: Params, y: Tensor | None = None) -> Tensor:
@@ -71,24 +85,21 @@ def residuals(data: MixtureData, params: Params, y: Tensor | None = None) -> Ten
     return distances(data, params, found, data.y if y is None else y) * (-found.log_sigma).exp()
 
 
-def by_group(observed: Observed) -> Observed:
-    """Outcomes that broadcast against ``(b, n, K)``."""
-    return observed.select(lambda part: part[:, :, None])
-
-
 def group_terms(data: MixtureData, values: Params) -> tuple[Predictors, LogProbability]:
     """Each subject's terms in each group, ``(..., b, n, K)``, at values that are ``on_device``."""
     found, shape, parts, first = _predictors(data, values), values.shape.T[:, :, None, None], [], 0
     for family, run in itertools.groupby(spec.family for spec in values.specs):
         some = slice(first, first := first + len(list(run)))
-        late_effect = None if found.late_effect is None else found.late_effect[some]
-        log, gradient, hessian = by_group(data.outcomes(some).observed).terms(
-            family,
-            shape[: family.n_shape, some],
-            found.location[some],
-            found.log_sigma[some],
-            periods_of(data, values.specs[some], late_effect),
-        )
+        own, where = shape[: family.n_shape, some], (found.location[some], found.log_sigma[some])
+        periods, offset = None, data.row_offset[:, None]
+        if found.late_effect is not None:
+            periods = Periods(found.late_effect[some], _change_points(values.specs[some], offset))
+        if isinstance(family, Transformed):
+            at = partial(transformed_terms, Transformation(family, own), *where, periods, offset, data.unit)
+        else:
+            periods = periods and Periods(periods[0], (periods[1] - offset) / data.unit, data.unit)
+            at = partial(plain_terms, family, own, *where, periods)
+        log, gradient, hessian = data.outcomes(some).observed.select(lambda part: part[:, :, None]).terms(at)
         room = (0, len(shape) - family.n_shape)
         parts.append((log, pad(gradient, (0,) * 6 + room), pad(hessian, (0,) * 6 + room * 2)))
     return found, LogProbability(*(torch.cat(values, dim=-3) for values in zip(*parts, strict=True)))

@@ -71,6 +71,7 @@ class Family:
     name: str
     start_shape: tuple[float, ...]  # the values of φ from which a fit starts; empty if it has none
     sets_scale = False  # whether φ includes the scale, so that σ is not estimated
+    proportional = "times"  # what an effect multiplies; see ``transformation`` for the others
 
     # These matter only where the family is one of several to choose from.
     cost = 0.0  # added to the criterion, beyond the price of the parameters
@@ -93,7 +94,7 @@ class Family:
 
     def at(self, shape: Tensor) -> ErrorLaw:
         """The member with the parameters ``(J,)``."""
-        return _Member(self, shape)
+        return Member(self, shape)
 
     @functools.cached_property
     def start(self) -> ErrorLaw:
@@ -135,7 +136,9 @@ class Family:
 
 
 @dataclass(frozen=True)
-class _Member(ErrorLaw):
+class Member(ErrorLaw):
+    """One law of a family."""
+
     family: Family
     shape: Tensor
 

@@ -2,22 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from risa_torch.mixture.laws import ErrorLaw, Family
-from risa_torch.mixture.periods import Periods
+from risa_torch.mixture.bound_terms import LogProbability, outer
+from risa_torch.mixture.laws import ErrorLaw
+from risa_torch.mixture.transformation import TimeScale
 from risa_torch.ops.codes import BELOW, BETWEEN, CENSORED, EXACT
-
-
-class LogProbability(NamedTuple):
-    """A log probability, and its derivatives in the location, log σ, any late effect and the law's shape."""
-
-    log: Tensor  # (...)
-    gradient: Tensor  # (d, ...)
-    hessian: Tensor  # (d, d, ...)
 
 
 @dataclass(frozen=True)
@@ -66,12 +58,12 @@ class Observed:
         return Observed(kind, low, torch.cat([p.low if p.high is None else p.high for p in parts], -1))
 
     def log_probability(
-        self, law: ErrorLaw, location: Tensor, log_sigma: Tensor, periods: Periods | None = None
+        self, law: ErrorLaw, location: Tensor, log_sigma: Tensor, scale: TimeScale | None = None
     ) -> Tensor:
         """The log density of an exact log time, or the log probability of any other observation."""
-        if periods is not None:
-            log = self.rescaled(periods.rescaled).log_probability(law, location, log_sigma)
-            return log + self.exact * periods.log_jacobian(self.low)
+        if scale is not None:
+            log = self.rescaled(scale.rescaled).log_probability(law, location, log_sigma)
+            return log + self.exact * scale.log_jacobian(self.low)
         precision = (-log_sigma).exp()
         r = (self.low - location) * precision
         log = torch.where(self.exact, law.log_density(r) - log_sigma, law.log_survival(r))
@@ -79,17 +71,8 @@ class Observed:
             return log
         return self._interval(log, law.log_survival((self.high - location) * precision))[0]
 
-    def terms(
-        self, family: Family, shape: Tensor, location: Tensor, log_sigma: Tensor, periods: Periods | None
-    ) -> LogProbability:
-        """``log_probability`` with its derivatives in closed form."""
-
-        def at(bound: Tensor, exact: Tensor) -> LogProbability:
-            if periods is None:
-                return _at_bound(family, shape, bound - location, log_sigma, exact)
-            found = _at_bound(family, shape, periods.rescaled(bound) - location, log_sigma, exact)
-            return _with_late_effect(found, periods, bound, exact)
-
+    def terms(self, at: Callable[[Tensor, Tensor], LogProbability]) -> LogProbability:
+        """``log_probability`` with its derivatives, from those ``at`` a bound that may be an exact time."""
         low = at(self.low, self.exact)
         if self.high is None:
             return low
@@ -97,9 +80,9 @@ class Observed:
         log, a, b = self._interval(low.log, high.log)
         # S(low) − S(high) is a mixture of two survivals with the weights a and b, which sum to 1.
         gradient = a * low.gradient + b * high.gradient
-        hessian = a * (low.hessian + _outer(low.gradient)) + b * (high.hessian + _outer(high.gradient))
+        hessian = a * (low.hessian + outer(low.gradient)) + b * (high.hessian + outer(high.gradient))
         return LogProbability(
-            log, gradient, torch.where(self.kind >= BETWEEN, hessian - _outer(gradient), low.hessian)
+            log, gradient, torch.where(self.kind >= BETWEEN, hessian - outer(gradient), low.hessian)
         )
 
     def _interval(self, at_low: Tensor, at_high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -109,41 +92,3 @@ class Observed:
         gap = torch.where(interval, at_high - above, -1.0).clamp(max=-(torch.finfo(above.dtype).tiny ** 0.9))
         share = torch.where(interval, -gap.expm1(), 1.0)
         return above + share.log(), torch.where(below, 0.0, 1 / share), -(gap.exp() * interval) / share
-
-
-def _outer(gradient: Tensor) -> Tensor:
-    return gradient[:, None] * gradient
-
-
-def _at_bound(
-    family: Family, shape: Tensor, distance: Tensor, log_sigma: Tensor, exact: Tensor
-) -> LogProbability:
-    """The chain rule from r = distance/σ to the location and log σ."""
-    precision = (-log_sigma).exp()
-    r = distance * precision
-    law, e = family.derivatives(r, exact, shape), exact.to(r.dtype)
-    mixed = law.by_r + law.by_r_r * r
-    gradient = torch.stack([-law.by_r * precision, -law.by_r * r - e])
-    corner = torch.stack([law.by_r_r * precision.square(), *[mixed * precision] * 2, mixed * r])
-    hessian = corner.unflatten(0, (2, 2))
-    if family.n_shape:
-        side = -torch.stack([law.by_r_shape * precision, law.by_r_shape * r])
-        rows = [(hessian, side), (side.transpose(0, 1), law.by_shape_shape)]
-        gradient = torch.cat([gradient, law.by_shape])
-        hessian = torch.cat([torch.cat(row, 1) for row in rows])
-    return LogProbability(law.log - e * log_sigma, gradient, hessian)
-
-
-def _with_late_effect(
-    terms: LogProbability, periods: Periods, bound: Tensor, exact: Tensor
-) -> LogProbability:
-    """The chain rule to the late effect, which acts as a location does on the late share of the time."""
-    share, e = periods.late_share(bound), exact.to(bound.dtype)
-
-    def with_row(values: Tensor) -> Tensor:
-        return torch.cat([values[:2], values[:1] * share / periods.unit, values[2:]])
-
-    gradient, hessian = with_row(terms.gradient), with_row(with_row(terms.hessian).transpose(0, 1))
-    gradient[2] += e * (share - periods.is_late(bound))
-    hessian[2, 2] -= share * (1 - share) * (terms.gradient[0] / periods.unit + e)
-    return LogProbability(terms.log + e * periods.log_jacobian(bound), gradient, hessian)

@@ -16,7 +16,7 @@ class Periods(NamedTuple):
 
     late_effect: Tensor  # d
     change_point: Tensor  # log τ on that scale; infinite for none
-    unit: float = 1.0  # the log time that one unit of that scale stands for
+    unit: Tensor | float = 1.0  # the log time that one unit of that scale stands for
 
     def _shares(self, log_time: Tensor) -> tuple[Tensor, Tensor]:
         """The rescaled time before τ and after it, each as a share of t."""

@@ -12,8 +12,8 @@ from torch.nn.functional import logsigmoid
 from risa_torch.data.tracing import is_free_to_read
 from risa_torch.mixture.definition import Predictors, log_joint
 from risa_torch.mixture.laws import ErrorLaw
-from risa_torch.mixture.periods import Periods
 from risa_torch.mixture.rounding import as_observed
+from risa_torch.mixture.transformation import TimeScale, Transformation
 
 _TERMS = 2**17  # residuals × knots that are held at once
 # The nodes and weights in each panel of the quadrature for a restricted mean.
@@ -55,7 +55,7 @@ class SmoothedResiduals(ErrorLaw):
 class Predictive:
     """log T_i = location_ik + σ_ik ε with probability π_ik, unless the subject is cured.
 
-    With a change point, that describes the rescaled time.
+    With a transformation or a change point, that describes the time on the ``time_scale``.
     """
 
     location: Tensor  # (n, K)
@@ -90,20 +90,15 @@ class Predictive:
         return (self.log_sigma.amax(1).exp() < self.law.tail_rate()) & (self.cure_logit is None)
 
     @property
-    def _periods(self) -> Periods | None:
-        if self.late_effect is None or self.change_point is None:
-            return None
-        return Periods(self.late_effect, self.change_point)
+    def time_scale(self) -> TimeScale:
+        return TimeScale.of(Transformation.of(self.law), self.log_sigma, self.late_effect, self.change_point)
 
     def log_time_at(self, error: Tensor) -> Tensor:
         """Each group's log time ``(..., n, K)`` at these values of ε, which broadcast against that."""
-        log_time, periods = self.location + self.log_sigma.exp() * error, self._periods
-        return log_time if periods is None else periods.restored(log_time)
+        return self.time_scale.restored(self.location + self.log_sigma.exp() * error)
 
     def _standardised(self, log_time: Tensor) -> Tensor:
-        log_time, periods = log_time[..., None], self._periods
-        log_time = log_time if periods is None else periods.rescaled(log_time)
-        return (log_time - self.location) * (-self.log_sigma).exp()
+        return (self.time_scale.rescaled(log_time[..., None]) - self.location) * (-self.log_sigma).exp()
 
     def _joint(self, if_uncured: Tensor, censored: Tensor | None = None) -> Tensor:
         cure_logit = None if self.cure_logit is None else self.cure_logit[:, None]
@@ -116,8 +111,7 @@ class Predictive:
     def log_density(self, log_time: Tensor) -> Tensor:
         """Of log T_i, likewise."""
         each = self.law.log_density(self._standardised(log_time)) - self.log_sigma
-        if (periods := self._periods) is not None:
-            each = each + periods.log_jacobian(log_time[..., None])
+        each = each + self.time_scale.log_jacobian(log_time[..., None])
         return self._joint(each, censored=torch.zeros_like(each, dtype=torch.bool)).logsumexp(-1)
 
     def log_failure(self, log_time: Tensor) -> Tensor:
@@ -140,7 +134,7 @@ class Predictive:
     ) -> Tensor:
         """log π_ik plus the outcome's log-likelihood in group k, ``(n, K)``. Densities are of T itself."""
         seen = as_observed(event, time, self.resolution, lower, entry).select(lambda part: part[:, None])
-        each = seen.log_probability(self.law, self.location, self.log_sigma, self._periods)
+        each = seen.log_probability(self.law, self.location, self.log_sigma, self.time_scale)
         log = self._joint(each, ~seen.event)
         stated_exactly = event if lower is None else event & (lower >= time)
         scale = torch.where(stated_exactly, self.resolution or time, 1.0).to(log.dtype).log()
@@ -179,8 +173,8 @@ class Predictive:
         start, total = self.log_survival_to(after), torch.zeros_like(after)
         marks = self.law.inverse_survival(after.new_tensor([1 - 1e-6, 0.98, 0.7, 0.3, 0.02, 1e-6, 1e-14]))
         marks = self.log_time_at(marks[:, None, None]).movedim(0, 2).detach().flatten(1)
-        if (periods := self._periods) is not None:  # the survival curve has a corner at the change point
-            marks = torch.cat([marks, periods.change_point.expand_as(marks[:, :1])], 1)
+        if self.late_effect is not None and self.change_point is not None:  # the curve has a corner there
+            marks = torch.cat([marks, self.change_point.expand_as(marks[:, :1])], 1)
         marks = marks.sort(1).values
         last = (after + horizon).log()
         last = torch.where(last.isfinite(), last, marks[:, -1] + 40)

@@ -7,6 +7,7 @@ group. The probability of the heap's interval cannot.
 import torch
 from torch import Tensor
 
+from risa_torch.data.survival import SurvivalData
 from risa_torch.mixture.observed import Observed
 
 
@@ -30,15 +31,27 @@ def time_resolution(times: Tensor) -> float:
     """The unit to which these event times were rounded, or 0 if ties are too light to matter.
 
     They matter when two events tie with probability 3% or more, or when 3% of the events share
-    a time whose interval is wider than a quarter of that time.
+    a time whose interval is wider than a quarter of that time. So does a heap at the very start.
     """
-    unit, total = recording_unit(times), len(times)
-    if not unit or (unit < 1e-3 * _median(times) and unit < 0.5 * float(times.min())):
+    if not (unit := recording_unit(times)):
         return 0.0
-    values, counts = times.unique(return_counts=True)
+    (values, counts), total, median = times.unique(return_counts=True), len(times), _median(times)
     chance = float((counts * (counts - 1)).sum()) / (total * (total - 1))
     coarse = int(counts[(counts > 1) & (values < 4.25 * unit)].sum())
-    return unit if chance >= 0.03 or coarse >= max(3, 0.03 * total) else 0.0
+    is_fine = unit < 1e-3 * median and unit < 0.5 * float(values[0])
+    if not is_fine and (chance >= 0.03 or coarse >= max(3, 0.03 * total)):
+        return unit
+    return _first_heap(values.cpu(), counts.cpu(), median)
+
+
+def _first_heap(values: Tensor, counts: Tensor, median: float) -> float:
+    """A very early time, such as day 1, that stands for all the events at the start; or 0 if none does."""
+    early = values < median / 20
+    if not early.any():
+        return 0.0
+    size, place = counts[early].max(0)
+    around = counts[values < 2.25 * values[place]].sum() - size
+    return float(values[place]) if size >= max(5, 0.005 * int(counts.sum()), 2 * int(around)) else 0.0
 
 
 def too_coarse(times: Tensor) -> bool:
@@ -47,6 +60,14 @@ def too_coarse(times: Tensor) -> bool:
     return int(counts.sum()) > 2 * len(counts) and (
         len(counts) < 4 or bool(counts.max() > 0.8 * counts.sum())
     )
+
+
+def depends_on_rounding(data: SurvivalData, unit: float) -> bool:
+    """Whether many events fall in the first few whole units, so that it matters how times were rounded."""
+    if not unit or data.lower is not None:
+        return False
+    times = data.time[data.event]
+    return bool(((times < 3.25 * unit).double().mean() >= 0.2) & (times.min() >= 0.75 * unit))
 
 
 def closing_time(event: Tensor, time: Tensor) -> float | None:

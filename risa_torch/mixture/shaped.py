@@ -12,9 +12,8 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from risa_torch.mixture.laws import Family, LawDerivatives
+from risa_torch.mixture.spline import Spline
 from risa_torch.ops import codes
-
-ROUGHNESS = 1.0  # the prior precision of the step between the logs of two neighbouring slopes
 
 
 class Skewed(Family):
@@ -59,9 +58,7 @@ class Skewed(Family):
 class Flexible(Family):
     """log H(r) = g(r) = level + Σ_j exp(φ_j) B_j(r), for the cumulative hazard H = −log S.
 
-    B_j is the integral from 0 of a quadratic B-spline on the J + 1 ``knots``. So g is an increasing
-    natural cubic spline: exp(φ_j) is about its slope between knots j and j + 1, and its tails are
-    straight, like those of Weibull times.
+    g is an increasing ``Spline`` on J + 1 ``knots``. Its tails are straight, like those of Weibull times.
     """
 
     name = "flexible"
@@ -70,8 +67,7 @@ class Flexible(Family):
 
     def __init__(self, knots: Sequence[float], level: float) -> None:
         self.knots, self.level, self.start_shape = list(knots), level, (0.0,) * (len(knots) - 1)
-        self._cubics = self._piecewise_cubics()
-        self._table = np.concatenate([self.knots, self._cubics.T.ravel()])
+        self._spline = Spline(knots, 0.0)
 
     @classmethod
     @functools.cache
@@ -79,49 +75,16 @@ class Flexible(Family):
         """A law with even knots, which stands for its kind until a fit places the knots."""
         return cls(np.linspace(-2, 2, count + 1).tolist(), 0.0)
 
-    def _piecewise_cubics(self) -> NDArray:
-        """B_j on each piece, in powers of the distance from the piece's first knot: ``(J + 2, J, 4)``."""
-        count, widths = self.n_shape, np.diff(self.knots)
-        table, padded = np.zeros((count + 2, count, 4)), np.pad(widths, 1)
-        table[0, 0, 1] = table[-1, -1, 1] = 1
-        for i, h in enumerate(widths):
-            falling = np.array([0, h * h, -h, 1 / 3]) / (h * (padded[i] + h))
-            rising = np.array([0, 0, 0, 1 / 3]) / (h * (h + padded[i + 2]))
-            table[i + 1, max(i - 1, 0)] += falling
-            table[i + 1, i] += [0, 1, 0, 0] - falling - rising
-            table[i + 1, min(i + 1, count - 1)] += rising
-            table[i + 2, :, 0] = table[i + 1] @ h ** np.arange(4)
-        piece = int(np.searchsorted(self.knots, 0.0))
-        table[:, :, 0] -= table[piece] @ (-self.knots[max(piece - 1, 0)]) ** np.arange(4)
-        return table
-
-    def _terms(
-        self, r: Tensor, shape: Tensor, *, summed: bool = False
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """exp(φ_j) B_j(r) and its first three derivatives in r, each ``(J, ...)``.
-
-        If only their sum is needed, and all of r has one shape, the cubics are ``summed`` first: J is then 1.
-        """
-        table = r.new_tensor(self._table)  # one copy to the device
-        knots, cubics = table[: len(self.knots)], table[len(self.knots) :].view(4, self.n_shape, -1)
-        piece = (r[..., None] > knots).sum(-1)
-        u = r - knots[(piece - 1).clamp(min=0)]
-        if summed and shape.numel() == self.n_shape:
-            c0, c1, c2, c3 = (cubics * shape.exp().reshape(-1, 1)).sum(1, keepdim=True)[:, :, piece]
-        else:
-            c0, c1, c2, c3 = cubics[:, :, piece] * shape.exp()
-        return c0 + u * (c1 + u * (c2 + u * c3)), c1 + u * (2 * c2 + 3 * u * c3), 2 * c2 + 6 * u * c3, 6 * c3
-
     def log_density(self, r: Tensor, shape: Tensor) -> Tensor:
-        terms, slopes, *_ = self._terms(r, shape, summed=True)
+        terms, slopes, *_ = self._spline.terms(r, shape.exp(), summed=True)
         g = self.level + terms.sum(0)
         return g + slopes.sum(0).log() - bounded_exp(g)
 
     def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
-        return -bounded_exp(self.level + self._terms(r, shape, summed=True)[0].sum(0))
+        return -bounded_exp(self.level + self._spline.terms(r, shape.exp(), summed=True)[0].sum(0))
 
     def derivatives(self, r: Tensor, exact: Tensor, shape: Tensor) -> LawDerivatives:
-        b0, b1, b2, b3 = self._terms(r, shape)
+        b0, b1, b2, b3 = self._spline.terms(r, shape.exp())
         g, g1, g2, g3 = self.level + b0.sum(0), b1.sum(0), b2.sum(0), b3.sum(0)
         e, hazard, ratio, part = exact.to(r.dtype), bounded_exp(g), g2 / g1, b1 / g1
         by_shape = (e - hazard) * b0 + e * part
@@ -139,12 +102,11 @@ class Flexible(Family):
         return math.inf
 
     def shape_precision(self) -> NDArray:
-        steps = np.diff(np.eye(self.n_shape), axis=0)
-        return ROUGHNESS * steps.T @ steps
+        return self._spline.roughness()
 
     @property
     def compiled(self) -> tuple[int, list[float]]:
-        return codes.SPLINE, [self.level, *self.knots, *self._cubics.ravel()]
+        return codes.SPLINE, [self.level, *self._spline.constants]
 
     def stored(self) -> dict[str, Any]:
         return {"knots": self.knots, "level": self.level}

@@ -26,12 +26,11 @@ class Spec:
     z_spread: tuple[int, ...] = ()  # the columns of z in log σ
     late: tuple[int, ...] = ()  # the columns of z whose time ratio changes at the change point
     change_point: float | None = None  # as a log time
-    shared_change: bool = False  # whether time changes its pace there for all subjects too
     held: tuple[str, ...] = ()  # blocks that stay at their start values
-    law: tuple[str, int] = field(init=False)  # the family's name, and its number of shape parameters
+    law: tuple[str, int, str] = field(init=False)  # the family's name, number of shape parameters and scale
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "law", (self.family.name, self.family.n_shape))
+        object.__setattr__(self, "law", (self.family.name, self.family.n_shape, self.family.proportional))
 
     def but(self, **changes: Any) -> "Spec":
         """A copy with some fields changed."""
@@ -41,6 +40,10 @@ class Spec:
     def effects_differ(self) -> bool:
         """Whether an effect of z, and not just the baseline, differs between groups."""
         return self.k > 1 and not self.varying.baseline
+
+    @property
+    def is_transformed(self) -> bool:
+        return self.family.proportional != "times"
 
     @property
     def cure_depends_on_z(self) -> bool:
@@ -53,7 +56,7 @@ class Spec:
 
     def with_late(self, columns: tuple[int, ...], change_point: float | None) -> "Spec":
         """A copy in which the time ratios of these columns change at this point, and nothing else does."""
-        return self.but(late=columns, change_point=change_point if columns else None, shared_change=False)
+        return self.but(late=columns, change_point=change_point if columns else None)
 
     def constant_in_time(self) -> "Spec":
-        return self.but(z_spread=(), late=(), change_point=None, shared_change=False)
+        return self.but(z_spread=(), late=(), change_point=None)

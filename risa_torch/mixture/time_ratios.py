@@ -1,14 +1,17 @@
 """What a fit keeps of an effect that changes with time."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from risa_torch.data.survival import SurvivalData
 from risa_torch.mixture.coefficients import Coefficients
+from risa_torch.mixture.laws import Family
 from risa_torch.mixture.periods import Periods
 from risa_torch.mixture.spec import Spec
+from risa_torch.mixture.transformation import TimeScale, Transformation, Transformed
 
 _LEVELS = (0.1, 0.5, 0.9)
 
@@ -56,17 +59,22 @@ class TimeRatios:
     z_spread: Tensor  # (q,)
     location: Tensor  # (K,): at the reference
     change_point: Tensor
+    proportional: ClassVar[str] = "times"
 
-    @classmethod
-    def of(cls, estimate: Coefficients, facts: OverTime | None) -> "TimeRatios":
+    @staticmethod
+    def of(estimate: Coefficients, facts: OverTime | None, law: Family | None = None) -> "TimeRatios":
         rho, none = estimate.rho, torch.zeros_like(estimate.rho[0])
-        if facts is None:
-            return cls(rho, none, none, torch.zeros_like(rho[:, 0]), rho.new_full((), torch.inf))
-        location = (
-            estimate.intercept + estimate.beta @ facts.x_mean + rho @ (facts.z_reference - estimate.z_origin)
-        )
         late_effect, z_spread = (estimate.tensors.get(name, none) for name in ("late_effect", "z_spread"))
-        return cls(rho, late_effect, z_spread, location, facts.change_point)
+        if facts is None:
+            location, point = torch.zeros_like(rho[:, 0]), rho.new_full((), torch.inf)
+        else:
+            location, point = rho @ (facts.z_reference - estimate.z_origin), facts.change_point
+            location = location + estimate.intercept + estimate.beta @ facts.x_mean
+        if not isinstance(law, Transformed):
+            return TimeRatios(rho, late_effect, z_spread, location, point)
+        log_sigma = estimate.sigma.log() + estimate.group_spread
+        h = Transformation(law, estimate.shape)
+        return TransformedRatios(rho, late_effect, z_spread, location, point, log_sigma, h)
 
     @property
     def changing(self) -> list[int]:
@@ -74,12 +82,56 @@ class TimeRatios:
         return ((self.late_effect != 0) | (self.z_spread != 0)).nonzero()[:, 0].tolist()
 
     def log_at(self, log_time: Tensor, column: int, step: float) -> Tensor:
-        """The log ratios ``(K, T)`` for a step in one column."""
+        """The log time ratios ``(K, T)`` for a step in one column."""
         rescaled = Periods(step * self.late_effect[column], self.change_point).rescaled(log_time)
+        return log_time - self._at_reference(rescaled, column, step)
+
+    def _at_reference(self, rescaled: Tensor, column: int, step: float) -> Tensor:
+        """Where subjects at the reference have the residual that the others have at a ``rescaled`` time."""
         distance = rescaled - (self.location + step * self.rho[:, column])[:, None]
-        return log_time - self.location[:, None] - distance * (-step * self.z_spread[column]).exp()
+        return self.location[:, None] + distance * (-step * self.z_spread[column]).exp()
+
+    def has_two_periods(self, column: int) -> bool:
+        """Whether one ratio before the change point and one after it tell all."""
+        return bool(self.z_spread[column] == 0) and self.proportional != "odds"
 
     def log_in_periods(self, column: int, step: float) -> Tensor:
-        """The log ratios ``(K, 2)`` of the time before the change point, and of the time after it."""
+        """Those two log ratios of what is ``proportional``, ``(K, 2)``."""
         early = self.rho[:, column]
         return step * torch.stack([early, early + self.late_effect[column]], 1)
+
+    def log_on_its_scale(self, log_time: Tensor, column: int, step: float) -> Tensor:
+        """The log ratios ``(K, T)`` of what is ``proportional``."""
+        return self.log_at(log_time, column, step)
+
+
+@dataclass(frozen=True)
+class TransformedRatios(TimeRatios):
+    """Under proportional hazards or odds. Even a constant effect then has a time ratio for each time."""
+
+    log_sigma: Tensor  # (K,)
+    h: Transformation
+
+    @property
+    def proportional(self) -> str:  # type: ignore[override]
+        return self.h.family.proportional
+
+    def _scale(self, column: int, step: float) -> TimeScale:
+        log_sigma = (self.log_sigma + step * self.z_spread[column])[:, None]
+        return TimeScale.of(self.h, log_sigma, step * self.late_effect[column], self.change_point)
+
+    def log_at(self, log_time: Tensor, column: int, step: float) -> Tensor:
+        rescaled = self._scale(column, step).rescaled(log_time)
+        return log_time - self.h.inverse(self._at_reference(rescaled, column, step))
+
+    def log_in_periods(self, column: int, step: float) -> Tensor:
+        early = self.rho[:, column] * (-self.log_sigma).exp()
+        return -step * torch.stack([early, early + self.late_effect[column]], 1)
+
+    def log_on_its_scale(self, log_time: Tensor, column: int, step: float) -> Tensor:
+        scale = self._scale(column, step)
+        gap = self._at_reference(scale.rescaled(log_time), column, step) - self.h(log_time)
+        gap = gap * (-self.log_sigma).exp()[:, None]  # in the log cumulative hazard, or the log odds
+        if self.proportional == "odds":
+            return gap
+        return gap + scale.log_jacobian(log_time) - self.h.log_slope(log_time) - step * self.z_spread[column]

@@ -10,6 +10,7 @@ from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.model import summary_tables
 from risa_torch.model.fits import PerSubject
 from risa_torch.model.module import FitModule
+from risa_torch.model.ratio_scale import on_its_scale
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,7 +54,11 @@ class Attributes(FitModule):
 
     @property
     def rho_(self) -> Tensor:
-        """``(K, q)``: each group's effects of ``z`` on log time. Their exponentials are time ratios."""
+        """``(K, q)``: each group's effects of ``z`` on log time. Their exponentials are time ratios.
+
+        Under proportional hazards or odds they are averages over the bulk of the event times, and the hazard
+        or odds ratios are exp(−``rho_``/``group_sigma_``).
+        """
         return self._fit.estimate.rho
 
     @property
@@ -82,12 +87,15 @@ class Attributes(FitModule):
 
     @property
     def changes_with_time_(self) -> bool:
-        """Whether an effect of ``z`` changes with time. If so, read ``effect_over_time`` and not ``rho_``."""
-        return self._fit.over_time is not None
+        """Whether an effect of ``z`` changes with time, as a ratio of what is ``proportional_``.
+
+        If so, read ``effect_over_time`` and not ``rho_``.
+        """
+        return self._fit.changes_with_time
 
     @property
     def change_point_(self) -> float | None:
-        """The time after which the time ratio differs, or None."""
+        """The time after which the effect differs, or None."""
         facts = self._fit.over_time
         return None if facts is None or facts.change_point.isinf() else float(facts.change_point.exp())
 
@@ -169,6 +177,11 @@ class Attributes(FitModule):
         return getattr(self._fit.law, "name", None)
 
     @property
+    def proportional_(self) -> str:
+        """What the effects multiply: ``"times"``, ``"hazards"`` or ``"odds"``. ``ratios_`` gives them so."""
+        return self._fit.proportional
+
+    @property
     def sigma_(self) -> Tensor:
         """The scale σ of the errors at the mean of ``x``: the geometric mean of ``group_sigma_``."""
         return self._fit.estimate.sigma
@@ -219,7 +232,7 @@ class Attributes(FitModule):
 
     @property
     def residuals_(self) -> Tensor:
-        """``(n, K)``: log time, less any effect after a change point, minus each group's fitted value."""
+        """``(n, K)``: log time, after any transformation and late effect, minus each group's fitted value."""
         return self._subjects("residuals_").residuals
 
     @property
@@ -236,8 +249,9 @@ class Attributes(FitModule):
     def selection_(self) -> "pd.DataFrame":
         """A DataFrame with the best model for each number of groups. A lower criterion is better.
 
-        Beside the error family, the likelihood and the criterion, the columns ``cure``, ``own_spread``,
-        ``varies``, ``changes_with_time`` and ``graded`` describe the model. ``chosen`` marks the reported
+        Beside the error family, the likelihood and the criterion, the columns ``proportional``, ``cure``,
+        ``own_spread``, ``varies``, ``changes_with_time`` and ``graded`` describe the model.
+        ``chosen`` marks the reported
         one, and ``by_test`` a membership model that the test of modifiers confirms. ``rival`` and
         ``rival_criterion`` give the best model with one effect for all. A model that may not be reported,
         such as one with a tiny group, is not ``admissible``.
@@ -257,6 +271,14 @@ class Attributes(FitModule):
     def summary(self) -> "pd.DataFrame":
         """A DataFrame of the coefficients, standard errors, 95% intervals and p-values, as in lifelines."""
         return summary_tables.coefficient_table(self._fit)
+
+    @property
+    def ratios_(self) -> "pd.DataFrame":
+        """The effects of ``z`` and ``x`` in ``summary``, as ratios of what is ``proportional_``."""
+        table = summary_tables.coefficient_table(on_its_scale(self._fit))
+        params, names = (table.index.get_level_values(level) for level in (0, 1))
+        is_of_x = (params == "common") & names.isin(self._fit.inputs.given_names["x"])
+        return table[params.str.match("group |late_effect") | is_of_x]
 
     def contrasts(self) -> "pd.DataFrame":
         """A DataFrame of the differences between the groups' effects.

@@ -18,7 +18,7 @@ from risa_torch.model.effects_by_model import contrasted, freedom_of, some_rows
 from risa_torch.model.estimates import Effect, Estimates
 from risa_torch.model.fits import AnyFit, Competing, predictive
 from risa_torch.model.predicted_effects import Scale, nudged, standard_error
-from risa_torch.model.settings import Settings
+from risa_torch.model.settings import SCALES, Settings
 from risa_torch.search.plan import Option
 from risa_torch.search.stepwise import independent
 
@@ -48,6 +48,7 @@ def fit_competing(
         n_groups=None,
         max_groups=settings.max_groups or settings.n_groups or 8,
         families=tuple(AUTO),
+        scales=SCALES,
         cure=Option.OPTIONAL,
         own_spread=Option.OPTIONAL,
         over_time=Option.OPTIONAL,

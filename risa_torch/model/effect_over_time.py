@@ -9,7 +9,7 @@ from torch import Tensor
 from risa_torch.data.survival import Array, as_tensor, refuse_rows
 from risa_torch.errors import InputError
 from risa_torch.mixture.time_ratios import TimeRatios
-from risa_torch.model.fits import AnyFit
+from risa_torch.model.fits import AnyFit, time_ratios
 from risa_torch.model.predicted_effects import Interval, Scale, quantile_95, standard_error
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def with_limits(fit: AnyFit, log_ratios: LogRatios) -> Interval:
         fit = fit.without_subjects(torch.float64)
 
         def at(flat: Tensor) -> Tensor:
-            return log_ratios(TimeRatios.of(fit.estimate.with_flat(flat), fit.over_time))
+            return log_ratios(time_ratios(fit, fit.estimate.with_flat(flat)))
 
         estimate = at(fit.estimate.flat())
         slopes = torch.func.jacfwd(at)(fit.estimate.flat()).flatten(0, -2)

@@ -19,7 +19,8 @@ from risa_torch.inference.misfit import MOST_ROWS, misfit
 from risa_torch.inference.modifiers import ModifierTest, scanned
 from risa_torch.inference.sandwich import mean_cured, mean_shares, mixture_covariance
 from risa_torch.mixture.coefficients import Coefficients
-from risa_torch.mixture.periods import Periods
+from risa_torch.mixture.laws import Family
+from risa_torch.mixture.predictive import Predictive
 from risa_torch.mixture.time_ratios import OverTime
 from risa_torch.model.fits import (
     CureFraction,
@@ -122,7 +123,8 @@ def reported(
         estimate.membership_logits, columns, source.row_weight, of_logits
     )
     cured = mean_cured(estimate, joint, covariates, source.row_weight) if spec.cure else None
-    over_time = OverTime.of(source, covariates.z_reference, spec) if spec.changes_with_time else None
+    needs_reference = spec.changes_with_time or spec.is_transformed
+    over_time = OverTime.of(source, covariates.z_reference, spec) if needs_reference else None
 
     varies = torch.tensor(spec.varying.columns, device=joint.device)
     exposed = ((prepared.exposure != 0) & varies).any(1)
@@ -133,7 +135,7 @@ def reported(
         **notes.overlap_warning(membership[exposed], source.event[exposed]),
         **about_errors,
     }
-    labels, residuals = membership.argmax(1), _residuals(prepared, estimate, over_time)
+    labels, residuals = membership.argmax(1), _residuals(prepared, spec.family, estimate, over_time)
     event_times = source.time[source.event].sort().values
     return MixtureFit(
         inputs=FittedInputs.of(source),
@@ -210,11 +212,13 @@ def _estimates(
     )
 
 
-def _residuals(prepared: Prepared, estimate: Coefficients, over_time: OverTime | None) -> Tensor:
-    found, log_time = estimate.predictors(prepared.covariates), prepared.source.time.log()[:, None]
-    if over_time is not None and found.late_effect is not None:
-        log_time = Periods(found.late_effect, over_time.change_point).rescaled(log_time)
-    return log_time - found.location
+def _residuals(prepared: Prepared, law: Family, estimate: Coefficients, over_time: OverTime | None) -> Tensor:
+    predictors, point = (
+        estimate.predictors(prepared.covariates),
+        None if over_time is None else over_time.change_point,
+    )
+    found = Predictive.of(predictors, law.at(estimate.shape), change_point=point)
+    return found.time_scale.rescaled(prepared.source.time.log()[:, None]) - found.location
 
 
 def _spread_terms(prepared: Prepared, fit: Fit) -> SpreadTerms:

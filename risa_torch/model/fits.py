@@ -104,6 +104,10 @@ class _Groups:
     def names(self) -> Names:
         return self.inputs.names
 
+    @property
+    def changes_with_time(self) -> bool:
+        return "late_effect" in self.estimate.tensors or "z_spread" in self.estimate.tensors
+
     def with_inputs(self, **changes: Any) -> Self:
         return replace(self, inputs=replace(self.inputs, **changes))
 
@@ -162,7 +166,7 @@ class MixtureFit(_Groups):
     spread: SpreadTerms
     cure: CureFraction | None
     modifiers: Modifiers | None
-    over_time: OverTime | None
+    over_time: OverTime | None  # if a time ratio depends on the time
     alternative: Alternative | None  # if the data cannot choose between two explanations
     adjustment: Adjustment | None  # if curves or products of the covariates confound
     effect_bound: list[float] | None = None  # made when it is first asked for
@@ -181,8 +185,8 @@ class MixtureFit(_Groups):
         return None if self.modifiers is None else self.modifiers.test
 
     @property
-    def time_ratios(self) -> TimeRatios:
-        return TimeRatios.of(self.estimate, self.over_time)
+    def proportional(self) -> str:
+        return self.law.proportional
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -195,6 +199,7 @@ class FusionFit(_Groups):
     joint_covariance = student = horizon = cure = modifiers = over_time = alternative = adjustment = None
     effect_bound = gate_columns = modifier_test = None
     rivals = graded_by = ()
+    proportional = "times"
 
     @property
     def varies(self) -> Tensor:
@@ -206,17 +211,18 @@ class FusionFit(_Groups):
             torch.zeros_like(self.estimate.beta), torch.zeros_like(self.estimate.beta), [], False
         )
 
-    @property
-    def time_ratios(self) -> TimeRatios:
-        return TimeRatios.of(self.estimate, None)
-
 
 AnyFit = MixtureFit | FusionFit
 
 
+def time_ratios(fit: AnyFit, at: Coefficients | None = None) -> TimeRatios:
+    """Under the estimate, or ``at`` other values."""
+    return TimeRatios.of(at or fit.estimate, fit.over_time, fit.law if isinstance(fit, MixtureFit) else None)
+
+
 def predictive(fit: AnyFit, z: Tensor, x: Tensor, w: Tensor, at: Coefficients | None = None) -> Predictive:
     """Each subject's distribution of time under the estimate, or ``at`` other values."""
-    at, changing, spread = at or fit.estimate, fit.over_time, fit.spread
+    at, changing, spread = at or fit.estimate, fit.over_time if fit.changes_with_time else None, fit.spread
     reference, point = (None, None) if changing is None else (changing.z_reference, changing.change_point)
     terms = None if fit.adjustment is None else fit.adjustment(x, w)
     marker = None if fit.modifiers is None else fit.modifiers.marker

@@ -16,6 +16,7 @@ from risa_torch.mixture.families import get_family
 from risa_torch.mixture.laws import Family
 from risa_torch.mixture.predictive import Predictive
 from risa_torch.mixture.shaped import Flexible
+from risa_torch.mixture.stored_family import family_of
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.fits import MixtureFit
 from risa_torch.model.loss_inputs import LossInputs
@@ -89,7 +90,7 @@ class RISAMixtureLoss(nn.Module):
         The model's intercept and β are not part of it: add them to ``common``. Where the model lets the
         groups' proportions, σ or the cure fraction depend on ``x`` or ``w``, the loss starts at an average
         subject. An effect that changes with time or with ``w`` starts as a constant one, at ``rho_``. The
-        loss measures ``z`` from the model's ``origin_``.
+        loss measures ``z`` from the model's ``origin_``, and keeps any transformation of time in ``shape``.
         """
         fit = model._fit if isinstance(model, Attributes) else None
         if not isinstance(fit, MixtureFit):
@@ -99,8 +100,8 @@ class RISAMixtureLoss(nn.Module):
         estimate, q = fit.estimate, fit.estimate.rho.shape[1]
         spread, cure = "by_group" if fit.spread.by_group else "common", fit.cure
         loss = cls(estimate.rho, errors=fit.law.name, cure=bool(cure), spread=spread, reduction=reduction)
-        loss._family, loss._resolution = fit.law, fit.diagnostics.time_resolution
-        loss._origin = estimate.z_origin.tolist()
+        loss._take(fit.law)
+        loss._origin, loss._resolution = estimate.z_origin.tolist(), fit.diagnostics.time_resolution
         values = {"rho": estimate.rho, "logits": fit.proportions.log(), "log_sigma": estimate.sigma.log()}
         values |= {"shape": estimate.shape, "group_spread": estimate.group_spread}
         if cure:
@@ -110,6 +111,14 @@ class RISAMixtureLoss(nn.Module):
         for name in list(dict(loss.named_parameters())):
             setattr(loss, name, nn.Parameter(values[name].detach().clone()))
         return loss
+
+    def _take(self, family: Family) -> None:
+        """Of the same name, but perhaps with other knots."""
+        self._family, shape = family, self.rho.new_zeros(family.n_shape)
+        if not hasattr(self, "shape") and len(shape):
+            self.shape = nn.Parameter(shape)
+        elif hasattr(self, "shape") and len(shape) != len(self.shape):
+            self.shape.data = shape
 
     def forward(
         self,
@@ -224,10 +233,7 @@ class RISAMixtureLoss(nn.Module):
                 f"errors={self.errors!r}. Make the loss with the saved family."
             )
         self._resolution, self._origin = saved["resolution"], saved.get("origin", [0.0] * self.rho.shape[1])
-        if isinstance(self._family, Flexible):
-            self._family = Flexible(saved["knots"], saved["level"])
-            if self._family.n_shape != len(self.shape):
-                self.shape.data = self.shape.new_zeros(self._family.n_shape)
+        self._take(family_of(saved))
         return super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:

@@ -59,9 +59,9 @@ class RISAModel(PredictionMethods, Analyses):
     covariates. They need ``w`` if the fit had it. Where a prediction takes ``after``, that is a time already
     survived, one for all subjects or one for each, and times count from there.
 
-    ``errors``, ``cure``, ``spread``, ``over_time`` and ``gate`` apply only to the default selection, by
-    likelihood. The settings from ``loss`` to ``standardize`` belong to the paper's fusion estimator, and
-    change nothing of the default's but ``path_``.
+    The settings from ``errors`` to ``gate`` apply only to the default selection, by likelihood. Those from
+    ``loss`` to ``standardize`` belong to the paper's fusion estimator, and change nothing of the default's
+    but ``path_``.
 
     Args:
         selection: How the groups are chosen: ``"likelihood"`` fits censored mixture models, and ``"mbic"``
@@ -74,6 +74,9 @@ class RISAModel(PredictionMethods, Analyses):
             ``"flexible"`` is a spline. The named families are ``"normal"``, ``"extreme_value"`` (or
             ``"weibull"``), ``"logistic"`` (or ``"log_logistic"``), ``"gumbel"``, ``"skewed"``, ``"t1"`` to
             ``"t30"``, ``"contaminated"`` and ``"contaminated15"``.
+        proportional: What an effect multiplies: ``"times"``, ``"hazards"`` or ``"odds"``. The last two
+            replace log T by an increasing spline of it, which all share. ``"auto"`` lets the data decide if
+            ``errors`` is ``"auto"`` too, and otherwise means ``"times"``.
         cure: Whether a fraction of the subjects never has the event: True, False or ``"auto"``. That lets the
             data decide if ``errors`` is ``"auto"`` too, and otherwise means False.
         spread: ``"by_group"`` gives each group its own σ, and ``"common"`` gives all the same. ``"auto"``
@@ -131,6 +134,7 @@ class RISAModel(PredictionMethods, Analyses):
         cure: bool | str = "auto",
         spread: str = "auto",
         over_time: bool | str = "auto",
+        proportional: str = "auto",
         gate: str = "auto",
         network: str | MakeModule | None = None,
         start: str | None = None,
@@ -280,7 +284,7 @@ class RISAModel(PredictionMethods, Analyses):
     def effect_bound_(self) -> Tensor | None:
         """``(q,)``: after a finding of one group, how different two groups of equal size could still be.
 
-        It is a 95% upper bound on the ratio of their time ratios, for one unit of ``z``, and is computed on
+        It is a 95% upper bound on the ratio of their ``ratios_``, for one unit of ``z``, and is computed on
         first use or on saving. It is None with several groups, for ``published()``, where the times are
         coarse or fall at visits, where the model does not fit or no effect is determined, and in files of
         format 1.
@@ -291,7 +295,8 @@ class RISAModel(PredictionMethods, Analyses):
         wanted = fit.n_groups == 1 and not {"coarse", "visits", "misfit"} & set(fit.diagnostics.warnings)
         if wanted and fit.effect_bound is None and self._data is not None and fit.se.rho.isfinite().any():
             with self._solving("Bound", None):
-                bounds = effect_bounds(*one_group(without_repeats(self._data)[0], self._settings, quick=True))
+                settings = replace(self._settings, scales=(fit.proportional,))
+                bounds = effect_bounds(*one_group(without_repeats(self._data)[0], settings, quick=True))
             self._result = fit = replace(fit, effect_bound=bounds)
         return None if fit.effect_bound is None else fit.estimate.rho.new_tensor(fit.effect_bound).exp()
 

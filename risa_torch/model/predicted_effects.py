@@ -60,7 +60,7 @@ class Scale:
             gaps = to.location - start.location
             if to.changes_with_time:  # otherwise every quantile moves alike
                 median = to.law.inverse_survival(gaps.new_full((), 0.5))
-                gaps = to.log_time_at(median) - start.log_time_at(median)
+                gaps = _on_average(to, median) - _on_average(start, median)
             return (to.log_prior.exp() * gaps).sum(1)
         return self.at_horizon(to) - self.at_horizon(start)
 
@@ -76,6 +76,13 @@ class Scale:
         most = 1.0 if self.name in ("survival", "incidence") else self.horizon
         reach = quantile * se
         return Interval(estimate, se, (estimate - reach).clamp(min=-most), (estimate + reach).clamp(max=most))
+
+
+def _on_average(found: Predictive, error: Tensor) -> Tensor:
+    """Each group's log time, before any transformation is undone. Gaps are then average log time ratios."""
+    return found.time_scale._replace(transformation=None).restored(
+        found.location + found.log_sigma.exp() * error
+    )
 
 
 def linearised(

@@ -28,7 +28,7 @@ from risa_torch.model.attributes import Attributes
 from risa_torch.model.competing import incidence_under
 from risa_torch.model.effect_over_time import time_ratio_table
 from risa_torch.model.extrapolation import FAR, Figure, Inputs, Mean, Quantile, Risk, caution, with_limits
-from risa_torch.model.fits import Competing, predictive
+from risa_torch.model.fits import Competing, predictive, time_ratios
 from risa_torch.model.new_subjects import as_fitted, covariates
 from risa_torch.model.predicted_effects import (
     Interval,
@@ -154,6 +154,30 @@ class PredictionMethods(Attributes):
         return (curves - (found.log_survival_to(start) if isinstance(start, Tensor) else 0)).exp().T
 
     @_predicting
+    def predict_hazard(
+        self,
+        z: Array,
+        x: Array | None,
+        times: Array,
+        *,
+        w: Array | None = None,
+        strata: Array | None = None,
+        after: Array | None = None,
+    ) -> Tensor:
+        """The rate of the event among those still at risk, ``(n, len(times))``. It is cause-specific.
+
+        At time 0 it is the limit, which is near 0 or very large unless the hazard starts flat.
+        """
+        (z, x, w, start), times = self._subjects_after(z, x, w, strata, after), self._times(times)
+        refuse_rows(times.isinf(), "times is infinite", "A hazard needs finite times.")
+        found, least = predictive(self._fit, z, x, w), torch.finfo(times.dtype).eps ** 2
+        if is_eager() and len(times) and len(start):
+            self._warn_beyond_follow_up("The last time", float((times.max() + start.max()).detach()))
+        parts = in_parts(times, _AT_ONCE // (1 + found.location.numel()) + 1)
+        logs = ((part[:, None] + start).clamp(min=least).log() for part in parts)
+        return torch.cat([found.log_density(log) - found.log_survival(log) - log for log in logs]).exp().T
+
+    @_predicting
     def predict_incidence(
         self,
         z: Array,
@@ -273,9 +297,9 @@ class PredictionMethods(Attributes):
 
         Args:
             scale: ``"log_time"`` gives the log time ratio. It applies to those who are not cured, so it omits
-                any effect on cure, and it compares medians if the effect changes with time. ``"survival"``
-                gives the difference in survival at the horizon, and ``"rmst"`` that in the restricted mean
-                survival time.
+                any effect on cure. It compares medians if the effect changes with time, and is an average
+                under proportional hazards or odds, as ``rho_`` is. ``"survival"`` gives the difference in
+                survival at the horizon, and ``"rmst"`` that in the restricted mean survival time.
             horizon: The time for the last two scales. One more than a tenth beyond the follow-up gives a
                 warning.
         """
@@ -324,7 +348,7 @@ class PredictionMethods(Attributes):
             effect_of: The name of a column of ``z``. By default it is the only one, or the first whose effect
                 changes with time.
         """
-        names, changing = self._fit.names["z"], self._fit.time_ratios.changing
+        names, changing = self._fit.names["z"], time_ratios(self._fit).changing
         if effect_of is None and (changing or len(names) == 1):
             effect_of = names[changing[0] if changing else 0]
         table = time_ratio_table(self._fit, names.index(one_of("effect_of", effect_of, names)), times)

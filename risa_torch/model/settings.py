@@ -12,6 +12,7 @@ from risa_torch.errors import InputError
 from risa_torch.fusion.losses import Huber, Tukey, make_loss
 from risa_torch.fusion.penalties import make_penalty
 from risa_torch.mixture.families import AUTO, get_family
+from risa_torch.mixture.transformation import LAWS
 from risa_torch.networks.network import BUILT_IN, OWN
 from risa_torch.networks.own import MakeModule
 from risa_torch.search.plan import Option
@@ -20,8 +21,9 @@ from risa_torch.search.planning import SearchSettings
 ARGUMENTS = (
     *("selection", "loss", "tau", "penalty", "a", "vartheta", "lambdas", "n_groups", "max_groups"),
     *("fit_intercept", "errors", "standardize", "tol", "max_iter", "device", "dtype", "seed", "progress"),
-    *("cure", "spread", "start", "gate", "network", "over_time"),
+    *("cure", "spread", "start", "gate", "network", "over_time", "proportional"),
 )
+SCALES = ("times", *LAWS)
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,13 @@ def check_settings(given: Any) -> Settings:
     one_of("spread", given.spread, ("auto", "common", "by_group"))
     one_of("gate", given.gate, ("auto", "sparse", "all"))
     neutrals = {"errors": "auto", "cure": False, "spread": "common", "gate": "auto", "over_time": False}
+    neutrals["proportional"] = "times"
+    scale = one_of("proportional", given.proportional, ("auto", *SCALES))
+    if scale in LAWS and given.errors != "auto" and named != (LAWS[scale],):
+        raise InputError(
+            f"proportional={scale!r} means {LAWS[scale]!r} errors, but errors is {given.errors!r}. "
+            "Leave one of the two at 'auto'."
+        )
     for name, neutral in neutrals.items():
         if selection == "mbic" and getattr(given, name) not in ("auto", neutral):
             raise InputError(
@@ -79,6 +88,7 @@ def check_settings(given: Any) -> Settings:
         max_groups=None if n_groups else max_groups,
         fit_intercept=bool(given.fit_intercept) or given.network is not None,  # it is the network's level
         families=tuple(AUTO) if given.errors == "auto" else named,
+        scales=(scale,) if scale != "auto" else SCALES if given.errors == "auto" else ("times",),
         cure=either if given.cure == "auto" else Option((bool(given.cure),)),
         own_spread=either if given.spread == "auto" else Option((given.spread == "by_group",)),
         over_time=unless_named if given.over_time == "auto" else Option((bool(given.over_time),)),

@@ -5,7 +5,7 @@ in what it lacks.
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import torch
@@ -18,10 +18,9 @@ from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.inference.leverage import Student
 from risa_torch.inference.modifiers import Modifier, ModifierTest
 from risa_torch.mixture.coefficients import Coefficients
-from risa_torch.mixture.families import get_family
 from risa_torch.mixture.marker import Marker
 from risa_torch.mixture.predictive import SmoothedResiduals
-from risa_torch.mixture.shaped import Flexible
+from risa_torch.mixture.stored_family import family_of
 from risa_torch.mixture.time_ratios import OverTime
 from risa_torch.model.fits import (
     AnyFit,
@@ -93,6 +92,7 @@ def facts_of(fit: AnyFit) -> Facts:
         "spread_columns": fit.spread.columns,
         "own_spread": fit.spread.by_group,
         "cure_columns": fit.cure.columns if fit.cure else [],
+        "alternative_scale": fit.alternative and fit.alternative.proportional,
         "graded_by": list(fit.graded_by),
         "diagnostics": asdict(fit.diagnostics) | {"warnings": fit.diagnostics.anonymous_warnings},
         "table": [asdict(row) for row in fit.table],
@@ -128,15 +128,18 @@ def fit_of(tensors: Mapping[str, Tensor], facts: Facts) -> AnyFit:
     if other := facts.get("competing"):
         own = {key.removeprefix(_COMPETING): v for key, v in tensors.items() if key.startswith(_COMPETING)}
         common["competing"] = Competing(fit_of(own, other["facts"]), other["columns"])
-    if (errors := facts["errors"]) is None:
+    if facts["errors"] is None:
         return FusionFit(**common, law=SmoothedResiduals(facts["knots"], facts["bandwidth"]))
     if facts.get("penalised"):
         return FusionFit(**common, law=get_family(errors))
     spread, cure = (tensors["_spread_centre"], tensors["_spread_reach"]), facts.get("cure_columns")
+    parts = {name: _part(f"_{name}", kind, tensors) for name, kind in _PARTS.items()}
+    if scale := facts.get("alternative_scale"):
+        parts["alternative"] = replace(parts["alternative"], proportional=scale)
     return MixtureFit(
         **common,
-        **{name: _part(f"_{name}", kind, tensors) for name, kind in _PARTS.items()},
-        law=Flexible(facts["knots"], facts["level"]) if errors == "flexible" else get_family(errors),
+        **parts,
+        law=family_of(facts),
         varies=tensors.get("varies_", torch.ones_like(rho[0], dtype=torch.bool)),
         joint_covariance=tensors.get("_joint_covariance"),
         rivals=[Compared(**row) for row in facts.get("rivals", [])],
@@ -159,7 +162,7 @@ def _flattened(prefix: str, part: Any) -> dict[str, Tensor]:
     """The tensors of nested dataclasses, named by their paths."""
     if isinstance(part, Tensor):
         return {prefix: part}
-    inside = {} if part is None else vars(part)
+    inside = {} if part is None or isinstance(part, str) else vars(part)
     return {k: v for name, inner in inside.items() for k, v in _flattened(f"{prefix}_{name}", inner).items()}
 
 
@@ -167,7 +170,8 @@ def _nested(prefix: str, kind: Any, tensors: Mapping[str, Tensor]) -> Any:
     """The inverse of ``_flattened``."""
     if kind is Tensor:
         return tensors[prefix]
-    return kind(*(_nested(f"{prefix}_{field.name}", field.type, tensors) for field in fields(kind)))
+    inside = (field for field in fields(kind) if field.type is not str)
+    return kind(*(_nested(f"{prefix}_{field.name}", field.type, tensors) for field in inside))
 
 
 def _part(prefix: str, kind: Any, tensors: Mapping[str, Tensor]) -> Any:

@@ -169,7 +169,7 @@ def _burr(
 
 
 @helper
-def _spline_terms(constants: NDArray, shape: NDArray, r: NDArray) -> NDArray:
+def spline_terms(constants: NDArray, shape: NDArray, r: NDArray) -> NDArray:
     """exp(φ_j) B_j(r) and its first three derivatives in r, ``(4, J + 1, n)``. Row J is their sum, g.
 
     ``constants`` is the level, the J + 1 knots, and the flattened cubics ``(J + 2, J, 4)``.
@@ -208,7 +208,7 @@ def _spline(
     hessian: NDArray,
 ) -> None:
     size, n = len(shape), len(r)
-    terms, hazard, inverse = _spline_terms(constants, shape, r), np.empty(n), np.empty(n)
+    terms, hazard, inverse = spline_terms(constants, shape, r), np.empty(n), np.empty(n)
     for i in range(n):
         g, g1, g2, g3 = terms[0, size, i], terms[1, size, i], terms[2, size, i], terms[3, size, i]
         hazard[i], inverse[i] = _bounded_exp(g), exact[i] / g1  # the cumulative hazard, and 1/g′ or 0

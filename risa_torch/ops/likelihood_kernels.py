@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from risa_torch.ops.codes import ALL_GROUPS, CENSORED, CURE, LATE_EFFECT, LOCATION, SCALE, SHAPE
+from risa_torch.ops.codes import ALL_GROUPS, BETWEEN, CENSORED, CURE, LATE_EFFECT, LOCATION, SCALE, SHAPE
 from risa_torch.ops.compiling import helper, kernel
 from risa_torch.ops.law_kernels import law_derivatives
 from risa_torch.ops.period_kernels import add_late_effect, rescaled
@@ -20,6 +20,7 @@ from risa_torch.ops.subject_kernels import (
     standardised_bounds,
     to_location_and_scale,
 )
+from risa_torch.ops.transformation_kernels import normalised, transformed, transformed_terms
 
 CHUNK = 288  # subjects whose terms stay in the processor's cache together
 
@@ -48,6 +49,7 @@ class Models(NamedTuple):
     groups: NDArray  # (b,): K
     has_cure: NDArray  # (b,) bool
     has_periods: NDArray  # (b,) bool
+    is_transformed: NDArray  # (b,) bool
     change_point: NDArray  # (b,): as a log time
     law: NDArray  # (b,)
     n_shape: NDArray  # (b,)
@@ -240,6 +242,62 @@ def _with_late_effect_last(predictor: NDArray, n_shape: int) -> NDArray:
     return found
 
 
+@helper
+def _group_terms(
+    models: Models,
+    b: int,
+    shape: NDArray,
+    linear: NDArray,
+    low: NDArray,
+    high: NDArray,
+    kind: NDArray,
+    offset: NDArray,
+    unit: float,
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Each group's log probability, with its derivatives in the location, log σ, φ and any late effect."""
+    has_periods, is_transformed, n, intervals = models.has_periods[b], models.is_transformed[b], len(kind), 0
+    constants, late_effect, point = (
+        models.constants[b],
+        linear[LATE_EFFECT, 0],
+        models.change_point[b : b + 1],
+    )
+    for i in range(n):
+        intervals += kind[i] >= BETWEEN
+    # What ``transformed`` or ``rescaled`` finds at each bound.
+    slopes, basis = np.empty((2, 0)), np.empty((2, 2, len(shape) + 1, n * is_transformed))
+    at_point, periods = np.empty((2, len(shape) + 1, 1 * has_periods)), np.empty((2, 3, n * has_periods))
+    if is_transformed:
+        slopes = normalised(constants, shape)
+        low = transformed(constants, slopes, low, offset, unit, basis[0])
+        high = transformed(constants, slopes, high, offset, unit, basis[1]) if intervals else low
+        if has_periods:
+            transformed(constants, slopes, np.zeros(1), point, unit, at_point)
+    elif has_periods:
+        low = rescaled(low, offset, unit, point[0], late_effect, periods[0])
+        high = rescaled(high, offset, unit, point[0], late_effect, periods[1]) if intervals else low
+
+    r, precision, exact = standardised_bounds(low, high, kind, linear, intervals > 0)
+    count, size, groups = len(r), 2 + len(shape) + has_periods, models.groups[b]
+    log, gradient, hessian = (
+        np.empty((count, n)),
+        np.empty((count, size, n)),
+        np.empty((count, size, size, n)),
+    )
+    for row in range(count):
+        k, side, law = row % groups, row // groups, models.law[b]
+        terms = (r[row], precision[k], linear[SCALE, k], exact, log[row], gradient[row], hessian[row])
+        if is_transformed:
+            transformed_terms(law, slopes[1], basis[side], at_point, late_effect, *terms)
+        else:
+            law_derivatives(law, constants, shape, r[row], *terms[3:])
+            to_location_and_scale(*terms)
+            if has_periods:
+                add_late_effect(periods[side], unit, *terms[3:])
+        if side:
+            join_bounds(kind, k, row, log, gradient, hessian)
+    return log, gradient, hessian
+
+
 @kernel
 def evaluate(
     rows: Rows,
@@ -256,7 +314,7 @@ def evaluate(
     for task in range(first, len(tasks), stride):
         b = tasks[task, 0]
         outcome, has_cure = b if len(rows.low) > 1 else 0, models.has_cure[b]
-        used, has_periods = _channels_in_use(models, b, by_subject), models.has_periods[b]
+        used = _channels_in_use(models, b, by_subject)
         predictor = _with_late_effect_last(models.predictor, models.n_shape[b])
         for start in range(tasks[task, 1], tasks[task, 2], CHUNK):
             stop = min(start + CHUNK, tasks[task, 2])
@@ -265,24 +323,9 @@ def evaluate(
             kind = rows.kind[outcome, start:stop]
 
             linear, shape = _linear_predictors(design, theta[b], models, b)
-            periods = np.empty((2, 3, len(kind) * has_periods))  # what ``rescaled`` finds at each bound
-            if has_periods:
-                at = (rows.offset[start:stop], rows.unit, models.change_point[b], linear[LATE_EFFECT, 0])
-                low, high = rescaled(low, *at, periods[0]), rescaled(high, *at, periods[1])
-            r, precision, exact = standardised_bounds(low, high, kind, linear)
-            (count, n), size, groups = r.shape, 2 + len(shape) + has_periods, models.groups[b]
-            log = np.empty((count, n))
-            first_order = np.empty((count, size, n))
-            second_order = np.empty((count, size, size, n))
-            for row in range(count):
-                k, terms = row % groups, (log[row], first_order[row], second_order[row])
-                law_derivatives(models.law[b], models.constants[b], shape, r[row], exact, *terms)
-                to_location_and_scale(r[row], precision[k], linear[SCALE, k], exact, *terms)
-                if has_periods:
-                    add_late_effect(periods[row // groups], rows.unit, exact, *terms)
-                if row >= groups:
-                    join_bounds(kind, k, row, log, first_order, second_order)
-
+            log, first_order, second_order = _group_terms(
+                models, b, shape, linear, low, high, kind, rows.offset[start:stop], rows.unit
+            )
             prior = component_priors(linear, has_cure)
             log_likelihood, posterior = posterior_of(log, prior, kind, has_cure)
             score, information = score_and_information(

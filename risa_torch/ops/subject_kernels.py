@@ -66,17 +66,16 @@ def component_priors(linear: NDArray, has_cure: bool) -> NDArray:
 
 @helper
 def standardised_bounds(
-    low: NDArray, high: NDArray, kind: NDArray, linear: NDArray
+    low: NDArray, high: NDArray, kind: NDArray, linear: NDArray, intervals: bool
 ) -> tuple[NDArray, NDArray, NDArray]:
     """r = (bound − location)/σ; 1/σ ``(K, n)``; and 1 for an exact time, ``(n,)``.
 
     r has a row for each group at the lower bound, and as many at the upper one if there are intervals.
     """
     location, log_sigma, (_, groups, n) = linear[LOCATION], linear[SCALE], linear.shape
-    exact, intervals = np.empty(n), 0
+    exact = np.empty(n)
     for i in range(n):
         exact[i] = kind[i] == EXACT
-        intervals += kind[i] >= BETWEEN
     r, precision = np.empty((2 * groups if intervals else groups, n)), np.empty((groups, n))
     count = 1 if _is_constant(log_sigma) else n
     for k in range(groups):

@@ -61,7 +61,7 @@ class Findings:
             dropped=dropped or [],
             model=model,
             coefficients=stated_summary(model, coding),
-            contrasts=stated(fitted.contrasts(), coding) if model.n_groups > 1 else None,
+            contrasts=stated(model.contrasts, coding) if model.n_groups > 1 else None,
             courses=courses,
             log_bound=None if model.settings["n_groups"] or objection else log_effect_bound(fitted),
             overall=overall,

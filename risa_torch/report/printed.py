@@ -20,15 +20,15 @@ from risa_torch.report.words.scope import scope
 
 _LEGENDS = {
     "membership 1": "Under membership it is a ratio of the odds of that group against group 0.",
-    "adjustment": "Under adjustment it is a time ratio in all groups, for what marks them. The marker is a\n"
+    "adjustment": "Under adjustment it is the ratio in all groups, for what marks them. The marker is a\n"
     "score of those covariates, in standard deviations.",
-    "graded_effect": "Under graded_effect it is the factor in the time ratio for each standard deviation\n"
+    "graded_effect": "Under graded_effect it is the factor in the ratio for each standard deviation\n"
     "of a score of the candidates. Its interval allows that the score may rest on the wrong ones.",
     "graded_cure": "Under graded_cure it is that factor in the odds ratio of cure.",
     "cure": "Under cure it is a ratio of the odds of being cured, or for the intercept the odds themselves.",
     "spread": "Under spread it is a ratio of the spreads of log time.",
-    "late_effect": "Under late_effect it is the time ratio after the change point, over the one before it.",
-    "z_spread": "Under z_spread it is a ratio of the spreads of log time. That column's time ratio above\n"
+    "late_effect": "Under late_effect it is the ratio after the change point, over the one before it.",
+    "z_spread": "Under z_spread it is a ratio of the spreads of log time. That column's ratio above\n"
     "holds at one time only.",
 }
 

@@ -43,12 +43,14 @@ def stated(table: pd.DataFrame, coding: Coding) -> pd.DataFrame:
 
 
 def stated_summary(model: Structure, coding: Coding) -> pd.DataFrame:
-    """The model's summary as ``stated``, with a column that the groups share listed once, as common.
+    """The model's ratios as ``stated``, with a column that the groups share listed once, as common.
 
     The logits of candidates that the gate left out are no estimates, and are not listed. Nor are the
     slopes of a network's outputs, which are no effects. ``changes`` marks the effects that change with time.
     """
-    table, shared = model.summary, model.shared
+    table, shared = model.ratios, model.shared
+    if model.proportional != "times":
+        table = _against_group_0(model, [*coding.baselines, "Intercept"])
     if model.network is not None:
         table = table.drop([("common", name) for name in model.common])
     kept = model.in_gate
@@ -64,6 +66,17 @@ def stated_summary(model: Structure, coding: Coding) -> pd.DataFrame:
     return table.assign(
         changes=changes, label=table["label"].mask(changes, table["label"] + " (changes with time)")
     )
+
+
+def _against_group_0(model: Structure, baselines: list[str]) -> pd.DataFrame:
+    """A baseline hazard or odds is a curve, so a group's is given as a multiple of group 0's."""
+    table = model.ratios.copy()
+    for param, name in model.ratios.index[model.ratios.index.get_level_values(1).isin(baselines)]:
+        if (contrast := (f"{param} - group 0", name)) in model.contrasts.index:
+            table.loc[(param, name), :] = model.contrasts.loc[contrast]
+        elif param == "common" or param.startswith("group "):
+            table = table.drop((param, name))
+    return table
 
 
 def block(table: pd.DataFrame, param: str) -> pd.DataFrame:

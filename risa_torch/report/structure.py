@@ -14,9 +14,13 @@ from risa_torch.inference.modifiers import LEVEL
 from risa_torch.mixture.time_ratios import OverTime, TimeRatios
 from risa_torch.model import RISAModel
 from risa_torch.model.effect_over_time import LogRatios, with_limits
+from risa_torch.model.fits import time_ratios
+from risa_torch.model.ratio_scale import on_its_scale
+from risa_torch.model.summary_tables import coefficient_table, contrast_table
 from risa_torch.search.compared import BASELINE_RIVAL
 from risa_torch.search.contender import Alternative
 
+RATIO_NAMES = {"times": "time ratio", "hazards": "hazard ratio", "odds": "odds ratio"}
 _SETTINGS = ("n_groups", "max_groups", "selection", "seed", "cure", "over_time", "network")
 _ESTIMATES = (
     *("rho", "rho_se", "beta", "beta_se", "intercept", "proportions"),
@@ -33,7 +37,10 @@ class Structure:
     n_events: int
     n_groups: int
     estimates: dict[str, Any]  # as numbers and lists, under the names of the model's attributes
+    proportional: str
     summary: pd.DataFrame
+    ratios: pd.DataFrame  # the summary, with the effects as ratios of what is proportional
+    contrasts: pd.DataFrame  # between the groups, likewise
     selection: pd.DataFrame
     rivals: pd.DataFrame
     diagnostics: Diagnostics
@@ -58,14 +65,17 @@ class Structure:
     @classmethod
     def of(cls, model: RISAModel, effects: Sequence[str]) -> "Structure":
         fit, several = model._fit, model.n_groups_ > 1
-        z, w = fit.names["z"], fit.names["w"]
+        z, w, scaled, ratios = fit.names["z"], fit.names["w"], on_its_scale(fit), time_ratios(fit)
         return cls(
             settings={name: getattr(model, name) for name in _SETTINGS},
             n_subjects=model.n_subjects_,
             n_events=model.n_events_,
             n_groups=model.n_groups_,
             estimates={name: getattr(model, f"{name}_").tolist() for name in _ESTIMATES},
-            summary=model.summary,
+            proportional=fit.proportional,
+            summary=(summary := model.summary),
+            ratios=summary if scaled is fit else coefficient_table(scaled),
+            contrasts=contrast_table(scaled),
             selection=model.selection_,
             rivals=model.rivals_,
             diagnostics=model.diagnostics_,
@@ -80,10 +90,10 @@ class Structure:
             in_gate=list(itertools.compress(w, model.in_gate_.tolist())),
             is_sparse=fit.gate_columns is not None,
             graded_by=[w[column] for column in fit.graded_by],
-            changing=[z[column] for column in fit.time_ratios.changing],
+            changing=[z[column] for column in ratios.changing],
             change_point=model.change_point_,
-            over_time=fit.over_time,
-            time_ratios=fit.time_ratios,
+            over_time=fit.over_time if fit.changes_with_time else None,
+            time_ratios=ratios,
             alternative=fit.alternative,
             test_could_overrule=len(fit.estimate.tilt) > 0,
         )
@@ -104,10 +114,11 @@ class Structure:
             "in_gate": self.in_gate,
             "graded_by": self.graded_by,
             "errors": self.errors,
+            "proportional": self.proportional,
             "converged": self.converged,
             **{
                 name: getattr(self, name).reset_index().to_dict("records")
-                for name in ("selection", "rivals", "summary")
+                for name in ("selection", "rivals", "summary", "ratios")
             },
         }
 
@@ -130,7 +141,7 @@ class Structure:
 
     @property
     def ratio_name(self) -> str:
-        return "time ratio"
+        return RATIO_NAMES[self.proportional]
 
     @property
     def has_cure(self) -> bool:

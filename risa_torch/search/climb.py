@@ -6,12 +6,7 @@ from dataclasses import dataclass, field
 
 from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.search.conversions import with_new_knots
-from risa_torch.search.neighbours import (
-    with_other_changes,
-    with_other_groups,
-    with_same_groups,
-    with_shared_change,
-)
+from risa_torch.search.neighbours import with_other_changes, with_other_groups, with_same_groups
 from risa_torch.search.objections import Objection
 from risa_torch.search.plan import Option
 from risa_torch.search.pool import MARGIN, Pool
@@ -20,7 +15,7 @@ from risa_torch.search.sample import Fit, Grouping, SearchSample, Start, best_of
 from risa_torch.search.starter import Starter
 
 Edits = Callable[[SearchSample, Fit], Iterable[Spec]]
-Models = Spec | tuple[int, Varying] | tuple[int, Varying, tuple[str, int]]
+Models = Spec | tuple[int, Varying] | tuple[int, Varying, tuple[str, int, str]]
 """One model, all those with some number and kind of groups, or those of them with one law."""
 
 
@@ -75,21 +70,11 @@ class Climb:
         if spec.changes_with_time and not ranking.winner.spec.changes_with_time:
             return self.pool.reach(spec)
         may_contend = spec.effects_differ and ranking.winner.spec.changes_with_time
-        return ranking.winner.criterion + CLEARLY * bool(spec.cure or may_contend or spec.shared_change)
+        return ranking.winner.criterion + CLEARLY * bool(spec.cure or may_contend)
 
     def _changes(self, leaders: list[Fit]) -> list[Start]:
-        """Effects that change with time; and once those stay, the comparisons on equal terms."""
-        ranking, plan = self.pool.ranking, self.pool.plan
-        if not plan.changes.spread:
-            return []
-        # Groups may have left the constant effect far behind, and a changing one starts from there.
-        parents = [*leaders, ranking.constant] if ranking.constant else leaders
-        starts, periods = self._untried(with_other_changes, parents), ranking.periods
-        if starts or periods is None or not any(fit.spec.changes_with_time for fit in leaders):
-            return starts
-        for fit in dict.fromkeys([periods, *filter(self._is_worth_editing, parents)]):
-            starts += self._due(fit, filter(plan.tries, with_shared_change(fit.spec, periods.spec)))
-        return starts
+        """Groups or another scale may have left a constant effect far behind, and a change starts there."""
+        return self._untried(with_other_changes, [*leaders, *self.pool.ranking.constants.values()])
 
     def _untried(self, edits: Edits, leaders: list[Fit]) -> list[Start]:
         sample, starts = self.starter.sample, []
@@ -121,15 +106,13 @@ class Climb:
         is_winner = leader is self.pool.ranking.winner
         if spec.k > 1 or leader.k == 1 or cure_is_new or (drops_a_group and is_winner):
             return leader
-        return best_of([fit for fit in self.pool if fit.k == 1 and not fit.spec.shared_change])
+        return best_of([fit for fit in self.pool if fit.k == 1])
 
     def _matters(self, spec: Spec, leader: Fit) -> bool:
         """Whether the model could change the answer, as things stand. This only saves time."""
         plan, winner = self.pool.plan, self.pool.ranking.winner
         if _with_kinds([spec]) & self.hopeless or spec.k not in (1, plan.n_groups or spec.k):
             return False
-        if spec.shared_change:
-            return True
         if spec.k > 1 and not plan.reports(spec):  # it can only be a rival
             return winner.spec.effects_differ and not plan.n_groups
         if spec.own_spread and plan.own_spread is Option.OPTIONAL and winner.k == 1:

@@ -29,6 +29,7 @@ class Compared:
     by_test: bool = False  # whether it has a gate that the test of modifiers confirms
     changes_with_time: bool = False
     graded: bool = False
+    proportional: str = "times"
 
 
 def compared(prepared: Prepared, found: Found, gate: RoleOfW | None) -> tuple[list[Compared], list[Compared]]:
@@ -57,6 +58,7 @@ def compared(prepared: Prepared, found: Found, gate: RoleOfW | None) -> tuple[li
             list(spec.varying.columns),
             rival,
             changes_with_time=spec.changes_with_time,
+            proportional=spec.family.proportional,
         )
 
     plan, ranking, winner = found.sample.plan, found.ranking, found.fit

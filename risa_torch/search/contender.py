@@ -1,7 +1,7 @@
 """An explanation of another kind than the winner's, which the data cannot rule out."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -15,7 +15,7 @@ from risa_torch.search.sample import Fit, SearchSample
 from risa_torch.search.search import Found
 from risa_torch.search.user_units import in_user_units
 
-_LOST_TO_THE_OTHER = (None, Objection.EQUAL_TERMS, Objection.CLOSE_TO_GROUPS, Objection.CLOSE_TO_CHANGE)
+_LOST_TO_THE_OTHER = (None, Objection.CLOSE_TO_GROUPS, Objection.CLOSE_TO_CHANGE)
 
 
 class Contender(NamedTuple):
@@ -33,18 +33,15 @@ def contender(sample: SearchSample, ranking: Ranking) -> Contender | None:
 
 
 def _groups_or_change(ranking: Ranking) -> Contender | None:
-    """If groups win, a changing effect that is close on equal terms; and the other way round."""
-    winner, terms, found = ranking.winner, ranking.equal_terms, []
+    """If groups win, a changing effect that is close; and the other way round."""
+    winner, found = ranking.winner, []
     for fit in ranking.answers:
         changing, groups = (fit, winner) if winner.spec.effects_differ else (winner, fit)
-        if ranking.constant and fit.criterion >= ranking.constant.criterion:
+        if fit.criterion >= ranking.constant_criterion:
             break  # it explains no more than one constant effect does
         is_pair = changing.spec.changes_with_time and groups.spec.effects_differ
         if is_pair and ranking.objection(fit) in _LOST_TO_THE_OTHER:
-            gap = abs(fit.criterion - winner.criterion)
-            if changing.spec.late and terms:
-                gap = max(terms.periods, terms.groups) - min(terms.periods, terms.groups, terms.other)
-            found.append(Contender(fit, gap))
+            found.append(Contender(fit, abs(fit.criterion - winner.criterion)))
     return min((one for one in found if one.gap < CLEARLY), key=lambda one: one.gap, default=None)
 
 
@@ -55,11 +52,12 @@ def _baseline_groups(sample: SearchSample, ranking: Ranking) -> Contender | None
     """
     winner = ranking.winner
     groups = [fit for fit in ranking.answers if fit.k > 1 and is_rival(fit) and not ranking.objection(fit)]
+    groups = [fit for fit in groups if not fit.spec.is_transformed]
     if not groups:
         return None
-    named = [fit for fit in ranking.answers if fit.k == 1 and not fit.spec.family.sets_scale]
+    named = [fit for fit in ranking.answers if fit.k == 1 and fit.spec.family in ranking.plan.named]
     if not named:  # they were left behind on a subsample
-        specs = (winner.spec.but(family=family) for family in ranking.plan.families)
+        specs = (winner.spec.but(family=family) for family in ranking.plan.named)
         named = sample.fit([winner.start(converted(sample, winner.params, spec)) for spec in specs])
     least = min((fit.price - 2 * fit.reachable for fit in named if not fit.objection), default=math.inf)
     clear = [fit for fit in groups if fit.criterion < least - CLEARLY]
@@ -71,10 +69,11 @@ def _baseline_groups(sample: SearchSample, ranking: Ranking) -> Contender | None
 class Alternative:
     """Groups beside a changing effect or a flexible law, or a changing effect beside groups."""
 
-    gap: Tensor  # (): how far its criterion lies from the winner's, on equal terms
+    gap: Tensor  # (): how far its criterion lies from the winner's
     proportions: Tensor  # (K,)
-    ratios: TimeRatios
+    ratios: TimeRatios  # of a transformed time, they hold the log hazard or odds ratios
     facts: OverTime
+    proportional: str = "times"
 
 
 def alternative(prepared: Prepared, found: Found) -> Alternative | None:
@@ -84,5 +83,9 @@ def alternative(prepared: Prepared, found: Found) -> Alternative | None:
     [fit] = found.sample.fit([other.fit.start()], tol=found.sample.plan.tol)
     (params, estimate, _), like = in_user_units(prepared, fit.params), prepared.source.time
     facts = OverTime.of(prepared.source, prepared.covariates.z_reference, fit.spec)
-    ratios = TimeRatios.of(estimate.with_flat(estimate.flat().to(like)), facts)
-    return Alternative(like.new_tensor(other.gap), params.shares[0].to(like), ratios, facts)
+    ratios = TimeRatios.of(estimate := estimate.with_flat(estimate.flat().to(like)), facts)
+    if fit.spec.is_transformed:
+        sigma = estimate.sigma * estimate.group_spread.exp()
+        ratios = replace(ratios, rho=-ratios.rho / sigma[:, None], late_effect=-ratios.late_effect)
+    shares = params.shares[0].to(like)
+    return Alternative(like.new_tensor(other.gap), shares, ratios, facts, fit.spec.family.proportional)

@@ -15,6 +15,7 @@ from risa_torch.mixture.likelihood import rowwise
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.mixture.spec import Spec, Varying
+from risa_torch.mixture.transformation import Transformation, Transformed
 from risa_torch.search.sample import SearchSample
 
 
@@ -30,7 +31,8 @@ def converted(sample: SearchSample, params: Params, spec: Spec) -> Params:
     if spec.law == source.law:
         return params
     if isinstance(spec.family, Flexible):
-        return _with_flexible_law(data, params, spec.family.n_shape)
+        law = source.family.errors if isinstance(source.family, Transformed) else source.family
+        return _with_flexible_law(data, in_family(data, params, law), spec.family.n_shape)
     return in_family(data, params, spec.family)
 
 
@@ -46,18 +48,20 @@ def in_view(sample: SearchSample, params: Params, varying: Varying) -> Params:
 
 
 def in_family(data: MixtureData, params: Params, family: Family) -> Params:
-    """Fits under one law as starts under a named family, with the same median and interquartile range."""
+    """Fits under one law as starts under another, with the same median and interquartile range."""
     if params.spec.family is family:
         return params
     (old_median, old_range), (median, new_range) = params.law.median_and_range, family.start.median_and_range
     fit, ratio = params.but(family=family), old_range / new_range
     fit.shape.copy_(fit.theta.new_tensor(family.start_shape))
+    if isinstance(family, Transformed) and isinstance(old := params.spec.family, Transformed):
+        fit.shape.copy_(family.shape_near(Transformation(old, params.shape[:, : old.n_shape].T)))
     fit.log_sigma.add_(math.log(ratio))
     if abs(shift := old_median - median * ratio) > 1e-6:
         moved = shift * params.log_sigma.exp()[:, None] * data.constant
         fit.rho.add_(moved[:, None, : len(data.z)])
         fit.beta.add_(moved[:, len(data.z) :])
-    if isinstance(family, ExtremeValue):
+    if family.name == ExtremeValue.name:
         # Newton's steps crawl down the steep right tail. At a maximum, Σ eʳ is the number of events.
         nearest = residuals(data, fit).amin(2)
         largest = (nearest * data.event if fit.spec.cure else nearest).amax(1).to(fit.theta)

@@ -21,7 +21,11 @@ def flexible_laws(events: float) -> list[Family]:
 def with_same_groups(sample: SearchSample, fit: Fit) -> Iterator[Spec]:
     """Another law, or one term more or fewer."""
     plan, spec, noisy = sample.plan, fit.spec, _has_noise(fit)
-    laws = [*plan.families, *flexible_laws(sample.counts(spec.varying).events)]
+    laws = [
+        *plan.named,
+        *plan.transformed_near(spec.family),
+        *flexible_laws(sample.counts(spec.varying).events),
+    ]
     yield from (spec.but(family=law) for law in laws if noisy or not law.n_shape)
 
     for_spread, for_cure = promising_columns(sample, fit)
@@ -38,7 +42,7 @@ def with_same_groups(sample: SearchSample, fit: Fit) -> Iterator[Spec]:
 def with_other_changes(sample: SearchSample, fit: Fit) -> Iterator[Spec]:
     """One term more or fewer by which an effect changes with time, or another change point."""
     changes, spec = sample.plan.changes, fit.spec
-    if not _has_noise(fit):
+    if not (changes.spread and _has_noise(fit)):
         return
     for j in changes.spread:
         yield spec.but(z_spread=_toggled(spec.z_spread, j))
@@ -53,13 +57,6 @@ def with_other_changes(sample: SearchSample, fit: Fit) -> Iterator[Spec]:
         yield from (spec.with_late(spec.late, p) for p in changes.points_near(spec.change_point, spec.late))
 
 
-def with_shared_change(spec: Spec, periods: Spec) -> Iterator[Spec]:
-    """The models by which ``spec`` takes part in the comparison on equal terms with ``periods``."""
-    if spec.change_point in (None, periods.change_point):
-        shared = spec.but(change_point=periods.change_point, shared_change=True)
-        yield from (shared, shared.but(late=()))
-
-
 def _toggled(columns: tuple[int, ...], column: int) -> tuple[int, ...]:
     return tuple(sorted({*columns} ^ {column}))
 
@@ -72,6 +69,8 @@ def with_other_groups(sample: SearchSample, fit: Fit) -> Iterator[Spec]:
     for k in (spec.k - 1, spec.k + 1) if spec.k > 1 else (plan.n_groups or 2,):
         yield from under_usual_laws(plan, with_size(plan, spec, k))
     if spec.k == 1:
+        if spec.cure_depends_on_z:  # those who seem cured may be a group that fails late
+            yield from under_usual_laws(plan, with_size(plan, spec.but(cure=()), plan.n_groups or 2))
         return
     fewer, one = with_size(plan, spec, spec.k - 1), with_size(plan, spec, 1)
     # With one σ, a wide group beside a narrow one is cut into several.

@@ -28,7 +28,6 @@ class Objection(Enum):
     IMITATES_CURE = (
         "a cured share does nearly as well as this long tail, changing effect or group that rarely fails"
     )
-    EQUAL_TERMS = "once time may change its pace for all subjects, another explanation does as well"
     CLOSE_TO_GROUPS = "groups do nearly as well as this changing effect, and none of them is harmed"
     CLOSE_TO_CHANGE = "a changing effect does nearly as well as these groups with opposite effects"
     SPREAD_ALONE = "with a common σ there are no groups, and a difference in spread alone is no finding"

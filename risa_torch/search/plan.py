@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 
 import torch
 
@@ -34,7 +35,8 @@ class Plan:
     """The settings of one search."""
 
     views: Views
-    families: Sequence[Family]  # the named ones
+    named: Sequence[Family]  # the error families for log time itself
+    transformed: Sequence[Family]  # those for proportional hazards and odds, the fewest slopes first
     flexible: Option
     cure: Option
     own_spread: Option
@@ -59,7 +61,6 @@ class Plan:
         flexible = isinstance(spec.family, Flexible)
         return (
             self._has_allowed_parts(spec)
-            and not spec.shared_change
             and self.over_time.allows(spec.changes_with_time)
             and (self.over_time.required or not (spec.changes_with_time and spec.effects_differ))
             and (self.flexible.allows(True) if flexible else spec.family in self.families)
@@ -68,9 +69,6 @@ class Plan:
 
     def tries(self, spec: Spec) -> bool:
         """Whether this model may be an answer, or else a rival."""
-        if spec.shared_change:  # it is compared with two periods, even where some change is required
-            plain = spec.with_late(spec.late, spec.change_point)
-            return self.reports(plain) or self.reports(plain.but(z_spread=self.changes.spread))
         if self.reports(spec):
             return True
         if spec.changes_with_time or self.over_time.required:
@@ -86,9 +84,22 @@ class Plan:
             spec.k <= self.limit
             and self.cure.allows(bool(spec.cure))
             and (spec.k == 1 or self.own_spread.allows(spec.own_spread))
+            # With their own σ, the groups' hazards or odds would not be proportional.
+            and (self.own_spread.required or not (spec.own_spread and spec.is_transformed))
         )
 
-    @property
+    @cached_property
+    def families(self) -> list[Family]:
+        return [*self.named, *self.transformed]
+
+    @cached_property
     def classical(self) -> list[Family]:
-        """The laws to try after a change of structure, which may leave no need for heavy tails."""
-        return [family for family in self.families if family.name in CLASSICAL or not self.automatic]
+        """The laws to try after a change of structure, which may leave no need for a complex one."""
+        if not self.named:
+            return [family for family in self.transformed if family.n_shape == self.transformed[0].n_shape]
+        return [family for family in self.named if family.name in CLASSICAL or not self.automatic]
+
+    def transformed_near(self, family: Family) -> list[Family]:
+        """Those with up to six slopes; and more, to a model that has six already."""
+        has_six = family.proportional != "times" and family.n_shape >= 5
+        return [other for other in self.transformed if other.n_shape <= 5 or has_six]

@@ -11,7 +11,10 @@ from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.fusion.mbic import FusionSettings
 from risa_torch.mixture.families import get_family
+from risa_torch.mixture.laws import Family
+from risa_torch.mixture.rounding import depends_on_rounding
 from risa_torch.mixture.shaped import Flexible
+from risa_torch.mixture.transformation import Transformed
 from risa_torch.search.changes import LEAST_EVENTS, Changes
 from risa_torch.search.criterion import Counts
 from risa_torch.search.cure import LATE_HAZARD, late_share_of_hazard
@@ -22,6 +25,9 @@ from risa_torch.search.reference import nearest_to_zero
 from risa_torch.search.search import Found, search
 
 MIXTURE_ITERATIONS = 500  # the most Newton steps, whatever ``max_iter`` allows ADMM
+_SLOPES = (1, 3, 6, 12)  # of the transformations of time that are tried
+_EVENTS_PER_SLOPE = 25
+_MOST_EVENTS = 20_000  # that place their knots
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class SearchSettings(FusionSettings):
     """Those of the fusion estimator, and the search's own."""
 
     families: tuple[str, ...]  # the named ones to choose among; none for a flexible law alone
+    scales: tuple[str, ...]  # what may be proportional: "times", "hazards" and "odds"
     cure: Option
     own_spread: Option
     over_time: Option
@@ -71,25 +78,29 @@ def planned(
     has_baseline = automatic and views.spans_constant(views.whole.columns)
     families = [get_family(name) for name in (*settings.families, *["gumbel"] * has_baseline)]
     per_coefficient = counts.events / (counts.q + counts.p + 2)
-    flexible = (
-        Option.OPTIONAL if has_shape and per_coefficient >= Flexible.events_per_coefficient else Option.NEVER
-    )
+    may_bend = has_shape and per_coefficient >= Flexible.events_per_coefficient
+    some = on_host(replace(source, x=source.x[:, :0], w=source.w[:, :0]).rows(prepared.order))
+    scales = [scale for scale in settings.scales if scale != "times"]
+    # Time ratios would depend on where a unit of time begins, which hazard and odds ratios do not.
+    has_times = "times" in settings.scales and not (scales and depends_on_rounding(some, prepared.resolution))
+    transformed = _transformed(some, scales, is_only=not has_times) if may_bend or not has_times else []
+    flexible = Option.OPTIONAL if may_bend and has_times else Option.NEVER
     # A cured share has its own intercept, so one column of z is left out of it if they span a constant.
     in_constant = [j for j, flag in enumerate(views.baseline.columns) if flag] if views.baseline else []
     slopes = [j for j in range(counts.q) if j not in in_constant[-1:]]
-    some = on_host(replace(source, x=source.x[:, :0], w=source.w[:, :0]).rows(prepared.order))
     plan = Plan(
         views,
-        [family for family in families if not automatic or per_coefficient >= family.events_per_coefficient],
+        [f for f in families if has_times and (not automatic or per_coefficient >= f.events_per_coefficient)],
+        transformed,
         flexible=flexible if families else Option.REQUIRED,
         cure=settings.cure,
         own_spread=settings.own_spread,
         over_time=settings.over_time,
         changes=_changes(prepared, some, settings.over_time, slopes),
-        automatic=automatic,
+        automatic=automatic and ("times" in settings.scales),
         rivals=settings.rivals,
-        flexible_rival=has_shape and not views.whole.baseline,
-        single_peak=has_baseline and fixed != 1,
+        flexible_rival=has_shape and has_times and not views.whole.baseline,
+        single_peak=has_baseline and has_times and fixed != 1,
         levels_off=late_share_of_hazard(some) <= LATE_HAZARD,
         cure_terms=(0, *(1 + j for j in slopes)),
         p=source.x.shape[1],
@@ -101,6 +112,14 @@ def planned(
         tick=tick,
     )
     return prepared, plan
+
+
+def _transformed(some: SurvivalData, scales: list[str], *, is_only: bool) -> list[Family]:
+    """From the shuffled rows. One slope is the Weibull or log-logistic law, which is otherwise named."""
+    log_times = some.time[some.event][:_MOST_EVENTS].log().numpy()
+    counts = [count for count in _SLOPES if count <= max(len(log_times) / _EVENTS_PER_SLOPE, 3)]
+    found = [Transformed.for_times(scale, log_times, count) for count in counts for scale in scales]
+    return list({(f.proportional, f.n_shape): f for f in found if f.n_shape or is_only}.values())
 
 
 def _changes(prepared: Prepared, some: SurvivalData, over_time: Option, columns: list[int]) -> Changes:

@@ -1,5 +1,6 @@
 """The fits on one sample, and those of them whose neighbours are worth trying."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -39,20 +40,15 @@ class Pool:
         """The winner, and the best fit of each other explanation if it is within the margin.
 
         The explanations are one group, groups that differ in baseline and groups that differ in effect,
-        each with and without cure, and an effect that changes with time. A fit with a fault leads only if
+        each with and without cure, and an effect that changes with time, with and without a
+        transformation. A fit with a fault leads only if
         it is ahead of the winner, since a neighbour may be as good without the fault. While groups that
-        differ in effect win, their rivals lead too. A change-point model that is no better than a
-        change for all subjects cannot be reported, so a spread that depends on z then leads beside it.
+        differ in effect win, their rivals lead too.
         """
         ranking, winner = self.ranking, self.ranking.winner
         fits = [fit for fit in ranking.fits if fit.k in (1, self.plan.n_groups or fit.k)]
         sound = [fit for fit in fits if not fit.objection or fit.criterion < winner.criterion]
-        periods_lost = ranking.equal_terms is not None and not ranking.equal_terms.favour_periods
-        best = {
-            (_explanation(fit.spec), periods_lost and bool(fit.spec.late)): fit
-            for fit in reversed(sound)
-            if not fit.spec.shared_change
-        }
+        best = {_explanation(fit.spec): fit for fit in reversed(sound)}
         rivals = [ranking.flexible_rival, ranking.baseline_rival] if winner.spec.effects_differ else []
         close = [fit for fit in (*best.values(), *rivals) if fit and fit.criterion < self.reach(fit.spec)]
         return list(dict.fromkeys([winner, *close]))
@@ -60,15 +56,21 @@ class Pool:
     def reach(self, spec: Spec) -> float:
         """The criterion below which a fit of this model is worth pursuing.
 
-        A changing effect must improve on a constant one. It may then lie far behind groups, as it does
-        until its change point has been found.
+        A changing effect must improve on a constant one on its scale. It may then lie far behind, as it does
+        until its change point has been found. So may a cured share behind a transformation that draws the
+        plateau, until the share depends on the covariates.
         """
         winner = self.ranking.winner
-        if not spec.changes_with_time or (constant := self.ranking.constant) is None:
+        has_drawn_plateau = self.plan.levels_off and winner.spec.is_transformed and not winner.spec.cure
+        if has_drawn_plateau and spec.cure and spec.k == 1 and not spec.changes_with_time:
+            return math.inf
+        constant = self.ranking.constants.get(spec.is_transformed)
+        if not spec.changes_with_time or constant is None:
             return winner.criterion + MARGIN
         behind = max(MARGIN, (constant.criterion - winner.criterion) / 2)
         return min(constant.criterion + CHANGE_POINT_COST * bool(spec.late), winner.criterion + behind)
 
 
 def _explanation(spec: Spec) -> tuple[bool, ...]:
-    return spec.k > 1, spec.effects_differ, bool(spec.cure), spec.changes_with_time
+    changes = spec.changes_with_time
+    return spec.k > 1, spec.effects_differ, bool(spec.cure), changes, changes and spec.is_transformed

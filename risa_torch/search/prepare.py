@@ -129,15 +129,10 @@ def _further_designs(covariates: Covariates) -> tuple[dict[str, Tensor], dict[st
     """The standardised designs ``(n, d)`` of the spread, a change with time and the cure; and their maps."""
     of_z, designs, back = covariates.from_reference(), {}, {}
     # These are not centred, which would move an intercept that belongs to another block.
-    for name, columns in {
-        "spread": covariates.spread(),
-        "z_spread": of_z,
-        "late_effect": with_constant(of_z),
-    }.items():
+    for name, columns in {"spread": covariates.spread(), "z_spread": of_z, "late_effect": of_z}.items():
         scale = columns.square().mean(0).sqrt()
         scale = torch.where(scale > 0, scale, torch.inf)
         designs[name], back[name] = columns / scale, (1 / scale).diag()
-    back["late_effect"] = back["late_effect"][1:]
     centre, scale = centre_and_scale(columns := covariates.cure()[:, 1:])
     designs["cure"], back["cure"] = (
         with_constant((columns - centre) / scale),

@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterable
 from functools import cached_property
 
-from risa_torch.mixture.spec import Spec
 from risa_torch.search.cure import shows_cure
-from risa_torch.search.equal_terms import EqualTerms, has_opposite_effects
 from risa_torch.search.objections import Objection, has_lasting_group
+from risa_torch.search.opposite_effects import has_opposite_effects
 from risa_torch.search.plan import Option, Plan
 from risa_torch.search.sample import Fit
 
@@ -21,7 +20,7 @@ def is_rival(fit: Fit) -> bool:
     objection to groups' own spreads, or to a cure that depends on z, rules it out.
     """
     spec = fit.spec
-    if spec.effects_differ or spec.changes_with_time or spec.shared_change:
+    if spec.effects_differ or spec.changes_with_time:
         return False
     return not (fit.objection and (spec.own_spread or spec.cure_depends_on_z))
 
@@ -43,8 +42,8 @@ class Ranking:
             return Objection.RIVAL
         if spec.cure and not self._shows_cure(fit):
             return Objection.NO_PLATEAU
-        if self._loses_on_equal_terms(spec):
-            return Objection.EQUAL_TERMS
+        if self.plan.single_peak and spec.is_transformed and spec.k == 1 and self._is_like_flexible(fit):
+            return Objection.SECOND_PEAK
         if not spec.cure and (
             spec.family.long_tail or spec.changes_with_time or has_lasting_group(spec, fit.sizes)
         ):
@@ -76,32 +75,14 @@ class Ranking:
         return next((fit for fit in self._rivals if fit.k > 1), None)
 
     @cached_property
-    def constant(self) -> Fit | None:
-        """The best answer with one effect for all subjects and all times."""
-        return next((fit for fit in self.answers if is_rival(fit) and not fit.objection), None)
+    def constants(self) -> dict[bool, Fit]:
+        """The best answers with one effect for all subjects and all times, by whether time is transformed."""
+        fits = (fit for fit in reversed(self.answers) if is_rival(fit) and not fit.objection)
+        return {fit.spec.is_transformed: fit for fit in fits}
 
-    @cached_property
-    def periods(self) -> Fit | None:
-        """The best answer with a change point, among those with no fault of their own."""
-        return next((fit for fit in self.answers if fit.spec.late and not fit.objection), None)
-
-    @cached_property
-    def equal_terms(self) -> EqualTerms | None:
-        """The comparison at that change point, once a change for all subjects has been fitted there."""
-        point = self.periods and self.periods.spec.change_point
-        shared = {fit for fit in self.fits if fit.spec.shared_change and fit.spec.change_point == point}
-        if not shared:
-            return None
-        compared = shared.union(self.answers)
-        fits = [fit for fit in self.fits if fit in compared and not fit.objection]
-        has_groups = any(
-            fit.spec.effects_differ and fit.criterion < self.rival_criterion
-            for fit in fits
-            if not fit.spec.shared_change
-        )
-        return EqualTerms.of(
-            (fit for fit in fits if has_groups or not fit.spec.effects_differ), self._handicap
-        )
+    @property
+    def constant_criterion(self) -> float:
+        return min((fit.criterion for fit in self.constants.values()), default=math.inf)
 
     @cached_property
     def changing(self) -> Fit | None:
@@ -112,34 +93,29 @@ class Ranking:
     def _shows_cure(self, fit: Fit) -> bool:
         return shows_cure(fit, self._rivals, self.plan)
 
-    def _handicap(self, groups: Fit) -> float:
-        """What is added to the groups' criterion when they are compared with a changing effect.
-
-        The two can give nearly the same curves, so a close call is decided by what is more plausible. Some
-        subjects who do not respond are common, but some who are harmed while others gain are rare.
-        """
-        return CLEARLY if has_opposite_effects(groups, self.plan) else -CLEARLY
+    def _is_like_flexible(self, fit: Fit) -> bool:
+        """A transformation can draw the peaks of subgroup intercepts, unless covariates tell them apart."""
+        return any(o.spec.family.sets_scale and o.criterion < fit.criterion + CLEARLY for o in self.fits)
 
     def _close_call(self, fit: Fit) -> Objection | None:
+        """Groups and a changing effect can give nearly the same curves, so the more plausible one is chosen.
+
+        Some subjects who do not respond are common, but some who are harmed while others gain are rare.
+        """
         if not (fit.spec.effects_differ or fit.spec.changes_with_time):
             return None
         # A fit that explains no more than one constant effect does is no competitor.
-        bar = min(fit.criterion + CLEARLY, self.constant.criterion if self.constant else math.inf)
+        bar = min(fit.criterion + CLEARLY, self.constant_criterion)
         close = [other for other in self.answers if other.criterion < bar and not other.objection]
         if fit.spec.effects_differ:
             is_close = any(other.spec.changes_with_time for other in close)
-            return Objection.CLOSE_TO_CHANGE if is_close and self._handicap(fit) > 0 else None
+            return Objection.CLOSE_TO_CHANGE if is_close and has_opposite_effects(fit, self.plan) else None
         least = fit.criterion - CLEARLY  # better groups win without this rule
         groups = (other for other in close if other.spec.effects_differ and other.criterion > least)
-        is_close = any(self._handicap(other) < 0 and not self.objection(other) for other in groups)
+        is_close = any(
+            not (has_opposite_effects(other, self.plan) or self.objection(other)) for other in groups
+        )
         return Objection.CLOSE_TO_GROUPS if is_close else None
-
-    def _loses_on_equal_terms(self, spec: Spec) -> bool:
-        if self.equal_terms is None:
-            return False
-        if spec.late:
-            return not self.equal_terms.favour_periods
-        return spec.effects_differ and self.equal_terms.favour_periods and not self.plan.over_time.required
 
     @cached_property
     def with_common_spread(self) -> "Ranking":

@@ -177,5 +177,6 @@ class SearchSample:
 
 def _kind(spec: Spec) -> Hashable:
     """Fits of different kinds meet different objections, so one must not stop another."""
-    over_time = bool(spec.z_spread), bool(spec.late), spec.shared_change and spec.change_point
-    return spec.k, bool(spec.cure), spec.own_spread, spec.family.long_tail, spec.family.sets_scale, over_time
+    over_time = bool(spec.z_spread), bool(spec.late)
+    law = spec.family.long_tail, spec.family.sets_scale, spec.is_transformed
+    return spec.k, bool(spec.cure), spec.own_spread, law, over_time

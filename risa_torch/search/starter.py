@@ -41,6 +41,7 @@ class Starter:
             spec = spec.but(z_spread=plan.changes.spread * plan.over_time.required)
             specs = neighbours.under_usual_laws(plan, spec) if plan.families else []
             specs += [spec.but(family=flexible)] if k == 1 or not specs else []
+            specs += [spec.but(family=law) for law in plan.transformed_near(flexible)[-2:] if k == 1]
             if k <= screening.best_size + 1:
                 due += [start for spec in specs if plan.tries(spec) for start in self._from_plain(fit, spec)]
         return due
@@ -60,6 +61,7 @@ class Starter:
         if (earlier := self.earlier.get((spec, fit.grouping))) and not isinstance(spec.family, Flexible):
             return Start(earlier.params, fit.grouping, patience=0)
         near = spec.varying == fit.spec.varying and bool(spec.cure) <= bool(fit.spec.cure)
+        near &= spec.is_transformed <= fit.spec.is_transformed
         return Start(converted(self.sample, fit.params, spec), fit.grouping, patience=0 if near else 1)
 
     def starts(self, spec: Spec, fit: Fit) -> list[Start]:
@@ -78,7 +80,7 @@ class Starter:
 
     def _by_em(self, spec: Spec, fit: Fit) -> list[Start]:
         """The best groups that EM has found in the model's view, and the best way to add one to ``fit``."""
-        screened = self.screening(spec.varying, fit if fit.spec.cure else None).fits
+        screened = self.screening(spec.varying, fit if fit.spec.cure and spec.cure else None).fits
         found, own = [screened.get(spec.k)], screened.get(fit.k)
         # The screening has already added to its own groups, but only on the small sample.
         is_explored = self.sample is self.small and found[0] and own and own.grouping is fit.grouping
@@ -87,6 +89,8 @@ class Starter:
         due = [start for one in found if one for start in self._from_plain(one, spec)]
         for start in due if spec.cure and spec.cure == fit.spec.cure else []:
             start.params.block("cure").copy_(fit.params.block("cure"))
+        for start in due if spec.is_transformed and spec.law == fit.spec.law else []:
+            start.params.shape.copy_(fit.params.shape)
         return due
 
     def _in_own_form(self, spec: Spec, fit: Fit) -> list[Start]:

@@ -19,7 +19,7 @@ from risa_torch.search.search import Found, search
 def for_the_papers_model(settings: SearchSettings) -> SearchSettings:
     """Constant time ratios in every column of z, no cure, and one spread for all groups."""
     never = Option.NEVER
-    settings = replace(settings, families=LAWS)
+    settings = replace(settings, families=LAWS, scales=("times",))
     return replace(settings, cure=never, own_spread=never, over_time=never, rivals=False)
 
 

@@ -47,6 +47,10 @@ class TablePredictor:
         """The chance of having had the event, allowing for competing ones, laid out as the survival is."""
         return self._curves(self.model_.predict_incidence, as_columns(df), times, conditional_after)
 
+    def predict_hazard(self, df: Table, times: Any = None, conditional_after: Any = None) -> pd.DataFrame:
+        """The rate of the event among those still at risk, laid out as the survival is."""
+        return self._curves(self.model_.predict_hazard, as_columns(df), times, conditional_after)
+
     def _curves(self, predict: Callable[..., Tensor], df: Columns, times: Any, after: Any) -> pd.DataFrame:
         times = np.linspace(0, self._horizon, 101) if times is None else self._times("times", times)
         curves = predict(**self._inputs_after(df, after), times=times)

@@ -124,8 +124,8 @@ def test_two_distinct_event_times_give_one_group_and_a_warning(rng):
     assert model.n_groups_ == 1
 
 
-def test_times_rounded_up_are_flagged_and_the_remedy_removes_the_bias(rng):
-    z, model = rng(4000), RISAModel()
+def test_times_rounded_up_are_flagged_on_the_time_scale_and_the_remedy_removes_the_bias(rng):
+    z, model = rng(4000), RISAModel(proportional="times")
     time = (1 + z / 2 + rng(4000) / 2).exp().ceil()
     assert codes(model, z, None, torch.ones(4000), time) == {"rounded"} and model.rho_ < 0.46
     assert codes(model, z, None, torch.ones(4000), time - 0.5) == set()

@@ -13,6 +13,7 @@ from risa_torch.mixture.observed import Observed
 from risa_torch.mixture.params import Params
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.mixture.spec import Spec, Varying
+from risa_torch.mixture.transformation import Transformed
 from risa_torch.ops import em_kernels, likelihood_kernels
 
 LAWS = {"normal": stats.norm, "extreme_value": stats.gumbel_l, "logistic": stats.logistic} | {
@@ -20,6 +21,11 @@ LAWS = {"normal": stats.norm, "extreme_value": stats.gumbel_l, "logistic": stats
 }
 SPLINE = Flexible([-3.0, -1.2, -0.1, 0.6, 2.0], -0.4)
 FAMILIES = {name: get_family(name) for name in (*AUTO, "gumbel", "t1", "t7")} | {"flexible": SPLINE}
+FAMILIES |= {
+    "hazards": Transformed("hazards", [-2.0, -0.7, 0.1, 0.5, 1.9], [-1.2, 1.3]),
+    "odds": Transformed("odds", [-1.5, 0.2, 1.0], [-1.2, 1.3]),
+    "Weibull hazards": Transformed("hazards", [0.0, 1.0], [0.0, 1.0]),
+}
 STUDIES = {
     "plain": {"covariates": False},
     "covariates": {},
@@ -104,10 +110,10 @@ def problem(
             three.but(k=1, cure=(0,)),
         ]
     if over_time:  # the second model keeps a constant effect
-        data = data.with_designs(late_effect=torch.cat([w[:1], rng(2, n)]), z_spread=rng(2, n) / 3)
+        data = data.with_designs(late_effect=rng(2, n), z_spread=rng(2, n) / 3)
         data = replace(data, offset=rng(n) / 2, unit=0.7)
         specs[0] = specs[0].but(late=(1,), change_point=-0.2, z_spread=(0,))
-        specs[2:] = [specs[-1].but(late=(0, 1), change_point=0.3, shared_change=True)]
+        specs[2:] = [specs[-1].but(late=(0, 1), change_point=0.3)]
     params = Params.zeros(data, specs)
     return data, params.at(rng(*params.theta.shape) / 5 * torch.from_numpy(params.free))
 
@@ -182,7 +188,10 @@ def test_each_subjects_terms_equal_torchs_and_add_up_to_the_score(model, rng):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_compiled_laws_hold_far_into_the_tails(name, rng):
     data, params = problem(rng, FAMILIES[name], covariates=False, n=60)
-    ends = -4 if name == "gumbel" else -60, 3 if name in ("extreme_value", "flexible") else 60
+    ends = (
+        -4 if name == "gumbel" else -60,
+        3 if name in ("extreme_value", "flexible") or "hazards" in name else 60,
+    )
     far = torch.linspace(*ends, 60, dtype=torch.float64)
     data, fit = replace(data, observed=Observed(data.observed.kind, far[None])), params[:1].but(k=1)
     fast, slow = likelihood.rowwise(data, fit), derivatives.rowwise(data, fit)
@@ -210,7 +219,9 @@ def test_compiled_em_steps_equal_those_in_torch(study, rng, monkeypatch):
     torch.testing.assert_close((fast.params.theta, *fast[1:]), (slow.params.theta, *slow[1:]))
 
 
-@pytest.mark.parametrize("name", ["normal", "extreme_value", "gumbel", "contaminated", "skewed", "flexible"])
+@pytest.mark.parametrize(
+    "name", ["normal", "extreme_value", "gumbel", "contaminated", "skewed", "flexible", "hazards"]
+)
 def test_the_kernels_stay_within_their_arrays(name, rng, monkeypatch):
     """Uncompiled, an index out of bounds raises an error."""
     data, params = problem(rng, FAMILIES[name], n=12, p=5, **STUDIES["everything"])

@@ -33,7 +33,7 @@ def test_the_homogeneity_test_does_not_take_early_deaths_for_groups():
     assert model.test_homogeneity(19).p_value > 0.05
 
 
-@pytest.mark.parametrize("name", ["colon_recurrence", "mgus2", "uis"])
+@pytest.mark.parametrize("name", ["leuksurv", "mgus2", "uis"])
 def test_hidden_responders_are_found_in_real_data(name):
     assert measure.hidden(name, 1, 0)["found"]
 
@@ -294,7 +294,7 @@ def test_bad_settings_are_named(settings, message):
 def test_a_cured_share_is_not_split_with_a_group_that_outlasts_the_follow_up():
     table = load("ebmt3")
     model = RISAModel().fit(table.x.iloc[:, :1].assign(one=1), table.x.iloc[:, 1:], table.event, table.time)
-    assert (model.cured_ > 0) != ("beyond_follow_up" in model.diagnostics_.warnings)  # one account, not both
+    assert model.n_groups_ == 1 and "beyond_follow_up" not in model.diagnostics_.warnings
 
 
 def test_an_effect_is_judged_by_the_events_of_those_exposed_to_it(rng):

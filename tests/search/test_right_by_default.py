@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from experiments.confounding.designs import DESIGNS, LOG_RATIO
 from experiments.real.sources import load
-from experiments.trust.baselines import FALLING, early_marker, falling_hazard
+from experiments.trust.baselines import FALLING, falling_hazard, two_phases
 from experiments.trust.features import Study
 from risa_torch import InputError, RISAFitter, RISAMixtureLoss, RISAModel, RISAWarning
 
@@ -80,7 +80,7 @@ def test_a_wide_group_beside_a_narrow_one_is_not_cut_into_several():
 
 
 def test_a_covariate_that_predicts_early_death_alone_is_no_modifier_of_a_placebo():
-    trials = [early_marker(np.random.default_rng(seed), 2000) for seed in range(3)]
+    trials = [two_phases(np.random.default_rng(seed), n=2000) for seed in range(3)]
     models = [RISAModel().fit(*trial, w=trial[1]) for trial in trials]
     assert np.median([model.test_modifiers().p_value for model in models]) > 0.15
     assert all(model.n_groups_ == 1 for model in models)
@@ -88,7 +88,7 @@ def test_a_covariate_that_predicts_early_death_alone_is_no_modifier_of_a_placebo
 
 def test_a_chance_rejection_does_not_turn_early_deaths_into_groups_in_the_effect(monkeypatch):
     monkeypatch.setattr("risa_torch.inference.modifiers.LEVEL", 1.0)
-    trials = [early_marker(np.random.default_rng(seed), 2000) for seed in range(2)]
+    trials = [two_phases(np.random.default_rng(seed), n=2000) for seed in range(2)]
     assert all(RISAModel().fit(*trial, w=trial[1][:, :1]).n_groups_ == 1 for trial in trials)
 
 

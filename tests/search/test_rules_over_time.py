@@ -10,15 +10,14 @@ from risa_torch.data.survival import check_data
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.search.changes import Changes
 from risa_torch.search.contender import contender
-from risa_torch.search.equal_terms import has_opposite_effects
 from risa_torch.search.objections import Objection
+from risa_torch.search.opposite_effects import has_opposite_effects
 from risa_torch.search.pool import Pool
 from risa_torch.search.ranking import Ranking
 from risa_torch.search.reference import reference_values
 from tests.search.by_hand import fit_of, params_of, sample_of
 
 PERIODS, SPREAD = {"late": (0,), "change_point": 0.5}, {"z_spread": (0,)}
-FOR_ALL = {"shared_change": True, "change_point": 0.5}
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +25,7 @@ def sample():
     return sample_of()
 
 
-@pytest.mark.parametrize(("parts", "cost"), [(SPREAD, 4), (PERIODS, 8), (FOR_ALL, 0), (PERIODS | SPREAD, 12)])
+@pytest.mark.parametrize(("parts", "cost"), [(SPREAD, 4), (PERIODS, 8), (PERIODS | SPREAD, 12)])
 def test_a_change_adds_its_declared_cost(sample, parts, cost):
     plain, richer = params_of(sample).spec, params_of(sample, **parts).spec
     assert sample.price(richer, 9) - sample.price(plain, 9) == pytest.approx(cost)
@@ -50,30 +49,6 @@ def test_a_column_needs_events_at_both_of_its_values_in_each_period():
 def test_groups_change_with_time_only_if_that_is_required(sample):
     spec = params_of(sample, k=2, **PERIODS).spec
     assert not sample.plan.tries(spec) and sample_of(over_time=True).plan.reports(spec)
-
-
-def test_a_change_for_all_is_tried_and_never_reported(sample):
-    spec = params_of(sample, **FOR_ALL).spec
-    assert all(
-        plan.tries(spec) and not plan.reports(spec) for plan in (sample.plan, sample_of(over_time=True).plan)
-    )
-
-
-@pytest.mark.parametrize(("for_all", "objection"), [(-21, Objection.EQUAL_TERMS), (-19, None)])
-def test_two_periods_must_beat_a_change_for_all(sample, for_all, objection):
-    fits = [fit_of(sample, -10, **PERIODS), fit_of(sample, -5, late=(0,), change_point=0.7), fit_of(sample)]
-    fits += [fit_of(sample, -20, **PERIODS | FOR_ALL), fit_of(sample, for_all, **FOR_ALL)]
-    assert [Ranking(sample.plan, fits).objection(fit) for fit in fits[:2]] == [objection] * 2
-
-
-@pytest.mark.parametrize(("groups_for_all", "k"), [(-25, 2), (-23, 1)])
-def test_groups_and_two_periods_meet_on_equal_terms(sample, groups_for_all, k):
-    fits = [fit_of(sample), fit_of(sample, -20, k=2), fit_of(sample, -10, **PERIODS)]
-    fits += [fit_of(sample, -30, **PERIODS | FOR_ALL), fit_of(sample, groups_for_all, k=2, **FOR_ALL)]
-    ranking = Ranking(sample.plan, fits)
-    other = contender(sample, ranking)
-    assert ranking.winner is fits[1 if k == 2 else 2]
-    assert (other and (other.fit.k, other.gap)) == ((1, pytest.approx(5)) if k == 2 else None)
 
 
 def groups_with(sample, effects, criterion=-20, information=1e4):
@@ -117,14 +92,6 @@ def test_a_changing_effect_leads_if_it_may_still_win(sample, parts, groups, reac
         pool, fit = Pool(sample.plan), fit_of(sample, criterion, **parts)
         pool.add([fit_of(sample), fit_of(sample, groups, k=2), fit])
         assert (fit in pool.leaders()) == (criterion < reach)
-
-
-@pytest.mark.parametrize(("for_all", "leads"), [(-30, True), (-10, False)])
-def test_periods_that_lost_on_equal_terms_do_not_hide_a_spread_by_z(sample, for_all, leads):
-    pool, spread = Pool(sample.plan), fit_of(sample, -2, **SPREAD)
-    pool.add([fit_of(sample, cure=(0, 1)), spread, fit_of(sample, -20, **PERIODS)])
-    pool.add([fit_of(sample, for_all, **FOR_ALL)])
-    assert (spread in pool.leaders()) == leads
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def plot_effects(fitter: Fitted, ax: Axes | None = None) -> Axes:
             label = row["label"]
             rows[param, label if param == "common" or fitter.n_groups_ == 1 else f"{label}, {param}"] = row
         elif param.startswith("group ") and param != "group 0":
-            contrasts = stated(fitter.model_.contrasts(), fitter._coding)
+            contrasts = stated(model.contrasts, fitter._coding)
             label = "baseline" if name == "Intercept" else row["label"]
             rows[param, f"{label}, {param} / group 0"] = contrasts.loc[[(f"{param} - group 0", name)]].iloc[0]
 

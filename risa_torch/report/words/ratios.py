@@ -3,10 +3,11 @@
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 
-from risa_torch.report.courses import Course, step_from_reference
+from risa_torch.report.courses import MULTIPLIED, Course, step_from_reference
 from risa_torch.report.findings import Findings
 from risa_torch.report.formats import amount, figure, in_series, percent, with_interval
 from risa_torch.report.ratio_table import LOWER, UPPER, block
@@ -23,9 +24,10 @@ def effects(found: Findings) -> list[str]:
         if found.is_separated:
             why = "it would compare subjects who are alike in all but their arm, and there are none"
         instead = " The differences between the arms are the findings." * bool(found.overall)
-        return [f"No time ratio is stated, since {why}.{instead}"]
+        return [f"No {found.model.ratio_name} is stated, since {why}.{instead}"]
     return [
-        *_time_ratios(found),
+        *_ratios(found),
+        *_scale(found),
         *_changes_with_time(found),
         *_spreads(found),
         *_cure(found),
@@ -35,7 +37,7 @@ def effects(found: Findings) -> list[str]:
     ]
 
 
-def _time_ratios(found: Findings) -> Iterator[str]:
+def _ratios(found: Findings) -> Iterator[str]:
     model, products = found.model, interactions(found.coding)
 
     def sentence(who: str, rows: pd.DataFrame, group: int = 0) -> str:
@@ -47,18 +49,28 @@ def _time_ratios(found: Findings) -> Iterator[str]:
         if model.n_groups == 1:
             who = f"Among {subjects}" if model.has_cure else "In the model" if products else "All subjects"
         who += ", on average" * bool(model.graded_by or (found.differing and not products))
-        yield sentence(who, block(found.coefficients, f"group {k}"), k)
+        if len(rows := block(found.coefficients, f"group {k}")):
+            yield sentence(who, rows, k)
+        elif model.n_groups > 1:
+            yield f"{who}, is the reference for the others."
     common = block(found.coefficients, "common")
     if len(rows := common[common.index.isin(products) & common.index.isin(found.coding.common.names)]):
         yield sentence("Among the common effects", rows)
-    if model.shared:
-        yield sentence(
-            "In all groups, since the data do not show that this differs", common.loc[model.shared]
-        )
+    if len(rows := common[common.index.isin(model.shared)]):
+        yield sentence("In all groups, since the data do not show that this differs", rows)
+
+
+def _scale(found: Findings) -> Iterator[str]:
+    if (model := found.model).proportional == "odds":
+        yield "The odds are those of having had the event by any given time."
+    spread = block(model.summary, "spread").index.intersection(model.common)
+    if model.proportional != "times" and len(spread):
+        why = "whose own effect changes with time"
+        yield f"The {model.ratio_name}s hold at the mean of {listed(spread)}, {why}."
 
 
 def _clause(found: Findings, name: str, row: pd.Series, group: int) -> str:
-    """One column's time ratio in one group, and among whom it holds if the column is in interactions."""
+    """One column's ratio in one group, and among whom it holds if the column is in interactions."""
     products = [parts for parts in interactions(found.coding).values() if found.column(name) in parts]
     zeros = [
         f"{part.variable} = {0 if part.level is None else part.reference or 'its reference'}"
@@ -71,11 +83,13 @@ def _clause(found: Findings, name: str, row: pd.Series, group: int) -> str:
     if row["changes"]:
         return where + found.courses[name].in_words(group, with_interval)
     bounds = {one.found.effect_of: one.bound for one in found.overall}
-    return bounds.get(name) or where + _effect(found, name, row, "the time to the event")
+    return bounds.get(name) or where + _effect(found, name, row, MULTIPLIED[found.model.proportional])
 
 
 def _effect(found: Findings, name: str, row: pd.Series, of: str) -> str:
     estimate, coding = with_interval(*row[["exp(coef)", LOWER, UPPER]]), found.coding
+    if row["is_baseline"] and row["is_known"] and found.model.proportional != "times":
+        return f"the baseline {found.model.ratio_name} against group 0 is {estimate}"
     if row["is_baseline"]:
         value = f"is {estimate}" if row["is_known"] else "cannot be determined"
         where = f" where {name} = {amount(row['step'])}" if len(coding.baselines) > 1 else ""
@@ -99,7 +113,8 @@ def _changes_with_time(found: Findings) -> Iterator[str]:
             "The time of the change was chosen from the data, and the intervals take it as given. The true "
             "change may be more gradual."
         )
-    if names := list(itertools.compress(found.coding.varying.names, found.model.time_ratios.z_spread)):
+    names = list(itertools.compress(found.coding.varying.names, found.model.time_ratios.z_spread))
+    if names and found.model.proportional == "times":
         yield (
             f"The spread of log time depends on {listed(names)}, so no single time ratio describes it. A "
             "ratio at some time is that time, divided by the one at which the comparison subjects reach the "
@@ -143,7 +158,8 @@ def _cure(found: Findings) -> Iterator[str]:
         if model.settings["cure"] == "auto"
         else "was assumed, and can be trusted only if survival levels off within this follow-up"
     )
-    yield f"{text} Cure {reading}. Time ratios apply to those who are not cured, and omit any effect on cure."
+    ratios = f"{model.ratio_name.capitalize()}s apply to those who are not cured, and omit any effect on cure"
+    yield f"{text} Cure {reading}. {ratios}."
 
 
 def _alternative(found: Findings) -> Iterator[str]:
@@ -161,20 +177,22 @@ def _alternative(found: Findings) -> Iterator[str]:
         )
         return
     names, clauses = found.coding.varying.names, []
+    of = "their times" if other.proportional == "times" else MULTIPLIED[other.proportional]
     if found.model.changes_with_time:
         what, setting = f"there are groups of about {shares}", "over_time=False"
         for name in found.model.effects:
             who, step = step_from_reference(found.column(name), other.facts)
             ratios = (step * other.ratios.rho[:, names.index(name)]).exp().tolist()
-            clauses.append(f"{who} multiplies their times by {in_series(map(_ratio, ratios))}")
+            clauses.append(f"{who} multiplies {of} by {in_series(map(_ratio, ratios))}")
     else:
         what, setting = "all subjects have one effect, which changes with time", "n_groups=1"
         for column in (found.column(names[j]) for j in other.ratios.changing):
             course = Course.of(column, other.facts, other.ratios, lambda pick: pick(other.ratios)[..., None])
-            clauses.append(course.in_words(0, _ratio))
+            if other.proportional == "times" or (other.proportional == "hazards" and not course.spans):
+                clauses.append(replace(course, proportional=other.proportional).in_words(0, _ratio))
     yield (
-        f"Another explanation fits about as well, with a criterion only {gap} apart. In it, {what}: "
-        f"{'; '.join(clauses)}. For its intervals, fit with {setting}."
+        f"Another explanation fits about as well, with a criterion only {gap} apart. In it, {what}"
+        f"{': ' * bool(clauses)}{'; '.join(clauses)}. For its intervals, fit with {setting}."
     )
 
 
@@ -193,7 +211,7 @@ def _adjustments(found: Findings) -> Iterator[str]:
     low, high = block(model.summary, "common").loc[output, ["coef lower 95%", "coef upper 95%"]]
     slope = f"predicts log time with a slope of {low:.2f} to {high:.2f} (95% interval), where 1 is ideal"
     text = (
-        f"These effects are adjusted for {inputs} by {method}, which gives no time ratio for each. "
+        f"These effects are adjusted for {inputs} by {method}, which gives no ratio for each. "
         "On subjects that it was not trained on, its output "
         f"{slope if low > 0 else 'is not shown to predict log time'}."
     )

@@ -58,9 +58,13 @@ def _bound(found: Findings) -> list[str]:
     coding, factors = found.coding, []
     for name, gap in zip(coding.varying.names, found.log_bound, strict=True):
         step = abs(coding.baselines.get(name, coding.steps.get(name, 1.0)))
-        what = f"time ratios for {found.column(name).words}" + f" (per {amount(step)})" * (step != 1)
+        what = f"{found.model.ratio_name}s for {found.column(name).words}" + f" (per {amount(step)})" * (
+            step != 1
+        )
         if name not in found.model.effects:
-            what = "baseline times" + f" where {name} is set" * (len(coding.baselines) > 1)
+            what = f"baseline {found.model.proportional}" + f" where {name} is set" * (
+                len(coding.baselines) > 1
+            )
         factor = (
             f"a factor of up to {figure(math.exp(gap * step))}"
             if gap * step < _WIDEST

@@ -1,0 +1,202 @@
+"""Proportional hazards and odds, by a transformation of time that all subjects share.
+
+    h(log T) = location + σε
+
+h is an increasing spline. With extreme-value errors (h − location)/σ is the log cumulative hazard, and with
+logistic errors it is the log odds of the event (Royston and Parmar, 2002). So an effect ρ on the location is
+a hazard or odds ratio of exp(−ρ/σ). h leaves the two ends of the bulk of the event times where they are.
+Its mean slope there is thus 1, and ρ is also an average log time ratio.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from risa_torch.mixture.families import get_family
+from risa_torch.mixture.laws import ErrorLaw, Family, LawDerivatives, Member
+from risa_torch.mixture.periods import Periods
+from risa_torch.mixture.spline import Spline
+
+LAWS = {"hazards": "extreme_value", "odds": "logistic"}
+"""What is proportional under each law of the errors."""
+
+_BULK = (0.1, 0.9)  # quantiles of the event times
+_CELLS = 16  # between two knots, in the table from which the inverse starts
+FOR_EVER = 1e4  # a log time that stands for no change point
+
+
+class Transformed(Family):
+    """The extreme-value or the logistic law, for a transformed time. Its shape parameters φ are h's.
+
+    The J slopes of h are in proportion to exp(φ_1), …, exp(φ_{J−1}) and, for the middle one, 1.
+    """
+
+    long_tail = True  # h can level off
+    events_per_coefficient = 10
+
+    def __init__(self, proportional: str, knots: Sequence[float], bulk: Sequence[float]) -> None:
+        self.proportional, self.errors = proportional, get_family(LAWS[proportional])
+        self.name, self.bulk, count = self.errors.name, list(bulk), len(knots) - 1
+        self.cost = 2.0 * (proportional == "odds")  # in a close call, the hazard ratio is the more useful
+        self.start_shape = (0.0,) * (count - 1)
+        self._order = [*range(count // 2), *range(count // 2 + 1, count), count // 2]
+        self.spline = Spline(knots, bulk[0], self._order)
+        self._mean_slope = (self.spline.basis_at(bulk[1]) / (bulk[1] - bulk[0])).tolist()  # of each B_j
+
+    @classmethod
+    def for_times(cls, proportional: str, log_times: NDArray, count: int) -> "Transformed":
+        """With up to ``count`` slopes, for the events' log times.
+
+        The knots lie between neighbouring times, at quantiles that are closer together in the tails.
+        """
+        values, ties = np.unique(log_times.round(7), return_counts=True)
+        between, below = (values[1:] + values[:-1]) / 2, np.cumsum(ties)[:-1] / len(log_times)
+        if len(between) < 2:
+            return cls(proportional, *[[float(values[0]), float(values[0]) + 1]] * 2)
+
+        def at(levels: NDArray) -> list[float]:
+            steps, places = np.arange(len(levels)), np.abs(below - levels[:, None]).argmin(1)
+            apart = np.minimum(np.maximum.accumulate(places - steps), len(between) - len(levels)) + steps
+            return between[apart].tolist()
+
+        levels = (1 - np.cos(np.linspace(0, np.pi, min(count + 1, len(between))))) / 2
+        outer = min(2 / len(log_times), 0.1)
+        return cls(proportional, at(levels.clip(outer, 1 - outer)), at(np.array(_BULK)))
+
+    def log_density(self, r: Tensor, shape: Tensor) -> Tensor:
+        return self.errors.log_density(r, shape[:0])
+
+    def log_survival(self, r: Tensor, shape: Tensor) -> Tensor:
+        return self.errors.log_survival(r, shape[:0])
+
+    def derivatives(self, r: Tensor, exact: Tensor, shape: Tensor) -> LawDerivatives:
+        """In r alone, since the law of ε does not depend on φ."""
+        return self.errors.derivatives(r, exact, shape[:0])
+
+    def tail_rate(self, shape: Tensor) -> float:
+        return self.errors.tail_rate(shape) * float(self.slopes(shape)[0][np.argmax(self._order)])
+
+    def shape_precision(self) -> NDArray:
+        return self.spline.roughness()[:-1, :-1]
+
+    @property
+    def compiled(self) -> tuple[int, list[float]] | None:
+        law = self.errors.compiled
+        return law and (law[0], [self.bulk[0], *self.spline.constants, *self._mean_slope])
+
+    def stored(self) -> dict[str, Any]:
+        return {"proportional": self.proportional, "knots": self.spline.knots, "bulk": self.bulk}
+
+    def slopes(self, shape: Tensor) -> tuple[Tensor, Tensor]:
+        """h's slopes ``(J, ...)``, and each one's share ω of the mean slope."""
+        sizes = pad(shape, (0, 0) * (shape.ndim - 1) + (0, 1)).softmax(0)
+        parts = sizes * shape.new_tensor(self._mean_slope).view(-1, *[1] * (shape.ndim - 1))
+        return sizes / parts.sum(0), parts / parts.sum(0)
+
+    def shape_near(self, other: "Transformation") -> Tensor:
+        """The φ ``(b, J − 1)`` for which h follows another through the knots."""
+        knots = other.shape.new_tensor(self.spline.knots).view(-1, 1)
+        slopes = (other(knots).diff(dim=0) / knots.diff(dim=0)).clamp(min=1e-6).log()[self._order]
+        return (slopes[:-1] - slopes[-1]).T
+
+
+class Basis(NamedTuple):
+    """h at some log times, with its derivatives in φ."""
+
+    value: Tensor  # (...)
+    by_shape: Tensor  # (J − 1, ...)
+    log_slope: Tensor  # of h in the log time
+    log_slope_by_shape: Tensor
+
+
+@dataclass(frozen=True)
+class Transformation:
+    """One h, or one for each model of a batch. It is differentiable in the log time and in φ."""
+
+    family: Transformed
+    shape: Tensor  # (J − 1, ...), which broadcasts against the log times from their last axis
+
+    @classmethod
+    def of(cls, law: ErrorLaw) -> "Transformation | None":
+        if isinstance(law, Member) and isinstance(law.family, Transformed):
+            return cls(law.family, law.shape)
+        return None
+
+    def _slopes(self, log_time: Tensor) -> tuple[Tensor, Tensor]:
+        shape = self.shape.to(log_time)
+        spare = [1] * (1 + log_time.ndim - shape.ndim)
+        return self.family.slopes(shape.view(shape.shape[0], *spare, *shape.shape[1:]))
+
+    def _with_slope(self, log_time: Tensor) -> tuple[Tensor, Tensor]:
+        terms, slopes, *_ = self.family.spline.terms(log_time, self._slopes(log_time)[0], summed=True)
+        return self.family.bulk[0] + terms.sum(0), slopes.sum(0)
+
+    def __call__(self, log_time: Tensor) -> Tensor:
+        return self._with_slope(log_time)[0]
+
+    def log_slope(self, log_time: Tensor) -> Tensor:
+        return self._with_slope(log_time)[1].log()
+
+    def basis(self, log_time: Tensor) -> Basis:
+        sizes, shares = self._slopes(log_time)
+        terms, slopes, *_ = self.family.spline.terms(log_time, sizes)
+        total, slope = terms.sum(0), slopes.sum(0)
+        by_shape = (terms - shares * total)[:-1], (slopes / slope - shares)[:-1]
+        return Basis(self.family.bulk[0] + total, by_shape[0], slope.log(), by_shape[1])
+
+    def inverse(self, values: Tensor) -> Tensor:
+        """For one h and finite values, by a table and Newton steps. The last two carry the derivatives."""
+        knots = self.family.spline.knots
+        places = np.linspace(0, len(knots) - 1, _CELLS * (len(knots) - 1) + 1)
+        grid = values.new_tensor(np.interp(places, range(len(knots)), knots))
+        above = (values.detach()[..., None] > self(grid).detach()).sum(-1)
+        low, high = (
+            pad(grid, side, value=end)[above] for side, end in (((1, 0), -torch.inf), ((0, 1), torch.inf))
+        )
+        root = torch.where(above > 0, low, high)
+        for _ in range(4):
+            value, slope = self._with_slope(root)
+            root = (root + (values - value) / slope).detach().clamp(low, high)
+        for _ in range(2):
+            value, slope = self._with_slope(root)
+            root = root + (values - value) / slope
+        return root
+
+
+class TimeScale(NamedTuple):
+    """All that is done to a log time before the location and σ apply: h, and then any late effect."""
+
+    transformation: Transformation | None
+    periods: Periods | None
+
+    @classmethod
+    def of(
+        cls, h: Transformation | None, log_sigma: Tensor, late_effect: Tensor | None, point: Tensor | None
+    ) -> "TimeScale":
+        """After h, a late effect slows the cumulative hazard or the odds, whose logs are in units of σ."""
+        if late_effect is None or point is None:
+            return cls(h, None)
+        if h is None:
+            return cls(h, Periods(late_effect, point))
+        return cls(h, Periods(late_effect, h(point.clamp(max=FOR_EVER)), (-log_sigma).exp()))
+
+    def rescaled(self, log_time: Tensor) -> Tensor:
+        value = log_time if self.transformation is None else self.transformation(log_time)
+        return value if self.periods is None else self.periods.rescaled(value)
+
+    def restored(self, value: Tensor) -> Tensor:
+        """The inverse of ``rescaled``."""
+        value = value if self.periods is None else self.periods.restored(value)
+        return value if self.transformation is None else self.transformation.inverse(value)
+
+    def log_jacobian(self, log_time: Tensor) -> Tensor | float:
+        """The log of the derivative of ``rescaled``, which a density includes."""
+        h, periods = self
+        late = 0.0 if periods is None else periods.log_jacobian(log_time if h is None else h(log_time))
+        return late if h is None else late + h.log_slope(log_time)
