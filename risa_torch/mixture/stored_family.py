@@ -12,7 +12,7 @@ from risa_torch.mixture.transformation import Transformed
 def family_of(facts: Mapping[str, Any]) -> Family:
     """``facts`` also hold the family's name, as ``"errors"``."""
     if "proportional" in facts:
-        return Transformed(facts["proportional"], facts["knots"], facts["bulk"])
+        return Transformed(facts["proportional"], facts["knots"], facts["bulk"], facts["onset"])
     if facts["errors"] == "flexible":
         return Flexible(facts["knots"], facts["level"])
     return get_family(facts["errors"])

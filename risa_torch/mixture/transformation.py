@@ -8,6 +8,7 @@ a hazard or odds ratio of exp(−ρ/σ). h leaves the two ends of the bulk of th
 Its mean slope there is thus 1, and ρ is also an average log time ratio.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -31,6 +32,38 @@ _CELLS = 16  # between two knots, in the table from which the inverse starts
 FOR_EVER = 1e4  # a log time that stands for no change point
 
 
+class Onset(NamedTuple):
+    """h is a spline in log(t − t₀), where no event can happen before t₀. In log t it would need many knots.
+
+    Below the ``join`` that argument goes on along its tangent, so that an earlier event stays possible.
+    """
+
+    join: float = 0.0  # a log time
+    share: float = 0.0  # t₀ as a share of that time
+
+    @classmethod
+    def before(cls, log_times: NDArray) -> "Onset":
+        """t₀ lies as far before the first event as the fifth lies after it. Mostly that is before time 0."""
+        times = np.exp(np.sort(log_times) - log_times.min())
+        later = times[times > 1 + 1e-7]
+        gap = max(times[:5].max(), later[0]) - 1 if len(later) else 1.0
+        return cls(float(log_times.min()), float(1 - gap)) if gap < 1 else cls()
+
+    def __call__(self, log_time: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The spline's argument, and its derivative in the log time."""
+        if not self.share:
+            return log_time, 1.0
+        later = log_time.clamp(min=self.join)
+        left = 1 - self.share * (self.join - later).exp()
+        return later + left.log() + (log_time - later) / left, 1 / left
+
+    def inverse(self, values: Tensor) -> Tensor:
+        if not self.share:
+            return values
+        later = values.clamp(min=self.join + math.log1p(-self.share))
+        return later + (self.share * (self.join - later).exp()).log1p() + (values - later) * (1 - self.share)
+
+
 class Transformed(Family):
     """The extreme-value or the logistic law, for a transformed time. Its shape parameters φ are h's.
 
@@ -40,14 +73,22 @@ class Transformed(Family):
     long_tail = True  # h can level off
     events_per_coefficient = 10
 
-    def __init__(self, proportional: str, knots: Sequence[float], bulk: Sequence[float]) -> None:
+    def __init__(
+        self, proportional: str, knots: Sequence[float], bulk: Sequence[float], onset: Sequence[float] = ()
+    ) -> None:
+        """The ``knots`` and the ends of the ``bulk`` are log times."""
+        self.knots, self.onset = list(knots), Onset(*onset)
+        *knots, low, high = self.onset(torch.tensor([*knots, *bulk], dtype=torch.float64, device="cpu"))[
+            0
+        ].tolist()
         self.proportional, self.errors = proportional, get_family(LAWS[proportional])
         self.name, self.bulk, count = self.errors.name, list(bulk), len(knots) - 1
         self.cost = 2.0 * (proportional == "odds")  # in a close call, the hazard ratio is the more useful
         self.start_shape = (0.0,) * (count - 1)
         self._order = [*range(count // 2), *range(count // 2 + 1, count), count // 2]
-        self.spline = Spline(knots, bulk[0], self._order)
-        self._mean_slope = (self.spline.basis_at(bulk[1]) / (bulk[1] - bulk[0])).tolist()  # of each B_j
+        self.spline = Spline(knots, low, self._order)
+        self.grid = np.interp(np.arange(_CELLS * count + 1) / _CELLS, range(count + 1), knots).tolist()
+        self._mean_slope = (self.spline.basis_at(high) / (bulk[1] - bulk[0])).tolist()  # of each B_j
 
     @classmethod
     def for_times(cls, proportional: str, log_times: NDArray, count: int) -> "Transformed":
@@ -67,7 +108,8 @@ class Transformed(Family):
 
         levels = (1 - np.cos(np.linspace(0, np.pi, min(count + 1, len(between))))) / 2
         outer = min(2 / len(log_times), 0.1)
-        return cls(proportional, at(levels.clip(outer, 1 - outer)), at(np.array(_BULK)))
+        onset = Onset.before(log_times) if len(levels) > 2 else Onset()
+        return cls(proportional, at(levels.clip(outer, 1 - outer)), at(np.array(_BULK)), onset)
 
     def log_density(self, r: Tensor, shape: Tensor) -> Tensor:
         return self.errors.log_density(r, shape[:0])
@@ -88,10 +130,15 @@ class Transformed(Family):
     @property
     def compiled(self) -> tuple[int, list[float]] | None:
         law = self.errors.compiled
-        return law and (law[0], [self.bulk[0], *self.spline.constants, *self._mean_slope])
+        return law and (law[0], [self.bulk[0], *self.spline.constants, *self._mean_slope, *self.onset])
 
     def stored(self) -> dict[str, Any]:
-        return {"proportional": self.proportional, "knots": self.spline.knots, "bulk": self.bulk}
+        return {
+            "proportional": self.proportional,
+            "knots": self.knots,
+            "bulk": self.bulk,
+            "onset": [*self.onset],
+        }
 
     def slopes(self, shape: Tensor) -> tuple[Tensor, Tensor]:
         """h's slopes ``(J, ...)``, and each one's share ω of the mean slope."""
@@ -101,8 +148,10 @@ class Transformed(Family):
 
     def shape_near(self, other: "Transformation") -> Tensor:
         """The φ ``(b, J − 1)`` for which h follows another through the knots."""
-        knots = other.shape.new_tensor(self.spline.knots).view(-1, 1)
-        slopes = (other(knots).diff(dim=0) / knots.diff(dim=0)).clamp(min=1e-6).log()[self._order]
+        knots = other.shape.new_tensor(self.knots).view(-1, 1)
+        slopes = (
+            (other(knots).diff(dim=0) / self.onset(knots)[0].diff(dim=0)).clamp(min=1e-6).log()[self._order]
+        )
         return (slopes[:-1] - slopes[-1]).T
 
 
@@ -133,40 +182,36 @@ class Transformation:
         spare = [1] * (1 + log_time.ndim - shape.ndim)
         return self.family.slopes(shape.view(shape.shape[0], *spare, *shape.shape[1:]))
 
-    def _with_slope(self, log_time: Tensor) -> tuple[Tensor, Tensor]:
-        terms, slopes, *_ = self.family.spline.terms(log_time, self._slopes(log_time)[0], summed=True)
+    def _spline(self, argument: Tensor) -> tuple[Tensor, Tensor]:
+        """Its value and slope."""
+        terms, slopes, *_ = self.family.spline.terms(argument, self._slopes(argument)[0], summed=True)
         return self.family.bulk[0] + terms.sum(0), slopes.sum(0)
 
     def __call__(self, log_time: Tensor) -> Tensor:
-        return self._with_slope(log_time)[0]
+        return self._spline(self.family.onset(log_time)[0])[0]
 
     def log_slope(self, log_time: Tensor) -> Tensor:
-        return self._with_slope(log_time)[1].log()
+        argument, slope = self.family.onset(log_time)
+        return (self._spline(argument)[1] * slope).log()
 
     def basis(self, log_time: Tensor) -> Basis:
-        sizes, shares = self._slopes(log_time)
-        terms, slopes, *_ = self.family.spline.terms(log_time, sizes)
+        (sizes, shares), (argument, inner) = self._slopes(log_time), self.family.onset(log_time)
+        terms, slopes, *_ = self.family.spline.terms(argument, sizes)
         total, slope = terms.sum(0), slopes.sum(0)
         by_shape = (terms - shares * total)[:-1], (slopes / slope - shares)[:-1]
-        return Basis(self.family.bulk[0] + total, by_shape[0], slope.log(), by_shape[1])
+        return Basis(self.family.bulk[0] + total, by_shape[0], (slope * inner).log(), by_shape[1])
 
     def inverse(self, values: Tensor) -> Tensor:
         """For one h and finite values, by a table and Newton steps. The last two carry the derivatives."""
-        knots = self.family.spline.knots
-        places = np.linspace(0, len(knots) - 1, _CELLS * (len(knots) - 1) + 1)
-        grid = values.new_tensor(np.interp(places, range(len(knots)), knots))
-        above = (values.detach()[..., None] > self(grid).detach()).sum(-1)
-        low, high = (
-            pad(grid, side, value=end)[above] for side, end in (((1, 0), -torch.inf), ((0, 1), torch.inf))
-        )
+        grid = values.new_tensor(self.family.grid)
+        above = torch.searchsorted(self._spline(grid)[0].detach(), values.detach().contiguous())
+        low, high = pad(grid, (1, 0), value=-torch.inf)[above], pad(grid, (0, 1), value=torch.inf)[above]
         root = torch.where(above > 0, low, high)
-        for _ in range(4):
-            value, slope = self._with_slope(root)
-            root = (root + (values - value) / slope).detach().clamp(low, high)
-        for _ in range(2):
-            value, slope = self._with_slope(root)
+        for step in range(6):
+            value, slope = self._spline(root)
             root = root + (values - value) / slope
-        return root
+            root = root.detach().clamp(low, high) if step < 4 else root
+        return self.family.onset.inverse(root)
 
 
 class TimeScale(NamedTuple):

@@ -33,16 +33,21 @@ def transformed(
     derivatives of log h′ and then h′ itself.
     """
     size, n = slopes.shape[1], len(bound)
-    moved = np.empty(n)
+    last = 2 * size + 2 + 4 * size * (size + 2)
+    moved, left, join, share = np.empty(n), np.ones(n), constants[last], constants[last + 1]
     for i in range(n):
         moved[i] = offset[i] + unit * bound[i]
+    for i in range(n if share > 0.0 else 0):
+        later = max(moved[i], join)
+        left[i] = 1.0 - share * math.exp(join - later)
+        moved[i] = later + math.log(left[i]) + (moved[i] - later) / left[i]
     terms = spline_terms(constants, slopes[0], moved)
     for j in range(size - 1):
         for i in range(n):
             basis[0, j, i] = (terms[0, j, i] - slopes[1, j] * (terms[0, size, i] - constants[0])) / unit
             basis[1, j, i] = terms[1, j, i] / terms[1, size, i] - slopes[1, j]
     for i in range(n):
-        basis[0, size - 1, i], basis[1, size - 1, i] = terms[0, size, i] / unit, terms[1, size, i]
+        basis[0, size - 1, i], basis[1, size - 1, i] = terms[0, size, i] / unit, terms[1, size, i] / left[i]
         moved[i] = (terms[0, size, i] - offset[i]) / unit
     return moved
 

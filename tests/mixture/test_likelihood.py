@@ -22,7 +22,7 @@ LAWS = {"normal": stats.norm, "extreme_value": stats.gumbel_l, "logistic": stats
 SPLINE = Flexible([-3.0, -1.2, -0.1, 0.6, 2.0], -0.4)
 FAMILIES = {name: get_family(name) for name in (*AUTO, "gumbel", "t1", "t7")} | {"flexible": SPLINE}
 FAMILIES |= {
-    "hazards": Transformed("hazards", [-2.0, -0.7, 0.1, 0.5, 1.9], [-1.2, 1.3]),
+    "hazards": Transformed("hazards", [-2.0, -0.7, 0.1, 0.5, 1.9], [-1.2, 1.3], [-1.5, 0.3]),
     "odds": Transformed("odds", [-1.5, 0.2, 1.0], [-1.2, 1.3]),
     "Weibull hazards": Transformed("hazards", [0.0, 1.0], [0.0, 1.0]),
 }
