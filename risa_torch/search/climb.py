@@ -27,8 +27,25 @@ class Climb:
     pool: Pool
     is_large: bool = False  # whether a smaller sample came before
     hopeless: set[Models] = field(default_factory=set)  # these fitted far worse on a smaller sample
+    _may_transform: bool = True
     _tried: set[tuple[Spec, Grouping]] = field(default_factory=set)
     _neighbours: dict[tuple[Fit, Edits], list[Spec]] = field(default_factory=dict)
+
+    def explore(self) -> None:
+        """The first climb. Models of log time come first, and those of a transformed time after them.
+
+        A transformation mends many a wrong model a little. Were it tried at once, it would take the lead from
+        models that are only an edit or two from the right one.
+        """
+        plan = self.pool.plan
+        self._may_transform = not plan.named
+        self.run(self.starter.first())
+        if plan.named and plan.transformed:
+            self._may_transform, fits = True, self.pool.ranking.fits
+            plain = min((fit for fit in fits if fit.k == 1), key=_is_elaborate)
+            laws = plan.transformed_near(plain.spec.family)
+            due = self._due(plain, filter(plan.tries, (plain.spec.but(family=law) for law in laws)))
+            self.run(due + self._untried(with_same_groups, self.pool.leaders()))
 
     def run(self, starts: list[Start]) -> None:
         sample = self.starter.sample
@@ -111,6 +128,8 @@ class Climb:
     def _matters(self, spec: Spec, leader: Fit) -> bool:
         """Whether the model could change the answer, as things stand. This only saves time."""
         plan, winner = self.pool.plan, self.pool.ranking.winner
+        if spec.is_transformed and not self._may_transform:
+            return False
         if _with_kinds([spec]) & self.hopeless or spec.k not in (1, plan.n_groups or spec.k):
             return False
         if spec.k > 1 and not plan.reports(spec):  # it can only be a rival
@@ -121,6 +140,10 @@ class Climb:
             # Other groups get their cure from the cured one-group fit, whose EM leaves the cured out.
             return (leader is winner or leader.k == 1) and self.starter.sample.data.last_survival > 0.01
         return spec.k <= max(winner.k + 1, leader.k)
+
+
+def _is_elaborate(fit: Fit) -> bool:
+    return bool(fit.spec.cure) or fit.spec.changes_with_time
 
 
 def _with_kinds(specs: Iterable[Spec]) -> set[Models]:

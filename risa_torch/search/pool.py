@@ -1,6 +1,5 @@
 """The fits on one sample, and those of them whose neighbours are worth trying."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -57,13 +56,9 @@ class Pool:
         """The criterion below which a fit of this model is worth pursuing.
 
         A changing effect must improve on a constant one on its scale. It may then lie far behind, as it does
-        until its change point has been found. So may a cured share behind a transformation that draws the
-        plateau, until the share depends on the covariates.
+        until its change point has been found.
         """
         winner = self.ranking.winner
-        has_drawn_plateau = self.plan.levels_off and winner.spec.is_transformed and not winner.spec.cure
-        if has_drawn_plateau and spec.cure and spec.k == 1 and not spec.changes_with_time:
-            return math.inf
         constant = self.ranking.constants.get(spec.is_transformed)
         if not spec.changes_with_time or constant is None:
             return winner.criterion + MARGIN

@@ -41,7 +41,6 @@ class Starter:
             spec = spec.but(z_spread=plan.changes.spread * plan.over_time.required)
             specs = neighbours.under_usual_laws(plan, spec) if plan.families else []
             specs += [spec.but(family=flexible)] if k == 1 or not specs else []
-            specs += [spec.but(family=law) for law in plan.transformed_near(flexible)[-2:] if k == 1]
             if k <= screening.best_size + 1:
                 due += [start for spec in specs if plan.tries(spec) for start in self._from_plain(fit, spec)]
         return due

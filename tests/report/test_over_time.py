@@ -43,7 +43,7 @@ def test_the_command_states_both_periods_and_draws_the_curve(tmp_path, monkeypat
     record, fitter = json.loads(capsys.readouterr().out), RISAFitter.load("r/model.safetensors")
     assert record["headline"] == "One group, with an effect of a that changes with time"
     assert record["changes_with_time"] and record["change_point"] == pytest.approx(60, rel=0.15)
-    assert f"until time {record['change_point']:.3g}, and the time beyond that by" in record["findings"][0]
+    assert f"until {record['change_point']:.3g} days, and the time beyond that by" in record["findings"][0]
     assert record["findings"][0] in text_of(fitter) and not record["warnings"][1:]
     assert 'alt="The time ratio against time"' in (tmp_path / "r/report.html").read_text(encoding="utf-8")
     assert fitter.effect_over_time([20, 300])["estimate"].tolist() == pytest.approx([1, 2.5], rel=0.15)
@@ -53,7 +53,7 @@ def test_a_ratio_that_would_rest_on_a_laws_tail_is_given_as_a_bound():
     frame = two_arms(lambda t, rng: 3000 * rng.weibull(0.6, len(t)))  # most of them outlast the follow-up
     text = text_of(fitted(frame.assign(a=1 - frame["a"])))
     assert re.search(
-        r"has a time ratio of [\d.]+ \(95% interval .*, under [\d.]+ at time \d+ and under", text
+        r"has a time ratio of [\d.]+ \(95% interval .*, under [\d.]+ at \d+ days and under", text
     )
 
 
@@ -85,7 +85,9 @@ def test_the_flies_genotypes_are_not_denied():
 
 @pytest.mark.usefixtures("blank_figures")
 def test_a_model_that_does_not_fit_states_no_time_ratio():
-    fitter = fitted(two_arms(lambda t, rng: 200 * rng.weibull(4, len(t))), over_time=False)
+    fitter = fitted(
+        two_arms(lambda t, rng: 200 * rng.weibull(4, len(t))), over_time=False, proportional="times"
+    )
     text = text_of(fitter)
     assert "The best model found does not fit these data" in text and "Of subjects with a = " in text
     assert (

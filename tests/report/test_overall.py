@@ -85,7 +85,7 @@ def test_a_band_that_is_a_cut_of_a_covariate_is_compared_unadjusted_and_has_no_r
 def test_the_ratios_of_a_model_that_does_not_fit_are_no_findings(capsys):
     fitter = fit(
         modified_trial(gain=8),
-        {"max_groups": 1, "over_time": False, "cure": False},
+        {"max_groups": 1, "over_time": False, "cure": False, "proportional": "times"},
         **CANDIDATES | {"common": None},
     )
     assert "misfit" in fitter.model_.diagnostics_.warnings
