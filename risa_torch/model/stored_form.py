@@ -131,7 +131,7 @@ def fit_of(tensors: Mapping[str, Tensor], facts: Facts) -> AnyFit:
     if facts["errors"] is None:
         return FusionFit(**common, law=SmoothedResiduals(facts["knots"], facts["bandwidth"]))
     if facts.get("penalised"):
-        return FusionFit(**common, law=get_family(errors))
+        return FusionFit(**common, law=family_of(facts))
     spread, cure = (tensors["_spread_centre"], tensors["_spread_reach"]), facts.get("cure_columns")
     parts = {name: _part(f"_{name}", kind, tensors) for name, kind in _PARTS.items()}
     if scale := facts.get("alternative_scale"):
