@@ -93,7 +93,7 @@ def differs(found: Findings) -> str:
     in_model = is_searched and not is_undecided and model.flags["effect_differs"]
     is_doubtful = model.settings["selection"] == "mbic" or "spread" in model.diagnostics.warnings
     if p <= _CLEAR or (in_model and not (model.by_test or model.graded_by or is_doubtful)):
-        return "Yes, it appears to" + ", in absolute terms" * (min(of_ratios) > LEVEL and not in_model)
+        return "Yes, it appears to" + ("" if in_model or min(of_ratios) <= LEVEL else ", in absolute terms")
     if p <= LEVEL or found.differing or in_model or is_undecided:
         return "Perhaps"
     if not (is_searched or test or _tests(found)):
