@@ -65,11 +65,11 @@ def account(found: Findings, *, with_rows: bool = True) -> Account:
     say, size = partial(_paragraphs, found), caveats.sample_size(found, with_rows=with_rows)
     opening = [say([f"{headline(found)}.", size, caveats.reading(found)])]
     if found.overall:
-        verdict = f"Does it differ? {answers.differs(found)}. {headline(found)}."
+        verdict = f"Does it differ? {answers.differs(found)}."
         opening = [
             say([*answers.overall_effects(found), size], caveats.overall_warnings(found)),
             *(_subgroups(one) for one in found.overall if one.levels),
-            say([verdict, answers.named_subgroups(found)]),
+            say([verdict, f"{headline(found)}.", answers.named_subgroups(found)]),
         ]
     warnings = [*answers.disagreements(found), *caveats.model_warnings(found, with_rows=with_rows)]
     parts = [*opening, say([*effects(found), *scope(found)], warnings)]

@@ -131,7 +131,7 @@ def legend_above(ax: Axes, columns: int | None = None) -> None:
     if not (labels := ax.get_legend_handles_labels()[1]):
         return
     longest = max(map(len, labels))
-    columns = columns or (4 if longest < 20 else 3 if longest < 30 else 2)
+    columns = columns or (4 if longest < 20 else 3 if longest < 27 else 2)
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
