@@ -86,8 +86,9 @@ class TableSpec:
     )
     id_col: str | None = option(
         "COL",
-        "The column that names the subjects, whose rows form a cluster unless {cluster_col} is given. By "
-        "default it is a column with a usual name, such as id or USUBJID.",
+        "The column that names the subjects. With {entry_col}, a subject's rows are periods of its "
+        "follow-up. Without, they form a cluster unless {cluster_col} is given. By default it is a column "
+        "with a usual name, such as id or USUBJID.",
     )
     control: str | None = option(
         "ARM",

@@ -22,6 +22,8 @@ def memberships(fitter: RISAFitter, ids: pd.DataFrame) -> pd.DataFrame:
     table = _group_columns(fitter.membership_, fitter.informative_)
     if fitter.validation_ is not None:
         table["validation_group"] = np.array([*GROUPS, None])[fitter.validation_.assigned.cpu().numpy()]
+    if fitter._coding.subject_col is not None:  # one line for each subject, at its first row
+        ids = ids[ids.index.isin(table.index) | ids.index.isin(fitter.dropped_)]
     return _beside(ids, table)
 
 

@@ -29,7 +29,9 @@ class Coding(OutcomeCoding):
         open_cure: The terms of the cured share whose odds ratios have no finite estimate.
         pairs: The lower and the higher value of each coded column that has only two.
         fills: How each covariate's missing values are filled in, if they are.
-        n_distinct: The number of subjects, where they have several rows.
+        n_distinct: The number of subjects, where their rows are the units of a cluster.
+        subject_col: The column that names them, where their rows are periods.
+        recurs: Whether their events do.
     """
 
     varying: FormulaDesign
@@ -41,6 +43,8 @@ class Coding(OutcomeCoding):
     pairs: dict[str, list[float]] = field(default_factory=dict)
     fills: dict[str, filling.Fill] = field(default_factory=dict)
     n_distinct: int | None = None
+    subject_col: Any = None
+    recurs: bool = False
 
     @classmethod
     def of(cls, spec: TableSpec) -> Self:
@@ -71,6 +75,7 @@ class Coding(OutcomeCoding):
             TableSpec(**options), varying, common, membership, event_codes=dict(saved["event_codes"])
         )
         coding.in_days, coding.n_distinct = saved.get("in_days", False), saved.get("n_distinct")
+        coding.subject_col, coding.recurs = saved.get("subject_col"), bool(saved.get("recurs"))
         coding.competing_codes, coding.open_cure = (
             list(saved.get(key, [])) for key in ("competing_codes", "open_cure")
         )

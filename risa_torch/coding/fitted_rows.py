@@ -66,19 +66,23 @@ def read_frame(frame: pd.DataFrame, spec: TableSpec, also: Sequence[Any] = ()) -
     named = spec.columns
     values = {name: read(table[named[key]]) for key, (name, read) in _ROW_VALUES.items() if key in named}
     outcome, counts = coding.learn_outcome(table, times), values.get("counts")
-    each = np.ones(len(table), dtype=bool) if counts is None else np.arange(len(table)).repeat(counts)
+    lookalikes.refuse_placeholders(table, spec, outcome, times)
+    is_checked = counts is None or None not in (spec.id_col, spec.entry_col)
+    repeats = check_repeats(table, outcome, coding) if is_checked else Repeats()
+    each = np.ones(len(table), dtype=bool) if repeats.goes_on is None else ~repeats.goes_on
+    each = each if counts is None else np.arange(len(table)).repeat(counts)
     coding.learn_formulas(table.rows(each), outcome.event[each])
     covariates = coding.covariates(table)
 
-    lookalikes.refuse_placeholders(table, spec, outcome, times)
     lookalikes.refuse_time_as_covariate(table, coding, outcome, covariates)
     if not complete.all():
         missing.check_dropped(whole.rows(~complete), outcome, coding)
-    if spec.weights_col is not None and counts is None:
+    if spec.weights_col is not None and counts is None and repeats.goes_on is None:
         blocks = [block for block in covariates.values() if block is not None]
         warn_if_counts(table[spec.weights_col], outcome.time, [outcome.event, *blocks])
-    repeats = check_repeats(table, outcome, coding) if counts is None else Repeats()
-    if repeats.subject is not None:
+    if repeats.subject is not None and repeats.goes_on is not None:
+        coding.subject_col, values["subject"] = repeats.id_col, repeats.subject
+    elif repeats.subject is not None:
         coding.n_distinct = int(repeats.subject.max()) + 1
         if spec.cluster_col is None:
             coding.spec, values["cluster"] = replace(coding.spec, cluster_col=repeats.id_col), repeats.subject

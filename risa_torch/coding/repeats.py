@@ -1,9 +1,9 @@
 """Subjects with several rows: stacked endpoints, a row for each period, or units of a cluster."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ import pandas as pd
 from risa_torch.coding.coding import Coding
 from risa_torch.coding.outcome import Outcome
 from risa_torch.columns.column import Column, Columns
-from risa_torch.errors import InputError, RISAWarning
+from risa_torch.data.histories import SLACK
+from risa_torch.errors import InputError, name_rows
 from risa_torch.reading.names import fold, quote
+from risa_torch.reading.notation import cell_text
 from risa_torch.table_spec import spelt
 
 # The usual names of a column that tells the subjects apart, folded.
@@ -26,6 +28,7 @@ _ENDPOINT = re.compile(r"paramcd|param|paramn|endpoint")
 _KIND_OF_EVENT = re.compile(r"etype|eventtype|outcometype")  # the endpoint, or else what happened
 _MOST_ENDPOINTS = 20
 _NEARLY_ALL = 0.9  # of the pairs of rows, to leave room for slips in the table
+_MANY = 0.5
 _EVIDENCE = 10  # pairs of rows that could have broken a pattern, and did not
 _SUBJECTS = 2000  # are enough to show a pattern in a column
 
@@ -42,7 +45,7 @@ class Repeats:
 
     id_col: Any = None
     subject: np.ndarray | None = None  # from 0; None if each row is one, or a unit of the user's clusters
-    varying_changes: bool = False  # whether a column of the varying formula changes within subjects
+    goes_on: np.ndarray | None = None  # for start–stop rows: whether the next one only continues this one
 
 
 @dataclass(frozen=True)
@@ -62,14 +65,34 @@ class _Rows:
             return None
         subject, distinct = pd.factorize(labels.cells if labels.is_numeric else labels.texts)
         subject = np.where(labels.missing(), len(distinct) + np.arange(len(labels)), subject)
-        order = np.lexsort((seen.time, subject))
+        order = np.lexsort((seen.time if seen.entry is None else seen.entry, seen.time, subject))
         same = subject[order[:-1]] == subject[order[1:]]
         return cls(table, seen, subject, order[:-1][same], order[1:][same]) if same.any() else None
 
     def follow_on(self) -> bool:
-        """Whether each row begins when the subject's last one has ended."""
-        entry, time = self.seen.entry, self.seen.time
-        return entry is not None and bool((entry[self.after] >= time[self.before]).mean() >= _NEARLY_ALL)
+        """Whether rows begin when the subject's last one has ended: nearly all, or many at that very time."""
+        return bool((self.gaps >= -SLACK).mean() >= _NEARLY_ALL or (abs(self.gaps) <= SLACK).mean() >= _MANY)
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """From each row's end to the start of the next, as a share of that end."""
+        start = 0 if self.seen.entry is None else self.seen.entry[self.after]
+        return (start - (end := self.seen.time[self.before])) / end.clip(min=1e-300)
+
+    def as_periods(self, labels: Column, covariates: Sequence[str]) -> Repeats:
+        if len(pairs := np.flatnonzero(self.gaps < -SLACK)):
+            both = [self.before[pairs[0]], self.after[pairs[0]]]
+            raise InputError(
+                f"The times at risk of {labels.name} {cell_text(labels.cells.iloc[both[0]])} overlap, in "
+                f"{name_rows(labels.index[both])}. Each row must start at or after the end of the last. If "
+                f"the rows are separate units, name that column with {spelt('cluster_col')}, and one that "
+                f"tells them apart with {spelt('id_col')}."
+            )
+        goes_on = np.zeros(len(labels), dtype=bool)
+        goes_on[self.before] = (
+            (self.gaps <= SLACK) & ~self.seen.event[self.before] & ~self.changes(covariates)
+        )
+        return Repeats(labels.name, self.subject, goes_on)
 
     def start_column(self) -> object | None:
         """One that holds the time at which the subject's previous row ends."""
@@ -98,7 +121,7 @@ class _Rows:
             return False
         subjects = pd.Series(time).groupby(self.subject).agg(["size", "first"])
         trend = subjects.corr("spearman").iloc[0, 1] * np.sqrt(len(subjects))  # a z statistic
-        return bool(trend > 4 or self.changing(covariates))
+        return bool(trend > 4 or self.changes(covariates).any())
 
     def endpoint_column(self, used: set[object], *, by_name: bool) -> Column | None:
         """One whose values each subject has once: named like an endpoint, or else always in one order.
@@ -128,10 +151,14 @@ class _Rows:
                 return Column(column)
         return None
 
-    def changing(self, names: Sequence[str]) -> list[str]:
-        """Those of the columns that differ between two rows of one subject."""
-        codes = {name: self.table[name].texts.cat.codes.to_numpy() for name in names}
-        return [name for name, own in codes.items() if (own[self.before] != own[self.after]).any()]
+    def changes(self, names: Sequence[str]) -> np.ndarray:
+        """For each pair of rows, whether they differ in any of these columns."""
+        found = np.zeros(len(self.after), dtype=bool)
+        for column in (self.table[name] for name in names):
+            values = column.numbers_or_nan() if column.is_numeric else column.texts.cat.codes.to_numpy()
+            first, second = values[self.before], values[self.after]
+            found |= (first != second) & ((first == first) | (second == second))
+        return found
 
 
 def check_repeats(table: Columns, seen: Outcome, coding: Coding) -> Repeats:
@@ -150,10 +177,12 @@ def check_repeats(table: Columns, seen: Outcome, coding: Coding) -> Repeats:
                 raise InputError(_about_endpoints("The rows", codes))
         return Repeats()
 
-    what, subject = f"The rows of one {labels.name!r}", np.unique(rows.subject, return_inverse=True)[1]
-    if rows.follow_on():
-        return Repeats(labels.name, subject, _warn_of_changes(rows, coding))
+    what, has_starts = f"The rows of one {labels.name!r}", seen.entry is not None
+    if has_starts and rows.follow_on():
+        return rows.as_periods(labels, coding.covariate_columns)
     endpoints = rows.endpoint_column(used, by_name=True)
+    if has_starts and endpoints is None and spec.id_col is not None and spec.cluster_col is None:
+        return rows.as_periods(labels, coding.covariate_columns)
     if endpoints is None and rows.are_periods():
         start = "" if (column := rows.start_column()) is None else f", {column!r},"
         raise InputError(
@@ -170,7 +199,11 @@ def check_repeats(table: Columns, seen: Outcome, coding: Coding) -> Repeats:
     endpoints = rows.endpoint_column(used, by_name=False) if endpoints is None else endpoints
     if endpoints is not None:
         raise InputError(_about_endpoints(what, endpoints))
-    return Repeats(labels.name, subject) if spec.cluster_col is None else Repeats()
+    return (
+        Repeats(labels.name, np.unique(rows.subject, return_inverse=True)[1])
+        if spec.cluster_col is None
+        else Repeats()
+    )
 
 
 def _about_endpoints(what: str, column: Column) -> str:
@@ -182,20 +215,3 @@ def _about_endpoints(what: str, column: Column) -> str:
         f'at risk overlap. Fit one at a time, as with {spelt("where")} "{condition}". '
         "If they are separate units, put that column in a formula."
     )
-
-
-def _warn_of_changes(rows: _Rows, coding: Coding) -> bool:
-    """Return whether a column of the varying formula is among those that change."""
-    if not (names := rows.changing(coding.covariate_columns)):
-        return False
-    in_varying = bool(set(names) & set(coding.varying.columns))
-    warnings.warn(
-        f"The value of {quote(names)} changes within subjects. Covariates that change in time are not "
-        "supported: each row is read as if its values had held since time 0, so the time ratios can be far "
-        "off. "
-        + "A switch of treatment can pass for hidden groups, so none are looked for. " * in_varying
-        + "Use the values at baseline, or at a landmark time from which follow-up counts.",
-        RISAWarning,
-        stacklevel=6,
-    )
-    return in_varying

@@ -19,10 +19,10 @@ class SubsetRankError(InputError):
 
 def _moments(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each column's largest size, and the means and covariance in those units, on the CPU."""
-    size = columns.abs().amax(0).clamp(min=torch.finfo(columns.dtype).tiny)
+    size = torch.maximum(columns.amax(0), -columns.amin(0)).clamp(min=torch.finfo(columns.dtype).tiny)
     columns = columns / size
     mean = columns.mean(0)
-    centred = columns - mean
+    centred = columns.sub_(mean)
     return size.cpu(), mean.cpu(), (centred.T @ centred / len(columns)).cpu()
 
 

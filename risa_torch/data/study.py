@@ -11,8 +11,10 @@ from risa_torch.data.memory import check_subjects
 from risa_torch.data.survival import Array, Refuse, SurvivalData, as_tensor, refuse_rows
 from risa_torch.errors import InputError, name_rows
 
+_SMALL_STRATUM = 10  # subjects
 
-def _one_each(name: str, values: Tensor, time: Tensor) -> Tensor:
+
+def one_each(name: str, values: Tensor, time: Tensor) -> Tensor:
     if values.shape not in (time.shape, (*time.shape, 1)):
         raise InputError(
             f"{name} has shape {tuple(values.shape)}: pass one value for each of the {len(time)} subjects."
@@ -22,7 +24,7 @@ def _one_each(name: str, values: Tensor, time: Tensor) -> Tensor:
 
 def per_subject(name: str, value: Array, time: Tensor) -> Tensor:
     """Numbers with the shape, device and dtype of ``time``."""
-    return _one_each(name, as_tensor(name, value).detach(), time).to(time.dtype, copy=True)
+    return one_each(name, as_tensor(name, value).detach(), time).to(time.dtype, copy=True)
 
 
 def check_window(
@@ -60,7 +62,7 @@ def check_weights(value: Array, time: Tensor, refuse: Refuse = refuse_rows) -> T
 
 def check_counts(value: Array, time: Array) -> Tensor:
     """Return the numbers of identical subjects as integers."""
-    counts = _one_each("counts", as_tensor("counts", value).detach(), as_tensor("time", time).flatten())
+    counts = one_each("counts", as_tensor("counts", value).detach(), as_tensor("time", time).flatten())
     remedy = "Give the number of subjects in each row and drop the empty rows, or pass case_weights."
     refuse_rows(~((counts >= 1) & (counts % 1 == 0)), "counts is not a whole number from 1 up", remedy)
     check_total(float(counts.double().sum()))
@@ -94,7 +96,8 @@ def label_numbers(name: str, value: Array) -> tuple[Tensor, list[str]]:
         rows = name_rows(np.flatnonzero(missing).tolist())
         raise InputError(f"{name} is missing in {rows}. Give such a row a label of its own, or drop it.")
     distinct, numbers = np.unique(labels, return_inverse=True)
-    texts = [re.sub(r"^(-?\d+)\.0$", r"\1", label) for label in distinct.astype(str).tolist()]
+    texts = distinct.astype(str).tolist()
+    texts = [re.sub(r"^(-?\d+)\.0$", r"\1", text) if text.endswith(".0") else text for text in texts]
     return torch.as_tensor(numbers.reshape(labels.shape), device="cpu"), texts
 
 
@@ -104,15 +107,18 @@ def _cluster_numbers(value: Array, time: Tensor) -> Tensor:
         raise InputError(
             "cluster has one label only, which leaves no independent replicate. Check it, or leave it out."
         )
-    return _one_each("cluster", numbers, time)
+    return one_each("cluster", numbers, time)
 
 
-def check_strata(data: SurvivalData, value: Array | None) -> tuple[SurvivalData, list[str]]:
-    """Add any strata to checked data, and return their labels too."""
+def check_strata(
+    data: SurvivalData, value: Array | None, given: Tensor, rows: Tensor | slice = slice(None)
+) -> tuple[SurvivalData, list[str]]:
+    """Add any strata to checked data, which are ``rows`` of the ``given`` times. Return the labels too."""
     if value is None:
         return data, []
     numbers, labels = label_numbers("strata", value)
-    strata = _one_each("strata", numbers, data.time)
+    used, strata = one_each("strata", numbers, given)[rows].unique(return_inverse=True)
+    labels = [labels[number] for number in used.tolist()]
     for j in (data.z.amin(0) < data.z.amax(0)).nonzero()[:1, 0].tolist():  # the treatment, if there is one
         own = data.z[:, j]
         if (own.new_zeros(len(labels)).index_copy(0, strata, own)[strata] == own).all():
@@ -120,6 +126,13 @@ def check_strata(data: SurvivalData, value: Array | None) -> tuple[SurvivalData,
                 f"No stratum has two values of {data.names['z'][j]}, so its effect cannot be learnt within "
                 "strata. If whole sites were allocated together, name them as clusters instead. If another "
                 "column is the treatment, put that first."
+            )
+    if data.subject is not None and ((data.z.diff(dim=0) != 0).any(1) & (data.subject.diff() == 0)).any():
+        sizes = strata.new_zeros(int(data.subject[-1]) + 1).index_copy(0, data.subject, strata).bincount()
+        if sizes[sizes < _SMALL_STRATUM].sum() > sizes.sum() / 2:
+            raise InputError(
+                f"Most subjects are in strata of under {_SMALL_STRATUM}, where a treatment that changes "
+                "would reveal their own outcomes. Merge the strata, or name them as clusters instead."
             )
     return replace(data, strata=strata), labels
 

@@ -37,6 +37,9 @@ class SurvivalData:
     case_weights: Tensor | None = None  # (n,)
     cluster: Tensor | None = None  # (n,): numbers from 0
     strata: Tensor | None = None  # (n,): numbers from 0
+    subject: Tensor | None = (
+        None  # (n,): numbers from 0, in order, if some have several rows; see ``histories``
+    )
     competing: Tensor | None = None  # (n,) bool: whose follow-up a competing event ended
     at_zero: Tensor | None = None  # (n,) bool: whose time was given as 0; see ``positive_times``
     given_row: Tensor | None = None  # (n,): under counts, the caller's row of which each subject is a copy
@@ -44,7 +47,7 @@ class SurvivalData:
     has_eventless: bool = False  # whether the events alone leave a coefficient open
     of_strata: int = 0  # how many of the last columns of x stand for the strata
 
-    def rows(self, index: Tensor) -> "SurvivalData":
+    def rows(self, index: Tensor | slice) -> "SurvivalData":
         """Some of the subjects, unchecked."""
         picked: dict[str, Any] = {k: v[index] for k, v in vars(self).items() if isinstance(v, Tensor)}
         return replace(self, **picked)

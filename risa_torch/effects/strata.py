@@ -71,12 +71,14 @@ def with_strata(data: SurvivalData) -> tuple[SurvivalData, Tensor | None]:
     if (strata := data.strata) is None:
         return data, None
     weight, q = data.row_weight / data.row_weight.mean(), data.z.shape[1]
+    if data.subject is not None:  # How many rows a subject has depends on its outcome.
+        weight = weight / data.subject.bincount()[data.subject]
     columns, size = standardised(torch.cat([data.z, data.x], 1)), by_stratum(weight, strata)
     within = columns - (means := stratum_means(columns, strata, weight))[strata]
     within *= (varies := within.abs().amax(0) > _ROUNDING)
     products = within[:, q:].T * weight @ within
     slopes = torch.linalg.pinv(products[:, q:], hermitian=True) @ products[:, :q]
-    units = Units(strata, data.cluster)
+    units = Units(strata, data.subject if data.cluster is None else data.cluster)
     level, of_subjects, surprise = _levels(data, units, columns * varies)
 
     # The part of the levels that the means of x predict keeps the effects of x within strata too.

@@ -56,7 +56,7 @@ def undetermined(
     for j, column in zip(varies, (coincident(params).to(unseen.device)[:, None] | unseen).T, strict=True):
         flags.rho[:, j] = column
     if source.has_eventless:
-        unshown, about_events = _eventless(source)
+        unshown, about_events = eventless(source)
         said |= about_events
         for part, more in zip((flags.rho, flags.intercept.view(1), flags.beta), unshown, strict=True):
             part.add_(more.to(part))
@@ -95,7 +95,7 @@ def _unseen_effects(
     return beyond | few, said | notes.follow_up_warning(beyond, columns)
 
 
-def _eventless(source: SurvivalData) -> tuple[Sequence[Tensor], dict[str, str]]:
+def eventless(source: SurvivalData) -> tuple[Sequence[Tensor], dict[str, str]]:
     """Which of z, the intercept and x have coefficients that the events leave open, and a warning."""
     q, p = source.z.shape[1], source.x.shape[1]
     flags = undetermined_by(torch.cat([source.z, source.common], 1), source.event)

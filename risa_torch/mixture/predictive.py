@@ -97,7 +97,8 @@ class Predictive:
         """Each group's log time ``(..., n, K)`` at these values of ε, which broadcast against that."""
         return self.time_scale.restored(self.location + self.log_sigma.exp() * error)
 
-    def _standardised(self, log_time: Tensor) -> Tensor:
+    def standardised(self, log_time: Tensor) -> Tensor:
+        """The values of ε ``(..., n, K)`` at log times ``(..., n)``."""
         return (self.time_scale.rescaled(log_time[..., None]) - self.location) * (-self.log_sigma).exp()
 
     def _joint(self, if_uncured: Tensor, censored: Tensor | None = None) -> Tensor:
@@ -106,17 +107,17 @@ class Predictive:
 
     def log_survival(self, log_time: Tensor) -> Tensor:
         """log P(log T_i > log_time) for finite ``log_time`` of shape ``(..., n)`` or ``(..., 1)``."""
-        return self._joint(self.law.log_survival(self._standardised(log_time))).logsumexp(-1).clamp(max=0)
+        return self._joint(self.law.log_survival(self.standardised(log_time))).logsumexp(-1).clamp(max=0)
 
     def log_density(self, log_time: Tensor) -> Tensor:
         """Of log T_i, likewise."""
-        each = self.law.log_density(self._standardised(log_time)) - self.log_sigma
+        each = self.law.log_density(self.standardised(log_time)) - self.log_sigma
         each = each + self.time_scale.log_jacobian(log_time[..., None])
         return self._joint(each, censored=torch.zeros_like(each, dtype=torch.bool)).logsumexp(-1)
 
     def log_failure(self, log_time: Tensor) -> Tensor:
         """log P(log T_i ≤ log_time), accurate where that is tiny."""
-        each = self.law.log_survival(self._standardised(log_time))
+        each = self.law.log_survival(self.standardised(log_time))
         each = each.clamp(max=-torch.finfo(each.dtype).tiny).expm1().neg().log()
         return (each + self.log_prior).logsumexp(-1) + (
             0 if self.cure_logit is None else logsigmoid(-self.cure_logit)

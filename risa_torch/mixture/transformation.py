@@ -122,7 +122,10 @@ class Transformed(Family):
         return self.errors.derivatives(r, exact, shape[:0])
 
     def tail_rate(self, shape: Tensor) -> float:
-        return self.errors.tail_rate(shape) * float(self.slopes(shape)[0][np.argmax(self._order)])
+        return self.errors.tail_rate(shape) * self.last_slope(shape)
+
+    def last_slope(self, shape: Tensor) -> float:
+        return float(self.slopes(shape)[0][np.argmax(self._order)])
 
     def shape_precision(self) -> NDArray:
         return self.spline.roughness()[:-1, :-1]
@@ -148,11 +151,20 @@ class Transformed(Family):
 
     def shape_near(self, other: "Transformation") -> Tensor:
         """The φ ``(b, J − 1)`` for which h follows another through the knots."""
+        slopes = self.log_slopes_near(other)
+        return (slopes[:-1] - slopes[-1]).T
+
+    def log_slopes_near(self, other: "Transformation") -> Tensor:
+        """Likewise the logs of the slopes themselves, ``(J, b)``."""
         knots = other.shape.new_tensor(self.knots).view(-1, 1)
-        slopes = (
+        return (
             (other(knots).diff(dim=0) / self.onset(knots)[0].diff(dim=0)).clamp(min=1e-6).log()[self._order]
         )
-        return (slopes[:-1] - slopes[-1]).T
+
+    def shape_and_sigma(self, log_slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """From the logs ``(J,)`` of the slopes of h/σ."""
+        shape = log_slopes[:-1] - log_slopes[-1]
+        return shape, self.slopes(shape)[0][-1] / log_slopes[-1].exp()
 
 
 class Basis(NamedTuple):

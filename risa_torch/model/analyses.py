@@ -23,6 +23,7 @@ from risa_torch.model import profiles
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.average import AverageEffect, average_effect
 from risa_torch.model.exposure import exposure
+from risa_torch.model.fit_histories import HISTORIES
 from risa_torch.model.hazard_ratio import HazardRatio, hazard_ratio
 from risa_torch.model.settings import Settings
 from risa_torch.model.validation import Validation, for_given_rows, validated
@@ -36,6 +37,7 @@ class Analyses(Attributes):
 
     progress: bool
     _data: SurvivalData | None  # the inputs, kept for these and never saved
+    _histories: SurvivalData | None  # if subjects kept several rows. ``_data`` then ends at their first event
     _settings: Settings  # as they were at the fit
 
     def test_homogeneity(self, n_bootstrap: int = 199) -> HomogeneityTest:
@@ -44,6 +46,7 @@ class Analyses(Attributes):
         Returns a ``HomogeneityTest``. It needs the fitted data, which a loaded model lacks.
         """
         count = whole_number("n_bootstrap", n_bootstrap, 1)
+        self._refuse_histories("test_homogeneity")
         data = self._with_events("the test")
         with self._solving("Bootstrap", count) as tick:
             return bootstrap_homogeneity(*one_group(without_repeats(data)[0], self._settings), count, tick)
@@ -103,6 +106,9 @@ class Analyses(Attributes):
         do not overlap. After a fit with competing events the effect on the cumulative incidence is added,
         and the other two are cause-specific. It needs the fitted data, which a loaded model lacks.
 
+        Where subjects have several rows, it is for the first event, with the covariates at the start, and a
+        gap censors. A treatment that changes is refused.
+
         Args:
             horizon: The time at which the arms are compared. By default it is the last time, to two digits,
                 at which each arm still has a tenth of its subjects and at least ten.
@@ -146,19 +152,43 @@ class Analyses(Attributes):
         Under competing events it is cause-specific. Under case weights or clusters the limits and tests are
         robust, and with fewer than 50 clusters the limits use Student's t. ``by`` and ``effect_of`` are as in
         ``average_effect``. It needs the fitted data, with no event known only to an interval.
+
+        Where subjects have several rows, the covariates change with them. For recurrent events it is Andersen
+        and Gill's rate ratio, with robust limits by subject.
         """
         return self._hazard_ratio(by, effect_of, adjusted=True)
 
     def _hazard_ratio(self, by: Any, effect_of: str | None, *, adjusted: bool) -> HazardRatio:
         data = self._fitted_data("a hazard ratio")
         with self._solving(None, None):
-            comparison = self._comparison(effect_of)
-            levels = subgroups(by, data, comparison.rows)
+            if (rows := self._histories) is None:
+                comparison = self._comparison(effect_of)
+                levels = subgroups(by, data, comparison.rows)
+            else:
+                if rows.cluster is None and (self._fit.inputs.recurs or rows.case_weights is not None):
+                    rows = replace(rows, cluster=rows.subject)
+                comparison = Comparison.of(rows, exposure(rows, effect_of))
+                assert comparison.data.subject is not None
+                levels = subgroups(by, data, comparison.data.subject)
             return hazard_ratio(comparison if adjusted else comparison.unadjusted(), levels)
 
     def _comparison(self, effect_of: str | None) -> Comparison:
         data = self._fitted_data("an average effect")
-        return Comparison.of(data, exposure(data, effect_of))
+        column = exposure(self._histories or data, effect_of)
+        if (name := data.names["z"][column]) in (self._fit.inputs.changing_columns or ()):
+            [ratio] = self.hazard_ratio(effect_of=name).ratios
+            raise InputError(
+                f"{name} changes during follow-up, so there are no arms to compare from the start, and it "
+                f"has no average effect. Use hazard_ratio, which is {ratio.estimate:.3g} (95% interval "
+                f"{ratio.lower:.3g} to {ratio.upper:.3g})."
+            )
+        if not data.event.any():
+            raise InputError("Every event follows a gap, so there is no average effect. Use hazard_ratio.")
+        return Comparison.of(data, column)
+
+    def _refuse_histories(self, name: str) -> None:
+        if self._fit.inputs.changing_columns is not None:
+            raise InputError(f"{name} does not support {HISTORIES}. Fit one row for each subject.")
 
     def _is_separated(self, effect_of: str) -> bool:
         with self._solving(None, None):
@@ -205,6 +235,7 @@ class Analyses(Attributes):
         return self._data
 
     def _with_w(self, purpose: str) -> SurvivalData:
+        self._refuse_histories(purpose)
         if not self._fit.names["w"]:
             raise InputError(
                 f"{purpose} needs candidate modifiers: fit with w=, under selection='likelihood'."

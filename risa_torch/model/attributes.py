@@ -39,12 +39,12 @@ class Attributes(FitModule):
 
     @property
     def n_subjects_(self) -> int:
-        """The number of rows that were fitted, or the sum of their counts."""
+        """The number of subjects. Each row is one, unless ``counts`` or ``subject`` was given."""
         return self._fit.inputs.n_subjects
 
     @property
     def n_events_(self) -> int:
-        """The number of subjects who had the event."""
+        """The number of events."""
         return self._fit.inputs.n_events
 
     @property

@@ -172,6 +172,7 @@ def average_effect(
     found, bounds = _by_scores(study, scales, by), ratio_bounds(comparison, fit.estimate.beta)
     # The model's effect counts from time 0.
     is_comparable = comparison.stands_alone and not bounds and "late_start" not in found.warnings
+    is_comparable &= not fit.inputs.changing_columns
     fitted = _fitted(comparison, scales, fit) if is_comparable else []
     return replace(found, fitted=fitted, warnings=said | found.warnings, ratio_bounds=bounds)
 
@@ -182,7 +183,10 @@ def levels_of(by: list[Subgroups], comparison: Comparison) -> list[Level]:
         for level, rows in zip(one.levels, one.member, strict=True):
             words = one.in_words(level)
             subjects, events = ((arms & own).sum(1).tolist() for own in (rows, rows & comparison.data.event))
-            counts = sum(subjects), sum(events), subjects, events
+            total = sum(subjects)
+            if (subject := comparison.data.subject) is not None:  # who may be in both arms in turn
+                total, *subjects = (len(subject[own].unique_consecutive()) for own in (rows, *arms & rows))
+            counts = total, sum(events), subjects, events
             levels.append(Level(level if plain else words, one.covariate, words, *counts))
     return levels
 
@@ -280,6 +284,11 @@ def _by_model(
         raise InputError(
             f"No average effect can be given: {obstacle}, and the model's would have to change the other "
             f"columns of z that go with {comparison.name}. Fit with the treatment alone in z."
+        )
+    if fit.inputs.changing_columns:
+        raise InputError(
+            f"No average effect can be given: {obstacle}, and the model's would need the later values of the "
+            "covariates that change. Use hazard_ratio, or compare two arms at a horizon that both reach."
         )
     if "misfit" in fit.diagnostics.warnings:
         raise InputError(

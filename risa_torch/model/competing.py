@@ -90,9 +90,8 @@ def _swapped(data: SurvivalData, columns: list[int] | None) -> SurvivalData:
     own = check_data(
         *blocks[:2], data.competing, time, blocks[2], names=names, fit_intercept=True, allow_eventless=True
     )
-    study = {
-        name: getattr(data, name) for name in ("entry", "case_weights", "cluster", "at_zero", "given_row")
-    }
+    kept = "entry", "case_weights", "cluster", "at_zero", "given_row", "subject"
+    study = {name: getattr(data, name) for name in kept}
     return replace(own, **study, strata=data.strata if columns is None else None)
 
 

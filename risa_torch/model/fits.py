@@ -39,6 +39,8 @@ class FittedInputs:
     network: Network | None = None  # if there is one, its outputs are the columns of x in all else
     strata: list[str] = field(default_factory=list)  # their labels
     of_strata: Tensor | None = None  # (S, c): the columns that stand for them, at the end of x in all else
+    changing_columns: list[str] | None = None  # within subjects; None unless they kept several rows
+    recurs: bool = False  # whether their events do
 
     @property
     def given_names(self) -> Names:

@@ -97,6 +97,8 @@ class RISAMixtureLoss(nn.Module):
             raise InputError(
                 "from_model needs a fitted RISAModel other than published(), such as a fitter's model_."
             )
+        if fit.inputs.recurs:
+            raise InputError("The loss does not support recurrent events. Fit each subject's first event.")
         estimate, q = fit.estimate, fit.estimate.rho.shape[1]
         spread, cure = "by_group" if fit.spread.by_group else "common", fit.cure
         loss = cls(estimate.rho, errors=fit.law.name, cure=bool(cure), spread=spread, reduction=reduction)

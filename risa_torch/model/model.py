@@ -6,10 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from risa_torch.data.frame_labels import check_row_order, column_labels
+from risa_torch.data.histories import by_subject, to_first_event
 from risa_torch.data.nested import map_tensors
 from risa_torch.data.study import check_counts, check_strata, check_study
 from risa_torch.data.survival import Array, SurvivalData, check_data
@@ -25,6 +27,7 @@ from risa_torch.model import storage, stored_form
 from risa_torch.model.analyses import Analyses
 from risa_torch.model.competing import fit_competing
 from risa_torch.model.fit_fusion import fit_fusion
+from risa_torch.model.fit_histories import check_supported, fit_histories
 from risa_torch.model.fit_mixture import fit_mixture
 from risa_torch.model.fits import AnyFit, MixtureFit, predictive
 from risa_torch.model.prediction import PredictionMethods
@@ -116,6 +119,7 @@ class RISAModel(PredictionMethods, Analyses):
     """
 
     _row_labels: Sequence[object] | None = None  # by which messages name the rows of a table
+    _first_rows: Tensor | None = None  # after a fit with ``subject``, the caller's row at which each begins
 
     def __init__(
         self,
@@ -152,7 +156,7 @@ class RISAModel(PredictionMethods, Analyses):
             setattr(self, name, given[name])
         check_settings(self)
         self.metadata_: dict[str, Any] = {}
-        self._data = None
+        self._data = self._histories = None
 
     @classmethod
     def published(cls, **settings: Any) -> Self:
@@ -184,6 +188,7 @@ class RISAModel(PredictionMethods, Analyses):
         counts: Array | None = None,
         competing: Array | None = None,
         strata: Array | None = None,
+        subject: Array | None = None,
     ) -> Self:
         """Fit the model, with the warnings of ``diagnostics_``. A failed fit leaves an earlier one whole.
 
@@ -215,12 +220,17 @@ class RISAModel(PredictionMethods, Analyses):
             strata: ``(n,)``: labels, such as a trial's sites. Each stratum has its own baseline level, and
                 the effects are learnt within strata. Predictions take them too. Without them, or for a new
                 label, a prediction is for an average stratum.
+            subject: ``(n,)``: equal labels for the rows of one subject, each at risk from ``entry`` to
+                ``time``. ``z`` and ``x`` may change between them, and events may recur. ``w`` and the stratum
+                are those of the first. Results such as ``labels_``, and later arguments such as ``by``, have
+                one entry for each subject, in order of first appearance.
         """
         settings = check_settings(self)
         study = {"entry": entry, "lower": lower, "case_weights": case_weights, "cluster": cluster}
         study["competing"] = competing
+        row_labels: Any = self._row_labels
         rows = {"z": z, "x": x, "event": event, "time": time, "w": w, "counts": counts, "strata": strata}
-        check_row_order(rows | study)
+        check_row_order(rows | study | {"subject": subject})
         labels = {name: column_labels(value) for name, value in {"z": z, "x": x, "w": w}.items()}
         names = dict(names or {})
         linear, inputs = (x, None) if settings.network is None else (None, names.pop("x", None))
@@ -230,14 +240,23 @@ class RISAModel(PredictionMethods, Analyses):
             options |= {"allow_zero": True, "allow_eventless": settings.selection == "likelihood"}
             given = check_data(z, linear, event, time, w, names=names, counts=copies, **options)
             given, fences, about_wild = check_study(given, **study), None, dict[str, str]()
-            given, sites = check_strata(given, strata)
+            time, begins, firsts = given.time, None, None
+            if subject is not None:
+                given, begins, firsts = by_subject(given, subject)
+                check_supported(
+                    given, settings, is_cut=len(begins) < len(time), has_counts=copies is not None
+                )
+                places = begins.cpu().numpy()
+                row_labels = places if row_labels is None else np.asarray(row_labels)[places]
+            given, sites = check_strata(given, strata, time, slice(None) if firsts is None else firsts)
             if settings.selection == "likelihood" and settings.rivals:
-                given, fences, about_wild = without_wild_values(given, self._row_labels)
+                given, fences, about_wild = without_wild_values(given, row_labels)
             given = given if copies is None else given.repeated(copies.to(given.time.device))
 
         def solve(data: SurvivalData, settings: Settings) -> tuple[AnyFit, SurvivalData]:
             data, network = self._with_network(data, x, inputs, settings)
             estimator = fit_fusion if settings.selection == "mbic" else fit_mixture
+            estimator = estimator if data.subject is None else fit_histories
             with self._solving("Fitting", None) as tick:
                 data, table = with_strata(data)
                 result = estimator(data, settings, tick).with_inputs(column_labels=labels, network=network)
@@ -259,7 +278,9 @@ class RISAModel(PredictionMethods, Analyses):
                 message, ConvergenceWarning if code == "not_converged" else RISAWarning, stacklevel=2
             )
         self._hold(result.with_inputs(follow_up=float(f"{float(data.time.max()):.2g}")))
-        self._data, self._settings = data, settings
+        self._data, self._settings = to_first_event(data), settings
+        self._histories = None if data.subject is None else data
+        self._first_rows = None if firsts is None else firsts.unique_consecutive()
         return self
 
     def _with_network(
@@ -278,7 +299,7 @@ class RISAModel(PredictionMethods, Analyses):
 
     def _hold(self, result: AnyFit | None) -> None:
         super()._hold(result)
-        self._data = None
+        self._data = self._histories = None
 
     @property
     def effect_bound_(self) -> Tensor | None:
@@ -286,11 +307,11 @@ class RISAModel(PredictionMethods, Analyses):
 
         It is a 95% upper bound on the ratio of their ``ratios_``, for one unit of ``z``, and is computed on
         first use or on saving. It is None with several groups, for ``published()``, where the times are
-        coarse or fall at visits, where the model does not fit or no effect is determined, and in files of
-        format 1.
+        coarse or fall at visits, where the model does not fit or no effect is determined, for subjects who
+        keep several rows, and in files of format 1.
         """
         fit = self._fit
-        if not isinstance(fit, MixtureFit):
+        if not isinstance(fit, MixtureFit) or fit.inputs.changing_columns is not None:
             return None
         wanted = fit.n_groups == 1 and not {"coarse", "visits", "misfit"} & set(fit.diagnostics.warnings)
         if wanted and fit.effect_bound is None and self._data is not None and fit.se.rho.isfinite().any():
@@ -307,6 +328,7 @@ class RISAModel(PredictionMethods, Analyses):
         Under ``selection="likelihood"`` it has no part in the fit. It is computed on first use or on saving,
         from a subsample of the events, so its ``alpha`` and ``labels`` do not line up with the input.
         """
+        self._refuse_histories("The fusion path")
         if (path := self._fit.path) is None:
             assert self._data is not None
             with self._solving(None, None):
@@ -318,8 +340,12 @@ class RISAModel(PredictionMethods, Analyses):
 
     def _save_to_state_dict(self, *args: Any) -> None:
         if self._result is not None:
-            _ = self.path_
+            self._with_path()
         super()._save_to_state_dict(*args)
+
+    def _with_path(self) -> AnyFit:
+        """The fit as it is stored: with its path, if it can have one."""
+        return replace(self._fit, path=self.path_) if self._fit.inputs.changing_columns is None else self._fit
 
     def _stored_facts(self) -> stored_form.Facts:
         if self._result is not None:
@@ -348,7 +374,7 @@ class RISAModel(PredictionMethods, Analyses):
         """
         tensors = {
             name: value
-            for name, value in stored_form.tensors_of(replace(self._fit, path=self.path_)).items()
+            for name, value in stored_form.tensors_of(self._with_path()).items()
             if subjects or name not in stored_form.PER_SUBJECT
         }
         own = dict(self.metadata_ if metadata is None else metadata)

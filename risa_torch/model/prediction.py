@@ -30,6 +30,7 @@ from risa_torch.model.effect_over_time import time_ratio_table
 from risa_torch.model.extrapolation import FAR, Figure, Inputs, Mean, Quantile, Risk, caution, with_limits
 from risa_torch.model.fits import Competing, predictive, time_ratios
 from risa_torch.model.new_subjects import as_fitted, covariates
+from risa_torch.model.paths import survival_along
 from risa_torch.model.predicted_effects import (
     Interval,
     Scale,
@@ -152,6 +153,35 @@ class PredictionMethods(Attributes):
         parts = in_parts(times, _AT_ONCE // (1 + found.location.numel()) + 1)
         curves = torch.cat([found.log_survival_to(part[:, None] + start) for part in parts])
         return (curves - (found.log_survival_to(start) if isinstance(start, Tensor) else 0)).exp().T
+
+    @_predicting
+    def predict_along(
+        self,
+        z: Array,
+        x: Array | None,
+        times: Array,
+        *,
+        entry: Array | None,
+        time: Array,
+        subject: Array,
+        w: Array | None = None,
+        strata: Array | None = None,
+    ) -> Tensor:
+        """P(T > t) along each subject's path of covariates, ``(subjects, len(times))``.
+
+        A row's covariates hold from ``entry`` to ``time``, and those of a subject's last row from then on.
+        There is no risk before the first row or in a gap. Subjects are in order of first appearance. It needs
+        proportional hazards and no cure fraction.
+        """
+        if self._fit.proportional != "hazards" or self._fit.cure:
+            raise InputError(
+                "A path needs a hazard for each row. Fit with proportional='hazards' and cure=False."
+            )
+        given, times = {"z": z, "x": x, "w": w, "strata": strata}, self._times(times)
+        check_row_order(given | (rows := {"entry": entry, "time": time, "subject": subject}))
+        refuse_rows(times.isinf(), "times is infinite", "A path needs finite times.")
+        self._warn_beyond_follow_up("The last time", float(times.detach().max()) if len(times) else 0)
+        return survival_along(self._fit, covariates(self._fit, given, self._module()), rows, times)
 
     @_predicting
     def predict_hazard(

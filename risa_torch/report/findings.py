@@ -9,6 +9,7 @@ from risa_torch.coding.coding import Coding
 from risa_torch.inference.modifiers import LEVEL, ModifierTest
 from risa_torch.model import RISAModel
 from risa_torch.model.average import AverageEffect
+from risa_torch.model.hazard_ratio import HazardRatio
 from risa_torch.model.profiles import Rule
 from risa_torch.model.validation import Validation
 from risa_torch.report.courses import Course
@@ -28,6 +29,7 @@ class Findings:
     courses: dict[str, Course]  # of the effects that change with time
     log_bound: list[float] | None  # on how far two hidden groups could differ, for each varying column
     overall: list[Overall]  # each arm against the reference
+    hazards: list[HazardRatio]  # in their place, where start–stop rows leave no average effect
     objection: str | None  # why the model's groups and ratios are no findings, if they are none
     test: ModifierTest | None
     modified: str | None  # the effect that the strongest candidate modifies
@@ -41,6 +43,7 @@ class Findings:
         fitted: RISAModel,
         coding: Coding,
         overall: list[Overall],
+        hazards: list[HazardRatio],
         test: ModifierTest | None,
         validation: Validation | None,
         n_validated: int,
@@ -65,6 +68,7 @@ class Findings:
             courses=courses,
             log_bound=None if model.settings["n_groups"] or objection else log_effect_bound(fitted),
             overall=overall,
+            hazards=hazards,
             objection=objection,
             test=test,
             modified=modified,

@@ -48,7 +48,8 @@ def _subgroups(one: Overall) -> str:
         lines[level.words] = [f"{level.n_events:,}/{level.n_subjects:,}", *cells]
         lines.pop(heading := f"  test of {level.covariate}", None)
         lines[heading] = ["", *(panel.tested(level.covariate) for panel in panels), ""]
-    titles = ["Events/n", *["Hazard ratio"] * bool(one.hazard), "Difference", "Shrunk"]
+    ratio = "Rate ratio" if one.column.coding.recurs else "Hazard ratio"
+    titles = ["Events/n", *[ratio] * bool(one.hazard), "Difference", "Shrunk"]
     table = pd.DataFrame.from_dict(lines, "index", columns=titles).to_string()
     return f"By subgroup, for {one.title}, with 95% intervals:\n{table}\n{panels[-1].title}."
 
@@ -63,7 +64,7 @@ class Account(NamedTuple):
 def account(found: Findings, *, with_rows: bool = True) -> Account:
     """The overall effect, and whether it differs. A warning follows what it qualifies."""
     say, size = partial(_paragraphs, found), caveats.sample_size(found, with_rows=with_rows)
-    opening = [say([f"{headline(found)}.", size, caveats.reading(found)])]
+    opening = [say([f"{headline(found)}.", *answers.without_arms(found), size, caveats.reading(found)])]
     if found.overall:
         verdict = f"Does it differ? {answers.differs(found)}."
         opening = [

@@ -70,7 +70,7 @@ def alike(rows: list[ShownEffect]) -> list[ShownEffect]:
 def scale_title(scale: str, horizon: float, coding: Coding) -> str:
     kind, time = "cause-specific " * bool(coding.competing_codes), when(horizon, coding)
     return {
-        HAZARD: f"{kind}hazard ratio".capitalize(),
+        HAZARD: f"{kind}{'rate' if coding.recurs else 'hazard'} ratio".capitalize(),
         "log_time": "Time ratio",
         "incidence": f"Difference in cumulative incidence at {time} (% points)",
         "survival": f"Difference in {kind}survival at {time} (% points)",

@@ -35,6 +35,8 @@ class Structure:
     settings: dict[str, Any]  # those of the model that bear on the words
     n_subjects: int
     n_events: int
+    changing_columns: list[str] | None  # within subjects; None unless they kept several rows
+    recurs: bool
     n_groups: int
     estimates: dict[str, Any]  # as numbers and lists, under the names of the model's attributes
     proportional: str
@@ -70,6 +72,8 @@ class Structure:
             settings={name: getattr(model, name) for name in _SETTINGS},
             n_subjects=model.n_subjects_,
             n_events=model.n_events_,
+            changing_columns=fit.inputs.changing_columns,
+            recurs=fit.inputs.recurs,
             n_groups=model.n_groups_,
             estimates={name: getattr(model, f"{name}_").tolist() for name in _ESTIMATES},
             proportional=fit.proportional,
@@ -104,6 +108,7 @@ class Structure:
         return {
             "n": self.n_subjects,
             "n_events": self.n_events,
+            "recurrent": self.recurs,
             "n_uninformative": self.diagnostics.n_uninformative,
             "n_groups": self.n_groups,
             "common": self.common,
@@ -141,7 +146,7 @@ class Structure:
 
     @property
     def ratio_name(self) -> str:
-        return RATIO_NAMES[self.proportional]
+        return "rate ratio" if self.recurs else RATIO_NAMES[self.proportional]
 
     @property
     def has_cure(self) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.time_ratios import OverTime, TimeRatios
 from risa_torch.search.conversions import converted
 from risa_torch.search.objections import Objection
@@ -75,6 +76,16 @@ class Alternative:
     facts: OverTime
     proportional: str = "times"
 
+    @classmethod
+    def of(
+        cls, gap: float, shares: Tensor, estimate: Coefficients, facts: OverTime, scale: str
+    ) -> "Alternative":
+        ratios = TimeRatios.of(estimate, facts)
+        if scale != "times":
+            sigma = estimate.sigma * estimate.group_spread.exp()
+            ratios = replace(ratios, rho=-ratios.rho / sigma[:, None], late_effect=-ratios.late_effect)
+        return cls(shares.new_tensor(gap), shares, ratios, facts, scale)
+
 
 def alternative(prepared: Prepared, found: Found) -> Alternative | None:
     """From a search without a gate."""
@@ -83,9 +94,5 @@ def alternative(prepared: Prepared, found: Found) -> Alternative | None:
     [fit] = found.sample.fit([other.fit.start()], tol=found.sample.plan.tol)
     (params, estimate, _), like = in_user_units(prepared, fit.params), prepared.source.time
     facts = OverTime.of(prepared.source, prepared.covariates.z_reference, fit.spec)
-    ratios = TimeRatios.of(estimate := estimate.with_flat(estimate.flat().to(like)), facts)
-    if fit.spec.is_transformed:
-        sigma = estimate.sigma * estimate.group_spread.exp()
-        ratios = replace(ratios, rho=-ratios.rho / sigma[:, None], late_effect=-ratios.late_effect)
-    shares = params.shares[0].to(like)
-    return Alternative(like.new_tensor(other.gap), shares, ratios, facts, fit.spec.family.proportional)
+    estimate, shares = estimate.with_flat(estimate.flat().to(like)), params.shares[0].to(like)
+    return Alternative.of(other.gap, shares, estimate, facts, fit.spec.family.proportional)

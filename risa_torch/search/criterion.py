@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
+from risa_torch.errors import InputError
 from risa_torch.mixture.blocks import BLOCKS
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.spec import Spec
@@ -37,18 +38,30 @@ class Counts:
         """Of k groups with one σ, a law of fixed shape and no cure."""
         return self.p + 1 + k * (self.q + self.m) - self.m
 
+    def check_groups(self, k: int) -> None:
+        if k > 1 and self.n_parameters(k) > self.events:
+            raise InputError(
+                f"n_groups = {k} needs {self.n_parameters(k)} parameters, "
+                f"but there are only {self.events:.0f} events. Ask for fewer groups, or use fewer columns."
+            )
+
     def most_groups(self) -> int:
         """The largest K worth trying: each group needs some events, and each parameter one."""
         by_size = self.informative_events // (self.q + 3) + (self.informative >= 40)
         return max(1, int(min(by_size, (self.events - 1 - self.n_parameters(0)) // (self.q + self.m))))
 
 
+def basic_price(spec: Spec, n_parameters: int, counts: Counts) -> float:
+    """That of the parameters and the groups."""
+    small_sample = counts.events / max(counts.events - n_parameters, 0.5)
+    of_groups = GROUP_COST * counts.informative_events * (spec.k - 1)
+    return n_parameters * math.log(max(counts.n, 2)) * small_sample + of_groups
+
+
 def price(spec: Spec, n_parameters: int, counts: Counts, plan: Plan) -> float:
     """A model's criterion is its price less twice its log-likelihood. Lower is better."""
-    small_sample = counts.events / max(counts.events - n_parameters, 0.5)
     return (
-        n_parameters * math.log(max(counts.n, 2)) * small_sample
-        + GROUP_COST * counts.informative_events * (spec.k - 1)
+        basic_price(spec, n_parameters, counts)
         + (spec.family.cost if plan.automatic else 0)
         + sum(block.cost(spec, plan.p) for block in BLOCKS)
     )

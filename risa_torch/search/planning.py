@@ -11,7 +11,6 @@ from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.fusion.mbic import FusionSettings
 from risa_torch.mixture.families import get_family
-from risa_torch.mixture.laws import Family
 from risa_torch.mixture.rounding import depends_on_rounding
 from risa_torch.mixture.shaped import Flexible
 from risa_torch.mixture.transformation import Transformed
@@ -66,11 +65,7 @@ def planned(
         origin=origin,
     )
     counts, fixed, views = Counts.of(prepared.data), settings.n_groups, prepared.views
-    if fixed and fixed > 1 and counts.n_parameters(fixed) > counts.events:
-        raise InputError(
-            f"n_groups = {fixed} needs {counts.n_parameters(fixed)} parameters, "
-            f"but there are only {counts.events:.0f} events. Ask for fewer groups, or use fewer columns."
-        )
+    counts.check_groups(fixed or 1)
     most = 1 if prepared.coarse or (prepared.at_visits and settings.rivals) else counts.most_groups()
     has_shape = automatic and not (prepared.coarse or prepared.at_visits)
     # A second peak in a flexible law and a subgroup intercept cannot be told apart. With the flexible
@@ -83,7 +78,7 @@ def planned(
     scales = [scale for scale in settings.scales if scale != "times"]
     # Time ratios would depend on where a unit of time begins, which hazard and odds ratios do not.
     has_times = "times" in settings.scales and not (scales and depends_on_rounding(some, prepared.resolution))
-    transformed = _transformed(some, scales, is_only=not has_times) if may_bend or not has_times else []
+    transformed = transformations(some, scales, is_only=not has_times) if may_bend or not has_times else []
     flexible = Option.OPTIONAL if may_bend and has_times else Option.NEVER
     # A cured share has its own intercept, so one column of z is left out of it if they span a constant.
     in_constant = [j for j, flag in enumerate(views.baseline.columns) if flag] if views.baseline else []
@@ -114,7 +109,7 @@ def planned(
     return prepared, plan
 
 
-def _transformed(some: SurvivalData, scales: list[str], *, is_only: bool) -> list[Family]:
+def transformations(some: SurvivalData, scales: list[str], *, is_only: bool) -> list[Transformed]:
     """From the shuffled rows. One slope is the Weibull or log-logistic law, which is otherwise named."""
     log_times = some.time[some.event][:_MOST_EVENTS].log().numpy()
     counts = [count for count in _SLOPES if count <= max(len(log_times) / _EVENTS_PER_SLOPE, 3)]

@@ -15,6 +15,7 @@ from risa_torch.coding.coding import Coding
 from risa_torch.coding.fitted_rows import read_frame
 from risa_torch.coding.outcome import Outcome
 from risa_torch.data.rank import SubsetRankError
+from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError, NotFittedError, RISAWarning
 from risa_torch.model import RISAModel
 from risa_torch.networks.own import MakeModule
@@ -53,9 +54,15 @@ def _with_table_options(*, without: Sequence[str], describe: bool = False) -> Ca
 
 
 def _learnt_columns(model: RISAModel) -> pd.DataFrame | None:
-    data = model._fitted_data("the summary")
+    data = model._histories or model._fitted_data("the summary")
     is_learnt = model._fit.inputs.network or data.of_strata
     return pd.DataFrame(to_numpy(data.x), columns=data.names["x"]) if is_learnt else None
+
+
+def _first_events(data: SurvivalData) -> Outcome:
+    seen = {one.name: getattr(data, one.name) for one in fields(Outcome)}
+    seen["time"] = data.time if data.at_zero is None else data.time * ~data.at_zero
+    return Outcome(**{name: to_numpy(part) for name, part in seen.items() if part is not None})
 
 
 class RISAFitter(TableEffects):
@@ -69,13 +76,13 @@ class RISAFitter(TableEffects):
 
     Attributes:
         model_: The fitted ``RISAModel``, with the estimates as tensors, the diagnostics and further tests.
-        data_: A copy of the rows that were used.
+        data_: A copy of the rows that were used. Of start–stop rows it has each subject's first.
         dropped_: The index of the rows left out for missing values.
         labels_: Each subject's likeliest group.
         membership_: Each subject's group probabilities, given its outcome.
         informative_: False where a subject's outcome says nothing about its group. See
             ``RISAModel.informative_``.
-        durations, event_observed: The outcome as it was read.
+        durations, event_observed: The outcome as it was read, up to a subject's first event or gap.
         average_effect_, validation_: What ``average_effect`` and ``validate`` last returned, or None.
     """
 
@@ -111,7 +118,8 @@ class RISAFitter(TableEffects):
         column, and the rows by the frame's index. The options are saved with the model.
 
         Args:
-            df: A pandas or polars frame, with one row for each subject. It is not changed.
+            df: A pandas or polars frame, with a row for each subject or for each of its periods. It is not
+                changed.
         """
         return self._fit(df, TableSpec(duration_col, event_col, lower_col=None, **options))
 
@@ -137,16 +145,14 @@ class RISAFitter(TableEffects):
 
     def _fit(self, df: Table, spec: TableSpec) -> Self:
         subjects, model = read_frame(as_frame(df), spec), copy.deepcopy(self._unfitted)
-        coding, data, outcome = subjects.coding, subjects.table.frame.copy(), subjects.outcome
+        coding, data, outcome = subjects.coding, subjects.table.frame, subjects.outcome
         if model.network is not None and not coding.common.columns:
             raise InputError("A network learns the effect of the common formula's columns. Name some in it.")
-        if subjects.repeats.subject is not None and model.selection == "mbic":
+        if coding.n_distinct is not None and model.selection == "mbic":
             raise InputError(
                 f"Column {subjects.repeats.id_col!r} repeats, but the modified BIC needs independent rows. "
                 "Keep one row for each subject, or select by likelihood, the default."
             )
-        if subjects.repeats.varying_changes:
-            model.max_groups = 1
         model._row_labels = data.index
         try:
             model.fit(**subjects.arrays, names=coding.names)
@@ -154,7 +160,14 @@ class RISAFitter(TableEffects):
             coding.refuse_eventless(subjects.table, outcome.event)
             raise
         del model._row_labels
-        coding.learn_meaning(subjects.covariates, block(model.summary, "cure"), _learnt_columns(model))
+        fitted, first = model._fitted_data("the figures"), np.arange(len(data))  # in which no time is 0
+        covariates, coding.recurs = subjects.covariates, model._fit.inputs.recurs
+        if model._first_rows is not None:
+            first, outcome = to_numpy(model._first_rows), _first_events(fitted)
+            joined = (model._histories or fitted).with_given_x()
+            covariates = {key: getattr(joined, key).cpu().numpy() for key in "zxw" if coding.names[key]}
+        data = data.copy() if model._first_rows is None else data.iloc[first].copy()
+        coding.learn_meaning(covariates, block(model.summary, "cure"), _learnt_columns(model))
         for note in baseline_notes(coding):
             warnings.warn(note, RISAWarning, stacklevel=3)
 
@@ -163,19 +176,20 @@ class RISAFitter(TableEffects):
         self.data_, self.dropped_ = data, subjects.dropped
         self.durations = pd.Series(outcome.time, index=data.index, name=coding.spec.duration_col)
         self.event_observed = pd.Series(outcome.event, index=data.index, name=coding.spec.event_col)
-        fitted = model._fitted_data("the figures")  # in which no time is 0
         times = {
             name: getattr(fitted, name) for name in ("time", "lower") if getattr(fitted, name) is not None
         }
         self._outcome = replace(outcome, **{k: to_numpy(fitted.by_row(v)) for k, v in times.items()})
         self._counts = subjects.arrays.get("counts", np.ones(len(data), dtype=int))
-        weights = self._counts * subjects.arrays.get("case_weights", 1.0)
+        weights = self._counts * (
+            subjects.arrays["case_weights"][first] if spec.weights_col is not None else 1.0
+        )
         self._weights = weights * self._counts.sum() / weights.sum()
         self.labels_ = pd.Series(to_numpy(model.labels_), index=data.index, name="group")
         self.informative_ = pd.Series(to_numpy(model.informative_), index=data.index, name="informative")
-        self.membership_ = self._by_group(model.membership_, subjects.table)
+        self.membership_ = self._by_group(model.membership_, data.index)
         # Rounded, because it is saved and the longest time is one subject's.
-        self._horizon = float(f"{outcome.time.max():.2g}")
+        self._horizon = float(f"{subjects.outcome.time.max():.2g}")
         return self
 
     @property

@@ -11,7 +11,7 @@ from torch import Tensor
 from risa_torch.coding.coding import Coding
 from risa_torch.coding.missing import complete_rows
 from risa_torch.coding.outcome import Outcome
-from risa_torch.coding.times import UNIT_REMEDY
+from risa_torch.coding.times import UNIT_REMEDY, read_times
 from risa_torch.coding.weights import as_counts, as_strata, as_weights
 from risa_torch.columns import dates
 from risa_torch.columns.column import Column, Columns, rows_where
@@ -50,6 +50,22 @@ class TablePredictor:
     def predict_hazard(self, df: Table, times: Any = None, conditional_after: Any = None) -> pd.DataFrame:
         """The rate of the event among those still at risk, laid out as the survival is."""
         return self._curves(self.model_.predict_hazard, as_columns(df), times, conditional_after)
+
+    def predict_along(self, df: Table, times: Any = None) -> pd.DataFrame:
+        """The chance of no event yet along each subject's start–stop rows, with a column for each id.
+
+        ``df`` needs the fit's columns of starts and stops, and no events. Without the fit's column of ids
+        it is one subject. See ``RISAModel.predict_along``.
+        """
+        table, coding = as_columns(df), self._coding
+        times = np.linspace(0, self._horizon, 101) if times is None else self._times("times", times)
+        inputs, labels = self._inputs(table), self._subjects_in(table)
+        seen = read_times(table, coding.spec, coding.in_days)
+        subject = np.zeros(len(table), dtype=int) if labels is None else labels.cells.to_numpy()
+        curves = self.model_.predict_along(
+            **inputs, times=times, entry=seen.entry, time=seen.end, subject=subject
+        )
+        return pd.DataFrame(to_numpy(curves).T, index=times, columns=pd.unique(subject))
 
     def _curves(self, predict: Callable[..., Tensor], df: Columns, times: Any, after: Any) -> pd.DataFrame:
         times = np.linspace(0, self._horizon, 101) if times is None else self._times("times", times)
@@ -119,7 +135,11 @@ class TablePredictor:
         entry times and bounds that the fit had.
         """
         df = as_columns(df)
-        return self._by_group(self.model_.predict_membership(**self._inputs(df, outcome=use_outcome)), df)
+        if use_outcome:
+            self._refuse_periods(df, "use_outcome")
+        return self._by_group(
+            self.model_.predict_membership(**self._inputs(df, outcome=use_outcome)), df.index
+        )
 
     def score(self, df: Table, scoring_method: str = "log_likelihood") -> float:
         """The mean ``"log_likelihood"`` or the ``"concordance_index"`` on ``df``. Higher is better.
@@ -139,9 +159,24 @@ class TablePredictor:
         weights = weights * self._weights_in(table, "counts", as_counts)
         inputs = self._inputs(table, outcome=True)
         if method == "log_likelihood":
+            self._refuse_periods(table, "The log-likelihood")
             return float(np.average(to_numpy(self.model_.log_likelihood(**inputs)), weights=weights))
         risk = self.model_.predict_risk(**{key: inputs.pop(key) for key in (*self._coding.designs, "strata")})
         return concordance(Outcome(**inputs), to_numpy(risk), weights)
+
+    def _subjects_in(self, table: Columns) -> Column | None:
+        """The fit's column of subjects, if it had start–stop rows and the table has that column."""
+        try:
+            return None if self._coding.subject_col is None else table[self._coding.subject_col]
+        except InputError:
+            return None
+
+    def _refuse_periods(self, table: Columns, name: str) -> None:
+        if (labels := self._subjects_in(table)) is not None and labels.cells.dropna().duplicated().any():
+            raise InputError(
+                f"{name} does not support several rows for a new subject, and {labels.name!r} repeats. "
+                "Pass one row for each subject."
+            )
 
     def _inputs(self, df: Table, *, outcome: bool = False) -> dict[str, Any]:
         coding, table = self._coding, as_columns(df)
@@ -189,9 +224,9 @@ class TablePredictor:
         complete_rows(table, self._coding, outcome=False, remedy=_FILL_REMEDY, also=[name])
         return read(column).astype(float)
 
-    def _by_group(self, probabilities: Tensor, df: Columns) -> pd.DataFrame:
+    def _by_group(self, probabilities: Tensor, index: pd.Index) -> pd.DataFrame:
         names = [f"group {k}" for k in range(self.model_.n_groups_)]
-        return pd.DataFrame(to_numpy(probabilities), index=df.index, columns=names)
+        return pd.DataFrame(to_numpy(probabilities), index=index, columns=names)
 
     def _after(self, df: Columns, given: Any) -> np.ndarray | None:
         """``conditional_after`` as one time for each subject. A Series is matched by its index."""

@@ -203,12 +203,14 @@ class TableEffects(TablePredictor):
         if self._summarised is None:
             model, coding, validation = self.model_, self._coding, self.validation_
             overall = [*map(self._beside_cox, _unless_it_fails("overall effect", self._each_arm) or [])]
-            test = None
+            test, hazards = None, []
+            if not overall and model._histories is not None:
+                hazards = [model.hazard_ratio(effect_of=name) for name in treatment_columns(coding)]
             if effect_columns(coding):
                 test = _unless_it_fails("test of modifiers", self.test_modifiers)
             count = int(self._counts[to_numpy(validation.assigned) >= 0].sum()) if validation else 0
             dropped = list(self.dropped_) if hasattr(self, "data_") else None
-            self._summarised = Findings.of(model, coding, overall, test, validation, count, dropped)
+            self._summarised = Findings.of(model, coding, overall, hazards, test, validation, count, dropped)
         return self._summarised
 
     def _each_arm(self) -> list[AverageEffect]:

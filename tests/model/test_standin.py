@@ -11,6 +11,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 
 from experiments.benchmark import devices, standin
 from experiments.modifiers.simulated import simulate
+from experiments.rows import late_start, recurrent
 from risa_torch import InputError, RISAMixtureLoss, RISAModel, RISAObjective, RISAWarning
 from risa_torch.datasets import example
 from risa_torch.networks import training
@@ -326,5 +327,19 @@ def test_competing_events_counts_and_a_time_of_0_match_the_cpus(on_device):
         assert_matches(there.membership_, here.membership_, device)
         found, expected = (model.average_effect().table["estimate"].tolist() for model in (there, here))
         assert found == pytest.approx(expected, abs=1e-4)
+
+    on_device(check)
+
+
+@pytest.mark.parametrize("recurs", [False, True])
+def test_several_rows_for_a_subject_are_fitted_on_the_device(on_device, recurs):
+    rng = np.random.default_rng(0)
+    rows = recurrent(rng, "gamma", (0.6, 0.6), 60) if recurs else late_start(rng, (0.6, 0.6), 100)
+
+    def check(device):
+        here, there = (RISAModel(n_groups=1, over_time=False, device=d).fit(**rows) for d in ("cpu", device))
+        assert_matches(there.rho_se_, here.rho_se_, device)
+        path = {name: values for name, values in rows.items() if name != "event"}
+        assert_matches(there.predict_along(**path, times=[1]), here.predict_along(**path, times=[1]), device)
 
     on_device(check)

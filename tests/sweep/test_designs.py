@@ -239,5 +239,5 @@ def test_competing_events_reach_the_fit_of_a_replication(table):
 def test_a_switch_of_treatment_is_not_searched_for_groups(table):
     late = trial_table().rename_axis("id").reset_index().assign(start=lambda f: f.months / 2)
     early = late.assign(months=late.start, start=0, died=0, arm=late.arm.iloc[0])
-    with pytest.warns(RISAWarning), pytest.raises(InputError, match="changes within subjects"):
+    with pytest.raises(InputError, match="does not support start–stop rows"):
         table(pd.concat([early, late]), entry="start").sample()

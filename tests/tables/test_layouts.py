@@ -94,8 +94,9 @@ def test_a_panel_without_entry_is_refused(option):
         fit(panel(), **{option: "key"})
     with pytest.raises(InputError, match="times at risk overlap"):
         fit(panel().drop(columns="start").sample(frac=0.5, random_state=0), **{option: "key"})
-    coding = fit(panel(), entry_col="start", **{option: "key"})._coding
-    assert (coding.n_distinct, coding.spec.cluster_col) == (150, "key")
+    fitter, whole = fit(panel(), entry_col="start", **{option: "key"}), panel().groupby("key").last()
+    pd.testing.assert_series_equal(fitter.summary["coef"], fit(whole).summary["coef"], rtol=1e-4)
+    assert sample_size(fitter._findings()).startswith("150 subjects")
 
 
 def test_visits_that_repeat_the_outcome_are_refused():
@@ -110,19 +111,6 @@ def test_recurrences_that_all_count_from_the_start_are_refused():
     frame = pd.DataFrame({"id": np.arange(120) // 3, "time": times.ravel(), "event": [1, 1, 0] * 40})
     with pytest.raises(InputError, match=r"times at risk overlap.*entry_col="):
         fit(frame.assign(arm=frame["id"] % 2))
-
-
-def test_a_treatment_that_is_switched_on_makes_no_groups():
-    rng, rows = np.random.default_rng(2), []
-    for k, (switch, failure) in enumerate(zip(rng.uniform(0, 2, 600), rng.weibull(3, 600), strict=True)):
-        rows.append((k, 0, 0, min(switch, failure), failure <= switch))
-        if failure > switch:
-            rows.append((k, 1, switch, switch + 4 * (failure - switch), True))
-    frame = pd.DataFrame(rows, columns=["patient_id", "arm", "start", "time", "event"])
-    with pytest.warns(RISAWarning) as caught:
-        fitter = fit(frame, settings={"errors": "weibull"}, entry_col="start")
-    assert "'arm' changes within subjects" in str(caught[0].message) and fitter.n_groups_ == 1
-    assert fitter._unfitted.max_groups == 8
 
 
 def accounts(n=400):

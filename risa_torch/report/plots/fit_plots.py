@@ -60,6 +60,8 @@ def plot_arms(fitter: Fitted, ax: Axes | None = None) -> Axes:
 def _arms(fitter: Fitted) -> dict[str, np.ndarray]:
     """The positions of each arm's subjects, the reference first; none if there is no treatment with arms."""
     coding = fitter._coding
+    if set(coding.varying.names) & set(fitter.model_._fit.inputs.changing_columns or ()):
+        return {"all subjects": np.arange(len(fitter.data_))}
     if not (names := treatment_columns(coding, len(LEVEL_COLOURS) - 1)):
         return {}
     z = coding.varying.matrix(fitter.data_)[:, [coding.varying.names.index(name) for name in names]]
@@ -98,6 +100,8 @@ def plot_incidence(fitter: Fitted, ax: Axes | None = None, *, covariate: str | N
 
 
 def _fitted_over_observed(fitter: Fitted, ax: Axes, covariate: str | None, *, incidence: bool) -> Axes:
+    if fitter.model_._fit.inputs.changing_columns:
+        raise InputError("This figure does not support covariates that change. Draw predict_along instead.")
     counts, rounded = fitter._counts, bool(fitter.model_.diagnostics_.time_resolution)
     for (label, rows), shade in zip(levels_of(fitter, covariate).items(), LEVEL_COLOURS, strict=False):
         counted = f"{plain(label)} ({counts[rows].sum():,})"

@@ -57,6 +57,7 @@ def plot_residuals(fitter: Fitted, ax: Axes | None = None) -> Axes:
     residuals' Kaplan–Meier curve, weighted by membership; the legend gives the share beyond that curve's end.
     """
     weights = group_weights(fitter.membership_, fitter.informative_, fitter._weights)
+    fitter.model_._refuse_histories("plot_residuals")
     seen, events = fitter._outcome, fitter._outcome.event
     residuals = to_numpy(fitter.model_.residuals_)
     own = residuals[np.arange(len(events)), fitter.labels_].repeat(fitter._counts * events)

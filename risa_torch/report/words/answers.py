@@ -6,10 +6,10 @@ from typing import NamedTuple
 from risa_torch.inference.modifiers import LEVEL
 from risa_torch.model.average import INCIDENCE, Interaction
 from risa_torch.report.findings import Findings
-from risa_torch.report.formats import in_series, p_is
+from risa_torch.report.formats import in_series, p_is, with_interval
 from risa_torch.report.overall import Overall, Panel
 from risa_torch.report.shown_effects import HAZARD
-from risa_torch.report.terms import when
+from risa_torch.report.terms import listed, when
 from risa_torch.report.words import caveats
 
 _CLEAR = 0.01  # a p-value that is more than "some evidence"
@@ -67,7 +67,29 @@ def risk(one: Overall) -> str:
 def overall_effects(found: Findings) -> list[str]:
     """Each comparison's verdict and figures, and then how to read them."""
     said = ([f"{one.title}: {risk(one)}.", *map(str, results(one))] for one in found.overall)
-    return [*(line for lines in said for line in lines), *basis(found)] if found.overall else []
+    return (
+        [*(line for lines in said for line in lines), *basis(found)] if found.overall else without_arms(found)
+    )
+
+
+def without_arms(found: Findings) -> list[str]:
+    """Cox's ratios, and why they stand alone."""
+    said, changing = [], found.model.changing_columns or []
+    for one in found.hazards:
+        (low, high), (ratio, *_) = found.column(one.effect_of).arms, one.ratios
+        figures = (
+            "undetermined"
+            if math.isnan(ratio.estimate)
+            else with_interval(ratio.estimate, ratio.lower, ratio.upper)
+        )
+        said.append(
+            f"By Cox regression, the {found.model.ratio_name} for {high}, against {low}, is {figures}."
+        )
+    if names := [one.effect_of for one in found.hazards if one.effect_of in changing]:
+        said.append(
+            f"Since {listed(names)} changes during follow-up, there are no arms to compare from the start."
+        )
+    return said
 
 
 def basis(found: Findings) -> list[str]:

@@ -20,10 +20,19 @@ def sample_size(found: Findings, *, with_rows: bool = True) -> str:
     """The subjects that were used, how they were observed, and those that were not used."""
     model, coding, dropped = found.model, found.coding, found.dropped
     censored = 1 - model.n_events / model.n_subjects
-    rows = "subjects" if coding.spec.cluster_col is None else "rows"
+    rows = "subjects" if coding.spec.cluster_col is None or coding.subject_col is not None else "rows"
     rows = rows if coding.n_distinct is None else f"rows of {coding.n_distinct:,} subjects"
     ended = "censored or with a competing event" if coding.competing_codes else "censored"
     text = f"{model.n_subjects:,} {rows}, {model.n_events:,} events ({censored:.0%} {ended})."
+    if coding.recurs:
+        text = (
+            f"{model.n_subjects:,} subjects, {model.n_events:,} events. Events recur: the ratios are of "
+            "rates, with intervals by subject. Survival and mean times are for the first event."
+        )
+    if model.changing_columns:
+        text += f" The values of {listed(model.changing_columns)} change during follow-up."
+    if model.changing_columns is not None and coding.membership.names:
+        text += " The candidate modifiers serve to predict any groups, and are not tested."
     if coding.competing_codes:
         text += f" The event is {quote([code for code, is_event in coding.event_codes.items() if is_event])}."
     if coding.spec.counts_col is not None:
@@ -36,7 +45,9 @@ def sample_size(found: Findings, *, with_rows: bool = True) -> str:
         )
     if coding.spec.lower_col is not None:
         text += f" Events lie between {coding.spec.lower_col} and {coding.spec.duration_col}."
-    if coding.spec.entry_col is not None:
+    if coding.subject_col is not None:
+        text += f" The rows of one {coding.subject_col} are periods, at risk from {coding.spec.entry_col}."
+    elif coding.spec.entry_col is not None:
         text += f" Subjects are at risk from {coding.spec.entry_col}; a model's shares are those at time 0."
     if coding.spec.weights_col is not None:
         text += f" Estimates and shares, but not these counts, are weighted by {coding.spec.weights_col}."

@@ -83,7 +83,8 @@ def _clause(found: Findings, name: str, row: pd.Series, group: int) -> str:
     if row["changes"]:
         return where + found.courses[name].in_words(group, with_interval)
     bounds = {one.found.effect_of: one.bound for one in found.overall}
-    return bounds.get(name) or where + _effect(found, name, row, MULTIPLIED[found.model.proportional])
+    of = "the rate of events" if found.model.recurs else MULTIPLIED[found.model.proportional]
+    return bounds.get(name) or where + _effect(found, name, row, of)
 
 
 def _effect(found: Findings, name: str, row: pd.Series, of: str) -> str:

@@ -84,10 +84,10 @@ def _read(
     """``state`` is only part of the cache's key."""
     frame, term = read_file(file, source, spec.id_col)[0], FormulaDesign("marker", marker or "")
     subjects = read_frame(frame, spec, also=term.columns)
-    if subjects.repeats.varying_changes:
+    if "subject" in subjects.arrays:
         raise InputError(
-            "A column of design.varying changes within subjects, which can pass for hidden groups. Use its "
-            "value at baseline, or at a landmark time from which follow-up counts."
+            f"A sweep does not support start–stop rows, and {subjects.repeats.id_col!r} repeats. Keep one "
+            "row for each subject, with the covariates at baseline."
         )
     announce_dropped(subjects.dropped)
     # A replication draws or shuffles single subjects, so counts become rows.

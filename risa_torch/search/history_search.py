@@ -1,0 +1,262 @@
+"""The choice among models of subjects with several rows: the spline, a change with time, and the groups."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from risa_torch.data.histories import recurs
+from risa_torch.data.nested import on_host
+from risa_torch.data.rank import constant_weights
+from risa_torch.data.standardize import Scaling, whiten
+from risa_torch.data.survival import SurvivalData, with_constant
+from risa_torch.errors import InputError
+from risa_torch.fusion.admm import Tick
+from risa_torch.mixture.histories import Reading, Values
+from risa_torch.mixture.rounding import time_resolution, too_coarse
+from risa_torch.mixture.spec import Spec, Varying
+from risa_torch.mixture.transformation import Transformation, Transformed
+from risa_torch.search.changes import Changes
+from risa_torch.search.history_sample import NO_GATE, HistoryFit, HistorySample
+from risa_torch.search.plan import Option
+from risa_torch.search.planning import MIXTURE_ITERATIONS, SearchSettings, transformations
+from risa_torch.search.ranking import CLEARLY
+from risa_torch.search.reference import reference_values
+from risa_torch.search.search import GROWTH
+from risa_torch.search.views import Views
+
+_SUBJECTS, _ROWS = (3000, 10_000), 100_000  # the first sample has about so many rows, within these limits
+# Ways to cut a group in two: each part's shift in the log hazard, and the second one's share.
+_CUTS = ((-0.5, 0.5), 0.5), ((-0.2, 1.3), 0.13), ((0.2, -1.3), 0.13)
+
+
+def prepared(data: SurvivalData, settings: SearchSettings) -> tuple[HistorySample, Tensor]:
+    """All the subjects, and the coefficients ``(d,)`` of z, any intercept and x that make a constant 1."""
+    q, reference = data.z.shape[1], reference_values(data.z)
+    columns = torch.cat([data.z, data.common], 1)
+    own = (torch.arange(columns.shape[1]) == q) if data.intercept else constant_weights(columns)
+    constant = own.to(columns)
+    if not constant.any():
+        raise InputError("A fit to several rows for a subject needs an intercept. Pass fit_intercept=True.")
+    origin = reference * (constant[:q] == 0)
+    columns[:, :q] -= origin
+    design, inverse = whiten(columns)
+    scale = (data.z - reference).square().mean(0).sqrt()
+    unit, to_gate = time_resolution(data.time[data.event]), whiten(with_constant(data.w))[1]
+    reading = Reading(origin, inverse, to_gate, reference, scale.where(scale > 0, 1), unit, recurs(data))
+    views = Views.of(design, Scaling(inverse, torch.zeros_like(constant), 1.0), q)
+    if data.case_weights is not None:
+        data = replace(data, case_weights=data.case_weights / data.case_weights.mean())
+    return HistorySample(data, reading, views, min(settings.max_iter, MIXTURE_ITERATIONS)), constant
+
+
+@dataclass
+class HistorySearch:
+    """On one sample. Groups that differ in effect must beat a changing effect, and groups in the baseline."""
+
+    sample: HistorySample
+    settings: SearchSettings
+    families: list[Transformed]
+    changes: Changes
+    limit: int  # the largest K
+    tick: Tick
+    fits: dict[Spec, HistoryFit] = field(default_factory=dict)
+
+    def run(self) -> None:
+        views, settings = self.sample.views, self.settings
+        spec = Spec(self.families[0], views.whole, held=NO_GATE)
+        one = self.sample.fit(spec, self._neutral(), tol=0.5)
+        self.sample = self.sample.allowing_for_design(one)
+        one = self._with_best_spline(self._try(spec, [one.values]))
+        changing = self._with_change(one) if self.changes.points else one
+        base = changing if settings.over_time.required else one
+        self._grow(base, views.whole)
+        has_rival = settings.rivals and not (views.whole.baseline or settings.n_groups)
+        if has_rival and views.baseline and self.winner.spec.effects_differ:
+            self._grow(base, views.baseline)
+
+    def _neutral(self) -> Values:
+        data, views, family = self.sample.data, self.sample.views, self.families[0]
+        assert views.constant is not None
+        at_risk = (data.time - (0 if data.entry is None else data.entry)).sum()
+        level = views.constant.to(at_risk) * ((data.event.sum() / at_risk).log() + family.bulk[0])
+        effects = torch.cat([level, torch.zeros_like(data.z[0])])[None]
+        rest = (1, 1 + data.w.shape[1]), (family.n_shape + 1,), (1,)
+        return Values(effects, *(effects.new_zeros(shape) for shape in rest))
+
+    def _try(self, spec: Spec, starts: Iterable[Values], to_beat: float = math.inf) -> HistoryFit:
+        for start in starts:
+            old = self.fits.get(spec)
+            fit = self.sample.fit(
+                spec, start, min(to_beat, old.criterion if old and old.admissible else math.inf)
+            )
+            self.fits[spec] = _best([fit, old] if old else [fit])
+            self.tick(1)
+        return self.fits[spec]
+
+    def _edited(self, fit: HistoryFit, specs: Iterable[Spec]) -> HistoryFit:
+        """The best of a fit and of some models that are near it."""
+        new = [spec for spec in specs if spec not in self.fits]
+        return _best([fit, *(self._try(spec, [_under(fit, spec)], fit.criterion) for spec in new)])
+
+    def _with_best_spline(self, fit: HistoryFit) -> HistoryFit:
+        return self._edited(fit, (fit.spec.but(family=family) for family in self.families))
+
+    def _with_change(self, one: HistoryFit) -> HistoryFit:
+        """A few change points for each column; then nearer ones and further columns, while they are close."""
+        changes, required = self.changes, self.settings.over_time.required
+        specs = [one.spec.with_late((j,), point) for j in changes.spread for point in changes.first_points(j)]
+        bar = math.inf if required else one.criterion + 2 * CLEARLY
+        best, last = _best([self._try(spec, [one.values], bar) for spec in specs]), None
+        while best is not last and best.criterion < bar - CLEARLY:
+            spec, point, last = best.spec, best.spec.change_point, best
+            assert point is not None
+            more = [spec.but(late=tuple(sorted({*spec.late, j}))) for j in changes.points[point]]
+            near = [spec.but(change_point=other) for other in changes.points_near(point, spec.late)]
+            best = self._edited(best, near + more)
+        return best
+
+    def _grow(self, fit: HistoryFit, varying: Varying) -> None:
+        """Add a group for as long as that pays."""
+        fixed, has_w = self.settings.n_groups, self.sample.data.w.shape[1] > 0
+        for k in range(2, self.limit + 1):
+            spec, bar = fit.spec.but(k=k, varying=varying), math.inf if fixed else fit.criterion + CLEARLY
+            best = self._try(spec.but(held=() if has_w else NO_GATE), self._splits(fit, varying), bar)
+            best = self._with_fewest_columns(self._edited(best, [spec.but(held=NO_GATE)]))
+            if best.criterion < bar:
+                best = self._with_best_spline(best)
+            if not (fixed or (best.admissible and best.criterion < fit.criterion)):
+                return
+            fit = best
+
+    def _with_fewest_columns(self, fit: HistoryFit) -> HistoryFit:
+        """Let the groups share one more column of z, for as long as that pays."""
+        flags, views = fit.spec.varying.columns, self.sample.views
+        if not self.settings.rivals or sum(flags) < 2:
+            return fit
+        fewer = (views.some((*flags[:j], False, *flags[j + 1 :])) for j in range(len(flags)) if flags[j])
+        best = self._edited(fit, (fit.spec.but(varying=varying) for varying in fewer))
+        return fit if best is fit else self._with_fewest_columns(best)
+
+    def _splits(self, fit: HistoryFit, varying: Varying) -> Iterator[Values]:
+        """Each group cut in two along each column. One group is also cut at either tail."""
+        k = fit.spec.k
+        for direction in self.sample.directions(varying).T:
+            for j in range(k):
+                for shifts, share in _CUTS[: 3 if k == 1 else 1]:
+                    effects, logits = (part[[*range(k), j]] for part in fit.values[:2])
+                    effects[[j, k]] += effects.new_tensor(shifts)[:, None] * direction
+                    logits[[j, k], 0] += logits.new_tensor([1 - share, share]).log()
+                    yield fit.values._replace(effects=effects, logits=logits)
+
+    @property
+    def answers(self) -> list[HistoryFit]:
+        """The fits that the settings allow, for any K."""
+        allows = self.settings.over_time.allows
+        return [
+            fit
+            for spec, fit in self.fits.items()
+            if allows(spec.changes_with_time) and (spec.k == 1 or any(spec.varying.columns))
+        ]
+
+    @property
+    def baseline_rival(self) -> HistoryFit | None:
+        fits = [fit for spec, fit in self.fits.items() if spec.k > 1 and spec.varying.baseline]
+        return _best(fits) if fits and not self.sample.views.whole.baseline else None
+
+    def is_admissible(self, fit: HistoryFit) -> bool:
+        rival = None if self.settings.n_groups else self.baseline_rival
+        return fit.admissible and not (fit.spec.effects_differ and rival and rival.criterion <= fit.criterion)
+
+    @property
+    def _leaders(self) -> list[HistoryFit]:
+        """The winner; and beside groups a changing effect, or the reverse, if the data cannot choose.
+
+        Subjects who do not respond are more plausible than a changing effect, so groups win a close call.
+        """
+        fits = [fit for fit in self.answers if self.settings.n_groups in (None, fit.spec.k)]
+        fits = sorted(list(filter(self.is_admissible, fits)) or fits, key=lambda fit: fit.criterion)
+        constant = next((f.criterion for f in fits if not (f.spec.effects_differ or f.spec.late)), -math.inf)
+        close = [fit for fit in fits if fit.criterion < min(constant, fits[0].criterion + CLEARLY)]
+        groups, changing = [f for f in close if f.spec.effects_differ], [f for f in close if f.spec.late]
+        return [groups[0], changing[0]] if groups and changing else fits[:1]
+
+    @property
+    def winner(self) -> HistoryFit:
+        return self._leaders[0]
+
+    @property
+    def contender(self) -> HistoryFit | None:
+        return next(iter(self._leaders[1:]), None)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether more subjects are unlikely to change the answer: no further part repays half its price."""
+        winner = self.winner
+        richer = (
+            f for f in self.answers if f.spec.k > winner.spec.k or len(f.spec.late) > len(winner.spec.late)
+        )
+        return not self.contender and all(
+            4 * (fit.log_likelihood - winner.log_likelihood) < max(fit.price - winner.price, 0)
+            for fit in richer
+        )
+
+
+def _best(fits: list[HistoryFit]) -> HistoryFit:
+    return min(fits, key=lambda fit: (not fit.admissible, fit.criterion))
+
+
+def _under(fit: HistoryFit, spec: Spec) -> Values:
+    """A fit as a start under another spline, which follows its own through the knots."""
+    old, new = fit.spec.family, spec.family
+    assert isinstance(old, Transformed) and isinstance(new, Transformed)
+    if new is old:
+        return fit.values
+    shape, sigma = old.shape_and_sigma(fit.values.log_slopes)
+    return fit.values._replace(log_slopes=new.log_slopes_near(Transformation(old, shape))[:, 0] - sigma.log())
+
+
+def search_histories(
+    whole: HistorySample, settings: SearchSettings, tick: Tick
+) -> tuple[HistorySearch, HistoryFit]:
+    """Choose the model on a subsample, which grows while the answer is open. Fit the winner to all."""
+    data, views, generator = whole.data, whole.views, settings.generator()
+    count = min(max(_ROWS * len(whole.weight) // len(data.time), _SUBJECTS[0]), _SUBJECTS[1])
+    if settings.n_groups:
+        whole.counts(views.whole).check_groups(settings.n_groups)
+    while True:
+        sample = whole.at_most(count, generator)
+        some = on_host(sample.data.rows(sample.data.event))
+        some = some.rows(some.time.argsort()[:: 1 + len(some.time) // 20_000])
+        # With one slope, a wrong baseline would pass for an effect of what changes with time.
+        families = transformations(some, ["hazards"], is_only=True)
+        families = families[len(families) > 1 :]
+        most = 1 if too_coarse(some.time) else sample.counts(views.whole).most_groups()
+        limit = settings.n_groups or min(settings.max_groups or most, most)
+        search = HistorySearch(
+            sample, settings, families, _changes(whole, some, settings.over_time), limit, tick
+        )
+        search.run()
+        if sample is whole or search.is_settled:
+            break
+        count *= GROWTH
+    winner = search.winner  # Whatever w is worth, its slopes are reported.
+    return search, whole.fit(winner.spec.but(held=()), winner.values, tol=settings.tol**2 / 10)
+
+
+def _changes(whole: HistorySample, events: SurvivalData, over_time: Option) -> Changes:
+    """A rounded time ends its unit, so a change point must be such a time."""
+    views = whole.views
+    in_constant = [j for j, flag in enumerate(views.baseline.columns) if flag] if views.baseline else []
+    columns = [j for j in range(events.z.shape[1]) if j not in in_constant[-1:] and over_time.allows(True)]
+    found = Changes.of(events, columns)
+    if over_time.required and not found.points:
+        raise InputError("over_time=True needs more events at each value of z. Pass over_time=False.")
+    if not whole.reading.unit:
+        return found
+    times = events.time.log()
+    return replace(
+        found, points={float(times[times < point].max()): js for point, js in found.points.items()}
+    )
