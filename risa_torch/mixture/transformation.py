@@ -27,7 +27,6 @@ from risa_torch.mixture.spline import Spline
 LAWS = {"hazards": "extreme_value", "odds": "logistic"}
 """What is proportional under each law of the errors."""
 
-_BULK = (0.1, 0.9)  # quantiles of the event times
 _CELLS = 16  # between two knots, in the table from which the inverse starts
 FOR_EVER = 1e4  # a log time that stands for no change point
 
@@ -40,14 +39,6 @@ class Onset(NamedTuple):
 
     join: float = 0.0  # a log time
     share: float = 0.0  # t₀ as a share of that time
-
-    @classmethod
-    def before(cls, log_times: NDArray) -> "Onset":
-        """t₀ lies as far before the first event as the fifth lies after it. Mostly that is before time 0."""
-        times = np.exp(np.sort(log_times) - log_times.min())
-        later = times[times > 1 + 1e-7]
-        gap = max(times[:5].max(), later[0]) - 1 if len(later) else 1.0
-        return cls(float(log_times.min()), float(1 - gap)) if gap < 1 else cls()
 
     def __call__(self, log_time: Tensor) -> tuple[Tensor, Tensor | float]:
         """The spline's argument, and its derivative in the log time."""
@@ -78,9 +69,8 @@ class Transformed(Family):
     ) -> None:
         """The ``knots`` and the ends of the ``bulk`` are log times."""
         self.knots, self.onset = list(knots), Onset(*onset)
-        *knots, low, high = self.onset(torch.tensor([*knots, *bulk], dtype=torch.float64, device="cpu"))[
-            0
-        ].tolist()
+        arguments, _ = self.onset(torch.tensor([*knots, *bulk], dtype=torch.float64, device="cpu"))
+        *knots, low, high = arguments.tolist()
         self.proportional, self.errors = proportional, get_family(LAWS[proportional])
         self.name, self.bulk, count = self.errors.name, list(bulk), len(knots) - 1
         self.cost = 2.0 * (proportional == "odds")  # in a close call, the hazard ratio is the more useful
@@ -89,27 +79,6 @@ class Transformed(Family):
         self.spline = Spline(knots, low, self._order)
         self.grid = np.interp(np.arange(_CELLS * count + 1) / _CELLS, range(count + 1), knots).tolist()
         self._mean_slope = (self.spline.basis_at(high) / (bulk[1] - bulk[0])).tolist()  # of each B_j
-
-    @classmethod
-    def for_times(cls, proportional: str, log_times: NDArray, count: int) -> "Transformed":
-        """With up to ``count`` slopes, for the events' log times.
-
-        The knots lie between neighbouring times, at quantiles that are closer together in the tails.
-        """
-        values, ties = np.unique(log_times.round(7), return_counts=True)
-        between, below = (values[1:] + values[:-1]) / 2, np.cumsum(ties)[:-1] / len(log_times)
-        if len(between) < 2:
-            return cls(proportional, *[[float(values[0]), float(values[0]) + 1]] * 2)
-
-        def at(levels: NDArray) -> list[float]:
-            steps, places = np.arange(len(levels)), np.abs(below - levels[:, None]).argmin(1)
-            apart = np.minimum(np.maximum.accumulate(places - steps), len(between) - len(levels)) + steps
-            return between[apart].tolist()
-
-        levels = (1 - np.cos(np.linspace(0, np.pi, min(count + 1, len(between))))) / 2
-        outer = min(2 / len(log_times), 0.1)
-        onset = Onset.before(log_times) if len(levels) > 2 else Onset()
-        return cls(proportional, at(levels.clip(outer, 1 - outer)), at(np.array(_BULK)), onset)
 
     def log_density(self, r: Tensor, shape: Tensor) -> Tensor:
         return self.errors.log_density(r, shape[:0])

@@ -1,7 +1,7 @@
 """The loop on one sample: fit the leaders' untried neighbours, until the leaders stay."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 
 from risa_torch.mixture.spec import Spec, Varying
@@ -27,30 +27,19 @@ class Climb:
     pool: Pool
     is_large: bool = False  # whether a smaller sample came before
     hopeless: set[Models] = field(default_factory=set)  # these fitted far worse on a smaller sample
-    _may_transform: bool = True
+    _may_transform: bool = False
+    _parents: dict[Spec, Fit] = field(default_factory=dict)  # of the starts that differ in their law alone
+    _lags: dict[Hashable, float] = field(default_factory=dict)  # how far each law last fell behind its parent
     _tried: set[tuple[Spec, Grouping]] = field(default_factory=set)
     _neighbours: dict[tuple[Fit, Edits], list[Spec]] = field(default_factory=dict)
-
-    def explore(self) -> None:
-        """The first climb. Models of log time come first, and those of a transformed time after them.
-
-        A transformation mends many a wrong model a little. Were it tried at once, it would take the lead from
-        models that are only an edit or two from the right one.
-        """
-        plan = self.pool.plan
-        self._may_transform = not plan.named
-        self.run(self.starter.first())
-        if plan.named and plan.transformed:
-            self._may_transform, fits = True, self.pool.ranking.fits
-            plain = min((fit for fit in fits if fit.k == 1), key=_is_elaborate)
-            laws = plan.transformed_near(plain.spec.family)
-            due = self._due(plain, filter(plan.tries, (plain.spec.but(family=law) for law in laws)))
-            self.run(due + self._untried(with_same_groups, self.pool.leaders()))
 
     def run(self, starts: list[Start]) -> None:
         sample = self.starter.sample
         while starts:
             self.pool.add(fits := sample.fit(starts, self._to_beat))
+            for fit in fits:
+                if parent := self._parents.pop(fit.spec, None):
+                    self._lags[_law_among(fit.spec)] = fit.criterion - parent.criterion
             # A start from EM that was given up says little about a start from a leader with its groups.
             self._tried |= {(fit.spec, fit.grouping) for fit in fits if fit.converged}
             sample.plan.tick(len(starts))
@@ -59,6 +48,7 @@ class Climb:
             starts = (
                 self._untried(with_same_groups, leaders)
                 or self._changes(leaders)
+                or self._transformed(leaders)
                 or self._untried(with_other_groups, leaders)
             )
 
@@ -93,6 +83,20 @@ class Climb:
         """Groups or another scale may have left a constant effect far behind, and a change starts there."""
         return self._untried(with_other_changes, [*leaders, *self.pool.ranking.constants.values()])
 
+    def _transformed(self, leaders: list[Fit]) -> list[Start]:
+        """The first models of a transformed time, which wait until those of log time have settled.
+
+        A transformation mends many a wrong model a little. Were it tried at once, it would take the lead from
+        models that are only an edit or two from the right one.
+        """
+        if self._may_transform:
+            return []
+        self._may_transform, plan = True, self.pool.plan
+        one_group = (fit for fit in self.pool.ranking.fits if fit.k == 1)
+        plain = min(one_group, key=lambda fit: bool(fit.spec.cure) or fit.spec.changes_with_time)
+        specs = (plain.spec.but(family=law) for law in plan.transformed_near(plain.spec.family))
+        return self._due(plain, filter(plan.tries, specs)) + self._untried(with_same_groups, leaders)
+
     def _untried(self, edits: Edits, leaders: list[Fit]) -> list[Start]:
         sample, starts = self.starter.sample, []
         for leader in filter(self._is_worth_editing, leaders):
@@ -114,6 +118,8 @@ class Climb:
             if (spec, source.grouping) not in self._tried and self._matters(spec, leader):
                 self._tried.add((spec, source.grouping))
                 starts += self.starter.starts(spec, source)
+                if spec.but(family=leader.spec.family) == leader.spec:
+                    self._parents[spec] = leader
         return starts
 
     def _source(self, spec: Spec, leader: Fit) -> Fit:
@@ -125,10 +131,17 @@ class Climb:
             return leader
         return best_of([fit for fit in self.pool if fit.k == 1])
 
+    def _is_far_behind(self, spec: Spec, leader: Fit) -> bool:
+        """Whether the edit is to a law that lost by far with these groups, and is not one of the simplest."""
+        if spec.law == leader.spec.law or spec.family in self.pool.plan.classical:
+            return False
+        return self._lags.get(_law_among(spec), 0.0) > 3 * MARGIN
+
     def _matters(self, spec: Spec, leader: Fit) -> bool:
         """Whether the model could change the answer, as things stand. This only saves time."""
         plan, winner = self.pool.plan, self.pool.ranking.winner
-        if spec.is_transformed and not self._may_transform:
+        is_early = spec.is_transformed > leader.spec.is_transformed and not self._may_transform
+        if is_early or self._is_far_behind(spec, leader):
             return False
         if _with_kinds([spec]) & self.hopeless or spec.k not in (1, plan.n_groups or spec.k):
             return False
@@ -142,8 +155,8 @@ class Climb:
         return spec.k <= max(winner.k + 1, leader.k)
 
 
-def _is_elaborate(fit: Fit) -> bool:
-    return bool(fit.spec.cure) or fit.spec.changes_with_time
+def _law_among(spec: Spec) -> Hashable:
+    return spec.law, spec.k, spec.varying, bool(spec.cure)
 
 
 def _with_kinds(specs: Iterable[Spec]) -> set[Models]:

@@ -35,11 +35,10 @@ def _is_mainly_in_one_arm(fit: Fit) -> bool:
     return 2 * min(shares) < max(shares)
 
 
-def late_share_of_hazard(data: SurvivalData) -> float:
+def late_share_of_hazard(data: SurvivalData, curve: KaplanMeier) -> float:
     """By the Nelson–Aalen estimate. Follow-up ends when nine in ten of the censored have left."""
     if data.event.all():
         return 1.0
     end = float(np.quantile(data.time[~data.event].numpy(), 0.9))
-    curve = KaplanMeier(data.event, data.time, entry=data.entry)
     hazard = curve.hazard * (curve.time <= end)
     return float(hazard[curve.time > end / 2].sum() / hazard.sum()) if hazard.any() else 1.0

@@ -21,11 +21,8 @@ def flexible_laws(events: float) -> list[Family]:
 def with_same_groups(sample: SearchSample, fit: Fit) -> Iterator[Spec]:
     """Another law, or one term more or fewer."""
     plan, spec, noisy = sample.plan, fit.spec, _has_noise(fit)
-    laws = [
-        *plan.named,
-        *plan.transformed_near(spec.family),
-        *flexible_laws(sample.counts(spec.varying).events),
-    ]
+    named = plan.classical if spec.is_transformed else plan.named
+    laws = [*named, *plan.transformed_near(spec.family), *flexible_laws(sample.counts(spec.varying).events)]
     yield from (spec.but(family=law) for law in laws if noisy or not law.n_shape)
 
     for_spread, for_cure = promising_columns(sample, fit)

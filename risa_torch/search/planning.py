@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from risa_torch.data.kaplan_meier import KaplanMeier
 from risa_torch.data.nested import on_host
 from risa_torch.data.survival import SurvivalData
 from risa_torch.errors import InputError
@@ -13,10 +14,10 @@ from risa_torch.fusion.mbic import FusionSettings
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.rounding import depends_on_rounding
 from risa_torch.mixture.shaped import Flexible
-from risa_torch.mixture.transformation import Transformed
 from risa_torch.search.changes import LEAST_EVENTS, Changes
 from risa_torch.search.criterion import Counts
 from risa_torch.search.cure import LATE_HAZARD, late_share_of_hazard
+from risa_torch.search.knots import transformations
 from risa_torch.search.plan import Option, Plan
 from risa_torch.search.prepare import Prepared, prepare
 from risa_torch.search.ranking import CLEARLY
@@ -24,9 +25,6 @@ from risa_torch.search.reference import nearest_to_zero
 from risa_torch.search.search import Found, search
 
 MIXTURE_ITERATIONS = 500  # the most Newton steps, whatever ``max_iter`` allows ADMM
-_SLOPES = (1, 3, 6, 12)  # of the transformations of time that are tried
-_EVENTS_PER_SLOPE = 25
-_MOST_EVENTS = 20_000  # that place their knots
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,8 @@ def planned(
     scales = [scale for scale in settings.scales if scale != "times"]
     # Time ratios would depend on where a unit of time begins, which hazard and odds ratios do not.
     has_times = "times" in settings.scales and not (scales and depends_on_rounding(some, prepared.resolution))
-    transformed = transformations(some, scales, is_only=not has_times) if may_bend or not has_times else []
+    curve = KaplanMeier(some.event, some.time, some.case_weights, some.entry)
+    transformed = transformations(some, curve, scales) if scales and (may_bend or not has_times) else []
     flexible = Option.OPTIONAL if may_bend and has_times else Option.NEVER
     # A cured share has its own intercept, so one column of z is left out of it if they span a constant.
     in_constant = [j for j, flag in enumerate(views.baseline.columns) if flag] if views.baseline else []
@@ -86,7 +85,7 @@ def planned(
     plan = Plan(
         views,
         [f for f in families if has_times and (not automatic or per_coefficient >= f.events_per_coefficient)],
-        transformed,
+        [family for family in transformed if family.n_shape or not has_times],  # or else it is named
         flexible=flexible if families else Option.REQUIRED,
         cure=settings.cure,
         own_spread=settings.own_spread,
@@ -96,7 +95,7 @@ def planned(
         rivals=settings.rivals,
         flexible_rival=has_shape and has_times and not views.whole.baseline,
         single_peak=has_baseline and has_times and fixed != 1,
-        levels_off=late_share_of_hazard(some) <= LATE_HAZARD,
+        levels_off=late_share_of_hazard(some, curve) <= LATE_HAZARD,
         cure_terms=(0, *(1 + j for j in slopes)),
         p=source.x.shape[1],
         n_groups=fixed,
@@ -107,14 +106,6 @@ def planned(
         tick=tick,
     )
     return prepared, plan
-
-
-def transformations(some: SurvivalData, scales: list[str], *, is_only: bool) -> list[Transformed]:
-    """From the shuffled rows. One slope is the Weibull or log-logistic law, which is otherwise named."""
-    log_times = some.time[some.event][:_MOST_EVENTS].log().numpy()
-    counts = [count for count in _SLOPES if count <= max(len(log_times) / _EVENTS_PER_SLOPE, 3)]
-    found = [Transformed.for_times(scale, log_times, count) for count in counts for scale in scales]
-    return list({(f.proportional, f.n_shape): f for f in found if f.n_shape or is_only}.values())
 
 
 def _changes(prepared: Prepared, some: SurvivalData, over_time: Option, columns: list[int]) -> Changes:

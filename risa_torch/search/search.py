@@ -33,7 +33,7 @@ def search(data: MixtureData, plan: Plan, *, quick: bool = False) -> Found:
     small = whole.at_most(events)
     sample = whole.at_most(events := max(events, GROWTH * SCREENING_EVENTS))
     climb = Climb(Starter(sample, small), Pool(plan))
-    climb.explore()
+    climb.run(climb.starter.first())
     while sample is not whole and not quick:
         sample = whole.at_most(events := events * GROWTH)
         climb = climb.on(sample)
