@@ -61,7 +61,6 @@ class Transformed(Family):
     The J slopes of h are in proportion to exp(φ_1), …, exp(φ_{J−1}) and, for the middle one, 1.
     """
 
-    long_tail = True  # h can level off
     events_per_coefficient = 10
 
     def __init__(

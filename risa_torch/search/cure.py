@@ -16,23 +16,13 @@ LATE_HAZARD = 0.2  # the most of the cumulative hazard that may fall in the seco
 def shows_cure(fit: Fit, others: Iterable[Fit], plan: Plan) -> bool:
     """A share that is cured in every arm rests on the tail of the error law, unless the curve levels off.
 
-    A share that is found mainly in one arm rests on the other, which shows how the uncured fail. It must
+    A share that differs between the arms rests on the arm that shows how the uncured fail. It must
     then beat any of the ``others`` in which the share is the same for all.
     """
     if plan.cure.required or levels_off(fit.sizes, plan):
         return True
     same_for_all = (other for other in others if other.spec.cure and not other.spec.cure_depends_on_z)
-    return _is_mainly_in_one_arm(fit) and all(fit.criterion < o.criterion for o in same_for_all)
-
-
-def _is_mainly_in_one_arm(fit: Fit) -> bool:
-    """Whether the shares at the reference value of z and away from it differ by a factor of 2."""
-    counts, cured = fit.counts, fit.sizes.plateau[0]
-    if (at_reference := counts.n - counts.informative) < 1:  # z is not one of arms
-        return True
-    exposed = counts.informative - sum(fit.sizes.members[: fit.k])
-    shares = exposed / counts.informative, (cured - exposed) / at_reference
-    return 2 * min(shares) < max(shares)
+    return all(fit.criterion < o.criterion for o in same_for_all)
 
 
 def late_share_of_hazard(data: SurvivalData, curve: KaplanMeier) -> float:
