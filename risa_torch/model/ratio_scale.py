@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.autograd.functional import jacobian
 
 from risa_torch.data.covariance import part_of, standard_errors, transform
 from risa_torch.model.fits import AnyFit, MixtureFit
@@ -27,9 +28,9 @@ def on_its_scale(fit: AnyFit) -> AnyFit:
         changes |= {"late_effect": -found.late_effect} if "late_effect" in found.tensors else {}
         return found.but(**changes).flat()
 
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), torch.enable_grad():
         flat, place = fit.estimate.flat().clone(), fit.estimate.positions()
-        joint = transform(torch.func.jacfwd(converted)(flat).to(flat), fit.joint_covariance)
+        joint = transform(jacobian(converted, flat), fit.joint_covariance)
     errors = torch.where(fit.joint_covariance.diagonal() == 0, fit.se.flat(), standard_errors(joint))
     return replace(
         fit,

@@ -31,6 +31,7 @@ class Climb:
     _parents: dict[Spec, Fit] = field(default_factory=dict)  # of the starts that differ in their law alone
     _lags: dict[Hashable, float] = field(default_factory=dict)  # how far each law last fell behind its parent
     _tried: set[tuple[Spec, Grouping]] = field(default_factory=set)
+    _restarted: set[Spec] = field(default_factory=set)
     _neighbours: dict[tuple[Fit, Edits], list[Spec]] = field(default_factory=dict)
 
     def run(self, starts: list[Start]) -> None:
@@ -50,6 +51,7 @@ class Climb:
                 or self._changes(leaders)
                 or self._transformed(leaders)
                 or self._untried(with_other_groups, leaders)
+                or self._without_the_change(leaders[0])
             )
 
     def on(self, sample: SearchSample) -> "Climb":
@@ -82,6 +84,14 @@ class Climb:
     def _changes(self, leaders: list[Fit]) -> list[Start]:
         """Groups or another scale may have left a constant effect far behind, and a change starts there."""
         return self._untried(with_other_changes, [*leaders, *self.pool.ranking.constants.values()])
+
+    def _without_the_change(self, winner: Fit) -> list[Start]:
+        """The constant effect may have stopped at a local maximum, so it starts once more from the winner."""
+        spec = winner.spec.constant_in_time()
+        if spec == winner.spec or spec in self._restarted or not self.pool.plan.tries(spec):
+            return []
+        self._restarted.add(spec)
+        return self.starter.starts(spec, winner)
 
     def _transformed(self, leaders: list[Fit]) -> list[Start]:
         """The first models of a transformed time, which wait until those of log time have settled.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.histories import recurs
+from risa_torch.data.kaplan_meier import KaplanMeier
 from risa_torch.data.nested import on_host
 from risa_torch.data.rank import constant_weights
 from risa_torch.data.standardize import Scaling, whiten
@@ -20,8 +21,9 @@ from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.mixture.transformation import Transformation, Transformed
 from risa_torch.search.changes import Changes
 from risa_torch.search.history_sample import NO_GATE, HistoryFit, HistorySample
+from risa_torch.search.knots import transformations
 from risa_torch.search.plan import Option
-from risa_torch.search.planning import MIXTURE_ITERATIONS, SearchSettings, transformations
+from risa_torch.search.planning import MIXTURE_ITERATIONS, SearchSettings
 from risa_torch.search.ranking import CLEARLY
 from risa_torch.search.reference import reference_values
 from risa_torch.search.search import GROWTH
@@ -228,10 +230,12 @@ def search_histories(
         whole.counts(views.whole).check_groups(settings.n_groups)
     while True:
         sample = whole.at_most(count, generator)
-        some = on_host(sample.data.rows(sample.data.event))
+        rows = on_host(replace(sample.data, x=sample.data.x[:, :0], w=sample.data.w[:, :0]))
+        some = rows.rows(rows.event)
         some = some.rows(some.time.argsort()[:: 1 + len(some.time) // 20_000])
+        curve = KaplanMeier(rows.event, rows.time, rows.case_weights, rows.entry)
         # With one slope, a wrong baseline would pass for an effect of what changes with time.
-        families = transformations(some, ["hazards"], is_only=True)
+        families = transformations(rows, curve, ["hazards"])
         families = families[len(families) > 1 :]
         most = 1 if too_coarse(some.time) else sample.counts(views.whole).most_groups()
         limit = settings.n_groups or min(settings.max_groups or most, most)

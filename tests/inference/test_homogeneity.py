@@ -76,7 +76,7 @@ def delayed(seed, late, responds=1.0, gain=1.0, n=400):
 
 
 def test_a_delayed_effect_that_the_criterion_misses_is_not_taken_for_groups():
-    models = [RISAModel(n_groups=1).fit(*delayed(seed, late=1.8)) for seed in range(4)]
+    models = [RISAModel(n_groups=1).fit(*delayed(seed, late=1.8)) for seed in range(10)]
     p = [model.test_homogeneity(9).p_value for model in models if not model.changes_with_time_]
     assert p and np.mean(p) > 0.35
 

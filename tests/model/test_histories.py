@@ -100,7 +100,8 @@ def test_the_derivatives_are_those_of_autograd(design, unit):
     model = RISAModel(**ONE).fit(**rows, w=np.sin(rows["subject"]), case_weights=1 + rows["subject"] % 3)
     sample, data = prepared(model._histories, model._settings)[0], model._histories
     pieces = Pieces.of(data, replace(sample.reading, unit=unit), float(data.time.median()))
-    likelihood = HistoryLikelihood(pieces, Transformed.for_times("hazards", np.log(rows["time"]), 3))
+    knots = np.quantile(np.log(rows["time"]), [0.05, 0.3, 0.7, 0.95]).tolist()
+    likelihood = HistoryLikelihood(pieces, Transformed("hazards", knots, knots[1:3]))
     shapes = (3, len(pieces.design)), (3, 2), (3,), (1,)
     values = Values(*(torch.from_numpy(rng.normal(0, 0.3, shape)) for shape in shapes))
     found, theta = likelihood(values), values.flat().requires_grad_()

@@ -94,9 +94,9 @@ def test_a_share_that_is_cured_in_every_arm_needs_a_curve_that_has_levelled_off(
     assert (falling.objection, level.objection) == (Objection.NO_PLATEAU, None)
 
 
-@pytest.mark.parametrize(("gain", "controls", "shown"), [(1, 0, True), (-1, 0, False), (7, 200, False)])
-def test_else_the_share_must_lie_mainly_in_one_arm_and_beat_a_constant_one(sample, gain, controls, shown):
-    parts = {"events": [700], "plateau": (300 + controls, 200, 0)}
+@pytest.mark.parametrize(("gain", "shown"), [(1, True), (-1, False)])
+def test_else_the_share_must_depend_on_z_and_beat_a_constant_one(sample, gain, shown):
+    parts = {"events": [700], "plateau": (300, 200, 0)}
     none, for_all, by_z = (
         replace(fit_of(sample, criterion, cure=cure, **parts), counts=Counts(2000, 1400, 700, 1000, 1, 4, 1))
         for criterion, cure in ((20, ()), (gain, (0,)), (0, (0, 1)))

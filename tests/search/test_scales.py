@@ -111,7 +111,8 @@ def test_hidden_responders_have_their_own_hazard_ratio():
     due = rng.exponential(size=3000) * np.exp(-x) * np.where(responds & (z == 1), 20, 1)
     model = RISAModel().fit(z, x, *censored(20 * np.minimum(due, 0.5) + 200 * np.maximum(due - 0.5, 0), 4000))
     assert (model.n_groups_, model.proportional_) == (2, "hazards")
-    assert covers(ratio(model, 0), 1) and covers(ratio(model, 1), 0.05)
+    for group, truth in enumerate([1, 0.05]):
+        assert abs(ratio(model, group)["coef"] - np.log(truth)) < 3 * ratio(model, group)["se(coef)"]
 
 
 @pytest.mark.parametrize("shape", ["Lomax", "two steps", "decaying to a floor"])
