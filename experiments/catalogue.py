@@ -19,6 +19,7 @@ STUDIES = {
     "planning": Study("docs/guides/sweeps.md", ("experiments.planning",)),
     "real": Study("docs/evidence/real-data.md", ("experiments.real",)),
     "over_time": Study("docs/evidence/real-data.md", ("experiments.real.over_time",)),
+    "scales": Study("docs/evidence/real-data.md", ("experiments.real.scales",)),
     "trust": Study("docs/evidence/simulations.md", ("experiments.trust",)),
     "calibration": Study("docs/evidence/simulations.md", ("experiments.calibration",)),
     "modifiers": Study("docs/evidence/modifiers.md", ("experiments.modifiers",)),

@@ -53,6 +53,8 @@ def _search(ours: Times, theirs: Times) -> Iterator[list[str]]:
         "largest": real[-1],
     }.items():
         yield _ratio(f"Default fit / lifelines, {len(real)} real data sets, {which} ({name})", pair)
+    for name, pair in timing.two_phases_against_lifelines(9000).items():
+        yield _ratio(f"Default fit / lifelines, two phases with {name}, n = 9,000", pair)
     yield _ratio(
         "Default fit / lifelines, a cured share and a flexible law, n = 5,000",
         timing.cured_against_lifelines(5000),

@@ -13,6 +13,7 @@ from lifelines import LogNormalAFTFitter
 from experiments.networks.designs import confounded, curved
 from experiments.real.sources import SOURCES, load
 from experiments.seed import REPORTED_SEED
+from experiments.trust.baselines import two_phases
 from risa_torch import RISAMixtureLoss, RISAModel
 from risa_torch.data.survival import Array
 from risa_torch.datasets import example
@@ -137,6 +138,12 @@ def real_against_lifelines() -> dict[str, Pair]:
         name: _fit((t.x.to_numpy()[:, 0], t.x.to_numpy()[:, 1:], t.event, t.time), 2)
         for name, t in tables.items()
     }
+
+
+def two_phases_against_lifelines(n: int) -> dict[str, Pair]:
+    designs = {"one hazard ratio": (0.5, 1.0), "an early marker": (1.0, 0.0)}
+    rng = np.random.default_rng(REPORTED_SEED)
+    return {name: _fit(two_phases(rng, *design, n), 2) for name, design in designs.items()}
 
 
 def cured_against_lifelines(n: int) -> Pair:

@@ -18,15 +18,24 @@ from risa_torch import RISAModel
 RUNS = 20
 DESIGNS = {
     "placebo": tuple(SOURCES),
-    **dict.fromkeys(("constant", "hazard ratio", "delayed", "waning", "hidden"), EIGHT),
+    **dict.fromkeys(
+        ("constant", "hazard ratio", "delayed", "waning", "hidden", "hidden hazard ratio"), EIGHT
+    ),
 }
+_HAZARDS = {
+    "hazard ratio": (0.5, 1.0),
+    "hidden hazard ratio": (0.05, 0.4),
+}  # the ratio, and the share who have it
 _WITH_CANDIDATES = ("placebo", "delayed", "waning")  # these are also fitted with every covariate in w
 _BOOTSTRAPPED = {"delayed": RUNS, "hidden": RUNS // 2}
 
 
 def _inputs(design: str, name: str, seed: int, run: int) -> tuple[np.ndarray, ...]:
     table, rng = load(name), generator(name, design, seed, run)
-    trial = with_hazard_ratio(name, 0.5, rng) if design == "hazard ratio" else plant(table, design, rng)
+    if design in _HAZARDS:
+        trial = with_hazard_ratio(name, _HAZARDS[design][0], rng, _HAZARDS[design][1])
+    else:
+        trial = plant(table, design, rng)
     return trial.coin, trial.x.to_numpy(), trial.event, trial.time
 
 
@@ -45,7 +54,7 @@ def measure(design: str, name: str, seed: int, run: int) -> dict[str, float]:
     return {
         "Groups": groups,
         "A group harmed": groups and bool((model.rho_ + 1.96 * model.rho_se_ < 0).any()),
-        "Groups, or cure by coin": groups or cure_depends_on_z(model),
+        "Cure by coin": not groups and cure_depends_on_z(model),
         "Changes with time": model.changes_with_time_,
         "Both are given": model._fit.alternative is not None,
         "`misfit`": "misfit" in model.diagnostics_.warnings,

@@ -86,13 +86,15 @@ def _cox_model(name: str) -> tuple[NDArray, pd.Series]:
     return model.predict_partial_hazard(frame).to_numpy(), baseline[baseline > 0]
 
 
-def with_hazard_ratio(name: str, ratio: float, rng: np.random.Generator) -> Trial:
-    """New times from a data set's Cox model, in which the coin multiplies the hazard by ``ratio``."""
+def with_hazard_ratio(name: str, ratio: float, rng: np.random.Generator, share: float = 1.0) -> Trial:
+    """New times from a data set's Cox model. In a ``share`` of all, the coin multiplies the hazard."""
     (relative, baseline), rows = _cox_model(name), rng.permutation(len(load(name).time))[:MOST_ROWS]
     table, coin = load(name).rows(rows), rng.random(len(rows)) < 0.5
-    due = rng.exponential(size=len(rows)) / (relative[rows] * ratio**coin)
+    due = rng.exponential(size=len(rows)) / relative[rows]
+    responds = rng.random(len(rows)) < share if share < 1 else np.ones_like(coin)
+    due /= ratio ** (coin & responds)
     time = np.interp(due, [0, *baseline], [0, *baseline.index], right=np.inf)
     limit = drawn_censoring_times(table.event, table.time, rng)
     event = time <= limit
     x = table.x.loc[:, table.x[event].nunique() > 1]  # a rare level may have drawn no event
-    return Trial(coin.astype(float), x, event, np.minimum(time, limit), np.ones_like(coin), [])
+    return Trial(coin.astype(float), x, event, np.minimum(time, limit), responds, [])

@@ -49,6 +49,7 @@ _STUDIES: dict[str, dict[str, Column]] = {
     "designs, one group": {"False groups": _share("too_many"), **_COVERAGE},
     "baselines": {
         "False groups": _share("too_many"),
+        "False change": _share("changes"),
         "False cure": _share("cure"),
         "`test_modifiers` rejects": _share("modifier"),
     },
@@ -56,6 +57,7 @@ _STUDIES: dict[str, dict[str, Column]] = {
 STUDY_REPLICATIONS = 200
 BASELINES = {
     "early marker": "early marker",
+    "two phases": "two phases, one hazard ratio",
     "time": "falling hazard, one time ratio",
     "hazard": "falling hazard, one hazard ratio",
 }

@@ -44,13 +44,17 @@ def falling_hazard(shape: str, scale: str, rng: np.random.Generator, n: int = 10
 
 
 def measure_baseline(name: str, seed: int, run: int) -> dict[str, float]:
-    """``name`` is ``"early marker"``, or the scale of a falling hazard, whose shapes take turns."""
+    """``name`` is one of the two-phase designs, or the scale of a falling hazard, whose shapes take turns."""
     rng, has_w = np.random.default_rng([seed, zlib.crc32(name.encode()), run]), name == "early marker"
-    trial = two_phases(rng) if has_w else falling_hazard([*FALLING][run % len(FALLING)], name, rng)
+    if name in ("time", "hazard"):
+        trial = falling_hazard([*FALLING][run % len(FALLING)], name, rng)
+    else:
+        trial = two_phases(rng) if has_w else two_phases(rng, ratio=0.5, late_slope=1.0)
     with warnings.catch_warnings(action="ignore"):
         model = RISAModel().fit(*trial, w=trial[1] if has_w else None)
     return {
         "too_many": model.n_groups_ > 1,
+        "changes": model.changes_with_time_,
         "cure": bool(model.cured_ > 0),
         "modifier": model.test_modifiers().rejects if has_w else np.nan,
     }

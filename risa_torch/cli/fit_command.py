@@ -37,7 +37,7 @@ class ModelFlags:
     errors: str | None = option(
         "NAME",
         "The error distribution: auto (default), flexible, extreme_value, normal, logistic, gumbel, skewed, "
-        "contaminated, or t1 to t30.",
+        "contaminated, contaminated15, or t1 to t30.",
     )
     proportional: Literal["auto", "times", "hazards", "odds"] | None = option(
         None, "What an effect multiplies. Default: auto."

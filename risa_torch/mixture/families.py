@@ -12,7 +12,18 @@ from risa_torch.mixture.laws import Density, Family, FixedFamily
 from risa_torch.mixture.shaped import Skewed, bounded_exp
 from risa_torch.ops import codes
 
-AUTO = ["normal", "extreme_value", "logistic", "t10", "t4", "t3", "t2", "contaminated", "skewed"]
+AUTO = [
+    "normal",
+    "extreme_value",
+    "logistic",
+    "t10",
+    "t4",
+    "t3",
+    "t2",
+    "contaminated",
+    "contaminated15",
+    "skewed",
+]
 """The families among which ``errors="auto"`` chooses."""
 
 CLASSICAL = ("normal", "extreme_value", "logistic")
@@ -206,6 +217,6 @@ def get_family(name: str) -> Family:
         return family
     raise InputError(
         f"errors is {name!r}: choose 'normal', 'extreme_value' (Weibull times), 'logistic' (log-logistic "
-        "times), 'gumbel', 'skewed', 'contaminated', or 't1' to 't30' for Student's t; or "
+        "times), 'gumbel', 'skewed', 'contaminated', 'contaminated15', or 't1' to 't30' for Student's t; or "
         "'flexible'. RISAModel also takes 'auto'."
     )

@@ -18,7 +18,6 @@ from risa_torch.mixture.params import Params
 from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.search.conversions import in_family
 
-LAWS = (*AUTO, "contaminated15")  # the paper's model is one for heavy tails
 _ROWS = 4000  # on which the law is chosen
 _MOST_GROUPS = 12  # with more, the law is t(4) and is not chosen, since a pass costs K²
 _TOL, _MAX_ITER = 1e-6, 100
@@ -69,7 +68,7 @@ def with_effects_held(z: Tensor, event: Tensor, time: Tensor, rho: Tensor, commo
 
 def _with_best_law(data: MixtureData, start: Params) -> Params:
     """By the BIC, with each family's cost."""
-    first, families = maximise(data, start, tol=0.01, max_iter=_MAX_ITER).params, list(map(get_family, LAWS))
+    first, families = maximise(data, start, tol=0.01, max_iter=_MAX_ITER).params, list(map(get_family, AUTO))
     starts = Params.join([in_family(data, first, family) for family in families]).set(rho=start.rho)
     handicap = np.array([family.cost + family.n_shape * math.log(data.n) for family in families]) / 2
     race = Race(np.zeros(len(families), dtype=int), handicap)

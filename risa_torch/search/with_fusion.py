@@ -8,8 +8,8 @@ import torch
 from risa_torch.data.survival import SurvivalData
 from risa_torch.fusion.admm import Tick
 from risa_torch.fusion.mbic import Partitions
+from risa_torch.mixture.families import AUTO
 from risa_torch.mixture.likelihood import rowwise
-from risa_torch.search.held_effects import LAWS
 from risa_torch.search.plan import Option
 from risa_torch.search.planning import SearchSettings, planned, search_at_either_origin
 from risa_torch.search.prepare import Prepared
@@ -19,7 +19,7 @@ from risa_torch.search.search import Found, search
 def for_the_papers_model(settings: SearchSettings) -> SearchSettings:
     """Constant time ratios in every column of z, no cure, and one spread for all groups."""
     never = Option.NEVER
-    settings = replace(settings, families=LAWS, scales=("times",))
+    settings = replace(settings, families=tuple(AUTO), scales=("times",))
     return replace(settings, cure=never, own_spread=never, over_time=never, rivals=False)
 
 

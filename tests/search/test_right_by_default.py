@@ -12,6 +12,7 @@ from experiments.real.sources import load
 from experiments.trust.baselines import FALLING, falling_hazard, two_phases
 from experiments.trust.features import Study
 from risa_torch import InputError, RISAFitter, RISAMixtureLoss, RISAModel, RISAWarning
+from risa_torch.datasets import example
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 
@@ -214,3 +215,10 @@ def test_a_named_familys_warning_names_the_confounded_column_and_no_harmless_ter
         RISAWarning, match="both treated and the outcome, such as the interaction of x1 and x2, so"
     ):
         RISAModel(n_groups=1, errors="normal").fit(*inputs, names=names)
+
+
+@pytest.mark.parametrize("seed", [3, 6])
+def test_a_tenth_of_gross_outliers_make_no_group(seed):
+    z, x, event, time = example(1, n=300).sample(seed).inputs
+    model = RISAModel().fit(z, x, event, torch.cat([time[:30] * 1e-4, time[30:]]))
+    assert model.rho_[:, 0].tolist() == pytest.approx([-4, 0, 4], abs=0.4)
