@@ -1,12 +1,26 @@
 """Increasing natural cubic splines, as sums of J fixed functions with positive slopes."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 ROUGHNESS = 1.0  # the prior precision of the step between the logs of two neighbouring slopes
+
+
+def beside(values: NDArray, other: Tensor) -> Tensor:
+    """Constants as a tensor like ``other``. A device gets them once, since the host waits for each copy."""
+    if other.is_cpu or torch.compiler.is_compiling():
+        return other.new_tensor(values)
+    return _on_device(tuple(values), other.device, other.dtype).clone()  # the caller's mode may differ
+
+
+@lru_cache(maxsize=64)
+def _on_device(values: tuple[float, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
+    return torch.tensor(values, device=device, dtype=dtype)
 
 
 class Spline:
@@ -47,7 +61,7 @@ class Spline:
 
         If only their sum is needed, and all of u has the same slopes, they are ``summed`` first: J is then 1.
         """
-        table = u.new_tensor(self._table)  # one copy to the device
+        table = beside(self._table, u)
         knots, cubics = table[: len(self.knots)], table[len(self.knots) :].view(4, self.count, -1)
         piece = (u[..., None] > knots).sum(-1)
         v = u - knots[(piece - 1).clamp(min=0)]

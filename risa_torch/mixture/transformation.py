@@ -22,7 +22,7 @@ from torch.nn.functional import pad
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.laws import ErrorLaw, Family, LawDerivatives, Member
 from risa_torch.mixture.periods import Periods
-from risa_torch.mixture.spline import Spline
+from risa_torch.mixture.spline import Spline, beside
 
 LAWS = {"hazards": "extreme_value", "odds": "logistic"}
 """What is proportional under each law of the errors."""
@@ -77,7 +77,7 @@ class Transformed(Family):
         self._order = [*range(count // 2), *range(count // 2 + 1, count), count // 2]
         self.spline = Spline(knots, low, self._order)
         self.grid = np.interp(np.arange(_CELLS * count + 1) / _CELLS, range(count + 1), knots).tolist()
-        self._mean_slope = (self.spline.basis_at(high) / (bulk[1] - bulk[0])).tolist()  # of each B_j
+        self._mean_slope = self.spline.basis_at(high) / (bulk[1] - bulk[0])  # of each B_j
 
     def log_density(self, r: Tensor, shape: Tensor) -> Tensor:
         return self.errors.log_density(r, shape[:0])
@@ -114,7 +114,7 @@ class Transformed(Family):
     def slopes(self, shape: Tensor) -> tuple[Tensor, Tensor]:
         """h's slopes ``(J, ...)``, and each one's share ω of the mean slope."""
         sizes = pad(shape, (0, 0) * (shape.ndim - 1) + (0, 1)).softmax(0)
-        parts = sizes * shape.new_tensor(self._mean_slope).view(-1, *[1] * (shape.ndim - 1))
+        parts = sizes * beside(self._mean_slope, shape).view(-1, *[1] * (shape.ndim - 1))
         return sizes / parts.sum(0), parts / parts.sum(0)
 
     def shape_near(self, other: "Transformation") -> Tensor:
