@@ -26,6 +26,7 @@ STUDIES = {
     "confounding": Study("docs/evidence/average-effects.md", ("experiments.confounding",)),
     "subgroups": Study("docs/evidence/average-effects.md", ("experiments.subgroups",)),
     "strata": Study("docs/evidence/average-effects.md", ("experiments.strata",)),
+    "rows": Study("docs/evidence/rows.md", ("experiments.rows",)),
     "networks": Study("docs/evidence/networks.md", ("experiments.networks",)),
     "tables": Study("docs/evidence/competing-and-missing.md", ("experiments.tables --write",)),
     "loans": Study(
