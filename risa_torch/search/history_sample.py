@@ -21,7 +21,7 @@ from risa_torch.search.sampling import cluster_sums
 from risa_torch.search.views import Views
 
 NO_GATE = ("gate",)  # as ``Spec.held``: w is left out of the membership logits
-_ROWS = 2**14  # whose pieces are held in the processor's cache together
+_ROWS = 2**16  # whose terms are held at once
 # The precisions of the priors on log hazards: they hold a level, or a group, that has no events.
 _OF_EFFECTS, _OF_GAPS = 1e-5, 0.02
 # No law of the frailty is exact, and the few subjects in its far tail may happen to be in one arm. So groups
