@@ -250,10 +250,9 @@ class Attributes(FitModule):
         """A DataFrame with the best model for each number of groups. A lower criterion is better.
 
         Beside the error family, the likelihood and the criterion, the columns ``proportional``, ``cure``,
-        ``own_spread``, ``varies``, ``changes_with_time`` and ``graded`` describe the model.
-        ``chosen`` marks the reported
-        one, and ``by_test`` a membership model that the test of modifiers confirms. ``rival`` and
-        ``rival_criterion`` give the best model with one effect for all. A model that may not be reported,
+        ``own_spread``, ``varies``, ``changes_with_time`` and ``graded`` describe the model. ``chosen`` marks
+        the reported one, and ``by_test`` a membership model that the test of modifiers confirms. ``rival``
+        and ``rival_criterion`` give the best model with one effect for all. A model that may not be reported,
         such as one with a tiny group, is not ``admissible``.
         """
         return summary_tables.selection_table(self._fit)

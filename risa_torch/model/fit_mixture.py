@@ -213,10 +213,8 @@ def _estimates(
 
 
 def _residuals(prepared: Prepared, law: Family, estimate: Coefficients, over_time: OverTime | None) -> Tensor:
-    predictors, point = (
-        estimate.predictors(prepared.covariates),
-        None if over_time is None else over_time.change_point,
-    )
+    predictors = estimate.predictors(prepared.covariates)
+    point = None if over_time is None else over_time.change_point
     found = Predictive.of(predictors, law.at(estimate.shape), change_point=point)
     return found.time_scale.rescaled(prepared.source.time.log()[:, None]) - found.location
 

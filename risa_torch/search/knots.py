@@ -61,11 +61,9 @@ class _EventTimes:
 
     def knots(self, count: int, jumps: list[float]) -> list[float]:
         """``count`` + 1 of them: three at each jump, and the rest closer together in the tails."""
-        levels, outer = (
-            (1 - np.cos(np.linspace(0, np.pi, count + 1 - 3 * len(jumps)))) / 2,
-            2 / self.events[-1],
-        )
-        knots = self.quantiles(levels.clip(min(outer, 0.1), 1 - min(outer, 0.1)))
+        levels = (1 - np.cos(np.linspace(0, np.pi, count + 1 - 3 * len(jumps)))) / 2
+        outer = min(2 / self.events[-1], 0.1)
+        knots = self.quantiles(levels.clip(outer, 1 - outer))
         for jump in jumps:
             knots = [knot + 4 * _TIGHT * (abs(knot - jump) < 2 * _TIGHT) for knot in knots]
         return sorted({*knots, *(jump + side * _TIGHT for jump in jumps for side in (-1, 0, 1))})
@@ -94,7 +92,8 @@ class _EventTimes:
             events.searchsorted(events[at] + reach),
         )
         at, first, last = (part[first >= 0] for part in (at, first, last))
-        (statistic, change), found = statistics(first, at, last), []
+        statistic, change = statistics(first, at, last)
+        found: list[float] = []
         statistic = statistic * (np.abs(change) > math.log(2))
         while len(found) < 3 and statistic.max(initial=0) > _JUMP:
             low, high = first[best := statistic.argmax()], last[best]

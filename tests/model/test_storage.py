@@ -214,6 +214,18 @@ def test_version_4_files_predict_what_they_did_when_written(name):
         assert values.to_numpy().ravel().tolist() == pytest.approx(stored[name][key], rel=1e-5)
 
 
+@pytest.mark.parametrize("name", ["hazards", "recurrent"])
+def test_version_4_files_keep_their_transformation_and_strata(name):
+    """The files are a released format: never write them again."""
+    folder = FIXTURES.with_name("version4")
+    stored = json.loads((folder / "transformed.json").read_text())
+    fitter, rows = RISAFitter.load(folder / f"{name}.safetensors"), pd.DataFrame(stored["rows"])
+    survival = fitter.predict_survival_function(rows, times=stored["times"]).to_numpy().ravel()
+    assert fitter.model_.proportional_ == "hazards"
+    assert survival.tolist() == pytest.approx(stored[name]["survival"], rel=1e-5)
+    assert fitter.model_.ratios_["coef lower 95%"].tolist() == pytest.approx(stored[name]["lower"], rel=1e-5)
+
+
 def test_a_losss_state_of_version_3_gives_the_loss_that_it_did():
     """The file is a released format: never write it again."""
     state = safetensors.torch.load_file(FIXTURES.with_name("version3") / "loss.safetensors")
