@@ -110,7 +110,8 @@ def summary_text(fitter: Fitted, decimals: int | None) -> str:
     parts = [words.text, table.to_string(float_format=number, formatters=formatters, na_rep="")]
     parts.append(f"For group and common effects, exp(coef) is the {found.model.ratio_name}.")
     if found.coding.baselines:
-        parts[-1] += "\nFor a baseline it is the time itself."
+        what = "is the time itself" if found.model.proportional == "times" else "compares with group 0"
+        parts[-1] += f"\nFor a baseline it {what}."
     parts[-1] += "".join(f"\n{text}" for param, text in _LEGENDS.items() if param in table.index)
     if not stated["is_known"].all():
         parts[-1] += "\nA row without numbers is one that these data cannot determine."

@@ -192,7 +192,7 @@ def test_subgroups_are_tabled_and_drawn(capsys):
         [line.get_xdata() for line in ax.lines[1:-1:2]], found.table.loc["rmst", ["lower", "upper"]]
     )
     for text in (printed(fitter, capsys), render_report(fitter).replace("&lt;", "<")):
-        assert re.search(r"with age over \d+.*p < 0.001 adjusted for 2 covariates", text)
+        assert re.search(r"with age over \d+.*p < 0.001 after allowing for 2 tests", text)
         assert "site = north" in text and "No covariate is adjusted for" in text
 
 

@@ -82,9 +82,14 @@ def without_arms(found: Findings) -> list[str]:
             if math.isnan(ratio.estimate)
             else with_interval(ratio.estimate, ratio.lower, ratio.upper)
         )
+        side = "lower" if ratio.estimate < 1 else "higher"
+        verdict = f"a {side} risk of the event" if ratio.p <= LEVEL else "no clear difference in risk"
         said.append(
-            f"By Cox regression, the {found.model.ratio_name} for {high}, against {low}, is {figures}."
+            f"With {high}, against {low}, Cox regression finds {verdict}: the {found.model.ratio_name} is "
+            f"{figures}."
         )
+    if found.hazards and found.coding.common.columns:
+        said.append(f"That is adjusted for {listed(found.coding.common.columns)}.")
     if names := [one.effect_of for one in found.hazards if one.effect_of in changing]:
         said.append(
             f"Since {listed(names)} changes during follow-up, there are no arms to compare from the start."
@@ -142,7 +147,7 @@ def named_subgroups(found: Findings) -> str:
     own = sorted((row.estimate, level.words) for row, level in pairs if level.covariate == test.covariate)
     low, high = (f"{panel.rows[0].number(estimate)} with {words}" for estimate, words in (own[0], own[-1]))
     arm, count = f" for {one.column.arms[1]}" * (len(found.overall) > 1), len(panel.tests)
-    adjusted = f"; {p_is(test.p_adjusted)} adjusted for {count} covariates" * (count > 1)
+    adjusted = f"; {p_is(test.p_adjusted)} after allowing for {count} tests" * (count > 1)
     text = f"{panel.title}{arm}: {low}, and {high} ({p_is(test.p)}{adjusted})."
     if test.p_adjusted > LEVEL:
         return f"{text} Chance could explain that."

@@ -95,7 +95,7 @@ def reading(found: Findings) -> str:
     others = [name for name in names if not any(part.is_randomised for part in found.column(name).parts)]
     sentences = []
     if len(others) < len(names):
-        sentences.append(f"Since {listed(names[:1])} was randomised, the differences are its effects.")
+        sentences.append(f"Since {listed(names[:1])} was randomised, the differences estimate its effects.")
     if others:
         sentences.append(
             f"The figures for {listed(others)} are associations, as no randomisation was declared: hidden "

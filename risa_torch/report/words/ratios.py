@@ -24,7 +24,7 @@ def effects(found: Findings) -> list[str]:
         if found.is_separated:
             why = "it would compare subjects who are alike in all but their arm, and there are none"
         instead = " The differences between the arms are the findings." * bool(found.overall)
-        return [f"No {found.model.ratio_name} is stated, since {why}.{instead}"]
+        return [f"No ratio from the model is stated, since {why}.{instead}"]
     return [
         *_ratios(found),
         *_scale(found),

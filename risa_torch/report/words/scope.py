@@ -22,7 +22,7 @@ def scope(found: Findings) -> list[str]:
             return [
                 "The test of modifiers chose these groups. The criterion, which asks more of a group, "
                 f"prefers another model by {gap:.1f}. So the groups may be only a way to draw an effect that "
-                "changes gradually, and their own time ratios may be too far apart."
+                "changes gradually, and their own ratios may be too far apart."
             ]
     if model.by_test or model.graded_by:
         return []
