@@ -20,11 +20,13 @@ LOANS = (10_000, 100_000)
 Rows = dict[str, Any]
 
 
-def late_start(rng: np.random.Generator, ratios: tuple[float, float], n: int = 3000) -> Rows:
-    """The treatment starts at a random time, and has the second of the hazard ``ratios`` in 40%."""
+def late_start(
+    rng: np.random.Generator, ratios: tuple[float, float], n: int = 3000, delay: float = 0
+) -> Rows:
+    """The treatment starts at a random time. After a ``delay``, 40% have the second of the ``ratios``."""
     age, start, end = rng.normal(size=n), rng.exponential(0.6, n), rng.uniform(1.5, 4, n)
     ratio, budget = np.where(rng.random(n) < 0.4, *ratios[::-1]), rng.exponential(size=n) / np.exp(0.5 * age)
-    spent = np.log1p(start**2)  # The hazard rises and then falls.
+    spent = np.log1p((start + delay) ** 2)  # The hazard rises and then falls.
     failure = np.sqrt(
         np.expm1(np.where(budget < spent, budget, spent + (budget - spent) / ratio).clip(max=50))
     )
@@ -60,6 +62,7 @@ def recurrent(rng: np.random.Generator, frailty: str, ratios: tuple[float, float
 DESIGNS: dict[str, tuple[int, Callable[..., Rows], tuple[float, float]]] = {
     "Late start, ratio 0.6": (400, late_start, (0.6, 0.6)),
     "Late start, ratios 1 and 0.02": (150, late_start, (1.0, 0.02)),
+    "Late start, ratio 0.3 after a delay": (100, partial(late_start, delay=0.3), (0.3, 0.3)),
     "Gamma frailty, n = 400, ratio 0.67": (400, partial(recurrent, frailty="gamma"), (0.67, 0.67)),
     "Log-normal frailty, n = 400, ratio 0.67": (200, partial(recurrent, frailty="log"), (0.67, 0.67)),
     "Gamma frailty, n = 2,000, ratios 1 and 0.05": (
@@ -76,10 +79,12 @@ def measure(design: str, seed: int, run: int) -> dict[str, float]:
         model = RISAModel().fit(**draw(np.random.default_rng([seed, run]), ratios=ratios))
     truth, cox = np.log(sorted(set(ratios), reverse=True)), model.hazard_ratio().ratios[0]
     figures = {"Groups": float(model.n_groups_ > 1), "Changes with time": float(model.changes_with_time_)}
-    if model.n_groups_ == len(truth) and not model.changes_with_time_:
+    is_delayed = "delay" in design
+    is_constant = len(truth) == 1 and not is_delayed
+    if model.n_groups_ == len(truth) and not (model.changes_with_time_ or is_delayed):
         low, high = model.ratios_[["coef lower 95%", "coef upper 95%"]].to_numpy()[: len(truth)].T
         figures["Model covers"] = float(((low <= truth) & (truth <= high)).mean())
-    return figures | ({"Cox covers": float(cox.lower <= ratios[0] <= cox.upper)} if len(truth) == 1 else {})
+    return figures | ({"Cox covers": float(cox.lower <= ratios[0] <= cox.upper)} if is_constant else {})
 
 
 def published() -> list[dict[str, str]]:

@@ -34,6 +34,15 @@ def changing_columns(data: SurvivalData) -> list[str]:
     return list(itertools.compress(data.names["z"] + data.names["x"], changes))
 
 
+def last_change(data: SurvivalData) -> Tensor:
+    """For each row, the time at which z took its values. A subject's first values count from 0."""
+    if data.subject is None or data.entry is None:
+        return torch.zeros_like(data.time)
+    first, rows = is_first(data.subject), torch.arange(len(data.time), device=data.time.device)
+    begins = first | (data.z != data.z.roll(1, 0)).any(1)
+    return (data.entry * ~first)[(rows * begins).cummax(0).values]
+
+
 def _in_order(numbers: Tensor, entry: Tensor, time: Tensor, ends: Tensor) -> Tensor:
     """The rows by subject and time. One of no length is left out, unless it ``ends`` or stands alone."""
     rows, counts = torch.arange(len(time), device=time.device), (entry < time) | ends

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risa_torch.data.histories import is_first
+from risa_torch.data.histories import is_first, last_change
 from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.mixture.transformation import Transformed
 
@@ -76,8 +76,10 @@ class Pieces:
     recurs: bool
 
     @classmethod
-    def of(cls, data: SurvivalData, reading: Reading, change_point: float | None) -> "Pieces":
-        """``change_point`` is a time."""
+    def of(
+        cls, data: SurvivalData, reading: Reading, change_point: float | None, since_change: bool = False
+    ) -> "Pieces":
+        """``change_point`` is a time since 0, or ``since_change`` of z."""
         assert data.subject is not None
         first, stop, failing = is_first(data.subject), data.time, data.event.nonzero()[:, 0]
         subject, start = first.cumsum(0) - 1, torch.zeros_like(stop) if data.entry is None else data.entry
@@ -90,10 +92,11 @@ class Pieces:
         row = torch.cat([torch.arange(len(stop), device=stop.device), late])
         owner = torch.cat([subject, subject[-1] + 1 + torch.arange(len(late), device=stop.device)])
 
-        point = torch.inf if change_point is None else change_point
+        points = last_change(data) if since_change else torch.zeros_like(stop)
+        points += torch.inf if change_point is None else change_point
         kinds = [
             (row[kept], owner[kept], a[kept], b[kept])
-            for a, b in ((low, high.clamp(max=point)), (low.clamp(min=point), high))
+            for a, b in ((low, high.minimum(points[row])), (low.maximum(points[row]), high))
             for kept in [(a < b).nonzero()[:, 0]]
         ]
         row, owner, low, high = map(
@@ -104,7 +107,7 @@ class Pieces:
         ends = times[torch.stack([keys // len(times), keys % len(times)])]
 
         design = torch.cat([data.z - reading.origin, data.common], 1) @ reading.to_design
-        after = ((data.z - reading.z_reference) / reading.z_scale)[row] * (high > point)[:, None]
+        after = ((data.z - reading.z_reference) / reading.z_scale)[row] * (high > points[row])[:, None]
         whose, failed = torch.cat([first.nonzero()[:, 0], late]), subject[failing]
         earlier = torch.arange(len(failed), device=stop.device) - torch.searchsorted(failed, failed)
         weight = torch.cat([data.row_weight[first], -data.row_weight[late]])

@@ -26,6 +26,7 @@ class Spec:
     z_spread: tuple[int, ...] = ()  # the columns of z in log σ
     late: tuple[int, ...] = ()  # the columns of z whose time ratio changes at the change point
     change_point: float | None = None  # as a log time
+    since_change: bool = False  # whether that counts from when a subject's z last changed, and not from 0
     held: tuple[str, ...] = ()  # blocks that stay at their start values
     law: tuple[str, int, str] = field(init=False)  # the family's name, number of shape parameters and scale
 
@@ -59,4 +60,4 @@ class Spec:
         return self.but(late=columns, change_point=change_point if columns else None)
 
     def constant_in_time(self) -> "Spec":
-        return self.but(z_spread=(), late=(), change_point=None)
+        return self.but(z_spread=(), late=(), change_point=None, since_change=False)

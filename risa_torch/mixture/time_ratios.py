@@ -26,6 +26,7 @@ class OverTime:
     # These two are rounded, since they are stored and each is one subject's time.
     times: Tensor  # (q, 3): by which 10%, 50% and 90% of the events away from the reference had happened
     span: Tensor  # (2,): the first event's time, and the end of follow-up
+    since_change: Tensor | None = None  # given if the change point counts from when z last changed
 
     @classmethod
     def of(cls, source: SurvivalData, reference: Tensor | None, spec: Spec) -> "OverTime":
@@ -39,6 +40,7 @@ class OverTime:
             reference.new_tensor(torch.inf if spec.change_point is None else spec.change_point),
             torch.stack([_rounded(own) for own in times]),
             _rounded(torch.stack([time.min(), source.time.max()])),
+            reference.new_ones((), dtype=torch.bool) if spec.since_change else None,
         )
 
 

@@ -95,7 +95,10 @@ class Attributes(FitModule):
 
     @property
     def change_point_(self) -> float | None:
-        """The time after which the effect differs, or None."""
+        """The time after which the effect differs, or None.
+
+        For a treatment that starts during follow-up it may count from that start, as the summary says.
+        """
         facts = self._fit.over_time
         return None if facts is None or facts.change_point.isinf() else float(facts.change_point.exp())
 

@@ -1,11 +1,12 @@
 """Survival along a path of covariates, under proportional hazards."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from risa_torch.data.histories import by_subject, is_first
+from risa_torch.data.histories import by_subject, is_first, last_change
 from risa_torch.data.study import check_window, per_subject
 from risa_torch.data.survival import Array, SurvivalData, refuse_rows
 from risa_torch.model.fits import AnyFit, predictive
@@ -24,6 +25,8 @@ def survival_along(
     data = by_subject(SurvivalData(z, x, w, none, stop, fit.names, False, entry), rows["subject"])[0]
     subject = torch.arange(len(data.time), device=z.device) if data.subject is None else data.subject
     found, first = predictive(fit, data.z, data.x, data.w), is_first(subject)
+    if found.change_point is not None and fit.over_time and fit.over_time.since_change:
+        found = replace(found, change_point=(last_change(data) + found.change_point.exp()).log()[:, None])
     start = torch.zeros_like(data.time) if data.entry is None else data.entry
     stop = data.time.masked_fill(first.roll(-1), torch.inf)
 

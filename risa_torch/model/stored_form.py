@@ -170,6 +170,8 @@ def _nested(prefix: str, kind: Any, tensors: Mapping[str, Tensor]) -> Any:
     """The inverse of ``_flattened``."""
     if kind is Tensor:
         return tensors[prefix]
+    if kind == Tensor | None:
+        return tensors.get(prefix)
     inside = (field for field in fields(kind) if field.type is not str)
     return kind(*(_nested(f"{prefix}_{field.name}", field.type, tensors) for field in inside))
 

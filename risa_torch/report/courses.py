@@ -47,7 +47,8 @@ class Course:
         j, (who, step) = coding.varying.names.index(column.name), step_from_reference(column, facts)
         if ratios.has_two_periods(j):
             found, point = evaluate(lambda some: some.log_in_periods(j, step)), facts.change_point.exp()
-            return cls(who, scale, found.exp().tolist(), [when(float(f"{point:.3g}"), coding)], [])
+            until = when(float(f"{point:.3g}"), coding) + " after it begins" * bool(facts.since_change)
+            return cls(who, scale, found.exp().tolist(), [until], [])
         times, (first, last) = facts.times[j].tolist(), facts.span.tolist()
         found = evaluate(lambda some: some.log_on_its_scale(facts.times[j].to(some.rho).log(), j, step))
         is_of_times = len(found) == 1 and scale == "times"

@@ -54,7 +54,7 @@ class HistorySample:
     views: Views
     max_iter: int
     design_effect: float = 1.0  # by which weights and clusters inflate the variances
-    _pieces: dict[float | None, list[Pieces]] = field(default_factory=dict, init=False)
+    _pieces: dict[tuple[float, bool] | None, list[Pieces]] = field(default_factory=dict, init=False)
 
     @cached_property
     def first(self) -> Tensor:
@@ -114,14 +114,15 @@ class HistorySample:
         return torch.nn.functional.pad(chosen, (0, 0, 0, len(varying.columns))).to(self.weight)
 
     def _likelihoods(self, spec: Spec) -> list[HistoryLikelihood]:
-        if (point := spec.change_point) not in self._pieces:
+        point = spec.change_point
+        if (key := None if point is None else (point, spec.since_change)) not in self._pieces:
             starts = torch.searchsorted(self.subject, self.subject[::_ROWS].unique()).tolist()
             parts = (self.data.rows(slice(*ends)) for ends in zip(starts, [*starts[1:], None], strict=True))
             time = None if point is None else math.exp(point) * (1 + 1e-12)  # an event at the point is early
             self._pieces = {None: self._pieces[None]} if None in self._pieces else {}
-            self._pieces[point] = [Pieces.of(part, self.reading, time) for part in parts]
+            self._pieces[key] = [Pieces.of(part, self.reading, time, spec.since_change) for part in parts]
         assert isinstance(spec.family, Transformed)
-        return [HistoryLikelihood(pieces, spec.family) for pieces in self._pieces[point]]
+        return [HistoryLikelihood(pieces, spec.family) for pieces in self._pieces[key]]
 
     def _free(self, spec: Spec, like: Values) -> tuple[Tensor, Tensor]:
         """The ``basis`` of a model, and the precision of its prior there."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from risa_torch.data.histories import recurs
+from risa_torch.data.histories import last_change, recurs
 from risa_torch.data.kaplan_meier import KaplanMeier
 from risa_torch.data.nested import on_host
 from risa_torch.data.rank import constant_weights
@@ -61,7 +61,7 @@ class HistorySearch:
     sample: HistorySample
     settings: SearchSettings
     families: list[Transformed]
-    changes: Changes
+    changes: dict[bool, Changes]  # by ``Spec.since_change``
     limit: int  # the largest K
     tick: Tick
     fits: dict[Spec, HistoryFit] = field(default_factory=dict)
@@ -72,8 +72,8 @@ class HistorySearch:
         one = self.sample.fit(spec, self._neutral(), tol=0.5)
         self.sample = self.sample.allowing_for_design(one)
         one = self._with_best_spline(self._try(spec, [one.values]))
-        changing = self._with_change(one) if self.changes.points else one
-        base = changing if settings.over_time.required else one
+        changing = [self._with_change(one, since_change) for since_change in self.changes]
+        base = _best(changing) if settings.over_time.required else one
         self._grow(base, views.whole)
         has_rival = settings.rivals and not (views.whole.baseline or settings.n_groups)
         if has_rival and views.baseline and self.winner.spec.effects_differ:
@@ -106,10 +106,11 @@ class HistorySearch:
     def _with_best_spline(self, fit: HistoryFit) -> HistoryFit:
         return self._edited(fit, (fit.spec.but(family=family) for family in self.families))
 
-    def _with_change(self, one: HistoryFit) -> HistoryFit:
+    def _with_change(self, one: HistoryFit, since_change: bool) -> HistoryFit:
         """A few change points for each column; then nearer ones and further columns, while they are close."""
-        changes, required = self.changes, self.settings.over_time.required
-        specs = [one.spec.with_late((j,), point) for j in changes.spread for point in changes.first_points(j)]
+        changes, required = self.changes[since_change], self.settings.over_time.required
+        spec = one.spec.but(since_change=since_change)
+        specs = [spec.with_late((j,), point) for j in changes.spread for point in changes.first_points(j)]
         bar = math.inf if required else one.criterion + 2 * CLEARLY
         best, last = _best([self._try(spec, [one.values], bar) for spec in specs]), None
         while best is not last and best.criterion < bar - CLEARLY:
@@ -231,16 +232,14 @@ def search_histories(
     while True:
         sample = whole.at_most(count, generator)
         rows = on_host(replace(sample.data, x=sample.data.x[:, :0], w=sample.data.w[:, :0]))
-        some = rows.rows(rows.event)
-        some = some.rows(some.time.argsort()[:: 1 + len(some.time) // 20_000])
         curve = KaplanMeier(rows.event, rows.time, rows.case_weights, rows.entry)
         # With one slope, a wrong baseline would pass for an effect of what changes with time.
         families = transformations(rows, curve, ["hazards"])
         families = families[len(families) > 1 :]
-        most = 1 if too_coarse(some.time) else sample.counts(views.whole).most_groups()
+        most = 1 if too_coarse(rows.time[rows.event]) else sample.counts(views.whole).most_groups()
         limit = settings.n_groups or min(settings.max_groups or most, most)
         search = HistorySearch(
-            sample, settings, families, _changes(whole, some, settings.over_time), limit, tick
+            sample, settings, families, _changes(whole, rows, settings.over_time), limit, tick
         )
         search.run()
         if sample is whole or search.is_settled:
@@ -250,17 +249,22 @@ def search_histories(
     return search, whole.fit(winner.spec.but(held=()), winner.values, tol=settings.tol**2 / 10)
 
 
-def _changes(whole: HistorySample, events: SurvivalData, over_time: Option) -> Changes:
-    """A rounded time ends its unit, so a change point must be such a time."""
-    views = whole.views
+def _changes(whole: HistorySample, rows: SurvivalData, over_time: Option) -> dict[bool, Changes]:
+    """The change points since 0, and since z last changed: a late treatment may take a while to work."""
+    views, begun = whole.views, last_change(rows)
     in_constant = [j for j, flag in enumerate(views.baseline.columns) if flag] if views.baseline else []
-    columns = [j for j in range(events.z.shape[1]) if j not in in_constant[-1:] and over_time.allows(True)]
-    found = Changes.of(events, columns)
-    if over_time.required and not found.points:
+    columns = [j for j in range(rows.z.shape[1]) if j not in in_constant[-1:] and over_time.allows(True)]
+    found = {}
+    for since_change in (False, True) if begun.any() else (False,):
+        time = rows.time - begun * since_change
+        events = replace(rows, time=time).rows(rows.event & (time > 0))
+        events = events.rows(events.time.argsort()[:: 1 + len(events.time) // 20_000])
+        changes, times = Changes.of(events, columns), events.time.log()
+        if whole.reading.unit:  # A rounded time ends its unit, so a change point must be such a time.
+            points = {float(times[times < point].max()): js for point, js in changes.points.items()}
+            changes = replace(changes, points=points)
+        if changes.points:
+            found[since_change] = changes
+    if over_time.required and not found:
         raise InputError("over_time=True needs more events at each value of z. Pass over_time=False.")
-    if not whole.reading.unit:
-        return found
-    times = events.time.log()
-    return replace(
-        found, points={float(times[times < point].max()): js for point, js in found.points.items()}
-    )
+    return found

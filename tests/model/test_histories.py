@@ -17,6 +17,7 @@ from risa_torch import InputError, RISAFitter, RISAModel
 from risa_torch.cli import main
 from risa_torch.mixture.histories import HistoryLikelihood, Pieces, Values
 from risa_torch.mixture.transformation import Transformed
+from risa_torch.report.printed import summary_text
 from risa_torch.search.history_search import prepared
 
 pytestmark = pytest.mark.filterwarnings("ignore:The groups overlap")
@@ -169,6 +170,22 @@ def test_a_delayed_effect_makes_no_groups_and_a_subsample_finds_it():
     model = RISAModel().fit(**{name: np.broadcast_to(own, x.shape)[kept] for name, own in rows.items()})
     assert model.n_groups_ == 1 and model.change_point_ == pytest.approx(3)
     assert ((model.ratios_["coef"] - [0, 0.4, -1.2]).abs() < 3 * model.ratios_["se(coef)"]).all()
+
+
+def test_a_late_treatment_that_takes_a_while_to_work_makes_no_groups(tmp_path):
+    fitter = fit_table(late_start(np.random.default_rng(0), (0.2, 0.2), delay=0.3))
+    model, point = fitter.model_, fitter.model_.change_point_
+    assert model.n_groups_ == 1 and point == pytest.approx(0.3, abs=0.06)
+    early, _, late = model.ratios_["coef"]
+    assert abs(early) < 0.15 and early + late == pytest.approx(np.log(0.2), abs=0.2)
+
+    fitter.save(tmp_path / "model")
+    path = pd.DataFrame(
+        {"subject": list("aab"), "z": [0, 1, 0], "x": 0.0, "entry": [0, 1, 0], "time": [1, 3, 3]}
+    )
+    hazards = -np.log(RISAFitter.load(tmp_path / "model").predict_along(path, [1, 1 + point, 3])).diff()[1:]
+    np.testing.assert_allclose(np.log(hazards["a"] / hazards["b"]), [early, early + late], atol=1e-6)
+    assert "after it begins" in " ".join(summary_text(fitter, None).split())
 
 
 def test_a_frailty_makes_no_groups_and_survival_is_that_to_the_first_event(tmp_path):
