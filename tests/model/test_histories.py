@@ -183,8 +183,8 @@ def test_a_late_treatment_that_takes_a_while_to_work_makes_no_groups(tmp_path):
     path = pd.DataFrame(
         {"subject": list("aab"), "z": [0, 1, 0], "x": 0.0, "entry": [0, 1, 0], "time": [1, 3, 3]}
     )
-    hazards = -np.log(RISAFitter.load(tmp_path / "model").predict_along(path, [1, 1 + point, 3])).diff()[1:]
-    np.testing.assert_allclose(np.log(hazards["a"] / hazards["b"]), [early, early + late], atol=1e-6)
+    hazards = -np.log(RISAFitter.load(tmp_path / "model").predict_along(path, [1, 1 + point, 3])).diff()
+    np.testing.assert_allclose(np.log(hazards["a"] / hazards["b"]).iloc[1:], [early, early + late], atol=1e-6)
     assert "after it begins" in " ".join(summary_text(fitter, None).split())
 
 
