@@ -37,9 +37,7 @@ class SurvivalData:
     case_weights: Tensor | None = None  # (n,)
     cluster: Tensor | None = None  # (n,): numbers from 0
     strata: Tensor | None = None  # (n,): numbers from 0
-    subject: Tensor | None = (
-        None  # (n,): numbers from 0, in order, if some have several rows; see ``histories``
-    )
+    subject: Tensor | None = None  # (n,): numbers from 0, in order, if some have several rows
     competing: Tensor | None = None  # (n,) bool: whose follow-up a competing event ended
     at_zero: Tensor | None = None  # (n,) bool: whose time was given as 0; see ``positive_times``
     given_row: Tensor | None = None  # (n,): under counts, the caller's row of which each subject is a copy

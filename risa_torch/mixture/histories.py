@@ -139,9 +139,8 @@ class _InGroups(NamedTuple):
     first: Tensor  # (K, n)
     second: Tensor  # (K, n): the part that involves no other piece
     cumulative: Tensor  # (K, N + L)
-    frailty: Tensor | None = (
-        None  # (4, K, N + L): its derivatives in log ν; twice in it; in it and Λ; twice in Λ
-    )
+    # (4, K, N + L): its derivatives in log ν; twice in it; in it and Λ; twice in Λ
+    frailty: Tensor | None = None
 
 
 def _one_event(pieces: Pieces, logs: Tensor) -> _InGroups:
