@@ -96,7 +96,7 @@ def test_one_test_in_several_that_is_significant_only_alone_is_put_down_to_chanc
     found = three_arms()._findings()
     assert answers.differs(found) == "Yes, it appears to"
     assert re.search(
-        r"for arm = drug: .* with marker = high.*adjusted for 3 cov", answers.named_subgroups(found)
+        r"for arm = drug: .* with marker = high.*allowing for 3 tests", answers.named_subgroups(found)
     )
 
     def weakened(result):
