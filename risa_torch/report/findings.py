@@ -91,10 +91,18 @@ class Findings:
 
     @property
     def has_eventless_arm(self) -> bool:
-        by_cox = [one.hazard for one in self.comparisons if one.hazard and not isinstance(one, Overall)]
-        return any(one.found.ratio_bounds for one in self.overall) or any(
-            math.isnan(one.ratios[0].estimate) for one in by_cox
-        )
+        return any(one.found.ratio_bounds for one in self.overall)
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The treatments that only Cox regression could compare, and for which it finds no ratio."""
+        by_cox = [one for one in self.comparisons if not isinstance(one, Overall)]
+        return [one.column.name for one in by_cox if one.hazard and math.isnan(one.hazard.ratios[0].estimate)]
+
+    @property
+    def could_show_groups(self) -> bool:
+        """Whether groups were looked for, in data that bear on every effect."""
+        return self.model.was_searched and not (self.has_eventless_arm or self.undetermined)
 
     @property
     def differing(self) -> dict[str, float]:

@@ -1,6 +1,5 @@
 """Subjects with several start–stop rows."""
 
-import json
 import warnings
 from dataclasses import replace
 
@@ -12,24 +11,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from lifelines import CoxTimeVaryingFitter, KaplanMeierFitter
 
-from experiments.rows import late_start, loans, recurrent
+from experiments.rows import late_start, loans
 from risa_torch import InputError, RISAFitter, RISAModel, RISAWarning
-from risa_torch.cli import main
 from risa_torch.mixture.histories import HistoryLikelihood, Pieces, Values
 from risa_torch.mixture.transformation import Transformed
 from risa_torch.report.printed import summary_text
 from risa_torch.search.history_search import prepared
+from tests.model.histories import as_frame, fit_table, recurring, starting_at, switching
 
 pytestmark = pytest.mark.filterwarnings("ignore:The groups overlap")
 ONE = {"n_groups": 1, "over_time": False}
-
-
-def switching(n=400, ratios=(0.5, 0.5), seed=0):
-    return late_start(np.random.default_rng(seed), ratios, n)
-
-
-def recurring(n=300, ratios=(0.67, 0.67), seed=0):
-    return recurrent(np.random.default_rng(seed), "gamma", ratios, n)
 
 
 def plain(n=150):
@@ -50,15 +41,6 @@ def cut(rows, rng):
     point, both = rng.uniform(rows["entry"][index], rows["time"][index]), picked(rows, np.r_[:n, index])
     both["time"][index], both["event"][index], both["entry"][n:] = point, False, point
     return both
-
-
-def as_frame(rows):
-    return pd.DataFrame({name: values for name, values in rows.items() if values is not None})
-
-
-def fit_table(rows, **options):
-    options = {"varying": "z", "common": None if rows["x"] is None else "x", "entry_col": "entry"} | options
-    return RISAFitter().fit(as_frame(rows), "time", "event", **options)
 
 
 @pytest.mark.parametrize("design", [plain, recurring, switching])
@@ -292,32 +274,6 @@ def test_a_competing_event_ends_a_history():
     )
 
 
-@pytest.mark.filterwarnings("error::risa_torch.errors.RISAWarning")
-@pytest.mark.parametrize(
-    ("design", "words"), [(switching, "no arms to compare"), (recurring, "are for the first event")]
-)
-def test_the_command_and_the_report_go_by_subject(design, words, tmp_path, capsys):
-    as_frame(design(200)).to_csv(file := tmp_path / "rows.csv", index=False)
-    command = (
-        f"fit {file} --time time --event event --entry entry --varying z --out {tmp_path / 'out'} --json"
-    )
-    assert main(command.split()) == 0
-    record = json.loads(capsys.readouterr().out)
-    assert record["n"] == len(pd.read_csv(tmp_path / "out" / "memberships.csv")) == 200
-    assert len(record["hazard_ratios"]) == 1 and not record["warnings"]
-    assert words in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-
-
-def starting_at(start, failure, x, end=3.0):
-    """Rows for a treatment that begins at ``start``."""
-    stop, n = failure.clip(max=end), len(start)
-    subject = np.r_[:n, np.flatnonzero(start < stop)]
-    z = np.arange(len(subject)) >= n
-    time = np.where(z, stop[subject], np.minimum(start, stop)[subject])
-    rows = {"z": z, "x": x[subject], "event": time == failure[subject], "time": time}
-    return rows | {"entry": z * start[subject], "subject": subject}
-
-
 def test_a_curve_that_hastens_both_the_treatment_and_the_event_is_adjusted_for():
     x = (rng := np.random.default_rng(0)).normal(size=3000)
     start, failure = rng.exponential(size=(2, 3000)) / np.exp(0.6 * (x**2 - 1))  # the treatment does nothing
@@ -339,51 +295,3 @@ def test_a_model_that_does_not_fit_the_rows_says_so_and_predicts_rightly():
     path = {"entry": [0, 0.1], "time": [0.1, 2], "subject": [0, 0]}
     found = model.predict_along([0, 1], [0, 0], [0.3, 0.9, 1.5], **path)
     np.testing.assert_allclose(found[0], np.exp([-0.3, -0.45, -0.96]), atol=0.03)
-
-
-def test_the_summary_prefers_the_cox_ratio_that_allows_for_a_curve_that_confounds():
-    x = (rng := np.random.default_rng(1)).normal(size=3000)
-    start, failure = rng.exponential(size=(2, 3000)) / np.exp(0.6 * (x**2 - 1))
-    fitter = fit_table(starting_at(start, failure, x))
-    found, text = fitter.hazard_ratio(), summary_text(fitter, None)
-    assert found.further_adjusted.lower < 1 < found.further_adjusted.upper < found.ratios[0].lower
-    assert text.startswith("z = 1, against 0: no clear difference in risk") and "further adjusted" in text
-
-
-def test_a_treatment_that_changes_has_a_forest_plot_and_predictions_along_its_path(tmp_path, capsys):
-    frame, file, out = as_frame(switching(300)), tmp_path / "rows.csv", tmp_path / "out"
-    frame = frame.assign(old=frame.x > 0)
-    frame.to_csv(file, index=False)
-    options = "--time time --event event --entry entry --varying z --common x --by old"
-    assert main(f"fit {file} {options} --out {out}".split()) == 0
-    assert "test of old" in capsys.readouterr().out and (out / "forest-plot.svg").exists()
-    rows = frame[frame.old].drop(columns="old").astype(float)
-    cox = CoxTimeVaryingFitter().fit(rows, "event", "entry", "time", id_col="subject")
-    table = pd.read_csv(out / "forest-plot.csv").set_index("subgroup")
-    assert table.loc["old = 1", "estimate"] == pytest.approx(cox.hazard_ratios_["z"], rel=1e-3)
-
-    assert main(f"predict {out} {file} --times 2 --out {tmp_path / 'new.csv'}".split()) == 0
-    along = RISAFitter.load(out / "model.safetensors").predict_along(frame, [2]).iloc[0]
-    np.testing.assert_allclose(pd.read_csv(tmp_path / "new.csv")["survival_at_2"], along[frame.subject])
-    assert main(f"predict {out} {file}".split()) == 2 and "--times" in capsys.readouterr().err
-
-    def predicted(rows, *options):
-        rows.to_csv(file, index=False)
-        arguments = f"predict {out} {file} --times 3 --out {tmp_path / 'new.csv'} --overwrite".split()
-        assert main([*arguments, *options]) == 0
-        return pd.read_csv(tmp_path / "new.csv")["survival_at_3"]
-
-    new = pd.DataFrame(
-        {"subject": [1, 1, 1, 2], "entry": [0, 1, 2, 2], "time": [1, 2, 3, 3], "z": 1, "x": 0.5}
-    )
-    together = predicted(new)[3]
-    assert predicted(new[3:])[0] == pytest.approx(together)
-    with_a_gap = predicted(new.assign(x=[0.5, None, 0.5, 0.5]), "--drop-missing")
-    assert with_a_gap[:3].isna().all() and with_a_gap[3] == pytest.approx(together)
-
-
-def test_nothing_is_said_of_differences_if_no_one_has_an_event_once_treated():
-    frame = as_frame(switching(300))
-    frame = frame.assign(event=frame.event.where(frame.z == 0, False))
-    fitter = RISAFitter().fit(frame, "time", "event", varying="z", entry_col="entry", id_col="subject")
-    assert "No clear sign" not in summary_text(fitter, None)

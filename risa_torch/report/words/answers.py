@@ -97,7 +97,7 @@ def basis(found: Findings) -> list[str]:
 def differs(found: Findings) -> str:
     """Whether the effect differs between subjects, by all that was examined."""
     model, test = found.model, found.test
-    is_searched = model.was_searched and not (found.objection or found.has_eventless_arm)
+    is_searched = found.could_show_groups and not found.objection
     of_ratios = [test.p_value if test else 1, *found.interacting.values()]
     p = min([*of_ratios, *found.differing.values()])
     of_ratios += [

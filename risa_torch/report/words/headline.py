@@ -40,6 +40,9 @@ def headline(found: Findings) -> str:
         return f"One group{extras}, but {differs}"
     if found.has_eventless_arm:
         return "An arm has no events, so hidden subgroups were not looked for"
+    if found.undetermined:
+        unknown = listed(found.undetermined)
+        return f"These data cannot determine the effect of {unknown}, nor whether it differs"
     if all(map(math.isinf, model.estimates["rho_se"][0])):
         return "These data cannot determine an effect, nor whether it differs"
     if not model.was_searched:

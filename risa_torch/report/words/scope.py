@@ -11,7 +11,7 @@ _WIDEST = math.log(1000)  # a bound beyond this rules out nothing that anyone wo
 
 def scope(found: Findings) -> list[str]:
     model = found.model
-    if found.is_separated or found.has_eventless_arm or not model.was_searched or model.doubts_baselines:
+    if found.is_separated or not found.could_show_groups or model.doubts_baselines:
         return []
     rivals = _rivals(found) if model.n_groups == 1 else []
     if model.misfits:  # The bound rests on the model, but a rival may explain the gap.

@@ -1,0 +1,34 @@
+"""The summary of a fit to subjects with several rows."""
+
+import numpy as np
+import pytest
+
+from risa_torch.report.printed import summary_text
+from tests.model.histories import as_frame, fit_table, starting_at, switching
+
+
+def test_the_summary_prefers_the_cox_ratio_that_allows_for_a_curve_that_confounds():
+    x = (rng := np.random.default_rng(1)).normal(size=3000)
+    start, failure = rng.exponential(size=(2, 3000)) / np.exp(0.6 * (x**2 - 1))
+    fitter = fit_table(starting_at(start, failure, x))
+    found, text = fitter.hazard_ratio(), summary_text(fitter, None)
+    assert found.further_adjusted.lower < 1 < found.further_adjusted.upper < found.ratios[0].lower
+    assert text.startswith("z = 1, against 0: no clear difference in risk") and "further adjusted" in text
+
+
+@pytest.mark.parametrize("has_events", [False, True])
+def test_a_treatment_without_a_cox_ratio_is_called_undetermined_and_no_more(has_events):
+    """Either no one has an event once treated, or the treated have theirs when no others are at risk."""
+    frame = as_frame(switching(300))
+    if has_events:
+        last = frame.time[frame.z == 0].quantile(0.8)
+        frame = frame.assign(
+            event=frame.event & ((frame.z == 1) == (frame.time > last)),
+            time=frame.time.where(frame.z == 1, frame.time.clip(upper=last)),
+        )
+    else:
+        frame = frame.assign(event=frame.event & (frame.z == 0))
+    assert frame.event[frame.z == 1].any() == has_events
+    text = " ".join(summary_text(fit_table(frame, id_col="subject"), None).split())
+    assert "cannot determine the effect of z, nor whether it differs" in text
+    assert "No clear sign" not in text and "has no events" not in text
