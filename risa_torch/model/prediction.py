@@ -11,12 +11,11 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from risa_torch.data.checks import number_above, one_of
-from risa_torch.data.frame_labels import check_row_order, column_labels
-from risa_torch.data.study import check_window, label_numbers
+from risa_torch.data.checks import one_of
+from risa_torch.data.frame_labels import check_row_order
+from risa_torch.data.study import check_window
 from risa_torch.data.survival import (
     Array,
-    as_tensor,
     check_aligned,
     check_outcome,
     positive_times,
@@ -28,13 +27,12 @@ from risa_torch.mixture.predictive import Predictive
 from risa_torch.model.attributes import Attributes
 from risa_torch.model.competing import incidence_under
 from risa_torch.model.effect_over_time import time_ratio_table
-from risa_torch.model.extrapolation import FAR, Figure, Inputs, Mean, Quantile, Risk, caution, with_limits
-from risa_torch.model.fits import AnyFit, Competing, predictive, time_ratios
-from risa_torch.model.new_subjects import as_fitted, covariates
+from risa_torch.model.extrapolation import FAR, Figure, Inputs, Risk, caution, with_limits
+from risa_torch.model.fits import AnyFit, predictive, time_ratios
+from risa_torch.model.new_subjects import covariates
 from risa_torch.model.paths import survival_along
 from risa_torch.model.predicted_effects import (
     Interval,
-    Scale,
     linearised,
     quantile_95,
     standard_error,
@@ -43,6 +41,7 @@ from risa_torch.model.predicted_effects import (
     unexplained,
     with_correction_noise,
 )
+from risa_torch.model.prediction_arguments import PredictionArguments, checked_mean, checked_quantile
 from risa_torch.ops.threads import lent_to_kernels
 
 if TYPE_CHECKING:
@@ -67,7 +66,7 @@ def _predicting(method: Method) -> Method:
     return cast(Method, run)
 
 
-class PredictionMethods(Attributes):
+class PredictionMethods(PredictionArguments):
     """``z``, ``x``, ``w`` and ``strata`` are as in ``fit``. Results have the model's dtype and device.
 
     ``after`` is one time, or one for each subject, already survived. Times then count from there. A
@@ -117,7 +116,7 @@ class PredictionMethods(Attributes):
         after: Array | None = None,
     ) -> Tensor:
         """The time by which a fraction ``p`` of such subjects has had the event, ``(n,)``, or infinity."""
-        return self._predicted(_quantile(p), self._subjects_after(z, x, w, strata, after))
+        return self._predicted(checked_quantile(p), self._subjects_after(z, x, w, strata, after))
 
     @_predicting
     def predict_quantile_interval(
@@ -135,7 +134,7 @@ class PredictionMethods(Attributes):
         Beyond the follow-up, the 95% limits span those of the model and of three other tails that the data
         cannot rule out. They are NaN for ``published()``.
         """
-        return self._with_limits(_quantile(p), self._subjects_after(z, x, w, strata, after))
+        return self._with_limits(checked_quantile(p), self._subjects_after(z, x, w, strata, after))
 
     @_predicting
     def predict_survival(
@@ -259,7 +258,7 @@ class PredictionMethods(Attributes):
 
         Without a horizon it is infinite under a cure fraction, and under errors with a heavy tail.
         """
-        return self._predicted(_mean(horizon), self._subjects_after(z, x, w, strata, after))
+        return self._predicted(checked_mean(horizon), self._subjects_after(z, x, w, strata, after))
 
     @_predicting
     def predict_mean_interval(
@@ -273,7 +272,7 @@ class PredictionMethods(Attributes):
         after: Array | None = None,
     ) -> Interval:
         """``predict_mean`` as an ``Interval``, with limits as in ``predict_quantile_interval``."""
-        return self._with_limits(_mean(horizon), self._subjects_after(z, x, w, strata, after))
+        return self._with_limits(checked_mean(horizon), self._subjects_after(z, x, w, strata, after))
 
     @_predicting
     def predict_membership(
@@ -398,14 +397,6 @@ class PredictionMethods(Attributes):
         table.loc[(times > FAR * self._follow_up) & table["lower"].notna(), ["lower", "upper"]] = 0, math.inf
         return table
 
-    def _subjects_after(
-        self, z: Array, x: Array | None, w: Array | None, strata: Array | None, after: Array | None
-    ) -> Inputs:
-        """z, x, w and ``after``, checked, with a row for each subject."""
-        check_row_order({"z": z, "x": x, "w": w, "strata": strata, "after": after})
-        blocks = covariates(self._fit, {"z": z, "x": x, "w": w, "strata": strata}, self._module())
-        return *blocks, _after(after, blocks[0])
-
     def _predicted(self, figure: Figure, inputs: Inputs) -> Tensor:
         found = predictive(self._fit, *inputs[:3])
         values = figure(found, inputs[3])
@@ -422,59 +413,6 @@ class PredictionMethods(Attributes):
         if is_eager() and (said := caution(self._fit, self._follow_up, figure, found, inputs, finite)):
             warnings.warn(said, RISAWarning, stacklevel=5)
 
-    def _times(self, times: Array) -> Tensor:
-        times = torch.atleast_1d(as_tensor("times", times)).to(self.rho_)
-        if times.ndim > 1:
-            raise InputError(
-                f"times has shape {tuple(times.shape)}: pass one list of times for all subjects."
-            )
-        refuse_rows(~(times >= 0), "times is negative or NaN", "Pass times of 0 or more.")
-        return times
-
-    def _competing_inputs(
-        self, z: Array, x: Array | None, w: Array | None, strata: Array | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        other, given = self._fit.competing, {"z": z, "x": x, "w": w, "strata": strata}
-        assert other is not None
-        if other.columns is None:  # with its own network, if there is one
-            return covariates(other.fit, given, self._module())
-        return Competing.inputs(other.columns, *covariates(self._fit, given, self._module()))
-
-    def _scale(self, name: str, horizon: float | None) -> Scale:
-        scale = Scale.of(name, horizon)
-        self._warn_beyond_follow_up("The horizon", scale.horizon)
-        return scale
-
-    def _warn_beyond_follow_up(self, name: str, time: float) -> None:
-        if is_eager() and FAR * self._follow_up < time < math.inf:
-            warnings.warn(
-                f"{name} is {time:g}, but the follow-up ends at about {self._follow_up:.3g}. The prediction "
-                "there is extrapolated from the model's law alone. Choose an earlier time.",
-                RISAWarning,
-                stacklevel=5,
-            )
-
-    def _contrast(
-        self, z1: Array, z0: Array, x: Array | None, w: Array | None, strata: Array | None
-    ) -> tuple[Tensor, ...]:
-        """The four blocks, checked, with a row for each subject."""
-        given = {"z1": z1, "z0": z0, "x": x, "w": w}
-        check_row_order(given | {"strata": strata})
-        rows = {
-            k: torch.atleast_1d(as_tensor(k, v)) for k, v in given.items() if v is not None or k[0] == "z"
-        }
-        count, found = next((v.shape[0] for v in rows.values() if v.shape[0] != 1), 1), []
-        count = count if strata is None else label_numbers("strata", strata)[0].numel()
-        for name in ("z1", "z0"):
-            z = as_fitted(
-                self._fit, "z", given[name] if len(column_labels(given[name])) else rows[name], name
-            )
-            found.append(z.expand(count, -1) if z.shape[0] == 1 else z)
-        check_aligned(dict(zip(("z1", "z0"), found, strict=True)))
-        return found[0], *covariates(
-            self._fit, {"z": found[1], "x": x, "w": w, "strata": strata}, self._module()
-        )
-
     def _log_joint(
         self, z: Array, x: Array | None, w: Array | None, strata: Array | None, **outcome: Array | None
     ) -> Tensor:
@@ -488,36 +426,3 @@ class PredictionMethods(Attributes):
         if first is not None:
             lower = torch.where(event & (given == 0), 0.0, time if lower is None else lower)
         return replace(found, paces=None).log_joint(event, time, lower, entry)
-
-    def _predictive(
-        self, z: Array, x: Array | None, w: Array | None, strata: Array | None, **others: Array | None
-    ) -> Predictive:
-        check_row_order({"z": z, "x": x, "w": w, "strata": strata, **others})
-        return predictive(
-            self._fit, *covariates(self._fit, {"z": z, "x": x, "w": w, "strata": strata}, self._module())
-        )
-
-
-def _quantile(p: float) -> Quantile:
-    if number_above("p", p, 0) >= 1:
-        raise InputError(f"p is {p!r}: pass a share between 0 and 1.")
-    return Quantile(p)
-
-
-def _mean(horizon: float | None) -> Mean:
-    return Mean(math.inf if horizon is None else number_above("horizon", horizon, 0))
-
-
-def _after(after: Array | None, z: Tensor) -> Tensor:
-    if after is None:
-        return torch.zeros_like(z[:, 0])
-    start = as_tensor("after", after).to(z)
-    if start.shape not in ((), z.shape[:1]):
-        raise InputError(f"after has shape {tuple(start.shape)}: pass one time, or one for each subject.")
-    start = start.expand(z.shape[0])
-    refuse_rows(
-        ~((start >= 0) & start.isfinite()),
-        "after is negative, infinite or NaN",
-        "Pass the time already survived.",
-    )
-    return start
