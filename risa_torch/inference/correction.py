@@ -72,7 +72,19 @@ def _with_levels(data: SurvivalData, under: Under, before: Correction | None, bo
         own[:, -1:] = overall  # after the follow-up, where the last period's pace would be too noisy
         return own.clone()
 
-    so_far = np.sqrt(1 + weight.square().numpy() @ by_period(data, under(found), ends)[0].cumsum(1))
-    more = np.diff(so_far, prepend=0)
-    noise[:count] = solve(more) - solve(0 * more)
+    best = solve(np.zeros((count, len(ends))))
+    variance = _variance_of_events(data, weight, *by_period(data, under(found), ends)[:2])
+    noise[:count] = solve(np.diff(np.sqrt(1 + variance), prepend=0)) - best
+    shifts[:count] = best
     return found
+
+
+def _variance_of_events(data: SurvivalData, weight: Tensor, events: NDArray, expected: NDArray) -> NDArray:
+    """Of each level's events by the end of each period, ``(L, J)``, for the rows' ``weight`` ``(L, n)``."""
+    variance = weight.square().numpy() @ events.cumsum(1)
+    if data.cluster is None:
+        return variance
+    cluster = data.cluster.cpu().unique(return_inverse=True)[1]
+    residuals = weight[:, :, None] * weight.new_tensor((events - expected).cumsum(1))
+    sums = torch.zeros_like(residuals).index_add_(1, cluster, residuals)
+    return np.maximum(variance, sums.square().sum(1).cummax(1).values.numpy())

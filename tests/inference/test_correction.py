@@ -125,6 +125,18 @@ def test_limits_allow_for_the_few_rows_that_the_correction_rests_on():
     assert float(found.se) == pytest.approx(binomial, rel=0.15)
 
 
+def test_copies_in_a_cluster_do_not_shorten_the_limits_of_a_correction():
+    z = (rng := np.random.default_rng(0)).integers(3, size=1200)
+    time, errors = rng.exponential(np.where(z == 1, 2.5, 1)), []
+    for rows in (np.arange(1200), np.arange(1200).repeat(6)):
+        with pytest.warns(RISAWarning, match="are corrected"):
+            model = RISAModel(n_groups=1, over_time=False, cure=False).fit(
+                z[rows], None, time[rows] < 3, time[rows].clip(max=3), cluster=rows
+            )
+        errors.append(float(model.predict_effect_interval(1, 0, scale="survival", horizon=1).se))
+    assert errors[1] == pytest.approx(errors[0], rel=0.1)
+
+
 def test_a_gap_that_the_correction_leaves_is_not_called_corrected(fitted):
     fit, data = replace(fitted[0]._fit, correction=None), fitted[0]._data
     gap, _ = corrected(data, lambda _: predictive(fit, data.z, data.x, data.w))
