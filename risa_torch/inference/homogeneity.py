@@ -3,6 +3,10 @@
 Groups and an effect that changes with time give similar curves, so groups gain from any change that the null
 model lacks. It may therefore always have a change point, however weak the evidence for one. The groups have
 none, so the two are separate families, as in Cox's test, and the statistic can be negative.
+
+If the search chose no change, the draws have none. The best of many change points shows some change by
+chance, and in draws that had it the null model would gain more than it did in the data. A weak change may be
+real all the same, so the groups must then fit better than the null model to count at all.
 """
 
 import math
@@ -40,8 +44,8 @@ class HomogeneityTest:
 
     Attributes:
         p_value: A small value speaks against one effect of ``z`` for all subjects.
-        statistic: Twice the gain in penalised log-likelihood of two groups over the null model. It is
-            negative where the null model fits better.
+        statistic: Twice the gain in penalised log-likelihood of two groups over the null model. Where
+            the null model fits better it is 0, or negative if the effect changes with time.
         errors: The error family of the null model, from which the data were redrawn.
         null_statistics: ``(n_bootstrap,)``: the statistic in each draw.
     """
@@ -66,9 +70,10 @@ class _Comparison:
     families: Sequence[Family]  # to choose among anew; empty to keep the model of ``start``
     start: Params  # the one group that is cut in two
     changing: Params | None  # other single groups of the null, whose effect changes with time
+    has_change: bool  # whether the search chose one
 
     def __call__(self, data: MixtureData) -> tuple[Tensor, _Fits, _Fits | None]:
-        """For each outcome: the statistic, the best one-group fit and the baseline groups."""
+        """For each outcome: the statistic, the one group to draw from, and the baseline groups."""
         b, working, sample, whole = len(data.y), None, SearchSample(data, self.plan), self.plan.views.whole
         if self.families:
             working = screen(data, starts.neutral(data, whole), 8).params
@@ -82,10 +87,9 @@ class _Comparison:
         # Two equal groups reproduce one group at a cost of 2 log ½ in the prior.
         uncut, null = (fits.objective - 2 * PSEUDO_COUNT * math.log(2) for fits in (one, best))
         two = self._two(sample, whole, one.params, working).objective.maximum(uncut)
-        if self.baseline is None:
-            return 2 * (two - null), best, None
-        rival = self._two(sample, self.baseline, one.params, working)
-        return 2 * (two - null.maximum(rival.objective)), best, rival
+        rival = self.baseline and self._two(sample, self.baseline, one.params, working)
+        statistic = 2 * (two - (null.maximum(rival.objective) if rival else null))
+        return (statistic, best, rival) if self.has_change else (statistic.clamp(min=0), one, rival)
 
     def _in_family(self, data: MixtureData, plain: Params, family: Family) -> Params:
         """EM's fits as starts, with the terms of ``start`` that EM lacks."""
@@ -123,7 +127,7 @@ def _comparison(plan: Plan, one: Found) -> _Comparison:
     constant = fit
     if spec.changes_with_time:
         [constant] = sample.fit([Start(fit.params.as_spec(spec.constant_in_time()))])
-        nested = _Comparison(plan, baseline, families, fit.params, None)
+        nested = _Comparison(plan, baseline, families, fit.params, None, has_change=True)
         if plan.over_time.required or nested(sample.data)[0] > fit.price - constant.price:
             return nested
 
@@ -132,16 +136,19 @@ def _comparison(plan: Plan, one: Found) -> _Comparison:
         return [params.as_spec(params.spec.with_late(columns, point)) for point, columns in points]
 
     changing = at_each_point((fit if spec.late else constant).params)
-    if changing and not spec.late:  # another law or a cure fraction may have stood in for the change
-        changing = at_each_point(settled(sample, best_of(sample.fit(list(map(Start, changing))))).params)
+    if changing and not spec.late:  # Another law or a cure fraction may have stood in for the change.
+        other = settled(sample, best_of(sample.fit(list(map(Start, changing)))))
+        if other.spec.constant_in_time() != constant.spec:
+            changing += at_each_point(other.params)
     changing += [fit.params] * spec.changes_with_time
-    return _Comparison(plan, baseline, families, constant.params, Params.join(changing) if changing else None)
+    others = Params.join(changing) if changing else None
+    return _Comparison(plan, baseline, families, constant.params, others, spec.changes_with_time)
 
 
 def bootstrap_homogeneity(
     prepared: Prepared, plan: Plan, one: Found, n_bootstrap: int, tick: Callable[[int], object]
 ) -> HomogeneityTest:
-    """Redraw the failure times from the better null fit, and repeat the whole comparison on each draw."""
+    """Redraw the failure times from the null model, and repeat the whole comparison on each draw."""
     data, views, compare = one.sample.data, plan.views, _comparison(plan, one)
     [statistic], alike, rival = compare(data)
     null = alike.params.single(0)

@@ -118,7 +118,7 @@ def test_inputs_are_never_changed_or_shared(make, sample):
     before = model.test_homogeneity(3).statistic
     for value in inputs:
         value.fill_(1)
-    assert model.test_homogeneity(3).statistic == before
+    assert model.test_homogeneity(3).statistic == before > 0
 
 
 def test_a_failed_fit_leaves_the_earlier_one_whole(sample):

@@ -6,7 +6,8 @@ from scipy import stats
 
 from risa_torch import RISAModel
 from risa_torch.datasets import example
-from risa_torch.inference.redraw import censoring_times
+from risa_torch.inference import homogeneity
+from risa_torch.inference.redraw import censoring_times, redraw
 from risa_torch.mixture.families import get_family
 from risa_torch.search.prepare import Prepared
 
@@ -29,7 +30,7 @@ def test_one_group_is_not_rejected_against_draws_that_are_rounded_alike(changes,
     model = RISAModel(n_groups=1).fit(*example(3, n=120, **changes).sample(0).inputs)
     monkeypatch.setattr(Prepared, "observed", watched)
     found = model.test_homogeneity(19)
-    assert found.p_value > 0.05 and 0.5 < found.null_statistics.std() < 5
+    assert found.p_value > 0.05 and 0 < found.null_statistics.max() < 15
     assert found.p_value == (1 + int((found.null_statistics >= found.statistic).sum())) / 20
     assert torch.equal(drawn[-1], drawn[-1].round()) == ("rounding" in changes)
 
@@ -52,11 +53,11 @@ def test_redrawn_censoring_keeps_the_observed_pattern(sample):
 
 
 def test_the_test_uses_the_settings_of_the_fit():
-    model = RISAModel(errors="normal").fit(*example(3, n=80).sample(0).inputs)
+    model = RISAModel(errors="normal").fit(*example(1, n=80).sample(0).inputs)
     before = model.test_homogeneity(3)
     model.errors = "t2"
     after = model.test_homogeneity(3)
-    assert (after.errors, after.statistic) == ("normal", before.statistic)
+    assert after.errors == "normal" and after.statistic == before.statistic > 0
 
 
 def test_the_null_keeps_a_spread_that_depends_on_x(rng):
@@ -79,6 +80,22 @@ def test_a_delayed_effect_that_the_criterion_misses_is_not_taken_for_groups():
     models = [RISAModel(n_groups=1).fit(*delayed(seed, late=1.8)) for seed in range(10)]
     p = [model.test_homogeneity(9).p_value for model in models if not model.changes_with_time_]
     assert p and np.mean(p) > 0.35
+
+
+def test_a_law_that_stands_in_for_a_delayed_effect_does_not_favour_the_groups():
+    z, _, event, time = delayed([3112, 82], late=1.8)
+    model = RISAModel(n_groups=1).fit(z, None, event, time)
+    found = model.test_homogeneity(9)
+    assert model.proportional_ == "hazards" and not model.changes_with_time_
+    assert (found.statistic, found.p_value) == (0, 1)
+
+
+@pytest.mark.parametrize("late", [1, 4])
+def test_the_draws_change_with_time_only_if_the_fit_does(late, monkeypatch):
+    nulls = []
+    monkeypatch.setattr(homogeneity, "redraw", lambda *given: nulls.append(given[3]) or redraw(*given))
+    RISAModel(n_groups=1).fit(*delayed(1, late)).test_homogeneity(1)
+    assert [null.spec.changes_with_time for null in nulls] == [late > 1]
 
 
 @pytest.mark.parametrize("late", [1, 4])

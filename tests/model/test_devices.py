@@ -46,7 +46,7 @@ def test_a_whole_fit_follows_its_inputs_device_and_not_the_default_one(make):
         model = make().fit(*sample.inputs)
         median, test = model(sample.z, sample.x), model.test_homogeneity(3)
     assert torch.equal(median, expected(sample.z, sample.x))
-    assert test.statistic == expected.test_homogeneity(3).statistic
+    assert 0 < test.statistic == expected.test_homogeneity(3).statistic
 
 
 @pytest.mark.gpu

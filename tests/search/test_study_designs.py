@@ -74,7 +74,7 @@ def test_the_scale_of_the_weights_changes_nothing(study):
     data = draw(n=500, **study)
     model, scaled = (RISAModel().fit(**data | {"case_weights": data["case_weights"] * by}) for by in (1, 1e4))
     assert_same(model, scaled)
-    assert model.test_homogeneity(4).statistic == pytest.approx(scaled.test_homogeneity(4).statistic)
+    assert 0 < model.test_homogeneity(4).statistic == pytest.approx(scaled.test_homogeneity(4).statistic)
 
 
 @pytest.mark.parametrize("study", [{}, {"cluster": 3}, ALL], ids=["independent", "clusters", "all"])
