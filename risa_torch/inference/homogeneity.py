@@ -28,7 +28,9 @@ from risa_torch.mixture.params import Params
 from risa_torch.mixture.spec import Varying
 from risa_torch.search import starts
 from risa_torch.search.conversions import in_family, in_view
+from risa_torch.search.criterion import Counts
 from risa_torch.search.gates import settled
+from risa_torch.search.objections import Sizes, has_large_groups
 from risa_torch.search.plan import Plan
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sample import SearchSample, Start, best_of
@@ -96,25 +98,36 @@ class _Comparison:
         return in_family(data, plain.but(spread=self.start.spec.spread), family)
 
     def _two(self, sample: SearchSample, varying: Varying, one: Params, working: Params | None) -> _Fits:
+        """A few outliers are no group with an effect of its own, but in the null they are an explanation."""
         data, b = sample.seen(varying), len(one)
+        counts = sample.counts(varying) if varying == self.plan.views.whole else None
         halves = starts.halves(data, in_view(sample, one if working is None else working, varying))
         if working is None:
-            return _best(data, halves, 0.01, 12)
+            return _best(data, halves, 0.01, 12, counts)
         screened = screen(data.outcomes([*range(b)] * 3), halves, 8)
         pair = screened.params[(screened.objective.view(-1, b).argmax(0).numpy() * b + np.arange(b)).tolist()]
         parts, order = [], []
         for family in dict.fromkeys(spec.family for spec in one.specs):
             order += (rows := [j for j, spec in enumerate(one.specs) if spec.family is family])
             parts.append(self._in_family(data.outcomes(rows), pair[rows], family))
-        return _best(data, Params.join(parts)[sorted(range(b), key=order.__getitem__)], 0.01, 10)
+        return _best(data, Params.join(parts)[sorted(range(b), key=order.__getitem__)], 0.01, 10, counts)
 
 
-def _best(data: MixtureData, trials: Params, tol: float, max_iter: int) -> _Fits:
-    """Race the ``trials``, which go through the b outcomes several times, and keep each outcome's best."""
+def _best(
+    data: MixtureData, trials: Params, tol: float, max_iter: int, counts: Counts | None = None
+) -> _Fits:
+    """Race the ``trials``, which go through the b outcomes several times, and keep each outcome's best.
+
+    With the data's ``counts``, groups that are too small to be reported have an objective of −∞.
+    """
     b = len(data.y)
     owner = np.arange(len(trials)) % b
     found = maximise(data.outcomes(owner.tolist()), trials, tol=tol, max_iter=max_iter, race=Race(owner))
-    objective, choice = torch.from_numpy(found.point.objective).view(-1, b).max(0)
+    reached = torch.from_numpy(found.point.objective)
+    if counts:
+        sizes = map(Sizes, found.point.events.tolist(), found.point.members.tolist())
+        reached[[not has_large_groups(trials.spec, own, counts) for own in sizes]] = -math.inf
+    objective, choice = reached.view(-1, b).max(0)
     return _Fits(objective, found.params[(choice.numpy() * b + np.arange(b)).tolist()])
 
 
@@ -151,9 +164,7 @@ def bootstrap_homogeneity(
     """Redraw the failure times from the null model, and repeat the whole comparison on each draw."""
     data, views, compare = one.sample.data, plan.views, _comparison(plan, one)
     [statistic], alike, rival = compare(data)
-    null = alike.params.single(0)
-    if rival and rival.objective - alike.objective > math.log(data.size):
-        null = rival.params
+    null = rival.params if rival and rival.objective > alike.objective else alike.params.single(0)
 
     rows = _drawn_rows(data, plan.generator)
     data = replace(data.rows(rows), weight=None)

@@ -15,11 +15,12 @@ from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.inference import diagnostics as notes
-from risa_torch.inference.confounding import Adjustment, confounding_in_rows
+from risa_torch.inference.adjustment import Adjustment
 from risa_torch.inference.correction import corrected
 from risa_torch.inference.fit_checks import mark_eventless
 from risa_torch.inference.leverage import Student
 from risa_torch.inference.misfit import MOST_ROWS
+from risa_torch.inference.omitted import omitted_in_rows
 from risa_torch.inference.sandwich import mean_shares
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.frailty import FRAILTY, FirstEvent
@@ -139,7 +140,7 @@ def fit_histories(data: SurvivalData, settings: Settings, tick: Tick) -> Mixture
 
 
 def _adjustment(some: HistorySample, events: int, settings: Settings) -> Adjustment | None:
-    found = confounding_in_rows(some.some_rows(MOST_ROWS, settings.generator())[1], events)
+    found = omitted_in_rows(some.some_rows(MOST_ROWS, settings.generator())[1], events)
     return found.adjustment if found else None
 
 

@@ -1,4 +1,4 @@
-"""The default estimator, step by step: confounders, the search, the role of w, and the winner's errors."""
+"""The default estimator, step by step: omitted terms, the search, the role of w, and the winner's errors."""
 
 from dataclasses import replace
 
@@ -13,11 +13,12 @@ from risa_torch.fusion.admm import Tick
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.inference import diagnostics as notes
 from risa_torch.inference import fit_checks
-from risa_torch.inference.confounding import TO_ADJUST, TO_WARN, Adjustment, confounding_terms
+from risa_torch.inference.adjustment import Adjustment
 from risa_torch.inference.correction import corrected
 from risa_torch.inference.leverage import Student
 from risa_torch.inference.misfit import MOST_ROWS
 from risa_torch.inference.modifiers import ModifierTest, scanned
+from risa_torch.inference.omitted import TO_ADJUST, TO_WARN, omitted_terms
 from risa_torch.inference.sandwich import mean_cured, mean_shares, mixture_covariance
 from risa_torch.mixture.coefficients import Coefficients
 from risa_torch.mixture.laws import Family
@@ -60,14 +61,14 @@ def fit_mixture(
     prepared, plan = planned(searched, settings, tick)
 
     significant = TO_ADJUST if settings.rivals else TO_WARN
-    confounding = confounding_terms(source, prepared, significant) if check_fit else None
-    adjustment = confounding.adjustment if confounding and settings.rivals else None
+    omitted = omitted_terms(source, prepared, significant) if check_fit else None
+    adjustment = omitted.adjustment if omitted and settings.rivals else None
     if adjustment:
         terms = adjustment(source.x, source.w)
         source, searched = replace(source, terms=terms), replace(searched, terms=terms)
         prepared, plan = planned(searched, settings, tick)
-    elif confounding:
-        said = notes.confounding_warning(" and ".join(confounding.columns), confounding.leading)
+    elif omitted and omitted.confounded:
+        said = notes.confounding_warning(" and ".join(omitted.confounded), omitted.leading)
 
     weights = censoring_weights(source.event, source.time)
     prepared, found = search_at_either_origin(searched, prepared, plan, settings)

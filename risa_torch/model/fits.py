@@ -10,7 +10,7 @@ from risa_torch.data.nested import map_tensors
 from risa_torch.data.survival import Names, SurvivalData
 from risa_torch.data.wild import Fences
 from risa_torch.fusion.path import FusionPath
-from risa_torch.inference.confounding import Adjustment
+from risa_torch.inference.adjustment import Adjustment
 from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.inference.leverage import Student
 from risa_torch.inference.modifiers import ModifierTest
@@ -171,7 +171,7 @@ class MixtureFit(_Groups):
     modifiers: Modifiers | None
     over_time: OverTime | None  # if a time ratio depends on the time
     alternative: Alternative | None  # if the data cannot choose between two explanations
-    adjustment: Adjustment | None  # if curves or products of the covariates confound
+    adjustment: Adjustment | None  # if curves or products of the covariates joined the model
     correction: Correction | None = None  # of the predictions, if the model does not fit
     effect_bound: list[float] | None = None  # made when it is first asked for
 

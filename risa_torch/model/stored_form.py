@@ -13,7 +13,7 @@ from torch import Tensor
 
 from risa_torch.data.wild import Fences
 from risa_torch.fusion.path import FusionPath
-from risa_torch.inference.confounding import Adjustment
+from risa_torch.inference.adjustment import Adjustment
 from risa_torch.inference.diagnostics import Diagnostics
 from risa_torch.inference.leverage import Student
 from risa_torch.inference.modifiers import Modifier, ModifierTest

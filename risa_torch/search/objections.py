@@ -30,7 +30,7 @@ class Objection(Enum):
     )
     CLOSE_TO_GROUPS = "groups do nearly as well as this changing effect, and none of them is harmed"
     CLOSE_TO_CHANGE = "a changing effect does nearly as well as these groups with opposite effects"
-    SPREAD_ALONE = "with a common σ there are no groups, and a difference in spread alone is no finding"
+    SPREAD_ALONE = "with a common σ there are no such groups, and a difference in spread alone is no finding"
 
 
 class Sizes(NamedTuple):

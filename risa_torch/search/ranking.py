@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from functools import cached_property
 
+from risa_torch.mixture.spec import Spec
 from risa_torch.search.cure import shows_cure
 from risa_torch.search.objections import Objection, has_lasting_group
 from risa_torch.search.opposite_effects import has_opposite_effects
@@ -51,7 +52,7 @@ class Ranking:
             close = (o for o in cured if o.k <= fit.k and o.criterion < fit.criterion + CLEARLY)
             if any(spec.k > 1 or self._shows_cure(other) for other in close):
                 return Objection.IMITATES_CURE
-        if spec.own_spread and self.plan.own_spread is Option.OPTIONAL and not self._has_groups:
+        if spec.own_spread and self.plan.own_spread is Option.OPTIONAL and not self._shows_groups(spec):
             return Objection.SPREAD_ALONE
         return self._close_call(fit) if self.plan.over_time is Option.OPTIONAL else None
 
@@ -130,9 +131,12 @@ class Ranking:
         """What groups that differ in effect must beat."""
         return self._rivals[0].criterion if self._rivals and not self.plan.n_groups else math.inf
 
-    @cached_property
-    def _has_groups(self) -> bool:
-        return bool(self.plan.n_groups) or self.with_common_spread.winner.k > 1
+    def _shows_groups(self, spec: Spec) -> bool:
+        """Whether a common σ gives groups too, which differ in the effect if these do."""
+        if self.plan.n_groups:
+            return True
+        plain = self.with_common_spread.winner.spec
+        return plain.k > 1 and plain.effects_differ >= spec.effects_differ
 
     def _best(self, fits: list[Fit]) -> Fit:
         """The first with no objection; failing that, the first with no fault of its own."""

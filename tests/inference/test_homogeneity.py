@@ -27,10 +27,10 @@ def test_one_group_is_not_rejected_against_draws_that_are_rounded_alike(changes,
         drawn.append(time[event])
         return observed(self, event, time, *rest)
 
-    model = RISAModel(n_groups=1).fit(*example(3, n=120, **changes).sample(0).inputs)
+    model = RISAModel(n_groups=1, errors="normal").fit(*example(3, n=120, **changes).sample(0).inputs)
     monkeypatch.setattr(Prepared, "observed", watched)
     found = model.test_homogeneity(19)
-    assert found.p_value > 0.05 and 0 < found.null_statistics.max() < 15
+    assert found.p_value > 0.05 and 0.5 < found.null_statistics.std() < 5
     assert found.p_value == (1 + int((found.null_statistics >= found.statistic).sum())) / 20
     assert torch.equal(drawn[-1], drawn[-1].round()) == ("rounding" in changes)
 
@@ -66,6 +66,14 @@ def test_the_null_keeps_a_spread_that_depends_on_x(rng):
     time = (z + (0.8 * (x + z)).exp() * rng(500)).exp()
     model = RISAModel(n_groups=1).fit(z, x + z, torch.ones(500), time)
     assert model.spread_.item() > 0.5 and model.test_homogeneity(1).statistic < 8
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_one_outlier_among_the_treated_is_no_group(seed):
+    z, time = 1.0 * (np.arange(400) % 2), np.random.default_rng(seed).weibull(2, 400)
+    time[1] = 8
+    model = RISAModel(errors="extreme_value").fit(z, None, time > 0, time)
+    assert model.test_homogeneity(19).p_value > 0.5
 
 
 def delayed(seed, late, responds=1.0, gain=1.0, n=400):

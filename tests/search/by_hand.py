@@ -17,10 +17,11 @@ from risa_torch.search.sample import ONE_GROUP, SearchSample
 NORMAL = get_family("normal")
 
 
-def sample_of(n=1000, *, constant=False, p=4, outcome=None, **settings):
-    """n events, all informative. z is a normal column, or with ``constant`` a column of ones."""
+def sample_of(n=1000, *, constant=False, slope=False, p=4, outcome=None, **settings):
+    """n events, all informative. z is a normal column, or with ``constant`` a column of ones; or both."""
     rng = np.random.default_rng(0)
     z, x, noise = np.ones(n) if constant else rng.normal(size=n), rng.normal(size=(n, p)), rng.normal(size=n)
+    z = np.column_stack([z, rng.normal(size=n)]) if slope else z
     event, time = outcome(x, noise) if outcome else (np.ones(n), np.exp(noise))
     data = check_data(z, x, event, time, None, names=None, fit_intercept=True, device=None)
     prepared, plan = planned(data, check_settings(RISAModel(**settings)))

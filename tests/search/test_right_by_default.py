@@ -147,7 +147,8 @@ def test_a_curve_or_product_that_confounds_joins_the_model(name, tmp_path):
 @pytest.mark.parametrize(("name", "joins"), [("product, randomised", False), ("product, sicker", True)])
 def test_in_large_data_a_term_must_predict_z_in_other_rows_too(name, joins, monkeypatch):
     monkeypatch.setattr("risa_torch.model.fit_mixture.TO_ADJUST", 0)
-    monkeypatch.setattr("risa_torch.inference.confounding.LARGE_BIAS", 0)
+    monkeypatch.setattr("risa_torch.inference.omitted.LARGE_BIAS", 0)
+    monkeypatch.setattr("risa_torch.inference.omitted.CURVE_COST", 1)
     study = DESIGNS[name].draw(np.random.default_rng(4), 20_000)
     model = RISAModel(n_groups=1, cure=False, over_time=False).fit(study.z, study.x, study.event, study.time)
     assert bool(model.adjusted_for_) == joins

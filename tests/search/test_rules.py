@@ -154,6 +154,14 @@ def test_a_difference_in_spread_alone_is_no_finding(sample):
     assert Ranking(sample.plan, [one, own, fit_of(sample, 19, k=3)]).winner is own
 
 
+def test_groups_in_the_baseline_do_not_let_a_difference_in_spread_pass_for_one_in_the_effect():
+    sample = sample_of(constant=True, slope=True)
+    baseline, own = fit_of(sample, 5, k=2, baseline=True), fit_of(sample, 0, k=2, own_spread=True)
+    ranking = Ranking(sample.plan, [fit_of(sample, 20), baseline, own])
+    assert ranking.winner is baseline and ranking.objection(own) is Objection.SPREAD_ALONE
+    assert Ranking(sample.plan, [*ranking.fits, fit_of(sample, 4, k=2)]).winner is own
+
+
 def test_a_fixed_number_of_groups_is_reported_despite_rivals_and_objections():
     sample = sample_of(n_groups=2)
     one, small, sound = fit_of(sample, 0), fit_of(sample, 5, k=2, events=[999, 1]), fit_of(sample, 9, k=2)
