@@ -39,7 +39,7 @@ class Omitted:
 def omitted_terms(source: SurvivalData, prepared: Prepared, significant: float) -> Omitted | None:
     """From one group's fit to the first of the shuffled rows, on the host."""
     columns = source.x.shape[1] + source.w.shape[1]
-    if not columns or prepared.views.whole.baseline:
+    if not columns:
         return None
     # Enough to show a bias that matters, and fewer in wide data, where each row costs more.
     some = slice(min(max(200_000 // columns, 2000), 10_000))

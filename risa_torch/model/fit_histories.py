@@ -15,7 +15,6 @@ from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.fusion.censoring import censoring_weights
 from risa_torch.inference import diagnostics as notes
-from risa_torch.inference.adjustment import Adjustment
 from risa_torch.inference.correction import corrected
 from risa_torch.inference.fit_checks import mark_eventless
 from risa_torch.inference.leverage import Student
@@ -68,7 +67,8 @@ def fit_histories(data: SurvivalData, settings: Settings, tick: Tick) -> Mixture
         settings = replace(settings, max_groups=1, over_time=Option.NEVER)
     whole, constant = prepared(data, settings)
     some = first_sample(whole, settings)
-    adjustment = None if whole.views.whole.baseline else _adjustment(some, int(data.event.sum()), settings)
+    omitted = omitted_in_rows(some.some_rows(MOST_ROWS, settings.generator())[1], int(data.event.sum()))
+    adjustment = omitted.adjustment if omitted else None
     if adjustment:
         whole, constant = prepared(data := replace(data, terms=adjustment(data.x, data.w)), settings)
         some = first_sample(whole, settings)
@@ -137,11 +137,6 @@ def fit_histories(data: SurvivalData, settings: Settings, tick: Tick) -> Mixture
         adjustment=adjustment,
     )
     return (found if "coarse" in said else _checked(found, some, settings)).to(settings.dtype)
-
-
-def _adjustment(some: HistorySample, events: int, settings: Settings) -> Adjustment | None:
-    found = omitted_in_rows(some.some_rows(MOST_ROWS, settings.generator())[1], events)
-    return found.adjustment if found else None
 
 
 def _checked(fit: MixtureFit, some: HistorySample, settings: Settings) -> MixtureFit:
