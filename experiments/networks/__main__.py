@@ -48,7 +48,7 @@ def head(seed: int, most: int | None, workers: int) -> str:
             "Head": title,
             "Runs": len(runs),
             "Concordance": f"{runs.concordance.mean():.3f}",
-            "Log-likelihood": f"{runs.log_likelihood.mean():.3f}",
+            "Median log-likelihood": f"{runs.log_likelihood.median():.3f}",
             "RMSE of the effect": "" if runs.rmse.isna().all() else f"{runs.rmse.mean():.2f}",
         }
         for (name, title), runs in pd.concat(found, keys=[job[0] for job in jobs]).groupby(

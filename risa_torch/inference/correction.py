@@ -19,6 +19,7 @@ from risa_torch.inference.misfit import (
     period_ends,
 )
 from risa_torch.mixture.paces import Correction, in_levels
+from risa_torch.search.sampling import cluster_sums
 
 _SHARES = [*(k / 16 for k in range(1, 16)), 0.99]  # of the events, by the ends of the periods
 _REACH, _HALVINGS = 5.0, 9  # of the bisection for a shift
@@ -85,6 +86,5 @@ def _variance_of_events(data: SurvivalData, weight: Tensor, events: NDArray, exp
     if data.cluster is None:
         return variance
     cluster = data.cluster.cpu().unique(return_inverse=True)[1]
-    residuals = weight[:, :, None] * weight.new_tensor((events - expected).cumsum(1))
-    sums = torch.zeros_like(residuals).index_add_(1, cluster, residuals)
-    return np.maximum(variance, sums.square().sum(1).cummax(1).values.numpy())
+    sums = cluster_sums(weight[:, None] * weight.new_tensor((events - expected).cumsum(1).T), cluster)
+    return np.maximum(variance, sums.square().sum(2).cummax(1).values.numpy())

@@ -4,6 +4,7 @@ The first kind would bias the effect of z. The second adds to the errors, and so
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -19,13 +20,14 @@ from risa_torch.inference.shapes import Shapes, Term
 from risa_torch.mixture.likelihood import of_block, rowwise
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sampling import cluster_sums, design_effect, working_fit
-from risa_torch.search.stepwise import independent, residual
+from risa_torch.search.stepwise import beyond, independent, residual
 
 LARGE_BIAS = 0.5  # in standard errors of the effect
 # In standard errors. A confounder that is left out costs more than a term that was not needed.
 TO_ADJUST, TO_WARN = 2.0, 3.0
 # For each event, in a squared score statistic. No line is exact, and a slight curve hides no groups.
-CURVE_COST = 0.05
+CURVE_COST = 0.01
+_MOST_CURVES = 20
 _ONE_SIDED = 1.645  # for 5%
 
 
@@ -44,14 +46,19 @@ def omitted_terms(source: SurvivalData, prepared: Prepared, significant: float) 
     # Enough to show a bias that matters, and fewer in wide data, where each row costs more.
     some = slice(min(max(200_000 // columns, 2000), 10_000))
     data, rows = on_host(prepared.data.rows(some)), on_host(source.rows(prepared.order[some]))
-    params = working_fit(data, prepared.views.whole)
-    score = of_block(params, "beta", rowwise(data, params).score[0])[0]
-    search = _Search(rows, score.double())
+
+    def score_with(terms: Tensor) -> Tensor:
+        known = torch.cat([data.z, data.x])
+        wider = data.with_designs(beta=torch.cat([data.x, beyond(known, terms)[0]])) if len(terms) else data
+        params = working_fit(wider, prepared.views.whole)
+        return of_block(params, "beta", rowwise(wider, params).score[0])[0].double()
+
+    search = _Search(rows, score_with(data.x[:0]), int(rows.event.sum()))
+    search.refine(score_with)
     found = search.confounding(len(source.time), significant)
     if found and len(unseen := prepared.order[some.stop : 11 * some.stop]) >= some.stop:
         found = found if _is_confirmed(found.adjustment, rows, on_host(source.rows(unseen))) else None
-    found = found or search.prognostic(int(rows.event.sum()))
-    return map_tensors(found, lambda tensor: tensor.to(source.time.device))
+    return map_tensors(found or search.prognostic(), lambda tensor: tensor.to(source.time.device))
 
 
 def omitted_in_rows(rows: SurvivalData, events: int) -> Omitted | None:
@@ -66,8 +73,8 @@ def omitted_in_rows(rows: SurvivalData, events: int) -> Omitted | None:
     weight = torch.stack([sets.weight * data.event, expected], 1)
     row, is_control = weight.nonzero().T
     both = replace(data.rows(row), case_weights=weight[row, is_control])
-    search = _Search(both, 1 - 2 * is_control.double())
-    found = search.confounding(len(row) * events // seen, TO_ADJUST) or search.prognostic(seen)
+    search = _Search(both, 1 - 2 * is_control.double(), seen)
+    found = search.confounding(len(row) * events // seen, TO_ADJUST) or search.prognostic()
     return map_tensors(found, lambda tensor: tensor.to(rows.time.device))
 
 
@@ -92,16 +99,26 @@ def _is_confirmed(found: Adjustment, seen: SurvivalData, unseen: SurvivalData) -
 class _Search:
     """Among the curves, steps and products of x and w, on rows in random order."""
 
-    def __init__(self, data: SurvivalData, score: Tensor) -> None:
+    def __init__(self, data: SurvivalData, score: Tensor, events: int) -> None:
         """The ``score`` ``(n,)`` is ∂ log L_i/∂ location."""
-        self.data, self.weight = data, data.row_weight / data.row_weight.mean()
+        self.data, self.events, self.weight = data, events, data.row_weight / data.row_weight.mean()
         self.candidates = torch.cat([data.x, data.w], 1)
         self.kept = independent(standardised(self.candidates).T)
         self.shapes = Shapes.of(self.candidates[:, self.kept])
         self.design = with_constant(standardised(torch.cat([data.z, data.x], 1))).T
         self.lines = with_constant(standardised(data.x))
         self.score = residual(score.nan_to_num(0, 0, 0), self.design, self.weight)
-        self.for_outcome = list(dict.fromkeys(self._chosen(self.score, self.design)))
+        self.for_outcome = self._chosen(self.score, self.design)
+        self.curves = self._worthwhile(self.for_outcome, self.score, self.design, CURVE_COST)
+
+    def refine(self, score_with: Callable[[Tensor], Tensor]) -> None:
+        """Fit with the ``curves`` and add more, since a score shows only a strong curve's rough shape."""
+        more = self.curves
+        while more and len(self.curves) < _MOST_CURVES:
+            given = torch.cat([self.design, values := self.shapes(self.curves)])
+            score = residual(score_with(values).nan_to_num(0, 0, 0), given, self.weight)
+            more = self._worthwhile(self._chosen(score, given, self.curves), score, given, 0)
+            self.curves, self.for_outcome = self.curves + more, list(dict.fromkeys(self.for_outcome + more))
 
     def confounding(self, total: int, significant: float) -> Omitted | None:
         """The terms that would bias an effect in a fit to ``total`` rows.
@@ -138,24 +155,23 @@ class _Search:
         )
         return Omitted(adjustment, list(confounded), functions_in_words(functions[leading], self.data.names))
 
-    def prognostic(self, events: int) -> Omitted | None:
-        """The terms in x alone, if they repay a price for each and for each of the rows' ``events``."""
-        p = self.data.x.shape[1]
-        terms = [term for term in self.for_outcome if all(self.kept[column] < p for column, _ in term)]
-        if not terms:
-            return None
-        gain = self._strength(self.score, self._explained(self.score, terms, self.design)) ** 2
-        # BIC's price would be too low for the best of many candidates.
-        if gain <= 3 * len(terms) * math.log(events) + CURVE_COST * events:
-            return None
-        adjustment = self._joined(terms, [], [])
-        return adjustment and Omitted(adjustment, [], [])
+    def prognostic(self) -> Omitted | None:
+        adjustment = self._joined(self.curves, [], []) if self.curves else None
+        return Omitted(adjustment, [], []) if adjustment else None
 
-    def _chosen(self, target: Tensor, given: Tensor) -> list[Term]:
+    def _worthwhile(self, terms: list[Term], score: Tensor, given: Tensor, cost: float) -> list[Term]:
+        """Those of the terms that are in x alone, if they repay their price and a ``cost`` for each event."""
+        p = self.data.x.shape[1]
+        terms = [term for term in terms if all(self.kept[column] < p for column, _ in term)]
+        gain = self._strength(score, self._explained(score, terms, given)) ** 2 if terms else 0
+        # Each is the best of many candidates, so it pays three times BIC's price.
+        return terms if gain > 3 * len(terms) * math.log(self.events + 1) + cost * self.events else []
+
+    def _chosen(self, target: Tensor, given: Tensor, known: Sequence[Term] = ()) -> list[Term]:
         if not self.kept:
             return []
         scale = design_effect(target, self.shapes.values, self.weight, self.data.cluster)
-        return self.shapes.predicting(target, given, self.weight / scale)
+        return list(dict.fromkeys(self.shapes.predicting(target, given, self.weight / scale, known=known)))
 
     def _explained(self, target: Tensor, terms: list[Term], given: Tensor) -> Tensor:
         return target - residual(target, residual(self.shapes(terms), given, self.weight), self.weight)

@@ -9,12 +9,7 @@ from torch import Tensor
 from risa_torch.data.checks import number_above
 from risa_torch.data.frame_labels import check_row_order, column_labels
 from risa_torch.data.study import label_numbers
-from risa_torch.data.survival import (
-    Array,
-    as_tensor,
-    check_aligned,
-    refuse_rows,
-)
+from risa_torch.data.survival import Array, as_tensor, check_aligned, refuse_rows
 from risa_torch.data.tracing import is_eager
 from risa_torch.errors import InputError, RISAWarning
 from risa_torch.mixture.predictive import Predictive
@@ -22,20 +17,25 @@ from risa_torch.model.attributes import Attributes
 from risa_torch.model.extrapolation import FAR, Inputs, Mean, Quantile
 from risa_torch.model.fits import Competing, predictive
 from risa_torch.model.new_subjects import as_fitted, covariates
-from risa_torch.model.predicted_effects import (
-    Scale,
-)
+from risa_torch.model.predicted_effects import Scale
 
 
 class PredictionArguments(Attributes):
     """Each method checks some arguments against the fit, and gives them in its dtype and on its device."""
 
+    def _subjects(
+        self, z: Array, x: Array | None, w: Array | None, strata: Array | None, **others: Array | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """z, x and w, checked. Their rows must be in the order of the ``others``."""
+        given = {"z": z, "x": x, "w": w, "strata": strata}
+        check_row_order(given | others)
+        return covariates(self._fit, given, self._module())
+
     def _subjects_after(
         self, z: Array, x: Array | None, w: Array | None, strata: Array | None, after: Array | None
     ) -> Inputs:
         """z, x, w and ``after``, checked, with a row for each subject."""
-        check_row_order({"z": z, "x": x, "w": w, "strata": strata, "after": after})
-        blocks = covariates(self._fit, {"z": z, "x": x, "w": w, "strata": strata}, self._module())
+        blocks = self._subjects(z, x, w, strata, after=after)
         return *blocks, _after(after, blocks[0])
 
     def _times(self, times: Array) -> Tensor:
@@ -94,10 +94,7 @@ class PredictionArguments(Attributes):
     def _predictive(
         self, z: Array, x: Array | None, w: Array | None, strata: Array | None, **others: Array | None
     ) -> Predictive:
-        check_row_order({"z": z, "x": x, "w": w, "strata": strata, **others})
-        return predictive(
-            self._fit, *covariates(self._fit, {"z": z, "x": x, "w": w, "strata": strata}, self._module())
-        )
+        return predictive(self._fit, *self._subjects(z, x, w, strata, **others))
 
 
 def checked_quantile(p: float) -> Quantile:

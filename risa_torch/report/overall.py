@@ -66,10 +66,10 @@ class ByHazard:
 
     @property
     def further_adjusted(self) -> ShownEffect | None:
-        """The hazard ratio with the terms that confound, if they move it by over half a standard error."""
+        """The hazard ratio with the terms that joined, if they move it by over half a standard error."""
         if self.hazard is None or (found := self.hazard.further_adjusted) is None or not found.lower:
             return None
-        if self.column.is_randomised:  # then they entered by chance
+        if self.column.is_randomised:  # then they cannot confound
             return None
         gap = abs(math.log(found.estimate / self.hazard.ratios[0].estimate))
         return (

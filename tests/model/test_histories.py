@@ -274,6 +274,15 @@ def test_a_competing_event_ends_a_history():
     )
 
 
+def test_a_curve_that_hastens_the_event_alone_joins_the_model():
+    x = (rng := np.random.default_rng(0)).normal(size=3000)
+    start, failure = rng.exponential(size=(2, 3000))
+    model = RISAModel(n_groups=1).fit(**starting_at(start, failure / np.exp(0.6 * (x**2 - 1)), x))
+    np.testing.assert_allclose(
+        model.predict_survival([0, 0], [0, 1.5], [0.5])[:, 0], np.exp(-0.5 * np.exp([-0.6, 0.75])), atol=0.05
+    )
+
+
 def test_a_curve_that_hastens_both_the_treatment_and_the_event_is_adjusted_for():
     x = (rng := np.random.default_rng(0)).normal(size=3000)
     start, failure = rng.exponential(size=(2, 3000)) / np.exp(0.6 * (x**2 - 1))  # the treatment does nothing

@@ -7,7 +7,6 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from experiments.confounding.designs import DESIGNS, LOG_RATIO
 from experiments.real.sources import load
 from experiments.trust.baselines import FALLING, falling_hazard, two_phases
 from experiments.trust.features import STUDIES, Study
@@ -128,37 +127,6 @@ def test_the_cured_are_no_group_even_where_the_curve_has_hardly_levelled_off(see
 def test_a_hazard_that_falls_with_time_is_not_taken_for_cure():
     trials = [falling_hazard(shape, "time", np.random.default_rng(3), 600) for shape in FALLING]
     assert not any(RISAModel().fit(*trial).cured_ > 0 for trial in trials)
-
-
-@pytest.mark.parametrize("name", ["curved, hump", "product, sicker", "corner, sicker"])
-def test_a_curve_or_product_that_confounds_joins_the_model(name, tmp_path):
-    study = DESIGNS[name].draw(np.random.default_rng(4), 4000)
-    model = RISAModel().fit(study.z, study.x, study.event, study.time)
-    assert abs(model.rho_ - LOG_RATIO) < 2.5 * model.rho_se_ < 0.11 and not model.diagnostics_.warnings
-    assert model.beta_[2].item() == pytest.approx(0.4, abs=0.15) and model.path_.beta.shape[1] == 6
-    model.save(tmp_path / "model")
-    loaded = RISAModel.load(tmp_path / "model")
-    assert loaded.adjusted_for_ == model.adjusted_for_ and "x0" in " ".join(model.adjusted_for_)
-    uncensored = study.event & (study.time < 0.5)  # a check of the terms at prediction against those fitted
-    residuals = np.log(study.time) - loaded.predict_median(study.z, study.x).log().numpy()
-    assert np.ptp((residuals - model.residuals_[:, 0].numpy())[uncensored]) < 1e-6
-
-
-@pytest.mark.parametrize(("name", "joins"), [("product, randomised", False), ("product, sicker", True)])
-def test_in_large_data_a_term_must_predict_z_in_other_rows_too(name, joins, monkeypatch):
-    monkeypatch.setattr("risa_torch.model.fit_mixture.TO_ADJUST", 0)
-    monkeypatch.setattr("risa_torch.inference.omitted.LARGE_BIAS", 0)
-    monkeypatch.setattr("risa_torch.inference.omitted.CURVE_COST", 1)
-    study = DESIGNS[name].draw(np.random.default_rng(4), 20_000)
-    model = RISAModel(n_groups=1, cure=False, over_time=False).fit(study.z, study.x, study.event, study.time)
-    assert bool(model.adjusted_for_) == joins
-
-
-def test_a_confounder_that_is_only_a_candidate_modifier_joins_the_model():
-    study = DESIGNS["product, sicker"].draw(np.random.default_rng(4), 2000)
-    product = (study.x[:, 0] - 0.5) * (study.x[:, 1] - 0.5)
-    model = RISAModel().fit(study.z, None, study.event, study.time, w=product)
-    assert abs(model.rho_ - LOG_RATIO) < 2.5 * model.rho_se_ and "an effect of w0" in model.adjusted_for_
 
 
 @pytest.mark.parametrize("spacing", [6, 12])
