@@ -77,7 +77,7 @@ class Attributes(FitModule):
 
     @property
     def adjusted_for_(self) -> list[str]:
-        """In words, the curves and products of covariates that joined the model, as confounders or predictors."""
+        """In words, any curves and products that joined the model, as confounders or as predictors."""
         return [] if self._fit.adjustment is None else self._fit.adjustment.in_words(self._fit.names)
 
     @property

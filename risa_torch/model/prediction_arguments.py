@@ -23,7 +23,7 @@ from risa_torch.model.predicted_effects import Scale
 class PredictionArguments(Attributes):
     """Each method checks some arguments against the fit, and gives them in its dtype and on its device."""
 
-    def _subjects(
+    def _new_subjects(
         self, z: Array, x: Array | None, w: Array | None, strata: Array | None, **others: Array | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """z, x and w, checked. Their rows must be in the order of the ``others``."""
@@ -35,7 +35,7 @@ class PredictionArguments(Attributes):
         self, z: Array, x: Array | None, w: Array | None, strata: Array | None, after: Array | None
     ) -> Inputs:
         """z, x, w and ``after``, checked, with a row for each subject."""
-        blocks = self._subjects(z, x, w, strata, after=after)
+        blocks = self._new_subjects(z, x, w, strata, after=after)
         return *blocks, _after(after, blocks[0])
 
     def _times(self, times: Array) -> Tensor:
@@ -94,7 +94,7 @@ class PredictionArguments(Attributes):
     def _predictive(
         self, z: Array, x: Array | None, w: Array | None, strata: Array | None, **others: Array | None
     ) -> Predictive:
-        return predictive(self._fit, *self._subjects(z, x, w, strata, **others))
+        return predictive(self._fit, *self._new_subjects(z, x, w, strata, **others))
 
 
 def checked_quantile(p: float) -> Quantile:

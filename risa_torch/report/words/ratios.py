@@ -203,7 +203,7 @@ def _ratio(ratio: float) -> str:
 
 def _adjustments(found: Findings) -> Iterator[str]:
     if terms := (model := found.model).adjusted_for:
-        yield f"The model also allows for {in_series(terms)}, since leaving out such terms can bias an effect."
+        yield f"The model also allows for {in_series(terms)}, since omitting such terms can bias an effect."
     if model.network is None:
         return
     (kind, columns), (output, *propensities) = model.network, model.common
