@@ -52,7 +52,9 @@ def images():
 
 def test_a_perceptron_learns_a_curved_common_effect_beside_two_groups():
     study, new = (designs.curved(np.random.default_rng(seed), 1000) for seed in (0, 1))
-    model, linear = RISAModel(network="mlp").fit(*study.inputs), RISAModel().fit(*study.inputs)
+    model, linear = (
+        RISAModel(**own).fit(*study.inputs) for own in ({"network": "mlp"}, {"errors": "normal"})
+    )
     assert model.rho_[:, 0].tolist() == pytest.approx([0, 1.5], abs=0.15)
     assert model.log_likelihood(*new.inputs).mean() > linear.log_likelihood(*new.inputs).mean() + 0.2
     x = torch.tensor(new.x[:3], requires_grad=True)
