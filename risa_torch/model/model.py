@@ -262,9 +262,10 @@ class RISAModel(PredictionMethods, Analyses):
                 result = estimator(data, settings, tick).with_inputs(column_labels=labels, network=network)
             if table is not None:
                 result = result.with_inputs(strata=sites, of_strata=table.to(settings.dtype))
-            return result, replace(
-                data, terms=result.adjustment(data.x, data.w) if result.adjustment else None
-            )
+            if result.adjustment:
+                terms = result.adjustment(data.x.to(settings.dtype), data.w.to(settings.dtype))
+                data = replace(data, terms=terms.to(data.x))
+            return result, data
 
         result, data = solve(given, settings)
         result = _for_given_rows(result.with_warnings(about_wild).with_inputs(fences=fences), given)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 from experiments.confounding.designs import DESIGNS, LOG_RATIO
 from risa_torch import RISAModel
@@ -35,6 +36,15 @@ def test_a_curved_prognosis_does_not_pass_for_subgroup_intercepts():
     model = RISAModel().fit(np.ones(2000), *trial("square", 2000, 0)[1:])
     medians = model.predict_median([1, 1], [[0, 0, 0], [2.5, 0, 0]])
     assert model.n_groups_ == 1 and medians.log().tolist() == pytest.approx([0, -2.5], abs=0.15)
+
+
+def test_curves_give_the_same_results_in_single_precision():
+    z, x, *outcome = trial("wave", 400, 0)
+    single, double = (RISAModel(dtype=dtype).fit(z, x, *outcome) for dtype in (torch.float32, torch.float64))
+    assert single.adjusted_for_ == double.adjusted_for_ != []
+    np.testing.assert_allclose(single.predict_median(z, x), double.predict_median(z, x), rtol=0.01)
+    ratios = [model.hazard_ratio().further_adjusted.estimate for model in (single, double)]
+    assert ratios[0] == pytest.approx(ratios[1], rel=0.01)
 
 
 def test_a_straight_prognosis_gets_no_curve():
