@@ -23,6 +23,7 @@ class Objection(Enum):
     GROUP_LIKE_CURE = "a group fails so rarely that it cannot be told from the cured share"
     COLLAPSED_SPREAD = "a group's σ has closed in on tied times"
     SECOND_PEAK = "the flexible law has a second peak, which cannot be told from a subgroup intercept"
+    CLOSE_INTERCEPTS = "two subgroup intercepts are too close to be told from the shape of the errors"
     # ``Ranking.objection`` adds these, which depend on the other fits.
     RIVAL = "a model with one effect for all does as well"
     IMITATES_CURE = (
@@ -56,6 +57,8 @@ def objection(fit: Params, sizes: Sizes, counts: Counts, plan: Plan) -> Objectio
             return Objection.NO_PLATEAU
     if plan.single_peak and spec.k == 1 and isinstance(family, Flexible) and not _has_one_peak(fit, family):
         return Objection.SECOND_PEAK
+    if plan.single_peak and not plan.n_groups and counts.m == 1 and _has_close_intercepts(fit):
+        return Objection.CLOSE_INTERCEPTS
     if spec.own_spread and np.ptp(fit.block("group_spread").numpy()) > math.log(SPREAD_RATIO):
         return Objection.COLLAPSED_SPREAD
     if not has_large_groups(spec, sizes, counts):
@@ -88,6 +91,15 @@ def has_large_groups(spec: Spec, sizes: Sizes, counts: Counts) -> bool:
         return min(sizes.events[: spec.k]) >= max(needed, 10 * (counts.q + 1))
     many = max(20, 0.1 * counts.informative)
     return spec.k == 1 or all(sizes.events[k] >= needed or sizes.members[k] >= many for k in range(spec.k))
+
+
+def _has_close_intercepts(fit: Params) -> bool:
+    """Normal groups under two standard deviations apart, or 1.5 interquartile ranges, make a single peak."""
+    spec = fit.spec
+    if spec.k == 1 or spec.effects_differ or spec.own_spread:
+        return False
+    gap = np.diff(np.sort(fit.rho[0, : spec.k, 0].numpy())).min()
+    return bool(gap < 1.5 * fit.law.median_and_range[1] * math.exp(fit.log_sigma))
 
 
 def _has_one_peak(fit: Params, family: Flexible) -> bool:

@@ -13,6 +13,7 @@ CURVES = {
     "wave": lambda x: np.sin(2 * x[:, 0]) + x[:, 1] ** 2 / 2,
     "corner": lambda x: np.abs(x[:, 0]),
     "square": lambda x: -0.4 * x[:, 0] ** 2,
+    "steep": lambda x: -0.4 * np.exp(x[:, 0]),
     "line": lambda x: x[:, 0],
 }
 
@@ -36,6 +37,11 @@ def test_a_curved_prognosis_does_not_pass_for_subgroup_intercepts():
     model = RISAModel().fit(np.ones(2000), *trial("square", 2000, 0)[1:])
     medians = model.predict_median([1, 1], [[0, 0, 0], [2.5, 0, 0]])
     assert model.n_groups_ == 1 and medians.log().tolist() == pytest.approx([0, -2.5], abs=0.15)
+
+
+def test_what_is_left_of_a_steep_curve_does_not_pass_for_subgroup_intercepts():
+    for seed in range(3):
+        assert RISAModel().fit(np.ones(2000), *trial("steep", 2000, seed)[1:]).n_groups_ == 1
 
 
 def test_curves_give_the_same_results_in_single_precision():

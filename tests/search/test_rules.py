@@ -162,6 +162,15 @@ def test_groups_in_the_baseline_do_not_let_a_difference_in_spread_pass_for_one_i
     assert Ranking(sample.plan, [*ranking.fits, fit_of(sample, 4, k=2)]).winner is own
 
 
+@pytest.mark.parametrize(
+    ("gap", "settings", "is_close"), [(1.9, {}, True), (2.1, {}, False), (1, {"n_groups": 2}, False)]
+)
+def test_subgroup_intercepts_must_be_two_standard_deviations_apart(gap, settings, is_close):
+    params = params_of(sample := sample_of(constant=True, **settings), k=2)
+    params.rho[0, 1] = gap
+    assert fit_of(sample, params=params).objection is (Objection.CLOSE_INTERCEPTS if is_close else None)
+
+
 def test_a_fixed_number_of_groups_is_reported_despite_rivals_and_objections():
     sample = sample_of(n_groups=2)
     one, small, sound = fit_of(sample, 0), fit_of(sample, 5, k=2, events=[999, 1]), fit_of(sample, 9, k=2)
