@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from risa_torch import RISAModel
 from risa_torch.data.survival import check_data
@@ -29,8 +30,12 @@ def sample_of(n=1000, *, constant=False, slope=False, p=4, outcome=None, **setti
 
 
 def params_of(sample, family=NORMAL, baseline=False, **parts):
+    """All values are 0, but subgroup intercepts lie 5 apart."""
     varying = sample.plan.views.baseline if baseline else sample.plan.views.whole
-    return Params.zeros(sample.seen(varying), [Spec(family, varying, **parts)])
+    params = Params.zeros(sample.seen(varying), [Spec(family, varying, **parts)])
+    if varying.baseline:
+        params.rho[0, :, 0] = 5 * torch.arange(params.spec.k)
+    return params
 
 
 def fit_of(sample, criterion=0.0, events=None, members=None, plateau=50, params=None, **parts):
