@@ -13,7 +13,10 @@ LEAST_SEPARATION = 0.4  # about what two equal groups 1.5 standard deviations ap
 EVENTS_PER_COLUMN = 4  # of x, below which its coefficients absorb enough noise to hide groups
 SPREAD_MARGIN = 6.0  # how far the groups must beat the spread model, in units of the criterion
 
-_CORRECTED = "Its predictions are corrected to follow the data at each level"
+NO_PREDICTIONS, NO_INCIDENCE = "no_predictions", "no_incidence"  # codes whose predictions are refused
+_BETTER_MODEL = (
+    "For a better model, code a dose as levels, allow a change with time, or fit each level alone."
+)
 
 COARSE = {
     "coarse": "The event times take too few values to show hidden groups, or to fix the errors' scale well. "
@@ -121,12 +124,15 @@ def misfit_warning(found: Misfit | None) -> dict[str, str]:
     if found is None:
         return {}
     time = float(f"{found.time:.3g}")
-    rest = " or predictions" if found.remains else f". {_CORRECTED}"
+    gap = (
+        f"The model does not reproduce the data. Of {found.subjects}, about {found.observed:.0%} have no "
+        f"event by time {time:,g}, but the model gives {found.fitted:.0%}. Do not rely on its ratios."
+    )
+    if found.remains:
+        refusal = "The model gives no predictions, because they could not be made to follow the data."
+        return {"misfit": gap, NO_PREDICTIONS: f"{refusal} {_BETTER_MODEL}"}
     return {
-        "misfit": f"The model does not reproduce the data. Of {found.subjects}, about {found.observed:.0%} "
-        f"have no event by time {time:,g}, but the model gives {found.fitted:.0%}. Do not rely on its "
-        f"ratios{rest}. For a better model, code a dose as levels, allow a change with time, or fit "
-        "each level alone."
+        "misfit": f"{gap} Its predictions are corrected to follow the data at each level. {_BETTER_MODEL}"
     }
 
 
@@ -210,19 +216,18 @@ def zero_time_warning(events: int, censored: int, first: float) -> dict[str, str
 
 def competing_warning(count: int, said: dict[str, str] | None, *, has_covariates: bool) -> dict[str, str]:
     """``said`` holds the warnings of the second fit, or is None if there is no such fit."""
-    if said is None:
-        problem = f"The {count:,} competing events are too few or too alike to fit, so it ignores them"
-    elif not has_covariates:
-        problem = f"The {count:,} competing events are too few to fit covariates, so it gives all one rate"
-    elif "misfit" in said and _CORRECTED not in said["misfit"]:
-        problem = "The model of the competing event does not reproduce the data"
-    elif "not_converged" in said:
-        problem = "The model of the competing event did not converge"
-    else:
+    if said is not None and NO_PREDICTIONS in said:
+        return {
+            NO_INCIDENCE: "The model predicts no cumulative incidence, because no model of the competing "
+            "event reproduces the data. Its ratios stand. Use the average effect on the incidence, or fit "
+            "each level of z alone."
+        }
+    if has_covariates:
         return {}
+    reading = "ignores them" if said is None else "gives them one rate for all subjects"
     return {
-        "competing": f"The predicted cumulative incidence may be off. {problem}. Compare it with the "
-        "Aalen–Johansen curves. The time ratios do not depend on this."
+        "competing": f"Too few subjects ({count:,}) have the competing event to fit its own model, so the "
+        f"predicted cumulative incidence {reading}. The ratios do not depend on this."
     }
 
 

@@ -67,6 +67,8 @@ def omitted_in_rows(rows: SurvivalData, events: int) -> Omitted | None:
     What confounds a hazard ratio is a link with z among those at risk. So each event is compared with all the
     rows, weighted by the events that a Cox regression expects of them.
     """
+    if not (rows.x.shape[1] or rows.w.shape[1]):
+        return None
     data, seen = on_host(rows), int(rows.event.sum())
     sets = RiskSets.of(data.entry, data.time, data.event, data.row_weight)
     expected = Cox.of(sets, torch.cat([data.z, data.x], 1).T).at.expected().clamp(min=0)

@@ -44,6 +44,14 @@ class Correction:
     shifts: Tensor  # (L, 1 + J): of the log odds of not being cured, and then the log paces
     noise: Tensor  # (L, 1 + J): how they would move with one standard error more of events
 
+    @classmethod
+    def joined(cls, parts: list["Correction"]) -> "Correction":
+        """The levels of all the parts, which have the same periods."""
+        bounds, shifts, noise = map(
+            torch.cat, zip(*((p.bounds, p.shifts, p.noise) for p in parts), strict=True)
+        )
+        return cls(bounds, parts[0].ends, shifts, noise)
+
     def __call__(self, z: Tensor) -> tuple[Tensor, Paces]:
         shifts = in_levels(z, self.bounds).to(z) @ self.shifts.to(z)
         return shifts[:, 0], Paces(self.ends.to(z), shifts[:, None, 1:])

@@ -12,8 +12,10 @@ from risa_torch.data.tracing import in_parts
 from risa_torch.effects.arms import Comparison
 from risa_torch.errors import InputError
 from risa_torch.inference import diagnostics as notes
+from risa_torch.inference.correction import HEAP_WIDTH
 from risa_torch.mixture.families import AUTO
 from risa_torch.mixture.incidence import incidence
+from risa_torch.mixture.rounding import recording_unit, time_resolution
 from risa_torch.model.effects_by_model import contrasted, freedom_of, some_rows
 from risa_torch.model.estimates import Effect, Estimates
 from risa_torch.model.fits import AnyFit, Competing, predictive
@@ -25,7 +27,6 @@ from risa_torch.search.stepwise import independent
 Solve = Callable[[SurvivalData, Settings], AnyFit]
 Inputs = tuple[Tensor, Tensor, Tensor]  # z, x and w
 
-_SPREAD = 1e-3  # relative, of competing events that all fall at one time
 _SUBJECTS = 4096  # whose integrals are held at once
 _FOR_MEAN, _FOR_SLOPES = 2000, 100  # subjects are enough for a mean change, and for its standard error
 _STEP = 1e-4  # of a finite difference, in standard errors
@@ -58,9 +59,13 @@ def fit_competing(
     count = int(data.competing.sum())
     for columns in _layouts(data):
         try:
-            fit = solve(_swapped(data, columns), automatic if columns is None else _one_group(automatic))
+            fit = solve(
+                own := _swapped(data, columns), automatic if columns is None else _one_group(automatic)
+            )
         except InputError:
             continue
+        if notes.NO_PREDICTIONS in fit.diagnostics.warnings:  # A smooth curve is easier to correct.
+            fit = solve(own, _plain(automatic))
         said = notes.competing_warning(count, fit.diagnostics.warnings, has_covariates=columns != [])
         return Competing(replace(fit, subjects=None), columns), said
     return None, notes.competing_warning(count, None, has_covariates=False)
@@ -68,6 +73,11 @@ def fit_competing(
 
 def _one_group(settings: Settings) -> Settings:
     return replace(settings, n_groups=1, max_groups=None, network=None)
+
+
+def _plain(settings: Settings) -> Settings:
+    one, never = _one_group(settings), Option.NEVER
+    return replace(one, families=("logistic",), scales=("times",), cure=never, over_time=never)
 
 
 def _layouts(data: SurvivalData) -> Iterator[list[int] | None]:
@@ -82,8 +92,10 @@ def _layouts(data: SurvivalData) -> Iterator[list[int] | None]:
 def _swapped(data: SurvivalData, columns: list[int] | None) -> SurvivalData:
     """The data with the competing event as the event. One of interest censors, at its interval's middle."""
     time: Tensor = data.time if data.lower is None else (data.lower + data.time) / 2
-    if (ends := time[data.competing]).min() == ends.max():  # as when loans mature; a fit needs a spread
-        spread = torch.linspace(1 - _SPREAD, 1, len(ends), dtype=time.dtype, device=time.device)
+    ends = time[data.competing]
+    # Loans that mature after a few fixed terms have exact times, which the fit would take as rounded.
+    if ends.min() == ends.max() or time_resolution(ends) > 2 * recording_unit(time):
+        spread = torch.linspace(1 - HEAP_WIDTH, 1, len(ends), dtype=time.dtype, device=time.device)
         time = time.masked_scatter(data.competing, ends * spread)  # type: ignore[arg-type]
     blocks = Competing.inputs(columns, data.z, data.x, data.w)
     names = data.names if columns is None else None
@@ -108,8 +120,9 @@ def incidence_under(
 def mean_incidence_change(comparison: Comparison, fit: AnyFit, scale: Scale) -> Effect:
     """Over all the subjects. The two fits' errors are independent, because their likelihoods are apart."""
     fit = fit.without_subjects(torch.float64)
-    if (competing := fit.competing) is None or fit.inputs.network is not None:
-        # The second fit's network needs the features, which a fit does not keep.
+    # The second fit's network needs the features, which a fit does not keep.
+    is_unknown = fit.inputs.network is not None or notes.NO_INCIDENCE in fit.diagnostics.warnings
+    if (competing := fit.competing) is None or is_unknown:
         return Estimates.unknown(1).rows(scale)[0]
 
     def change(first: AnyFit, second: AnyFit, rows: Tensor) -> Tensor:

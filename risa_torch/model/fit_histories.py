@@ -136,7 +136,7 @@ def fit_histories(data: SurvivalData, settings: Settings, tick: Tick) -> Mixture
         alternative=_alternative(search, whole, constant),
         adjustment=adjustment,
     )
-    return (found if "coarse" in said else _checked(found, some, settings)).to(settings.dtype)
+    return _checked(found, some, settings).to(settings.dtype)
 
 
 def _checked(fit: MixtureFit, some: HistorySample, settings: Settings) -> MixtureFit:

@@ -77,9 +77,9 @@ def fit_mixture(
         test, evidence = scanned(source, settings, (prepared, found))
         role = role_of_w(source, prepared, found, evidence)
     fit = reported(prepared, found, role, test, adjustment, weights, settings)
-    # Coarse times and visits have their own warnings.
-    if check_fit and settings.rivals and not (prepared.coarse or prepared.at_visits):
-        some = source.rows(prepared.order[:MOST_ROWS])
+    if check_fit and settings.rivals:
+        read = replace(source, time=prepared.source.time, lower=prepared.source.lower)  # with any visits
+        some = read.rows(prepared.order[:MOST_ROWS])
         gap, correction = corrected(
             some, lambda own: predictive(replace(fit, correction=own), some.z, some.x, some.w)
         )

@@ -9,9 +9,10 @@ from torch import Tensor
 from risa_torch.data.nested import map_tensors
 from risa_torch.data.survival import Names, SurvivalData
 from risa_torch.data.wild import Fences
+from risa_torch.errors import InputError
 from risa_torch.fusion.path import FusionPath
 from risa_torch.inference.adjustment import Adjustment
-from risa_torch.inference.diagnostics import Diagnostics
+from risa_torch.inference.diagnostics import NO_INCIDENCE, NO_PREDICTIONS, Diagnostics
 from risa_torch.inference.leverage import Student
 from risa_torch.inference.modifiers import ModifierTest
 from risa_torch.mixture.coefficients import Coefficients, Covariates
@@ -110,6 +111,12 @@ class _Groups:
     @property
     def changes_with_time(self) -> bool:
         return "late_effect" in self.estimate.tensors or "z_spread" in self.estimate.tensors
+
+    def check_predicts(self, *, incidence: bool = False) -> None:
+        """Refuse predictions of time, or of the ``incidence``, that were seen not to follow the data."""
+        for code in (NO_PREDICTIONS, NO_INCIDENCE)[: 1 + incidence]:
+            if code in self.diagnostics.warnings:
+                raise InputError(self.diagnostics.warnings[code])
 
     def with_inputs(self, **changes: Any) -> Self:
         return replace(self, inputs=replace(self.inputs, **changes))

@@ -70,7 +70,8 @@ class PredictionMethods(PredictionArguments):
     """``z``, ``x``, ``w`` and ``strata`` are as in ``fit``. Results have the model's dtype and device.
 
     ``after`` is one time, or one for each subject, already survived. Times then count from there. A
-    prediction that rests on times beyond the follow-up comes with a warning that it is extrapolated.
+    prediction that rests on times beyond the follow-up comes with a warning that it is extrapolated. A model
+    whose predictions could not be made to follow its data gives only memberships and log-likelihoods.
     """
 
     @_predicting
@@ -82,6 +83,7 @@ class PredictionMethods(PredictionArguments):
         With a cure fraction a median may be infinite. So beyond the time by which 95% of the events were
         seen, the value grows with the log odds of surviving to that time, and stays finite and ordered.
         """
+        self._fit.check_predicts()
         found = self._predictive(z, x, w, strata)
         half = found.location.new_tensor(math.log(0.5))
         if found.cure_logit is None or self._fit.horizon is None:
@@ -175,6 +177,7 @@ class PredictionMethods(PredictionArguments):
         There is no risk before the first row or in a gap. Subjects are in order of first appearance. It needs
         proportional hazards and no cure fraction.
         """
+        self._fit.check_predicts()
         if self._fit.proportional != "hazards" or self._fit.cure:
             raise InputError(
                 "A path needs a hazard for each row. Fit with proportional='hazards' and cure=False."

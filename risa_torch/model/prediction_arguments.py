@@ -35,6 +35,7 @@ class PredictionArguments(Attributes):
         self, z: Array, x: Array | None, w: Array | None, strata: Array | None, after: Array | None
     ) -> Inputs:
         """z, x, w and ``after``, checked, with a row for each subject."""
+        self._fit.check_predicts()
         blocks = self._new_subjects(z, x, w, strata, after=after)
         return *blocks, _after(after, blocks[0])
 
@@ -52,6 +53,7 @@ class PredictionArguments(Attributes):
     ) -> tuple[Tensor, Tensor, Tensor]:
         other, given = self._fit.competing, {"z": z, "x": x, "w": w, "strata": strata}
         assert other is not None
+        self._fit.check_predicts(incidence=True)
         if other.columns is None:  # with its own network, if there is one
             return covariates(other.fit, given, self._module())
         return Competing.inputs(other.columns, *covariates(self._fit, given, self._module()))
@@ -74,6 +76,7 @@ class PredictionArguments(Attributes):
         self, z1: Array, z0: Array, x: Array | None, w: Array | None, strata: Array | None
     ) -> tuple[Tensor, ...]:
         """The four blocks, checked, with a row for each subject."""
+        self._fit.check_predicts()
         given = {"z1": z1, "z0": z0, "x": x, "w": w}
         check_row_order(given | {"strata": strata})
         rows = {

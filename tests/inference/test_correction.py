@@ -1,18 +1,18 @@
-"""Where no model fits, the predictions follow the data all the same."""
+"""Where no model fits, the predictions follow the data all the same, or are refused."""
 
-from dataclasses import replace
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from lifelines import AalenJohansenFitter, KaplanMeierFitter
 
-from risa_torch import RISAModel, RISAWarning
-from risa_torch.inference.correction import corrected
-from risa_torch.inference.diagnostics import competing_warning, misfit_warning
+from risa_torch import InputError, RISAFitter, RISAModel, RISAWarning
+from risa_torch.inference import correction
 from risa_torch.inference.misfit import MOST_ROWS
 from risa_torch.mixture.paces import Paces
-from risa_torch.model.fits import predictive
+from risa_torch.report import render_report
 
 TIMES = [0.3, 0.8, 1.3, 1.8, 2.5]
 
@@ -137,12 +137,119 @@ def test_copies_in_a_cluster_do_not_shorten_the_limits_of_a_correction():
     assert errors[1] == pytest.approx(errors[0], rel=0.1)
 
 
-def test_a_gap_that_the_correction_leaves_is_not_called_corrected(fitted):
-    fit, data = replace(fitted[0]._fit, correction=None), fitted[0]._data
-    gap, _ = corrected(data, lambda _: predictive(fit, data.z, data.x, data.w))
-    said = misfit_warning(gap)
-    assert "Do not rely on its ratios or predictions" in said["misfit"]
-    assert "does not reproduce" in competing_warning(100, said, has_covariates=True)["competing"]
+def any_law(rng):
+    """A function that draws times: from one or two Weibull laws, and perhaps with cure or a heap."""
+    shapes, scales = rng.choice([0.7, 1, 2, 5], 2), rng.lognormal(0, 0.7, 2)
+    second, cured, heaped = rng.choice([0, 0.4], 3)
+
+    def draw(n):
+        part = (rng.random(n) < second).astype(int)
+        time = np.where(rng.random(n) < cured, np.inf, scales[part] * rng.weibull(shapes[part]))
+        return np.where(rng.random(n) < heaped, time.clip(max=1), time)
+
+    return draw
+
+
+@pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
+@pytest.mark.parametrize("recorded", ["exactly", "in years", "at visits"])
+def test_unrelated_levels_are_each_predicted_however_times_are_recorded(recorded):
+    gaps, asked = [], np.array([1.5, 2.5])
+    for seed in range(4):
+        rng = np.random.default_rng([8, seed])
+        true = np.array([any_law(rng)(800) for _ in range(3)])
+        time = {
+            "exactly": true,
+            "in years": true.round().clip(min=1),
+            "at visits": np.ceil(2 * true) / 2 + rng.normal(0, 0.01, true.shape),
+        }[recorded].ravel()
+        end = 3.1 if recorded == "at visits" else 3
+        model = RISAModel().fit(np.arange(3).repeat(800), None, time <= end, time.clip(max=end))
+        if "no_predictions" not in model.diagnostics_.warnings:
+            seen = (true[:, :, None] > asked).mean(1)
+            gaps.append(np.abs(model.predict_survival([0, 1, 2], None, asked).numpy() - seen).max())
+    assert len(gaps) >= 3 and max(gaps) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("n", "terms", "early"),
+    [(2000, [[60], [36]], np.inf), (2000, [[24, 36], [12, 24]], np.inf), (400, [[60], [36]], 60)],
+    ids=["a term each", "two terms each", "and early repayment"],
+)
+@pytest.mark.parametrize("seed", range(2))
+def test_the_incidence_stops_when_loans_mature(seed, n, terms, early):
+    rng = np.random.default_rng(seed)
+    z, terms = rng.integers(2, size=n), np.array(terms)
+    default = rng.exponential(30 * np.exp(0.4 * z))
+    repaid = np.minimum(terms[z, rng.integers(terms.shape[1], size=n)], early * rng.exponential(size=n))
+    model = RISAModel().fit(
+        z, None, default < repaid, np.minimum(default, repaid), competing=repaid < default
+    )
+    last = terms.max(1)
+    found = model.predict_incidence([0, 1], None, [last[1], last[0]])
+    seen = [(default < repaid)[z == arm].mean() for arm in (0, 1)]
+    np.testing.assert_allclose(found[:, 1], seen, atol=0.7 / np.sqrt(n))
+    assert found[1, 1] - found[1, 0] < 0.01
+
+
+@pytest.fixture(scope="module")
+def beyond_correction():
+    """The middle one of three doses ends everyone's time 1,500 times sooner."""
+    z = (rng := np.random.default_rng(7)).integers(3, size=600)
+    time = rng.weibull(6, 600) * np.where(z == 1, 0.002, 3)
+    frame = pd.DataFrame({"dose": z, "time": time.clip(max=4), "event": time < 4})
+    with pytest.warns(RISAWarning) as said:
+        fitter = RISAFitter().fit(frame, "time", "event", varying="dose")
+    assert not any("are corrected" in str(one.message) for one in said)
+    return fitter
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda model: model([1]),
+        lambda model: model.predict_median([1]),
+        lambda model: model.predict_mean_interval([1], horizon=2),
+        lambda model: model.predict_survival([1], None, [1]),
+        lambda model: model.predict_hazard([1], None, [1]),
+        lambda model: model.predict_incidence([1], None, [1]),
+        lambda model: model.predict_along([1], None, [1], entry=[0], time=[2], subject=[0]),
+        lambda model: model.predict_effect(1, 0),
+    ],
+)
+def test_predictions_that_cannot_be_corrected_are_refused_after_saving_too(beyond_correction, ask):
+    (stored := RISAModel()).load_state_dict(beyond_correction.model_.state_dict())
+    for model in (beyond_correction.model_, stored):
+        with pytest.raises(InputError, match=r"could not be made to follow the data.*code a dose as levels"):
+            ask(model)
+
+
+def test_the_remedy_for_a_refusal_gives_right_predictions(beyond_correction):
+    frame = beyond_correction.data_
+    with warnings.catch_warnings(action="ignore", category=RISAWarning):
+        fitter = RISAFitter().fit(frame, "time", "event", varying="C(dose)")
+    found = fitter.predict_median(pd.DataFrame({"dose": [0, 1, 2]}))
+    np.testing.assert_allclose(found, frame.groupby("dose")["time"].median(), rtol=0.03)
+
+
+def test_the_report_draws_no_curves_that_are_refused(beyond_correction):
+    page = render_report(beyond_correction)
+    assert "so none are drawn" in page and "Fitted survival over" not in page
+
+
+def test_only_the_incidence_is_refused_if_the_competing_event_cannot_be_corrected(monkeypatch):
+    monkeypatch.setattr(correction, "_ROUNDS", 1)
+    monkeypatch.setattr(correction, "_REACH", 0.01)
+    rng, n = np.random.default_rng(1), 1500
+    z, own = rng.integers(3, size=n), rng.exponential(2, n)
+    other = np.where(z == 1, 0.5, 3) * rng.weibull(2, n)
+    frame = pd.DataFrame({"dose": z, "time": np.minimum(own, other), "end": np.where(own < other, 1, 2)})
+    with pytest.warns(RISAWarning, match="predicts no cumulative incidence"):
+        fitter = RISAFitter().fit(frame, "time", "end", varying="dose", event_value=1, competing_value=2)
+    with pytest.raises(InputError, match="no model of the competing event reproduces the data"):
+        fitter.predict_incidence(frame[:1], [1])
+    assert float(fitter.model_.predict_median([1])) == pytest.approx(2 * np.log(2), rel=0.1)
+    page = render_report(fitter)
+    assert "Fitted survival over" in page and "Fitted cumulative incidence over" not in page
 
 
 @pytest.mark.parametrize("seed", range(5))
