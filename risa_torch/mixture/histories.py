@@ -20,6 +20,7 @@ from torch.nn.functional import pad
 
 from risa_torch.data.histories import is_first, last_change
 from risa_torch.data.survival import SurvivalData, with_constant
+from risa_torch.mixture.rounding import HEAP_START
 from risa_torch.mixture.transformation import Transformed
 
 _INSTANT = 1e-6  # as a share of an exact time
@@ -52,9 +53,11 @@ class Reading:
     z_scale: Tensor  # (q,): in these units
     unit: float  # to which times are rounded up, or 0
     recurs: bool
+    heaps: tuple[float, ...] = ()  # the times at which events are heaped
 
     def event_widths(self, time: Tensor) -> Tensor:
-        return torch.full_like(time, self.unit) if self.unit else _INSTANT * time
+        usual = torch.full_like(time, self.unit) if self.unit else _INSTANT * time
+        return torch.where(torch.isin(time, time.new_tensor(self.heaps)), (1 - HEAP_START) * time, usual)
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ def compared(prepared: Prepared, found: Found, gate: RoleOfW | None) -> tuple[li
     source, data, order = prepared.source, prepared.data, prepared.order
     stated = (source.event if source.lower is None else source.event & (source.lower >= source.time))[order]
     stated = stated & data.event[0]  # not those in the unit in which the study ends
+    stated = stated if prepared.heaped is None else stated & ~prepared.heaped
     each = (
         math.log(prepared.resolution)
         if prepared.resolution

@@ -16,7 +16,7 @@ from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.mixture.histories import Reading, Values
-from risa_torch.mixture.rounding import time_resolution, too_coarse
+from risa_torch.mixture.rounding import in_heap, time_resolution, too_coarse, too_heaped
 from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.mixture.transformation import Transformation, Transformed
 from risa_torch.search.changes import Changes
@@ -47,7 +47,10 @@ def prepared(data: SurvivalData, settings: SearchSettings) -> tuple[HistorySampl
     design, inverse = whiten(columns)
     scale = (data.z - reference).square().mean(0).sqrt()
     unit, to_gate = time_resolution(data.time[data.event]), whiten(with_constant(data.w))[1]
-    reading = Reading(origin, inverse, to_gate, reference, scale.where(scale > 0, 1), unit, recurs(data))
+    heaps = tuple(data.time[in_heap(data.event, data.time, unit)].unique().tolist())
+    reading = Reading(
+        origin, inverse, to_gate, reference, scale.where(scale > 0, 1), unit, recurs(data), heaps
+    )
     views = Views.of(design, Scaling(inverse, torch.zeros_like(constant), 1.0), q)
     if data.case_weights is not None:
         data = replace(data, case_weights=data.case_weights / data.case_weights.mean())
@@ -256,6 +259,9 @@ def search_histories(
 
 def _changes(whole: HistorySample, rows: SurvivalData, over_time: Option) -> dict[bool, Changes]:
     """The change points since 0, and since z last changed: a late treatment may take a while to work."""
+    heaped = in_heap(rows.event, rows.time, whole.reading.unit)
+    if over_time is Option.OPTIONAL and too_heaped(heaped, rows.event):
+        return {}
     columns, begun = whole.views.slopes if over_time.allows(True) else [], last_change(rows)
     found = {}
     for since_change in (False, True) if begun.any() else (False,):

@@ -106,10 +106,8 @@ def planned(
 
 
 def _changes(prepared: Prepared, some: SurvivalData, over_time: Option, columns: list[int]) -> Changes:
-    """Coarse times and visits cannot show how an effect changes, so there it must be asked for."""
-    if over_time is Option.NEVER or (
-        over_time is Option.OPTIONAL and (prepared.coarse or prepared.at_visits)
-    ):
+    """Where the times cannot show how an effect changes, a change must be asked for."""
+    if over_time is Option.NEVER or (over_time is Option.OPTIONAL and not prepared.shows_change):
         return Changes()
     changes = Changes.of(some, columns)
     if over_time.required and not changes.spread:

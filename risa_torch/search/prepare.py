@@ -12,7 +12,15 @@ from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.mixture.coefficients import Covariates
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.observed import Observed
-from risa_torch.mixture.rounding import as_observed, closing_time, time_resolution, too_coarse
+from risa_torch.mixture.rounding import (
+    HEAP_START,
+    as_observed,
+    closing_time,
+    in_heap,
+    time_resolution,
+    too_coarse,
+    too_heaped,
+)
 from risa_torch.search.covariates import REACH
 from risa_torch.search.reference import reference_values
 from risa_torch.search.sampling import effective_weights
@@ -39,11 +47,18 @@ class Prepared:
     origin: Tensor  # (q,), on the host: z is measured from here, so this is where the groups coincide
     constant: Tensor  # (d,), on the host: the coefficients of z, any intercept and x that make a constant 1
     closing: float | None = None  # see ``closing_time``
+    heaped: Tensor | None = None  # (n,): the events in a heap, if any are read as intervals
 
     @property
     def exposure(self) -> Tensor:
         """z less its origin, in the source's order."""
         return self.source.z - self.origin.to(self.source.z) if self.origin.any() else self.source.z
+
+    @property
+    def shows_change(self) -> bool:
+        """Whether the times can show how an effect changes."""
+        in_heaps = self.heaped is not None and too_heaped(self.heaped, self.source.event)
+        return not (self.coarse or self.at_visits or in_heaps)
 
     @property
     def cluster(self) -> Tensor | None:
@@ -77,7 +92,7 @@ def prepare(
     """Standardise, then put the rows in a random order that does not depend on the order given.
 
     With ``read_ties``, heavily tied times are taken to be rounded. With ``read_schedule``, the unit in which
-    the study ends is then left out, and events that cluster at visits become intervals. By default
+    the study ends is then left out, and events at visits or in a heap become intervals. By default
     the ``origin`` of z is its reference value.
     """
     q, log_time, reference = source.z.shape[1], source.time.log(), reference_values(source.z)
@@ -118,6 +133,11 @@ def prepare(
     entry = None if source.entry is None else prepared.standardised(source.entry[order].log())
     if source.at_zero is not None:  # Such events are left-censored.
         lower = torch.where(event & source.at_zero[order], 0.0, time if lower is None else lower)
+    if read_schedule and not at_visits and (heaped := in_heap(exact, time, unit)).any():
+        since = HEAP_START * time
+        since = since if source.entry is None else since.maximum(source.entry[order])
+        lower = torch.where(heaped, since, time).minimum(time if lower is None else lower)
+        prepared = replace(prepared, heaped=heaped)
     observed = prepared.observed(event[None], time[None], None if lower is None else lower[None])
     data, weights = replace(data, observed=observed, entry=entry), source.case_weights
     if source.cluster is not None or (weights is not None and weights.min() < weights.max()):
