@@ -58,14 +58,14 @@ def _first_heap(values: Tensor, counts: Tensor, median: float) -> float:
 
 
 def in_heap(exact: Tensor, time: Tensor, unit: float) -> Tensor:
-    """Which of the ``exact`` events share a time far more often than the times next to it are shared.
+    """Which of the ``exact`` events share a time far more often than any of the three on either side.
 
     A scheduled scan, the end of a loan's term or a date that was filled in makes such a heap. Rounding sees
     to those in the first few units.
     """
     values, counts = time[exact].cpu().unique(return_counts=True)
-    around = pad(counts, (1, 1))
-    beside = torch.maximum(around[:-2], around[2:])
+    around = pad(counts, (3, 3))
+    beside = torch.stack([around[j : j + len(counts)] for j in (0, 1, 2, 4, 5, 6)]).amax(0)
     is_heap = (counts >= max(10, 0.02 * int(counts.sum()))) & (counts > 4 * beside) & (values > 4.25 * unit)
     return exact & torch.isin(time, values[is_heap].to(time))
 

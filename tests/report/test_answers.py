@@ -223,3 +223,13 @@ def test_the_command_writes_the_forest_plot_and_no_label_of_formulaics(tmp_path)
         cox["log_rank"]["p"] < 0.01 and "p" in cox["proportional_hazards"] and record["time_unit"] == "weeks"
     )
     assert not list((tmp_path / "out").glob("forest*"))  # They would belong to the earlier fit.
+
+
+def test_the_forest_plot_labels_a_hazard_ratio_of_one():
+    frame = trial(n=1500)
+    fitter = fit(frame[(frame["marker"] == "high") | (frame["age"] < 55)], common="age + site")
+    fitter.average_effect(10, by="site")
+    [ratios] = [ax for ax in plot_forest(fitter).axes[0].child_axes if ax.get_xscale() == "log"]
+    low, high = ratios.get_xlim()
+    assert 0.25 < low and high < 1.2
+    assert 1 in (shown := [tick for tick in ratios.get_xticks() if low <= tick <= high]) and len(shown) > 1

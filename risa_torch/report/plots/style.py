@@ -90,6 +90,8 @@ def draw_intervals(
     if ratios:
         limits = np.exp(limits)
         log_scale(ax, limits[0], limits[1], ticks=3)
+        apart = (t for t in ax.get_xticks() if t > 0 and abs(np.log(t)) > np.log(limits[1] / limits[0]) / 6)
+        ax.set_xticks(sorted([1, *apart]))  # No effect always has a label.
     else:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
     ax.set_xlim(*limits)
