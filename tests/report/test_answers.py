@@ -231,5 +231,5 @@ def test_the_forest_plot_labels_a_hazard_ratio_of_one():
     fitter.average_effect(10, by="site")
     [ratios] = [ax for ax in plot_forest(fitter).axes[0].child_axes if ax.get_xscale() == "log"]
     low, high = ratios.get_xlim()
-    assert 0.25 < low and high < 1.2
+    assert low > 0.25 and high < 1.2
     assert 1 in (shown := [tick for tick in ratios.get_xticks() if low <= tick <= high]) and len(shown) > 1

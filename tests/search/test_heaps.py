@@ -58,5 +58,5 @@ def test_rounding_alone_makes_no_heap_and_a_filled_in_date_does(per_unit, seed):
     time = torch.tensor(np.ceil(3 * per_unit * np.random.default_rng(seed).weibull(1.5, 1000)))
     event = torch.ones(1000, dtype=torch.bool)
     assert not in_heap(event, time, time_resolution(time)).any()
-    time[:300] = 8 * per_unit
-    assert torch.equal(in_heap(event, time, time_resolution(time)), time == 8 * per_unit)
+    time[:300] = 12 * per_unit
+    assert torch.equal(in_heap(event, time, time_resolution(time)), time == 12 * per_unit)
