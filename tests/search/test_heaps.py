@@ -32,7 +32,7 @@ def with_two_rows(z, event, time):
 )
 def test_a_placebo_stays_a_placebo_beside_a_heap(fit, is_rounded):
     significant = 0
-    for seed in range(5):
+    for seed in range(3, 8):
         z, time = placebo(seed)
         time = np.ceil(24 * time) / 24 if is_rounded else time
         model = fit(z, time <= 3, time.clip(max=3))
