@@ -55,9 +55,12 @@ class Reading:
     recurs: bool
     heaps: tuple[float, ...] = ()  # the times at which events are heaped
 
+    def is_heaped(self, time: Tensor) -> Tensor:
+        return torch.isin(time, time.new_tensor(self.heaps))
+
     def event_widths(self, time: Tensor) -> Tensor:
         usual = torch.full_like(time, self.unit) if self.unit else _INSTANT * time
-        return torch.where(torch.isin(time, time.new_tensor(self.heaps)), (1 - HEAP_START) * time, usual)
+        return torch.where(self.is_heaped(time), (1 - HEAP_START) * time, usual)
 
 
 @dataclass(frozen=True)

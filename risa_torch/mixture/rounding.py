@@ -70,11 +70,6 @@ def in_heap(exact: Tensor, time: Tensor, unit: float) -> Tensor:
     return exact & torch.isin(time, values[is_heap].to(time))
 
 
-def too_heaped(heaped: Tensor, event: Tensor) -> bool:
-    """Whether heaps hold so many of the events that an effect would change with time only to draw them."""
-    return bool(10 * heaped.sum() > event.sum())
-
-
 def too_coarse(times: Tensor) -> bool:
     """Whether event times take too few values to show the shape on which groups are told apart."""
     counts = times.unique(return_counts=True)[1]

@@ -77,9 +77,7 @@ def fit_histories(data: SurvivalData, settings: Settings, tick: Tick) -> Mixture
     law = spec.family
     assert isinstance(law, Transformed)
 
-    # The groups are put in the order of their first varying effect on time.
-    hazards = fit.values.effects[:, : len(constant)] @ reading.to_design[spec.varying.columns.index(True)]
-    order = hazards.argsort(descending=True, stable=True)
+    order = _order(whole, fit)
     in_units = partial(_coefficients, whole, constant, fit, order)
     estimate = in_units(free := fit.values.flat() @ fit.basis)
     place, jacobian = estimate.positions(), jacobian_of(lambda values: in_units(values).flat(), free)
@@ -152,6 +150,12 @@ def _checked(fit: MixtureFit, some: HistorySample, settings: Settings) -> Mixtur
         rows, lambda own: GivenThePast.of(replace(fit, correction=own), some.data, places)
     )
     return replace(fit, correction=correction).with_warnings(notes.misfit_warning(gap))
+
+
+def _order(whole: HistorySample, fit: HistoryFit) -> Tensor:
+    """Of the groups, by their first varying effect on time."""
+    direction = whole.reading.to_design[fit.spec.varying.columns.index(True)]
+    return (fit.values.effects[:, : len(direction)] @ direction).argsort(descending=True, stable=True)
 
 
 def _coefficients(
@@ -251,8 +255,9 @@ def _compared(search: HistorySearch, reported: HistoryFit) -> tuple[list[Compare
 def _alternative(search: HistorySearch, whole: HistorySample, constant: Tensor) -> Alternative | None:
     if (other := search.contender) is None:
         return None
-    alone = torch.zeros_like(whole.subject[:1])
-    estimate = _coefficients(whole, constant, other, alone, other.values.flat() @ other.basis)
+    order, weight = _order(whole, other), search.sample.weight
+    estimate = _coefficients(whole, constant, other, order, other.values.flat() @ other.basis)
+    shares = other.terms.membership[order] @ weight / weight.sum()
     facts = OverTime.of(whole.data, whole.reading.z_reference, other.spec)
     gap = abs(other.criterion - search.winner.criterion)
-    return Alternative.of(gap, constant.new_ones(1), estimate, facts, "hazards")
+    return Alternative.of(gap, shares, estimate, facts, "hazards")

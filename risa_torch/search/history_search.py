@@ -16,12 +16,13 @@ from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.mixture.histories import Reading, Values
-from risa_torch.mixture.rounding import in_heap, time_resolution, too_coarse, too_heaped
+from risa_torch.mixture.rounding import in_heap, time_resolution, too_coarse
 from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.mixture.transformation import Transformation, Transformed
 from risa_torch.search.changes import Changes
 from risa_torch.search.history_sample import NO_GATE, HistoryFit, HistorySample
 from risa_torch.search.knots import transformations
+from risa_torch.search.opposite_effects import are_opposite
 from risa_torch.search.plan import Option
 from risa_torch.search.planning import MIXTURE_ITERATIONS, SearchSettings
 from risa_torch.search.ranking import CLEARLY
@@ -180,14 +181,26 @@ class HistorySearch:
     def _leaders(self) -> list[HistoryFit]:
         """The winner; and beside groups a changing effect, or the reverse, if the data cannot choose.
 
-        Subjects who do not respond are more plausible than a changing effect, so groups win a close call.
+        Subjects who do not respond are more plausible than a changing effect, so groups win a close call,
+        unless one of them is harmed while another gains.
         """
         fits = [fit for fit in self.answers if self.settings.n_groups in (None, fit.spec.k)]
         fits = sorted(list(filter(self.is_admissible, fits)) or fits, key=lambda fit: fit.criterion)
         constant = next((f.criterion for f in fits if not (f.spec.effects_differ or f.spec.late)), -math.inf)
         close = [fit for fit in fits if fit.criterion < min(constant, fits[0].criterion + CLEARLY)]
         groups, changing = [f for f in close if f.spec.effects_differ], [f for f in close if f.spec.late]
-        return [groups[0], changing[0]] if groups and changing else fits[:1]
+        if not (groups and changing):
+            return fits[:1]
+        return [changing[0], groups[0]] if self._are_opposite(groups[0]) else [groups[0], changing[0]]
+
+    def _are_opposite(self, groups: HistoryFit) -> bool:
+        columns = sorted({j for changes in self.changes.values() for j in changes.spread})
+        to_z, effects = self.sample.reading.to_design[columns], groups.values.effects
+        # The effects are linear in the free parameters.
+        slopes = groups.basis[: effects.numel()].T.unflatten(1, effects.shape)
+        found = (part[..., : to_z.shape[1]] @ to_z.T for part in (effects, slopes))
+        information = groups.information / self.sample.design_effect
+        return are_opposite(*(part.cpu().numpy() for part in (*found, information)))
 
     @property
     def winner(self) -> HistoryFit:
@@ -245,7 +258,7 @@ def search_histories(
         most = 1 if too_coarse(rows.time[rows.event]) else sample.counts(views.whole).most_groups()
         limit = settings.n_groups or min(settings.max_groups or most, most)
         search = HistorySearch(
-            sample, settings, families, _changes(whole, rows, settings.over_time), limit, tick
+            sample, settings, families, _changes(sample, rows, settings.over_time), limit, tick
         )
         search.run()
         if sample is whole or search.is_settled:
@@ -257,21 +270,22 @@ def search_histories(
     return search, whole.fit(spec, _under(winner, spec), tol=settings.tol**2 / 10)
 
 
-def _changes(whole: HistorySample, rows: SurvivalData, over_time: Option) -> dict[bool, Changes]:
+def _changes(sample: HistorySample, rows: SurvivalData, over_time: Option) -> dict[bool, Changes]:
     """The change points since 0, and since z last changed: a late treatment may take a while to work."""
-    heaped = in_heap(rows.event, rows.time, whole.reading.unit)
-    if over_time is Option.OPTIONAL and too_heaped(heaped, rows.event):
-        return {}
-    columns, begun = whole.views.slopes if over_time.allows(True) else [], last_change(rows)
+    columns, begun = sample.views.slopes if over_time.allows(True) else [], last_change(rows)
     found = {}
     for since_change in (False, True) if begun.any() else (False,):
         time = rows.time - begun * since_change
         events = replace(rows, time=time).rows(rows.event & (time > 0))
         events = events.rows(events.time.argsort()[:: 1 + len(events.time) // 20_000])
         changes, times = Changes.of(events, columns), events.time.log()
-        if whole.reading.unit:  # A rounded time ends its unit, so a change point must be such a time.
+        if sample.reading.unit:  # A rounded time ends its unit, so a change point must be such a time.
             points = {float(times[times < point].max()): js for point, js in changes.points.items()}
             changes = replace(changes, points=points)
+        if over_time is Option.OPTIONAL and sample.reading.heaps:
+            data = sample.data
+            data = replace(data, event=data.event & ~sample.reading.is_heaped(data.time))
+            changes = changes.confirmed(data, begun.to(data.time) * since_change)
         if changes.points:
             found[since_change] = changes
     if over_time.required and not found:

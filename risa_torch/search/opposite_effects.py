@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from risa_torch.search.plan import Plan
 from risa_torch.search.sample import Fit
@@ -21,7 +22,11 @@ def has_opposite_effects(fit: Fit, plan: Plan) -> bool:
     points = torch.cat([params.theta, torch.from_numpy(np.eye(len(free) + 1, len(free), -1))])
     locations = params[[0] * len(points)].at(points).locations
     effects = plan.views.effects(locations, params.spec.varying).numpy()[:, :, plan.changes.spread]
-    slopes = (effects[2:] - effects[1])[free]
-    variance = np.einsum("akj,ab,bkj->kj", slopes, np.linalg.pinv(fit.information, hermitian=True), slopes)
-    signs = np.sign(effects[0]) * (np.square(effects[0]) > _SIGNIFICANT**2 * np.abs(variance))
+    return are_opposite(effects[0], (effects[2:] - effects[1])[free], fit.information)
+
+
+def are_opposite(effects: NDArray, slopes: NDArray, information: NDArray) -> bool:
+    """From the groups' effects ``(K, q)``, and their derivatives ``(F, K, q)`` in the free parameters."""
+    variance = np.einsum("akj,ab,bkj->kj", slopes, np.linalg.pinv(information, hermitian=True), slopes)
+    signs = np.sign(effects) * (np.square(effects) > _SIGNIFICANT**2 * np.abs(variance))
     return bool((np.ptp(signs, axis=0) == 2).any())

@@ -107,9 +107,13 @@ def planned(
 
 def _changes(prepared: Prepared, some: SurvivalData, over_time: Option, columns: list[int]) -> Changes:
     """Where the times cannot show how an effect changes, a change must be asked for."""
-    if over_time is Option.NEVER or (over_time is Option.OPTIONAL and not prepared.shows_change):
+    is_optional = over_time is Option.OPTIONAL
+    if over_time is Option.NEVER or (is_optional and (prepared.coarse or prepared.at_visits)):
         return Changes()
     changes = Changes.of(some, columns)
+    if is_optional and prepared.heaped is not None:
+        rows = prepared.source.rows(prepared.order)
+        return changes.confirmed(replace(rows, event=rows.event & ~prepared.heaped))
     if over_time.required and not changes.spread:
         raise InputError(
             f"over_time=True needs a column of z with about {LEAST_EVENTS} events at each of two values, or "

@@ -19,7 +19,6 @@ from risa_torch.mixture.rounding import (
     in_heap,
     time_resolution,
     too_coarse,
-    too_heaped,
 )
 from risa_torch.search.covariates import REACH
 from risa_torch.search.reference import reference_values
@@ -53,12 +52,6 @@ class Prepared:
     def exposure(self) -> Tensor:
         """z less its origin, in the source's order."""
         return self.source.z - self.origin.to(self.source.z) if self.origin.any() else self.source.z
-
-    @property
-    def shows_change(self) -> bool:
-        """Whether the times can show how an effect changes."""
-        in_heaps = self.heaped is not None and too_heaped(self.heaped, self.source.event)
-        return not (self.coarse or self.at_visits or in_heaps)
 
     @property
     def cluster(self) -> Tensor | None:

@@ -1,8 +1,11 @@
 """The summary of a fit to subjects with several rows."""
 
+import re
+
 import numpy as np
 import pytest
 
+from risa_torch import RISAModel
 from risa_torch.report.printed import summary_text
 from tests.model.histories import as_frame, fit_table, starting_at, switching
 
@@ -32,3 +35,18 @@ def test_a_treatment_without_a_cox_ratio_is_called_undetermined_and_no_more(has_
     text = " ".join(summary_text(fit_table(frame, id_col="subject"), None).split())
     assert "cannot determine the effect of z, nor whether it differs" in text
     assert "No clear sign" not in text and "has no events" not in text
+
+
+def test_a_delayed_effect_wins_a_close_call_against_a_harmed_group_and_both_are_given():
+    rng = np.random.default_rng(2)
+    z, time = rng.integers(2, size=1000), rng.exponential(1.5, 1000)
+    end = (time + 2 * z * np.maximum(time - 0.7, 0)).clip(max=4)
+    rows = {"z": np.r_[z, z], "x": rng.normal(size=2000), "event": np.r_[0 * z, end < 4]}
+    rows |= {"entry": np.r_[0 * end, end / 2], "time": np.r_[end / 2, end], "subject": np.r_[:1000, :1000]}
+    fitter, groups = fit_table(rows), RISAModel(over_time=False).fit(**rows)
+    assert fitter.model_.n_groups_ == 1 and fitter.model_.change_point_ == pytest.approx(0.7, abs=0.15)
+    text = " ".join(summary_text(fitter, None).split())
+    said = re.search(r"groups of about (\d+)% and (\d+)%: .* hazard by ([\d.]+) and ([\d.]+)\.", text)
+    expected = [*(100 * groups.proportions_).tolist(), *groups.ratios_["exp(coef)"][:2]]
+    assert list(map(float, said.groups())) == pytest.approx(expected, rel=0.06)
+    assert expected[2] > 1 > expected[3]

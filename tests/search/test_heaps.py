@@ -1,11 +1,16 @@
 """Many events at one time, among times that are otherwise spread out."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 from risa_torch import RISAModel
+from risa_torch.data.survival import check_data
 from risa_torch.mixture.rounding import in_heap, time_resolution
+from risa_torch.search.changes import Changes
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 
@@ -41,6 +46,31 @@ def test_a_placebo_stays_a_placebo_beside_a_heap(fit, is_rounded):
         found = model.predict_survival([0], [[0]] if fit is with_two_rows else None, [1.51])
         assert float(found) == pytest.approx((time > 1.51).mean(), abs=0.05)
     assert significant <= 1
+
+
+@pytest.mark.parametrize("fit", [with_one_row, with_two_rows])
+def test_a_delayed_effect_beside_a_heap_is_seldom_taken_for_groups(fit):
+    found = 0
+    for seed in range(8):
+        rng = np.random.default_rng([9, seed])
+        z, time = rng.integers(2, size=800), rng.exponential(1.5, 800)
+        time += 2 * z * np.maximum(time - 0.7, 0)
+        time = np.where(rng.random(800) < 0.2, time.clip(max=1), time)
+        model = fit(z, time <= 4, time.clip(max=4))
+        found += model.n_groups_ == 1 and model.changes_with_time_
+    assert found >= 6
+
+
+def test_a_change_is_confirmed_only_in_its_own_column_and_from_its_own_start():
+    rng = np.random.default_rng(0)
+    z, entry = rng.integers(2, size=(2000, 2)), torch.tensor(rng.uniform(0, 20, 2000))
+    wait = rng.exponential(2.0 ** z[:, 1])
+    wait += 2 * z[:, 0] * np.maximum(wait - 0.7, 0)
+    data, soon, later = check_data(z, None, np.ones(2000), wait), math.log(0.7), math.log(12)
+    assert Changes((0, 1), {soon: (0, 1)}).confirmed(data) == Changes((0,), {soon: (0,)})
+    staggered, early = replace(data, entry=entry, time=entry + data.time), Changes((0,), {soon: (0,)})
+    assert early.confirmed(staggered, entry) == early
+    assert Changes((0,), {later: (0,)}).confirmed(staggered) == Changes()
 
 
 def test_a_time_ratio_is_found_when_some_events_are_dated_to_the_next_scan():
