@@ -99,7 +99,7 @@ def fit_histories(data: SurvivalData, settings: Settings, tick: Tick) -> Mixture
     if too_coarse(data.time[data.event]):
         said |= notes.COARSE
     elif not settings.n_groups and spec.k == search.limit != settings.max_groups:
-        said |= notes.scarcity_warning(spec.k, whole.counts(spec.varying).informative_events)
+        said |= notes.scarcity_warning(spec.k, search.sample.counts(spec.varying).informative_events)
     labels, weights = membership.argmax(1), censoring_weights(start.event, start.time)
     residuals = estimate.sigma * fit.terms.cumulative[order].T.clamp(min=1e-300).log()
     shares = mean_shares(estimate.gamma, start.w, whole.weight, part_of(joint, place.gamma))
@@ -227,9 +227,10 @@ def _compared(search: HistorySearch, reported: HistoryFit) -> tuple[list[Compare
     winner, baseline, sample = search.winner, search.baseline_rival, search.sample
     time, weight = (part[sample.data.event] for part in (sample.data.time, sample.data.row_weight))
     of_widths = float(weight @ sample.reading.event_widths(time).log())  # so that an event has a density
+    has_all = len(reported.terms.membership[0]) == len(sample.weight) and not sample.reading.heaps
 
     def row(fit: HistoryFit, rival: str | None) -> Compared:
-        shown = reported if fit is winner and len(reported.terms.membership[0]) == len(sample.weight) else fit
+        shown = reported if fit is winner and has_all else fit
         return Compared(
             n_groups=fit.spec.k,
             errors=FRAILTY if sample.reading.recurs else fit.spec.family.name,

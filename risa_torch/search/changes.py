@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from risa_torch.data.survival import SurvivalData
 from risa_torch.inference.cox import Cox, RiskSets
@@ -43,8 +42,8 @@ class Changes:
         points = {point: informed(z[log_time < point], z[log_time > point]) for point in between}
         return cls(informed(z), {point: found for point, found in points.items() if found})
 
-    def confirmed(self, data: SurvivalData, begun: Tensor | float = 0.0) -> "Changes":
-        """Only the columns whose hazard ratio changes in a Cox regression. Points count from ``begun``.
+    def confirmed(self, data: SurvivalData) -> "Changes":
+        """Only the columns whose hazard ratio changes in a Cox regression.
 
         No law can draw a heap of events, so a change in one arm can gain by drawing that arm's heap better.
         Cox regression has no baseline, and cannot gain in that way. Pass the heaped events as censored.
@@ -52,7 +51,7 @@ class Changes:
         shown = tuple(
             j
             for j in self.spread
-            if any(_changes_at(data, j, begun + math.exp(point)) for point in self.first_points(j))
+            if any(_changes_at(data, j, math.exp(point)) for point in self.first_points(j))
         )
         points = {point: tuple(j for j in columns if j in shown) for point, columns in self.points.items()}
         return Changes(shown, {point: columns for point, columns in points.items() if columns})
@@ -71,17 +70,17 @@ class Changes:
         return [point for point, allowed in self.points.items() if set(columns) <= set(allowed)]
 
 
-def _changes_at(data: SurvivalData, column: int, cut: Tensor | float) -> bool:
+def _changes_at(data: SurvivalData, column: int, cut: float) -> bool:
     """Whether a column's log hazard ratio differs after ``cut``, by Wald's test with a robust variance."""
     stop, rows = data.time, torch.arange(len(data.time), device=data.time.device)
     start = torch.zeros_like(stop) if data.entry is None else data.entry
-    middle = (torch.zeros_like(stop) + cut).clamp(start, stop)
+    middle = stop.clamp(max=cut).maximum(start)
     halves, is_late = data.rows(rows.repeat(2)), torch.arange(2 * len(rows), device=rows.device) >= len(rows)
     event = halves.event & (is_late == (middle < stop).repeat(2))
     sets = RiskSets.of(torch.cat([start, middle]), torch.cat([middle, stop]), event, halves.row_weight)
     late_effect = (halves.z - reference_values(data.z))[:, column] * is_late
     cox = Cox.of(sets, torch.column_stack([late_effect, halves.z, halves.common_and_terms]).T)
-    units = next(unit for unit in (halves.cluster, halves.subject, rows.repeat(2)) if unit is not None)
+    units = rows.repeat(2) if halves.cluster is None else halves.cluster
     return abs(cox.log_ratio) > _SHOWN * float(cluster_sums(cox.influences(), units).norm())
 
 

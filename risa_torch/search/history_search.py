@@ -250,42 +250,60 @@ def search_histories(
     if settings.n_groups:
         whole.counts(views.whole).check_groups(settings.n_groups)
     while True:
-        rows = on_host(replace(sample.data, x=sample.data.x[:, :0], w=sample.data.w[:, :0]))
-        curve = KaplanMeier(rows.event, rows.time, rows.case_weights, rows.entry)
-        # With one slope, a wrong baseline would pass for an effect of what changes with time.
-        families = transformations(rows, curve, ["hazards"])
-        families = families[len(families) > 1 :]
-        most = 1 if too_coarse(rows.time[rows.event]) else sample.counts(views.whole).most_groups()
+        seen = _without_heaps(sample, settings)
+        rows, all_rows = _outcomes(seen), _outcomes(sample)
+        most = 1 if too_coarse(all_rows.time[all_rows.event]) else seen.counts(views.whole).most_groups()
         limit = settings.n_groups or min(settings.max_groups or most, most)
         search = HistorySearch(
-            sample, settings, families, _changes(sample, rows, settings.over_time), limit, tick
+            seen, settings, _splines(rows), _changes(whole, rows, settings.over_time), limit, tick
         )
         search.run()
         if sample is whole or search.is_settled:
             break
         sample = whole.at_most(GROWTH * len(sample.weight), settings.generator())
-    # Whatever w is worth, its slopes are reported. Groups get the finest spline, as with one row each.
+    # Whatever w is worth, its slopes are reported. Groups get the finest spline, as with one row each, and
+    # so do heaps.
     winner = search.winner
-    spec = winner.spec.but(held=(), family=families[-1] if winner.spec.k > 1 else winner.spec.family)
+    family = _splines(all_rows)[-1] if winner.spec.k > 1 or seen is not sample else winner.spec.family
+    spec = winner.spec.but(held=(), family=family)
     return search, whole.fit(spec, _under(winner, spec), tol=settings.tol**2 / 10)
 
 
-def _changes(sample: HistorySample, rows: SurvivalData, over_time: Option) -> dict[bool, Changes]:
+def _without_heaps(sample: HistorySample, settings: SearchSettings) -> HistorySample:
+    """With the events in a heap censored, unless groups or a change are asked for.
+
+    No spline can draw a heap, so groups or a change in one arm could gain by drawing that arm's heap better.
+    Under proportional hazards, the other events have nearly the same ratios.
+    """
+    if not sample.reading.heaps or (settings.n_groups or 1) > 1 or settings.over_time.required:
+        return sample
+    event = sample.data.event & ~sample.reading.is_heaped(sample.data.time)
+    return replace(sample, data=replace(sample.data, event=event)) if event.any() else sample
+
+
+def _outcomes(sample: HistorySample) -> SurvivalData:
+    return on_host(replace(sample.data, x=sample.data.x[:, :0], w=sample.data.w[:, :0]))
+
+
+def _splines(rows: SurvivalData) -> list[Transformed]:
+    """With one slope, a wrong baseline would pass for an effect of what changes with time."""
+    curve = KaplanMeier(rows.event, rows.time, rows.case_weights, rows.entry)
+    families = transformations(rows, curve, ["hazards"])
+    return families[len(families) > 1 :]
+
+
+def _changes(whole: HistorySample, rows: SurvivalData, over_time: Option) -> dict[bool, Changes]:
     """The change points since 0, and since z last changed: a late treatment may take a while to work."""
-    columns, begun = sample.views.slopes if over_time.allows(True) else [], last_change(rows)
+    columns, begun = whole.views.slopes if over_time.allows(True) else [], last_change(rows)
     found = {}
     for since_change in (False, True) if begun.any() else (False,):
         time = rows.time - begun * since_change
         events = replace(rows, time=time).rows(rows.event & (time > 0))
         events = events.rows(events.time.argsort()[:: 1 + len(events.time) // 20_000])
         changes, times = Changes.of(events, columns), events.time.log()
-        if sample.reading.unit:  # A rounded time ends its unit, so a change point must be such a time.
+        if whole.reading.unit:  # A rounded time ends its unit, so a change point must be such a time.
             points = {float(times[times < point].max()): js for point, js in changes.points.items()}
             changes = replace(changes, points=points)
-        if over_time is Option.OPTIONAL and sample.reading.heaps:
-            data = sample.data
-            data = replace(data, event=data.event & ~sample.reading.is_heaped(data.time))
-            changes = changes.confirmed(data, begun.to(data.time) * since_change)
         if changes.points:
             found[since_change] = changes
     if over_time.required and not found:

@@ -1,7 +1,6 @@
 """Many events at one time, among times that are otherwise spread out."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -61,16 +60,26 @@ def test_a_delayed_effect_beside_a_heap_is_seldom_taken_for_groups(fit):
     assert found >= 6
 
 
-def test_a_change_is_confirmed_only_in_its_own_column_and_from_its_own_start():
+def test_a_change_is_confirmed_only_in_its_own_column():
     rng = np.random.default_rng(0)
-    z, entry = rng.integers(2, size=(2000, 2)), torch.tensor(rng.uniform(0, 20, 2000))
-    wait = rng.exponential(2.0 ** z[:, 1])
-    wait += 2 * z[:, 0] * np.maximum(wait - 0.7, 0)
-    data, soon, later = check_data(z, None, np.ones(2000), wait), math.log(0.7), math.log(12)
-    assert Changes((0, 1), {soon: (0, 1)}).confirmed(data) == Changes((0,), {soon: (0,)})
-    staggered, early = replace(data, entry=entry, time=entry + data.time), Changes((0,), {soon: (0,)})
-    assert early.confirmed(staggered, entry) == early
-    assert Changes((0,), {later: (0,)}).confirmed(staggered) == Changes()
+    z = rng.integers(2, size=(2000, 2))
+    time = rng.exponential(2.0 ** z[:, 1])
+    time += 2 * z[:, 0] * np.maximum(time - 0.7, 0)
+    data, point = check_data(z, None, np.ones(2000), time), math.log(0.7)
+    assert Changes((0, 1), {point: (0, 1)}).confirmed(data) == Changes((0,), {point: (0,)})
+
+
+@pytest.mark.parametrize("others", [1, 3, 20])
+def test_a_hazard_ratio_rests_on_all_events_though_few_lie_outside_a_heap(others):
+    rng = np.random.default_rng(others)
+    z = rng.integers(2, size=600)
+    event = rng.random(600) < 0.2 / 2**z
+    time = np.where(event, 1.0, 2.0)
+    time[event.nonzero()[0][:others]] = rng.uniform(0.1, 2, others)
+    model = with_two_rows(z, event, time)
+    expected = np.log(np.log1p(-event[z == 1].mean()) / np.log1p(-event[z == 0].mean()))
+    assert model.n_groups_ == 1 and not model.changes_with_time_
+    assert model.ratios_["coef"].iloc[0] == pytest.approx(expected, abs=0.05)
 
 
 def test_a_time_ratio_is_found_when_some_events_are_dated_to_the_next_scan():
