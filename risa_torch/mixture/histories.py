@@ -11,6 +11,8 @@ unit of a rounded time, or else an instant. In one group the likelihood is
 The second has a gamma frailty with the variance ν, so that some subjects simply have more events.
 """
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -83,9 +85,9 @@ class Pieces:
 
     @classmethod
     def of(
-        cls, data: SurvivalData, reading: Reading, change_point: float | None, since_change: bool = False
+        cls, data: SurvivalData, reading: Reading, change_points: Sequence[float], since_change: bool = False
     ) -> "Pieces":
-        """``change_point`` is a time since 0, or ``since_change`` of z."""
+        """The late effect comes in equal steps at the ``change_points``, from 0 or ``since_change`` of z."""
         assert data.subject is not None
         first, stop, failing = is_first(data.subject), data.time, data.event.nonzero()[:, 0]
         subject, start = first.cumsum(0) - 1, torch.zeros_like(stop) if data.entry is None else data.entry
@@ -98,12 +100,11 @@ class Pieces:
         row = torch.cat([torch.arange(len(stop), device=stop.device), late])
         owner = torch.cat([subject, subject[-1] + 1 + torch.arange(len(late), device=stop.device)])
 
-        points = last_change(data) if since_change else torch.zeros_like(stop)
-        points += torch.inf if change_point is None else change_point
+        begun = last_change(data) if since_change else torch.zeros_like(stop)
+        points = torch.stack([begun + point for point in change_points or [torch.inf]])
+        edges = itertools.pairwise([low, *points[:, row].clamp(low, high), high])
         kinds = [
-            (row[kept], owner[kept], a[kept], b[kept])
-            for a, b in ((low, high.minimum(points[row])), (low.maximum(points[row]), high))
-            for kept in [(a < b).nonzero()[:, 0]]
+            (row[kept], owner[kept], a[kept], b[kept]) for a, b in edges for kept in [(a < b).nonzero()[:, 0]]
         ]
         row, owner, low, high = map(
             torch.cat, zip(*kinds, (failing, subject[failing], since, time), strict=True)
@@ -113,7 +114,8 @@ class Pieces:
         ends = times[torch.stack([keys // len(times), keys % len(times)])]
 
         design = torch.cat([data.z - reading.origin, data.common_and_terms], 1) @ reading.to_design
-        after = ((data.z - reading.z_reference) / reading.z_scale)[row] * (high > points[row])[:, None]
+        passed = (high > points[:, row]).to(stop).mean(0)
+        after = ((data.z - reading.z_reference) / reading.z_scale)[row] * passed[:, None]
         whose, failed = torch.cat([first.nonzero()[:, 0], late]), subject[failing]
         earlier = torch.arange(len(failed), device=stop.device) - torch.searchsorted(failed, failed)
         weight = torch.cat([data.row_weight[first], -data.row_weight[late]])

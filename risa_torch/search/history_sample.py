@@ -54,6 +54,7 @@ class HistorySample:
     views: Views
     max_iter: int
     design_effect: float = 1.0  # by which weights and clusters inflate the variances
+    further_points: tuple[float, ...] = ()  # log times after a change point, at which the change goes on
     _pieces: dict[tuple[float, bool] | None, list[Pieces]] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -136,9 +137,10 @@ class HistorySample:
         if (key := None if point is None else (point, spec.since_change)) not in self._pieces:
             starts = torch.searchsorted(self.subject, self.subject[::_ROWS].unique()).tolist()
             parts = (self.data.rows(slice(*ends)) for ends in zip(starts, [*starts[1:], None], strict=True))
-            time = None if point is None else math.exp(point) * (1 + 1e-12)  # an event at the point is early
+            points = () if point is None else (point, *self.further_points)
+            times = [math.exp(one) * (1 + 1e-12) for one in points]  # an event at a point is early
             self._pieces = {None: self._pieces[None]} if None in self._pieces else {}
-            self._pieces[key] = [Pieces.of(part, self.reading, time, spec.since_change) for part in parts]
+            self._pieces[key] = [Pieces.of(part, self.reading, times, spec.since_change) for part in parts]
         assert isinstance(spec.family, Transformed)
         return [HistoryLikelihood(pieces, spec.family) for pieces in self._pieces[key]]
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,6 +34,8 @@ from risa_torch.search.views import Views
 _SUBJECTS, _ROWS = (3000, 10_000), 100_000  # the first sample has about so many rows, within these limits
 # Ways to cut a group in two: each part's shift in the log hazard, and the second one's share.
 _CUTS = ((-0.5, 0.5), 0.5), ((-0.2, 1.3), 0.13), ((0.2, -1.3), 0.13)
+# A gradual change takes one of these shares of the range of the change points, in so many steps.
+_GRADUAL, _STEPS = (0.25, 0.5, 1.0), 9
 
 
 def prepared(data: SurvivalData, settings: SearchSettings) -> tuple[HistorySample, Tensor]:
@@ -69,6 +72,7 @@ class HistorySearch:
     limit: int  # the largest K
     tick: Tick
     fits: dict[Spec, HistoryFit] = field(default_factory=dict)
+    gradual: set[Spec] = field(default_factory=set)  # the changes that have the likelihood of several steps
 
     def run(self) -> None:
         views, settings = self.sample.views, self.settings
@@ -82,6 +86,28 @@ class HistorySearch:
         has_rival = settings.rivals and not (views.whole.baseline or settings.n_groups)
         if has_rival and views.baseline and self.winner.spec.effects_differ:
             self._grow(base, views.baseline)
+        may_lose = changing and not (settings.over_time.required or settings.n_groups)
+        if may_lose and self.winner.spec.effects_differ and self._are_opposite(self.winner):
+            for fit in changing:
+                self._allow_for_gradual_change(fit)
+
+    def _allow_for_gradual_change(self, fit: HistoryFit) -> None:
+        """Give a change the likelihood that it has in several steps, if that is higher.
+
+        A group that is harmed fails early, and leaves a ratio that keeps falling, which one step cannot draw.
+        """
+        points, middle = np.array([*self.changes[fit.spec.since_change].points]), fit.spec.change_point
+        assert middle is not None
+        for share in _GRADUAL:
+            steps = middle + share * np.ptp(points) * np.linspace(-0.5, 0.5, _STEPS)
+            if self.sample.reading.unit:  # No step may fall within a unit.
+                steps = points[np.abs(steps[:, None] - points).argmin(1)]
+            first, *rest = steps.tolist()
+            sample = replace(self.sample, further_points=tuple(rest))
+            found = sample.fit(fit.spec.but(change_point=first), fit.values, fit.criterion)
+            if found.log_likelihood > fit.log_likelihood:
+                self.fits[fit.spec] = fit = replace(fit, log_likelihood=found.log_likelihood)
+                self.gradual.add(fit.spec)
 
     def _neutral(self) -> Values:
         data, views, family = self.sample.data, self.sample.views, self.families[0]
@@ -182,7 +208,8 @@ class HistorySearch:
         """The winner; and beside groups a changing effect, or the reverse, if the data cannot choose.
 
         Subjects who do not respond are more plausible than a changing effect, so groups win a close call,
-        unless one of them is harmed while another gains.
+        unless one of them is harmed while another gains. A gradual change imitates such groups so well that
+        the criterion alone ranks those two.
         """
         fits = [fit for fit in self.answers if self.settings.n_groups in (None, fit.spec.k)]
         fits = sorted(list(filter(self.is_admissible, fits)) or fits, key=lambda fit: fit.criterion)
@@ -191,6 +218,8 @@ class HistorySearch:
         groups, changing = [f for f in close if f.spec.effects_differ], [f for f in close if f.spec.late]
         if not (groups and changing):
             return fits[:1]
+        if changing[0].spec in self.gradual:
+            return sorted([groups[0], changing[0]], key=lambda fit: fit.criterion)
         return [changing[0], groups[0]] if self._are_opposite(groups[0]) else [groups[0], changing[0]]
 
     def _are_opposite(self, groups: HistoryFit) -> bool:

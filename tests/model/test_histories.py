@@ -82,7 +82,7 @@ def test_the_derivatives_are_those_of_autograd(design, unit):
     rows["entry"] = np.where(rows["entry"] == 0, rows["time"] / 3 * (rows["subject"] % 2), rows["entry"])
     model = RISAModel(**ONE).fit(**rows, w=np.sin(rows["subject"]), case_weights=1 + rows["subject"] % 3)
     sample, data = prepared(model._histories, model._settings)[0], model._histories
-    pieces = Pieces.of(data, replace(sample.reading, unit=unit), float(data.time.median()))
+    pieces = Pieces.of(data, replace(sample.reading, unit=unit), np.quantile(data.time, [0.3, 0.6]).tolist())
     knots = np.quantile(np.log(rows["time"]), [0.05, 0.3, 0.7, 0.95]).tolist()
     likelihood = HistoryLikelihood(pieces, Transformed("hazards", knots, knots[1:3]))
     shapes = (3, len(pieces.design)), (3, 2), (3,), (1,)

@@ -37,12 +37,29 @@ def test_a_treatment_without_a_cox_ratio_is_called_undetermined_and_no_more(has_
     assert "No clear sign" not in text and "has no events" not in text
 
 
+def in_two_rows(rng, z, time):
+    n, end = len(z), time.clip(max=4)
+    rows = {"z": np.r_[z, z], "x": rng.normal(size=2 * n), "event": np.r_[0 * z, end < 4]}
+    return rows | {"entry": np.r_[0 * end, end / 2], "time": np.r_[end / 2, end], "subject": np.r_[:n, :n]}
+
+
+@pytest.mark.parametrize("has_groups", [False, True])
+def test_a_ratio_that_falls_gradually_is_not_stated_to_be_groups_and_opposite_groups_are_found(has_groups):
+    right = 0
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        z, time = rng.integers(2, size=1200), 1.5 * rng.weibull(3, 1200)
+        time *= rng.choice([0.55, 1.8], 1200) ** z if has_groups else 1 + 2 * z * (1 - 0.7 / time).clip(min=0)
+        fitter = fit_table(in_two_rows(rng, z, time))
+        is_one, gives_both = fitter.model_.n_groups_ == 1, "cannot choose" in summary_text(fitter, None)
+        right += not is_one if has_groups else is_one or gives_both
+    assert right >= 4
+
+
 def test_a_delayed_effect_wins_a_close_call_against_a_harmed_group_and_both_are_given():
     rng = np.random.default_rng(2)
     z, time = rng.integers(2, size=1000), rng.exponential(1.5, 1000)
-    end = (time + 2 * z * np.maximum(time - 0.7, 0)).clip(max=4)
-    rows = {"z": np.r_[z, z], "x": rng.normal(size=2000), "event": np.r_[0 * z, end < 4]}
-    rows |= {"entry": np.r_[0 * end, end / 2], "time": np.r_[end / 2, end], "subject": np.r_[:1000, :1000]}
+    rows = in_two_rows(rng, z, time + 2 * z * np.maximum(time - 0.7, 0))
     fitter, groups = fit_table(rows), RISAModel(over_time=False).fit(**rows)
     assert fitter.model_.n_groups_ == 1 and fitter.model_.change_point_ == pytest.approx(0.7, abs=0.15)
     text = " ".join(summary_text(fitter, None).split())
