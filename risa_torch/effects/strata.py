@@ -13,7 +13,7 @@ from torch import Tensor
 
 from risa_torch.data.standardize import standardised
 from risa_torch.data.survival import SurvivalData, with_constant
-from risa_torch.inference.cox import Cox, Likelihood, RiskSets
+from risa_torch.search.cox import Cox, Likelihood, RiskSets
 from risa_torch.search.stepwise import independent, residual
 
 LEVEL = "stratum level"

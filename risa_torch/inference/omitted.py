@@ -14,10 +14,10 @@ from risa_torch.data.nested import map_tensors, on_host
 from risa_torch.data.standardize import standardised
 from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.inference.adjustment import Adjustment, functions_in_words
-from risa_torch.inference.cox import Cox, RiskSets
 from risa_torch.inference.functions import Functions
 from risa_torch.inference.shapes import Shapes, Term
 from risa_torch.mixture.likelihood import of_block, rowwise
+from risa_torch.search.cox import Cox, RiskSets
 from risa_torch.search.prepare import Prepared
 from risa_torch.search.sampling import cluster_sums, design_effect, working_fit
 from risa_torch.search.stepwise import beyond, independent, residual

@@ -12,9 +12,9 @@ from risa_torch.data.survival import SurvivalData
 from risa_torch.effects.arms import Comparison
 from risa_torch.effects.subgroups import Subgroups
 from risa_torch.errors import InputError
-from risa_torch.inference.cox import Cox, RiskSets, Score, in_risk_order, log_rank
 from risa_torch.model.average import ALL, Interaction, Level, interactions, levels_of
 from risa_torch.model.estimates import Estimates
+from risa_torch.search.cox import Cox, RiskSets, Score, in_risk_order, log_rank
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from risa_torch.data.survival import SurvivalData
-from risa_torch.inference.cox import Cox, RiskSets
+from risa_torch.search.cox import Cox, RiskSets
 from risa_torch.search.reference import reference_values
 from risa_torch.search.sampling import cluster_sums
 

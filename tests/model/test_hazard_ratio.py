@@ -10,7 +10,7 @@ from lifelines import CoxPHFitter, CoxTimeVaryingFitter
 from lifelines.statistics import logrank_test
 
 from risa_torch import InputError, RISAFitter, RISAModel
-from risa_torch.inference.cox import Cox, RiskSets
+from risa_torch.search.cox import Cox, RiskSets
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 
