@@ -23,7 +23,7 @@ from risa_torch.mixture.paces import Correction, in_levels
 from risa_torch.search.sampling import cluster_sums
 
 _SHARES = [*(k / 16 for k in range(1, 16)), 0.99]  # of the events, by the ends of the periods
-_REACH, _HALVINGS = 5.0, 9  # of the bisection for a shift
+_REACH, _HALVINGS = 10.0, 10  # of the bisection for a shift; the short period of a heap needs a large one
 _ROUNDS = 4  # at most, for each set of columns
 _MOST_CURED = 0.95  # of those who outlast the follow-up
 HEAP_WIDTH = 1e-3  # relative: times this close count as one
