@@ -23,7 +23,7 @@ from risa_torch.mixture.paces import Correction, in_levels
 from risa_torch.search.sampling import cluster_sums
 
 _SHARES = [*(k / 16 for k in range(1, 16)), 0.99]  # of the events, by the ends of the periods
-_REACH, _HALVINGS = 10.0, 10  # of the bisection for a shift; the short period of a heap needs a large one
+_REACH, _HALVINGS = 5.0, 9  # of the bisection for a shift
 _ROUNDS = 4  # at most, for each set of columns
 _MOST_CURED = 0.95  # of those who outlast the follow-up
 HEAP_WIDTH = 1e-3  # relative: times this close count as one
@@ -87,7 +87,9 @@ def _improved(
     def match(parts: slice, centre: Tensor, period: NDArray, more_events: NDArray) -> Tensor:
         """Move some ``parts`` of the shifts by one amount, so that the model expects the period's events."""
         move = torch.zeros_like(centre)
-        for halving in range(1, halvings + 1):
+        # The period of a heap is so short that it gets twice the reach.
+        is_heap = len(period) > 1 and period[1] < (1 + 3 * HEAP_WIDTH) * period[0]
+        for halving in range(0 if is_heap else 1, halvings + 1):
             own[:, parts] = start[:, parts] + centre + move
             events, expected, _ = by_period(data, under(found), period)
             excess = move.new_tensor(weight.numpy() @ (events - expected)[:, -1:] + more_events) - move

@@ -193,9 +193,9 @@ def test_the_incidence_stops_when_loans_mature(seed, n, terms, early):
 
 @pytest.fixture(scope="module")
 def beyond_correction():
-    """The middle one of three doses ends everyone's time 150,000 times sooner."""
+    """The middle one of three doses ends everyone's time 1,500 times sooner."""
     z = (rng := np.random.default_rng(7)).integers(3, size=600)
-    time = rng.weibull(6, 600) * np.where(z == 1, 2e-5, 3)
+    time = rng.weibull(6, 600) * np.where(z == 1, 0.002, 3)
     frame = pd.DataFrame({"dose": z, "time": time.clip(max=4), "event": time < 4})
     with pytest.warns(RISAWarning) as said:
         fitter = RISAFitter().fit(frame, "time", "event", varying="dose")
