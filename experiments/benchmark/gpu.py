@@ -20,6 +20,7 @@ from risa_torch.sweep.methods import PublishedRISA
 CPU = torch.device("cpu")
 SIZES = (2_000, 20_000, 200_000, 1_000_000)
 _ON_ONE_CORE = 25  # replications, a sweep's batch, from whose time that of all follows
+_GAIN = "Above 1 is a gain"
 Row = tuple[str, float, float, str]  # what is measured, its two times, and the aim for their ratio
 
 
@@ -57,18 +58,19 @@ def replications(device: torch.device, count: int, n: int = 200) -> Row:
         times = timed(CPU, min(count, _ON_ONE_CORE)), timed(device, count)
     finally:
         torch.set_num_threads(threads)
-    return f"{count:,} replications of Example 1: one core / device", *times, "At least 10"
+    aim = "At least 10" if count > _ON_ONE_CORE else _GAIN
+    return f"{count:,} replications of Example 1: one core / GPU", *times, aim
 
 
-def default_fits(device: torch.device, sizes: Sequence[int]) -> Iterator[Row]:
+def fits(device: torch.device, name: str, model: RISAModel, sizes: Sequence[int]) -> Iterator[Row]:
+    """Each time is the lesser of two, since the first fit may load kernels."""
+
     def timed(place: torch.device, n: int) -> float:
         inputs = [value.to(place) for value in example(1, n=n).sample(REPORTED_SEED).inputs]
-        return seconds(lambda: RISAModel().fit(*inputs), place)
+        return min(seconds(lambda: model.fit(*inputs), place) for _ in range(2))
 
-    for place in (CPU, device):
-        timed(place, 200)  # loads the kernels
     for n in sizes:
-        yield f"Default fit, n = {n:,}: CPU / device", timed(CPU, n), timed(device, n), "Above 1 is a gain"
+        yield f"{name}, n = {n:,}: CPU / GPU", timed(CPU, n), timed(device, n), _GAIN
 
 
 def table(rows: Sequence[Row]) -> str:
@@ -78,9 +80,9 @@ def table(rows: Sequence[Row]) -> str:
     )
 
 
-def gain(sizes: Sequence[int], fits: Sequence[Row]) -> str:
+def gain(sizes: Sequence[int], rows: Sequence[Row]) -> str:
     """From the least size at which, and beyond which, the device is faster."""
-    losing = max((n for n, (_, cpu, there, _) in zip(sizes, fits, strict=True) if cpu <= there), default=0)
+    losing = max((n for n, (_, cpu, there, _) in zip(sizes, rows, strict=True) if cpu <= there), default=0)
     if least := min((n for n in sizes if n > losing), default=0):
         return f"The default fit gains from {least:,} rows."
     return f"The default fit does not gain at {losing:,} rows."
@@ -94,12 +96,13 @@ def main() -> None:
     device = torch.device("cuda", 0)
     rows = [pair_kernel(device, 10_000, q) for q in (1, 3)]
     with warnings.catch_warnings(action="ignore", category=RISAWarning):
-        rows.append(replications(device, 1000))
-        fits = list(default_fits(device, SIZES))
+        rows += [replications(device, count) for count in (_ON_ONE_CORE, 1000)]
+        rows += fits(device, "`published()`", RISAModel.published(), (200, 4000))
+        default = list(fits(device, "Default fit", RISAModel(), SIZES))
     machine = (
         f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}, {torch.get_num_threads()} threads."
     )
-    text = "\n\n".join([machine, table(rows + fits), gain(SIZES, fits), devices.table(str(device))])
+    text = "\n\n".join([machine, table(rows + default), gain(SIZES, default), devices.table(str(device))])
     (file := ROOT / "results" / "gpu.md").parent.mkdir(exist_ok=True)
     write_atomically(file, f"{text}\n".encode())
     print(f"{text}\n\nWrote {file}.")

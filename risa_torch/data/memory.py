@@ -6,6 +6,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import torch
+
 from risa_torch.errors import InputError
 
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -32,6 +34,16 @@ def memory_limit() -> float:
     if (space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         limits.append(space - mapped)
     return min(limits)
+
+
+def at_once(count: int, device: torch.device) -> int:
+    """The size of a block of work. A GPU takes ``count`` for each 8 GiB that it has, since it idles on less.
+
+    That is all its memory and not the free part, so that other programs cannot change a result's rounding.
+    """
+    if device.type != "cuda":
+        return count
+    return count * max(1, torch.cuda.get_device_properties(device).total_memory // 2**33)
 
 
 def check_memory(needed: float, subject: str, remedy: str) -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from risa_torch.data.memory import at_once
 from risa_torch.data.standardize import Scaling
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Responses, Tick, solve_admm
@@ -141,7 +142,7 @@ def trace_paths(
     ``solve`` takes a batch's data, the index of each problem's data set, and its λ.
     """
     (n_sets, d, n), q, count = data.design.shape, data.q, len(lambdas)
-    at_once = max(1, BATCH_BYTES // max(_pair_bytes(n, q, data.y.dtype), 1))
+    size = max(1, at_once(BATCH_BYTES, data.y.device) // max(_pair_bytes(n, q, data.y.dtype), 1))
     lambdas = lambdas.to(data.y)
 
     def score(problems: Tensor) -> list[Tensor]:
@@ -154,7 +155,7 @@ def trace_paths(
         summary = [lam, n_groups, mean_loss, mbic, found.iterations, found.converged]
         return [*summary, found.primal, found.dual, found.beta, found.alpha.mT, found.labels]
 
-    parts = [score(some) for some in torch.arange(n_sets * count, device=lambdas.device).split(at_once)]
+    parts = [score(some) for some in torch.arange(n_sets * count, device=lambdas.device).split(size)]
     columns = [_joined(column).unflatten(0, (n_sets, count)) for column in zip(*parts, strict=True)]
     return [_path_of([column[k] for column in columns], n) for k in range(n_sets)]
 

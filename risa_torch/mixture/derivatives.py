@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
+from risa_torch.data.memory import at_once
 from risa_torch.mixture.bound_terms import LogProbability, plain_terms, transformed_terms
 from risa_torch.mixture.data import MixtureData
 from risa_torch.mixture.definition import NEVER, Predictors, Term, linear_predictors, log_joint
@@ -167,13 +168,13 @@ def gram(weight: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Σ_i weight_i left_i right_iᵀ for ``weight`` ``(..., n)``: ``(..., len(left), len(right))``."""
     if len(left) * len(right) <= 4 * weight.shape[:-1].numel():
         products = (left[:, None] * right).flatten(0, 1)
-        return (weight @ products.T).unflatten(-1, (len(left), len(right)))
-    return (weight[..., None, :] * left) @ right.T
+        return (weight.contiguous() @ products.T).unflatten(-1, (len(left), len(right)))
+    return (weight[..., None, :] * left).contiguous() @ right.T
 
 
 def _chunks(data: MixtureData, params: Params) -> Iterator[MixtureData]:
     """Cut the subjects into chunks, which bounds memory at any n."""
-    step = max(256, _AT_ONCE // (len(params) * len(params.layout.predictor) ** 2))
+    step = max(256, at_once(_AT_ONCE, data.z.device) // (len(params) * len(params.layout.predictor) ** 2))
     if data.n <= step:
         yield data
     else:
@@ -185,7 +186,10 @@ def _sums(data: MixtureData, values: Params) -> Tensor:
     found, layout, weight = _subjects(data, values), values.layout, data.row_weight
     places = {name: place for name, place in layout.places.items() if min(place.shape)}
     parts = [(place.channels, data.columns(layout, name)) for name, place in places.items()]
-    score, information = found.score.mT * weight, found.information.movedim(1, -1) * weight
+    # With the subjects contiguous, each sum over them is one matrix product, which is faster on a GPU.
+    score, information = (
+        part.movedim(1, -1).contiguous() * weight for part in (found.score, found.information)
+    )
     gradient = [(score[:, channels] @ design.T).flatten(1) for channels, design in parts]
     table = [
         [

@@ -1,7 +1,9 @@
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import torch
 
 from risa_torch import InputError, RISAModel
 from risa_torch.data import memory
@@ -36,3 +38,10 @@ def test_a_container_or_a_job_limits_its_processes(tmp_path, monkeypatch, group,
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
     assert memory.memory_limit() == 12345
+
+
+@pytest.mark.parametrize(("gib", "factor"), [(4, 1), (16, 2), (79.2, 9)])
+def test_a_block_of_work_grows_with_a_gpus_memory(gib, factor, monkeypatch):
+    card = SimpleNamespace(total_memory=int(gib * 2**30))
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: card)
+    assert [memory.at_once(100, torch.device(name)) for name in ("cpu", "cuda")] == [100, 100 * factor]

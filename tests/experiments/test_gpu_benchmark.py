@@ -4,11 +4,16 @@ import pytest
 import torch
 
 from experiments.benchmark import gpu
+from risa_torch import RISAModel
 
 
 def test_each_part_gives_a_row_of_the_table():
     cpu = gpu.CPU
-    rows = [gpu.pair_kernel(cpu, 50, 3), gpu.replications(cpu, 2, n=30), *gpu.default_fits(cpu, [100])]
+    rows = [
+        gpu.pair_kernel(cpu, 50, 3),
+        gpu.replications(cpu, 2, n=30),
+        *gpu.fits(cpu, "", RISAModel(), [100]),
+    ]
     assert len(gpu.table(rows).splitlines()) == 5
 
 

@@ -55,7 +55,7 @@ def test_the_interpreted_kernel_equals_the_numba_one(interpreted, penalty, q, dt
     assert_equals_numba(interpreted(fused_step, 40, q, dtype, penalty), 40, q, dtype, penalty)
 
 
-@pytest.mark.parametrize("n", [1, 2, 32, 33, 75])
+@pytest.mark.parametrize("n", [1, 2, 5, 32, 33, 75])
 def test_they_agree_at_the_edges_of_a_tile_and_over_several(interpreted, n):
     assert_equals_numba(interpreted(fused_step, n, 2, torch.float64, "scad"), n, 2, torch.float64, "scad")
 
