@@ -34,7 +34,7 @@ def ratio_bounds(comparison: Comparison, slopes: Tensor) -> tuple[float, float] 
         changes = torch.cat([weight[:1] * 0, torch.cat([weight[arm], -weight[arm]])[order]])
         return changes.cumsum(0)[torch.searchsorted(ends, at)].clamp(min=0)
 
-    logs = _STEP * torch.arange(-_STEPS, _STEPS + 1).to(time)
+    logs = _STEP * torch.arange(-_STEPS, _STEPS + 1, device="cpu").to(time)
     others = at_risk(other, times)
     rarity = [
         (at_risk(spared, part.exp()[:, None] * times) / others).log1p() @ counted for part in logs.split(32)

@@ -58,7 +58,7 @@ class Correction:
 
     def nudged(self) -> list["Correction"]:
         """With each level in turn moved by its noise."""
-        alone = torch.eye(len(self.bounds)).to(self.noise)[..., None]
+        alone = torch.eye(len(self.bounds), device="cpu").to(self.noise)[..., None]
         return [replace(self, shifts=self.shifts + one * self.noise) for one in alone]
 
 

@@ -222,7 +222,7 @@ def _level_effects(found: Estimates, sizes: Tensor) -> LevelEffects:
     from scipy import special
 
     values, covariance, freedom, weights = (
-        torch.as_tensor(part).double().cpu().numpy() for part in (*found[:3], sizes)
+        torch.as_tensor(part, device="cpu").double().numpy() for part in (*found[:3], sizes)
     )
     factors = special.stdtrit(freedom.clip(max=1e9), 0.975) / special.ndtri(0.975)
     return LevelEffects(values, (covariance * factors).T * factors, weights)

@@ -111,7 +111,7 @@ def hazard_ratio(comparison: Comparison, by: list[Subgroups]) -> HazardRatio:
         found = _estimates(data, [(_among(data, own, columns, whole), own) for own in rows])
         ratios += _ratios(found, [level.group for level in levels if level.covariate == one.covariate])
         by_level.append(found)
-    tests = interactions("hazard", by, by_level, float(torch.as_tensor(overall.freedom)))
+    tests = interactions("hazard", by, by_level, float(torch.as_tensor(overall.freedom, device="cpu")))
     trend = whole.trend(data.cluster, robust=robust) if whole.is_determined else Score(0, 0)
     rank = log_rank(sets, columns[0], data.cluster, robust=robust)
     further = None
@@ -164,7 +164,7 @@ def _estimates(data: SurvivalData, fits: list[tuple[Cox | None, Tensor | slice]]
 def _ratios(found: Estimates, groups: list[Hashable]) -> list[Ratio]:
     from scipy import special
 
-    values, freedom = found.values.cpu(), torch.as_tensor(found.freedom).cpu().numpy()
+    values, freedom = found.values.cpu(), torch.as_tensor(found.freedom, device="cpu").numpy()
     se = found.covariance.diagonal().sqrt().cpu()
     reach = values.new_tensor(special.stdtrit(freedom, 0.975)) * se
     limits = (values - reach).exp().nan_to_num(0), (values + reach).exp().nan_to_num(math.inf, math.inf)

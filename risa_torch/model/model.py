@@ -391,7 +391,8 @@ class RISAModel(PredictionMethods, Analyses):
 
         One that was fitted with your own module can predict only if ``network`` is that function again.
         """
-        tensors, document = storage.read_model(path)
+        with torch.device("cpu"):
+            tensors, document = storage.read_model(path)
         model = cls()
         try:
             arguments = document["arguments"]
@@ -400,10 +401,11 @@ class RISAModel(PredictionMethods, Analyses):
             model.dtype = {"torch.float32": torch.float32, "torch.float64": torch.float64}.get(
                 arguments["dtype"]
             )
-            model._hold(stored_form.fit_of(tensors, document["facts"]))
+            with torch.device("cpu"):
+                model._hold(stored_form.fit_of(tensors, document["facts"]))
+                z, x, w = (model.rho_.new_ones(1, len(model._fit.names[name])) for name in "zxw")
+                predictive(model._fit, z, x, w)
             model.metadata_ = document["metadata"]
-            z, x, w = (model.rho_.new_ones(1, len(model._fit.names[name])) for name in "zxw")
-            predictive(model._fit, z, x, w)
         except (KeyError, TypeError, ValueError, AttributeError, RuntimeError):
             raise storage.damaged(path) from None
         if network is not None:

@@ -32,7 +32,7 @@ def _wald_table(rows: list[_Line], index: list[str]) -> "pd.DataFrame":
     import pandas as pd
     from scipy import special  # scipy.stats takes a second to load
 
-    coef, se = (torch.tensor([row[j] for row in rows], dtype=torch.float64) for j in (2, 3))
+    coef, se = (torch.tensor([row[j] for row in rows], dtype=torch.float64, device="cpu") for j in (2, 3))
     freedom = [row.degrees_of_freedom for row in rows]
     few, z = coef.new_tensor(freedom).isfinite(), coef / se
     reach = se * coef.new_tensor(special.stdtrit(freedom, 0.975)).where(few, Z95)

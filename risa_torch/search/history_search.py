@@ -42,7 +42,7 @@ def prepared(data: SurvivalData, settings: SearchSettings) -> tuple[HistorySampl
     """All the subjects, and the coefficients ``(d,)`` of z, any intercept and x that make a constant 1."""
     q, reference = data.z.shape[1], reference_values(data.z)
     columns = torch.cat([data.z, data.common_and_terms], 1)
-    own = (torch.arange(columns.shape[1]) == q) if data.intercept else constant_weights(columns)
+    own = (torch.arange(columns.shape[1], device="cpu") == q) if data.intercept else constant_weights(columns)
     constant = own.to(columns)
     if not constant.any():
         raise InputError("A fit to several rows for a subject needs an intercept. Pass fit_intercept=True.")

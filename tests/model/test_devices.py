@@ -39,12 +39,16 @@ def test_the_objective_runs_on_meta_tensors(sample):
 
 
 @pytest.mark.parametrize("make", [RISAModel, RISAModel.published, lambda: RISAModel(selection="mbic")])
-def test_a_whole_fit_follows_its_inputs_device_and_not_the_default_one(make):
+def test_a_whole_fit_follows_its_inputs_device_and_not_the_default_one(make, tmp_path):
     sample = example(2, case=2, n=150).sample(0)
     expected = make().fit(*sample.inputs)
     with torch.device("meta"):
         model = make().fit(*sample.inputs)
         median, test = model(sample.z, sample.x), model.test_homogeneity(3)
+        summary = model.summary
+        model.save(tmp_path / "model")
+        loaded = RISAModel.load(tmp_path / "model")
+    assert summary.equals(expected.summary) and torch.equal(loaded(sample.z, sample.x), median)
     assert torch.equal(median, expected(sample.z, sample.x))
     assert 0 < test.statistic == expected.test_homogeneity(3).statistic
 
