@@ -55,10 +55,8 @@ class Units:
     def frailties(self, observed: Tensor, expected: Tensor) -> Frailties:
         """From each subject's events and expected events, ``(n,)``, under weights with a mean of 1."""
         each = torch.stack([observed, expected], 1)
-        sums, grid = (
-            by_stratum(each, self.strata),
-            (torch.arange(-6, 40, device="cpu").to(each) / 3).exp()[:, None],
-        )
+        sums = by_stratum(each, self.strata)
+        grid = (torch.arange(-6, 40, device="cpu").to(each) / 3).exp()[:, None]
         seen, due = sums.T
         fit = (grid + seen).lgamma() - grid.lgamma() + grid * grid.log() - (grid + seen) * (grid + due).log()
         k = grid[fit.sum(1).argmax()]

@@ -280,7 +280,8 @@ def search_histories(
         whole.counts(views.whole).check_groups(settings.n_groups)
     while True:
         seen = _without_heaps(sample, settings)
-        rows, all_rows = _outcomes(seen), _outcomes(sample)
+        rows = _outcomes(seen)
+        all_rows = rows if seen is sample else _outcomes(sample)
         most = 1 if too_coarse(all_rows.time[all_rows.event]) else seen.counts(views.whole).most_groups()
         limit = settings.n_groups or min(settings.max_groups or most, most)
         search = HistorySearch(
@@ -293,7 +294,9 @@ def search_histories(
     # Whatever w is worth, its slopes are reported. Groups get the finest spline, as with one row each, and
     # so do heaps.
     winner = search.winner
-    family = _splines(all_rows)[-1] if winner.spec.k > 1 or seen is not sample else winner.spec.family
+    family = search.families[-1] if winner.spec.k > 1 else winner.spec.family
+    if seen is not sample:
+        family = _splines(all_rows)[-1]
     spec = winner.spec.but(held=(), family=family)
     return search, whole.fit(spec, _under(winner, spec), tol=settings.tol**2 / 10)
 
