@@ -260,13 +260,15 @@ def follow_up_warning(beyond: Tensor, columns: Sequence[str | None]) -> dict[str
     }
 
 
-def visit_warning(as_intervals: bool, stopped: bool) -> dict[str, str]:
-    outcome = "Each event was taken to lie between its visit and the one before" * as_intervals
-    outcome = outcome or "They were read as exact, so the effects may be off"
-    groups = "no groups were looked for" if stopped else "the clusters can pass for groups"
+def visit_warning(as_intervals: bool) -> dict[str, str]:
+    outcome = (
+        "Each event was taken to lie between its visit and the one before"
+        if as_intervals
+        else "They were read as exact, so the effects may be off, and the clusters can pass for groups"
+    )
     return {
-        "visits": f"The event times cluster, as they do when events are found at visits. {outcome}, and "
-        f"{groups}. If you know each subject's previous visit, give it: lower= in RISAModel.fit, "
+        "visits": f"The event times cluster, as they do when events are found at visits. {outcome}. "
+        "If you know each subject's previous visit, give it: lower= in RISAModel.fit, "
         "fit_interval_censoring in RISAFitter, or --lower."
     }
 

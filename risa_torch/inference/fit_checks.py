@@ -111,10 +111,10 @@ def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: SearchSetti
     said = notes.width_warning(int(source.event.sum()), source.x.shape[1])
     if not plan.transformed and depends_on_rounding(source, prepared.resolution):
         said |= notes.rounding_warning(prepared.resolution)
-    if prepared.coarse or prepared.at_visits:
-        return (
-            notes.COARSE if prepared.coarse else notes.visit_warning(settings.rivals, plan.limit == 1)
-        ) | said
+    if prepared.coarse:
+        return notes.COARSE | said
+    if prepared.at_visits:
+        said = notes.visit_warning(settings.rivals) | said
     if settings.n_groups or k == settings.max_groups or k < plan.limit:
         return said
     return notes.scarcity_warning(k, Counts.of(prepared.data).informative_events) | said

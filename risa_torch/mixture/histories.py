@@ -22,10 +22,10 @@ from torch.nn.functional import pad
 
 from risa_torch.data.histories import is_first, last_change
 from risa_torch.data.survival import SurvivalData, with_constant
-from risa_torch.mixture.rounding import HEAP_START
 from risa_torch.mixture.transformation import Transformed
 
 _INSTANT = 1e-6  # as a share of an exact time
+_OF_HEAP = 0.25  # and of one in a heap, whose whole interval could span rows and change points
 
 
 class Values(NamedTuple):
@@ -62,7 +62,7 @@ class Reading:
 
     def event_widths(self, time: Tensor) -> Tensor:
         usual = torch.full_like(time, self.unit) if self.unit else _INSTANT * time
-        return torch.where(self.is_heaped(time), (1 - HEAP_START) * time, usual)
+        return torch.where(self.is_heaped(time), _OF_HEAP * time, usual)
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,9 @@ group. The probability of the heap's interval cannot.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from risa_torch.data.survival import SurvivalData
 from risa_torch.mixture.observed import Observed
-
-HEAP_START = 0.75  # An event in a heap is taken to come after this share of its time.
 
 
 def _median(values: Tensor) -> float:
@@ -55,19 +52,6 @@ def _first_heap(values: Tensor, counts: Tensor, median: float) -> float:
     size, place = counts[early].max(0)
     around = counts[values < 2.25 * values[place]].sum() - size
     return float(values[place]) if size >= max(5, 0.005 * int(counts.sum()), 2 * int(around)) else 0.0
-
-
-def in_heap(exact: Tensor, time: Tensor, unit: float) -> Tensor:
-    """Which of the ``exact`` events share a time far more often than any of the three on either side.
-
-    A scheduled scan, the end of a loan's term or a date that was filled in makes such a heap. Rounding sees
-    to those in the first few units.
-    """
-    values, counts = time[exact].cpu().unique(return_counts=True)
-    around = pad(counts, (3, 3))
-    beside = torch.stack([around[j : j + len(counts)] for j in (0, 1, 2, 4, 5, 6)]).amax(0)
-    is_heap = (counts >= max(10, 0.02 * int(counts.sum()))) & (counts > 4 * beside) & (values > 4.25 * unit)
-    return exact & torch.isin(time, values[is_heap].to(time))
 
 
 def too_coarse(times: Tensor) -> bool:

@@ -168,7 +168,7 @@ class Structure:
     @property
     def was_searched(self) -> bool:
         """Whether the data had the chance to show more than one group."""
-        stopped = {"coarse", "visits", "scarce"} & set(self.diagnostics.warnings) and len(self.selection) == 1
+        stopped = {"coarse", "scarce"} & set(self.diagnostics.warnings) and len(self.selection) == 1
         alone = self.n_groups == 1 and (self.settings["max_groups"] == 1 or stopped)
         return self.settings["n_groups"] is None and not alone
 

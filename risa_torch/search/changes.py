@@ -1,11 +1,11 @@
 """Where the data have events enough to show that an effect changes with time."""
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from risa_torch.data.survival import SurvivalData
 from risa_torch.search.cox import Cox, RiskSets
@@ -16,7 +16,7 @@ LEAST_EVENTS = 10  # at each value of a two-valued column, in each period
 _LEVELS = np.linspace(0.1, 0.9, 17)  # the quantiles of the event times at which a change point may lie
 _FIRST = 4  # of those, the number that are tried before the search moves among them
 _MOST_EVENTS = 20_000  # of the shuffled rows
-_SHOWN = 3.0  # standard errors: by chance, some first point reaches this about once in a hundred
+_SHOWN = 2.5  # standard errors, which chance reaches about once in a hundred
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,10 @@ class Changes:
         points = {point: informed(z[log_time < point], z[log_time > point]) for point in between}
         return cls(informed(z), {point: found for point, found in points.items() if found})
 
-    def confirmed(self, data: SurvivalData) -> "Changes":
-        """Only the columns whose hazard ratio changes in a Cox regression.
-
-        No law can draw a heap of events, so a change in one arm can gain by drawing that arm's heap better.
-        Cox regression has no baseline, and cannot gain in that way. Pass the heaped events as censored.
-        """
-        shown = tuple(
-            j
-            for j in self.spread
-            if any(_changes_at(data, j, math.exp(point)) for point in self.first_points(j))
-        )
-        points = {point: tuple(j for j in columns if j in shown) for point, columns in self.points.items()}
-        return Changes(shown, {point: columns for point, columns in points.items() if columns})
+    def without_steps(self, columns: list[int]) -> "Changes":
+        """With no change point for these columns."""
+        left = {point: tuple(j for j in own if j not in columns) for point, own in self.points.items()}
+        return Changes(self.spread, {point: own for point, own in left.items() if own})
 
     def first_points(self, column: int) -> list[float]:
         """A few evenly spaced ones."""
@@ -70,18 +61,31 @@ class Changes:
         return [point for point, allowed in self.points.items() if set(columns) <= set(allowed)]
 
 
-def _changes_at(data: SurvivalData, column: int, cut: float) -> bool:
-    """Whether a column's log hazard ratio differs after ``cut``, by Wald's test with a robust variance."""
+def unconfirmed_steps(data: SurvivalData, columns: tuple[int, ...], cut: Tensor | float) -> list[int]:
+    """Those of some ``columns`` of z whose hazard ratio, by Cox regression, has no step at ``cut`` or trend.
+
+    Where the hazard of all subjects has peaks or corners that a model cannot draw, a step in one arm gains by
+    drawing them in that arm. Cox regression has no baseline, and cannot gain in that way.
+    """
     stop, rows = data.time, torch.arange(len(data.time), device=data.time.device)
     start = torch.zeros_like(stop) if data.entry is None else data.entry
-    middle = stop.clamp(max=cut).maximum(start)
+    middle = stop.minimum(cut + torch.zeros_like(stop)).maximum(start)
     halves, is_late = data.rows(rows.repeat(2)), torch.arange(2 * len(rows), device=rows.device) >= len(rows)
     event = halves.event & (is_late == (middle < stop).repeat(2))
     sets = RiskSets.of(torch.cat([start, middle]), torch.cat([middle, stop]), event, halves.row_weight)
-    late_effect = (halves.z - reference_values(data.z))[:, column] * is_late
-    cox = Cox.of(sets, torch.column_stack([late_effect, halves.z, halves.common_and_terms]).T)
-    units = rows.repeat(2) if halves.cluster is None else halves.cluster
-    return abs(cox.log_ratio) > _SHOWN * float(cluster_sums(cox.influences(), units).norm())
+    late = (halves.z - reference_values(data.z))[:, list(columns)] * is_late[:, None]
+    units = next(own for own in (halves.cluster, halves.subject, rows.repeat(2)) if own is not None)
+    constant = torch.cat([halves.z, halves.common_and_terms], 1)
+
+    def has_step(place: int) -> bool:
+        cox = Cox.of(sets, torch.cat([late.roll(-place, 1), constant], 1).T)
+        return abs(cox.log_ratio) > _SHOWN * float(cluster_sums(cox.influences(), units).norm())
+
+    def has_trend(column: int) -> bool:
+        score = Cox.of(sets, constant.roll(-column, 1).T).trend(units, robust=True)
+        return score.value**2 > _SHOWN**2 * score.variance
+
+    return [j for place, j in enumerate(columns) if not (has_step(place) or has_trend(j))]
 
 
 def _effective_counts(z: NDArray) -> NDArray:

@@ -35,9 +35,8 @@ class Compared:
 def compared(prepared: Prepared, found: Found, gate: RoleOfW | None) -> tuple[list[Compared], list[Compared]]:
     """Each K's best fit, and the rivals, with the likelihood as a density of T in the user's units."""
     source, data, order = prepared.source, prepared.data, prepared.order
-    stated = (source.event if source.lower is None else source.event & (source.lower >= source.time))[order]
-    stated = stated & data.event[0]  # not those in the unit in which the study ends
-    stated = stated if prepared.heaped is None else stated & ~prepared.heaped
+    stated = data.event[0]  # not those in the unit in which the study ends
+    stated = stated if prepared.lower is None else stated & (prepared.lower >= source.time[order])
     each = (
         math.log(prepared.resolution)
         if prepared.resolution

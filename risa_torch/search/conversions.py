@@ -44,6 +44,10 @@ def in_view(sample: SearchSample, params: Params, varying: Varying) -> Params:
     old, new = (views.rotation(view, locations.shape[2]) for view in (params.spec.varying, varying))
     rho, common = (locations @ old.T @ new).tensor_split([len(data.z)], 2)
     beta = (params.shares[:, :, None] * common).sum(1)
+    if varying.baseline:  # The groups start as far apart as they were among those in whom they differed.
+        mean = (params.shares[:, :, None] * rho).sum(1, keepdim=True)
+        stretch = sample.counts(varying).informative / sample.counts(params.spec.varying).informative
+        rho = mean + stretch * (rho - mean)
     return params.but(varying=varying).for_data(data).set(rho=rho, beta=beta)
 
 

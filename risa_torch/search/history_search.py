@@ -17,10 +17,11 @@ from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.mixture.histories import Reading, Values
-from risa_torch.mixture.rounding import in_heap, time_resolution, too_coarse
+from risa_torch.mixture.peaks import tied_peaks
+from risa_torch.mixture.rounding import time_resolution, too_coarse
 from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.mixture.transformation import Transformation, Transformed
-from risa_torch.search.changes import Changes
+from risa_torch.search.changes import Changes, unconfirmed_steps
 from risa_torch.search.history_sample import NO_GATE, HistoryFit, HistorySample
 from risa_torch.search.knots import transformations
 from risa_torch.search.opposite_effects import are_opposite
@@ -51,7 +52,7 @@ def prepared(data: SurvivalData, settings: SearchSettings) -> tuple[HistorySampl
     design, inverse = whiten(columns)
     scale = (data.z - reference).square().mean(0).sqrt()
     unit, to_gate = time_resolution(data.time[data.event]), whiten(with_constant(data.w))[1]
-    heaps = tuple(data.time[in_heap(data.event, data.time, unit)].unique().tolist())
+    heaps = tuple(tied_peaks(data.time[data.event].cpu().numpy(), unit))
     reading = Reading(
         origin, inverse, to_gate, reference, scale.where(scale > 0, 1), unit, recurs(data), heaps
     )
@@ -80,7 +81,9 @@ class HistorySearch:
         one = self.sample.fit(spec, self._neutral(), tol=0.5)
         self.sample = self.sample.allowing_for_design(one)
         one = self._with_best_spline(self._try(spec, [one.values]))
-        changing = [self._with_change(one, since_change) for since_change in self.changes]
+        changing = [
+            fit for since_change in self.changes if (fit := self._confirmed_change(one, since_change))
+        ]
         base = _best(changing) if settings.over_time.required else one
         self._grow(base, views.whole)
         has_rival = settings.rivals and not (views.whole.baseline or settings.n_groups)
@@ -90,6 +93,23 @@ class HistorySearch:
         if may_lose and self.winner.spec.effects_differ and self._are_opposite(self.winner):
             for fit in changing:
                 self._allow_for_gradual_change(fit)
+
+    def _confirmed_change(self, one: HistoryFit, since_change: bool) -> HistoryFit | None:
+        """The best change. Any that beat the constant effect, but not in a Cox regression, are forgotten."""
+        best, data = self._with_change(one, since_change), self.sample.data
+        while best.criterion < one.criterion and not self.settings.over_time.required:
+            assert best.spec.change_point is not None
+            cut = last_change(data) * since_change + math.exp(best.spec.change_point)
+            if not (columns := set(unconfirmed_steps(data, best.spec.late, cut))):
+                break
+            own = [spec for spec in self.fits if spec.late and spec.since_change == since_change]
+            for spec in own:
+                if columns & set(spec.late):
+                    del self.fits[spec]
+            if not (left := [self.fits[spec] for spec in own if spec in self.fits]):
+                return None
+            best = _best(left)
+        return best
 
     def _allow_for_gradual_change(self, fit: HistoryFit) -> None:
         """Give a change the likelihood that it has in several steps, if that is higher.

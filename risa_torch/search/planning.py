@@ -1,5 +1,6 @@
 """From the user's settings and data to a search of the mixtures."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,9 +13,10 @@ from risa_torch.errors import InputError
 from risa_torch.fusion.admm import Tick
 from risa_torch.fusion.mbic import FusionSettings
 from risa_torch.mixture.families import get_family
+from risa_torch.mixture.heaps import spread_out
 from risa_torch.mixture.rounding import depends_on_rounding
 from risa_torch.mixture.shaped import Flexible
-from risa_torch.search.changes import LEAST_EVENTS, Changes
+from risa_torch.search.changes import LEAST_EVENTS, Changes, unconfirmed_steps
 from risa_torch.search.criterion import Counts
 from risa_torch.search.cure import LATE_HAZARD, late_share_of_hazard
 from risa_torch.search.knots import transformations
@@ -64,8 +66,9 @@ def planned(
     )
     counts, fixed, views = Counts.of(prepared.data), settings.n_groups, prepared.views
     counts.check_groups(fixed or 1)
-    most = 1 if prepared.coarse or (prepared.at_visits and settings.rivals) else counts.most_groups()
-    has_shape = automatic and not (prepared.coarse or prepared.at_visits)
+    most = 1 if prepared.coarse else counts.most_groups()
+    hides_shape = prepared.coarse or (prepared.at_visits and not settings.rivals)  # visits are then not read
+    has_shape = automatic and not hides_shape
     # A second peak in a flexible law and a subgroup intercept cannot be told apart. With the flexible
     # law held to one peak, the named families must span more skew.
     has_baseline = automatic and views.spans_constant(views.whole.columns)
@@ -73,6 +76,8 @@ def planned(
     per_coefficient = counts.events / (counts.q + counts.p + 2)
     may_bend = has_shape and per_coefficient >= Flexible.events_per_coefficient
     some = on_host(replace(source, x=source.x[:, :0], w=source.w[:, :0]).rows(prepared.order))
+    if settings.rivals and prepared.lower is not None:
+        some = spread_out(some, prepared.lower.cpu())
     scales = [scale for scale in settings.scales if scale != "times"]
     # Time ratios would depend on where a unit of time begins, which hazard and odds ratios do not.
     has_times = "times" in settings.scales and not (scales and depends_on_rounding(some, prepared.resolution))
@@ -87,7 +92,7 @@ def planned(
         cure=settings.cure,
         own_spread=settings.own_spread,
         over_time=settings.over_time,
-        changes=_changes(prepared, some, settings.over_time, views.slopes),
+        changes=_changes(some, settings.over_time, views.slopes, hides_shape),
         automatic=automatic and ("times" in settings.scales),
         rivals=settings.rivals,
         flexible_rival=has_shape and has_times and not views.whole.baseline,
@@ -105,15 +110,11 @@ def planned(
     return prepared, plan
 
 
-def _changes(prepared: Prepared, some: SurvivalData, over_time: Option, columns: list[int]) -> Changes:
+def _changes(some: SurvivalData, over_time: Option, columns: list[int], hides_shape: bool) -> Changes:
     """Where the times cannot show how an effect changes, a change must be asked for."""
-    is_optional = over_time is Option.OPTIONAL
-    if over_time is Option.NEVER or (is_optional and (prepared.coarse or prepared.at_visits)):
+    if over_time is Option.NEVER or (hides_shape and not over_time.required):
         return Changes()
     changes = Changes.of(some, columns)
-    if is_optional and prepared.heaped is not None:
-        rows = prepared.source.rows(prepared.order)
-        return changes.confirmed(replace(rows, event=rows.event & ~prepared.heaped))
     if over_time.required and not changes.spread:
         raise InputError(
             f"over_time=True needs a column of z with about {LEAST_EVENTS} events at each of two values, or "
@@ -122,16 +123,27 @@ def _changes(prepared: Prepared, some: SurvivalData, over_time: Option, columns:
     return changes
 
 
+def _confirmed_search(prepared: Prepared, plan: Plan) -> Found:
+    """If the winner has a step in its effect that Cox regression does not confirm, search again without."""
+    found = search(prepared.data, plan)
+    spec = found.fit.spec
+    if spec.change_point is None or plan.over_time.required:
+        return found
+    if not (columns := unconfirmed_steps(prepared.source, spec.late, math.exp(spec.change_point))):
+        return found
+    return _confirmed_search(prepared, replace(plan, changes=plan.changes.without_steps(columns)))
+
+
 def search_at_either_origin(
     source: SurvivalData, prepared: Prepared, plan: Plan, settings: SearchSettings
 ) -> tuple[Prepared, Found]:
     """The groups coincide at the reference value of z. Where 0 may mean no exposure, that is tried too."""
-    usual = search(prepared.data, plan)
+    usual = _confirmed_search(prepared, plan)
     zero = nearest_to_zero(prepared.source.z).cpu() * (prepared.origin != 0)
     if plan.limit == 1 or torch.equal(zero, prepared.origin):
         return prepared, usual
     at_zero, plan = planned(source, settings, plan.tick, zero)
-    other = search(at_zero.data, plan)
+    other = _confirmed_search(at_zero, plan)
     is_better = other.fit.spec.effects_differ and other.fit.criterion < usual.fit.criterion - CLEARLY
     return (at_zero, other) if is_better else (prepared, usual)
 

@@ -11,20 +11,14 @@ from risa_torch.data.standardize import Scaling, canonical_order, centre_and_sca
 from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.mixture.coefficients import Covariates
 from risa_torch.mixture.data import MixtureData
+from risa_torch.mixture.heaps import heaps_of, lower_bounds
 from risa_torch.mixture.observed import Observed
-from risa_torch.mixture.rounding import (
-    HEAP_START,
-    as_observed,
-    closing_time,
-    in_heap,
-    time_resolution,
-    too_coarse,
-)
+from risa_torch.mixture.rounding import as_observed, closing_time, time_resolution, too_coarse
 from risa_torch.search.covariates import REACH
 from risa_torch.search.reference import reference_values
 from risa_torch.search.sampling import effective_weights
 from risa_torch.search.views import Views
-from risa_torch.search.visits import visit_times, with_intervals
+from risa_torch.search.visits import has_events_between, visit_times, with_intervals
 
 
 @dataclass(frozen=True)
@@ -42,11 +36,11 @@ class Prepared:
     to_user_units: dict[str, Tensor]  # for each further block, the matrix from its θ to its coefficients
     resolution: float  # the unit to which times are rounded, or 0
     coarse: bool  # whether the event times take too few values to show groups
-    at_visits: bool  # whether they cluster at visits, whose clusters would pass for groups
+    at_visits: bool  # whether they all cluster at visits
     origin: Tensor  # (q,), on the host: z is measured from here, so this is where the groups coincide
     constant: Tensor  # (d,), on the host: the coefficients of z, any intercept and x that make a constant 1
-    closing: float | None = None  # see ``closing_time``
-    heaped: Tensor | None = None  # (n,): the events in a heap, if any are read as intervals
+    closing: float | None  # see ``closing_time``
+    lower: Tensor | None  # (n,): the source's lower bounds, and those of events in a heap
 
     @property
     def exposure(self) -> Tensor:
@@ -112,25 +106,31 @@ def prepare(
     exact = event if lower is None else event & (lower >= time)
     unit = time_resolution(time[exact]) if read_ties else 0.0
     coarse = bool(unit) and too_coarse(time[event])
-    at_visits = bool(visits := visit_times(time[event]) if lower is None else [])
-    if at_visits and read_schedule:
+    since = lower_bounds(heaps_of(time[exact], source, unit) if read_schedule else (), exact, time)
+    heaped = since < time
+    visits = visit_times(time[event]) if lower is None else []
+    visits = [] if visits and has_events_between(time[event], heaped[event]) else visits
+    closing = (
+        closing_time(event, time)
+        if unit and read_schedule and lower is None and not (coarse or visits)
+        else None
+    )
+    if visits and read_schedule:
         source = with_intervals(source, visits)
         assert source.lower is not None
         lower = source.lower[order]
+    elif heaped.any():
+        since = since if source.entry is None else since.maximum(source.entry[order])
+        lower = since if lower is None else since.minimum(lower)
     offset = (log_time - scaling.scale * y)[order]
     data = MixtureData(designs, Observed.of(event, time), offset=offset.to(dtype), unit=scaling.scale)
     maps = scaling, views, offset, gate_inverse, covariates, to_user_units
-    prepared = Prepared(source, data, order, *maps, unit, coarse, at_visits, origin, constant)
-    if unit and read_schedule and lower is None and not coarse:
-        prepared = replace(prepared, closing=closing_time(event, time))
+    prepared = Prepared(
+        source, data, order, *maps, unit, coarse, bool(visits), origin, constant, closing, lower
+    )
     entry = None if source.entry is None else prepared.standardised(source.entry[order].log())
     if source.at_zero is not None:  # Such events are left-censored.
         lower = torch.where(event & source.at_zero[order], 0.0, time if lower is None else lower)
-    if read_schedule and not at_visits and (heaped := in_heap(exact, time, unit)).any():
-        since = HEAP_START * time
-        since = since if source.entry is None else since.maximum(source.entry[order])
-        lower = torch.where(heaped, since, time).minimum(time if lower is None else lower)
-        prepared = replace(prepared, heaped=heaped)
     observed = prepared.observed(event[None], time[None], None if lower is None else lower[None])
     data, weights = replace(data, observed=observed, entry=entry), source.case_weights
     if source.cluster is not None or (weights is not None and weights.min() < weights.max()):

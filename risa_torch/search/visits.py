@@ -9,18 +9,19 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.survival import SurvivalData
+from risa_torch.mixture.peaks import is_schedule
 from risa_torch.mixture.rounding import recording_unit
 
 _EVENTS = 500  # enough to see a schedule; with more, events between visits would fill its gaps
 _VOID = 6.0  # expected events in an empty stretch; by chance, under 2% of a range lies in such stretches
+_BETWEEN = 0.05  # the share of the events that may come between visits
 
 
 def visit_times(times: Tensor) -> list[float]:
     """The first visits, if a third of the range in which these event times should fall lies empty.
 
     ``times`` are in random order. Events are expected at their mean density within a factor of two,
-    but not between two neighbouring points of the grid on which times were recorded. Tight groups leave
-    empty stretches too, but a group's width grows in proportion to its time, and a visit's does not.
+    but not between two neighbouring points of the grid on which times were recorded.
     """
     times = times[: 10 * _EVENTS].to("cpu", torch.float64)
     unit, t = recording_unit(times), times[:_EVENTS].sort().values
@@ -32,18 +33,17 @@ def visit_times(times: Tensor) -> list[float]:
         return []
     edges = [0, *(void.nonzero()[:, 0] + 1).tolist(), len(t)]
     clumps = [t[a:b].tolist() for a, b in itertools.pairwise(edges) if b - a >= 5]
-    if len(clumps) < 3:
-        return []
-    later = [clump for clump in clumps if median(clump) > 1.8 * median(clumps[0])][:3] or clumps[-1:]
-
-    def relative_width(clump: list[float]) -> float:
-        outer = len(clump) // 5
-        width = clump[-1 - outer] - clump[outer] + unit + 1e-9 * clumps[0][0]
-        return width / median(clump)
-
-    if relative_width(clumps[0]) <= 1.4 * median(map(relative_width, later)):
+    if not is_schedule(clumps, unit):
         return []
     return [median(clump) for clump in clumps[:-1]]  # the last may hold many visits with few events each
+
+
+def has_events_between(times: Tensor, heaped: Tensor) -> bool:
+    """Whether events are spread out between the heaps. Large heaps make those stretches look empty."""
+    if not heaped.any():
+        return False
+    share = (~heaped)[times <= times[heaped].max()].double().mean()
+    return bool(share > _BETWEEN) and not visit_times(times[~heaped])
 
 
 def with_intervals(data: SurvivalData, visits: list[float]) -> SurvivalData:

@@ -1,6 +1,4 @@
-"""Many events at one time, among times that are otherwise spread out."""
-
-import math
+"""Many events at one time or visit, among times that are otherwise spread out."""
 
 import numpy as np
 import pytest
@@ -8,8 +6,10 @@ import torch
 
 from risa_torch import RISAModel
 from risa_torch.data.survival import check_data
-from risa_torch.mixture.rounding import in_heap, time_resolution
-from risa_torch.search.changes import Changes
+from risa_torch.mixture.heaps import heaps_of, lower_bounds
+from risa_torch.mixture.peaks import tied_peaks
+from risa_torch.mixture.rounding import time_resolution
+from risa_torch.search.changes import unconfirmed_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 
@@ -65,8 +65,7 @@ def test_a_change_is_confirmed_only_in_its_own_column():
     z = rng.integers(2, size=(2000, 2))
     time = rng.exponential(2.0 ** z[:, 1])
     time += 2 * z[:, 0] * np.maximum(time - 0.7, 0)
-    data, point = check_data(z, None, np.ones(2000), time), math.log(0.7)
-    assert Changes((0, 1), {point: (0, 1)}).confirmed(data) == Changes((0,), {point: (0,)})
+    assert unconfirmed_steps(check_data(z, None, np.ones(2000), time), (0, 1), 0.7) == [1]
 
 
 @pytest.mark.parametrize("others", [1, 3, 20])
@@ -95,7 +94,79 @@ def test_a_time_ratio_is_found_when_some_events_are_dated_to_the_next_scan():
 @pytest.mark.parametrize("per_unit", [1, 4, 12, 52, 365])
 def test_rounding_alone_makes_no_heap_and_a_filled_in_date_does(per_unit, seed):
     time = torch.tensor(np.ceil(3 * per_unit * np.random.default_rng(seed).weibull(1.5, 1000)))
-    event = torch.ones(1000, dtype=torch.bool)
-    assert not in_heap(event, time, time_resolution(time)).any()
+    assert not heaps_in(time)
     time[:300] = 12 * per_unit
-    assert torch.equal(in_heap(event, time, time_resolution(time)), time == 12 * per_unit)
+    assert tied_peaks(time.numpy(), time_resolution(time)) == [12 * per_unit]
+
+
+def heaps_in(time):
+    data = check_data(np.arange(len(time)) % 2, None, np.ones(len(time)), time)
+    return heaps_of(data.time, data, time_resolution(data.time))
+
+
+def at_scans(time, rng, share, window=0.0, gap=0.5):
+    """A ``share`` of the events is found at the next scan, which is off its date by about ``window``."""
+    found = np.ceil(time / gap) * gap + window * rng.normal(size=len(time))
+    return np.where(rng.random(len(time)) < share, found, time)
+
+
+@pytest.mark.parametrize("law", ["weibull", "lognormal"])
+@pytest.mark.parametrize(("start", "share"), [(0, 0.4), (0.5, 0.7), (0.75, 1)])
+def test_the_start_of_a_heaps_interval_is_found(law, start, share):
+    rng = np.random.default_rng(1)
+    time = 1.5 * rng.weibull(0.8, 4000) if law == "weibull" else rng.lognormal(0, 0.5, 4000)
+    [heap] = heaps_in(np.where((start < time) & (time < 1) & (rng.random(4000) < share), 1, time))
+    assert heap.start == pytest.approx(start, abs=0.03)
+
+
+def test_the_events_that_would_fall_in_a_visits_window_anyway_stay_exact():
+    rng = np.random.default_rng(2)
+    true = rng.exponential(1.5, 5000)
+    time = torch.tensor(at_scans(true, rng, 0.4, window=0.03))
+    heaps = heaps_in(time)
+    assert [heap.start for heap in heaps[:3]] == pytest.approx([0, 0.5, 1], abs=0.03)
+    is_exact = lower_bounds(heaps, time > 0, time) == time
+    found, expected = (np.histogram(t, 15, (0, 1.5))[0] for t in (time[is_exact], true[true == time.numpy()]))
+    assert found == pytest.approx(expected, rel=0.25)
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.05, 0.1])
+def test_tight_groups_are_not_taken_for_visits_between_which_events_occur(spread):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        assert not heaps_in(np.exp(0.7 * rng.integers(4, size=1000) + spread * rng.standard_t(3, 1000)))
+
+
+@pytest.mark.parametrize(
+    ("fit", "share", "window"),
+    [(with_one_row, 0.5, 0), (with_one_row, 0.5, 0.01), (with_two_rows, 0.5, 0.01), (with_two_rows, 1, 0.01)],
+)
+def test_a_placebo_stays_a_placebo_when_events_are_found_at_scans(fit, share, window):
+    for seed in (5, 6, 16, 19):
+        rng = np.random.default_rng([4, seed])
+        z, time = rng.integers(2, size=1500), at_scans(rng.exponential(1.5, 1500), rng, share, window)
+        model = fit(z, time <= 4.2, time.clip(max=4.2))
+        assert model.n_groups_ == 1 and not model.changes_with_time_
+
+
+@pytest.mark.parametrize(("share", "window"), [(0.5, 0), (0.5, 0.02), (0.85, 0), (0.85, 0.02)])
+def test_a_time_ratio_is_that_of_the_true_times_when_some_events_are_found_at_scans(share, window):
+    rng = np.random.default_rng(3)
+    z = rng.integers(2, size=3000)
+    true = np.exp(0.5 * z + 0.7 * rng.normal(size=3000))
+    known, found = (
+        with_one_row(z, t < 5.2, t.clip(max=5.2)) for t in (true, at_scans(true, rng, share, window, 1))
+    )
+    assert found.n_groups_ == 1 and not found.changes_with_time_
+    assert abs(found.rho_ - known.rho_) < known.rho_se_
+
+
+@pytest.mark.parametrize("has_groups", [False, True])
+def test_groups_and_a_delayed_effect_are_found_when_all_events_come_at_visits(has_groups):
+    rng = np.random.default_rng(4)
+    z, time = rng.integers(2, size=1500), rng.lognormal(0, 0.3 if has_groups else 0.8, 1500)
+    time += z * (1.5 * time * (rng.random(1500) < 0.5) if has_groups else 3 * np.maximum(time - 0.75, 0))
+    time = at_scans(time, rng, 1, 0.01, 0.25)
+    model = with_one_row(z, time <= 4.1, time.clip(max=4.1))
+    assert "visits" in model.diagnostics_.warnings and model.cured_ == 0
+    assert (model.n_groups_, model.changes_with_time_) == ((2, False) if has_groups else (1, True))

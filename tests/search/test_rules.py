@@ -210,15 +210,8 @@ def test_no_more_groups_are_tried_than_the_events_can_show(n, limit):
     assert sample_of(n, p=3 if n > 9 else 4).plan.limit == limit
 
 
-@pytest.mark.parametrize(
-    "grid",
-    [
-        lambda t: np.minimum(np.ceil(t), 3),
-        lambda t: np.ceil(8 * t) + np.random.default_rng(0).normal(0, 0.01, len(t)),
-    ],
-)
-def test_coarse_times_and_visits_leave_one_group_and_no_flexible_law(grid):
-    sample = sample_of(outcome=lambda x, noise: (np.ones(1000), grid(np.exp(noise))))
+def test_coarse_times_leave_one_group_and_no_flexible_law():
+    sample = sample_of(outcome=lambda x, noise: (np.ones(1000), np.ceil(np.exp(noise)).clip(max=3)))
     assert sample.plan.limit == 1 and not sample.plan.tries(params_of(sample, Flexible.with_slopes(3)).spec)
 
 

@@ -1,0 +1,74 @@
+"""Times, and narrow stretches of time, that hold far more events than the time around them."""
+
+from statistics import median
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import xlogy
+
+_PLACES = 300  # the quantiles of the event times at which a window can begin or end
+_CLEAR = 7.0  # the log-likelihood ratio of a window against the denser of its two sides
+_MARGIN = 0.2  # of a window's width, added at either end for the tails of its peak
+
+Span = tuple[float, float]
+"""The first and last time of a peak."""
+
+
+def tied_peaks(times: NDArray, unit: float) -> list[float]:
+    """The times that far more events share than any of the three on either side.
+
+    Rounding to the ``unit`` sees to those in the first few units.
+    """
+    values, counts = np.unique(times, return_counts=True)
+    around = np.pad(counts, 3)
+    beside = np.max([around[j : j + len(counts)] for j in (0, 1, 2, 4, 5, 6)], axis=0)
+    return values[_are_many(counts, times) & (counts > 4 * beside) & (values > 4.25 * unit)].tolist()
+
+
+def _are_many(counts: NDArray, times: NDArray) -> NDArray:
+    return counts >= max(10, 0.02 * len(times))
+
+
+def visit_windows(times: NDArray, step: float) -> list[Span]:
+    """The windows in which sorted times, recorded in these steps, cluster as they do at scheduled visits."""
+    places = np.unique(times[:: 1 + len(times) // _PLACES])
+    low, high = places[np.array(np.triu_indices(len(places)))] + [[-step / 2], [step / 2]]
+    is_narrow = (low < high) & (high < 1.5 * low)
+    low, high = low[is_narrow], high[is_narrow]
+    width, first, last = high - low, times.searchsorted(low), times.searchsorted(high, "right")
+
+    def denser_side(reach: float) -> NDArray:
+        before = first - times.searchsorted(low - reach * width)
+        return np.maximum(before, times.searchsorted(high + reach * width, "right") - last)
+
+    inside, beside, margin = last - first, denser_side(2), _MARGIN * width
+    mean = (inside + beside) / 3
+    is_clear = xlogy(inside, inside / mean) + xlogy(beside, beside / (2 * mean)) > _CLEAR
+    # With the density beside it taken as known, a window gains by fitting its peak closely.
+    expected = 1 + np.maximum(beside / 2, 2 * denser_side(0.5))
+    gain = xlogy(inside, inside / expected) - inside + expected
+    gain *= is_clear & _are_many(inside, times) & (inside > 1.5 * expected)
+    windows, clumps = [], []
+    while gain.any():
+        best = gain.argmax()
+        clumps.append(times[first[best] : last[best]].tolist())
+        windows.append((float(low[best] - margin[best]), float(high[best] + margin[best])))
+        gain *= (high + margin < windows[-1][0]) | (low - margin > windows[-1][1])
+    # Tight groups make peaks too, but three in a row are seldom evenly spaced.
+    gaps = np.diff(sorted(map(median, clumps)))
+    is_even = (np.abs(np.diff(np.log(gaps))) < 0.1).any()
+    return windows if is_even and is_schedule(sorted(clumps), step) else []
+
+
+def is_schedule(clumps: list[list[float]], step: float) -> bool:
+    """Whether sorted clumps of times are visits. A group widens with its time, and a visit does not."""
+    if len(clumps) < 3:
+        return False
+    later = [clump for clump in clumps if median(clump) > 1.8 * median(clumps[0])][:3] or clumps[-1:]
+
+    def relative_width(clump: list[float]) -> float:
+        outer = len(clump) // 5
+        width = clump[-1 - outer] - clump[outer] + step + 1e-9 * clumps[0][0]
+        return width / median(clump)
+
+    return relative_width(clumps[0]) > 1.4 * median(map(relative_width, later))
