@@ -67,14 +67,15 @@ def _heap(before: Span, span: Span, events: NDArray, stays: NDArray, step: float
     middles, counts = (edges[1:] + edges[:-1]) / 2, np.diff(events[:low].searchsorted(edges, "right"))
     entered, left = (part.searchsorted(middles) for part in stays)
     exposure = np.maximum(entered - left, 1) * np.diff(edges)
-    first, ordinary = _most_likely_start(np.log(middles), exposure, counts, middles > opens, size)
-    return Heap(*span, round(ordinary), float(edges[first]) if first else sum(before) / 2)
+    first = _most_likely_start(np.log(middles), exposure, counts, middles > opens, size)
+    around = events.searchsorted(2 * closes - opens, "right") - events.searchsorted(2 * opens - closes)
+    return Heap(*span, int(around - size) // 2, float(edges[first]) if first else sum(before) / 2)
 
 
 def _most_likely_start(
     log_time: NDArray, exposure: NDArray, counts: NDArray, is_own: NDArray, size: int
-) -> tuple[int, float]:
-    """The first cell of a heap's interval, and how many events its own cell would have without the heap.
+) -> int:
+    """The first cell of a heap's interval. The ``counts`` lack its own cell, whose events are all the heap's.
 
     The cells' events are Poisson counts, with a log hazard that is quadratic in log time. EM shares the
     heap's ``size`` events out among the cells of its interval. Each possible start has a row.
@@ -93,7 +94,7 @@ def _most_likely_start(
         shares = heaped / heaped.sum(1, keepdims=True)
     score = np.log(mean) @ counts + size * np.log(heaped.sum(1)) + xlog1py(kept, -taken) - mean.sum(1)
     score[1:] -= _LATER
-    return (first := int(score.argmax())), (1 - taken[first]) * mean[first] @ is_own
+    return int(score.argmax())
 
 
 def lower_bounds(heaps: tuple[Heap, ...], exact: Tensor, time: Tensor) -> Tensor:

@@ -41,23 +41,33 @@ def visit_windows(times: NDArray, step: float) -> list[Span]:
         before = first - times.searchsorted(low - reach * width)
         return np.maximum(before, times.searchsorted(high + reach * width, "right") - last)
 
-    inside, beside, margin = last - first, denser_side(2), _MARGIN * width
+    inside, beside = last - first, denser_side(2)
     mean = (inside + beside) / 3
     is_clear = xlogy(inside, inside / mean) + xlogy(beside, beside / (2 * mean)) > _CLEAR
     # With the density beside it taken as known, a window gains by fitting its peak closely.
     expected = 1 + np.maximum(beside / 2, 2 * denser_side(0.5))
     gain = xlogy(inside, inside / expected) - inside + expected
-    gain *= is_clear & _are_many(inside, times) & (inside > 1.5 * expected)
-    windows, clumps = [], []
-    while gain.any():
-        best = gain.argmax()
-        clumps.append(times[first[best] : last[best]].tolist())
-        windows.append((float(low[best] - margin[best]), float(high[best] + margin[best])))
-        gain *= (high + margin < windows[-1][0]) | (low - margin > windows[-1][1])
+    gain *= is_clear & (inside > 1.5 * expected)
+    low, high = low - _MARGIN * width, high + _MARGIN * width
+
+    large = _best_apart(gain * _are_many(inside, times), low, high)
+    clumps = [times[first[j] : last[j]].tolist() for j in large]
     # Tight groups make peaks too, but three in a row are seldom evenly spaced.
-    gaps = np.diff(sorted(map(median, clumps)))
-    is_even = (np.abs(np.diff(np.log(gaps))) < 0.1).any()
-    return windows if is_even and is_schedule(sorted(clumps), step) else []
+    is_even = np.abs(np.diff(np.log(np.diff([median(clump) for clump in clumps])))) < 0.1
+    if not (is_even.any() and is_schedule(clumps, step)):
+        return []
+    # The schedule's other visits may have few events, and none is far wider than the rest.
+    found = _best_apart(gain * (width <= 3 * np.median(width[large])), low, high)
+    return [(float(low[j]), float(high[j])) for j in found]
+
+
+def _best_apart(gain: NDArray, low: NDArray, high: NDArray) -> list[int]:
+    """The windows with the most gain that do not overlap, in order of time."""
+    found = []
+    while gain.any():
+        found.append(best := int(gain.argmax()))
+        gain = gain * ((high < low[best]) | (low > high[best]))
+    return sorted(found, key=low.item)
 
 
 def is_schedule(clumps: list[list[float]], step: float) -> bool:

@@ -81,9 +81,7 @@ class HistorySearch:
         one = self.sample.fit(spec, self._neutral(), tol=0.5)
         self.sample = self.sample.allowing_for_design(one)
         one = self._with_best_spline(self._try(spec, [one.values]))
-        changing = [
-            fit for since_change in self.changes if (fit := self._confirmed_change(one, since_change))
-        ]
+        changing = [fit for since in self.changes if (fit := self._confirmed_change(one, since))]
         base = _best(changing) if settings.over_time.required else one
         self._grow(base, views.whole)
         has_rival = settings.rivals and not (views.whole.baseline or settings.n_groups)

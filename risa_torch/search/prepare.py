@@ -106,20 +106,17 @@ def prepare(
     exact = event if lower is None else event & (lower >= time)
     unit = time_resolution(time[exact]) if read_ties else 0.0
     coarse = bool(unit) and too_coarse(time[event])
-    since = lower_bounds(heaps_of(time[exact], source, unit) if read_schedule else (), exact, time)
-    heaped = since < time
+    heaps = heaps_of(time[exact], source, unit) if read_schedule else ()
     visits = visit_times(time[event]) if lower is None else []
-    visits = [] if visits and has_events_between(time[event], heaped[event]) else visits
-    closing = (
-        closing_time(event, time)
-        if unit and read_schedule and lower is None and not (coarse or visits)
-        else None
-    )
+    visits = [] if visits and has_events_between(time[event], heaps) else visits
+    may_close = unit and read_schedule and lower is None and not (coarse or visits)
+    closing = closing_time(event, time) if may_close else None
     if visits and read_schedule:
         source = with_intervals(source, visits)
         assert source.lower is not None
         lower = source.lower[order]
-    elif heaped.any():
+    elif heaps:
+        since = lower_bounds(heaps, exact, time)
         since = since if source.entry is None else since.maximum(source.entry[order])
         lower = since if lower is None else since.minimum(lower)
     offset = (log_time - scaling.scale * y)[order]

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.survival import SurvivalData
+from risa_torch.mixture.heaps import Heap
 from risa_torch.mixture.peaks import is_schedule
 from risa_torch.mixture.rounding import recording_unit
 
 _EVENTS = 500  # enough to see a schedule; with more, events between visits would fill its gaps
 _VOID = 6.0  # expected events in an empty stretch; by chance, under 2% of a range lies in such stretches
-_BETWEEN = 0.05  # the share of the events that may come between visits
+_BETWEEN = 0.03  # the share of the events that may come midway between visits
 
 
 def visit_times(times: Tensor) -> list[float]:
@@ -38,12 +39,11 @@ def visit_times(times: Tensor) -> list[float]:
     return [median(clump) for clump in clumps[:-1]]  # the last may hold many visits with few events each
 
 
-def has_events_between(times: Tensor, heaped: Tensor) -> bool:
-    """Whether events are spread out between the heaps. Large heaps make those stretches look empty."""
-    if not heaped.any():
-        return False
-    share = (~heaped)[times <= times[heaped].max()].double().mean()
-    return bool(share > _BETWEEN) and not visit_times(times[~heaped])
+def has_events_between(times: Tensor, heaps: tuple[Heap, ...]) -> bool:
+    """Whether events occur midway between several heaps. Large heaps make those stretches look empty."""
+    centres = [0.0, *((heap.first + heap.last) / 2 for heap in heaps)]
+    midway = (((times - (a + b) / 2).abs() < (b - a) / 4).sum() for a, b in itertools.pairwise(centres))
+    return len(heaps) > 1 and bool(sum(midway) > _BETWEEN * len(times))
 
 
 def with_intervals(data: SurvivalData, visits: list[float]) -> SurvivalData:

@@ -151,14 +151,15 @@ def test_a_placebo_stays_a_placebo_when_events_are_found_at_scans(fit, share, wi
 
 @pytest.mark.parametrize(("share", "window"), [(0.5, 0), (0.5, 0.02), (0.85, 0), (0.85, 0.02)])
 def test_a_time_ratio_is_that_of_the_true_times_when_some_events_are_found_at_scans(share, window):
-    rng = np.random.default_rng(3)
-    z = rng.integers(2, size=3000)
-    true = np.exp(0.5 * z + 0.7 * rng.normal(size=3000))
-    known, found = (
-        with_one_row(z, t < 5.2, t.clip(max=5.2)) for t in (true, at_scans(true, rng, share, window, 1))
-    )
-    assert found.n_groups_ == 1 and not found.changes_with_time_
-    assert abs(found.rho_ - known.rho_) < known.rho_se_
+    gaps = []
+    for rng in map(np.random.default_rng, range(4)):
+        z = rng.integers(2, size=3000)
+        true = np.exp(0.5 * z + 0.7 * rng.normal(size=3000))
+        times = true, at_scans(true, rng, share, window, 1)
+        known, found = (with_one_row(z, time < 5.2, time.clip(max=5.2)) for time in times)
+        assert found.n_groups_ == 1 and not found.changes_with_time_
+        gaps.append(float((found.rho_ - known.rho_) / known.rho_se_))
+    assert abs(np.mean(gaps)) < 1
 
 
 @pytest.mark.parametrize("has_groups", [False, True])
@@ -170,3 +171,21 @@ def test_groups_and_a_delayed_effect_are_found_when_all_events_come_at_visits(ha
     model = with_one_row(z, time <= 4.1, time.clip(max=4.1))
     assert "visits" in model.diagnostics_.warnings and model.cured_ == 0
     assert (model.n_groups_, model.changes_with_time_) == ((2, False) if has_groups else (1, True))
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_intervals_of_heaps_are_in_order_whatever_the_data():
+    with_heaps = 0
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        n, gap = rng.choice([12, 60, 400, 3000]), rng.choice([0.1, 0.5, 2])
+        time = rng.weibull(rng.choice([0.3, 1, 20]), n) + rng.choice([0, 3])
+        time = at_scans(time, rng, rng.choice([0.1, 0.6, 0.99]), gap * rng.choice([0, 0, 0.01, 0.1]), gap)
+        time = np.ceil(time * unit) / unit if (unit := rng.choice([0, 0, 10, 100])) else time
+        time = time.clip(1e-3) * 10.0 ** rng.integers(-6, 9)
+        if np.ptp(time) and (heaps := heaps_in(time)):
+            with_heaps += 1
+            ends = [end for heap in heaps for end in (heap.first, heap.last)]
+            lower = lower_bounds(heaps, torch.tensor(time > 0), torch.tensor(time)).numpy()
+            assert ends == sorted(ends) and ((lower >= 0) & (lower <= time)).all() and (lower < time).any()
+    assert with_heaps > 30

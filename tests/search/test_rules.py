@@ -7,14 +7,19 @@ import numpy as np
 import pytest
 import torch
 
+from risa_torch import RISAModel
+from risa_torch.data.survival import check_data
 from risa_torch.mixture.families import get_family
 from risa_torch.mixture.newton import Race
 from risa_torch.mixture.shaped import Flexible
+from risa_torch.model.settings import check_settings
 from risa_torch.search.climb import Climb
+from risa_torch.search.conversions import in_view
 from risa_torch.search.covariates import promising_columns
 from risa_torch.search.criterion import Counts
 from risa_torch.search.neighbours import flexible_laws, with_same_groups
 from risa_torch.search.objections import Objection
+from risa_torch.search.planning import planned
 from risa_torch.search.pool import Pool
 from risa_torch.search.ranking import Ranking
 from risa_torch.search.sample import SearchSample, Start
@@ -213,6 +218,20 @@ def test_no_more_groups_are_tried_than_the_events_can_show(n, limit):
 def test_coarse_times_leave_one_group_and_no_flexible_law():
     sample = sample_of(outcome=lambda x, noise: (np.ones(1000), np.ceil(np.exp(noise)).clip(max=3)))
     assert sample.plan.limit == 1 and not sample.plan.tries(params_of(sample, Flexible.with_slopes(3)).spec)
+
+
+@pytest.mark.parametrize("treated", [0.2, 0.5])
+def test_groups_in_baseline_start_as_far_apart_as_the_treated_were(treated):
+    rng = np.random.default_rng(0)
+    z = rng.random(500) < treated
+    data = check_data(z, None, np.ones(500), rng.exponential(size=500), fit_intercept=True)
+    prepared, plan = planned(data, check_settings(RISAModel()))
+    sample, views = SearchSample(prepared.data, plan), plan.views
+    params = params_of(sample, k=2)
+    params.rho[0, 1] = 1
+    effects = views.effects(params.locations, views.whole)[0]
+    baselines = views.effects(in_view(sample, params, views.baseline).locations, views.baseline)[0]
+    assert float(baselines[:, 1].diff()) == pytest.approx(float(effects[:, 0].diff()))
 
 
 def test_only_columns_that_pass_the_score_test_are_tried_in_the_spread_and_the_cure():
