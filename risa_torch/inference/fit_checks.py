@@ -109,11 +109,11 @@ def about_the_data(prepared: Prepared, plan: Plan, k: int, settings: SearchSetti
     """Say when the data, and not the criterion, ended the search, and what else they leave open."""
     source = prepared.source
     said = notes.width_warning(int(source.event.sum()), source.x.shape[1])
-    if not plan.transformed and depends_on_rounding(source, prepared.resolution):
-        said |= notes.rounding_warning(prepared.resolution)
-    if prepared.coarse:
+    if not plan.transformed and depends_on_rounding(source, prepared.recording.unit):
+        said |= notes.rounding_warning(prepared.recording.unit)
+    if prepared.recording.coarse:
         return notes.COARSE | said
-    if prepared.at_visits:
+    if prepared.recording.at_visits:
         said = notes.visit_warning(settings.rivals) | said
     if settings.n_groups or k == settings.max_groups or k < plan.limit:
         return said

@@ -73,7 +73,7 @@ def redraw(prepared: Prepared, rows: Tensor, data: MixtureData, fit: Params, uni
             torch.minimum(visit, limit),
             (visit - spacing).clamp(min=0 if source.entry is None else source.entry),
         )
-    elif unit := prepared.resolution:
+    elif unit := prepared.recording.unit:
         shortest = time[event].min()  # fixes the grid's phase: times need not be whole units
         phase = shortest - (shortest / unit - 0.25).ceil().clamp(min=1) * unit
         failure = ((failure - phase) / unit).round().clamp(min=1) * unit + phase

@@ -1,11 +1,12 @@
 """Heaps of events among times that are otherwise spread out, and the intervals that they stand for.
 
-A scheduled scan, the end of a loan's term or a date that was filled in makes a heap. Each is taken to hold a
-share of the events of an interval that it ends. The other events of that interval are thinned by the same
-share, which shows where it starts.
+A scheduled scan or the end of a loan's term makes a heap. Each is taken to hold a share of the events of an
+interval that it ends. The other events of that interval are thinned by the same share, which shows where it
+starts. ``later_events`` checks whether the heaps hold events that came after them too.
 """
 
-from dataclasses import dataclass, replace
+import itertools
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,52 +15,69 @@ from scipy.special import xlog1py
 from torch import Tensor
 
 from risa_torch.data.survival import SurvivalData
-from risa_torch.mixture.peaks import Span, tied_peaks, visit_windows
-from risa_torch.mixture.rounding import recording_unit
+from risa_torch.mixture.peaks import Span, step_beside_peaks
 
 _CELLS = 48  # at most, between two heaps; an interval can start at any of them
 _STEPS = 30  # of EM
 _LATER = 5.0  # the log-likelihood that an interval must gain by starting later than the heap before
+_EVENLY = 100  # evenly spaced times, which stand in for exact ones where those are few
 _GOLDEN = 0.618034  # its multiples, less their whole parts, fill the unit interval evenly
 
 
 @dataclass(frozen=True)
-class Heap:
-    """The events from ``first`` to ``last``, less the ``ordinary`` ones that would be there anyway."""
+class Heaps:
+    """Which events are heaped, and the interval in which each heap's events really came."""
 
-    first: float
-    last: float
-    ordinary: int
-    start: float  # of its interval
+    heap: NDArray  # (n,): each row's heap, or -1
+    starts: NDArray  # (H,)
+    ends: NDArray | None = None  # (H,); by default each event's recorded time
 
-    def members(self, exact: Tensor, time: Tensor) -> Tensor:
-        """The rows of its events, among rows in random order. The ordinary ones lie evenly over its span."""
-        rows = (exact & (self.first <= time) & (time <= self.last)).nonzero()[:, 0]
-        times, order = time[rows].cpu().sort(stable=True)
-        steps = np.arange(min(self.ordinary, len(rows)))
-        evenly = self.first + (self.last - self.first) * (steps + 0.5) / len(steps)
-        places = np.maximum.accumulate(times.numpy().searchsorted(evenly) - steps)
-        return rows[np.delete(order.numpy(), places.clip(max=len(rows) - len(steps)) + steps)]
+    def bounds(self, data: SurvivalData) -> tuple[Tensor, Tensor]:
+        """Of each row's time. Outside the heaps, both are that time."""
+        time = data.time
+        is_heaped = torch.as_tensor(self.heap >= 0, device=time.device)
+        lower = time.new_tensor(self.starts[self.heap]).minimum(time).where(is_heaped, time)
+        upper = time if self.ends is None else time.new_tensor(self.ends[self.heap]).where(is_heaped, time)
+        return lower if data.entry is None else lower.maximum(data.entry), upper.maximum(time)
 
 
-def heaps_of(exact: Tensor, data: SurvivalData, unit: float) -> tuple[Heap, ...]:
-    """Among the ``exact`` event times of some data, which are rounded to a ``unit`` or not at all."""
-    events = np.sort(exact.cpu().numpy())
-    tied = tied_peaks(events, unit)
-    step = recording_unit(torch.from_numpy(events[~np.isin(events, tied)]))
-    windows = visit_windows(events, step)
-    spans = sorted(windows + [(t, t) for t in tied if not any(a <= t <= b for a, b in windows)])
-    if not spans:
-        return ()
-    entry = torch.zeros_like(data.time) if data.entry is None else data.entry
-    stays = np.sort(torch.stack([entry, data.time]).cpu().numpy())
-    return tuple(_heap(*pair, events, stays, step) for pair in zip([(0.0, 0.0), *spans], spans, strict=False))
+def heaps_of(peaks: list[Span], data: SurvivalData, exact: NDArray, unit: float) -> Heaps:
+    """From the ``peaks`` of the ``exact`` event times, which are in random order and may have a ``unit``."""
+    time = data.time.cpu().numpy()
+    rows = np.flatnonzero(exact)[time[exact].argsort(kind="stable")]
+    events, entry = time[rows], np.zeros_like(time) if data.entry is None else data.entry.cpu().numpy()
+    step, stays = step_beside_peaks(events, unit), np.sort([entry, time])
+    heap, starts = np.full(len(time), -1), []
+    for j, (before, span) in enumerate(itertools.pairwise([(0.0, 0.0), *peaks])):
+        heap[rows[_members(span, events, step)]] = j
+        starts.append(_start(before, span, events, stays, step))
+    return Heaps(heap, np.array(starts))
 
 
-def _heap(before: Span, span: Span, events: NDArray, stays: NDArray, step: float) -> Heap:
+def _extent(span: Span, events: NDArray, step: float) -> tuple[int, int, float, float]:
+    """The slice of the sorted events that lies in a span, and the stretch of time that it covers."""
+    low, high = int(events.searchsorted(span[0])), int(events.searchsorted(span[1], "right"))
+    return low, high, events[low] - step / 2, events[high - 1] + step / 2
+
+
+def _members(span: Span, events: NDArray, step: float) -> NDArray:
+    """The places of a span's events, less as many evenly spread ones as would be there anyway."""
+    low, high, opens, closes = _extent(span, events, step)
+    around = events.searchsorted(2 * closes - opens, "right") - events.searchsorted(2 * opens - closes)
+    ordinary = min(int(around - (high - low)) // 2, high - low)
+    evenly = span[0] + (span[1] - span[0]) * (np.arange(ordinary) + 0.5) / ordinary
+    return np.delete(np.arange(low, high), distinct_places(events[low:high].searchsorted(evenly), high - low))
+
+
+def distinct_places(places: NDArray, size: int) -> NDArray:
+    """Sorted indices into ``size`` values, each moved just far enough that no two are the same."""
+    steps = np.arange(len(places))
+    return np.minimum(np.maximum.accumulate(places - steps), size - len(places)) + steps
+
+
+def _start(before: Span, span: Span, events: NDArray, stays: NDArray, step: float) -> float:
     """From the events since the heap ``before``. ``stays`` has the entries and exits. All are sorted."""
-    low, high = events.searchsorted(span[0]), events.searchsorted(span[1], "right")
-    size, opens, closes = int(high - low), events[low] - step / 2, events[high - 1] + step / 2
+    low, high, opens, closes = _extent(span, events, step)
     inner = np.linspace(before[1], opens, _CELLS + 1)[1:]
     if step:  # The edges lie between the recorded times.
         inner = opens - step * ((opens - inner) // step)
@@ -67,9 +85,8 @@ def _heap(before: Span, span: Span, events: NDArray, stays: NDArray, step: float
     middles, counts = (edges[1:] + edges[:-1]) / 2, np.diff(events[:low].searchsorted(edges, "right"))
     entered, left = (part.searchsorted(middles) for part in stays)
     exposure = np.maximum(entered - left, 1) * np.diff(edges)
-    first = _most_likely_start(np.log(middles), exposure, counts, middles > opens, size)
-    around = events.searchsorted(2 * closes - opens, "right") - events.searchsorted(2 * opens - closes)
-    return Heap(*span, int(around - size) // 2, float(edges[first]) if first else sum(before) / 2)
+    first = _most_likely_start(np.log(middles), exposure, counts, middles > opens, high - low)
+    return float(edges[first]) if first else sum(before) / 2
 
 
 def _most_likely_start(
@@ -97,15 +114,15 @@ def _most_likely_start(
     return int(score.argmax())
 
 
-def lower_bounds(heaps: tuple[Heap, ...], exact: Tensor, time: Tensor) -> Tensor:
-    """The times, with the start of its interval for each of the ``exact`` events that is in a heap."""
-    lower = time.clone()
-    for heap in heaps:
-        lower[heap.members(exact, time)] = heap.start
-    return lower
+def spread_out(event: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """A time within each event's interval, so that the times show the shape of the hazard.
 
-
-def spread_out(data: SurvivalData, lower: Tensor) -> SurvivalData:
-    """With the events spread over their intervals, so that their times show the shape of the hazard."""
-    shares = _GOLDEN * torch.arange(len(lower), device=lower.device).to(lower) % 1
-    return replace(data, time=data.time - data.event * shares * (data.time - lower))
+    They are spread as the exact times are, and evenly where there are none.
+    """
+    low, high, is_wide = lower.cpu().numpy(), upper.cpu().numpy(), (event & (lower < upper)).cpu().numpy()
+    exact = high[event.cpu().numpy() & ~is_wide]
+    times = np.sort(np.r_[exact, np.linspace(0, high.max(), _EVENLY)])
+    ranks = np.arange(len(times))
+    first, last = (np.interp(bound, times, ranks) for bound in (low, high))
+    inside = np.interp(last - _GOLDEN * np.arange(len(low)) % 1 * (last - first), ranks, times)
+    return upper.new_tensor(np.where(is_wide, inside, high))

@@ -3,8 +3,11 @@
 from statistics import median
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.special import xlogy
+
+from risa_torch.mixture.rounding import recording_unit
 
 _PLACES = 300  # the quantiles of the event times at which a window can begin or end
 _CLEAR = 7.0  # the log-likelihood ratio of a window against the denser of its two sides
@@ -12,6 +15,17 @@ _MARGIN = 0.2  # of a window's width, added at either end for the tails of its p
 
 Span = tuple[float, float]
 """The first and last time of a peak."""
+
+
+def peaks_of(events: NDArray, unit: float) -> list[Span]:
+    """Of both kinds and in order, among sorted event times that are rounded to a ``unit`` or not at all."""
+    tied, windows = tied_peaks(events, unit), visit_windows(events, step_beside_peaks(events, unit))
+    return sorted(windows + [(t, t) for t in tied if not any(a <= t <= b for a, b in windows)])
+
+
+def step_beside_peaks(events: NDArray, unit: float) -> float:
+    """The step of the grid on which the other times lie, or 0."""
+    return recording_unit(torch.from_numpy(events[~np.isin(events, tied_peaks(events, unit))]))
 
 
 def tied_peaks(times: NDArray, unit: float) -> list[float]:

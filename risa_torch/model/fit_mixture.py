@@ -152,7 +152,7 @@ def reported(
         subjects=PerSubject(labels, estimate.rho[labels], membership, weights, informative, residuals),
         table=table,
         converged=found.fit.converged,
-        diagnostics=notes.diagnose(membership, informative, weights, warnings, prepared.resolution),
+        diagnostics=notes.diagnose(membership, informative, weights, warnings, prepared.recording.unit),
         law=spec.family,
         varies=varies,
         joint_covariance=joint,

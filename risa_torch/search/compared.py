@@ -36,10 +36,14 @@ def compared(prepared: Prepared, found: Found, gate: RoleOfW | None) -> tuple[li
     """Each K's best fit, and the rivals, with the likelihood as a density of T in the user's units."""
     source, data, order = prepared.source, prepared.data, prepared.order
     stated = data.event[0]  # not those in the unit in which the study ends
-    stated = stated if prepared.lower is None else stated & (prepared.lower >= source.time[order])
+    stated = (
+        stated
+        if prepared.recording.lower is None
+        else stated & (prepared.recording.lower >= prepared.recording.upper)
+    )
     each = (
-        math.log(prepared.resolution)
-        if prepared.resolution
+        math.log(prepared.recording.unit)
+        if prepared.recording.unit
         else (source.time[order] * prepared.scaling.scale).log()
     )
     jacobian = float((each * stated.double()) @ data.row_weight.double())

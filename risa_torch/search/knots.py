@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from risa_torch.data.kaplan_meier import KaplanMeier
 from risa_torch.data.survival import SurvivalData
+from risa_torch.mixture.heaps import distinct_places
 from risa_torch.mixture.transformation import Onset, Transformed
 
 _SLOPES = (1, 3, 6, 12)
@@ -54,10 +55,9 @@ class _EventTimes:
 
     def quantiles(self, levels: NDArray) -> list[float]:
         """Each lies between two neighbouring times, and no two are the same."""
-        between, steps = (self.values[1:] + self.values[:-1]) / 2, np.arange(len(levels))
+        between = (self.values[1:] + self.values[:-1]) / 2
         places = self.events.searchsorted(levels * self.events[-1])
-        apart = np.minimum(np.maximum.accumulate(places - steps), len(between) - len(levels)) + steps
-        return between[apart].tolist()
+        return between[distinct_places(places, len(between))].tolist()
 
     def knots(self, count: int, jumps: list[float]) -> list[float]:
         """``count`` + 1 of them: three at each jump, and the rest closer together in the tails."""

@@ -66,8 +66,11 @@ def planned(
     )
     counts, fixed, views = Counts.of(prepared.data), settings.n_groups, prepared.views
     counts.check_groups(fixed or 1)
-    most = 1 if prepared.coarse else counts.most_groups()
-    hides_shape = prepared.coarse or (prepared.at_visits and not settings.rivals)  # visits are then not read
+    recording = prepared.recording
+    most = 1 if recording.coarse else counts.most_groups()
+    hides_shape = recording.coarse or (
+        recording.at_visits and not settings.rivals
+    )  # visits are then not read
     has_shape = automatic and not hides_shape
     # A second peak in a flexible law and a subgroup intercept cannot be told apart. With the flexible
     # law held to one peak, the named families must span more skew.
@@ -76,11 +79,11 @@ def planned(
     per_coefficient = counts.events / (counts.q + counts.p + 2)
     may_bend = has_shape and per_coefficient >= Flexible.events_per_coefficient
     some = on_host(replace(source, x=source.x[:, :0], w=source.w[:, :0]).rows(prepared.order))
-    if settings.rivals and prepared.lower is not None:
-        some = spread_out(some, prepared.lower.cpu())
+    if settings.rivals and recording.lower is not None:
+        some = replace(some, time=spread_out(some.event, recording.lower, recording.upper).cpu())
     scales = [scale for scale in settings.scales if scale != "times"]
     # Time ratios would depend on where a unit of time begins, which hazard and odds ratios do not.
-    has_times = "times" in settings.scales and not (scales and depends_on_rounding(some, prepared.resolution))
+    has_times = "times" in settings.scales and not (scales and depends_on_rounding(some, recording.unit))
     curve = KaplanMeier(some.event, some.time, some.case_weights, some.entry)
     transformed = transformations(some, curve, scales) if scales and (may_bend or not has_times) else []
     flexible = Option.OPTIONAL if may_bend and has_times else Option.NEVER

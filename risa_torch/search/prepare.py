@@ -11,14 +11,13 @@ from risa_torch.data.standardize import Scaling, canonical_order, centre_and_sca
 from risa_torch.data.survival import SurvivalData, with_constant
 from risa_torch.mixture.coefficients import Covariates
 from risa_torch.mixture.data import MixtureData
-from risa_torch.mixture.heaps import heaps_of, lower_bounds
 from risa_torch.mixture.observed import Observed
-from risa_torch.mixture.rounding import as_observed, closing_time, time_resolution, too_coarse
+from risa_torch.mixture.rounding import as_observed
 from risa_torch.search.covariates import REACH
+from risa_torch.search.recording import Recording, read_times
 from risa_torch.search.reference import reference_values
 from risa_torch.search.sampling import effective_weights
 from risa_torch.search.views import Views
-from risa_torch.search.visits import has_events_between, visit_times, with_intervals
 
 
 @dataclass(frozen=True)
@@ -34,13 +33,9 @@ class Prepared:
     gate_inverse: Tensor  # (m, m): maps standardised γ to the user's units
     covariates: Covariates  # of the source's rows
     to_user_units: dict[str, Tensor]  # for each further block, the matrix from its θ to its coefficients
-    resolution: float  # the unit to which times are rounded, or 0
-    coarse: bool  # whether the event times take too few values to show groups
-    at_visits: bool  # whether they all cluster at visits
+    recording: Recording
     origin: Tensor  # (q,), on the host: z is measured from here, so this is where the groups coincide
     constant: Tensor  # (d,), on the host: the coefficients of z, any intercept and x that make a constant 1
-    closing: float | None  # see ``closing_time``
-    lower: Tensor | None  # (n,): the source's lower bounds, and those of events in a heap
 
     @property
     def exposure(self) -> Tensor:
@@ -60,10 +55,11 @@ class Prepared:
     ) -> Observed:
         """Outcomes ``(b, n)`` of some rows, as the mixture takes them."""
         entry = None if self.source.entry is None else self.source.entry[self.order[rows]]
-        if self.closing is not None:
-            event, time = event & (time < self.closing), time.clamp(max=self.closing - self.resolution / 2)
+        unit, closing = self.recording.unit, self.recording.closing
+        if closing is not None:
+            event, time = event & (time < closing), time.clamp(max=closing - unit / 2)
             lower = None if lower is None else lower.minimum(time)
-        seen = as_observed(event, time, self.resolution, lower, entry)
+        seen = as_observed(event, time, unit, lower, entry)
         return seen.rescaled(lambda log_time: self.standardised(log_time, rows))
 
 
@@ -101,30 +97,12 @@ def prepare(
     columns |= {"rho": u[:, :q], "beta": u[:, q:], "gate": w}
     designs = {name: values[order].T.contiguous().to(dtype) for name, values in columns.items()}
 
-    event, time = source.event[order], source.time[order]
-    lower = None if source.lower is None else source.lower[order]
-    exact = event if lower is None else event & (lower >= time)
-    unit = time_resolution(time[exact]) if read_ties else 0.0
-    coarse = bool(unit) and too_coarse(time[event])
-    heaps = heaps_of(time[exact], source, unit) if read_schedule else ()
-    visits = visit_times(time[event]) if lower is None else []
-    visits = [] if visits and has_events_between(time[event], heaps) else visits
-    may_close = unit and read_schedule and lower is None and not (coarse or visits)
-    closing = closing_time(event, time) if may_close else None
-    if visits and read_schedule:
-        source = with_intervals(source, visits)
-        assert source.lower is not None
-        lower = source.lower[order]
-    elif heaps:
-        since = lower_bounds(heaps, exact, time)
-        since = since if source.entry is None else since.maximum(source.entry[order])
-        lower = since if lower is None else since.minimum(lower)
+    source, recording = read_times(source, order, read_ties, read_schedule)
+    event, time, lower = source.event[order], recording.upper, recording.lower
     offset = (log_time - scaling.scale * y)[order]
     data = MixtureData(designs, Observed.of(event, time), offset=offset.to(dtype), unit=scaling.scale)
     maps = scaling, views, offset, gate_inverse, covariates, to_user_units
-    prepared = Prepared(
-        source, data, order, *maps, unit, coarse, bool(visits), origin, constant, closing, lower
-    )
+    prepared = Prepared(source, data, order, *maps, recording, origin, constant)
     entry = None if source.entry is None else prepared.standardised(source.entry[order].log())
     if source.at_zero is not None:  # Such events are left-censored.
         lower = torch.where(event & source.at_zero[order], 0.0, time if lower is None else lower)

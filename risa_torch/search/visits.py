@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from risa_torch.data.survival import SurvivalData
-from risa_torch.mixture.heaps import Heap
-from risa_torch.mixture.peaks import is_schedule
+from risa_torch.mixture.peaks import Span, is_schedule
 from risa_torch.mixture.rounding import recording_unit
 
 _EVENTS = 500  # enough to see a schedule; with more, events between visits would fill its gaps
@@ -39,11 +38,11 @@ def visit_times(times: Tensor) -> list[float]:
     return [median(clump) for clump in clumps[:-1]]  # the last may hold many visits with few events each
 
 
-def has_events_between(times: Tensor, heaps: tuple[Heap, ...]) -> bool:
-    """Whether events occur midway between several heaps. Large heaps make those stretches look empty."""
-    centres = [0.0, *((heap.first + heap.last) / 2 for heap in heaps)]
+def has_events_between(times: Tensor, peaks: list[Span]) -> bool:
+    """Whether events occur midway between several peaks. Large peaks make those stretches look empty."""
+    centres = [0.0, *((first + last) / 2 for first, last in peaks)]
     midway = (((times - (a + b) / 2).abs() < (b - a) / 4).sum() for a, b in itertools.pairwise(centres))
-    return len(heaps) > 1 and bool(sum(midway) > _BETWEEN * len(times))
+    return len(peaks) > 1 and bool(sum(midway) > _BETWEEN * len(times))
 
 
 def with_intervals(data: SurvivalData, visits: list[float]) -> SurvivalData:

@@ -6,10 +6,11 @@ import torch
 
 from risa_torch import RISAModel
 from risa_torch.data.survival import check_data
-from risa_torch.mixture.heaps import heaps_of, lower_bounds
-from risa_torch.mixture.peaks import tied_peaks
+from risa_torch.mixture.heaps import spread_out
+from risa_torch.mixture.peaks import peaks_of, tied_peaks
 from risa_torch.mixture.rounding import time_resolution
 from risa_torch.search.changes import unconfirmed_steps
+from risa_torch.search.recording import read_times
 
 pytestmark = pytest.mark.filterwarnings("ignore::risa_torch.RISAWarning")
 
@@ -100,8 +101,14 @@ def test_rounding_alone_makes_no_heap_and_a_filled_in_date_does(per_unit, seed):
 
 
 def heaps_in(time):
-    data = check_data(np.arange(len(time)) % 2, None, np.ones(len(time)), time)
-    return heaps_of(data.time, data, time_resolution(data.time))
+    return peaks_of(np.sort(time), time_resolution(torch.as_tensor(time)))
+
+
+def bounds_of(time, z=None, x=None):
+    """Of events at these times."""
+    data = check_data(np.arange(len(time)) % 2 if z is None else z, x, np.ones(len(time)), time)
+    found = read_times(data, torch.arange(len(time)), read_ties=True, read_schedule=True)[1]
+    return found.lower.numpy(), found.upper.numpy()
 
 
 def at_scans(time, rng, share, window=0.0, gap=0.5):
@@ -115,18 +122,18 @@ def at_scans(time, rng, share, window=0.0, gap=0.5):
 def test_the_start_of_a_heaps_interval_is_found(law, start, share):
     rng = np.random.default_rng(1)
     time = 1.5 * rng.weibull(0.8, 4000) if law == "weibull" else rng.lognormal(0, 0.5, 4000)
-    [heap] = heaps_in(np.where((start < time) & (time < 1) & (rng.random(4000) < share), 1, time))
-    assert heap.start == pytest.approx(start, abs=0.03)
+    time = np.where((start < time) & (time < 1) & (rng.random(4000) < share), 1, time)
+    assert bounds_of(time)[0][time == 1] == pytest.approx(start, abs=0.03)
 
 
 def test_the_events_that_would_fall_in_a_visits_window_anyway_stay_exact():
     rng = np.random.default_rng(2)
     true = rng.exponential(1.5, 5000)
-    time = torch.tensor(at_scans(true, rng, 0.4, window=0.03))
-    heaps = heaps_in(time)
-    assert [heap.start for heap in heaps[:3]] == pytest.approx([0, 0.5, 1], abs=0.03)
-    is_exact = lower_bounds(heaps, time > 0, time) == time
-    found, expected = (np.histogram(t, 15, (0, 1.5))[0] for t in (time[is_exact], true[true == time.numpy()]))
+    time = at_scans(true, rng, 0.4, window=0.03)
+    lower, _ = bounds_of(time)
+    is_exact = lower == time
+    assert np.unique(lower[~is_exact])[:3] == pytest.approx([0, 0.5, 1], abs=0.03)
+    found, expected = (np.histogram(t, 15, (0, 1.5))[0] for t in (time[is_exact], true[true == time]))
     assert found == pytest.approx(expected, rel=0.25)
 
 
@@ -173,6 +180,62 @@ def test_groups_and_a_delayed_effect_are_found_when_all_events_come_at_visits(ha
     assert (model.n_groups_, model.changes_with_time_) == ((2, False) if has_groups else (1, True))
 
 
+HEAPED = {
+    "nearest": lambda time: np.round(time).clip(min=1),
+    "down": lambda time: np.where(time > 1, np.floor(time), time),
+    "term": lambda time: time.clip(max=1),
+    "filled in": lambda time: np.where(time < 5, 0.5, time),
+}
+
+
+def with_a_time_ratio(rng, n):
+    z, x = rng.integers(2, size=n), rng.normal(size=(n, 1))
+    return z, x, 1.2 * np.exp(0.5 * z + 0.3 * x[:, 0] + 0.4 * rng.normal(size=n))
+
+
+@pytest.mark.parametrize(
+    ("how", "interval"), [("nearest", (0, 1.5)), ("down", (1, 2)), ("term", (1, 9)), ("filled in", (0, 9))]
+)
+def test_the_covariates_show_that_a_heap_holds_later_events(how, interval):
+    rng = np.random.default_rng(0)
+    z, x, true = with_a_time_ratio(rng, 20_000)
+    time = np.where(rng.random(20_000) < 0.3, HEAPED[how](true), true)
+    first = (time == time[time != true].min()).argmax()
+    lower, upper = (part[first] for part in bounds_of(time, z, x))
+    assert lower <= interval[0] + 0.5 * (how == "nearest") and lower >= interval[0]
+    assert min(upper, 9) == interval[1]
+
+
+@pytest.mark.parametrize("how", HEAPED)
+def test_a_constant_time_ratio_stays_constant_beside_heaps_of_later_events(how):
+    gaps = []
+    for rng in map(np.random.default_rng, range(3)):
+        z, x, true = with_a_time_ratio(rng, 2000)
+        time = np.where(rng.random(2000) < 0.25, HEAPED[how](true), true)
+        model = RISAModel().fit(z, x, time < 5.2, time.clip(max=5.2))
+        assert model.n_groups_ == 1 and not model.changes_with_time_
+        gaps.append(float((model.rho_ - 0.5) / model.rho_se_))
+    assert abs(np.mean(gaps)) < 1.5
+
+
+@pytest.mark.parametrize("more_if_treated", [-0.3, 0, 0.3])
+def test_scans_hold_earlier_events_though_they_find_more_of_one_arms(more_if_treated):
+    moved = 0
+    for rng in map(np.random.default_rng, range(20)):
+        z, x, true = with_a_time_ratio(rng, 1500)
+        time = at_scans(true, rng, 0.45 + more_if_treated * z)
+        moved += (bounds_of(time, z, x)[1] > time).any()
+    assert moved <= 2
+
+
+def test_events_are_spread_over_a_wide_interval_as_the_exact_ones_are():
+    time = torch.tensor(np.random.default_rng(0).exponential(size=6000))
+    is_wide = torch.arange(6000) % 2 == 0
+    spread = spread_out(time > 0, time.masked_fill(is_wide, 0), time.masked_fill(is_wide, time.max()))
+    assert torch.equal(spread[~is_wide], time[~is_wide])
+    assert np.quantile(spread[is_wide], [0.1, 0.5, 0.9]) == pytest.approx([0.105, 0.693, 2.303], rel=0.2)
+
+
 @pytest.mark.filterwarnings("error")
 def test_the_intervals_of_heaps_are_in_order_whatever_the_data():
     with_heaps = 0
@@ -185,7 +248,9 @@ def test_the_intervals_of_heaps_are_in_order_whatever_the_data():
         time = time.clip(1e-3) * 10.0 ** rng.integers(-6, 9)
         if np.ptp(time) and (heaps := heaps_in(time)):
             with_heaps += 1
-            ends = [end for heap in heaps for end in (heap.first, heap.last)]
-            lower = lower_bounds(heaps, torch.tensor(time > 0), torch.tensor(time)).numpy()
-            assert ends == sorted(ends) and ((lower >= 0) & (lower <= time)).all() and (lower < time).any()
+            ends = [end for span in heaps for end in span]
+            x = rng.choice([0, 1e9]) * rng.normal(size=(n, 1)) + rng.permutation(n)[:, None] / n
+            lower, upper = bounds_of(time, x=x + rng.choice([0, 1]) * np.sin(time / time.mean())[:, None])
+            assert ends == sorted(ends) and (lower < upper).any()
+            assert ((lower >= 0) & (lower <= time) & (time <= upper) & (upper <= time.max())).all()
     assert with_heaps > 30
