@@ -12,9 +12,11 @@ from torch import Tensor
 from risa_torch.data.survival import SurvivalData
 from risa_torch.inference.misfit import (
     FOLLOW_UP_SHARES,
+    HEAP_WIDTH,
     Misfit,
     Model,
     by_period,
+    heap_periods,
     levels_of,
     misfit,
     period_ends,
@@ -26,7 +28,6 @@ _SHARES = [*(k / 16 for k in range(1, 16)), 0.99]  # of the events, by the ends 
 _REACH, _HALVINGS = 5.0, 9  # of the bisection for a shift
 _ROUNDS = 4  # at most, for each set of columns
 _MOST_CURED = 0.95  # of those who outlast the follow-up
-HEAP_WIDTH = 1e-3  # relative: times this close count as one
 
 Under = Callable[[Correction | None], Model]
 """The rows' distributions under a correction."""
@@ -39,8 +40,9 @@ def corrected(data: SurvivalData, under: Under) -> tuple[Misfit | None, Correcti
     """
     if (first := misfit(data, model := under(None))) is None:
         return None, None
-    data, heaps = _with_heaps(data, model.resolution)
-    ends = np.union1d(period_ends(data, _SHARES, (*FOLLOW_UP_SHARES, 1.0)), heaps)
+    heaps = heap_periods(data, model.resolution)
+    data = _within_heaps(data, heaps, model.resolution)
+    ends = np.union1d(period_ends(data, _SHARES, (*FOLLOW_UP_SHARES, 1.0)), heaps[heaps > 0])
     gap: Misfit | None = first
     rounds: Counter[tuple[int, ...]] = Counter()
     parts: dict[tuple[int, ...], Correction] = {}
@@ -54,21 +56,14 @@ def corrected(data: SurvivalData, under: Under) -> tuple[Misfit | None, Correcti
     return replace(first, remains=gap is not None), Correction.joined(list(parts.values()))
 
 
-def _with_heaps(data: SurvivalData, unit: float) -> tuple[SurvivalData, NDArray]:
-    """The data, and the ends of a short period round each time that holds a period's share of the events.
-
-    Loans that mature make such heaps. An exact time in one is read as lying anywhere in that short period.
-    """
-    times = data.time[data.event].cpu().sort().values.numpy()
-    centres = np.unique(np.quantile(times, _SHARES, method="lower"))[:, None]
-    heaps = centres + np.maximum(unit / 2, HEAP_WIDTH * centres) * [-1, 1]
-    heaps = heaps[np.diff(times.searchsorted(heaps, "right"))[:, 0] >= _SHARES[0] * len(times)]
+def _within_heaps(data: SurvivalData, heaps: NDArray, unit: float) -> SurvivalData:
+    """An exact time in one of the ``heap_periods`` is read as lying anywhere in that period."""
     time, lower = data.time, data.time if data.lower is None else data.lower
     for low, high in heaps[HEAP_WIDTH * heaps.mean(1) > unit / 2].tolist():  # Rounding sees to the others.
         inside = data.event & (lower >= time) & (low < time) & (time <= high)
         time, lower = time.masked_fill(inside, high), lower.masked_fill(inside, low)
     lower = lower if data.entry is None else lower.maximum(data.entry)
-    return replace(data, time=time, lower=lower), heaps[heaps > 0]
+    return replace(data, time=time, lower=lower)
 
 
 def _improved(

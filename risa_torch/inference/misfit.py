@@ -25,6 +25,8 @@ LARGE_GAP = 0.05  # in survival
 LEVEL = 0.01  # for all the levels and times together
 _SHARES = (0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 0.99)  # of the events, by the ends of the periods
 FOLLOW_UP_SHARES = (0.3, 0.5, 0.7, 0.85)  # of the subjects, likewise
+HEAP_WIDTH = 1e-3  # relative: times this close count as one
+_IN_HEAP = 1 / 16  # the least share of the events
 _MOST_LEVELS = 8  # with more, the columns are checked one at a time
 _EVENTS_PER_LEVEL = 300  # of a column with many values, which is cut into at least three
 
@@ -54,7 +56,9 @@ def misfit(data: SurvivalData, model: Model) -> Misfit | None:
     """For rows of the fitted data, and the model's distribution for each."""
     if not data.event.any():  # as among some rows of very large data with rare events
         return None
-    z, weight, ends = data.z.cpu(), data.row_weight.cpu().numpy()[:, None], period_ends(data)
+    z, weight = data.z.cpu(), data.row_weight.cpu().numpy()[:, None]
+    before_heaps = heap_periods(data, model.resolution)[:, 0]  # where a smooth curve is furthest off
+    ends = np.union1d(period_ends(data), before_heaps[before_heaps > 0])
     levels = [
         (own, rows.numpy()) for own, bounds in levels_of(data).items() for rows in in_levels(z, bounds).T
     ]
@@ -86,6 +90,14 @@ def period_ends(
     distinct = np.unique(time)
     above = np.unique(distinct.searchsorted(wanted, "right").clip(max=len(distinct) - 1))
     return (distinct[above] + distinct[(above - 1).clip(min=0)]) / 2
+
+
+def heap_periods(data: SurvivalData, unit: float) -> NDArray:
+    """The ends ``(H, 2)`` of a short period round each time that holds many events, as when loans mature."""
+    times = data.time[data.event].cpu().sort().values.numpy()
+    centres = np.unique(np.quantile(times, np.arange(_IN_HEAP, 1.01, _IN_HEAP), method="lower"))[:, None]
+    heaps = centres + np.maximum(unit / 2, HEAP_WIDTH * centres) * [-1, 1]
+    return heaps[np.diff(times.searchsorted(heaps, "right"))[:, 0] >= _IN_HEAP * len(times)]
 
 
 def by_period(data: SurvivalData, model: Model, ends: NDArray) -> tuple[NDArray, NDArray, NDArray]:

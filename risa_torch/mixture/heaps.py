@@ -115,14 +115,14 @@ def _most_likely_start(
 
 
 def spread_out(event: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """A time within each event's interval, so that the times show the shape of the hazard.
+    """On the host, a time within each event's interval, so that the times show the shape of the hazard.
 
     They are spread as the exact times are, and evenly where there are none.
     """
-    low, high, is_wide = lower.cpu().numpy(), upper.cpu().numpy(), (event & (lower < upper)).cpu().numpy()
-    exact = high[event.cpu().numpy() & ~is_wide]
-    times = np.sort(np.r_[exact, np.linspace(0, high.max(), _EVENLY)])
+    has_event, low, high = (part.cpu().numpy() for part in (event, lower, upper))
+    is_wide = has_event & (low < high)
+    times = np.sort(np.r_[high[has_event & ~is_wide], np.linspace(0, high.max(), _EVENLY)])
     ranks = np.arange(len(times))
     first, last = (np.interp(bound, times, ranks) for bound in (low, high))
     inside = np.interp(last - _GOLDEN * np.arange(len(low)) % 1 * (last - first), ranks, times)
-    return upper.new_tensor(np.where(is_wide, inside, high))
+    return torch.from_numpy(np.where(is_wide, inside, high))

@@ -47,10 +47,15 @@ class _Events:
         """Which of those events lie in each interval, ``(H, n)``."""
         return ~self.is_member.any(0) & (starts[:, None] < self.time) & (self.time <= ends[:, None])
 
-    def mismatch(self, intervals: Intervals) -> _Mismatch:
-        inside, members = self.within(*intervals), self.is_member.sum(1)
-        sizes = members + inside.sum(1)
-        contrast = (1 - members / sizes) @ self.is_member - members / sizes @ inside
+    def mismatch(self, starts: NDArray, ends: NDArray) -> _Mismatch:
+        members, others = self.is_member.sum(1), np.pad(np.sort(self.others), 1, constant_values=(0, np.inf))
+        sizes = members + self.within(starts, ends).sum(1)
+        # Intervals that hold few other events borrow the nearest ones.
+        reach = max(_LEAST_OTHERS - (sizes - members).sum(), 0)
+        first, last = others.searchsorted(starts, "right") - 1, others.searchsorted(ends, "right") - 1
+        inside = self.within(*others.take([first - reach, last + reach], mode="clip"))
+        share = members / (members + inside.sum(1))
+        contrast = (1 - share) @ self.is_member - share @ inside
         of_scores = np.square(self.scores @ contrast).sum() / max(contrast @ contrast, 1)
         # One or two heaps need not come from one rule, so their shares are free.
         return _Mismatch(of_scores, _trend(members, sizes) if len(sizes) > 2 else 0.0)
@@ -70,8 +75,8 @@ def with_later_events(heaps: Heaps, data: SurvivalData, exact: NDArray, unit: fl
     readings = _readings(at, events, all_times[exact].max() - unit / 2)
     if not readings:
         return heaps
-    starts, ends = min(readings, key=lambda intervals: sum(events.mismatch(intervals)))
-    best, usual = events.mismatch((starts, ends)), events.mismatch((heaps.starts, at))
+    starts, ends = min(readings, key=lambda intervals: sum(events.mismatch(*intervals)))
+    best, usual = events.mismatch(starts, ends), events.mismatch(heaps.starts, at)
     # Where one arm's events are more often heaped, no reading fits, and the usual one stays.
     fits = sum(best) < sum(usual) / 4 + _BETTER
     if not fits or best.scores > usual.scores - _BETTER:

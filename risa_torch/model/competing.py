@@ -12,7 +12,7 @@ from risa_torch.data.tracing import in_parts
 from risa_torch.effects.arms import Comparison
 from risa_torch.errors import InputError
 from risa_torch.inference import diagnostics as notes
-from risa_torch.inference.correction import HEAP_WIDTH
+from risa_torch.inference.misfit import HEAP_WIDTH
 from risa_torch.mixture.families import AUTO
 from risa_torch.mixture.incidence import incidence
 from risa_torch.mixture.rounding import recording_unit, time_resolution

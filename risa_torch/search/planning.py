@@ -68,9 +68,8 @@ def planned(
     counts.check_groups(fixed or 1)
     recording = prepared.recording
     most = 1 if recording.coarse else counts.most_groups()
-    hides_shape = recording.coarse or (
-        recording.at_visits and not settings.rivals
-    )  # visits are then not read
+    # Under a named family, visits are not read as intervals.
+    hides_shape = recording.coarse or (recording.at_visits and not settings.rivals)
     has_shape = automatic and not hides_shape
     # A second peak in a flexible law and a subgroup intercept cannot be told apart. With the flexible
     # law held to one peak, the named families must span more skew.
@@ -80,7 +79,7 @@ def planned(
     may_bend = has_shape and per_coefficient >= Flexible.events_per_coefficient
     some = on_host(replace(source, x=source.x[:, :0], w=source.w[:, :0]).rows(prepared.order))
     if settings.rivals and recording.lower is not None:
-        some = replace(some, time=spread_out(some.event, recording.lower, recording.upper).cpu())
+        some = replace(some, time=spread_out(some.event, recording.lower, recording.upper))
     scales = [scale for scale in settings.scales if scale != "times"]
     # Time ratios would depend on where a unit of time begins, which hazard and odds ratios do not.
     has_times = "times" in settings.scales and not (scales and depends_on_rounding(some, recording.unit))

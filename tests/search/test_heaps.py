@@ -254,3 +254,12 @@ def test_the_intervals_of_heaps_are_in_order_whatever_the_data():
             assert ends == sorted(ends) and (lower < upper).any()
             assert ((lower >= 0) & (lower <= time) & (time <= upper) & (upper <= time.max())).all()
     assert with_heaps > 30
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_events_are_predicted_before_a_heap_that_precedes_nearly_all_others(seed):
+    rng = np.random.default_rng(seed)
+    time = np.where(rng.random(1500) < 0.14, 0.5, rng.lognormal(0.3, 0.4, 1500))
+    model = with_one_row(rng.integers(2, size=1500), time < 4, time.clip(max=4))
+    found = model.predict_survival([0], None, [0.45, 0.55])[0]
+    assert found.tolist() == pytest.approx([(time > 0.45).mean(), (time > 0.55).mean()], abs=0.04)
