@@ -12,6 +12,7 @@ from experiments.seed import REPORTED_SEED
 from experiments.trust.baselines import measure_baseline
 from experiments.trust.cells import CELLS
 from experiments.trust.features import STUDIES, measure_study
+from experiments.trust.heaps import HEAPINGS, measure_heaps
 from experiments.trust.measure import measure
 from experiments.trust.prediction import measure_prediction
 
@@ -38,6 +39,7 @@ def _share(name: str) -> Column:
 
 
 _COVERAGE = {name: _ACCURACY[name] for name in ("Coverage of ρ", "Coverage of β")}
+_FALSE = {"False groups": _share("too_many"), "False change": _share("changes"), "False cure": _share("cure")}
 _STUDIES: dict[str, dict[str, Column]] = {
     "shapes": {
         "Right K": _share("right_k"),
@@ -47,14 +49,10 @@ _STUDIES: dict[str, dict[str, Column]] = {
     "bound": {"One group reported": _share("one_group"), "Of those, bound holds": _share("bound_covers")},
     "designs": {"Right K": _share("right_k"), **_COVERAGE},
     "designs, one group": {"False groups": _share("too_many"), **_COVERAGE},
-    "baselines": {
-        "False groups": _share("too_many"),
-        "False change": _share("changes"),
-        "False cure": _share("cure"),
-        "`test_modifiers` rejects": _share("modifier"),
-    },
+    "baselines": _FALSE | {"`test_modifiers` rejects": _share("modifier")},
+    "heaps": _FALSE | {"Coverage of ρ": _share("rho_covered")},
 }
-STUDY_REPLICATIONS = 200
+STUDY_REPLICATIONS, HEAP_REPLICATIONS = 200, 100
 BASELINES = {
     "early marker": "early marker",
     "two phases": "two phases, one hazard ratio",
@@ -114,13 +112,16 @@ def main(
     if trials := [(name, seed, r) for name in odd for r in range(STUDY_REPLICATIONS)[:replications]]:
         keys = [("baselines", BASELINES[name]) for name, _, _ in trials]
         blocks |= _tables(keys, run_all(measure_baseline, trials, workers))
+    heaped = [name for name in HEAPINGS if wanted("heaps", name)]
+    if trials := [(name, seed, r) for name in heaped for r in range(HEAP_REPLICATIONS)[:replications]]:
+        blocks |= _tables([("heaps", name) for name, _, _ in trials], run_all(measure_heaps, trials, workers))
     if only in "prediction":
         repeats = [(name, seed, r) for name, count in PREDICTION.items() for r in range(count)[:replications]]
         results = run_all(measure_prediction, repeats, workers)
         blocks["prediction"] = _prediction_table([name for name, _, _ in repeats], results)
     if not blocks:
         raise typer.BadParameter(
-            "no cell matches; try 'paper', 'beyond', 'one group', 'large', 'shapes', 'bound' or 'designs'"
+            "no cell matches; try 'paper', 'beyond', 'one group', 'large', 'shapes', 'heaps' or 'designs'"
         )
     print(*blocks.values(), sep="\n\n")
     if (seed, replications) == (REPORTED_SEED, None):

@@ -53,6 +53,9 @@ class SurvivalData:
     def without_w(self) -> "SurvivalData":
         return replace(self, w=self.w[:, :0], names=self.names | {"w": []})
 
+    def without_x_and_w(self) -> "SurvivalData":
+        return replace(self.without_w(), x=self.x[:, :0])
+
     def with_given_x(self) -> "SurvivalData":
         """Without the columns that stand for the strata."""
         p = self.x.shape[1] - self.of_strata

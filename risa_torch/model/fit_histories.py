@@ -31,8 +31,9 @@ from risa_torch.model.paths import GivenThePast
 from risa_torch.model.settings import Settings
 from risa_torch.search.compared import BASELINE_RIVAL, CHANGING_RIVAL, Compared
 from risa_torch.search.contender import Alternative
+from risa_torch.search.history_planning import first_sample, prepared, search_histories
 from risa_torch.search.history_sample import HistoryFit, HistorySample
-from risa_torch.search.history_search import HistorySearch, first_sample, prepared, search_histories
+from risa_torch.search.history_search import HistorySearch
 from risa_torch.search.plan import Option
 from risa_torch.search.sampling import cluster_sums
 

@@ -16,7 +16,7 @@ LEAST_EVENTS = 10  # at each value of a two-valued column, in each period
 _LEVELS = np.linspace(0.1, 0.9, 17)  # the quantiles of the event times at which a change point may lie
 _FIRST = 4  # of those, the number that are tried before the search moves among them
 _MOST_EVENTS = 20_000  # of the shuffled rows
-_SHOWN = 2.5  # standard errors, which chance reaches about once in a hundred
+_SHOWN = 2.5  # standard errors. By chance, the step or the trend reaches it about twice in a hundred.
 
 
 @dataclass(frozen=True)

@@ -6,60 +6,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from risa_torch.data.histories import last_change, recurs
-from risa_torch.data.kaplan_meier import KaplanMeier
-from risa_torch.data.nested import on_host
-from risa_torch.data.rank import constant_weights
-from risa_torch.data.standardize import Scaling, whiten
-from risa_torch.data.survival import SurvivalData, with_constant
-from risa_torch.errors import InputError
+from risa_torch.data.histories import last_change
 from risa_torch.fusion.admm import Tick
-from risa_torch.mixture.histories import Reading, Values
-from risa_torch.mixture.peaks import tied_peaks
-from risa_torch.mixture.rounding import time_resolution, too_coarse
+from risa_torch.mixture.histories import Values
 from risa_torch.mixture.spec import Spec, Varying
 from risa_torch.mixture.transformation import Transformation, Transformed
 from risa_torch.search.changes import Changes, unconfirmed_steps
 from risa_torch.search.history_sample import NO_GATE, HistoryFit, HistorySample
-from risa_torch.search.knots import transformations
 from risa_torch.search.opposite_effects import are_opposite
-from risa_torch.search.plan import Option
-from risa_torch.search.planning import MIXTURE_ITERATIONS, SearchSettings
+from risa_torch.search.planning import SearchSettings
 from risa_torch.search.ranking import CLEARLY
-from risa_torch.search.reference import reference_values
-from risa_torch.search.search import GROWTH
-from risa_torch.search.views import Views
 
-_SUBJECTS, _ROWS = (3000, 10_000), 100_000  # the first sample has about so many rows, within these limits
 # Ways to cut a group in two: each part's shift in the log hazard, and the second one's share.
 _CUTS = ((-0.5, 0.5), 0.5), ((-0.2, 1.3), 0.13), ((0.2, -1.3), 0.13)
 # A gradual change takes one of these shares of the range of the change points, in so many steps.
 _GRADUAL, _STEPS = (0.25, 0.5, 1.0), 9
-
-
-def prepared(data: SurvivalData, settings: SearchSettings) -> tuple[HistorySample, Tensor]:
-    """All the subjects, and the coefficients ``(d,)`` of z, any intercept and x that make a constant 1."""
-    q, reference = data.z.shape[1], reference_values(data.z)
-    columns = torch.cat([data.z, data.common_and_terms], 1)
-    own = (torch.arange(columns.shape[1], device="cpu") == q) if data.intercept else constant_weights(columns)
-    constant = own.to(columns)
-    if not constant.any():
-        raise InputError("A fit to several rows for a subject needs an intercept. Pass fit_intercept=True.")
-    origin = reference * (constant[:q] == 0)
-    columns[:, :q] -= origin
-    design, inverse = whiten(columns)
-    scale = (data.z - reference).square().mean(0).sqrt()
-    unit, to_gate = time_resolution(data.time[data.event]), whiten(with_constant(data.w))[1]
-    heaps = tuple(tied_peaks(data.time[data.event].cpu().numpy(), unit))
-    reading = Reading(
-        origin, inverse, to_gate, reference, scale.where(scale > 0, 1), unit, recurs(data), heaps
-    )
-    views = Views.of(design, Scaling(inverse, torch.zeros_like(constant), 1.0), q)
-    if data.case_weights is not None:
-        data = replace(data, case_weights=data.case_weights / data.case_weights.mean())
-    return HistorySample(data, reading, views, min(settings.max_iter, MIXTURE_ITERATIONS)), constant
 
 
 @dataclass
@@ -149,7 +111,7 @@ class HistorySearch:
     def _edited(self, fit: HistoryFit, specs: Iterable[Spec]) -> HistoryFit:
         """The best of a fit and of some models that are near it."""
         new = [spec for spec in specs if spec not in self.fits]
-        return _best([fit, *(self._try(spec, [_under(fit, spec)], fit.criterion) for spec in new)])
+        return _best([fit, *(self._try(spec, [start_under(fit, spec)], fit.criterion) for spec in new)])
 
     def _with_best_spline(self, fit: HistoryFit) -> HistoryFit:
         return self._edited(fit, (fit.spec.but(family=family) for family in self.families))
@@ -274,7 +236,7 @@ def _best(fits: list[HistoryFit]) -> HistoryFit:
     return min(fits, key=lambda fit: (not fit.admissible, fit.criterion))
 
 
-def _under(fit: HistoryFit, spec: Spec) -> Values:
+def start_under(fit: HistoryFit, spec: Spec) -> Values:
     """A fit as a start under another spline, which follows its own through the knots."""
     old, new = fit.spec.family, spec.family
     assert isinstance(old, Transformed) and isinstance(new, Transformed)
@@ -282,80 +244,3 @@ def _under(fit: HistoryFit, spec: Spec) -> Values:
         return fit.values
     shape, sigma = old.shape_and_sigma(fit.values.log_slopes)
     return fit.values._replace(log_slopes=new.log_slopes_near(Transformation(old, shape))[:, 0] - sigma.log())
-
-
-def first_sample(whole: HistorySample, settings: SearchSettings) -> HistorySample:
-    count = min(max(_ROWS * len(whole.weight) // len(whole.data.time), _SUBJECTS[0]), _SUBJECTS[1])
-    return whole.at_most(count, settings.generator())
-
-
-def search_histories(
-    whole: HistorySample, sample: HistorySample, settings: SearchSettings, tick: Tick
-) -> tuple[HistorySearch, HistoryFit]:
-    """Choose the model on a ``sample``, which grows while the answer is open. Fit the winner to all."""
-    views = whole.views
-    if settings.n_groups:
-        whole.counts(views.whole).check_groups(settings.n_groups)
-    while True:
-        seen = _without_heaps(sample, settings)
-        rows = _outcomes(seen)
-        all_rows = rows if seen is sample else _outcomes(sample)
-        most = 1 if too_coarse(all_rows.time[all_rows.event]) else seen.counts(views.whole).most_groups()
-        limit = settings.n_groups or min(settings.max_groups or most, most)
-        search = HistorySearch(
-            seen, settings, _splines(rows), _changes(whole, rows, settings.over_time), limit, tick
-        )
-        search.run()
-        if sample is whole or search.is_settled:
-            break
-        sample = whole.at_most(GROWTH * len(sample.weight), settings.generator())
-    # Whatever w is worth, its slopes are reported. Groups get the finest spline, as with one row each, and
-    # so do heaps.
-    winner = search.winner
-    family = search.families[-1] if winner.spec.k > 1 else winner.spec.family
-    if seen is not sample:
-        family = _splines(all_rows)[-1]
-    spec = winner.spec.but(held=(), family=family)
-    return search, whole.fit(spec, _under(winner, spec), tol=settings.tol**2 / 10)
-
-
-def _without_heaps(sample: HistorySample, settings: SearchSettings) -> HistorySample:
-    """With the events in a heap censored, unless groups or a change are asked for.
-
-    No spline can draw a heap, so groups or a change in one arm could gain by drawing that arm's heap better.
-    Under proportional hazards, the other events have nearly the same ratios.
-    """
-    if not sample.reading.heaps or (settings.n_groups or 1) > 1 or settings.over_time.required:
-        return sample
-    event = sample.data.event & ~sample.reading.is_heaped(sample.data.time)
-    return replace(sample, data=replace(sample.data, event=event)) if event.any() else sample
-
-
-def _outcomes(sample: HistorySample) -> SurvivalData:
-    return on_host(replace(sample.data, x=sample.data.x[:, :0], w=sample.data.w[:, :0]))
-
-
-def _splines(rows: SurvivalData) -> list[Transformed]:
-    """With one slope, a wrong baseline would pass for an effect of what changes with time."""
-    curve = KaplanMeier(rows.event, rows.time, rows.case_weights, rows.entry)
-    families = transformations(rows, curve, ["hazards"])
-    return families[len(families) > 1 :]
-
-
-def _changes(whole: HistorySample, rows: SurvivalData, over_time: Option) -> dict[bool, Changes]:
-    """The change points since 0, and since z last changed: a late treatment may take a while to work."""
-    columns, begun = whole.views.slopes if over_time.allows(True) else [], last_change(rows)
-    found = {}
-    for since_change in (False, True) if begun.any() else (False,):
-        time = rows.time - begun * since_change
-        events = replace(rows, time=time).rows(rows.event & (time > 0))
-        events = events.rows(events.time.argsort()[:: 1 + len(events.time) // 20_000])
-        changes, times = Changes.of(events, columns), events.time.log()
-        if whole.reading.unit:  # A rounded time ends its unit, so a change point must be such a time.
-            points = {float(times[times < point].max()): js for point, js in changes.points.items()}
-            changes = replace(changes, points=points)
-        if changes.points:
-            found[since_change] = changes
-    if over_time.required and not found:
-        raise InputError("over_time=True needs more events at each value of z. Pass over_time=False.")
-    return found

@@ -77,7 +77,7 @@ def planned(
     families = [get_family(name) for name in (*settings.families, *["gumbel"] * has_baseline)]
     per_coefficient = counts.events / (counts.q + counts.p + 2)
     may_bend = has_shape and per_coefficient >= Flexible.events_per_coefficient
-    some = on_host(replace(source, x=source.x[:, :0], w=source.w[:, :0]).rows(prepared.order))
+    some = on_host(source.without_x_and_w().rows(prepared.order))
     if settings.rivals and recording.lower is not None:
         some = replace(some, time=spread_out(some.event, recording.lower, recording.upper))
     scales = [scale for scale in settings.scales if scale != "times"]

@@ -14,6 +14,11 @@ def test_the_study_prints_its_table(capsys):
     assert "| 85/15 split | 1.000 |" in capsys.readouterr().out
 
 
+def test_the_study_of_heaps_prints_its_table(capsys):
+    main(seed=2, replications=1, only="filled in", workers=1)
+    assert "| filled in | 0.0% | 0.0% | 0.0% |" in capsys.readouterr().out
+
+
 def test_membership_covariates_beat_every_aft_model_where_they_matter():
     scores = measure_prediction("simulated", 2, 0)
     assert scores["concordance"].idxmax() == scores["brier"].idxmin() == "ours"

@@ -92,3 +92,23 @@ def test_a_confounder_that_is_only_a_candidate_modifier_joins_the_model():
     product = (study.x[:, 0] - 0.5) * (study.x[:, 1] - 0.5)
     model = RISAModel().fit(study.z, None, study.event, study.time, w=product)
     assert abs(model.rho_ - LOG_RATIO) < 2.5 * model.rho_se_ and "an effect of w0" in model.adjusted_for_
+
+
+def named_fit(*inputs, **keywords):
+    return RISAModel(n_groups=1, errors="normal").fit(*inputs, **keywords)
+
+
+def test_the_warning_names_the_omitted_term_and_goes_once_it_is_added():
+    study = DESIGNS["product, sicker"].draw(np.random.default_rng(1), 4000)
+    said = named_fit(study.z, study.x, study.event, study.time).diagnostics_.warnings["confounding"]
+    assert "both z0 and the outcome, such as the interaction of x0 and x1, so" in said
+    outcome, product = (study.event, study.time), study.x[:, 0] * study.x[:, 1]
+    mended = named_fit(study.z, np.column_stack([study.x, product]), *outcome)
+    assert not mended.diagnostics_.warnings and not mended.average_effect().disagrees
+    in_w_alone = named_fit(study.z, study.x, *outcome, w=(study.x[:, 0] - 0.5) * (study.x[:, 1] - 0.5))
+    assert "an effect of w0" in in_w_alone.diagnostics_.warnings["confounding"]
+
+
+def test_a_product_that_confounds_is_not_taken_for_a_modifier():
+    study = DESIGNS["product, sicker"].draw(np.random.default_rng(0), 6000)
+    assert named_fit(study.z, study.x, study.event, study.time, w=study.x).test_modifiers().p_value > 0.05

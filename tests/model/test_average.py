@@ -1,4 +1,4 @@
-"""``average_effect``, and the fit's warning about confounding."""
+"""``average_effect``."""
 
 import functools
 import warnings
@@ -57,22 +57,6 @@ def test_the_models_mean_effect_from_spaced_subjects_is_that_of_all(monkeypatch)
     monkeypatch.setattr("risa_torch.model.effects_by_model._FOR_SLOPES", 800)
     spaced = [effect.estimate for effect in model.average_effect(HORIZON).fitted]
     assert len(whole) == 2 and spaced != whole and spaced == pytest.approx(whole, rel=0.005)
-
-
-def test_the_warning_names_the_omitted_term_and_goes_once_it_is_added():
-    study, model = case("product, sicker")
-    said = model.diagnostics_.warnings["confounding"]
-    assert "both z0 and the outcome, such as the interaction of x0 and x1, so" in said
-    outcome, product = (study.event, study.time), study.x[:, 0] * study.x[:, 1]
-    mended = fit(study.z, np.column_stack([study.x, product]), *outcome)
-    assert not mended.diagnostics_.warnings and not mended.average_effect().disagrees
-    in_w_alone = fit(study.z, study.x, *outcome, w=(study.x[:, 0] - 0.5) * (study.x[:, 1] - 0.5))
-    assert "an effect of w0" in in_w_alone.diagnostics_.warnings["confounding"]
-
-
-def test_a_product_that_confounds_is_not_taken_for_a_modifier():
-    study = DESIGNS["product, sicker"].draw(np.random.default_rng(0), 6000)
-    assert fit(study.z, study.x, study.event, study.time, w=study.x).test_modifiers().p_value > 0.05
 
 
 def test_covariates_shorten_a_trials_interval_and_without_them_it_is_greenwoods():

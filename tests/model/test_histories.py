@@ -16,7 +16,7 @@ from risa_torch import InputError, RISAFitter, RISAModel, RISAWarning
 from risa_torch.mixture.histories import HistoryLikelihood, Pieces, Values
 from risa_torch.mixture.transformation import Transformed
 from risa_torch.report.printed import summary_text
-from risa_torch.search.history_search import prepared
+from risa_torch.search.history_planning import prepared
 from tests.model.histories import as_frame, fit_table, recurring, starting_at, switching
 
 pytestmark = pytest.mark.filterwarnings("ignore:The groups overlap")

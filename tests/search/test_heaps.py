@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from experiments.trust.heaps import END, HEAPINGS, at_scans
 from risa_torch import RISAModel
 from risa_torch.data.survival import check_data
 from risa_torch.mixture.heaps import spread_out
@@ -111,12 +112,6 @@ def bounds_of(time, z=None, x=None):
     return found.lower.numpy(), found.upper.numpy()
 
 
-def at_scans(time, rng, share, window=0.0, gap=0.5):
-    """A ``share`` of the events is found at the next scan, which is off its date by about ``window``."""
-    found = np.ceil(time / gap) * gap + window * rng.normal(size=len(time))
-    return np.where(rng.random(len(time)) < share, found, time)
-
-
 @pytest.mark.parametrize("law", ["weibull", "lognormal"])
 @pytest.mark.parametrize(("start", "share"), [(0, 0.4), (0.5, 0.7), (0.75, 1)])
 def test_the_start_of_a_heaps_interval_is_found(law, start, share):
@@ -180,39 +175,36 @@ def test_groups_and_a_delayed_effect_are_found_when_all_events_come_at_visits(ha
     assert (model.n_groups_, model.changes_with_time_) == ((2, False) if has_groups else (1, True))
 
 
-HEAPED = {
-    "nearest": lambda time: np.round(time).clip(min=1),
-    "down": lambda time: np.where(time > 1, np.floor(time), time),
-    "term": lambda time: time.clip(max=1),
-    "filled in": lambda time: np.where(time < 5, 0.5, time),
-}
-
-
 def with_a_time_ratio(rng, n):
     z, x = rng.integers(2, size=n), rng.normal(size=(n, 1))
     return z, x, 1.2 * np.exp(0.5 * z + 0.3 * x[:, 0] + 0.4 * rng.normal(size=n))
 
 
-@pytest.mark.parametrize(
-    ("how", "interval"), [("nearest", (0, 1.5)), ("down", (1, 2)), ("term", (1, 9)), ("filled in", (0, 9))]
-)
-def test_the_covariates_show_that_a_heap_holds_later_events(how, interval):
+LATER = {
+    "nearest year": (0, 1.5),
+    "completed years": (1, 2),
+    "end of a term": (1, END),
+    "filled in": (0, END),
+}
+
+
+@pytest.mark.parametrize("how", LATER)
+def test_the_covariates_show_that_a_heap_holds_later_events(how):
     rng = np.random.default_rng(0)
     z, x, true = with_a_time_ratio(rng, 20_000)
-    time = np.where(rng.random(20_000) < 0.3, HEAPED[how](true), true)
+    time = HEAPINGS[how](true, z, rng)
+    lower, upper = bounds_of(time, z, x)
     first = (time == time[time != true].min()).argmax()
-    lower, upper = (part[first] for part in bounds_of(time, z, x))
-    assert lower <= interval[0] + 0.5 * (how == "nearest") and lower >= interval[0]
-    assert min(upper, 9) == interval[1]
+    assert (lower[first], min(upper[first], END)) == LATER[how]
 
 
-@pytest.mark.parametrize("how", HEAPED)
+@pytest.mark.parametrize("how", LATER)
 def test_a_constant_time_ratio_stays_constant_beside_heaps_of_later_events(how):
     gaps = []
     for rng in map(np.random.default_rng, range(3)):
         z, x, true = with_a_time_ratio(rng, 2000)
-        time = np.where(rng.random(2000) < 0.25, HEAPED[how](true), true)
-        model = RISAModel().fit(z, x, time < 5.2, time.clip(max=5.2))
+        time = HEAPINGS[how](true, z, rng)
+        model = RISAModel().fit(z, x, time < END, time.clip(max=END))
         assert model.n_groups_ == 1 and not model.changes_with_time_
         gaps.append(float((model.rho_ - 0.5) / model.rho_se_))
     assert abs(np.mean(gaps)) < 1.5
