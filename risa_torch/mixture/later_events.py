@@ -5,20 +5,21 @@ by a change with time. The times alone seldom show it, but the covariates can: w
 subjects are like the other subjects whose events lie in its interval.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from risa_torch.data.standardize import centre_and_scale
 from risa_torch.data.survival import SurvivalData, with_constant
-from risa_torch.mixture.heaps import Heaps
+from risa_torch.mixture.heaps import Heaps, distinct_places
 
-_MOST_EVENTS = 20_000  # of the shuffled rows
 _TIED = 0.8  # of the heaps' events. Heaps with fewer on one time are visits, which find earlier events only.
-_LEAST_OTHERS = 30  # events in a reading's intervals, without which any heap would seem to fit them
+_LEAST_OTHERS = 30  # events to compare the heaps with; against fewer, any heap would seem to fit
 _BETTER = 4.0  # by which another reading must lower the chi-squared statistic of the scores
 
 Intervals = tuple[NDArray, NDArray]
@@ -34,57 +35,90 @@ class _Mismatch(NamedTuple):
 
 @dataclass(frozen=True)
 class _Events:
+    """The exact events, in order of time. All those ``at`` a heap's time count as its members."""
+
     time: NDArray  # (n,)
-    is_member: NDArray  # (H, n): of each heap
-    scores: NDArray  # (2, n): the risk by z and by x, or by z alone
+    at: NDArray  # (H,)
+    z: Tensor
+    x: Tensor
 
-    @property
-    def others(self) -> NDArray:
-        """The times of the events that are in no heap."""
-        return self.time[~self.is_member.any(0)]
+    @cached_property
+    def is_other(self) -> NDArray:
+        return ~np.isin(self.time, self.at)
 
-    def within(self, starts: NDArray, ends: NDArray) -> NDArray:
-        """Which of those events lie in each interval, ``(H, n)``."""
-        return ~self.is_member.any(0) & (starts[:, None] < self.time) & (self.time <= ends[:, None])
+    @cached_property
+    def _scores(self) -> NDArray:
+        """The risk by z and by x. Where one arm's events are more often heaped, only the first misleads."""
+        return np.array([self._risk(part) for part in (self.z, self.x) if part.shape[1]])
 
-    def mismatch(self, starts: NDArray, ends: NDArray) -> _Mismatch:
-        members, others = self.is_member.sum(1), np.pad(np.sort(self.others), 1, constant_values=(0, np.inf))
-        sizes = members + self.within(starts, ends).sum(1)
-        # Intervals that hold few other events borrow the nearest ones.
-        reach = max(_LEAST_OTHERS - (sizes - members).sum(), 0)
-        first, last = others.searchsorted(starts, "right") - 1, others.searchsorted(ends, "right") - 1
-        inside = self.within(*others.take([first - reach, last + reach], mode="clip"))
-        share = members / (members + inside.sum(1))
-        contrast = (1 - share) @ self.is_member - share @ inside
-        of_scores = np.square(self.scores @ contrast).sum() / max(contrast @ contrast, 1)
-        # One or two heaps need not come from one rule, so their shares are free.
-        return _Mismatch(of_scores, _trend(members, sizes) if len(sizes) > 2 else 0.0)
+    def _risk(self, columns: Tensor) -> NDArray:
+        """The rank of each time, by least squares on the events outside the heaps, and without its own."""
+        centre, scale = centre_and_scale(columns)
+        design, known = with_constant((columns - centre) / scale).cpu().numpy(), self.is_other
+        rank, inverse = self.time[known].searchsorted(self.time[known]), np.linalg.pinv(design[known])
+        score, leverage = design @ (inverse @ rank), (design[known] * inverse.T).sum(1)
+        score[known] -= (rank - score[known]) * leverage / (1 - leverage).clip(0.1)
+        return score / (score.std() or 1)
+
+    def places(self, intervals: Intervals) -> NDArray:
+        """Where each interval starts and ends among the other events, ``(2, H)``."""
+        return self.time[self.is_other].searchsorted(intervals, "right")
+
+    def mismatch(self, intervals: Intervals) -> _Mismatch:
+        places, others = self.places(intervals), np.flatnonzero(self.is_other)
+        # Intervals that hold too few other events borrow the nearest ones.
+        reach = max(_LEAST_OTHERS - (places[1] - places[0]).sum(), 0)
+        contrast, members = np.zeros(len(self.time)), []
+        for at, (first, last) in zip(self.at, places.T, strict=True):
+            own, inside = np.flatnonzero(self.time == at), others[max(first - reach, 0) : last + reach]
+            share = len(own) / (len(own) + len(inside))
+            contrast[own] += 1 - share
+            contrast[inside] -= share
+            members.append(len(own))
+        of_scores = np.square(self._scores @ contrast).sum() / max(contrast @ contrast, 1)
+        return _Mismatch(of_scores, _trend(np.array(members), places[1] - places[0]))
+
+    def heaps(self, sizes: NDArray) -> NDArray:
+        """Each event's heap or -1, for heaps of these ``sizes``.
+
+        Among rounded times, some events at a heap's time belong there. They are taken to be those whose risk
+        is most like that of the events around them.
+        """
+        heap, risk = np.full(len(self.time), -1), self._risk(torch.cat([self.z, self.x], 1))
+        for j, (at, size) in enumerate(zip(self.at, sizes, strict=True)):
+            own = np.flatnonzero(self.time == at)
+            own, count = own[risk[own].argsort(kind="stable")], max(len(own) - size, 0)
+            nearest = np.abs(self.time[self.is_other] - at).argsort(kind="stable")[: 2 * count : 2]
+            like = risk[own].searchsorted(np.sort(risk[self.is_other][nearest]))
+            heap[np.delete(own, distinct_places(like, len(own)))] = j
+        return heap
 
 
 def with_later_events(heaps: Heaps, data: SurvivalData, exact: NDArray, unit: float) -> Heaps:
     """With other intervals, if the heaps' subjects are clearly more like the ``exact`` events in those."""
-    rows, all_times = np.flatnonzero(exact)[:_MOST_EVENTS], data.time.cpu().numpy()
-    time, is_member = all_times[rows], heaps.heap[rows] == np.arange(len(heaps.starts))[:, None]
-    if not is_member.any(1).all():
+    time = data.time.cpu().numpy()
+    rows = np.flatnonzero(exact)[time[exact].argsort(kind="stable")]
+    heaped, unheaped = time[rows][heaps.heap[rows] >= 0], time[rows][heaps.heap[rows] < 0]
+    sizes = np.bincount(heaps.heap + 1, minlength=len(heaps.starts) + 1)[1:]
+    if not sizes.all() or np.isin(heaped, at := heaped[sizes.cumsum() - 1 - sizes // 2]).mean() < _TIED:
         return heaps
-    at = np.array([np.quantile(time[own], 0.5, method="lower") for own in is_member])
-    if np.isin(time, at).sum() < _TIED * is_member.sum():
-        return heaps
-    scores = [_risk_score(part[rows], time, ~is_member.any(0)) for part in (data.z, data.x) if part.shape[1]]
-    events = _Events(time, is_member, np.array(scores))
-    readings = _readings(at, events, all_times[exact].max() - unit / 2)
+    events = _Events(time[rows], at, data.z[rows], data.x[rows])
+    may_round_down = len(at) > 1 and _thin_out(unheaped, at[0], len(heaped))
+    readings = _readings(at, events.time[-1] - unit / 2, may_round_down)
+    readings = [one for one in readings if np.diff(events.places(one), axis=0).sum() >= _LEAST_OTHERS]
     if not readings:
         return heaps
-    starts, ends = min(readings, key=lambda intervals: sum(events.mismatch(*intervals)))
-    best, usual = events.mismatch(starts, ends), events.mismatch(heaps.starts, at)
-    # Where one arm's events are more often heaped, no reading fits, and the usual one stays.
-    fits = sum(best) < sum(usual) / 4 + _BETTER
-    if not fits or best.scores > usual.scores - _BETTER:
+    starts, ends = min(readings, key=lambda intervals: sum(events.mismatch(intervals)))
+    best, usual = events.mismatch((starts, ends)), events.mismatch((heaps.starts, at))
+    # A reading that is better, but leaves over half of the gap, is not the explanation.
+    if best.scores > usual.scores - _BETTER or sum(best) > sum(usual) / 4 + _BETTER:
         return heaps
-    return replace(heaps, starts=np.where(starts < ends, starts, heaps.starts), ends=ends)
+    heap = np.full(len(time), -1)
+    heap[rows] = events.heaps(sizes)
+    return Heaps(heap, np.where(starts < ends, starts, heaps.starts), ends)
 
 
-def _readings(at: NDArray, events: _Events, last: float) -> list[Intervals]:
+def _readings(at: NDArray, last: float, may_round_down: bool) -> list[Intervals]:
     """For each way in which heaps ``at`` these times could have arisen. No event came after the ``last``."""
     gaps = np.diff(at, prepend=0)
     following = np.append(at[1:], at[-1] + gaps[-1])
@@ -92,33 +126,24 @@ def _readings(at: NDArray, events: _Events, last: float) -> list[Intervals]:
     found = [
         (at - gaps / 2, middles),  # rounded to the nearest
         (np.append(0, middles[:-1]), middles),  # the same, with the shortest times rounded up
-        *[(at, following)] * _thin_out(events, at[0]),  # rounded down
+        *[(at, following)] * may_round_down,
         *[(at, end)] * (len(at) <= 2),  # brought forward, as by the end of a term
         *[(0 * at, end)] * (len(at) == 1),  # filled in for an unknown time
     ]
-    found = [(starts, ends.clip(max=last)) for starts, ends in found]
-    return [intervals for intervals in found if events.within(*intervals).sum() >= _LEAST_OTHERS]
+    return [(starts, ends.clip(max=last)) for starts, ends in found]
 
 
-def _thin_out(events: _Events, first: float) -> bool:
-    """Whether the other events get rarer at the ``first`` heap, by half of what rounding down would do."""
-    counts = np.histogram(events.others, first * np.linspace(1 / 3, 5 / 3, 5))[0]
+def _thin_out(unheaped: NDArray, first: float, size: int) -> bool:
+    """Whether events get rarer at the ``first`` heap, by half of what rounding ``size`` down would do."""
+    counts = np.histogram(unheaped, first * np.linspace(1 / 3, 5 / 3, 5))[0]
     step = np.log(counts + 0.5) @ [0.5, -1.5, 1.5, -0.5]  # 0 if the log density is quadratic
-    return bool(step < -np.log1p(events.is_member.sum() / max((events.others > first).sum(), 1)) / 2)
+    return bool(step < -np.log1p(size / max((unheaped > first).sum(), 1)) / 2)
 
 
-def _trend(members: NDArray, sizes: NDArray) -> float:
-    """Cochran and Armitage's statistic."""
-    share, place = members.sum() / sizes.sum(), np.arange(len(sizes))
-    centred = place - place @ sizes / sizes.sum()
+def _trend(members: NDArray, others: NDArray) -> float:
+    """Cochran and Armitage's statistic. One or two heaps need not come from one rule, and get 0."""
+    if len(members) <= 2:
+        return 0.0
+    sizes, place = members + others, np.arange(len(members))
+    share, centred = members.sum() / sizes.sum(), place - place @ sizes / sizes.sum()
     return (centred @ members) ** 2 / max(share * (1 - share) * (centred**2 @ sizes), 1)
-
-
-def _risk_score(columns: Tensor, time: NDArray, is_known: NDArray) -> NDArray:
-    """The rank of each event's time, predicted by least squares from the known times other than its own."""
-    centre, scale = centre_and_scale(columns)
-    design, known = with_constant((columns - centre) / scale).cpu().numpy(), time[is_known]
-    rank, inverse = np.sort(known).searchsorted(known), np.linalg.pinv(design[is_known])
-    score, leverage = design @ (inverse @ rank), (design[is_known] * inverse.T).sum(1)
-    score[is_known] -= (rank - score[is_known]) * leverage / (1 - leverage).clip(0.1)
-    return score / (score.std() or 1)

@@ -35,8 +35,13 @@ def tied_peaks(times: NDArray, unit: float) -> list[float]:
     """
     values, counts = np.unique(times, return_counts=True)
     around = np.pad(counts, 3)
-    beside = np.max([around[j : j + len(counts)] for j in (0, 1, 2, 4, 5, 6)], axis=0)
-    return values[_are_many(counts, times) & (counts > 4 * beside) & (values > 4.25 * unit)].tolist()
+    neighbours = [around[j : j + len(counts)] for j in (0, 1, 2, 4, 5, 6)]
+    beside = np.max(neighbours, axis=0)
+    # A smaller excess counts if it is beyond chance, and the neighbours do not fall away as a group's would.
+    is_level = beside <= 4 * np.median(neighbours, axis=0)
+    stands_out = is_level & (counts > 2 * beside) & (counts - beside > 4 * np.sqrt(counts + beside))
+    is_clear = stands_out | (counts > 4 * beside)
+    return values[_are_many(counts, times) & is_clear & (values > 4.25 * unit)].tolist()
 
 
 def _are_many(counts: NDArray, times: NDArray) -> NDArray:

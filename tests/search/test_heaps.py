@@ -101,6 +101,13 @@ def test_rounding_alone_makes_no_heap_and_a_filled_in_date_does(per_unit, seed):
     assert tied_peaks(time.numpy(), time_resolution(time)) == [12 * per_unit]
 
 
+def test_a_preferred_month_is_a_heap_and_the_peak_of_a_tight_group_is_not():
+    rng = np.random.default_rng(0)
+    months = np.ceil(rng.exponential(20, 4000))
+    assert tied_peaks(np.where(rng.random(4000) < 0.05, 12, months), 1) == [12]
+    assert not tied_peaks(np.round(rng.normal(rng.choice([12, 30], 4000), 0.7)), 1)
+
+
 def heaps_in(time):
     return peaks_of(np.sort(time), time_resolution(torch.as_tensor(time)))
 
@@ -208,6 +215,16 @@ def test_a_constant_time_ratio_stays_constant_beside_heaps_of_later_events(how):
         assert model.n_groups_ == 1 and not model.changes_with_time_
         gaps.append(float((model.rho_ - 0.5) / model.rho_se_))
     assert abs(np.mean(gaps)) < 1.5
+
+
+def test_among_rounded_times_the_events_that_stay_at_a_heap_are_like_their_neighbours():
+    rng = np.random.default_rng(0)
+    z, x, true = with_a_time_ratio(rng, 20_000)
+    months = np.where(rng.random(20_000) < 0.15, 9, np.ceil(12 * true))
+    lower, upper = bounds_of(months, z, x)
+    stay, belong = (months == 9) & (lower == upper), (months == 9) & (np.ceil(12 * true) == 9)
+    assert stay.sum() == pytest.approx(belong.sum(), rel=0.25)
+    assert x[stay].mean() == pytest.approx(x[belong].mean(), abs=0.15) and x[belong].mean() < -0.4
 
 
 @pytest.mark.parametrize("more_if_treated", [-0.3, 0, 0.3])
