@@ -331,6 +331,21 @@ def test_competing_events_counts_and_a_time_of_0_match_the_cpus(on_device):
     on_device(check)
 
 
+def test_filled_in_dates_are_read_as_on_the_cpu(on_device):
+    def check(device):
+        generator = torch.Generator().manual_seed(0)
+        z, x, error = torch.randn(3, 400, generator=generator, dtype=torch.float64)
+        time = (z + x + error / 2).exp().masked_fill(torch.arange(400) % 5 == 0, 0.3)
+        here, there = (
+            RISAModel(n_groups=1, device=place).fit(z, x[:, None], time > 0, time)
+            for place in ("cpu", device)
+        )
+        assert_matches(there.rho_, here.rho_, device)
+        assert float(here.rho_) == pytest.approx(1, abs=0.08)
+
+    on_device(check)
+
+
 @pytest.mark.parametrize("recurs", [False, True])
 def test_several_rows_for_a_subject_are_fitted_on_the_device(on_device, recurs):
     rng = np.random.default_rng(0)
